@@ -1,0 +1,15 @@
+from . import domains as domains
+from . import models as models
+from ._version import __version__ as __version__
+from .analysis.simulate import simulate as simulate
+from .domains.domain import Domain as Domain
+from .domains.maps import Map as Map
+from .equations.boundary import Dirichlet as Dirichlet
+from .equations.boundary import Flux as Flux
+from .equations.model import Model as Model
+from .errors import FemtaxisError as FemtaxisError
+from .errors import FemtaxisWarning as FemtaxisWarning
+from .errors import SimulationError as SimulationError
+from .results.run import Run as Run
+from .results.run import load as load
+from .results.state import State as State

@@ -1,0 +1,1 @@
+"""States, runs, their files and their pictures."""

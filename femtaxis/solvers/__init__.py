@@ -1,0 +1,1 @@
+"""Time stepping, Newton, Krylov and preconditioners. Nothing here knows a PDE."""
