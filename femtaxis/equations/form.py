@@ -1,0 +1,166 @@
+"""A model's equations in divergence form, component by component, for a space of a given dimension."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy
+
+from .calculus import Calculus, Vector
+from .symbols import ZERO, slope
+from .syntax import Node, parse
+from .translate import Translator, Value, kind_of
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A model without its parameters' values. Models with equal structures share their kernels."""
+
+    equations: tuple[tuple[str, str], ...]  # field, text
+    vectors: tuple[str, ...]
+    elliptic: tuple[str, ...]
+    parameters: tuple[tuple[str, str, str], ...]  # name, kind, text
+    bounds: tuple[tuple[str, str | None, str | None], ...]  # field, lower, upper
+    conditions: tuple[tuple[str, bool, str], ...]  # field, is it a Dirichlet condition, text
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar unknown u, with u_t = div(flux) + source, or 0 = the same if it is elliptic."""
+
+    field: str
+    symbol: sympy.Symbol
+    gradient: Vector
+    flux: Vector
+    source: sympy.Expr
+    elliptic: bool
+    lower: sympy.Expr | None
+    upper: sympy.Expr | None
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A boundary condition: for each component that it governs, the value held or the inward flux."""
+
+    dirichlet: bool
+    values: dict[int, sympy.Expr]
+
+
+class Form:
+    """The SymPy expressions of a model. A vector field is ``dim`` components, named w.x, w.y and w.z.
+
+    Each parameter that is a number or sampled data is the symbol of its name; one that is a text is
+    written out.
+    """
+
+    def __init__(self, structure: Structure, dim: int, surface: bool) -> None:
+        self.structure, self.dim, self.surface = structure, dim, surface
+        self.fields: dict[str, Value] = {
+            field: tuple(sympy.Symbol(f"{field}.{axis}") for axis in "xyz"[:dim])
+            if field in structure.vectors
+            else sympy.Symbol(field)
+            for field, _ in structure.equations
+        }
+        self.symbols = [symbol for value in self.fields.values() for symbol in _entries(value)]
+        self.columns = {
+            field: [self.symbols.index(symbol) for symbol in _entries(value)]
+            for field, value in self.fields.items()
+        }
+        self.numbers, self.sampled, self.stepped = (
+            [sympy.Symbol(name) for name, its_kind, _ in structure.parameters if its_kind == kind]
+            for kind in ("number", "sampled", "stepped")
+        )
+        self._names = self.fields | {
+            name: parse(text, f"the parameter {name}") if kind == "text" else sympy.Symbol(name)
+            for name, kind, text in structure.parameters
+        }
+        translator = self._translator()
+        for meaning in self._names.values():
+            if isinstance(meaning, Node):
+                translator.value(meaning)
+        self.components = [c for field, text in structure.equations for c in self._components(field, text)]
+        self.slopes = {symbol for component in self.components for symbol in component.gradient}
+        self.unknowns = self.slopes | set(self.symbols)
+        self.conditions = [self._condition(*condition) for condition in structure.conditions]
+
+    def expression(self, text: str, label: str, *kinds: str) -> Value:
+        """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
+        translator = self._translator()
+        value = translator.expect(parse(text, label), *(kinds or ["scalar"]))
+        worked_out = tuple(map(translator.calculus.worked_out, _entries(value)))
+        return worked_out if kind_of(value) == "vector" else worked_out[0]
+
+    def _translator(self) -> Translator:
+        calculus = Calculus(self.dim, [*self.symbols, *self.sampled], self.stepped, self.surface)
+        return Translator(self._names, calculus)
+
+    def _components(self, field: str, text: str) -> list[Component]:
+        translator, own = self._translator(), self.fields[field]
+        tree = parse(text, f"the equation of {field}")
+        rates = self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree)
+        texts = next((pair for name, *pair in self.structure.bounds if name == field), (None, None))
+        lower, upper = (None if text is None else self._bound(field, text) for text in texts)
+        return [
+            Component(
+                field,
+                symbol,
+                tuple(slope(symbol, axis) for axis in range(self.dim)),
+                *translator.calculus.split(rate),
+                elliptic=field in self.structure.elliptic,
+                lower=lower,
+                upper=upper,
+            )
+            for symbol, rate in zip(_entries(own), rates, strict=True)
+        ]
+
+    def _shaped_like(self, field: str, value: Value, tree: Node) -> Vector:
+        kind = kind_of(self.fields[field])
+        if kind == "vector" and value == ZERO:
+            return (ZERO,) * self.dim
+        if kind_of(value) != kind:
+            advice = f"Use div() or dot(), or list {field} in vectors." if kind == "scalar" else ""
+            raise tree.span.error(
+                f"this is a {kind_of(value)}, but {field} is a {kind} field. "
+                + (advice or "Use grad() or vector().")
+            )
+        return _entries(value)
+
+    def _bound(self, field: str, text: str) -> sympy.Expr:
+        label = f"a bound of {field}"
+        bound = self.expression(text, label)
+        if not bound.free_symbols <= set(self.numbers):
+            raise parse(text, label).span.error(
+                "a bound must be the same everywhere and always: a number, or a parameter that is one."
+            )
+        return bound
+
+    def _condition(self, field: str, dirichlet: bool, text: str) -> Condition:
+        label = f"the {'Dirichlet' if dirichlet else 'Flux'} condition of {field}"
+        tree = parse(text, label)
+        values = self._shaped_like(field, self.expression(text, label, "scalar", "vector"), tree)
+        used = set().union(*(value.free_symbols for value in values))
+        if dirichlet and used & self.unknowns:
+            raise tree.span.error("a Dirichlet value cannot depend on the fields. A Flux condition can.")
+        if used & self.slopes:
+            raise tree.span.error("a Flux value may depend on the fields, but not on their gradients.")
+        return Condition(dirichlet, dict(zip(self.columns[field], values, strict=True)))
+
+
+def _entries(value: Value) -> Vector:
+    return value if isinstance(value, tuple) else (value,)
+
+
+@lru_cache(maxsize=128)
+def form_of(structure: Structure, dim: int, surface: bool) -> Form:
+    return Form(structure, dim, surface)
+
+
+@lru_cache(maxsize=128)
+def natural_dimension(structure: Structure) -> int:
+    """Return a dimension in which to check a model that has no domain yet: that of its vector() terms."""
+    texts = [
+        *((text, f"the equation of {field}") for field, text in structure.equations),
+        *((text, f"the parameter {name}") for name, kind, text in structure.parameters if kind == "text"),
+        *((text, f"a boundary condition of {field}") for field, _, text in structure.conditions),
+    ]
+    nodes = (node for text, label in texts for node in parse(text, label).walk())
+    return next((min(3, len(n.children)) for n in nodes if (n.kind, n.value) == ("call", "vector")), 1)

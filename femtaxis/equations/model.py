@@ -1,0 +1,255 @@
+"""The `Model`: equations as text, with their parameters, bounds and boundary conditions."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import sympy
+
+from femtaxis.errors import FemtaxisError, unknown
+
+from .boundary import BoundaryCondition, Dirichlet
+from .form import Form, Structure, form_of, natural_dimension
+from .numeric import compute
+from .parameters import checked_name, checked_value, structure_of
+from .tokens import normalized
+from .translate import resolved
+
+
+class Model:
+    """A system of equations u_t = div(flux) + source, typed as in a paper.
+
+    Parameters
+    ----------
+    equations
+        For each field, the right-hand side of its equation.
+    parameters
+        Each a number, an expression, a function of the coordinates, an array of vertex values, a dict by
+        region name or a `Map`.
+    bounds
+        For a field, its ``(lower, upper)`` limits. Each is a number, a parameter's name or None.
+    vectors, elliptic
+        The fields that are vectors, and those whose equation reads 0 = ...
+    boundary
+        `Dirichlet` and `Flux` conditions. Elsewhere the total flux through the wall is zero.
+    name
+        A label for tables and files.
+
+    Examples
+    --------
+    >>> model = Model({"u": "d*lap(u) + u*(1 - u)"}, parameters={"d": 0.1}, bounds={"u": (0, None)})
+    >>> model.with_parameters(d=2).parameters
+    {'d': 2.0}
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[str, str],
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        vectors: Iterable[str] = (),
+        elliptic: Iterable[str] = (),
+        boundary: Iterable[BoundaryCondition] = (),
+        name: str | None = None,
+    ) -> None:
+        self._name = name
+        self._equations = _checked_equations(equations)
+        self._parameters = {
+            checked_name(key, "parameter"): checked_value(value, f"The parameter {key}")
+            for key, value in _mapping(parameters, "parameters").items()
+        }
+        for twice in self._parameters.keys() & self._equations.keys():
+            raise FemtaxisError(f"{twice!r} is both a field and a parameter. Rename one of them.")
+        self._vectors, self._elliptic = self._field_names(vectors), self._field_names(elliptic)
+        self._bounds = {
+            self._field(field): self._checked_bounds(field, pair)
+            for field, pair in _mapping(bounds, "bounds").items()
+        }
+        self._boundary = tuple(boundary) if isinstance(boundary, Iterable) else (boundary,)
+        # A boundary value that is not a text enters the equations as a parameter of its own.
+        self._values = dict(self._parameters)
+        conditions = tuple(self._condition(condition) for condition in self._boundary)
+        self._structure = Structure(
+            tuple(self._equations.items()),
+            self._vectors,
+            self._elliptic,
+            tuple((key, *structure_of(value)) for key, value in self._values.items()),
+            tuple((field, _text(low), _text(high)) for field, (low, high) in self._bounds.items()),
+            conditions,
+        )
+        for component, (lower, upper) in zip(self._form().components, self._limits(), strict=True):
+            if not lower < upper:
+                raise FemtaxisError(
+                    f"The bounds of {component.field} are {lower:g} and {upper:g}. "
+                    "The lower must be less than the upper."
+                )
+
+    @property
+    def name(self) -> str | None:
+        return self._name
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(self._equations)
+
+    @property
+    def equations(self) -> dict[str, str]:
+        return dict(self._equations)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A copy of the parameters. Change them through `with_parameters`."""
+        return dict(self._parameters)
+
+    @property
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        return dict(self._bounds)
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        return self._vectors
+
+    @property
+    def elliptic(self) -> tuple[str, ...]:
+        return self._elliptic
+
+    @property
+    def boundary(self) -> tuple[BoundaryCondition, ...]:
+        return self._boundary
+
+    def with_parameters(self, /, **values: Any) -> "Model":
+        """Return a copy with some parameters changed. An unknown name is an error."""
+        changed = {self._parameter(key): value for key, value in values.items()}
+        return self._replaced(parameters=self._parameters | changed)
+
+    def with_boundary(self, *conditions: BoundaryCondition) -> "Model":
+        """Return a copy with more conditions. They override the earlier ones where they overlap."""
+        return self._replaced(boundary=self._boundary + conditions)
+
+    def equilibria(self, *, mass: float = 1.0) -> list[dict[str, float]]:
+        """Return every non-negative constant state. ``mass`` is the mean density of a conserved total."""
+        from .equilibria import constant_states
+
+        return constant_states(self, mass)
+
+    def equilibrium(self, *, mass: float = 1.0) -> dict[str, float]:
+        """Return the positive constant state. If there is none, or several, the error lists what there is."""
+        from .equilibria import positive_state
+
+        return positive_state(self, mass)
+
+    def __repr__(self) -> str:
+        lines = [f"Model {self._name}" if self._name else "Model"]
+        for field, text in self._equations.items():
+            lines.append(
+                f"  0 = {text}  (for {field})" if field in self._elliptic else f"  {field}_t = {text}"
+            )
+        if self._parameters:
+            lines.append("  " + ", ".join(f"{key} = {_brief(v)}" for key, v in self._parameters.items()))
+        return "\n".join([*lines, *(f"  {condition}" for condition in self._boundary)])
+
+    # The rest is for the package's own use.
+
+    def _form(self, dim: int | None = None, surface: bool = False) -> Form:
+        """Return the equations in SymPy, for a space with ``dim`` coordinates."""
+        return form_of(self._structure, dim or natural_dimension(self._structure), surface)
+
+    def _numbers(self) -> dict[sympy.Symbol, float]:
+        """Return the value of each symbol that stands for a number."""
+        return {sympy.Symbol(key): value for key, value in self._values.items() if isinstance(value, float)}
+
+    def _limits(self, dim: int | None = None) -> list[tuple[float, float]]:
+        """Return the lower and upper bound of each component, infinite where there is none."""
+        numbers = self._numbers()
+        return [
+            (
+                -math.inf if c.lower is None else float(compute(c.lower, numbers)),
+                math.inf if c.upper is None else float(compute(c.upper, numbers)),
+            )
+            for c in self._form(dim).components
+        ]
+
+    def _replaced(self, **changes: Any) -> "Model":
+        arguments: dict[str, Any] = {
+            "parameters": self._parameters,
+            "bounds": self._bounds,
+            "vectors": self._vectors,
+            "elliptic": self._elliptic,
+            "boundary": self._boundary,
+            "name": self._name,
+        }
+        return Model(self._equations, **(arguments | changes))
+
+    def _parameter(self, name: object) -> str:
+        return _lookup("parameter", name, self._parameters)
+
+    def _field(self, name: object) -> str:
+        return _lookup("field", name, self._equations)
+
+    def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        chosen = {self._field(name) for name in (names if several else [names]) if name is not None}  # type: ignore[union-attr]
+        return tuple(field for field in self._equations if field in chosen)
+
+    def _checked_bounds(self, field: str, pair: Any) -> tuple[Any, Any]:
+        if self._field(field) in self._vectors:
+            raise FemtaxisError(f"{field} is a vector field and cannot have bounds.")
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise FemtaxisError(f"The bounds of {field} must be a pair such as (0, None), not {pair!r}.")
+        for bound in pair:
+            if not (bound is None or isinstance(bound, str | Real)) or bound != bound:
+                raise FemtaxisError(f"A bound of {field} is {bound!r}. Give a number, a parameter or None.")
+        return (None if pair[0] == -math.inf else pair[0], None if pair[1] == math.inf else pair[1])
+
+    def _condition(self, condition: BoundaryCondition) -> tuple[str, bool, str]:
+        if not isinstance(condition, BoundaryCondition):
+            raise FemtaxisError(f"{condition!r} is no boundary condition. Use ft.Dirichlet or ft.Flux.")
+        field = self._field(condition.field)
+
+        def as_text(value: Any) -> str:
+            value = checked_value(value, f"The boundary value of {field}")
+            if isinstance(value, str | float):
+                return str(value)
+            key = f"_boundary_value_{len(self._values)}"
+            self._values[key] = value
+            return key
+
+        if field in self._vectors and isinstance(condition.value, tuple | list):
+            text = f"vector({', '.join(map(as_text, condition.value))})"
+        else:
+            text = as_text(condition.value)
+        return field, isinstance(condition, Dirichlet), text
+
+
+def _lookup(role: str, name: object, known: Mapping[str, Any]) -> str:
+    found = resolved(normalized(str(name)), known)
+    if found is None:
+        raise unknown(role, name, known)
+    return found
+
+
+def _mapping(value: Any, role: str) -> Mapping[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise FemtaxisError(f"{role} must be a dict by name, not {value!r:.60}.")
+    return value or {}
+
+
+def _checked_equations(equations: Any) -> dict[str, str]:
+    if not _mapping(equations, "The equations"):
+        raise FemtaxisError('A model needs at least one equation, such as {"u": "lap(u)"}.')
+    for field, text in equations.items():
+        if not isinstance(text, str | Real):
+            raise FemtaxisError(f"The equation of {field} must be a text, not {text!r:.60}.")
+    return {checked_name(field, "field"): str(text) for field, text in equations.items()}
+
+
+def _text(bound: Any) -> str | None:
+    return bound if bound is None or isinstance(bound, str) else repr(float(bound))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:g}"
+    return f"{len(value)} values" if hasattr(value, "shape") else repr(value)

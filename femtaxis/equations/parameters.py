@@ -1,0 +1,65 @@
+"""What a parameter may be: a number, a text, or data that is sampled on the domain."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from femtaxis.errors import FemtaxisError
+
+from .tokens import is_name, normalized
+from .translate import RESERVED
+
+
+def checked_name(name: object, role: str) -> str:
+    if not isinstance(name, str) or not is_name(name):
+        raise FemtaxisError(
+            f"{name!r} cannot name a {role}. A name has letters, digits and underscores, starts with "
+            "a letter, and does not hold the operator Δ."
+        )
+    if normalized(name) in RESERVED:
+        raise FemtaxisError(f"{name!r} is reserved by the language and cannot name a {role}. Choose another.")
+    return normalized(name)
+
+
+def checked_value(value: Any, label: str) -> Any:
+    """Return a float, a text, a dict by region, a read-only array, a function or a map."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real):
+        if not abs(value) < 1e308 or math.isnan(value):
+            raise FemtaxisError(f"{label} is not a finite number (NaN or infinite).")
+        return float(value)
+    if isinstance(value, str) or callable(value) or (hasattr(value, "sample") and not _is_table(value)):
+        return value
+    if isinstance(value, Mapping):
+        return {str(name): checked_value(part, f"{label} in {name!r}") for name, part in value.items()}
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise FemtaxisError(
+            f"{label} is {value!r:.60}. Give a number, an expression, a function of the coordinates, "
+            "an array of vertex values, a dict by region name or a Map."
+        ) from None
+    if not np.isfinite(array).all():
+        raise FemtaxisError(f"{label} is NaN or infinite at entry {np.argwhere(~np.isfinite(array))[0][0]}.")
+    array.flags.writeable = False
+    return array
+
+
+def _is_table(value: Any) -> bool:
+    # A pandas Series has a sample method too, but it is an array of vertex values.
+    return hasattr(value, "__array__")
+
+
+def structure_of(value: Any) -> tuple[str, str]:
+    """Return all that the equations need to know of a checked value: its kind, and its text if it is one."""
+    if isinstance(value, str):
+        return "text", value
+    if isinstance(value, float):
+        return "number", ""
+    return "stepped" if isinstance(value, dict) else "sampled", ""

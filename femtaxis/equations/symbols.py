@@ -1,0 +1,88 @@
+"""The SymPy symbols and switching functions that equations are made of.
+
+SymPy's own Piecewise, Max and Abs try to prove things about their arguments, which takes seconds on a
+flux limiter. These only differentiate. A condition is a number, 1 or 0.
+"""
+
+import sympy
+
+X, Y, Z, T = sympy.symbols("x y z t")
+COORDINATES = (X, Y, Z)
+NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
+ZERO, ONE = sympy.S.Zero, sympy.S.One
+
+
+def slope(symbol: sympy.Symbol, axis: int) -> sympy.Symbol:
+    """Return the symbol for a partial derivative. No user's name can be spelt like it."""
+    return sympy.Symbol(f"∂{'xyz'[axis]} {symbol.name}")
+
+
+def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    return expression.diff(symbol) if symbol in expression.free_symbols else ZERO
+
+
+class Comparison(sympy.Function):
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return ZERO
+
+
+class Less(Comparison):
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Integer(float(a) < float(b)) if a.is_Number and b.is_Number else None
+
+
+class LessEqual(Comparison):
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Integer(float(a) <= float(b)) if a.is_Number and b.is_Number else None
+
+
+class Where(sympy.Function):
+    """``a`` where the condition is not 0, else ``b``. The branch not taken may be undefined."""
+
+    @classmethod
+    def eval(cls, condition: sympy.Expr, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        if condition.is_Number:
+            return b if condition.is_zero else a
+        return a if a == b else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        condition, a, b = self.args
+        return Where(condition, derivative(a, symbol), derivative(b, symbol))
+
+
+class Maximum(sympy.Function):
+    """The larger of two values. At a tie it has the slope of the first."""
+
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return max(a, b, key=float) if a.is_Number and b.is_Number else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        a, b = self.args
+        return Where(Less(a, b), derivative(b, symbol), derivative(a, symbol))
+
+
+class Minimum(sympy.Function):
+    """The smaller of two values. At a tie it has the slope of the first."""
+
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return min(a, b, key=float) if a.is_Number and b.is_Number else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        a, b = self.args
+        return Where(Less(b, a), derivative(b, symbol), derivative(a, symbol))
+
+
+class Magnitude(sympy.Function):
+    """The absolute value of a real number."""
+
+    @classmethod
+    def eval(cls, a: sympy.Expr) -> sympy.Expr | None:
+        return abs(a) if a.is_Number else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        (a,) = self.args
+        return Where(Less(a, ZERO), -ONE, ONE) * derivative(a, symbol)

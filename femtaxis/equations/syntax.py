@@ -1,0 +1,170 @@
+"""Parse an equation into a tree. The text is only ever read, never run.
+
+From the loosest binding to the tightest::
+
+    or,  and,  not,  < <= > >=,  + -,  * / ·,  a leading sign,  ** ^ ²,  calls, brackets, Δ ∇ ∇· √ |a|
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+from .tokens import Span, Token, tokenize
+
+MAX_NESTING = 32
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number, a name, a call, or an operation named by its ``kind`` on ``children``.
+
+    In a ``sum`` or ``product``, ``value`` holds the sign before each child, one character each.
+    """
+
+    kind: str
+    value: str
+    children: tuple["Node", ...]
+    span: Span
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+def parse(text: str, label: str) -> Node:
+    """Return the tree of ``text``. Errors speak of it as ``label``."""
+    parser = _Parser(tokenize(text, label))
+    tree = parser.expression()
+    if parser.next.kind != "end":
+        raise parser.unexpected("the end")
+    return tree
+
+
+class _Parser:
+    def __init__(self, tokens: list[Token]) -> None:
+        self.tokens = tokens
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def at(self, *signs: str) -> bool:
+        return self.next.kind == "sign" and self.next.value in signs
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def close(self, sign: str) -> None:
+        if not self.at(sign):
+            raise self.unexpected(repr(sign))
+        self.take()
+
+    def unexpected(self, expected: str) -> Exception:
+        if self.next.kind == "end":
+            return self.next.span.error(f"the text ends where {expected} should be.")
+        if self.next.kind in ("name", "number") or self.at("("):
+            return self.next.span.error("an operator is missing here. Write products with *, as in 2*u*v.")
+        advice = " Decimals take a point, as in 0.5." if self.at(",") else ""
+        return self.next.span.error(f"{self.next.value!r} stands where {expected} should be.{advice}")
+
+    def node(self, kind: str, value: str, children: list[Node], first: Span) -> Node:
+        return Node(kind, value, tuple(children), first.through(self.tokens[self.position - 1].span))
+
+    def nested(self, rule: Callable[[], Node]) -> Node:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.next.span.error(f"the terms are nested deeper than the limit of {MAX_NESTING} levels.")
+        inner = rule()
+        self.depth -= 1
+        return inner
+
+    def chain(self, rule: Callable[[], Node], *signs: str) -> tuple[list[Node], list[str]]:
+        operands, between = [rule()], []
+        while self.at(*signs):
+            between.append(self.take().value)
+            operands.append(rule())
+        return operands, between
+
+    def joined(self, kind: str, value: str, operands: list[Node]) -> Node:
+        return operands[0] if len(operands) == 1 else self.node(kind, value, operands, operands[0].span)
+
+    def expression(self) -> Node:
+        return self.joined("or", "", self.chain(self.conjunction, "or")[0])
+
+    def conjunction(self) -> Node:
+        return self.joined("and", "", self.chain(self.comparison, "and")[0])
+
+    def comparison(self) -> Node:
+        if self.at("not"):
+            first = self.take().span
+            return self.node("not", "", [self.nested(self.comparison)], first)
+        operands, signs = self.chain(self.sum, "<", "<=", ">", ">=")
+        links = [
+            Node("compare", sign, (a, b), a.span.through(b.span))
+            for sign, (a, b) in zip(signs, pairwise(operands), strict=True)
+        ]
+        return self.joined("and", "", links or operands)
+
+    def sum(self) -> Node:
+        operands, signs = self.chain(self.product, "+", "-")
+        return self.joined("sum", "+" + "".join(signs), operands)
+
+    def product(self) -> Node:
+        operands, signs = [self.signed()], "*"
+        while self.at("*", "/", "·", "Δ", "∇", "√"):
+            # Papers write "d Δu" and "u ∇v", and there the missing * is beyond doubt.
+            signs += self.take().value if self.at("*", "/", "·") else "*"
+            operands.append(self.signed())
+        return self.joined("product", signs, operands)
+
+    def signed(self) -> Node:
+        if self.at("+", "-"):
+            sign = self.take()
+            return self.node("sum", sign.value, [self.nested(self.signed)], sign.span)
+        base = self.operator() if self.at("Δ", "∇", "√") else self.atom()
+        if self.next.kind == "exponent":
+            token = self.take()
+            return self.node("power", "", [base, Node("number", token.value, (), token.span)], base.span)
+        if self.at("**"):
+            self.take()
+            return self.node("power", "", [base, self.nested(self.signed)], base.span)
+        return base
+
+    def operator(self) -> Node:
+        sign = self.take()
+        function = {"Δ": "lap", "∇": "grad", "√": "sqrt"}[sign.value]
+        if function == "grad" and (self.at("·") or (self.next.kind, self.next.value) == ("exponent", "2")):
+            function = "div" if self.take().value == "·" else "lap"
+        operand = self.nested(self.operator if self.at("Δ", "∇", "√") else self.atom)
+        call = self.node("call", function, [operand], sign.span)
+        if self.at("**") or self.next.kind == "exponent":
+            raise call.span.through(self.next.span).error(
+                f"this is ambiguous: write {function}(u**2) or {function}(u)**2."
+            )
+        return call
+
+    def atom(self) -> Node:
+        first = self.next
+        if self.at("("):
+            self.take()
+            inner = self.nested(self.expression)
+            self.close(")")
+            return self.node(inner.kind, inner.value, list(inner.children), first.span)
+        if self.at("|"):
+            self.take()
+            inner = self.nested(self.sum)
+            self.close("|")
+            return self.node("call", "abs", [inner], first.span)
+        if first.kind not in ("name", "number"):
+            raise self.unexpected("a number, a name or '('")
+        self.take()
+        if first.kind == "number" or not self.at("("):
+            return Node(first.kind, first.value, (), first.span)
+        self.take()
+        arguments, _ = self.chain(lambda: self.nested(self.expression), ",")
+        self.close(")")
+        return self.node("call", first.value, arguments, first.span)

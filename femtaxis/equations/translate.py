@@ -1,0 +1,262 @@
+"""Turn a parsed tree into SymPy, checking that scalars, vectors and conditions fit together."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import sympy
+
+from femtaxis.errors import suggestion
+
+from .calculus import Calculus, inner
+from .numeric import compute, real_value
+from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where
+from .syntax import MAX_NESTING, Node
+from .tokens import spelled_out
+
+MAX_TERMS = 20_000
+
+_ELEMENTARY = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")}
+_ARGUMENT_COUNTS = {
+    **dict.fromkeys([*_ELEMENTARY, "sqrt", "abs", "lap", "div", "grad"], (1, 1)),
+    **dict.fromkeys(["dot", "volume_filling"], (2, 2)),
+    **dict.fromkeys(["min", "max"], (2, MAX_NESTING)),
+    "where": (3, 3),
+    "vector": (1, 3),
+}
+_BUILT_IN = {"pi": sympy.Float(math.pi), "t": T, **{symbol.name: symbol for symbol in COORDINATES}}
+RESERVED = frozenset([*_ARGUMENT_COUNTS, *_BUILT_IN, "scale", "and", "or", "not", "π"])
+
+
+@dataclass(frozen=True)
+class Condition:
+    truth: sympy.Expr  # 1 or 0
+
+
+# A scalar, a tuple of scalars (a vector), a tuple of vectors (the gradient of a vector), or a Condition.
+Value = Any
+
+
+def kind_of(value: Value) -> str:
+    if isinstance(value, tuple):
+        return "matrix" if isinstance(value[0], tuple) else "vector"
+    return "condition" if isinstance(value, Condition) else "scalar"
+
+
+def entrywise(function: Callable[..., Value], *values: Value) -> Value:
+    if isinstance(values[0], tuple):
+        return tuple(entrywise(function, *entries) for entries in zip(*values, strict=True))
+    return function(*values)
+
+
+def resolved(name: str, known: Mapping[str, Any]) -> str | None:
+    """Return the known name that ``name`` stands for: itself, or else its Greek or Latin spelling."""
+    if name in known:
+        return name
+    return next((option for option in known if spelled_out(option) == spelled_out(name)), None)
+
+
+class Translator:
+    """``names`` maps each of the user's names to a value, or to the tree of the text that defines it."""
+
+    def __init__(self, names: Mapping[str, Value], calculus: Calculus) -> None:
+        self.names = {**names, **_BUILT_IN}
+        self.calculus = calculus
+        self._defining: list[str] = []
+        self._depth = 0
+        self._terms = 0
+
+    def expect(self, node: Node, *kinds: str, context: str = "here") -> Value:
+        value = self.value(node)
+        if kind_of(value) not in kinds:
+            advice = {"condition": " Use where(condition, a, b).", "vector": " Use div() or dot()."}
+            raise node.span.error(
+                f"this is a {kind_of(value)}, and a {kinds[0]} is needed {context}."
+                + (advice.get(kind_of(value), "") if kinds[0] == "scalar" else "")
+            )
+        return value
+
+    def value(self, node: Node) -> Value:
+        self._terms = self._terms + 1 if self._depth else 0
+        self._depth += 1
+        try:
+            if self._terms > MAX_TERMS or self._depth > 3 * MAX_NESTING:
+                raise node.span.error(
+                    f"with its parameters written out, the text passes the limit of {MAX_TERMS} terms "
+                    f"or of {MAX_NESTING} levels of nesting."
+                )
+            value = getattr(self, f"_{node.kind}")(node)
+        finally:
+            self._depth -= 1
+        return value if isinstance(value, Condition) else entrywise(lambda s: _finite(s, node), value)
+
+    def _quantity(self, node: Node) -> Value:
+        return self.expect(node, "scalar", "vector", "matrix")
+
+    def _number(self, node: Node) -> Value:
+        return _literal(float(node.value))
+
+    def _name(self, node: Node) -> Value:
+        name = resolved(node.value, self.names)
+        if name is None:
+            raise node.span.error(self._unknown_name(node.value))
+        meaning = self.names[name]
+        if not isinstance(meaning, Node):
+            return meaning
+        if name in self._defining:
+            raise node.span.error(f"{' → '.join([*self._defining, name])} is a circular definition.")
+        self._defining.append(name)
+        try:
+            return self.value(meaning)
+        finally:
+            self._defining.pop()
+
+    def _unknown_name(self, name: str) -> str:
+        if name in _ARGUMENT_COUNTS:
+            return f"{name} is a function. Write {name}(...)."
+        if name == "scale":
+            return "'scale' is reserved for the size of the domain. Choose another name."
+        advice = suggestion(name, self.names)
+        if all(resolved(letter, self.names) for letter in name):
+            advice = f" For a product, write {'*'.join(name)}."
+        return f"unknown name {name!r}.{advice} Every name must be a field or be given in parameters."
+
+    def _sum(self, node: Node) -> Value:
+        terms = [self._quantity(child) for child in node.children]
+        if len({kind_of(term) for term in terms}) > 1:
+            # Most equations are scalar, so the term to point at is the first that is not.
+            odd = next(k for k, term in enumerate(terms) if kind_of(term) != "scalar")
+            other = next(kind_of(term) for term in terms if kind_of(term) != kind_of(terms[odd]))
+            raise node.children[odd].span.error(
+                f"this {kind_of(terms[odd])} is added to a {other}. Use div() or dot() to make a vector "
+                "a scalar, and grad() or vector() for the reverse."
+            )
+        signs = [1 if sign == "+" else -1 for sign in node.value]
+        return entrywise(lambda *entries: inner(signs, entries), *terms)
+
+    def _product(self, node: Node) -> Value:
+        factors, directed = [], None
+        for sign, child in zip(node.value, node.children, strict=True):
+            if sign == "/":
+                factors.append(_finite(1 / self.expect(child, "scalar", context="to divide by"), node))
+            elif kind_of(value := self._quantity(child)) == "scalar":
+                factors.append(value)
+            elif directed is None:
+                directed = value
+            elif sign == "·" and kind_of(directed) == kind_of(value) == "vector":
+                factors.append(inner(directed, value))
+                directed = None
+            else:
+                raise node.span.error("two vectors are multiplied. Use dot(a, b).")
+        scalar = sympy.Mul(*factors)
+        return scalar if directed is None else entrywise(lambda entry: scalar * entry, directed)
+
+    def _power(self, node: Node) -> Value:
+        return _power(*(self.expect(child, "scalar", context="in a power") for child in node.children))
+
+    def _compare(self, node: Node) -> Value:
+        a, b = (self.expect(child, "scalar", context="in a comparison") for child in node.children)
+        comparison = LessEqual if node.value.endswith("=") else Less
+        return Condition(comparison(a, b) if node.value[0] == "<" else comparison(b, a))
+
+    def _truths(self, node: Node) -> list[sympy.Expr]:
+        return [self.expect(child, "condition").truth for child in node.children]
+
+    def _and(self, node: Node) -> Value:
+        return Condition(sympy.Mul(*self._truths(node)))
+
+    def _or(self, node: Node) -> Value:
+        return Condition(ONE - sympy.Mul(*(ONE - truth for truth in self._truths(node))))
+
+    def _not(self, node: Node) -> Value:
+        return Condition(ONE - self._truths(node)[0])
+
+    def _call(self, node: Node) -> Value:
+        name, arguments = node.value, node.children
+        if name not in _ARGUMENT_COUNTS:
+            if resolved(name, self.names):
+                raise node.span.error(f"{name} is not a function. For a product, write {name}*(...).")
+            raise node.span.error(
+                f"unknown function {name!r}.{suggestion(name, _ARGUMENT_COUNTS)} "
+                f"The functions are {', '.join(sorted(_ARGUMENT_COUNTS))}."
+            )
+        least, most = _ARGUMENT_COUNTS[name]
+        if not least <= len(arguments) <= most:
+            expected = str(least) if least == most else f"{least} to {most}"
+            raise node.span.error(f"{name}() takes {expected} argument(s), not {len(arguments)}.")
+        if name in ("grad", "div", "lap"):
+            return self._differentiated(node)
+        if name in ("where", "dot", "abs"):
+            return getattr(self, f"_call_{name}")(node)
+        scalars = [self.expect(argument, "scalar", context=f"in {name}()") for argument in arguments]
+        if name == "vector":
+            if len(scalars) != self.calculus.dim:
+                raise node.span.error(
+                    f"this vector has {len(scalars)} component(s) in a space of {self.calculus.dim} "
+                    "dimension(s). Give one for each coordinate of the domain."
+                )
+            return tuple(scalars)
+        if name == "volume_filling":
+            return 1 - scalars[0] / scalars[1]
+        if name == "sqrt":
+            return _power(scalars[0], sympy.S.Half)
+        if name in ("min", "max"):
+            return reduce(Minimum if name == "min" else Maximum, scalars)
+        return _folded(_ELEMENTARY[name], *scalars)
+
+    def _differentiated(self, node: Node) -> Value:
+        kinds = ("vector", "matrix") if node.value == "div" else ("scalar", "vector")
+        value = self.expect(node.children[0], *kinds, context=f"in {node.value}()")
+        if node.value != "div":
+            value = entrywise(lambda scalar: self.calculus.gradient(scalar, node.span), value)
+        if node.value == "grad":
+            return value
+        if kind_of(value) == "vector":
+            return self.calculus.divergence(value, node.span)
+        return tuple(self.calculus.divergence(row, node.span) for row in value)
+
+    def _call_where(self, node: Node) -> Value:
+        condition, first, second = node.children
+        truth = self.expect(condition, "condition", context="first in where()").truth
+        a = self._quantity(first)
+        b = self.expect(second, kind_of(a), context="to match the other branch")
+        return entrywise(lambda p, q: Where(truth, p, q), a, b)
+
+    def _call_dot(self, node: Node) -> Value:
+        a = self.expect(node.children[0], "vector", context="in dot()")
+        b = self.expect(node.children[1], "vector", "matrix", context="in dot()")
+        return inner(a, b) if kind_of(b) == "vector" else tuple(inner(a, row) for row in b)
+
+    def _call_abs(self, node: Node) -> Value:
+        a = self.expect(node.children[0], "scalar", "vector", context="in abs()")
+        return Magnitude(a) if kind_of(a) == "scalar" else _power(inner(a, a), sympy.S.Half)
+
+
+# SymPy computes with exact integers of any size, so 9**9**9 would never return. The functions below keep
+# only small whole numbers exact and do all other arithmetic on constants in floating point.
+_LARGEST_EXACT = 1000
+
+
+def _literal(number: float) -> sympy.Expr:
+    whole = number.is_integer() and abs(number) <= _LARGEST_EXACT
+    return sympy.Integer(int(number)) if whole else sympy.Float(number)
+
+
+def _folded(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.Expr:
+    if all(argument.is_Number for argument in arguments):
+        return _literal(float(compute(function(*arguments, evaluate=False), {})))
+    return function(*arguments)
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    return _folded(sympy.Pow, base, _literal(float(exponent)) if exponent.is_Float else exponent)
+
+
+def _finite(scalar: sympy.Expr, node: Node) -> sympy.Expr:
+    numbers = [atom for atom in scalar.atoms() if not atom.is_Symbol]
+    if not all(math.isfinite(real_value(number)) for number in numbers):
+        raise node.span.error("this is undefined, or too large for a floating-point number.")
+    large = [n for n in numbers if n.is_Rational and max(abs(n.p), n.q) > _LARGEST_EXACT]
+    return scalar.xreplace({number: sympy.Float(float(number)) for number in large}) if large else scalar
