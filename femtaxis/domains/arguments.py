@@ -1,0 +1,37 @@
+"""Checks on the numbers and names that users pass to domains."""
+
+import math
+import re
+from numbers import Integral, Real
+
+from ..errors import FemtaxisError
+from ..limits import check_memory
+
+# Peak use while a mesh is built and its boundary found, by dimension.
+_BYTES_PER_CELL = {1: 150, 2: 300, 3: 500}
+
+
+def positive(value: object, name: str) -> float:
+    """Return a finite number above zero, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise FemtaxisError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def whole(value: object, name: str, minimum: int) -> int:
+    """Return an integer of at least ``minimum``, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise FemtaxisError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def part_name(name: object) -> str:
+    """Return the name of a boundary or region; the tag 7 is named "7"."""
+    if not isinstance(name, str | Integral) or not str(name).strip() or re.search(r"[\x00-\x1f]", str(name)):
+        raise FemtaxisError(f"The name of a boundary or region must be one line of text, not {name!r}.")
+    return str(name)
+
+
+def check_cell_count(count: float, dim: int, remedy: str) -> None:
+    """Refuse a mesh that would not fit in memory."""
+    check_memory(count * _BYTES_PER_CELL[dim], f"A mesh of {count:.3g} cells", remedy)

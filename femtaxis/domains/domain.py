@@ -1,0 +1,253 @@
+"""The Domain: a mesh of simplices with named boundaries and regions."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import FemtaxisError, unknown
+from . import conversion, geometry, selection, topology
+from .arguments import check_cell_count, part_name, positive, whole
+from .locate import Locator, as_targets
+from .quality import Quality, measure_quality
+from .refine import refine
+from .repair import MeshArrays, checked, repaired
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .maps import Map
+
+
+class Domain:
+    """An immutable mesh of intervals, triangles or tetrahedra. Triangles in 3D form a surface.
+
+    Unused vertices and repeated cells are dropped, flipped cells are turned over, and a z that is zero
+    everywhere is left out. Otherwise vertices and cells keep their order.
+
+    >>> Domain([[0, 0], [2, 0], [0, 1]], [[0, 1, 2]], boundaries={"base": [[0, 1]]}).measure
+    1.0
+    """
+
+    points: np.ndarray  #: (n, 1|2|3) coordinates
+    cells: np.ndarray  #: (m, dim + 1) vertex indices
+    boundaries: Mapping[str, np.ndarray]  #: name -> (k, dim) vertices of facets, which may be interior
+    regions: Mapping[str, np.ndarray]  #: name -> sorted cell indices
+    #: WKT of the projected system, or None. A point lies at ``point / scale`` kilometres in that system.
+    crs: str | None
+    scale: float  #: the product of the factors given to `scaled`
+    _wall_radius: float | None  # of the circle or sphere about the origin that the boundary stands for
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        *,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
+        crs: str | None = None,
+    ) -> None:
+        if crs is not None and not isinstance(crs, str):
+            raise FemtaxisError(f"crs must be the WKT text of a projected coordinate system, not {crs!r}.")
+        self.__setstate__((repaired(checked(points, cells, boundaries or {}, regions or {})), crs, 1.0, None))
+
+    @classmethod
+    def _assembled(
+        cls, mesh: MeshArrays, crs: str | None = None, scale: float = 1.0, wall_radius: float | None = None
+    ) -> Domain:
+        """Wrap arrays that are known to be valid, without copying them."""
+        domain = cls.__new__(cls)
+        domain.__setstate__((mesh, crs, scale, wall_radius))
+        return domain
+
+    def __getstate__(self) -> tuple[MeshArrays, str | None, float, float | None]:
+        return self._arrays, self.crs, self.scale, self._wall_radius
+
+    def __setstate__(self, state: tuple[MeshArrays, str | None, float, float | None]) -> None:
+        mesh, crs, scale, wall_radius = state
+        vars(self).update(
+            points=_frozen(mesh.points),
+            cells=_frozen(mesh.cells),
+            boundaries=MappingProxyType({name: _frozen(rows) for name, rows in mesh.boundaries.items()}),
+            regions=MappingProxyType({name: _frozen(rows) for name, rows in mesh.regions.items()}),
+            crs=crs,
+            scale=scale,
+            _wall_radius=wall_radius,
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Domain cannot be changed; methods such as with_boundary return a new one.")
+
+    def __repr__(self) -> str:
+        kind = "surface" if self.is_surface else f"{self.dim}D"
+        return (
+            f"<Domain: {kind}, {len(self.points)} vertices, {len(self.cells)} cells, "
+            f"measure {self.measure:.6g}, boundaries {list(self.boundaries)}, regions {list(self.regions)}>"
+        )
+
+    @property
+    def _arrays(self) -> MeshArrays:
+        return MeshArrays(self.points, self.cells, dict(self.boundaries), dict(self.regions))
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells: 2 on a surface."""
+        return self.cells.shape[1] - 1
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether the cells are triangles in 3D."""
+        return self.points.shape[1] > self.dim
+
+    @cached_property
+    def cell_measures(self) -> np.ndarray:
+        """The length, area or volume of each cell."""
+        return _frozen(geometry.per_cell(geometry.signed_measures, self.points, self.cells))
+
+    @cached_property
+    def measure(self) -> float:
+        """The total length, area or volume."""
+        return float(self.cell_measures.sum())
+
+    @cached_property
+    def component_labels(self) -> np.ndarray:
+        """The piece that each vertex belongs to, numbered from 0."""
+        return _frozen(topology.component_labels(self.cells, len(self.points)))
+
+    @property
+    def components(self) -> int:
+        """The number of separate pieces. Cells that share a vertex are in the same piece."""
+        return int(self.component_labels.max()) + 1
+
+    @cached_property
+    def boundary_facets(self) -> np.ndarray:
+        """The (k, dim) vertices of all facets on the outside, named or not."""
+        return _frozen(topology.exterior_facets(self.cells))
+
+    @cached_property
+    def quality(self) -> Quality:
+        """The range of the edge lengths and angles."""
+        return measure_quality(self.points, self.cells)
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The scikit-fem mesh with the same numbering and names. Each cell's vertices are sorted in it."""
+        return conversion.to_skfem(self._arrays)
+
+    def boundary_facets_named(self, names: str | Iterable[str] | None) -> np.ndarray:
+        """Return the facets of one or several boundaries, each facet once; with None, `boundary_facets`."""
+        if names is None:
+            return self.boundary_facets
+        parts = [np.empty((0, self.dim), dtype=np.int64)]
+        for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+            if str(name) not in self.boundaries:
+                raise unknown("boundary", name, self.boundaries)
+            parts.append(self.boundaries[str(name)])
+        facets = np.concatenate(parts)
+        return facets[topology.distinct(topology.row_keys(facets))[0]]
+
+    def facet_cells(self, facets: ArrayLike) -> np.ndarray:
+        """Return the index of one cell next to each of the (k, dim) facets."""
+        rows = np.asarray(facets, dtype=np.int64).reshape(-1, self.dim)
+        cells = topology.facet_cells(self.cells, rows)
+        if (cells < 0).any():
+            raise FemtaxisError(f"The vertices {rows[cells.argmin()]} are no facet of a cell.")
+        return cells
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.points, self.cells, self._wall_radius)
+
+    def locate(
+        self, points: ArrayLike, *, outside: Literal["error", "mark"] = "error"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cell of each of the (n, ambient) points, and (n, dim + 1) barycentric coordinates.
+
+        The coordinates weigh the vertices ``cells[cell]`` and are never negative: a point just off a surface,
+        or between the wall of a disk or ball and its chords, is moved onto the nearest cell. A point outside
+        is an error, or with ``outside="mark"`` gets the cell -1 and NaN coordinates.
+        """
+        if outside not in ("error", "mark"):
+            raise unknown("value of outside", outside, ("error", "mark"))
+        targets = as_targets(points, self.points.shape[1])
+        cells, weights = self._locator(targets)
+        if outside == "error" and (cells < 0).any():
+            raise FemtaxisError(
+                f"{(cells < 0).sum()} of the {len(cells)} points lie outside the domain, first "
+                f"{geometry.place(targets[cells.argmin()])}. The domain lies between "
+                f"{geometry.place(self.points.min(axis=0))} and {geometry.place(self.points.max(axis=0))}."
+            )
+        return cells, weights
+
+    def scaled(self, factor: float) -> Domain:
+        """Return the domain dilated about the origin. It keeps `crs` and records the factor in `scale`."""
+        factor = positive(factor, "The scale factor")
+        radius = None if self._wall_radius is None else self._wall_radius * factor
+        mesh = replace(self._arrays, points=self.points * factor)
+        return self._assembled(mesh, self.crs, self.scale * factor, radius)
+
+    def refined(self, times: int = 1) -> Domain:
+        """Return the domain with every edge halved ``times`` times. The old vertices come first."""
+        times = whole(times, "times", 0)
+        check_cell_count(len(self.cells) * 2.0 ** min(self.dim * times, 900), self.dim, "Refine fewer times.")
+        mesh = self._arrays
+        for _ in range(times):
+            mesh = refine(mesh, self._wall_radius)
+        return self._with(mesh)
+
+    def with_boundary(self, name: str, condition: selection.Formula) -> Domain:
+        """Return the domain with a name for the outer facets whose midpoints meet a condition.
+
+        The condition is text such as ``"x < 0.1"``, or a function of the coordinate arrays.
+        """
+        chosen = selection.select(condition, self.points, self.boundary_facets, "boundary facet")
+        boundaries = {**self.boundaries, part_name(name): self.boundary_facets[chosen]}
+        return self._with(replace(self._arrays, boundaries=boundaries))
+
+    def with_region(self, name: str, condition: selection.Formula) -> Domain:
+        """Return the domain with a name for the cells whose midpoints meet a condition."""
+        chosen = selection.select(condition, self.points, self.cells, "cell")
+        return self._with(replace(self._arrays, regions={**self.regions, part_name(name): chosen}))
+
+    def extruded(self, depth: selection.Formula | ArrayLike | Map, *, layers: int | None = None) -> Domain:
+        """Return the water body between z = 0 and z = -depth, with ``surface``, ``bottom`` and ``shore``.
+
+        The depth is a number, an expression, a function, vertex values or a `Map`, in the units of the
+        points. It may fall to zero. By default the deepest layers are about as thick as the cells are wide.
+        """
+        from .extrude import extrude
+
+        return self._assembled(extrude(self, depth, layers), self.crs, self.scale)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a mesh file. ``.msh`` (Gmsh) and ``.vtu`` keep the names and the coordinate system."""
+        from .files.writing import write_domain
+
+        write_domain(self, path)
+
+    def plot(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the cells, regions and named boundaries, and return the matplotlib figure."""
+        from .drawing import draw_domain
+
+        return draw_domain(self, ax)
+
+    def to_pyvista(self) -> Any:
+        """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""
+        return conversion.to_pyvista(self._arrays)
+
+    def _with(self, mesh: MeshArrays) -> Domain:
+        return self._assembled(mesh, self.crs, self.scale, self._wall_radius)
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array = np.ascontiguousarray(array)
+    array.flags.writeable = False
+    return array
