@@ -1,0 +1,220 @@
+"""Coordinate systems. A domain's ``crs`` is the WKT of a projected system whose unit is the kilometre.
+
+Points always hold the eastward coordinate first, whatever order a system's definition states.
+"""
+
+import contextlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import FemtaxisError, require, warn
+
+if TYPE_CHECKING:
+    from .domain import Domain
+
+Floats = NDArray[np.float64]
+
+LON_LAT = "OGC:CRS84"
+# What a user passes as crs= to say that a file's coordinates are plain numbers.
+PLAIN = "none"
+
+_KILOMETRE = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
+# National grids and UTM stay below this error of area; Web Mercator passes it beyond 2 degrees of latitude.
+_AREA_ERROR = 0.0075
+# This far from its centre, an equal-area projection stretches lengths by 5 %.
+_FAR_KM = 3900
+
+
+def is_plain(crs: object) -> bool:
+    """Tell whether ``crs`` is the word that switches coordinate systems off."""
+    return isinstance(crs, str) and crs.lower() == PLAIN
+
+
+def parse(crs: Any) -> Any:
+    """Return the `pyproj.CRS` for an EPSG code, a WKT or PROJ string, or another library's CRS object."""
+    pyproj = _pyproj()
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise FemtaxisError(
+            f"{str(crs)[:80]!r} is not a known coordinate system. Give crs= an EPSG code, such as "
+            '"EPSG:4326" for longitude and latitude, or a WKT string.'
+        ) from error
+
+
+def on_earth(crs: Any) -> bool:
+    """Tell whether a system places points on the globe, which a site grid or an undefined one does not."""
+    system = parse(crs)
+    return (system.is_geographic or system.is_projected) and not system.name.lower().startswith("undefined")
+
+
+def chosen_system(declared: Any, given: Any, source: str) -> Any:
+    """Return the system the user has ``given``, else the one the file ``source`` has ``declared``, or None."""
+    if is_plain(given):
+        return None
+    if given is None:
+        return declared if declared is not None and on_earth(declared) else None
+    system = parse(given)
+    # A declaration that cannot be read is one reason to give crs=.
+    with contextlib.suppress(FemtaxisError):
+        if declared and on_earth(declared) and not _alike(parse(declared), system):
+            warn(f"{source} declares {parse(declared).name}, but crs= replaces it with {system.name}.")
+    return system
+
+
+def project(points: ArrayLike, crs: Any) -> tuple[Floats, str]:
+    """Return (n, 2) or (n, 3) points in kilometres, and the WKT of the system they are then in.
+
+    A third coordinate is a height. Its unit is that of the system's vertical axis if there is one, else
+    that of a projected system's other axes, else the metre.
+
+    >>> project([[500_000, 5_200_000]], "EPSG:32616")[0]
+    array([[ 500., 5200.]])
+    """
+    given = np.asarray(points, dtype=float)
+    if given.ndim != 2 or given.shape[1] not in (2, 3):
+        raise FemtaxisError("A coordinate system needs points with two or three coordinates. Leave out crs=.")
+    target = kilometre_system(given, crs)
+    projected = transform(given, crs, target)
+    if given.shape[1] == 3:
+        system = parse(crs)
+        has_unit = system.is_projected or len(system.axis_info) == 3
+        metres = system.axis_info[-1].unit_conversion_factor if has_unit else 1.0
+        projected = np.column_stack([projected, given[:, 2] * metres / 1000])
+    return projected, target
+
+
+def kilometre_system(points: Floats, crs: Any) -> str:
+    """Choose the system for a domain around these points: their own, or a local equal-area projection."""
+    system = parse(crs).to_2d()
+    if not on_earth(system):
+        raise FemtaxisError(
+            f"The coordinate system {system.name!r} is neither geographic nor projected. Give another crs=."
+        )
+    # A few hundred points, with the extremes among them, show the extent and the distortion.
+    plane = points[:, :2]
+    sample = np.vstack([plane[:: len(plane) // 500 + 1], plane[plane.argmin(0)], plane[plane.argmax(0)]])
+    degrees = transform(sample, system, _in_degrees(system))
+    if not (np.abs(degrees) <= [360.001, 90.001]).all():
+        low, high = plane.min(0), plane.max(0)
+        raise FemtaxisError(
+            f"Coordinates from ({low[0]:g}, {low[1]:g}) to ({high[0]:g}, {high[1]:g}) do not fit "
+            f"{system.name}. Check that longitude comes before latitude, or name the right system with crs=."
+        )
+    if system.is_projected:
+        error = _area_error(system, sample)
+        if error <= _AREA_ERROR:
+            return _in_kilometres(system)
+        warn(
+            f"{system.name} distorts areas here by up to {100 * error:.1f} %, so the coordinates were "
+            "moved to a local equal-area projection."
+        )
+    return _equal_area(system, degrees)
+
+
+def transform(points: ArrayLike, source: Any, target: Any) -> Floats:
+    """Return the first two coordinates of points in another system, infinite where it does not reach.
+
+    For a domain's coordinates, use `from_domain` and `to_domain`, which allow for its scale.
+    """
+    pyproj = _pyproj()
+    plane = np.asarray(points, dtype=float)
+    first, second = parse(source).to_2d(), parse(target).to_2d()
+    try:
+        transformer = pyproj.Transformer.from_crs(first, second, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise FemtaxisError(
+            f"No transformation leads from {first.name} to {second.name}. Check crs=."
+        ) from error
+    # pyproj takes an array of one element for a scalar, which NumPy deprecates.
+    x, y = (plane[:, 0], plane[:, 1]) if len(plane) != 1 else plane[0, :2]
+    return np.column_stack(transformer.transform(x, y))
+
+
+def from_domain(domain: "Domain", points: ArrayLike, crs: Any) -> Floats:
+    """Return where points of a domain lie in another system. A scaled domain keeps its place on the map."""
+    return transform(np.asarray(points, dtype=float) / domain.scale, _system_of(domain), crs)
+
+
+def to_domain(domain: "Domain", points: ArrayLike, crs: Any) -> Floats:
+    """Return the x and y in a domain of points given in another system; the inverse of `from_domain`."""
+    return transform(points, crs, _system_of(domain)) * domain.scale
+
+
+def full_turn(crs: Any) -> float | None:
+    """Return the period of a geographic system's first coordinate, usually 360, or None if projected."""
+    system = parse(crs)
+    if not system.is_geographic:
+        return None
+    return round(2 * np.pi / system.axis_info[0].unit_conversion_factor, 6)
+
+
+def _pyproj() -> Any:
+    return require("pyproj", "habitat", "Working with coordinate systems")
+
+
+def _system_of(domain: "Domain") -> str:
+    if domain.crs is None:
+        raise FemtaxisError("The domain has no coordinate system. Read it with crs= to place it on a map.")
+    return domain.crs
+
+
+def _alike(first: Any, second: Any) -> bool:
+    return bool(first.to_2d().equals(second.to_2d(), ignore_axis_order=True))
+
+
+def _in_degrees(system: Any) -> Any:
+    """Return longitude and latitude in degrees on the same datum; some old systems count in grads."""
+    base = system.geodetic_crs
+    if full_turn(base) == 360:
+        return base
+    return parse(_pyproj().crs.GeographicCRS(name=base.name, datum=base.datum).to_wkt())
+
+
+def _area_error(system: Any, points: Floats) -> float:
+    """Measure small squares on the ellipsoid. PROJ's own scale factors take Web Mercator for a sphere."""
+    side = 100 / system.axis_info[0].unit_conversion_factor
+    corners = points[:, None] + side * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    squares = transform(corners.reshape(-1, 2), system, _in_degrees(system)).reshape(-1, 4, 2)
+    ellipsoid = system.get_geod()
+    areas = np.abs([ellipsoid.polygon_area_perimeter(*square.T)[0] for square in squares])
+    return float(np.nanmax(np.abs(100**2 / areas - 1)))
+
+
+def _equal_area(system: Any, degrees: Floats) -> str:
+    """Return Lambert's azimuthal projection about the middle of the points."""
+    lon, lat = np.radians(degrees.T)
+    # Directions in space have no seam at the antimeridian or the poles.
+    directions = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = middle = directions.min(0) + directions.max(0)
+    if (directions @ middle).min() <= np.linalg.norm(middle) * np.cos(_FAR_KM / 6371):
+        warn(
+            f"The domain reaches more than {_FAR_KM} km from its centre. Its flat projection keeps areas "
+            "but distorts lengths by over 5 %; a surface mesh of the globe would not."
+        )
+    centre_lat, centre_lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(4)
+    crs = _pyproj().crs
+    local = crs.ProjectedCRS(
+        crs.coordinate_operation.LambertAzimuthalEqualAreaConversion(float(centre_lat), float(centre_lon)),
+        name="Local equal-area",
+        geodetic_crs=_in_degrees(system),
+    )
+    if system.is_bound:
+        local = crs.BoundCRS(local, system.target_crs, system.coordinate_operation)
+    return _in_kilometres(local)
+
+
+def _in_kilometres(system: Any) -> str:
+    definition = system.to_json_dict()
+    projected = definition.get("source_crs", definition)
+    if any(axis["unit"] != _KILOMETRE for axis in projected["coordinate_system"]["axis"]):
+        for axis in projected["coordinate_system"]["axis"]:
+            axis["unit"] = _KILOMETRE
+        # With its old name or code, other programs would take it for the system in metres.
+        projected["name"] += " (km)"
+        for part in (projected, projected["coordinate_system"]):
+            part.pop("id", None)
+            part.pop("ids", None)
+    return str(_pyproj().CRS.from_json_dict(definition).to_wkt())
