@@ -91,7 +91,7 @@ def _radii(corners: np.ndarray) -> np.ndarray:
 
 
 def _nearest_in_cell(corners: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return barycentric coordinates clamped to the cell, and the distances off its plane and past its sides."""
+    """Return barycentric coordinates clamped to the cell, and distances off its plane and past its sides."""
     edges, offsets = corners[:, 1:] - corners[:, :1], targets - corners[:, 0]
     dim, frame = edges.shape[1], edges
     if dim < edges.shape[2]:

@@ -160,18 +160,16 @@ def _check_finite(points: np.ndarray) -> None:
 def _check_boundaries(mesh: MeshArrays) -> None:
     for name, facets in mesh.boundaries.items():
         if len(strays := facets[topology.facet_cells(mesh.cells, facets) < 0]):
-            raise FemtaxisError(
-                f"Boundary {name!r} lists the vertices {strays[0]}, which are no facet of a cell."
-            )
+            raise FemtaxisError(f"Boundary {name!r} lists the vertices {strays[0]}, which are no facet.")
 
 
 def _check_not_flat(mesh: MeshArrays) -> None:
     flat = np.flatnonzero(geometry.per_cell(geometry.are_flat, mesh.points, mesh.cells))
     if len(flat):
+        measure = ("length", "area", "volume")[mesh.dim - 1]
         raise FemtaxisError(
-            f"The mesh has {len(flat)} degenerate cells, of zero {('length', 'area', 'volume')[mesh.dim - 1]}; "
-            f"the first is cell {flat[0]} near {geometry.place(mesh.points[mesh.cells[flat[0]]].mean(axis=0))}. "
-            "Remove them or make the mesh again."
+            f"The mesh has {len(flat)} degenerate cells, of zero {measure}; the first is cell {flat[0]} near "
+            f"{geometry.place(mesh.points[mesh.cells[flat[0], 0]])}. Remove them or make the mesh again."
         )
 
 

@@ -119,7 +119,7 @@ def _round(corners: np.ndarray, radius: float, size: float) -> Domain:
 
 
 def _sector(shells: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut a simplex into shells**dim; return the points' integer weights on its outer corners, and the cells."""
+    """Cut a simplex into shells**dim; return the points' weights on its outer corners, and the cells."""
     lattice, cells = _grid([shells] * dim)
     weights = -np.diff(lattice, axis=1, append=0)
     inside = (weights >= 0).all(axis=1)
