@@ -19,7 +19,6 @@ from .locate import Locator, as_targets
 from .quality import Quality, measure_quality
 from .refine import refine
 from .repair import MeshArrays, checked, repaired
-from .units import with_unit_divided
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,8 +41,9 @@ class Domain:
     cells: np.ndarray  #: (m, dim + 1) vertex indices
     boundaries: Mapping[str, np.ndarray]  #: name -> (k, dim) vertices of facets, which may be interior
     regions: Mapping[str, np.ndarray]  #: name -> sorted cell indices
-    #: WKT of the projected system that the points are in, or None. Its unit is the kilometre until `scaled`.
+    #: WKT of the projected system, or None. A point lies at ``point / scale`` kilometres in that system.
     crs: str | None
+    scale: float  #: the product of the factors given to `scaled`
     _wall_radius: float | None  # of the circle or sphere about the origin that the boundary stands for
 
     def __init__(
@@ -57,26 +57,29 @@ class Domain:
     ) -> None:
         if crs is not None and not isinstance(crs, str):
             raise FemtaxisError(f"crs must be the WKT text of a projected coordinate system, not {crs!r}.")
-        self.__setstate__((repaired(checked(points, cells, boundaries or {}, regions or {})), crs, None))
+        self.__setstate__((repaired(checked(points, cells, boundaries or {}, regions or {})), crs, 1.0, None))
 
     @classmethod
-    def _assembled(cls, mesh: MeshArrays, crs: str | None = None, wall_radius: float | None = None) -> Domain:
+    def _assembled(
+        cls, mesh: MeshArrays, crs: str | None = None, scale: float = 1.0, wall_radius: float | None = None
+    ) -> Domain:
         """Wrap arrays that are known to be valid, without copying them."""
         domain = cls.__new__(cls)
-        domain.__setstate__((mesh, crs, wall_radius))
+        domain.__setstate__((mesh, crs, scale, wall_radius))
         return domain
 
-    def __getstate__(self) -> tuple[MeshArrays, str | None, float | None]:
-        return self._arrays, self.crs, self._wall_radius
+    def __getstate__(self) -> tuple[MeshArrays, str | None, float, float | None]:
+        return self._arrays, self.crs, self.scale, self._wall_radius
 
-    def __setstate__(self, state: tuple[MeshArrays, str | None, float | None]) -> None:
-        mesh, crs, wall_radius = state
+    def __setstate__(self, state: tuple[MeshArrays, str | None, float, float | None]) -> None:
+        mesh, crs, scale, wall_radius = state
         vars(self).update(
             points=_frozen(mesh.points),
             cells=_frozen(mesh.cells),
             boundaries=MappingProxyType({name: _frozen(rows) for name, rows in mesh.boundaries.items()}),
             regions=MappingProxyType({name: _frozen(rows) for name, rows in mesh.regions.items()}),
             crs=crs,
+            scale=scale,
             _wall_radius=wall_radius,
         )
 
@@ -185,14 +188,11 @@ class Domain:
         return cells, weights
 
     def scaled(self, factor: float) -> Domain:
-        """Return the domain dilated about the origin.
-
-        The unit of `crs` shrinks to match, so each point keeps its place on the globe and maps still line up.
-        """
+        """Return the domain dilated about the origin. It keeps `crs` and records the factor in `scale`."""
         factor = positive(factor, "The scale factor")
         radius = None if self._wall_radius is None else self._wall_radius * factor
         mesh = replace(self._arrays, points=self.points * factor)
-        return self._assembled(mesh, self.crs and with_unit_divided(self.crs, factor), radius)
+        return self._assembled(mesh, self.crs, self.scale * factor, radius)
 
     def refined(self, times: int = 1) -> Domain:
         """Return the domain with every edge halved ``times`` times. The old vertices come first."""
@@ -228,7 +228,7 @@ class Domain:
         """
         from .extrude import extrude
 
-        return self._assembled(extrude(self, depth, layers, factor), self.crs)
+        return self._assembled(extrude(self, depth, layers, factor), self.crs, self.scale)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a mesh file. ``.msh`` (Gmsh) and ``.vtu`` keep the names and the coordinate system."""
@@ -247,7 +247,7 @@ class Domain:
         return conversion.to_pyvista(self._arrays)
 
     def _with(self, mesh: MeshArrays) -> Domain:
-        return self._assembled(mesh, self.crs, self._wall_radius)
+        return self._assembled(mesh, self.crs, self.scale, self._wall_radius)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ def _depths(domain: Domain, depth: Any, factor: float) -> np.ndarray:
         depths = factor * np.broadcast_to(np.asarray(depth, dtype=float), len(domain.points))
     except (TypeError, ValueError) as error:
         raise FemtaxisError(
-            f"The depth must be a number, an expression, a function, a Map or {len(domain.points)} vertex values."
+            f"The depth must be a number, a formula, a Map or {len(domain.points)} vertex values."
         ) from error
     if not np.isfinite(depths).all():
         where = place(domain.points[np.isfinite(depths).argmin()])
@@ -83,8 +83,6 @@ def _depths(domain: Domain, depth: Any, factor: float) -> np.ndarray:
             f"The depth is {depths.min():g} at {place(domain.points[depths.argmin()])}, but it must be "
             "positive, or zero on a shore. For elevations below the surface, pass a negative factor=."
         )
-    if domain.crs and factor == 1 and '"kilometre"' in domain.crs and depths.max() > _DEEPEST_SEA_KM:
-        warn(
-            f"The domain is in kilometres, so it is now {depths.max():g} km deep. For metres, pass factor=0.001."
-        )
+    if domain.crs and factor == domain.scale == 1 and depths.max() > _DEEPEST_SEA_KM:
+        warn(f"The domain is in kilometres, and now {depths.max():g} km deep. For metres use factor=0.001.")
     return depths

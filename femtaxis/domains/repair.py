@@ -152,7 +152,7 @@ def _check_finite(points: np.ndarray) -> None:
     if not np.isfinite(points).all():
         wrong = points[~np.isfinite(points).all(axis=1)]
         raise FemtaxisError(
-            f"The coordinates of {len(wrong)} vertices are NaN or infinite, first {geometry.place(wrong[0])}. "
+            f"{len(wrong)} vertices have NaN or infinite coordinates, first {geometry.place(wrong[0])}. "
             "Correct them or make the mesh again."
         )
 
