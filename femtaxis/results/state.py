@@ -1,0 +1,124 @@
+"""The `State`: every field of a model at one time."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.discretize.sampling import form_on
+from femtaxis.discretize.space import Space
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.errors import FemtaxisError, unknown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class State:
+    """The finite-element functions of a model's fields on a domain, at one time.
+
+    ``state["u"]`` holds the values at ``domain.points``: (n,) for a scalar field, (n, dim) for a vector.
+    ``values`` is (nodes, components), with the domain's vertices first. A state never changes.
+    """
+
+    def __init__(self, model: Model, space: Space, values: ArrayLike, time: float = 0.0) -> None:
+        self.model, self.space, self.time = model, space, float(time)
+        # A copy, since solvers reuse their arrays.
+        self.values = np.array(values, dtype=complex if np.iscomplexobj(values) else float, order="C")
+        self.values.flags.writeable = False
+        form = form_on(model, space.domain)
+        self._columns = form.columns
+        if self.values.shape != (shape := (space.size, len(form.symbols))):
+            raise FemtaxisError(f"This state needs values of shape {shape}, not {self.values.shape}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self.model, self.space, self.values, self.time)
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    @property
+    def order(self) -> int:
+        return self.space.order
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.model.fields
+
+    def __getitem__(self, field: str) -> NDArray:
+        return self._of(field, self.values[: len(self.domain.points)]).copy()
+
+    def __contains__(self, field: object) -> bool:
+        return field in self.fields
+
+    def __iter__(self) -> Any:
+        return iter(self.fields)
+
+    def keys(self) -> tuple[str, ...]:
+        """Return the names of the fields, so that ``dict(state)`` holds their vertex values."""
+        return self.fields
+
+    def __repr__(self) -> str:
+        sizes = {self._label(field): self._magnitude(field).real for field in self.fields}
+        ranges = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in sizes.items())
+        return f"<State at t = {self.time:g}: {ranges}>"
+
+    def at(self, points: ArrayLike) -> dict[str, NDArray]:
+        """Return each field at (n, dim) points of the domain, at the state's full order."""
+        values = self.space.interpolate(self.values, *self.domain.locate(points))
+        return {field: self._of(field, values) for field in self.fields}
+
+    def integral(self, expression: str, *, region: str | None = None) -> float:
+        """Return the integral of an expression of the fields, such as ``"u + v"``, over all or one region."""
+        if not isinstance(expression, str | int | float):
+            raise FemtaxisError(f'The integrand must be a text such as "u + v", not {expression!r:.60}.')
+        if region is not None and str(region) not in self.domain.regions:
+            raise unknown("region", region, self.domain.regions)
+        parts = cell_integrals(self.model, self.space, self.values, self.time, str(expression))
+        return float((parts if region is None else parts[self.domain.regions[str(region)]]).sum())
+
+    def plot(self, field: str | None = None, *, ax: Any = None, cmap: Any = "viridis") -> Figure:
+        """Draw one field, or all of them, and return the matplotlib figure. No display is needed.
+
+        ``ax`` is one matplotlib axes, or one for each field.
+        """
+        from .pictures.figures import draw_state
+
+        return draw_state(self, field, ax, cmap)
+
+    def write(self, path: str | os.PathLike[str], *, pixel: float | None = None) -> None:
+        """Write ``.vtu`` or ``.xdmf`` for ParaView, ``.csv`` for a spreadsheet, or a GeoTIFF (``.tif``).
+
+        ``pixel`` is the side of a GeoTIFF's pixels, in the domain's units.
+        """
+        from .export import write_state
+
+        write_state(self, path, pixel)
+
+    def to_pyvista(self) -> Any:
+        """Return a ``pyvista.UnstructuredGrid`` with the fields as point data, at full order."""
+        from .export import pyvista_grid
+
+        return pyvista_grid(self)
+
+    # The rest is for the package's own use.
+
+    def _of(self, field: str, values: NDArray) -> NDArray:
+        """Pick a field from the last axis of an array laid out like ``values``."""
+        field = self.model._field(field)
+        columns = self._columns[field]
+        return values[..., columns if field in self.model.vectors else columns[0]]
+
+    def _magnitude(self, field: str) -> NDArray:
+        """Return a scalar field, or the length of a vector field, at every node."""
+        values = self._of(field, self.values)
+        return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+
+    def _label(self, field: str) -> str:
+        return f"|{field}|" if field in self.model.vectors else field
