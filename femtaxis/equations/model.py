@@ -55,6 +55,7 @@ class Model:
         name: str | None = None,
     ) -> None:
         self._name = name
+        self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
         self._equations = _checked_equations(equations)
         self._parameters = {
             checked_name(key, "parameter"): checked_value(value, f"The parameter {key}")
@@ -122,7 +123,9 @@ class Model:
     def with_parameters(self, /, **values: Any) -> "Model":
         """Return a copy with some parameters changed. An unknown name is an error."""
         changed = {self._parameter(key): value for key, value in values.items()}
-        return self._replaced(parameters=self._parameters | changed)
+        model = self._replaced(parameters=self._parameters | changed)
+        model._preset = self._preset
+        return model
 
     def with_boundary(self, *conditions: BoundaryCondition) -> "Model":
         """Return a copy with more conditions. They override the earlier ones where they overlap."""

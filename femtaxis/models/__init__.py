@@ -1,0 +1,23 @@
+"""Published models. Each is a function that takes parameters by name and returns a `Model`."""
+
+from .acceleration import acceleration
+from .fear import fear
+from .indirect_prey_taxis import indirect_prey_taxis
+from .keller_segel import keller_segel
+from .predator_taxis import predator_taxis
+from .prey_taxis import prey_taxis
+from .sis import sis
+from .skt import skt
+from .stage_structured import stage_structured
+
+__all__ = [
+    "acceleration",
+    "fear",
+    "indirect_prey_taxis",
+    "keller_segel",
+    "predator_taxis",
+    "prey_taxis",
+    "sis",
+    "skt",
+    "stage_structured",
+]

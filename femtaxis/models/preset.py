@@ -1,0 +1,58 @@
+"""What all presets share: options, defaults, and the mark that ties a model to its paper."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from femtaxis.errors import FemtaxisError, unknown
+
+if TYPE_CHECKING:
+    from femtaxis.equations.model import Model
+
+Choice = TypeVar("Choice")
+NON_NEGATIVE = (0, None)
+
+
+def build(
+    name: str,
+    equations: Mapping[str, str],
+    defaults: Mapping[str, Any],
+    parameters: Mapping[str, Any],
+    *,
+    options: Mapping[str, Any] | None = None,
+    unused: Iterable[str] = (),
+    **structure: Any,
+) -> Model:
+    """Return a preset's model. ``unused`` names the parameters that only its other options have."""
+    # Imported late, so that listing the presets does not load SymPy.
+    from femtaxis.equations.model import Model
+    from femtaxis.equations.tokens import normalized
+    from femtaxis.equations.translate import resolved
+
+    options, values = dict(options or {}), dict(defaults)
+    for key, value in parameters.items():
+        found = resolved(normalized(key), defaults)
+        if found is None and key in unused:
+            chosen = ", ".join(f"{option}={choice!r}" for option, choice in options.items())
+            raise FemtaxisError(
+                f"{name} has no parameter {key!r} with {chosen}. Choose from: {', '.join(defaults)}."
+            )
+        if found is None:
+            raise unknown(f"{name} parameter", key, dict.fromkeys([*defaults, *options]))
+        values[found] = value
+    model = Model(equations, parameters=values, name=name, **structure)
+    model._preset = (name, options)
+    return model
+
+
+def choose(option: str, value: object, choices: Mapping[str, Choice]) -> Choice:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(option, value, choices)
+    return choices[value]
+
+
+def switch(option: str, value: object) -> bool:
+    if value not in (True, False):
+        raise FemtaxisError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
