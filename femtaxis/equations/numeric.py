@@ -9,7 +9,7 @@ import sympy
 
 from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Add: lambda *terms: sum(terms),
     sympy.Mul: lambda *factors: math.prod(factors),
     sympy.Pow: np.power,
@@ -44,7 +44,7 @@ def compute(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> Any:
         if part.is_Atom:
             return real_value(part)
         if part not in known:
-            known[part] = _OPERATIONS[part.func](*map(value, part.args))
+            known[part] = OPERATIONS[part.func](*map(value, part.args))
         return known[part]
 
     with np.errstate(all="ignore"):

@@ -1,0 +1,174 @@
+"""The constant states of a model: the non-negative roots of its sources, with all gradients zero.
+
+Boundary conditions play no part. Vector fields are at rest, and are given as 0.0.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.errors import FemtaxisError
+
+from .form import Form
+from .kinetics import Kinetics
+from .roots import Roots, find_roots
+from .signs import Signs, possible_faces, sign_of
+from .symbols import COORDINATES, ZERO, Comparison, T, derivative
+from .totals import conserved_totals, total_text
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_MOST_FACES = 4096
+_HOW_TO_CHOOSE = "Give the state you mean: initial= in a simulation, state= in a stability analysis."
+Point = Mapping[sympy.Symbol, float]
+
+
+def constant_states(model: "Model", mass: Any = 1.0, point: Point | None = None) -> list[dict[str, float]]:
+    """Return every non-negative constant state within the bounds, in ascending order.
+
+    ``point`` gives values to x, y, z and t, and so freezes the coefficients that vary.
+    """
+    search = _search(model, mass, point, only_positive=False)
+    if len(search.roots.endless):
+        raise FemtaxisError(search.endless_message(search.roots.endless))
+    return search.states(search.roots.isolated)
+
+
+def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) -> dict[str, float]:
+    """Return the one constant state in which every scalar field is positive."""
+    search = _search(model, mass, point, only_positive=True)
+    positive, endless = search.roots
+    if len(endless):
+        raise FemtaxisError(search.endless_message(endless))
+    if len(positive) == 1:
+        return search.states(positive)[0]
+    if len(positive):
+        raise FemtaxisError(
+            f"The model has {len(positive)} positive equilibria{search.condition}:\n"
+            f"{search.listing(positive)}\n{_HOW_TO_CHOOSE} model.equilibria() returns them all."
+        )
+    others, endless = _search(model, mass, point, only_positive=False).roots
+    found = "It has no other non-negative constant state either: some field always drifts."
+    if len(others) or len(endless):
+        found = f"Its non-negative constant states are:\n{search.listing(others)}".rstrip()
+    if len(endless):
+        found += f"\n    infinitely many such as {search.listing(_typical(endless)[:1]).strip()}"
+    raise FemtaxisError(
+        f"The model has no positive equilibrium within its bounds{search.condition}. {found}\n"
+        f"{_HOW_TO_CHOOSE} Or change the parameters."
+    )
+
+
+@dataclass(frozen=True)
+class _Search:
+    fields: tuple[str, ...]
+    scalars: tuple[str, ...]
+    condition: str  # the conserved totals, in words
+    roots: Roots
+
+    def states(self, roots: NDArray) -> list[dict[str, float]]:
+        # Rounded, so that round-off in one field does not decide the order before the next field can.
+        ordered = sorted(roots.tolist(), key=lambda root: [float(f"{value:.11e}") for value in root])
+        return [dict.fromkeys(self.fields, 0.0) | dict(zip(self.scalars, r, strict=True)) for r in ordered]
+
+    def listing(self, roots: NDArray) -> str:
+        lines = [
+            ", ".join(f"{name} = {state[name]:.8g}" for name in self.scalars) for state in self.states(roots)
+        ]
+        more = [f"and {len(lines) - 12} more"] if len(lines) > 12 else []
+        return "\n".join(f"    {line}" for line in lines[:12] + more)
+
+    def endless_message(self, samples: NDArray) -> str:
+        return (
+            f"The model has a continuum of constant states{self.condition}, or too many to list. Among them:\n"
+            f"{self.listing(_typical(samples))}\n{_HOW_TO_CHOOSE} Or narrow them down with bounds."
+        )
+
+
+def _typical(samples: NDArray) -> NDArray:
+    samples = np.unique(samples, axis=0)
+    return samples[np.argsort(np.abs(np.log(np.where(samples > 0, samples, 1))).max(axis=1))[:3]]
+
+
+def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool) -> _Search:
+    form = model._form()
+    rates, vector_rates, drifting = _constant_rates(form)
+    fields = tuple(rates)
+    numbers = model._numbers() | {symbol: float(value) for symbol, value in (point or {}).items()}
+    used = set().union(*(rate.free_symbols for rate in (*rates.values(), *vector_rates)))
+    if varying := (used | (drifting if point is None else set())) - {*fields, *numbers}:
+        raise _varying_error(varying)
+    weights, masses = conserved_totals(form, rates, numbers, mass)
+    constraints = []
+    for k, (row, value) in enumerate(zip(weights, masses, strict=True)):
+        # As symbols, so that the faces are worked out once for all values.
+        *factors, total = symbols = [sympy.Symbol(f"total {k}.{j}") for j in range(len(fields) + 1)]
+        numbers |= dict(zip(symbols, [*row, value], strict=True))
+        constraints.append(sympy.Add(*(a * b for a, b in zip(factors, fields, strict=True))) - total)
+    equations = (*rates.values(), *vector_rates, *constraints)
+    limits = dict(zip(form.symbols, model._limits(), strict=True))
+    lower, upper = np.array([limits[field] for field in fields]).reshape(-1, 2).T
+    if not fields:
+        roots = Roots(
+            np.empty((int(all(rate.xreplace(numbers) == 0 for rate in vector_rates)), 0)), np.empty(0)
+        )
+    else:
+        signs = tuple((symbol, sign_of(value)) for symbol, value in numbers.items())
+        faces = _faces(equations, fields, signs, only_positive)
+        roots = find_roots(Kinetics(equations, fields, numbers), faces, np.maximum(lower, 0), upper)
+    totals = [f"{total_text(row, fields)} = {value:g}" for row, value in zip(weights, masses, strict=True)]
+    condition = f" with {' and '.join(totals)} (set by mass=)" if totals else ""
+    return _Search(model.fields, tuple(field.name for field in fields), condition, roots)
+
+
+@lru_cache(maxsize=128)
+def _constant_rates(
+    form: Form,
+) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Expr, ...], set[sympy.Symbol]]:
+    """Return the scalar fields' rates, the vector fields' rates, and what makes a current pile things up."""
+    vectors = [c.symbol for c in form.components if c.field in form.structure.vectors]
+    at_rest = dict.fromkeys([*form.slopes, *vectors], ZERO)
+    sources = {c.symbol: c.source.xreplace(at_rest) for c in form.components}
+    drifting: set[sympy.Symbol] = set()
+    for component in form.components:
+        flux = [part.xreplace(at_rest) for part in component.flux]
+        present = set().union(*(part.free_symbols for part in flux)) - {*form.symbols, *form.numbers, T}
+        divergence = sympy.Add(*map(derivative, flux, COORDINATES))
+        smooth = not any(part.has(Comparison) for part in flux)
+        drifting |= present - set(COORDINATES) if divergence == 0 and smooth else present
+    rates = {symbol: source for symbol, source in sources.items() if symbol not in vectors}
+    return rates, tuple(sources[symbol] for symbol in vectors), drifting
+
+
+@lru_cache(maxsize=256)
+def _faces(
+    rates: tuple[sympy.Expr, ...],
+    fields: tuple[sympy.Symbol, ...],
+    signs: tuple[tuple[sympy.Symbol, Signs], ...],
+    only_positive: bool,
+) -> NDArray:
+    faces = list(islice(possible_faces(rates, fields, dict(signs), only_positive), _MOST_FACES + 1))
+    if len(faces) > _MOST_FACES:
+        raise FemtaxisError(
+            f"More than {_MOST_FACES} sets of the model's fields could persist together, too many to search. "
+            f"model.equilibrium() looks for the positive state alone. {_HOW_TO_CHOOSE}"
+        )
+    return np.array(faces, dtype=bool).reshape(len(faces), len(fields))
+
+
+def _varying_error(symbols: set[sympy.Symbol]) -> FemtaxisError:
+    # The slope of a parameter K is the symbol "∂x K".
+    names = sorted({symbol.name.split()[-1] for symbol in symbols})
+    kinds = ["space"] * bool(symbols - {T}) + ["time"] * (T in symbols)
+    return FemtaxisError(
+        f"The model varies in {' and '.join(kinds)} (through {', '.join(names)}), so it has no constant states "
+        "to list. Make those coefficients numbers with with_parameters(), or find a state that varies with "
+        "ft.steady_state or ft.simulate."
+    )

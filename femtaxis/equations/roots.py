@@ -1,0 +1,211 @@
+"""Find all the non-negative roots of a model's kinetics, face by face of the orthant.
+
+A fixed cloud of starts, spread over many decades, is drawn towards the roots by `Kinetics.balance`. Newton's
+method then polishes them until the rates are no larger than their own round-off error. Every step multiplies
+the fields, so a field that is zero stays zero, none turns negative, and no tolerance has a unit.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .kinetics import Kinetics
+
+_ROUND_OFF = 4 * np.finfo(float).eps
+_RANGE = 1e80  # a field beyond this, or below its inverse, is on its way to infinity or to another face
+_MOST_ON_A_FACE = 100
+
+
+class Roots(NamedTuple):
+    isolated: NDArray  # (m, fields)
+    endless: NDArray  # samples of roots that form a continuum, or are too many to list
+
+
+def find_roots(kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray) -> Roots:
+    """Return the roots between the bounds. Each row of ``faces`` marks the fields that are positive."""
+    with np.errstate(all="ignore"):
+        starts = _starts(kinetics, faces, lower, upper)
+        guesses = _thinned(_approached(kinetics, starts))
+        if not kinetics.is_rational:
+            # A lone term such as sin(u) has no gains and losses to balance.
+            guesses = np.vstack([guesses, starts])
+        isolated = endless = np.empty((0, len(lower)))
+        for _ in range(12):
+            roots = _polished(kinetics, guesses)
+            inside = (roots >= lower * (1 - 1e-14)) & (roots <= upper * (1 + 1e-14))
+            roots = np.clip(roots, lower, upper)[inside.all(axis=1)]
+            movable = _movable(kinetics, roots)
+            if movable.any():
+                # A root that moves only because a term is lost in round-off is a limit at 0 or at infinity.
+                endless = np.vstack([endless, roots[movable & ~kinetics.linearised(roots).swamped]])
+            known = len(isolated)
+            isolated = _distinct(kinetics, np.vstack([isolated, roots[~movable]]))
+            crowded = _same_face(isolated, isolated).sum(axis=1) > _MOST_ON_A_FACE
+            endless = np.vstack([endless, isolated[crowded]])
+            if len(isolated) == known or crowded.any():
+                break
+            guesses = _neighbours(kinetics, isolated, known)
+        return Roots(isolated[~_same_face(isolated, endless).any(axis=1)], endless)
+
+
+@lru_cache(maxsize=32)
+def _cloud(count: int, size: int) -> NDArray:
+    return np.random.default_rng(0).random((2, count, size))
+
+
+def _starts(kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
+    """Return starts of four kinds in turn: anywhere, near 1, near the model's constants, within its bounds."""
+    constants = np.array(kinetics.magnitudes or [1.0])
+    constants = np.concatenate([constants, 1 / constants])
+    starts = [np.empty((0, len(lower)))]
+    for face in faces:
+        count = 1 if not face.any() else min(64 * int(face.sum()), max(32, 20_000 // len(faces)))
+        spread, choice = _cloud(count, len(face))
+        near_constants = constants[(choice * len(constants)).astype(int)] * 10 ** (2 * spread - 1)
+        anywhere = 10 ** (28 * spread - 14)
+        bounded = np.where(
+            np.isfinite(upper), lower + spread * (upper - lower), lower + 10 ** (12 * spread - 6)
+        )
+        kinds = [anywhere, 10 ** (4 * spread - 2), near_constants, bounded]
+        starts.append(np.choose(np.arange(count)[:, None] % 4, kinds) * face)
+        if not kinetics.is_rational:
+            # Newton's method cannot reach a root at the edge of where a rate is defined, as in sqrt(1 - u).
+            starts.append(constants[:, None] * face)
+    return np.vstack(starts)
+
+
+def _approached(kinetics: Kinetics, states: NDArray) -> NDArray:
+    """Return the states at which gains and losses nearly balance, by Gauss-Newton steps in a trust region."""
+    size, nudge = states.shape[1], 1e-6
+    nudges = np.exp(nudge * np.eye(size + 1, size, -1))[:, None]
+
+    def linearised(states: NDArray) -> tuple[NDArray, NDArray]:
+        values = kinetics.balance((states * nudges).reshape(-1, size))
+        values = values.reshape(size + 1, len(states), values.shape[1])
+        return values[0], np.nan_to_num((values[1:] - values[0]) / nudge, posinf=0, neginf=0).transpose(
+            1, 0, 2
+        )
+
+    arrived = []
+    balance, slopes = linearised(states)
+    radius = np.full(len(states), 8.0)
+    for _ in range(40):
+        distance = np.linalg.norm(balance, axis=1)
+        arrived.append(states[distance < 1e-7])
+        going = (distance >= 1e-7) & (distance < np.inf) & (radius > 1e-3 * np.minimum(distance, 1))
+        going &= _in_range(states)
+        states, balance, slopes, radius, distance = (
+            array[going] for array in (states, balance, slopes, radius, distance)
+        )
+        if not len(states):
+            break
+        normal = slopes @ slopes.transpose(0, 2, 1)
+        damping = 1e-13 * np.trace(normal, axis1=1, axis2=2) + 1e-30
+        step = -np.linalg.solve(normal + damping[:, None, None] * np.eye(size), slopes @ balance[..., None])[
+            ..., 0
+        ]
+        full_length = np.abs(step).max(axis=1)
+        length = np.minimum(full_length, radius)
+        trial = states * np.exp(step * (length / (full_length + 1e-300))[:, None])
+        trial_balance, trial_slopes = linearised(trial)
+        better = np.linalg.norm(trial_balance, axis=1) < distance
+        for array, update in ((states, trial), (balance, trial_balance), (slopes, trial_slopes)):
+            array[better] = update[better]
+        radius = np.where(better, np.minimum(np.maximum(radius, 2 * length), 16), length / 4)
+    return np.vstack([*arrived, states[np.linalg.norm(balance, axis=1) < 1e-3]])
+
+
+def _polished(kinetics: Kinetics, states: NDArray, keep_failures: bool = False) -> NDArray:
+    """Return the roots that Newton's method reaches. A failure is left out, or kept as a row of NaN."""
+    best, least = np.full_like(states, np.nan), np.full(len(states), np.inf)
+    rows, stalled = np.arange(len(states)), np.zeros(len(states))
+    # Convergence to a multiple root is only linear, hence the many steps allowed.
+    for _ in range(200):
+        if not len(rows):
+            break
+        misfit, jacobian, _ = kinetics.linearised(states)
+        distance = np.abs(misfit).max(axis=1)
+        better = distance < least[rows]
+        stalled = np.where(distance < 0.9 * least[rows], 0, stalled + 1)
+        best[rows[better]], least[rows[better]] = states[better], distance[better]
+        patience = np.where(least[rows] <= _ROUND_OFF, 1, 12)
+        going = (distance > 0) & (distance < np.inf) & (stalled < patience) & _in_range(states)
+        rows, states, stalled = rows[going], states[going], stalled[going]
+        step = -(np.linalg.pinv(jacobian[going], rcond=1e-14) @ misfit[going, :, None])[..., 0]
+        # No field shrinks or grows more than tenfold in a step.
+        excess = np.maximum(step / 9, step / -0.9).max(axis=1, initial=1.0)
+        states = states + states * step / excess[:, None]
+    found = least <= _ROUND_OFF
+    return np.where(found[:, None], best, np.nan) if keep_failures else best[found]
+
+
+def _in_range(states: NDArray) -> NDArray:
+    return ((states == 0) | ((states > 1 / _RANGE) & (states < _RANGE))).all(axis=1)
+
+
+def _weakest(jacobian: NDArray, roots: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the least singular value on each root's face, and its direction."""
+    absent = np.eye(roots.shape[1]) * (roots == 0)[:, None]
+    _, strengths, directions = np.linalg.svd(np.concatenate([jacobian, absent], axis=1))
+    return strengths[:, -1], directions[:, -1]
+
+
+def _movable(kinetics: Kinetics, roots: NDArray) -> NDArray:
+    """Tell a continuum from a multiple root: pushed along its flat direction, it does not fall back."""
+    strength, direction = _weakest(kinetics.linearised(roots).jacobian, roots)
+    flat = np.flatnonzero(strength < 1e-6)
+    pushes = np.array([0.02, 0.05, -0.02, -0.05])[:, None, None]
+    pushed = (roots[flat] * np.exp(pushes * direction[flat])).reshape(-1, roots.shape[1])
+    landed = _polished(kinetics, pushed, keep_failures=True)
+    drift = _gap(landed, pushed).reshape(4, len(flat)) / np.abs(pushes[..., 0])
+    movable = np.zeros(len(roots), dtype=bool)
+    movable[flat] = (drift < 0.3).reshape(2, 2, len(flat)).all(axis=1).any(axis=0)
+    return movable
+
+
+def _gap(a: NDArray, b: NDArray) -> NDArray:
+    return (np.abs(a - b) / (np.maximum(a, b) + 1e-300)).max(axis=-1)
+
+
+def _same_face(a: NDArray, b: NDArray) -> NDArray:
+    return ((a > 0)[:, None] == (b > 0)[None]).all(axis=2)
+
+
+def _thinned(states: NDArray) -> NDArray:
+    return states[np.sort(np.unique(np.round(np.log(states), 5), axis=0, return_index=True)[1])]
+
+
+def _distinct(kinetics: Kinetics, roots: NDArray) -> NDArray:
+    """Keep the first of any roots between which the rates never rise above round-off."""
+    kept = []
+    while len(roots):
+        first, roots = roots[0], roots[1:]
+        kept.append(first)
+        gap = _gap(roots, first)
+        same, unsure = gap < 1e-13, (gap >= 1e-13) & (gap < 0.02)
+        if unsure.any():
+            between = np.vstack([first + share * (roots[unsure] - first) for share in (0.382, 0.707)])
+            misfit = np.abs(kinetics.linearised(between).misfit).max(axis=1)
+            same[unsure] = (misfit <= 2 * _ROUND_OFF).reshape(2, -1).all(axis=0)
+        roots = roots[~same]
+    return np.array(kept).reshape(len(kept), roots.shape[1])
+
+
+def _neighbours(kinetics: Kinetics, roots: NDArray, known: int) -> NDArray:
+    """Return starts for roots that may hide beside or between the new ones, those after the first ``known``."""
+    new, size = roots[known:], roots.shape[1]
+    nudged = (new * np.exp(1e-6 * np.eye(size))[:, None]).reshape(-1, size)
+    changes = kinetics.balance(nudged).reshape(size, len(new), -1) - kinetics.balance(new)
+    strength, direction = _weakest(np.nan_to_num(changes / 1e-6, posinf=0, neginf=0).transpose(1, 2, 0), new)
+    # A root with another close by has a nearly singular Jacobian, and the other lies along the flat direction.
+    weak = strength < 0.03
+    pushes = np.outer([-1, 1], [1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8]).ravel()
+    starts = [(new[weak] * np.exp(pushes[:, None, None] * direction[weak])).reshape(-1, size)]
+    for root, shares_face in zip(new, _same_face(new, roots), strict=True):
+        others = roots[shares_face]
+        others = others[np.argsort(_gap(others, root))[1:5]]
+        for share in (0.3, 0.5, 0.7):
+            starts += [root + share * (others - root), root ** (1 - share) * others**share]
+    return np.vstack(starts)

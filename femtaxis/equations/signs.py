@@ -1,0 +1,84 @@
+"""Decide from signs alone which fields can be zero together in a constant state.
+
+With n fields the orthant has 2ⁿ faces. On most of them some rate is a sum of terms of one sign, such as
+b v − m u with u = 0 < v, and no search is needed there.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+
+import sympy
+
+from .numeric import real_value
+from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Where
+
+Signs = frozenset[int]  # the signs that a value may have; none if it is undefined
+NIL, POSITIVE, NON_NEGATIVE, ANY = frozenset([0]), frozenset([1]), frozenset([0, 1]), frozenset([-1, 0, 1])
+
+
+def sign_of(number: float) -> Signs:
+    return frozenset([int(number > 0) - int(number < 0)])
+
+
+def possible_faces(
+    rates: Sequence[sympy.Expr],
+    fields: Sequence[sympy.Symbol],
+    known: Mapping[sympy.Symbol, Signs],
+    only_positive: bool,
+) -> Iterator[tuple[bool, ...]]:
+    """Yield, for each face on which all the rates may vanish, which fields are positive on it."""
+
+    def extended(face: tuple[bool, ...]) -> Iterator[tuple[bool, ...]]:
+        decided = {field: POSITIVE if present else NIL for field, present in zip(fields, face, strict=False)}
+        signs = {**known, **dict.fromkeys(fields, NON_NEGATIVE), **decided}
+        if not all(0 in _signs(rate, signs) for rate in rates):
+            return
+        if len(face) == len(fields):
+            yield face
+        else:
+            yield from extended((*face, True))
+            yield from extended((*face, False))
+
+    return extended((True,) * len(fields) if only_positive else ())
+
+
+def _signs(expression: sympy.Expr, known: dict[sympy.Expr, Signs]) -> Signs:
+    if expression not in known:
+        known[expression] = _combined(expression, [_signs(part, known) for part in expression.args])
+    return known[expression]
+
+
+def _combined(expression: sympy.Expr, parts: list[Signs]) -> Signs:
+    if expression.is_Atom:
+        return sign_of(real_value(expression))
+    if isinstance(expression, Where):
+        condition, a, b = parts
+        return frozenset().union(*(a if truth else b for truth in condition))
+    if expression.is_Add:
+        return reduce(_sum, parts)
+    if expression.is_Mul:
+        return reduce(lambda a, b: frozenset(p * q for p in a for q in b), parts)
+    if expression.is_Pow:
+        return frozenset().union(*(_power(base, exponent) for base in parts[0] for exponent in parts[1]))
+    if isinstance(expression, Comparison):
+        gaps = _sum(parts[1], frozenset(-sign for sign in parts[0])) or ANY
+        return frozenset(int(gap >= 0 if isinstance(expression, LessEqual) else gap > 0) for gap in gaps)
+    if isinstance(expression, Maximum | Minimum):
+        pick = max if isinstance(expression, Maximum) else min
+        return frozenset(pick(p, q) for p in parts[0] for q in parts[1])
+    if isinstance(expression, Magnitude):
+        return frozenset(map(abs, parts[0]))
+    return {sympy.exp: POSITIVE, sympy.tanh: parts[0]}.get(expression.func, ANY)
+
+
+def _sum(a: Signs, b: Signs) -> Signs:
+    return frozenset().union(*(ANY if p * q < 0 else [p or q] for p in a for q in b))
+
+
+def _power(base: int, exponent: int) -> Signs:
+    if base > 0 or exponent == 0:
+        return POSITIVE
+    if base < 0:
+        return frozenset([-1, 1])
+    # 1/0 is infinite, and may still end as a finite value, as in exp(-1/u).
+    return NIL if exponent > 0 else POSITIVE
