@@ -1,7 +1,10 @@
 from . import domains as domains
 from . import models as models
 from ._version import __version__ as __version__
+from .analysis.reproduction import critical_diffusion as critical_diffusion
+from .analysis.reproduction import reproduction_number as reproduction_number
 from .analysis.simulate import simulate as simulate
+from .analysis.spectrum import spectrum as spectrum
 from .domains.domain import Domain as Domain
 from .domains.maps import Map as Map
 from .equations.boundary import Dirichlet as Dirichlet

@@ -1,0 +1,147 @@
+"""The Laplacian of a domain, which remembers the parts of its spectrum that have been computed."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femtaxis.discretize.space import Space, space_of
+from femtaxis.domains.domain import Domain
+from femtaxis.errors import FemtaxisError
+from femtaxis.solvers.eigen_symmetric import Pencil
+
+_SLICE = 8
+_FEW = 30  # up to this many modes, it is quicker to find them all from the bottom
+
+
+class Laplacian:
+    """K φ = μ M φ on a space, with φ = 0 at the ``held`` nodes.
+
+    ``values`` are the positive eigenvalues known so far. They include every distinct eigenvalue within the
+    ``covered`` intervals of μ, so a large domain needs only the slices that a question touches.
+    """
+
+    def __init__(self, space: Space, held: NDArray) -> None:
+        self.space = space
+        self._free = free = np.setdiff1d(np.arange(space.size), held)
+        if not len(free):
+            raise FemtaxisError(
+                "Every node lies on a Dirichlet boundary. Use a finer mesh or a higher order."
+            )
+        domain = space.domain
+        pieces = sparse.csr_array((np.ones(space.size), (np.arange(space.size), space.pieces)))
+        null = pieces[free][:, np.setdiff1d(np.arange(domain.components), space.pieces[held])]
+        stiffness, mass = (m[free][:, free] for m in (space.stiffness_matrix(), space.mass_matrix()))
+        corners = np.full((2, domain.components, domain.points.shape[1]), np.inf)
+        for extreme, sign in zip(corners, (1, -1), strict=True):
+            np.minimum.at(extreme, domain.component_labels, sign * domain.points)
+        self._pencil = Pencil(stiffness, mass, null, 1 / (corners.sum(axis=0) ** 2).sum(axis=1).max())
+        self.size, self.zeros = null.shape
+        self.covered: list[tuple[float, float]] = []
+        self._lowest = (np.empty(0), np.empty((self.size, 0)))
+        self._slices: list[tuple[NDArray, NDArray]] = []
+        self._counts: dict[float, int] = {}
+
+    def lowest(self, count: int) -> tuple[NDArray, NDArray]:
+        """Return the first ``count`` eigenvalues, and their modes as (count, nodes)."""
+        self._extend(count)
+        values, vectors = self._lowest
+        return values[:count].copy(), self._on_all_nodes(vectors[:, :count])
+
+    @property
+    def values(self) -> NDArray:
+        known = np.unique(np.concatenate([values for values, _ in (self._lowest, *self._slices)]))
+        return known[known > 0]
+
+    def covers(self, mu: float) -> bool:
+        return any(low <= mu <= high for low, high in self.covered)
+
+    def explore(self, mu: float) -> None:
+        """Learn the eigenvalues around ``mu``, so that it is covered."""
+        if not self.covers(mu) and not self._reach_from_below(mu):
+            # Repeated visits take ever larger slices.
+            count = min(_SLICE * (1 + len(self._slices) // 2), 64, self.size // 4)
+            values, vectors = self._pencil.nearest(mu, count)
+            self._slices.append((values, vectors))
+            radius = np.abs(values - mu).max()
+            self.covered.append((min(values[0], mu - radius), max(values[-1], mu + radius)))
+            if values[0] > mu or values[-1] < mu:
+                self._bracket(mu, values)
+
+    def count_below(self, mu: float) -> int:
+        """Return the number of eigenvalues below a positive ``mu``, with zeros and copies."""
+        if mu == math.inf:
+            return self.size
+        if self._reach_from_below(mu):
+            return int(np.searchsorted(self._lowest[0], mu))
+        if mu not in self._counts:
+            self._counts[mu] = self._pencil.count_below(mu)
+        return self._counts[mu]
+
+    def index(self, mu: float) -> int:
+        """Return the place in the spectrum of a known eigenvalue, or of its first copy."""
+        return self.count_below(mu * (1 - 1e-7)) if mu > 0 else 0
+
+    def mode(self, mu: float) -> NDArray:
+        """Return the nodal values of the mode of a known eigenvalue."""
+        values, vectors = next(part for part in (self._lowest, *self._slices) if mu in part[0])
+        return self._on_all_nodes(vectors[:, values == mu])[0]
+
+    def expected_below(self, mu: float) -> float:
+        """Return Weyl's estimate of the number of eigenvalues below ``mu``."""
+        domain = self.space.domain
+        ball = math.pi ** (domain.dim / 2) / math.gamma(domain.dim / 2 + 1)
+        return self.zeros + ball * domain.measure * (math.sqrt(mu) / (2 * math.pi)) ** domain.dim
+
+    def _bracket(self, mu: float, values: NDArray) -> None:
+        """Find the neighbour of ``mu`` on the side where a slice had none, if there is one."""
+        below = self.count_below(mu)
+        if below == self.size:
+            self.covered.append((mu, math.inf))
+        elif below == self.zeros:
+            self.covered.append((0, mu))
+        else:
+            low, high = self.covered[-1]
+            beyond = low * (1 - 1e-6) if values[0] > mu else high * (1 + 1e-6)
+            self.explore(max(beyond, 0))
+
+    def _reach_from_below(self, mu: float) -> bool:
+        """Extend the lowest eigenvalues past ``mu`` if that is cheap, and tell whether they now reach it."""
+        while len(values := self._lowest[0]) < self.size and not (len(values) and values[-1] > mu):
+            count = max(1.3 * self.expected_below(mu) + 4, 2 * len(values))
+            if not (count - self.zeros <= _FEW or self.size <= 400 or self._pencil.prefers_lowest(count)):
+                return False
+            self._extend(int(min(count, self.size)))
+        return True
+
+    def _extend(self, count: int) -> None:
+        if count > len(self._lowest[0]):
+            self._lowest = values, _ = self._pencil.lowest(count)
+            self.covered.append((0, math.inf if len(values) == self.size else values[-1]))
+
+    def _on_all_nodes(self, vectors: NDArray) -> NDArray:
+        modes = np.zeros((vectors.shape[1], self.space.size))
+        modes[:, self._free] = vectors.T
+        # Fix each sign by the first value that is not small, so that mode k of an interval is +cos(kπx/L).
+        for mode in modes:
+            size = np.abs(mode)
+            mode *= np.sign(mode[np.argmax(size > 0.1 * size.max())])
+        return modes
+
+
+def laplacian_of(domain: Domain, order: int, dirichlet: bool | str | Iterable[str] = False) -> Laplacian:
+    """Return the domain's Laplacian. It is kept on the domain, and goes when the domain does."""
+    space = space_of(domain, order)
+    held = np.empty(0, dtype=int)
+    if isinstance(dirichlet, np.bool_):
+        dirichlet = bool(dirichlet)
+    if dirichlet is not False and dirichlet is not None:
+        held = np.unique(
+            space.nodes_of(domain.boundary_facets_named(None if dirichlet is True else dirichlet))
+        )
+    kept, key = vars(domain).setdefault("_laplacians", {}), (space.order, held.tobytes())
+    if key not in kept:
+        kept[key] = Laplacian(space, held)
+    return kept[key]

@@ -1,0 +1,43 @@
+"""Results that print as a table, in a terminal and in a notebook."""
+
+from collections.abc import Sequence
+from html import escape
+
+_MOST_ROWS = 40
+
+
+class Report:
+    """A result with a title and rows. The first row is a header if ``_has_header`` is set."""
+
+    _has_header = False
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> Sequence[Sequence[object]]:
+        raise NotImplementedError
+
+    def _cells(self) -> list[list[str]]:
+        rows = list(self._rows())
+        if len(rows) > _MOST_ROWS:
+            rows[_MOST_ROWS - 5 : -4] = [["..."] * len(rows[0])]
+        return [[_worded(cell) for cell in row] for row in rows]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        lines = []
+        for place, row in enumerate(self._cells()):
+            tag = "th" if self._has_header and place == 0 else "td"
+            lines.append("<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>")
+        return f"<table><caption>{escape(self._title())}</caption>{''.join(lines)}</table>"
+
+
+def _worded(cell: object) -> str:
+    if cell is None:
+        return "-"
+    return f"{cell:.8g}" if isinstance(cell, float) else str(cell)
