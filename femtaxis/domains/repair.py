@@ -67,13 +67,13 @@ def checked(
     return mesh
 
 
-def repaired(mesh: MeshArrays) -> MeshArrays:
+def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
     """Drop unused vertices and repeated cells, join loose cells, and turn flipped cells over."""
     _check_boundaries(mesh)
     mesh = without_unused_points(mesh)
-    _check_finite(mesh.points)
+    check_finite(mesh.points)
     mesh = _in_own_space(mesh)
-    if are_loose(mesh):
+    if join_loose and _are_loose(mesh):
         mesh = without_unused_points(mesh.renumbered(coincident(mesh, np.arange(len(mesh.points)))))
     _check_not_flat(mesh)
     mesh = oriented(mesh)
@@ -108,7 +108,7 @@ def without_unused_points(mesh: MeshArrays) -> MeshArrays:
     return mesh if used.all() else replace(mesh.renumbered(np.cumsum(used) - 1), points=mesh.points[used])
 
 
-def are_loose(mesh: MeshArrays) -> bool:
+def _are_loose(mesh: MeshArrays) -> bool:
     """Tell whether every cell has vertices of its own, as in an STL file."""
     return len(mesh.cells) > 1 and len(mesh.points) == mesh.cells.size
 
@@ -148,7 +148,8 @@ def _indices(values: ArrayLike, count: int, name: str, item: str) -> np.ndarray:
     return array.astype(np.int64, order="C")
 
 
-def _check_finite(points: np.ndarray) -> None:
+def check_finite(points: np.ndarray) -> None:
+    """Refuse points with NaN or infinite coordinates."""
     if not np.isfinite(points).all():
         wrong = points[~np.isfinite(points).all(axis=1)]
         raise FemtaxisError(

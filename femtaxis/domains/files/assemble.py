@@ -1,0 +1,116 @@
+"""From a file's cells and tags to a Domain: split, weld, name, project."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import FemtaxisError, warn
+from .. import topology
+from ..crs import is_plain, project
+from ..domain import Domain
+from ..repair import MeshArrays, check_finite, checked, repaired
+from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
+from .raw import SIMPLICES, Block, RawMesh
+from .welding import twins
+
+
+def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
+    """Return the domain made of a file's cells of the highest dimension."""
+    if raw.dim == 0:
+        raise FemtaxisError(
+            "The mesh is empty: it has no cells. If the file is not truncated, mesh it first."
+        )
+    if raw.points.ndim != 2:
+        raise FemtaxisError("The points have no coordinates. Export the mesh again.")
+    for block in raw.blocks:
+        if block.dim == raw.dim:
+            check_finite(raw.points[np.unique(block.corners)])
+    mesh = _simplices(raw)
+    if weld is None and (raw.is_soup or raw.record is not None):
+        weld = raw.is_soup
+    twin = twins(mesh, sum(len(block.corners) for block in raw.blocks if block.dim == raw.dim), weld, name)
+    if twin is not None:
+        # The split depends on the vertex numbers, so it is made again with the final ones.
+        raw.blocks = [replace(block, corners=twin[block.corners]) for block in raw.blocks]
+        raw.vertex_sets = {label: twin[members] for label, members in raw.vertex_sets.items()}
+        mesh = _simplices(raw)
+
+    boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
+    boundaries = _facets_in_sets(mesh, raw.vertex_sets) | boundaries
+    mesh = repaired(checked(_flattened(mesh), mesh.cells, boundaries, mesh.regions), join_loose=False)
+    return _placed(mesh, raw.record or {}, crs)
+
+
+def _simplices(raw: RawMesh) -> MeshArrays:
+    dim, cells, count = raw.dim, [], 0
+    boundaries, regions = defaultdict(list), defaultdict(list)
+    for block in raw.blocks:
+        if block.dim == dim and len(block.corners):
+            pieces, parents = _split(block, raw.points, dim)
+            for name, rows in block.groups.items():
+                regions[name].append(count + np.flatnonzero(np.isin(parents, rows)))
+            cells.append(pieces)
+            count += len(pieces)
+        elif block.dim == dim - 1 and block.groups:
+            pieces, parents = _split(block, raw.points, dim)
+            for name, rows in block.groups.items():
+                boundaries[name].append(pieces[np.isin(parents, rows)])
+    return MeshArrays(raw.points, np.concatenate(cells), _joined(boundaries, raw), _joined(regions, raw))
+
+
+def _joined(parts: dict[str, list[np.ndarray]], raw: RawMesh) -> dict[str, np.ndarray]:
+    # Many formats must give every cell a tag, and give 0 when they have none.
+    if list(parts) == ["0"] and raw.record is None:
+        return {}
+    return {name: np.concatenate(pieces) for name, pieces in parts.items()}
+
+
+def _split(block: Block, points: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    if block.kind in SIMPLICES:
+        return block.corners, np.arange(len(block.corners))
+    if block.kind in SOLID_FACES:
+        return split_solids(block.kind, block.corners)
+    return split_faces(block.corners) if dim == 3 else split_polygons(points, block.corners)
+
+
+def _real_facets(mesh: MeshArrays, name: str, keep_empty: bool) -> dict[str, np.ndarray]:
+    """Leave out named facets that no cell has, such as a curve that was not embedded in its surface."""
+    kept = {}
+    for label, facets in mesh.boundaries.items():
+        real = topology.facet_cells(mesh.cells, facets) >= 0
+        if not real.all():
+            warn(
+                f"{name}: {(~real).sum()} of the {len(real)} facets of boundary {label!r} are no side of any "
+                "cell, and were left out. In Gmsh, embed the curve or surface and save every part."
+            )
+        if real.any() or (keep_empty and not len(real)):
+            kept[label] = facets[real]
+    return kept
+
+
+def _facets_in_sets(mesh: MeshArrays, vertex_sets: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if not vertex_sets:
+        return {}
+    outer = topology.exterior_facets(mesh.cells)
+    within = {name: outer[np.isin(outer, members).all(axis=1)] for name, members in vertex_sets.items()}
+    return {name: facets for name, facets in within.items() if len(facets)}
+
+
+def _flattened(mesh: MeshArrays) -> np.ndarray:
+    """Return the points without the trailing coordinates, if these are constant to round-off."""
+    used = mesh.points[np.unique(mesh.cells)]
+    extent = np.ptp(used, axis=0)
+    return mesh.points[:, : mesh.dim] if (extent[mesh.dim :] <= 1e-13 * extent.max()).all() else mesh.points
+
+
+def _placed(mesh: MeshArrays, record: dict[str, Any], crs: Any) -> Domain:
+    if crs is None or is_plain(crs):
+        own = None if is_plain(crs) else record.get("crs")
+        return Domain._assembled(mesh, own, record.get("scale", 1.0), record.get("wall_radius"))
+    if record.get("crs"):
+        raise FemtaxisError("The file records its own coordinate system. Leave out crs=.")
+    points, system = project(mesh.points, crs)
+    # A projection may mirror cells.
+    return Domain._assembled(repaired(replace(mesh, points=points), join_loose=False), system)

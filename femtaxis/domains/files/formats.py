@@ -1,0 +1,119 @@
+"""Tell a mesh file's format, by its content where that is distinctive and else by its suffix."""
+
+import importlib
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import FemtaxisError, warn
+from .raw import RawMesh
+from .source import Malformed, Source
+
+
+class Format(NamedTuple):
+    """A format and its reader: "module.function" here, or the name of one of meshio's modules."""
+
+    name: str
+    reader: str
+    suffixes: str
+    signature: str = ""  # a pattern for the start of the file
+
+
+_COMMENTS = r"\A(?:\s*#.*\n)*+\s*"
+_REAL = r"[-+]?[\d.][-+\d.eEdD]*"
+# In order: the loose signatures of bare tables come last.
+_FORMATS = (
+    Format("Gmsh", "gmsh.read_gmsh", ".msh", r"(?m)^\s*+\$(MeshFormat|NOD)\b"),
+    Format("VTK", "vtk.read_vtk", ".vtk .vtu .vtp .vts .vtr .vti .pvtu", r"(?i)\A\s*# vtk DataFile|<VTKFile"),
+    Format("XDMF", "fenics.read_xdmf", ".xdmf .xmf", r"<Xdmf"),
+    Format("DOLFIN XML", "fenics.read_dolfin", ".xml", r"<dolfin"),
+    Format("Exodus", "exodus.read_exodus", ".e .exo .ex2 .g .gen .exii", r"\ACDF[\x01\x02\x05]"),
+    Format("MFEM", "mfem.read_mfem", "", _COMMENTS + "MFEM "),
+    Format("Medit", "freefem.read_medit", ".mesh", _COMMENTS + "MeshVersionFormatted"),
+    Format("Netgen", "netgen.read_netgen", ".vol", _COMMENTS + "mesh3d"),
+    Format("SMS 2DM", "hydraulic.read_sms", ".2dm", _COMMENTS + "MESH2D"),
+    Format("PLY", "ply", ".ply", r"\Aply\s"),
+    Format("OFF", "graphics.read_off", ".off", _COMMENTS + r"C?N?OFF\s"),
+    Format("STL", "stl", ".stl", r"\A\s*solid.*\s+facet\s"),
+    Format("Abaqus", "abaqus.read_abaqus", ".inp", r"(?im)^\*(node|heading)\b"),
+    Format("OBJ", "graphics.read_obj", ".obj", rf"(?m)^v +{_REAL} +{_REAL} +{_REAL}"),
+    Format("SU2", "su2", ".su2", r"(?m)^NDIME\s*="),
+    Format("Nastran", "nastran", ".bdf .nas .fem", r"(?m)^BEGIN BULK"),
+    Format("Tecplot", "tecplot", ".tec .dat", r"(?im)^\s*+VARIABLES\s*="),
+    Format("ANSYS", "ansys", "", r"\A\s*\(\d+\s"),
+    Format("Triangle or TetGen", "triangle.read_triangle", ".node .ele"),
+    Format("AVS UCD", "avsucd", ".avs", _COMMENTS + r"(\d+ +){4}\d+ *\n"),
+    Format("FreeFem", "freefem.read_freefem", "", _COMMENTS + rf"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*{_REAL}"),
+    Format(
+        "ADCIRC",
+        "hydraulic.read_adcirc",
+        ".14 .grd .gr3 .ll",
+        rf"\A.*\n\s*\d+[ \t,]+\d+\b.*\n\s*\d+([ \t,]+{_REAL}){{3}}",
+    ),
+    Format("binary Medit", "medit", ".meshb"),
+    Format("CGNS", "cgns", ".cgns"),
+    Format("FLAC3D", "flac3d", ".f3grid"),
+    Format("H5M", "h5m", ".h5m"),
+    Format("HMF", "hmf", ".hmf"),
+    Format("Kratos", "mdpa", ".mdpa"),
+    Format("MED", "med", ".med"),
+    Format("PERMAS", "permas", ".post .dato"),
+    Format("UGRID", "ugrid", ".ugrid"),
+    Format("WKT TIN", "wkt", ".wkt"),
+)
+_AGAIN = "If the file is truncated or damaged, copy or export it again."
+
+
+def read_raw(path: Path) -> RawMesh:
+    """Read a mesh file in whichever format it has."""
+    source = Source(path)
+    if not source.head.strip():
+        raise FemtaxisError(f"{path.name} is empty. Copy or export the mesh again.")
+    found = _format_of(source)
+    module, _, function = found.reader.rpartition(".")
+    # Readers are imported on demand, since some load VTK or meshio.
+    readers = importlib.import_module(f".{module or 'others'}", __package__)
+    try:
+        raw = getattr(readers, function)(source) if module else readers.read_with_meshio(source, function)
+    except FemtaxisError:
+        raise
+    except Exception as error:
+        # A damaged file can make a parser, ours or a library's, fail in any way.
+        cause = error if isinstance(error, Malformed) else f"it breaks the format ({error!r:.150})"
+        raise FemtaxisError(f"Cannot read {path.name} as {found.name}: {cause}. {_AGAIN}") from error
+    _check_ending(source, raw)
+    return raw
+
+
+def _format_of(source: Source) -> Format:
+    by_content = [each for each in _FORMATS if each.signature and re.search(each.signature, source.head)]
+    by_suffix = [each for each in _FORMATS if source.suffix in each.suffixes.split()]
+    agreed = [each for each in by_content if each in by_suffix]
+    # A bare table of numbers looks like several formats, so there a suffix of its own counts for more.
+    bare = [each for each in by_suffix if not each.signature or each.name == "ADCIRC"]
+    if by_content and by_content[0].name not in ("AVS UCD", "FreeFem", "ADCIRC"):
+        bare = []
+    if candidates := agreed or bare or by_content or by_suffix:
+        return candidates[0]
+    if source.data.startswith(b"\x89HDF") and b"num_nodes" in source.data:
+        return next(each for each in _FORMATS if each.name == "Exodus")
+    names = ", ".join(each.name for each in _FORMATS)
+    hint = " For an .h5 file, give the .xdmf file that describes it." if source.suffix == ".h5" else ""
+    raise FemtaxisError(
+        f"{source.path.name} is in no format that femtaxis knows.{hint} Meshes may be "
+        f"{names}; outlines may be GeoJSON, shapefile, GeoPackage, KML or CSV."
+    )
+
+
+def _check_ending(source: Source, raw: RawMesh) -> None:
+    """Look for signs of a cut that the format itself does not reveal."""
+    name = source.path.name
+    *before, last = [line.replace(b",", b" ").split() for line in source.data[-2000:].split(b"\n")[-6:]]
+    stops_in_number = len(last) > 1 and bool(re.fullmatch(rb"[-+\d./eE]+", last[-1]))
+    if raw.has_no_end and raw.blocks and raw.unused_share > 0:
+        if stops_in_number:
+            raise FemtaxisError(f"{name} stops within a line, and its cells leave vertices unused. {_AGAIN}")
+        if raw.unused_share > 0.01 and raw.unused_share * len(raw.points) > 2.5:
+            warn(f"{name} may be truncated: its cells use only {1 - raw.unused_share:.0%} of its vertices.")
+    elif stops_in_number and before and all(row and len(row[-1]) > len(last[-1]) for row in before):
+        warn(f"{name} may be truncated: it ends in a short number, {last[-1].decode()}, with no line end.")

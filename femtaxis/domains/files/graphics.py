@@ -1,0 +1,49 @@
+"""Wavefront OBJ and OFF, whose faces are any polygons. meshio refuses texture seams and all but triangles."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from .raw import RawMesh
+from .source import Source, by_width, table
+
+
+def read_obj(source: Source) -> RawMesh:
+    """Read the vertices and faces, with the groups as regions."""
+    points: list[str] = []
+    faces, groups = defaultdict(list), defaultdict(list)
+    group = ""
+    for line in re.sub(r"#.*|\\\n", " ", source.text).split("\n"):
+        keyword, *words = line.split() or [""]
+        if keyword == "v":
+            points.append(" ".join(words) or line)
+        elif keyword == "f":
+            numbers = [int(word.partition("/")[0]) for word in words]
+            # A negative number counts back from the latest vertex.
+            faces[len(words)].append([n if n >= 0 else len(points) + 1 + n for n in numbers])
+            groups[len(words)].append(group)
+        elif keyword == "g":
+            group = " ".join(words)
+    raw = RawMesh(table(points, 3, "vertices"), 1, has_no_end=True)
+    for size, rows in faces.items():
+        block = raw.add(_kind(size), np.array(rows))
+        names, members = np.unique(groups[size], return_inverse=True)
+        for index, name in enumerate(names.tolist()):
+            if name:
+                block.name(name, np.flatnonzero(members == index))
+    return raw
+
+
+def read_off(source: Source) -> RawMesh:
+    """Read the vertices and faces, without their colours."""
+    lines = source.lines()
+    counts = lines.next().partition("OFF")[2].split() or lines.next().split()
+    raw = RawMesh(lines.table(int(counts[0]), 3, "vertices"))
+    for size, group in by_width(lines.take(int(counts[1]), "faces"), 0).items():
+        raw.add(_kind(size), table(group, 1 + size, "faces")[:, 1:])
+    return raw
+
+
+def _kind(size: int) -> str:
+    return "triangle" if size == 3 else "polygon"

@@ -1,0 +1,129 @@
+"""The formats that meshio reads well, with guards against its printing, hanging and lost names."""
+
+import contextlib
+import importlib
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import require
+from .raw import RawMesh, kind_named
+from .source import Malformed, Source
+
+_NEED_HDF5 = ("cgns", "h5m", "hmf", "med")
+_TEXT = ("avsucd", "mdpa", "nastran", "permas", "su2", "tecplot", "wkt")
+# These readers take an open file, and some of them would wait at its end for ever.
+_OPEN_AS_BYTES = ("ansys", "mdpa", "ply")
+_OPEN_AS_TEXT = ("avsucd", "nastran", "permas", "su2", "tecplot")
+
+
+class _EndsForGood(io.BufferedReader):
+    """A file that raises once it has been asked many times for more than it has."""
+
+    _empty_reads = 0
+
+    def _counted(self, data: bytes) -> bytes:
+        self._empty_reads += not data
+        if self._empty_reads > 100:
+            raise Malformed("it ends early")
+        return data
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._counted(super().read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._counted(super().read1(size))
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return self._counted(super().readline(size))
+
+
+def read_with_meshio(source: Source, module: str) -> RawMesh:
+    """Read with one of meshio's modules. ``meshio.read`` itself would print and exit on a bad file."""
+    if module in _NEED_HDF5:
+        require("h5py", "formats", f"Reading {source.path.name}")
+    is_text = module in _TEXT or bool(module == "ply" and re.search(r"format\s+ascii", source.head))
+    if module == "stl":
+        is_text = _is_text_stl(source)
+    reader = importlib.import_module(f"meshio.{module}").read
+    with source.on_disk(as_text=is_text) as path, _opened(path, module) as file, quietly():
+        mesh = reader(file)
+    _check_counts(mesh, source, module)
+
+    raw = RawMesh(mesh.points, is_soup=module in ("stl", "wkt"), has_no_end=module in (*_TEXT, "flac3d"))
+    for index, cells in enumerate(mesh.cells):
+        block = raw.add(kind_named(cells.type), np.asarray(cells.data))
+        arrays = {
+            label: np.asarray(data[index]) for label, data in mesh.cell_data.items() if index < len(data)
+        }
+        if module == "med":
+            # A cell has one family, and a family belongs to any number of groups.
+            families = arrays.pop("cell_tags", np.empty(0))
+            for family, names in mesh.cell_tags.items():
+                for name in names:
+                    block.name(name, np.flatnonzero(families == family))
+        elif module == "su2":
+            block.tag(arrays.pop("su2:tag"), _su2_names(source), skip_zero=True)
+        raw.name_from_arrays(block, arrays)
+    if module == "flac3d":
+        _add_flac3d_groups(raw, mesh.cell_sets)
+    return raw
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Keep meshio's remarks, and NumPy's about meshio, from the user."""
+    sink = io.StringIO()
+    with contextlib.redirect_stdout(sink), contextlib.redirect_stderr(sink), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _opened(path: Path, module: str) -> contextlib.AbstractContextManager[Any]:
+    if module in _OPEN_AS_BYTES:
+        return _EndsForGood(io.FileIO(path))
+    if module in _OPEN_AS_TEXT:
+        return io.TextIOWrapper(_EndsForGood(io.FileIO(path)), encoding="utf-8")
+    return contextlib.nullcontext(str(path))
+
+
+def _is_text_stl(source: Source) -> bool:
+    if len(source.data) == 84 + 50 * int.from_bytes(source.data[80:84], "little"):
+        return False
+    if "facet" not in source.head:
+        raise Malformed("its length does not fit its number of triangles")
+    if "endsolid" not in source.text[-1000:]:
+        raise Malformed("it ends before endsolid")
+    return True
+
+
+def _check_counts(mesh: Any, source: Source, module: str) -> None:
+    """Some of meshio's readers return what there is of a truncated file."""
+    pattern = {"ply": r"element face (\d+)", "su2": r"NELEM\s*=\s*(\d+)"}.get(module)
+    stated = re.search(pattern, source.head) if pattern else None
+    found = sum(len(cells.data) for cells in mesh.cells)
+    if stated and found < int(stated[1]):
+        raise Malformed(f"it ends after {found} of its {stated[1]} cells")
+
+
+def _su2_names(source: Source) -> dict[int, str]:
+    """meshio numbers a named marker one above the marker before it."""
+    names, tag = {}, 0
+    for name in re.findall(r"(?m)^\s*MARKER_TAG\s*=\s*(.*\S)", source.text):
+        tag = int(name) if name.isdigit() else tag + 1
+        names[tag] = name
+    return names
+
+
+def _add_flac3d_groups(raw: RawMesh, cell_sets: dict[str, list[np.ndarray]]) -> None:
+    """meshio calls a group kind:name:slot, and counts its cells across all blocks."""
+    for label, members in cell_sets.items():
+        start = 0
+        for block, rows in zip(raw.blocks, members, strict=False):
+            block.name(label.split(":")[1], np.asarray(rows) - start)
+            start += len(block.corners)

@@ -1,0 +1,41 @@
+"""What a written mesh file records beyond its format's own means, as one line of JSON."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+
+from ...errors import FemtaxisError
+from ..arguments import positive
+from ..domain import Domain
+from .source import Malformed
+
+VERSION = 1
+
+
+def to_record(domain: Domain, **more: Any) -> str:
+    """Return the record of a domain, in ASCII."""
+    own = {"version": VERSION, "crs": domain.crs, "scale": domain.scale, "wall_radius": domain._wall_radius}
+    return json.dumps(own | more)
+
+
+def from_record(text: str | bytes) -> dict[str, Any]:
+    """Parse and check a record."""
+    record = json.loads(text)
+    if not isinstance(record, dict) or not isinstance(record.get("crs"), str | None):
+        raise Malformed("its femtaxis record is damaged")
+    if record.get("version") != VERSION:
+        raise FemtaxisError(
+            f"The mesh file has a record of version {record.get('version')}, and this femtaxis reads version "
+            f"{VERSION}. Upgrade femtaxis."
+        )
+    positive(record["scale"], "The recorded scale")
+    if record["wall_radius"] is not None:
+        positive(record["wall_radius"], "The recorded radius")
+    return record
+
+
+def checksum(points: np.ndarray) -> int:
+    """Return a number that changes when (n, 3) points are moved or renumbered."""
+    return zlib.crc32(np.ascontiguousarray(points, dtype="<f8"))

@@ -1,0 +1,175 @@
+"""The bytes of a mesh file, unzipped, and its text as lines of numbers."""
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import FemtaxisError
+from ...limits import check_memory
+from ...textfiles import decode
+
+# Peak memory for each byte of a file, while it is parsed and checked.
+_MEMORY_PER_BYTE = 12
+_SMALLER = "Use a coarser mesh."
+_WIDE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
+
+
+class Malformed(Exception):
+    """A file breaks its format. The message is a clause, such as "it ends early"."""
+
+
+class Source:
+    """A mesh file's content, whether or not it is gzipped."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.plain_name = re.sub(r"(?i)\.gz$", "", path.name)
+        self.suffix = Path(self.plain_name).suffix.lower()
+        with path.open("rb") as file:
+            self._zipped = file.read(2) == b"\x1f\x8b"
+        check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path.name}", _SMALLER)
+        self.data = _unzipped(path) if self._zipped else path.read_bytes()
+
+    @cached_property
+    def head(self) -> str:
+        """The start of the file as text, good enough to tell its format even if it is binary."""
+        start = self.data[:65536]
+        if start.startswith(_WIDE_MARKS) or (start[0:64:2].count(0), start[1:64:2].count(0)) in (
+            (0, 32),
+            (32, 0),
+        ):
+            start = start.lstrip(b"\0\xff\xfe").replace(b"\0", b"")
+        return re.sub(r"\r\n?", "\n", start.decode(errors="replace").lstrip("\ufeff"))
+
+    @cached_property
+    def text(self) -> str:
+        return decode(self.data, self.path.name)
+
+    def lines(self, comment: str = "#") -> "Lines":
+        return Lines(re.sub(f"{comment}.*", "", self.text))
+
+    def companion(self, suffix: str) -> "Source | None":
+        """Return the file with this one's stem and the given ending, in any letter case, gzipped or not."""
+        stem = Path(self.plain_name).stem
+        for other in sorted(self.path.parent.iterdir()):
+            if other.name.startswith(stem) and other.name[len(stem) :].lower() in (suffix, f"{suffix}.gz"):
+                return Source(other)
+        return None
+
+    @contextmanager
+    def on_disk(self, *, as_text: bool = False) -> Iterator[Path]:
+        """Give the path of a plain file with this content, for libraries that take nothing else."""
+        data = self.text.encode() if as_text else self.data
+        if not self._zipped and data == self.data:
+            yield self.path
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder) / self.plain_name
+            copy.write_bytes(data)
+            yield copy
+
+
+class Lines:
+    """The lines of a text that are not blank, read from the top."""
+
+    def __init__(self, text: str) -> None:
+        self._lines = [stripped for line in text.split("\n") if (stripped := line.strip())]
+        self._position = 0
+
+    def __bool__(self) -> bool:
+        return self._position < len(self._lines)
+
+    def take(self, count: int, what: str) -> list[str]:
+        lines = self._lines[self._position : self._position + count]
+        if len(lines) != count:
+            raise Malformed(f"it ends after {len(lines)} of its {count} {what}")
+        self._position += count
+        return lines
+
+    def peek(self) -> str:
+        if not self:
+            raise Malformed("it ends early")
+        return self._lines[self._position]
+
+    def next(self) -> str:
+        line = self.peek()
+        self._position += 1
+        return line
+
+    def count(self) -> int:
+        """Return the integer that starts the next line."""
+        return int(self.next().split()[0])
+
+    def table(self, count: int, columns: int, what: str) -> np.ndarray:
+        """Return the first ``columns`` numbers of the next ``count`` lines."""
+        return table(self.take(count, what), columns, what)
+
+
+def table(lines: list[str], columns: int, what: str) -> np.ndarray:
+    """Return the first ``columns`` numbers of each line."""
+    if not lines:
+        return np.empty((0, columns))
+    try:
+        return np.loadtxt(lines, usecols=range(columns), ndmin=2, comments=None)
+    except ValueError:
+        return np.array([_row(line, columns, what) for line in lines])
+
+
+def tables(lines: Iterable[str], what: str) -> list[np.ndarray]:
+    """Return the numbers in lines of several lengths, as a table for each length."""
+    by_length = defaultdict(list)
+    for line in lines:
+        by_length[len(line.split())].append(line)
+    return [table(group, length, what) for length, group in by_length.items()]
+
+
+def by_width(lines: Iterable[str], column: int) -> dict[int, list[str]]:
+    """Group lines by the number of vertices that each states in a column."""
+    groups = defaultdict(list)
+    for line in lines:
+        groups[int(line.split()[column])].append(line)
+    return groups
+
+
+def integers(values: np.ndarray) -> np.ndarray:
+    """Return numbers that were parsed as floats as the integers that they must be."""
+    if not (np.abs(values) < 2**53).all() or (values % 1).any():
+        raise Malformed("a vertex number or tag is not a whole number")
+    return values.astype(np.int64)
+
+
+def _row(line: str, columns: int, what: str) -> list[float]:
+    # Fortran writes 1.5D+02.
+    words = line.lower().replace("d", "e").split()[:columns]
+    try:
+        if len(words) == columns:
+            return [float(word) for word in words]
+    except ValueError:
+        pass
+    raise Malformed(f"among its {what}, the line {line[:60]!r} does not hold {columns} numbers")
+
+
+def _unzipped(path: Path) -> bytes:
+    chunks, size, packed = [], 0, path.stat().st_size
+    try:
+        with path.open("rb") as file, gzip.GzipFile(fileobj=file) as stream:
+            while chunk := stream.read(1 << 24):
+                chunks.append(chunk)
+                size += len(chunk)
+                # The size in a gzip trailer wraps at 4 GB and may lie, so extrapolate from what has come out.
+                check_memory(
+                    _MEMORY_PER_BYTE * size * packed / file.tell(), f"Unzipping {path.name}", _SMALLER
+                )
+    except (OSError, EOFError, zlib.error) as error:
+        raise FemtaxisError(
+            f"{path.name} is a truncated or damaged gzip file. Copy or pack it again."
+        ) from error
+    return b"".join(chunks)

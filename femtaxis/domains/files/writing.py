@@ -1,0 +1,154 @@
+"""Write a domain. Gmsh and VTU keep its names and coordinate system; meshio's writers for them would not."""
+
+import base64
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ...errors import FemtaxisError, unknown, warn
+from ...limits import check_disk
+from ..domain import Domain
+from ..geometry import in_3d
+from .raw import SIMPLICES
+from .record import checksum, to_record
+
+_GMSH_TYPES = (15, 1, 2, 4)
+_UNQUOTABLE = re.compile(r'["\\$]')
+_VTK_TYPES = (1, 3, 5, 10)
+# Suffix -> meshio's name for the format, the dimensions of cell that it holds, and options.
+_BARE_FORMATS = {
+    ".vtk": ("vtk", (1, 2, 3), {}),
+    ".xdmf": ("xdmf", (1, 2, 3), {"data_format": "XML"}),
+    ".mesh": ("medit", (1, 2, 3), {}),
+    ".obj": ("obj", (2,), {}),
+    ".off": ("off", (2,), {}),
+    ".ply": ("ply", (2,), {}),
+    ".stl": ("stl", (2,), {}),
+}
+
+
+def write_domain(domain: Domain, path: str | os.PathLike[str]) -> None:
+    """Write in the format of the suffix. The file appears whole or not at all."""
+    target = Path(path).expanduser()
+    suffix = target.suffix.lower()
+    if suffix not in (".msh", ".vtu", *_BARE_FORMATS):
+        raise unknown("suffix for a mesh file", suffix, (".msh", ".vtu", *_BARE_FORMATS))
+    check_disk(70 * (len(domain.points) + len(domain.cells)), target.parent, target.name, "Free some space.")
+    partial = target.with_name(f".{target.stem}.{os.getpid()}{suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            {".msh": _write_gmsh, ".vtu": _write_vtu}.get(suffix, _write_bare)(domain, partial)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise FemtaxisError(f"Cannot write {target}: {error.strerror}. Choose another place.") from error
+
+
+def _write_gmsh(domain: Domain, path: Path) -> None:
+    """Write version 2.2 as text, which more programs read than any other."""
+    dim = domain.dim
+    boundary_tags, region_tags = _tags(domain.boundaries), _tags(domain.regions)
+    names = [(dim - 1, tag, name) for name, tag in boundary_tags.items()]
+    names += [(dim, tag, name) for name, tag in region_tags.items()]
+    elements = [*_gmsh_facets(domain, boundary_tags), *_gmsh_cells(domain, region_tags)]
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(names)}\n")
+        # The format has no escapes, so the record holds the exact names.
+        file.writelines(f'{d} {tag} "{_UNQUOTABLE.sub("_", name)[:120]}"\n' for d, tag, name in names)
+        record = to_record(domain, names=names).replace("$", "\\u0024")
+        file.write(f"$EndPhysicalNames\n$Femtaxis\n{record}\n$EndFemtaxis\n$Nodes\n{len(domain.points)}\n")
+        file.writelines(
+            f"{i} {x!r} {y!r} {z!r}\n" for i, (x, y, z) in enumerate(in_3d(domain.points).tolist(), 1)
+        )
+        file.write(f"$EndNodes\n$Elements\n{sum(map(len, elements))}\n")
+        start = 1
+        for rows in elements:
+            np.savetxt(file, np.column_stack([start + np.arange(len(rows)), rows]), fmt="%d")
+            start += len(rows)
+        file.write("$EndElements\n")
+
+
+def _tags(parts: Mapping[str, np.ndarray]) -> dict[str, int]:
+    """Number the names; a name that is a number keeps it, for programs that go by numbers."""
+    kept = {name: int(name) for name in parts if re.fullmatch(r"[1-9][0-9]{0,8}", name)}
+    start = max(kept.values(), default=0) + 1
+    return {name: kept.get(name, start + index) for index, name in enumerate(parts)}
+
+
+def _gmsh_rows(simplices: np.ndarray, physical: np.ndarray | int, entity: np.ndarray | int) -> np.ndarray:
+    columns = np.broadcast_arrays(_GMSH_TYPES[simplices.shape[1] - 1], 2, physical, entity, simplices[:, 0])
+    return np.column_stack([*columns[:-1], simplices + 1])
+
+
+def _gmsh_facets(domain: Domain, tags: dict[str, int]) -> Iterator[np.ndarray]:
+    for name, facets in domain.boundaries.items():
+        yield _gmsh_rows(facets, tags[name], tags[name])
+
+
+def _gmsh_cells(domain: Domain, tags: dict[str, int]) -> Iterator[np.ndarray]:
+    """Yield every cell in order with its first region, then again for each further region."""
+    first = np.zeros(len(domain.cells), dtype=np.int64)
+    for name in reversed(tags):
+        first[domain.regions[name]] = tags[name]
+    yield _gmsh_rows(domain.cells, first, np.where(first > 0, first, first.max() + 1))
+    for name, members in domain.regions.items():
+        further = members[first[members] != tags[name]]
+        yield _gmsh_rows(domain.cells[further], tags[name], tags[name] + first.max() + 1)
+
+
+def _write_vtu(domain: Domain, path: Path) -> None:
+    """Regions are 0/1 cell arrays. Boundaries go in the field data, so that all cells are of one kind."""
+    root = ElementTree.Element(
+        "VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64"
+    )
+    grid = ElementTree.SubElement(root, "UnstructuredGrid")
+    points, (count, size) = in_3d(domain.points), domain.cells.shape
+    record = to_record(domain, boundaries=list(domain.boundaries), checksum=checksum(points))
+    fields = ElementTree.SubElement(grid, "FieldData")
+    _add_array(fields, "femtaxis:domain", np.frombuffer(record.encode(), dtype=np.uint8))
+    for index, facets in enumerate(domain.boundaries.values()):
+        if len(facets):
+            _add_array(fields, f"femtaxis:boundary:{index}", facets.ravel())
+
+    piece = ElementTree.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(count))
+    _add_array(ElementTree.SubElement(piece, "Points"), "Points", points)
+    cells = ElementTree.SubElement(piece, "Cells")
+    _add_array(cells, "connectivity", domain.cells.ravel())
+    _add_array(cells, "offsets", size * np.arange(1, count + 1))
+    _add_array(cells, "types", np.full(count, _VTK_TYPES[domain.dim], dtype=np.uint8))
+    masks = ElementTree.SubElement(piece, "CellData")
+    for name, members in domain.regions.items():
+        _add_array(masks, f"region:{name}", np.isin(np.arange(count), members).astype(np.uint8))
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _add_array(parent: ElementTree.Element, name: str, values: np.ndarray) -> None:
+    kind, dtype = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}[values.dtype.kind]
+    array = ElementTree.SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+    array.set("NumberOfTuples", str(len(values)))
+    if values.ndim == 2:
+        array.set("NumberOfComponents", str(values.shape[1]))
+    data = values.astype(dtype).tobytes()
+    array.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+
+
+def _write_bare(domain: Domain, path: Path) -> None:
+    import meshio
+
+    from .others import quietly
+
+    file_format, dims, options = _BARE_FORMATS[path.suffix]
+    if domain.dim not in dims:
+        raise FemtaxisError(f"A {path.suffix} file holds only triangles. Write .msh or .vtu instead.")
+    if domain.boundaries or domain.regions or domain.crs:
+        warn(f"A {path.suffix} file keeps neither names nor a coordinate system; .msh and .vtu keep both.")
+    mesh = meshio.Mesh(in_3d(domain.points), [(SIMPLICES[domain.dim], domain.cells.astype(np.int32))])
+    with quietly():
+        meshio.write(path, mesh, file_format=file_format, **options)
