@@ -112,10 +112,8 @@ class Kinetics:
             if function is sympy.Add:
                 for k in places:
                     swamped |= (errors[k] > 0) & (errors[k] < _NEGLIGIBLE * error)
-            elif function is sympy.exp:
-                swamped |= (value < 1e-200) | ((abs(value - 1) < _NEGLIGIBLE) & (arguments[0] != 0))
-            elif function is sympy.tanh:
-                swamped |= abs(value) > 1 - _NEGLIGIBLE
+            elif (function is sympy.Pow or function in _SLOPES) and slopes[places[0]] is not None:
+                swamped |= _loses_terms(function, arguments[0], slopes[places[0]], value)
             values.append(value)
             errors.append(error)
             slopes.append(slope)
@@ -123,7 +121,7 @@ class Kinetics:
         for row, k in enumerate(self._outputs):
             scale = np.where(errors[k] == 0, np.inf, np.where(errors[k] == np.inf, np.nan, errors[k]))
             misfit[:, row] = values[k] / scale
-            jacobian[:, row] = np.transpose(_filled(slopes[k]) / scale)
+            jacobian[:, row] = np.broadcast_to(_filled(slopes[k]) / scale, (size, count)).T
         return Linearised(misfit, _finite(jacobian), swamped)
 
 
@@ -139,6 +137,15 @@ def _partials(function: type, arguments: list[Any], value: Any) -> list[Any]:
     if issubclass(function, Comparison):
         return [0.0, 0.0]
     return [_finite(_SLOPES[function](*arguments))]
+
+
+def _loses_terms(function: type, argument: NDArray, slope: NDArray, value: NDArray) -> NDArray:
+    """Whether a function has saturated, or is so near a fixed point that its Taylor terms are lost."""
+    change = np.abs(slope).max(axis=0)
+    lost = (change > 0) & (change < 1e-5 * (np.abs(argument) if function in (sympy.Pow, sympy.log) else 1))
+    if function is sympy.tanh:
+        return lost | (np.abs(value) > 1 - _NEGLIGIBLE)
+    return lost | (value < 1e-200) if function is sympy.exp else lost
 
 
 def _takes_first(function: type, arguments: list[Any]) -> Any:

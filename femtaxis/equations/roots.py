@@ -117,8 +117,8 @@ def _approached(kinetics: Kinetics, states: NDArray) -> NDArray:
     return np.vstack([*arrived, states[np.linalg.norm(balance, axis=1) < 1e-3]])
 
 
-def _polished(kinetics: Kinetics, states: NDArray, keep_failures: bool = False) -> NDArray:
-    """Return the roots that Newton's method reaches. A failure is left out, or kept as a row of NaN."""
+def _polished(kinetics: Kinetics, states: NDArray, enough: float = 0.0) -> NDArray:
+    """Return the roots that Newton's method reaches, NaN where it fails. A misfit of ``enough`` stops it."""
     best, least = np.full_like(states, np.nan), np.full(len(states), np.inf)
     rows, stalled = np.arange(len(states)), np.zeros(len(states))
     # Convergence to a multiple root is only linear, hence the many steps allowed.
@@ -131,14 +131,13 @@ def _polished(kinetics: Kinetics, states: NDArray, keep_failures: bool = False) 
         stalled = np.where(distance < 0.9 * least[rows], 0, stalled + 1)
         best[rows[better]], least[rows[better]] = states[better], distance[better]
         patience = np.where(least[rows] <= _ROUND_OFF, 1, 12)
-        going = (distance > 0) & (distance < np.inf) & (stalled < patience) & _in_range(states)
+        going = (distance > enough) & (distance < np.inf) & (stalled < patience) & _in_range(states)
         rows, states, stalled = rows[going], states[going], stalled[going]
         step = -(np.linalg.pinv(jacobian[going], rcond=1e-14) @ misfit[going, :, None])[..., 0]
         # No field shrinks or grows more than tenfold in a step.
         excess = np.maximum(step / 9, step / -0.9).max(axis=1, initial=1.0)
         states = states + states * step / excess[:, None]
-    found = least <= _ROUND_OFF
-    return np.where(found[:, None], best, np.nan) if keep_failures else best[found]
+    return np.where(least[:, None] <= max(enough, _ROUND_OFF), best, np.nan)
 
 
 def _in_range(states: NDArray) -> NDArray:
@@ -158,7 +157,7 @@ def _movable(kinetics: Kinetics, roots: NDArray) -> NDArray:
     flat = np.flatnonzero(strength < 1e-6)
     pushes = np.array([0.02, 0.05, -0.02, -0.05])[:, None, None]
     pushed = (roots[flat] * np.exp(pushes * direction[flat])).reshape(-1, roots.shape[1])
-    landed = _polished(kinetics, pushed, keep_failures=True)
+    landed = _polished(kinetics, pushed, enough=4 * _ROUND_OFF)
     drift = _gap(landed, pushed).reshape(4, len(flat)) / np.abs(pushes[..., 0])
     movable = np.zeros(len(roots), dtype=bool)
     movable[flat] = (drift < 0.3).reshape(2, 2, len(flat)).all(axis=1).any(axis=0)

@@ -4,6 +4,8 @@ SymPy's own Piecewise, Max and Abs try to prove things about their arguments, wh
 flux limiter. These only differentiate. A condition is a number, 1 or 0.
 """
 
+from functools import lru_cache
+
 import sympy
 
 X, Y, Z, T = sympy.symbols("x y z t")
@@ -17,8 +19,29 @@ def slope(symbol: sympy.Symbol, axis: int) -> sympy.Symbol:
     return sympy.Symbol(f"∂{'xyz'[axis]} {symbol.name}")
 
 
+@lru_cache(maxsize=50_000)
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    return expression.diff(symbol) if symbol in expression.free_symbols else ZERO
+    """Differentiate. SymPy's ``diff`` is far slower, and turns u**k into k*u**k/u, undefined at u = 0."""
+    parts = expression.args
+    if not parts:
+        return ONE if expression == symbol else ZERO
+    slopes = [derivative(part, symbol) for part in parts]
+    if all(inner is ZERO for inner in slopes):
+        return ZERO
+    if expression.is_Add:
+        return sympy.Add(*slopes)
+    if expression.is_Mul:
+        varying = [k for k, inner in enumerate(slopes) if inner is not ZERO]
+        return sympy.Add(*(sympy.Mul(*parts[:k], slopes[k], *parts[k + 1 :]) for k in varying))
+    if expression.is_Pow:
+        base, exponent = parts
+        through_base = ZERO if slopes[0] is ZERO else exponent * base ** (exponent - 1) * slopes[0]
+        if slopes[1] is ZERO:
+            return through_base
+        return through_base + Where(Less(ZERO, base), expression * sympy.log(base), ZERO) * slopes[1]
+    if isinstance(expression, Comparison | Where | Maximum | Minimum | Magnitude):
+        return expression._eval_derivative(symbol)
+    return expression.fdiff() * slopes[0]
 
 
 class Comparison(sympy.Function):

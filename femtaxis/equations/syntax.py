@@ -27,9 +27,13 @@ class Node:
     span: Span
 
     def walk(self) -> Iterator["Node"]:
-        yield self
-        for child in self.children:
-            yield from child.walk()
+        """Yield each node once, though the middle of a < b < c is a child of two comparisons."""
+        waiting, seen = [self], set()
+        while waiting:
+            if id(node := waiting.pop()) not in seen:
+                seen.add(id(node))
+                waiting += reversed(node.children)
+                yield node
 
 
 def parse(text: str, label: str) -> Node:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import sympy
@@ -11,12 +11,11 @@ import sympy
 from femtaxis.errors import suggestion
 
 from .calculus import Calculus, inner
+from .complexity import MAX_DEPTH, check_complexity, too_complex
 from .numeric import compute, real_value
 from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where
 from .syntax import MAX_NESTING, Node
 from .tokens import spelled_out
-
-MAX_TERMS = 20_000
 
 _ELEMENTARY = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")}
 _ARGUMENT_COUNTS = {
@@ -66,7 +65,7 @@ class Translator:
         self.calculus = calculus
         self._defining: list[str] = []
         self._depth = 0
-        self._terms = 0
+        self._translated: dict[int, tuple[Node, Value]] = {}
 
     def expect(self, node: Node, *kinds: str, context: str = "here") -> Value:
         value = self.value(node)
@@ -79,18 +78,24 @@ class Translator:
         return value
 
     def value(self, node: Node) -> Value:
-        self._terms = self._terms + 1 if self._depth else 0
+        # Translated once, however often a parameter or the middle of a < b < c is used. Holding on to the
+        # node keeps its id unique.
+        if id(node) not in self._translated:
+            self._translated[id(node)] = (node, self._translate(node))
+        return self._translated[id(node)][1]
+
+    def _translate(self, node: Node) -> Value:
         self._depth += 1
         try:
-            if self._terms > MAX_TERMS or self._depth > 3 * MAX_NESTING:
-                raise node.span.error(
-                    f"with its parameters written out, the text passes the limit of {MAX_TERMS} terms "
-                    f"or of {MAX_NESTING} levels of nesting."
-                )
+            if self._depth > MAX_DEPTH:
+                raise too_complex(node.span, f"{MAX_DEPTH} nested operations")
             value = getattr(self, f"_{node.kind}")(node)
         finally:
             self._depth -= 1
-        return value if isinstance(value, Condition) else entrywise(lambda s: _finite(s, node), value)
+        if isinstance(value, Condition):
+            check_complexity(value.truth, node.span)
+            return value
+        return entrywise(lambda scalar: _finite(scalar, node), value)
 
     def _quantity(self, node: Node) -> Value:
         return self.expect(node, "scalar", "vector", "matrix")
@@ -119,9 +124,9 @@ class Translator:
         if name == "scale":
             return "'scale' is reserved for the size of the domain. Choose another name."
         advice = suggestion(name, self.names)
-        if all(resolved(letter, self.names) for letter in name):
+        if len(name) < 9 and all(resolved(letter, self.names) for letter in name):
             advice = f" For a product, write {'*'.join(name)}."
-        return f"unknown name {name!r}.{advice} Every name must be a field or be given in parameters."
+        return f"unknown name {name[:40]!r}.{advice} Every name must be a field or be given in parameters."
 
     def _sum(self, node: Node) -> Value:
         terms = [self._quantity(child) for child in node.children]
@@ -179,7 +184,7 @@ class Translator:
             if resolved(name, self.names):
                 raise node.span.error(f"{name} is not a function. For a product, write {name}*(...).")
             raise node.span.error(
-                f"unknown function {name!r}.{suggestion(name, _ARGUMENT_COUNTS)} "
+                f"unknown function {name[:40]!r}.{suggestion(name, _ARGUMENT_COUNTS)} "
                 f"The functions are {', '.join(sorted(_ARGUMENT_COUNTS))}."
             )
         least, most = _ARGUMENT_COUNTS[name]
@@ -254,8 +259,16 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return _folded(sympy.Pow, base, _literal(float(exponent)) if exponent.is_Float else exponent)
 
 
+@lru_cache(maxsize=50_000)
+def _numbers_in(scalar: sympy.Expr) -> frozenset[sympy.Expr]:
+    if scalar.is_Atom:
+        return frozenset([] if scalar.is_Symbol else [scalar])
+    return frozenset().union(*map(_numbers_in, scalar.args))
+
+
 def _finite(scalar: sympy.Expr, node: Node) -> sympy.Expr:
-    numbers = [atom for atom in scalar.atoms() if not atom.is_Symbol]
+    check_complexity(scalar, node.span)
+    numbers = _numbers_in(scalar)
     if not all(math.isfinite(real_value(number)) for number in numbers):
         raise node.span.error("this is undefined, or too large for a floating-point number.")
     large = [n for n in numbers if n.is_Rational and max(abs(n.p), n.q) > _LARGEST_EXACT]

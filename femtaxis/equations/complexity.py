@@ -1,0 +1,47 @@
+"""Measure an expression before SymPy works on it, so that no text can exhaust time, memory or the stack."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import sympy
+
+from .tokens import Span
+
+MAX_SIZE = 20_000
+MAX_DERIVATIVE_SIZE = 50_000
+MAX_DEPTH = 64
+
+
+class Complexity(NamedTuple):
+    """Counts of numbers, names and operations, with each shared part counted every time it occurs."""
+
+    size: int
+    derivative_size: int  # an estimate, by the sum, product and chain rules
+    depth: int
+
+
+@lru_cache(maxsize=50_000)
+def complexity(expression: sympy.Expr) -> Complexity:
+    if not expression.args:
+        return Complexity(1, 0, 0)
+    sizes, derivative_sizes, depths = zip(*map(complexity, expression.args), strict=True)
+    size = 1 + sum(sizes)
+    copies = 0 if expression.is_Add else len(sizes) - 1 if expression.is_Mul else 1
+    return Complexity(size, sum(derivative_sizes) + copies * size, 1 + max(depths))
+
+
+def check_complexity(expression: sympy.Expr, span: Span) -> None:
+    size, derivative_size, depth = complexity(expression)
+    if size > MAX_SIZE:
+        raise too_complex(span, f"{MAX_SIZE} terms")
+    if derivative_size > MAX_DERIVATIVE_SIZE:
+        raise too_complex(span, f"{MAX_DERIVATIVE_SIZE} terms in its derivative")
+    if depth > MAX_DEPTH:
+        raise too_complex(span, f"{MAX_DEPTH} nested operations")
+
+
+def too_complex(span: Span, limit: str) -> Exception:
+    return span.error(
+        f"with its parameters and derivatives written out, this passes the limit of {limit}. Simplify it, "
+        "or give a part that depends only on position as a function or an array."
+    )
