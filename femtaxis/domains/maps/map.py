@@ -1,0 +1,135 @@
+"""A quantity that varies over the habitat, read from a file."""
+
+import math
+import numbers
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import FemtaxisError, unknown, warn
+from ...textfiles import existing_file
+from ..crs import Floats, chosen_system, is_plain
+from ..domain import Domain
+from ..point_tables import SUFFIXES
+from .grid_files import read_ascii_grid, read_geotiff
+from .rasters import Raster
+from .samples import Samples, read_samples
+
+_GEOTIFF = (".tif", ".tiff", ".geotiff", ".gtiff")
+_METHODS = ("linear", "nearest")
+
+
+class Map:
+    """A GeoTIFF, an ESRI ASCII grid or a CSV file of point samples, for use as a parameter or initial value.
+
+    The map is reprojected to the domain. A point just beyond its data (by a pixel, or about the distance
+    between samples) takes the nearest value, since no two coastlines agree. Larger gaps are refused unless
+    ``fill`` is ``"nearest"`` or a number.
+
+    ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
+    classes such as land cover. ``band`` picks a band of a GeoTIFF, counting from 1, and ``column`` a column of
+    a CSV file. ``nodata`` is a number that marks missing data besides those the file declares. ``crs`` is the
+    map's coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        *,
+        crs: Any = None,
+        fill: float | str | None = None,
+        method: str = "linear",
+        band: int | None = None,
+        column: str | None = None,
+        nodata: float | None = None,
+    ) -> None:
+        if method not in _METHODS:
+            raise unknown("method", method, _METHODS)
+        if fill not in (None, "nearest") and not _is_number(fill):
+            raise FemtaxisError(f'fill must be "nearest" or a finite number, not {fill!r}.')
+        if nodata is not None and not _is_number(nodata):
+            raise FemtaxisError(f"nodata must be a finite number, not {nodata!r}.")
+        self.path = existing_file(path).absolute()
+        self._options = {"crs": crs, "fill": fill, "band": band, "column": column, "nodata": nodata}
+        self._fill, self._method, self._plain = fill, method, is_plain(crs)
+        self._source = _read(self.path, crs, band, column, nodata)
+        self._crs = chosen_system(self._source.crs, crs, self.path.name)
+
+    def __repr__(self) -> str:
+        options = {**self._options, "method": None if self._method == "linear" else self._method}
+        given = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
+        return f"Map({str(self.path)!r}{given})"
+
+    def sample(self, domain: Domain, points: ArrayLike | None = None) -> Floats:
+        """Return the (n,) values at (n, dim) points in the domain's coordinates, by default its vertices.
+
+        A third coordinate is ignored: a water column has the value of the map above it.
+        """
+        where = np.asarray(domain.points if points is None else points, dtype=float)
+        if where.ndim != 2 or where.shape[1] not in (1, 2, 3) or not np.isfinite(where).all():
+            raise FemtaxisError(f"A map is sampled at finite points of shape (n, dim), not {where.shape}.")
+        if min(where.shape[1], 2) != self._source.dim:
+            raise FemtaxisError(
+                f"{self.path.name} is a map in {self._source.dim}D, but the points have {where.shape[1]} "
+                "coordinates. An interval takes a CSV file with x and a value; other domains need x and y."
+            )
+        if not len(where):
+            return np.empty(0)
+        self._check_systems(domain)
+        values, covered = self._source.at(domain, where[:, :2], self._crs, self._method, self._fill)
+        # Filling would hide that a map is misplaced.
+        if not covered.any() and not self._overlaps(domain):
+            low, high = (", ".join(f"{value:.7g}" for value in corner) for corner in self._source.extent())
+            raise FemtaxisError(
+                f"{self.path.name} has no data anywhere on the domain. In its own coordinates it spans "
+                f"({low}) to ({high}). Check its crs= and its values."
+            )
+        if (gaps := where[np.isnan(values)]).size:
+            place = ", ".join(f"{value:.6g}" for value in gaps[len(gaps) // 2, :2])
+            raise FemtaxisError(
+                f"{self.path.name} has no data at {len(gaps):,} of {len(where):,} points of the domain, such "
+                f'as ({place}). Give the map fill="nearest" or fill=a number, or use a larger map.'
+            )
+        return values
+
+    def _overlaps(self, domain: Domain) -> bool:
+        covered = self._source.at(domain, domain.points[:, :2], self._crs, "nearest", None)[1]
+        return bool(covered.any()) or self._source.lies_within(domain, self._crs)
+
+    def _check_systems(self, domain: Domain) -> None:
+        if self._crs is not None and domain.crs is None:
+            raise FemtaxisError(
+                f"{self.path.name} has a coordinate system but the domain has none, so they cannot be lined "
+                'up. Read the domain with crs=, or give the map crs="none" if both use the same coordinates.'
+            )
+        if self._crs is None and not self._plain and (domain.crs is not None or domain.scale != 1):
+            own = "kilometres" if domain.scale == 1 else "coordinates, after scaling"
+            warn(
+                f"{self.path.name} names no coordinate system, so it is taken to be in the domain's own {own}. "
+                'Give the map its crs=, such as "EPSG:4326" for degrees, or crs="none" to confirm.'
+            )
+
+
+def _read(path: Path, crs: Any, band: int | None, column: str | None, nodata: Any) -> Raster | Samples:
+    suffix = path.suffix.lower()
+    if suffix not in (known := (*_GEOTIFF, ".asc", *SUFFIXES)):
+        raise unknown("map format", suffix, known)
+    if band is not None and suffix not in _GEOTIFF:
+        raise FemtaxisError(f"{path.name} has no bands. Leave out band=; column= picks from a CSV file.")
+    if suffix in _GEOTIFF or suffix == ".asc" or _begins_like_a_grid(path):
+        if column is not None:
+            raise FemtaxisError(f"{path.name} has no columns. Leave out column=; band= picks from a GeoTIFF.")
+        return read_geotiff(path, band, nodata) if suffix in _GEOTIFF else read_ascii_grid(path, nodata)
+    return read_samples(path, crs, column, nodata)
+
+
+def _begins_like_a_grid(path: Path) -> bool:
+    """ArcGIS saves its ASCII grids as .txt."""
+    with path.open("rb") as file:
+        return b"ncols" in file.read(200).replace(b"\0", b"").lower()
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -1,0 +1,132 @@
+"""The steps from an outline to a Domain."""
+
+import numbers
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from ...errors import FemtaxisError, warn
+from ...limits import check_memory
+from ..crs import Floats
+from ..domain import Domain
+from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled
+from .formats import read_features
+from .layout import Indices, Layout
+from .placing import placed, report_repairs
+from .simplify import simplified
+from .triangulate import Triangles, triangulate
+
+_BYTES_PER_CELL = 1000
+# Borders this share of the size apart are one border.
+_SNAP = 1 / 500
+# Above this many vertices, a quicker and cruder simplification runs first.
+_MANY_VERTICES = 20_000
+
+
+def mesh_polygon(outline: ArrayLike, holes: Sequence[ArrayLike], size: float) -> Domain:
+    shell = _ring(outline, "The outline")
+    if not isinstance(holes, Sequence | np.ndarray):
+        holes = list(holes) if hasattr(holes, "__iter__") else [holes]
+    rings = [_ring(hole, f"Hole {number}") for number, hole in enumerate(holes, 1)]
+    solid = shapely.union_all(repaired(shapely.Polygon(shell)))
+    for number, ring in enumerate(rings, 1):
+        if not shapely.union_all(repaired(shapely.Polygon(ring))).intersection(solid).area:
+            raise FemtaxisError(f"Hole {number} lies outside the outline. Move it inside or leave it out.")
+    shape = shapely.Polygon(shell, rings)
+    faces = enclosing([Piece(part, None) for part in repaired(shape)], "The outline, less its holes,")
+    report_repairs([] if shape.is_valid else [shape], "The outline")
+    _check_size(size, faces, "")
+    # Corners that somebody typed stay where they are; a traced shoreline is simplified.
+    if shapely.count_coordinates(shape) > max(100, 3 * shape.length / size):
+        layout = _simplified(faces, size)
+    else:
+        layout = Layout.of([face.shape for face in faces])
+    mesh = triangulate(layout, size)
+    boundaries = _boundaries(mesh)
+    if rings and "holes" in boundaries:
+        facets = boundaries["holes"]
+        middles = shapely.points(mesh.points[facets].mean(1))
+        tree = shapely.STRtree([shapely.LinearRing(ring) for ring in rings])
+        nearest = tree.query_nearest(middles, all_matches=False)[1]
+        boundaries |= {f"hole_{index + 1}": facets[nearest == index] for index in np.unique(nearest)}
+    return Domain(mesh.points, mesh.cells, boundaries=boundaries)
+
+
+def mesh_file(path: Path, size: Any, crs: Any, regions: str | None, layer: str | None) -> Domain:
+    features = read_features(path, crs=crs, attribute=regions, layer=layer)
+    pieces, system = placed(features, regions, crs, size if _is_length(size) else np.inf)
+    unit = "" if system is None else " km"
+    size = _check_size(size, pieces, unit)
+    faces = tiled(snapped(pieces, _SNAP * size), size, unit and " km²")
+    mesh = triangulate(_simplified(faces, size), size)
+    names = np.array([face.name for face in faces], dtype=object)
+    cells = {
+        name: np.flatnonzero((names == name)[mesh.faces]) for name in dict.fromkeys(names) if name is not None
+    }
+    return Domain(mesh.points, mesh.cells, boundaries=_boundaries(mesh), regions=cells, crs=system)
+
+
+def _ring(corners: ArrayLike, what: str) -> Floats:
+    try:
+        points = np.array(corners, dtype=float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+        advice = "" if what == "The outline" else " Even a single hole goes in a list: holes=[corners]."
+        raise FemtaxisError(f"{what} must be a list of finite (x, y) corners.{advice}")
+    # A ring made by cos and sin returns to its start only to within rounding.
+    steps = np.linalg.norm(points - np.roll(points, 1, axis=0), axis=1)
+    points = points[steps > 1e-12 * steps.sum()]
+    pieces = repaired(shapely.Polygon(points)) if len(points) >= 3 else []
+    enclosing([Piece(part, None) for part in pieces], what)
+    return points
+
+
+def _is_length(size: Any) -> bool:
+    return isinstance(size, numbers.Real) and not isinstance(size, bool) and 0 < float(size) < np.inf
+
+
+def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
+    area = sum(piece.shape.area for piece in pieces)
+    advice = f"size={np.sqrt(area) / 100:.2g} gives about 23,000 cells."
+    if size is None:
+        raise FemtaxisError(
+            f"An outline needs size=, the length of a cell's edge{unit and ' in km'}; {advice}"
+        )
+    if not _is_length(size):
+        raise FemtaxisError(f"size must be a positive number, not {size!r}; {advice}")
+    size = float(size)
+    perimeter = sum(piece.shape.length for piece in pieces)
+    cells = min(float(area / CELL_AREA) / size / size + perimeter / size, 1e30)
+    what = f"Meshing at size {size:g}{unit} (about {cells:.2g} cells)"
+    check_memory(_BYTES_PER_CELL * cells, what, f"Use a larger size; {advice}")
+    width = np.ptp(shapely.get_coordinates([piece.shape for piece in pieces]), axis=0).max()
+    if unit and size > width:
+        warn(f"size={size:g} is in kilometres, and the outline is only {width:.3g} km across; {advice}")
+    return size
+
+
+def _simplified(faces: list[Piece], size: float) -> Layout:
+    if shapely.count_coordinates([face.shape for face in faces]) > _MANY_VERTICES:
+        smallest = min(shapely.length(shapely.get_rings([face.shape for face in faces])))
+        faces = thinned(faces, min(size / 30, smallest / 30))
+    layout = Layout.of([face.shape for face in faces])
+    return simplified(layout.with_edges_near(size), size)
+
+
+def _boundaries(mesh: Triangles) -> dict[str, Indices]:
+    """Name the boundary "outer" where it faces the outside and "holes" where the habitat surrounds it."""
+    edges, bordering = mesh.layout.edges()
+    facets = edges[bordering == 1]
+    number = {point: index for index, point in enumerate(map(tuple, mesh.layout.points.tolist()))}
+    on_holes = set()
+    for island in shapely.get_parts(shapely.union_all(mesh.layout.polygons())):
+        for hole in island.interiors:
+            ring = [number.get(point) for point in hole.coords]
+            on_holes.update(map(frozenset, zip(ring, ring[1:], strict=False)))
+    inner = np.array([frozenset(facet) in on_holes for facet in facets.tolist()])
+    return {name: part for name, part in (("outer", facets[~inner]), ("holes", facets[inner])) if len(part)}

@@ -1,0 +1,97 @@
+"""Bring the features of a file into the plane, in kilometres if they have a coordinate system."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...errors import FemtaxisError, warn
+from ..crs import Floats, chosen_system, full_turn, kilometre_system, transform
+from .faces import Piece, enclosing, repaired
+from .features import Features
+
+# An edge that is straight in longitude and latitude bends when projected, so it is cut into steps of about
+# two cells, within these limits (degrees).
+_DEGREES_PER_SIZE = 1 / 50
+_STEP_LIMITS = (0.002, 0.2)
+# Files cut at the antimeridian often stop this short of it (degrees).
+_SEAM = 2e-4
+
+
+def placed(
+    features: Features, attribute: str | None, given: Any, size: float
+) -> tuple[list[Piece], str | None]:
+    """Return valid, named polygons and their system. A system ``given`` by the user replaces the file's."""
+    pieces, source = features.pieces(attribute), features.source
+    points = shapely.get_coordinates([piece.shape for piece in pieces])
+    if not np.isfinite(points).all():
+        raise FemtaxisError(f"{source} has coordinates that are NaN or infinite. Remove those points.")
+    crs = _system(features, given, points)
+    target = None if crs is None else kilometre_system(points, crs)
+    shapes = np.array([piece.shape for piece in pieces])
+    if crs is not None and (turn := full_turn(crs)):
+        step = float(np.clip(_DEGREES_PER_SIZE * size, *_STEP_LIMITS))
+        shapes = np.array([_continuous(shape, turn, step) for shape in shapes])
+    flat = shapes if crs is None else shapely.transform(shapes, lambda xy: transform(xy, crs, target))
+    valid = enclosing(
+        [
+            Piece(part, piece.name)
+            for shape, piece in zip(flat, pieces, strict=True)
+            for part in repaired(shape)
+        ],
+        source,
+    )
+    # Faults are reported in the file's own coordinates, where a sound ring round a pole also crosses itself.
+    report_repairs(shapes[~shapely.is_valid(shapes) & ~_rounds_a_pole(shapes, crs)], source)
+    return valid, target
+
+
+def report_repairs(invalid: Any, source: str) -> None:
+    if len(invalid):
+        cause, _, place = shapely.is_valid_reason(invalid[0]).rstrip("]").partition("[")
+        others = f" and in {len(invalid) - 1} more polygons" if len(invalid) > 1 else ""
+        where = ", ".join(f"{float(value):.7g}" for value in place.split()[:2])
+        warn(
+            f"{source} is not a valid polygon: {cause.lower()} at ({where}){others}. It was repaired by "
+            "keeping all that its rings enclose. Check the result with domain.plot()."
+        )
+
+
+def _system(features: Features, given: Any, points: Floats) -> Any:
+    crs = chosen_system(features.declared_crs, given, features.source)
+    if crs is not None or given is not None:
+        return crs
+    if features.usual_crs is not None and not (np.abs(points) <= [360.001, 90.001]).all():
+        raise FemtaxisError(
+            f"{features.source} should hold longitudes and latitudes, but they reach "
+            f"{np.abs(points[:, 0]).max():g} and {np.abs(points[:, 1]).max():g}. Check their order, name the "
+            'real system with crs=, or give crs="none" for plain lengths.'
+        )
+    far_from_origin = np.abs(points).max() > 2 * np.ptp(points, axis=0).max()
+    if features.usual_crs is None and far_from_origin and (np.abs(points) <= 180).all():
+        warn(
+            f"{features.source} names no coordinate system, so its coordinates are taken as plain lengths, but "
+            'they look like degrees. Give crs="EPSG:4326" for longitude then latitude, or crs="none".'
+        )
+    return features.usual_crs
+
+
+def _continuous(shape: Any, turn: float, step: float) -> Any:
+    """Return a polygon in degrees with no jump at the antimeridian and no long edge."""
+    rings: list[Floats] = []
+    for ring in shapely.get_rings(shape):
+        lon, lat = shapely.get_coordinates(ring).T
+        on_seam = (np.abs(np.abs(lon) - turn / 2) < _SEAM) & (np.abs(lon) > np.abs(lon).max() - _SEAM / 1000)
+        lon = np.where(on_seam, np.sign(lon) * turn / 2, lon)
+        lon = lon + turn * np.round((np.unwrap(lon, period=turn) - lon) / turn)
+        if rings:
+            lon += turn * np.round((rings[0][:, 0].mean() - lon.mean()) / turn)
+        path = shapely.segmentize(shapely.LineString(np.column_stack([lon, lat])), step)
+        rings.append(shapely.get_coordinates(path) if path.length else np.column_stack([lon, lat]))
+    return shapely.Polygon(rings[0], rings[1:])
+
+
+def _rounds_a_pole(shapes: np.ndarray, crs: Any) -> np.ndarray:
+    turn = None if crs is None else full_turn(crs)
+    west, _, east, _ = shapely.bounds(shapes).T
+    return east - west >= (0.999 * turn if turn else np.inf)

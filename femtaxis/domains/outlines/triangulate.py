@@ -1,0 +1,87 @@
+"""Fill a layout with triangles."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from ...errors import FemtaxisError, require
+from ..crs import Floats
+from .layout import Indices, Layout, cross, lengths
+
+# An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
+_NARROW = 0.4
+_FINEST_EDGE = 1 / 8
+
+
+@dataclass(frozen=True)
+class Triangles:
+    """A mesh whose first points are those of ``layout``. ``faces`` holds the face of each cell."""
+
+    layout: Layout
+    points: Floats
+    cells: Indices
+    faces: Indices
+
+
+def triangulate(layout: Layout, size: float) -> Triangles:
+    """Mesh every face, with edges about ``size`` long except where the outline needs shorter ones."""
+    layout = _fitted_to_narrows(layout.with_edges_near(size), size)
+    origin = layout.points.mean(0)
+    result = _run_gmsh((layout.points - origin) / size, layout.faces)
+    points = np.vstack([layout.points, origin + size * result["points"]])
+    mesh = Triangles(layout, points, result["cells"], result["faces"])
+    # gmsh can leave a face empty or cover it twice without reporting an error.
+    a, b, c = points[mesh.cells].transpose(1, 0, 2)
+    areas = np.bincount(mesh.faces, np.abs(cross(b - a, c - a)) / 2, len(layout.faces))
+    if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(layout.polygons()), 1e-6, 0):
+        raise _failure("its triangles do not cover the outline")
+    return mesh
+
+
+def _fitted_to_narrows(layout: Layout, size: float) -> Layout:
+    """Halve the edges that have another vertex close in front of them, which would make flat triangles."""
+    faces = layout.polygons()
+    while True:
+        edges = layout.edges()[0]
+        length, segments = lengths(layout.points, edges), shapely.linestrings(layout.points[edges])
+        vertices = shapely.points(layout.points)
+        edge, vertex = shapely.STRtree(vertices).query(segments, "dwithin", _NARROW * length)
+        near = (edges[edge] != vertex[:, None]).all(1) & (length[edge] > 2 * _FINEST_EDGE * size)
+        edge, vertex = edge[near], vertex[near]
+        # The far side of a narrow inlet does not matter, since no triangle spans it.
+        centres = (layout.points[edges[edge]].sum(1) + layout.points[vertex]) / 3
+        spanned = shapely.STRtree(shapely.points(centres)).query(faces, "intersects")[1]
+        cut = np.unique(edge[spanned])
+        if not cut.size:
+            return layout
+        layout = layout.subdivided(edges[cut], np.full(cut.size, 2))
+
+
+def _run_gmsh(points: Floats, faces: list[list[Indices]]) -> dict[str, np.ndarray]:
+    require("gmsh", "habitat", "Meshing an outline")
+    with tempfile.TemporaryDirectory(prefix="femtaxis") as folder:
+        job, result = Path(folder, "job.json"), Path(folder, "result.npz")
+        job.write_text(json.dumps({"points": points, "faces": faces}, default=np.ndarray.tolist))
+        process = subprocess.run(
+            [sys.executable, "-P", Path(__file__).with_name("_gmsh_worker.py"), job, result],
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            check=False,
+        )
+        if process.returncode:
+            report = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise _failure(report or f"it stopped with status {process.returncode}")
+        with np.load(result) as arrays:
+            return dict(arrays)
+
+
+def _failure(cause: str) -> FemtaxisError:
+    return FemtaxisError(f"gmsh could not mesh the outline: {cause}. Try a slightly different size.")
