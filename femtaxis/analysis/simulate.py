@@ -1,42 +1,167 @@
-"""`simulate`: integrate a model in time and collect its frames."""
+"""`simulate`: integrate a model in time and keep its frames."""
 
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from tqdm import tqdm
 
 from femtaxis.discretize.system import System
-from femtaxis.errors import SimulationError
+from femtaxis.domains.arguments import positive
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.errors import FemtaxisError
+from femtaxis.results.grid import Grid
+from femtaxis.results.recording import Recording
 from femtaxis.results.run import Run
+from femtaxis.results.schedule import frame_times, remaining
+from femtaxis.results.state import State
+from femtaxis.results.storage.record import Record, digest
 
 from .initial import initial_values
 from .trajectory import Trajectory
 
+_BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+
 
 def simulate(
-    model: Any,
-    domain: Any,
+    model: Model,
+    domain: Domain,
     t_end: float,
     *,
-    initial: Any = None,
+    initial: State | Mapping[str, Any] | None = None,
     noise: float | None = None,
     seed: int = 0,
     frames: int = 50,
-    times: Any = None,
+    times: ArrayLike | None = None,
     order: int = 1,
     scheme: str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
     progress: bool | None = None,
 ) -> Run:
+    """Solve a model on a domain from t = 0 to ``t_end``, and return its frames.
+
+    Parameters
+    ----------
+    initial
+        A `State`, or for each field anything that a parameter may be. A field left out starts at the
+        positive equilibrium, a vector field at zero, and an elliptic field is solved for.
+    noise, seed
+        Each scalar value is multiplied by 1 + noise·U(−1, 1). The default is 0.01 without ``initial``.
+    frames, times
+        Keep ``frames + 1`` evenly spaced states with t = 0 first, or exactly those at ``times``.
+    order, scheme
+        ``"bounded"`` has order 1 and keeps the model's bounds. ``"galerkin"`` has orders 1 to 4.
+    rtol, atol
+        The tolerances of each time step.
+    output
+        A ``.pvd`` or ``.xdmf`` file. Frames then stream to disk, and are read back on demand.
+    overwrite, resume
+        Replace or continue what ``output`` holds. Without either, only the finished result of the same
+        call is replaced.
+    progress
+        Whether to show a bar. By default there is one on a terminal and in a notebook.
+
+    Raises
+    ------
+    SimulationError
+        If the run blows up, stalls or cannot be written. Its attribute ``run`` holds the frames so far.
+    """
+    t_end = positive(t_end, "t_end")
+    _check_switches(output, overwrite, resume, progress)
+    wanted = frame_times(t_end, frames, times)
     system = System(model, domain, order, scheme)
-    start = initial_values(model, system.space, initial, noise, seed)
-    trajectory = Trajectory(system, start, 0.0, t_end, rtol, atol)
-    times = np.linspace(0, t_end, frames + 1) if times is None else np.array(times, dtype=float)
-    kept: list[Any] = []
-    try:
-        for time in times:
-            kept.append(np.array(trajectory.advance_to(time)))
-    except SimulationError as error:
-        error.run = Run(model, system.space, times[: len(kept)], kept, dict(trajectory.stats))
-        raise
-    return Run(model, system.space, times, kept, dict(trajectory.stats))
+    recording = Recording(Grid(model, system.space), output)
+    recording.check_room(len(wanted))
+    store, stop = recording.output, max(t_end, wanted[-1])
+
+    def fresh_values() -> NDArray:
+        return initial_values(model, system.space, initial, noise, seed)
+
+    with ExitStack() as stack:
+        if store and resume:
+            stack.enter_context(store.locked(overwrite))
+        if store and resume and store.is_occupied():
+            record = store.resume(system.fingerprint())
+            wanted = remaining(wanted, store.times, exact=times is not None)
+            latest = store.latest(before=wanted[0] if len(wanted) else 0)
+            if latest is None or initial is not None or noise is not None or seed != 0:
+                _check_same_start(record, values := fresh_values())
+            start, values = latest or (0.0, values)
+            rtol, atol = record.rtol if rtol is None else rtol, record.atol if atol is None else atol
+            trajectory = Trajectory(system, values, start, stop, rtol, atol) if len(wanted) else None
+            record = replace(record, t_end=t_end, rtol=rtol, atol=atol, finished=False)
+        else:
+            start, values = 0.0, fresh_values()
+            # All input is checked by now, so a mistake in it cannot cost an earlier run.
+            trajectory = Trajectory(system, values, start, stop, rtol, atol)
+            record = Record(
+                system.fingerprint(), digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end
+            )
+            if store:
+                if not resume:
+                    stack.enter_context(store.locked(overwrite))
+                if not overwrite:
+                    store.check_replaceable(record, wanted.tolist())
+                store.start(record)
+        with recording.guarded(record, lambda: trajectory.stats if trajectory else {}):
+            if trajectory:
+                _integrate(trajectory, start, wanted, recording, progress)
+    return recording.run(finished=True)
+
+
+def _integrate(
+    trajectory: Trajectory, start: float, times: NDArray, recording: Recording, progress: bool | None
+) -> None:
+    def after_step(reached: float) -> None:
+        bar.update(min(reached, bar.total) - bar.n)
+        # A step beyond the next frame is no place to restart from.
+        if reached < time:
+            recording.offer_checkpoint(trajectory.current)
+
+    with _progress_bar(start, float(times[-1]), progress) as bar:
+        for time in map(float, times):
+            recording.append(time, trajectory.advance_to(time, after_step))
+
+
+def _progress_bar(start: float, stop: float, progress: bool | None) -> tqdm:
+    in_notebook = "ipykernel" in sys.modules
+    if progress is None:
+        progress = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    # A notebook paints stderr red. With miniters=0 the bar also moves when the steps shrink.
+    stream = sys.stdout if in_notebook else sys.stderr
+    return tqdm(
+        initial=start,
+        total=stop,
+        disable=not (progress and stop > 0),
+        file=stream,
+        bar_format=_BAR,
+        miniters=0,
+    )
+
+
+def _check_switches(output: object, overwrite: object, resume: object, progress: object) -> None:
+    for name, value in {"overwrite": overwrite, "resume": resume, "progress": progress}.items():
+        # The text "false" is true, and would cost a run.
+        if value not in (True, False, None):
+            raise FemtaxisError(f"{name} must be True or False, not {value!r:.60}.")
+    if resume and overwrite:
+        raise FemtaxisError("resume continues a run and overwrite replaces it. Choose one of them.")
+    if resume and output is None:
+        raise FemtaxisError("resume needs the output of the run to continue. Give output= too.")
+
+
+def _check_same_start(record: Record, values: NDArray) -> None:
+    if digest(values) != record.initial:
+        raise FemtaxisError(
+            "Cannot resume: the stored run began with other initial values. Give its own initial, noise and "
+            "seed (once it has a frame, they may all be left out), or pass overwrite=True (--overwrite)."
+        )

@@ -1,22 +1,133 @@
-"""The `Run`: the frames of a simulation."""
+"""The `Run`: the frames of a simulation, in memory or on disk."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
+from femtaxis.errors import FemtaxisError
+from femtaxis.textfiles import existing_file
+
+from .grid import Grid
 from .state import State
+from .storage.folder import StoredFrames, read_grid, read_record
+from .storage.output import Output
+from .storage.record import Record
+from .storage.series import FORMATS, read_index
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class Run(Sequence):
-    def __init__(self, model: Any, space: Any, times: Any, frames: Any, stats: dict) -> None:
-        self.model, self.space, self.domain = model, space, space.domain
-        self.times, self._frames, self.stats = np.array(times, dtype=float), frames, stats
+class Run(Sequence[State]):
+    """A sequence of states: ``run[i]`` is the one at ``run.times[i]``. `simulate` and `load` make runs."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        record: Record,
+        times: Sequence[float],
+        frames: Sequence[NDArray] | StoredFrames,
+        path: Path | None = None,
+    ) -> None:
+        self._grid, self._record, self._frames = grid, record, frames
+        self.model, self.domain, self.order = grid.model, grid.space.domain, grid.space.order
+        self.fields, self.scheme = grid.model.fields, record.scheme
+        self.times = np.array(times, dtype=float)
+        self.times.flags.writeable = False
+        self.stats = dict(record.stats)  #: counts of the solver's work
+        self.finished = record.finished  #: False if the run failed, was stopped or is still going
+        self.path = path  #: the index file of a stored run
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        return State(self.model, self.space, self._frames[index], self.times[index])
+    @overload
+    def __getitem__(self, index: int) -> State: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[State]: ...
+
+    def __getitem__(self, index: int | slice) -> State | list[State]:
+        try:
+            chosen = range(len(self))[index]
+        except IndexError:
+            raise IndexError(f"The run has {len(self)} frames, so there is no frame {index}.") from None
+        except TypeError:
+            raise FemtaxisError(
+                f"A run takes the number of a frame, not {index!r:.60}. The last state is run[-1], its "
+                'field u is run[-1]["u"], and run.times has the times.'
+            ) from None
+        if isinstance(chosen, range):
+            return [self[number] for number in chosen]
+        return State(self.model, self._grid.space, self._frames[chosen], self.times[chosen])
+
+    def __repr__(self) -> str:
+        span = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
+        notes = ("" if self.finished else ", unfinished") + (f", in {self.path}" if self.path else "")
+        return f"<Run of {', '.join(self.fields)}: {len(self)} frames{span}{notes}>"
+
+    def plot(self, field: str | None = None, *, ax: Any = None, cmap: Any = "viridis") -> Figure:
+        """Draw one field or all: against space and time in 1D, otherwise as a row of snapshots.
+
+        ``ax`` is one matplotlib axes, or one for each field. In 2D and 3D it gets the last frame.
+        """
+        from .pictures.figures import draw_run
+
+        return draw_run(self, field, ax, cmap)
+
+    def animate(
+        self,
+        path: str | os.PathLike[str],
+        field: str | None = None,
+        *,
+        fps: float = 10,
+        cmap: Any = "viridis",
+    ) -> None:
+        """Write the frames as a ``.gif`` or ``.mp4``, each field on one colour scale throughout."""
+        from .pictures.movie import write_movie
+
+        write_movie(self, path, field, fps, cmap)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Store the run as ``.pvd`` or ``.xdmf``, just as ``output=`` would have."""
+        output = Output(path, self._grid)
+        if isinstance(self._frames, StoredFrames) and self._frames.are_in(output.folder):
+            raise FemtaxisError(f"The run is already stored in {self.path}. Choose another name for a copy.")
+        output.check_room(len(self))
+        with output.locked(overwrite):
+            if not overwrite:
+                output.check_replaceable(self._record, self.times.tolist())
+            output.start(self._record)
+            for state in self:
+                output.append(state.time, state.values)
+            output.save(self._record)
+
+
+def load(path: str | os.PathLike[str]) -> Run:
+    """Return the run stored in a ``.pvd`` or ``.xdmf`` file, with its model and domain, at full order.
+
+    Frames are read on demand. Parameters that were functions or maps come back as values at the vertices.
+    """
+    file = existing_file(path).absolute()  # type: ignore[arg-type]
+    if file.suffix.lower() not in FORMATS:
+        raise FemtaxisError(
+            f"{file.name} is not the index of a run. Give the {' or '.join(FORMATS)} file that was the "
+            "output of the simulation; ft.domains.read reads a mesh."
+        )
+    name, times = read_index(file)
+    folder = file.resolve().with_name(name)
+    record, description = read_record(folder)
+    grid = read_grid(folder, description)
+    return Run(
+        grid,
+        record,
+        times,
+        StoredFrames(FORMATS[file.suffix.lower()], grid, folder, times, record.identity),
+        file,
+    )

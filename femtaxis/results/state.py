@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,8 +29,10 @@ class State:
 
     def __init__(self, model: Model, space: Space, values: ArrayLike, time: float = 0.0) -> None:
         self.model, self.space, self.time = model, space, float(time)
+        if np.iscomplexobj(values):
+            raise FemtaxisError("A state is real. Make one of the real part and one of the imaginary part.")
         # A copy, since solvers reuse their arrays.
-        self.values = np.array(values, dtype=complex if np.iscomplexobj(values) else float, order="C")
+        self.values = np.array(values, dtype=float, order="C")
         self.values.flags.writeable = False
         form = form_on(model, space.domain)
         self._columns = form.columns
@@ -57,7 +60,7 @@ class State:
     def __contains__(self, field: object) -> bool:
         return field in self.fields
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self.fields)
 
     def keys(self) -> tuple[str, ...]:
@@ -65,7 +68,7 @@ class State:
         return self.fields
 
     def __repr__(self) -> str:
-        sizes = {self._label(field): self._magnitude(field).real for field in self.fields}
+        sizes = {self._label(field): self._magnitude(field) for field in self.fields}
         ranges = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in sizes.items())
         return f"<State at t = {self.time:g}: {ranges}>"
 
@@ -92,14 +95,16 @@ class State:
 
         return draw_state(self, field, ax, cmap)
 
-    def write(self, path: str | os.PathLike[str], *, pixel: float | None = None) -> None:
+    def write(
+        self, path: str | os.PathLike[str], *, field: str | None = None, pixel: float | None = None
+    ) -> None:
         """Write ``.vtu`` or ``.xdmf`` for ParaView, ``.csv`` for a spreadsheet, or a GeoTIFF (``.tif``).
 
-        ``pixel`` is the side of a GeoTIFF's pixels, in the domain's units.
+        A GeoTIFF has a band for each field, or for ``field`` alone, and pixels of side ``pixel``.
         """
         from .export import write_state
 
-        write_state(self, path, pixel)
+        write_state(self, path, field, pixel)
 
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with the fields as point data, at full order."""

@@ -1,0 +1,71 @@
+"""A space as other programs can show it: straight cells between its nodes, and arrays of three components."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.elements import lagrange
+from femtaxis.discretize.sampling import form_on
+from femtaxis.discretize.space import Space
+from femtaxis.domains.geometry import in_3d
+from femtaxis.equations.model import Model
+
+
+@cache
+def subdivision(dim: int, order: int) -> NDArray:
+    """Return order**dim simplices that tile a cell, as rows of the nodes of `lagrange`, oriented like it.
+
+    This is the edgewise subdivision. A node is a sorted list of ``order`` vertices, and from each corner of
+    a small simplex to the next, one entry of that list goes up by one.
+    """
+    element = lagrange(dim, order)
+    node_of = {tuple(sorted(vertices)): node for node, vertices in enumerate(element.node_vertices)}
+    rows = []
+    for entries in product(range(order), repeat=dim):
+        rises = np.zeros((order, dim + 1), dtype=int)
+        rises[entries, 1 + np.arange(dim)] = 1
+        rows.append([node_of[tuple(corner)] for corner in rises.cumsum().reshape(rises.shape).T])
+    simplices = np.array(rows)
+    flipped = np.linalg.det(element.barycentric[simplices]) < 0
+    simplices[flipped, :2] = simplices[flipped, 1::-1]
+    return simplices
+
+
+class Grid:
+    """The points are the space's nodes in order, so the fields' arrays hold a state in full."""
+
+    def __init__(self, model: Model, space: Space) -> None:
+        self.model, self.space = model, space
+        self.columns = form_on(model, space.domain).columns
+        self.width = sum(map(len, self.columns.values()))
+
+    def points(self) -> NDArray:
+        return in_3d(self.space.nodes)
+
+    def cells(self) -> NDArray:
+        dim = self.space.domain.dim
+        cells = self.space.cell_nodes[:, subdivision(dim, self.space.order)].reshape(-1, dim + 1)
+        return cells.astype("<i4" if cells.size < 2**31 else "<i8")
+
+    def regions(self) -> dict[str, NDArray]:
+        """Return a 0/1 cell array for each region, named as in a mesh file."""
+        domain, masks = self.space.domain, {}
+        for name, cells in domain.regions.items():
+            mask = np.zeros((len(domain.cells), self.space.order**domain.dim), dtype=np.uint8)
+            mask[cells] = 1
+            masks[f"region:{name}"] = mask.ravel()
+        return masks
+
+    def fields(self, values: NDArray) -> dict[str, NDArray]:
+        """Return (nodes,) for each scalar field and (nodes, 3) for each vector field."""
+        return {
+            field: in_3d(values[:, columns]) if field in self.model.vectors else values[:, columns[0]].copy()
+            for field, columns in self.columns.items()
+        }
+
+    def values(self, fields: dict[str, NDArray]) -> NDArray:
+        """Undo `fields`."""
+        parts = [fields[name].reshape(self.space.size, -1)[:, : len(c)] for name, c in self.columns.items()]
+        return np.hstack(parts)

@@ -1,0 +1,199 @@
+"""Lay out the panels of a state or a run, with their titles and colour bars."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.errors import FemtaxisError, suggestion
+
+from .panels import axis_label, check_axes, colour_scale, magnitude, panel
+from .sampling import line_probes
+
+if TYPE_CHECKING:
+    from ..run import Run
+    from ..state import State
+
+_SNAPSHOTS = 4
+_MOST_ROWS, _MOST_COLUMNS = 1000, 2000  # of a space-time plot; no screen or page shows more
+
+
+class Scene:
+    """Some fields of a state, each on its own axes and scale. It can be redrawn for another time."""
+
+    def __init__(self, state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable]) -> None:
+        self._axes, self._panels = axes, {}
+        for field, ax in axes.items():
+            self._panels[field] = panel(ax, state.space, scales[field], field in state.model.vectors)
+            if state.domain.dim == 1:
+                ax.set_ylabel(field)
+        self.show(state)
+
+    def show(self, state: State) -> None:
+        for field, ax in self._axes.items():
+            self._panels[field].show(state._of(field, state.values))
+            ax.set_title(f"{field} at t = {state.time:.5g}")
+
+
+def draw_state(state: State, field: str | None, ax: Any, cmap: Any) -> Figure:
+    fields = chosen_fields(state.model, field)
+    scales = colour_scales([state], fields, cmap)
+    axes = (
+        field_axes(plt.figure(layout="constrained"), state.domain, fields)
+        if ax is None
+        else _given(ax, fields)
+    )
+    labelled_scene(state, axes, scales)
+    return _figure_of(axes)
+
+
+def draw_run(run: Run, field: str | None, ax: Any, cmap: Any) -> Figure:
+    check_frames(run)
+    if len(run) == 1 or (run.domain.dim > 1 and ax is not None):
+        return draw_state(run[-1], field, ax, cmap)
+    fields = chosen_fields(run.model, field)
+    if run.domain.dim == 1:
+        return _space_time(run, fields, None if ax is None else _given(ax, fields), _colours(cmap))
+    states = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
+    scales = colour_scales(states, fields, cmap)
+    figure = plt.figure(layout="constrained")
+    grid = _axes_grid(figure, run.domain, len(fields), len(states), 0.75)
+    for state, column in zip(states, grid.T, strict=True):
+        Scene(state, dict(zip(fields, column, strict=True)), scales)
+    for name, row in zip(fields, grid, strict=True):
+        _colour_bar(row[-1], scales[name], states[0]._label(name))
+    for each in grid.flat:
+        if each.name != "3d":
+            each.label_outer()
+    return figure
+
+
+def labelled_scene(state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable]) -> Scene:
+    scene = Scene(state, axes, scales)
+    if state.domain.dim > 1:
+        for field, ax in axes.items():
+            _colour_bar(ax, scales[field], state._label(field))
+    return scene
+
+
+def check_frames(run: Run) -> None:
+    if not len(run):
+        raise FemtaxisError("The run has no frames to draw: it stopped before the first of its times.")
+
+
+def chosen_fields(model: Model, field: str | None) -> list[str]:
+    return list(model.fields) if field is None else [model._field(field)]
+
+
+def colour_scales(states: Iterable[State], fields: list[str], cmap: Any) -> dict[str, ScalarMappable]:
+    """Return for each field a scale that spans all these states."""
+    colours = _colours(cmap)
+    low, high = np.full(len(fields), np.inf), np.full(len(fields), -np.inf)
+    for state in states:
+        values = np.array([magnitude(state._of(field, state.values)) for field in fields])
+        low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
+    return {field: colour_scale(a, b, colours) for field, a, b in zip(fields, low, high, strict=True)}
+
+
+def field_axes(figure: Figure, domain: Domain, fields: list[str]) -> dict[str, Any]:
+    """Fill a figure with one axes for each field: side by side, or stacked if the domain is long."""
+    columns = (
+        1 if _shape(domain) < 0.4 else len(fields) if len(fields) < 4 else int(np.ceil(len(fields) ** 0.5))
+    )
+    axes = _axes_grid(
+        figure,
+        domain,
+        -(-len(fields) // columns),
+        columns,
+        1.6 if columns == 1 and _shape(domain) < 0.4 else 1,
+    ).ravel()
+    for spare in axes[len(fields) :]:
+        spare.remove()
+    return dict(zip(fields, axes, strict=False))
+
+
+def _shape(domain: Domain) -> float:
+    """Return the height of a panel over its width."""
+    if domain.points.shape[1] != 2:
+        return 0.25 if domain.dim == 1 else 1.0
+    width, height = np.ptp(domain.points, axis=0)
+    return float(np.clip(height / width, 0.1, 4))
+
+
+def _axes_grid(figure: Figure, domain: Domain, rows: int, columns: int, zoom: float) -> np.ndarray:
+    shape, solid = _shape(domain), domain.points.shape[1] == 3
+    width = zoom * 3.6 / max(1, shape)
+    # Inches for the labels and the colour bar. A row of snapshots shares them.
+    beside, above = (1.8, 0.9) if zoom >= 1 else (0.3 + 1.5 / columns, 0.5 + 0.4 / rows)
+    figure.set_size_inches(columns * (width + beside), rows * (width * shape + above))
+    return figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": "3d" if solid else None})
+
+
+def _space_time(run: Run, fields: list[str], axes: dict[str, Any] | None, cmap: Any) -> Figure:
+    if axes is None:
+        _, row = plt.subplots(
+            1, len(fields), figsize=(4.6 * len(fields), 3.8), layout="constrained", squeeze=False
+        )
+        axes = dict(zip(fields, row[0], strict=True))
+    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0].space, 600)
+    shown = _spread(len(probes.points), _MOST_COLUMNS)
+    image = np.array([probes.values(run[number].values)[shown] for number in numbers])
+    x, times = probes.points[shown, 0], run.times[numbers]
+    for field, ax in axes.items():
+        check_axes(ax, run.domain)
+        values = run[0]._of(field, image).reshape(len(times), len(x))
+        scale = colour_scale(np.nanmin(values), np.nanmax(values), cmap)
+        ax.pcolormesh(x, times, values, shading="nearest", cmap=scale.cmap, norm=scale.norm, rasterized=True)
+        ax.set(
+            xlabel=axis_label(run.domain, "x"), ylabel="t", title=field, xlim=x[[0, -1]], ylim=times[[0, -1]]
+        )
+        _colour_bar(ax, scale, field)
+    return _figure_of(axes)
+
+
+def _colour_bar(ax: Any, scale: ScalarMappable, label: str) -> None:
+    if ax.name == "3d":
+        bar = ax.figure.colorbar(scale, ax=ax, shrink=0.6, pad=0.1)
+    elif ax.get_aspect() == "auto":
+        bar = ax.figure.colorbar(scale, ax=ax)
+    else:
+        # An inset follows the axes when their true aspect shrinks them, so the two are equally high.
+        width = 0.04 * max(1, ax.get_data_ratio()) ** 0.75
+        bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1 + width, 0, width, 1)))
+    # Above the bar, since beside it the label would run into that of the next panel.
+    bar.ax.set_title(label, fontsize="medium", loc="left")
+    bar.formatter.set_useOffset(False)
+
+
+def _colours(cmap: Any) -> Any:
+    if isinstance(cmap, matplotlib.colors.Colormap) or (
+        isinstance(cmap, str) and cmap in matplotlib.colormaps
+    ):
+        return cmap
+    hint = suggestion(cmap, matplotlib.colormaps) or " Try viridis, magma or coolwarm."
+    raise FemtaxisError(f"Matplotlib has no colour map {cmap!r:.60}.{hint}")
+
+
+def _given(ax: Any, fields: list[str]) -> dict[str, Any]:
+    """Pair the user's axes with the fields. A single one gets the first field."""
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(each, Axes) for each in axes) or len(axes) not in (1, len(fields)):
+        raise FemtaxisError(f"ax must be a matplotlib axes, or one for each of {', '.join(fields)}.")
+    return dict(zip(fields, axes, strict=False))
+
+
+def _figure_of(axes: dict[str, Any]) -> Figure:
+    return next(iter(axes.values())).figure.figure
+
+
+def _spread(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

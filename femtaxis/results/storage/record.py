@@ -1,0 +1,29 @@
+"""What a run remembers of the call that made it."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Record:
+    system: str  # a digest of the mesh, equations, coefficients, bounds, walls, order and scheme
+    initial: str  # a digest of the initial values
+    scheme: str
+    rtol: float
+    atol: Any
+    t_end: float
+    finished: bool = False
+    stats: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def identity(self) -> str:
+        """What all frames of a run share, however often it is resumed."""
+        return self.system[:16] + self.initial[:16]
+
+
+def digest(values: NDArray) -> str:
+    return hashlib.sha256(np.asarray(values, dtype="<f8").tobytes()).hexdigest()

@@ -1,0 +1,159 @@
+"""The two formats of a time series. Each is an index file, and a folder with one file for each frame."""
+
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis._version import __version__
+from femtaxis.errors import FemtaxisError, require
+
+from ..grid import Grid
+from ..vtu import VtuEncoder, attributes, read_vtu
+
+_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
+
+
+class Series(ABC):
+    """A frame carries the ``identity`` of its run, so that a frame of another run is never taken for it."""
+
+    folder_ending: str
+    frame_suffix: str
+
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        self.grid, self.folder = grid, folder
+
+    def frame_file(self, number: int) -> Path:
+        return self.folder / f"frame_{number:06d}{self.frame_suffix}"
+
+    def shared_files(self) -> dict[str, bytes]:
+        """Return the files that all frames refer to, by name."""
+        return {}
+
+    def index(self, times: Sequence[float]) -> Iterator[bytes]:
+        marks = attributes(femtaxis=__version__, folder=self.folder.name)
+        return map(str.encode, self._index_lines(times, marks))
+
+    @abstractmethod
+    def frame(self, values: NDArray, time: float, identity: str) -> Iterable[bytes]: ...
+
+    @abstractmethod
+    def read_frame(self, number: int) -> tuple[NDArray, float, str]: ...
+
+    @abstractmethod
+    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]: ...
+
+    def _link(self, file: Path) -> str:
+        return f"{self.folder.name}/{file.name}"
+
+
+class PvdSeries(Series):
+    folder_ending, frame_suffix = "_frames", ".vtu"
+
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        super().__init__(grid, folder)
+        self._encoder = VtuEncoder(grid)
+
+    def frame(self, values: NDArray, time: float, identity: str) -> Iterable[bytes]:
+        return self._encoder.chunks(values, time, run=identity)
+
+    def read_frame(self, number: int) -> tuple[NDArray, float, str]:
+        fields, time, marks = read_vtu(self.frame_file(number))
+        return self.grid.values(fields), time, marks["run"]
+
+    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]:
+        yield f'{_DECLARATION}<VTKFile type="Collection" version="0.1"{marks}>\n<Collection>\n'
+        for number, time in enumerate(times):
+            yield f"<DataSet{attributes(timestep=time, part=0, file=self._link(self.frame_file(number)))}/>\n"
+        yield "</Collection>\n</VTKFile>\n"
+
+
+class XdmfSeries(Series):
+    """The mesh is stored once. One HDF5 file for all frames would not survive being killed in a write."""
+
+    folder_ending, frame_suffix = "_xdmf", ".h5"
+
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        super().__init__(grid, folder)
+        self._h5py = require("h5py", "formats", "An XDMF time series")
+        if ":" in folder.name:
+            raise FemtaxisError("XDMF cannot refer to a file with a colon in its name. Choose another name.")
+
+    def shared_files(self) -> dict[str, bytes]:
+        regions = {f"region_{k}": mask for k, mask in enumerate(self.grid.regions().values())}
+        return {"mesh.h5": self._hdf5({"points": self.grid.points(), "cells": self.grid.cells(), **regions})}
+
+    def frame(self, values: NDArray, time: float, identity: str) -> Iterable[bytes]:
+        return [self._hdf5(self.grid.fields(values), time=time, run=np.bytes_(identity))]
+
+    def read_frame(self, number: int) -> tuple[NDArray, float, str]:
+        with self._h5py.File(io.BytesIO(self.frame_file(number).read_bytes())) as file:
+            values = self.grid.values({field: file[field][()] for field in self.grid.columns})
+            return values, float(file.attrs["time"]), file.attrs["run"].decode()
+
+    def _hdf5(self, arrays: dict[str, NDArray], **marks: Any) -> bytes:
+        content = io.BytesIO()
+        with self._h5py.File(content, "w") as file:
+            file.update(arrays)
+            file.attrs.update(marks)
+        return content.getvalue()
+
+    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]:
+        yield f'{_DECLARATION}<Xdmf Version="3.0"{marks}>\n<Domain>\n'
+        yield '<Grid Name="run" GridType="Collection" CollectionType="Temporal">\n'
+        mesh, nodes = self._mesh_elements(), self.grid.space.size
+        for number, time in enumerate(times):
+            yield f'<Grid Name="frame" GridType="Uniform">\n<Time{attributes(Value=time)}/>\n{mesh}'
+            for field in self.grid.columns:
+                vector = field in self.grid.model.vectors
+                head = attributes(Name=field, AttributeType="Vector" if vector else "Scalar", Center="Node")
+                item = self._item(
+                    self.frame_file(number), field, f"{nodes} 3" if vector else nodes, "Float", 8
+                )
+                yield f"<Attribute{head}>{item}</Attribute>\n"
+            yield "</Grid>\n"
+        yield "</Grid>\n</Domain>\n</Xdmf>\n"
+
+    def _mesh_elements(self) -> str:
+        space, file = self.grid.space, self.folder / "mesh.h5"
+        dim = space.domain.dim
+        count = len(space.domain.cells) * space.order**dim
+        kind = ("Polyline", "Triangle", "Tetrahedron")[dim - 1]
+        topology = attributes(TopologyType=kind, NumberOfElements=count, NodesPerElement=dim + 1)
+        cells = self._item(file, "cells", f"{count} {dim + 1}", "Int", 4 if count * (dim + 1) < 2**31 else 8)
+        points = self._item(file, "points", f"{space.size} 3", "Float", 8)
+        lines = [
+            f"<Topology{topology}>{cells}</Topology>",
+            f'<Geometry GeometryType="XYZ">{points}</Geometry>',
+        ]
+        for k, name in enumerate(space.domain.regions):
+            head = attributes(Name=f"region:{name}", AttributeType="Scalar", Center="Cell")
+            lines.append(f"<Attribute{head}>{self._item(file, f'region_{k}', count, 'UChar', 1)}</Attribute>")
+        return "\n".join([*lines, ""])
+
+    def _item(self, file: Path, name: str, shape: object, kind: str, precision: int) -> str:
+        head = attributes(Dimensions=shape, DataType=kind, Precision=precision, Format="HDF")
+        return f"<DataItem{head}>{escape(f'{self._link(file)}:/{name}')}</DataItem>"
+
+
+FORMATS: dict[str, type[PvdSeries] | type[XdmfSeries]] = {".pvd": PvdSeries, ".xdmf": XdmfSeries}
+
+
+def read_index(path: Path) -> tuple[str, list[float]]:
+    """Return the name of the folder that an index refers to, and its times."""
+    try:
+        root = ElementTree.parse(path).getroot()
+        times = [float(entry.attrib["timestep"]) for entry in root.iter("DataSet")]
+        times += [float(entry.attrib["Value"]) for entry in root.iter("Time")]
+    except (OSError, ElementTree.ParseError, LookupError, ValueError) as error:
+        raise FemtaxisError(f"{path} is damaged, or is not the index of a time series: {error}.") from error
+    folder = root.get("folder")
+    if not folder or folder != Path(folder).name or folder == "..":
+        raise FemtaxisError(f"{path} was not written by femtaxis. Open it with ParaView or pyvista instead.")
+    return folder, times
