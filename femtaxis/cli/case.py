@@ -1,0 +1,79 @@
+"""A case file: the domain, model and initial values that all commands share, and a table for each command."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from femtaxis.errors import FemtaxisError
+from femtaxis.textfiles import existing_file, read_text
+
+from . import commands
+from .domain_table import build_domain
+from .model_table import build_model
+from .table import Table
+from .toml_text import parse_toml, parse_value
+
+if TYPE_CHECKING:
+    from femtaxis.domains.domain import Domain
+    from femtaxis.equations.model import Model
+
+FORMAT = 1
+
+
+class Case:
+    """``changes`` are the texts given to ``--set``. Each part is built when it is first needed."""
+
+    def __init__(self, path: str, changes: Iterable[str] = ()) -> None:
+        file = existing_file(path).absolute()
+        self._root = Table(file, "", parse_toml(read_text(file), file.name))
+        self._changed_parameters = Table(file, "model.parameters", {})
+        if str(version := self._root.get("format", FORMAT)) != str(FORMAT):
+            raise self._root.error(
+                f"the format is {version!r}, but this femtaxis reads only format = {FORMAT}. Upgrade it."
+            )
+        for change in changes:
+            self._apply(change)
+        self._root.allow(["format", "domain", "model", "initial", *commands.tables()])
+
+    def __contains__(self, table: str) -> bool:
+        return table in self._root
+
+    def table(self, name: str) -> Table:
+        return self._root.table(name)
+
+    @cached_property
+    def domain(self) -> Domain:
+        return build_domain(self.table("domain"))
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model(self.table("model"), self._changed_parameters)
+
+    @cached_property
+    def initial(self) -> Any:
+        """None, a dict by field, or the last state of the stored run that the key ``from`` names."""
+        table = self.table("initial")
+        if "from" not in table or "from" in self.model.fields:
+            return {field: table.value(field) for field in table} or None
+        if len(table) > 1:
+            raise table.error("from gives every field its values. Remove it, or the other keys.")
+        from femtaxis.results.run import load
+
+        return load(table.input_path("from"))[-1]
+
+    def _apply(self, change: str) -> None:
+        name, equals, text = (part.strip() for part in change.partition("="))
+        if not (name and equals and text):
+            raise FemtaxisError(f"--set takes NAME=VALUE, such as alpha=60, not {change!r}.")
+        *tables, key = ("domain.scale" if name == "scale" else name).split(".")
+        if tables in ([], ["model", "parameters"]):
+            self._changed_parameters[key] = parse_value(text)
+            return
+        entries: Any = self._root
+        for table in tables:
+            entries = entries.setdefault(table, {})
+            if not isinstance(entries, dict):
+                raise FemtaxisError(f"Cannot --set {name}: {table} is not a table. Set all of it at once.")
+        entries[key] = parse_value(text)

@@ -1,0 +1,67 @@
+"""``femtaxis run``."""
+
+from typing import Any
+
+import click
+
+from ..options import case_argument, json_option, set_option
+from ..printing import print_json, print_table
+
+TABLE = "simulate"
+
+
+@click.command("run")
+@case_argument
+@set_option
+@json_option
+@click.option("--resume", is_flag=True, help="Continue the run that is in the output, also to a later t_end.")
+@click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
+def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: bool, overwrite: bool) -> None:
+    """Simulate a case file and write a time series for ParaView."""
+    from ..case import Case
+
+    case = Case(case_file, changes)
+    from femtaxis.analysis.simulate import simulate
+
+    table = case.table(TABLE)
+    options = table.arguments(simulate, given=["model", "domain", "initial"])
+    if "output" in table:
+        options["output"] = table.path("output")
+    if resume or overwrite:
+        options |= {"resume": resume, "overwrite": overwrite}
+    report = _report(simulate(case.model, case.domain, initial=case.initial, **options))
+    if as_json:
+        print_json(report)
+        return
+    click.echo(f"At t = {report['time']:g}, on {report['vertices']:,} vertices:")
+    rows = [(field, *numbers.values()) for field, numbers in report["fields"].items()]
+    print_table([("field", "least", "greatest", "mean", "integral"), *rows])
+    if report["output"]:
+        click.echo(f"{report['frames']} frames are in {report['output']}")
+    else:
+        click.echo(f'No frames were stored. To keep them, add output = "out/run.pvd" under [{TABLE}].')
+
+
+def _report(run: Any) -> dict[str, Any]:
+    """Describe the last state. A vector field is described by its length."""
+    state, fields = run[-1], {}
+    for field in run.fields:
+        values = state._magnitude(field)
+        total = state.integral(f"sqrt(dot({field}, {field}))" if field in run.model.vectors else field)
+        fields[field] = {
+            "min": float(values.min()),
+            "max": float(values.max()),
+            "mean": total / run.domain.measure,
+            "integral": total,
+        }
+    return {
+        "time": state.time,
+        "frames": len(run),
+        "vertices": len(run.domain.points),
+        "output": run.path and str(run.path),
+        "parameters": {
+            name: value for name, value in run.model.parameters.items() if isinstance(value, float | str)
+        },
+        "fields": fields,
+        "stats": run.stats,
+    }

@@ -1,0 +1,79 @@
+"""The table [model] of a case file."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.models.registry import find_preset
+
+from .table import Table
+
+if TYPE_CHECKING:
+    from femtaxis.equations.boundary import BoundaryCondition
+    from femtaxis.equations.model import Model
+
+_OWN_KEYS = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
+
+
+def build_model(table: Table, changes: Table) -> Model:
+    """Return the model, with the parameters in ``changes`` put in place of the file's."""
+    from femtaxis.equations.model import Model
+
+    parameters = table.table("parameters")
+    if table.one_of("preset", "equations", _OWN_KEYS) == "preset":
+        preset = find_preset(table["preset"])
+        table.allow(["preset", *preset.options, "parameters", "boundary"])
+        options = {
+            key: each[key] for each in (table, parameters, changes) for key in preset.options if key in each
+        }
+        model = preset.build(**options, **_values(parameters, options))
+    else:
+        table.allow(_OWN_KEYS)
+        options, bounds = {}, table.table("bounds")
+        model = Model(
+            table.table("equations"),
+            parameters=_values(parameters, options),
+            bounds={field: _bounds(bounds, field) for field in bounds},
+            vectors=table.get("vectors", ()),
+            elliptic=table.get("elliptic", ()),
+            name=table.text("name") if "name" in table else None,
+        )
+    for name, value in _values(changes, options).items():
+        _check_changed(model, name)
+        model = model.with_parameters(**{name: value})
+    conditions = table.get("boundary", [])
+    for entry in conditions if isinstance(conditions, list) else [conditions]:
+        model = model.with_boundary(_condition(Table(table.file, "model.boundary", entry)))
+    return model
+
+
+def _values(parameters: Table, options: dict[str, Any]) -> dict[str, Any]:
+    return {name: parameters.value(name) for name in parameters if name not in options}
+
+
+def _check_changed(model: Model, name: str) -> None:
+    try:
+        model._parameter(name)
+    except FemtaxisError:
+        raise FemtaxisError(
+            f"In --set: {unknown('parameter', name, model.parameters)} Any other key needs the name of its "
+            "table, as in simulate.t_end=10."
+        ) from None
+
+
+def _bounds(table: Table, field: str) -> tuple[Any, ...]:
+    pair = table[field]
+    if not isinstance(pair, list) or len(pair) != 2:
+        raise table.error(f"{field} must be a pair such as [0, inf] or [0, 'M'], not {pair!r:.60}.")
+    return tuple(None if str(bound).lower() == "none" else bound for bound in pair)
+
+
+def _condition(table: Table) -> BoundaryCondition:
+    from femtaxis.equations.boundary import Dirichlet, Flux
+
+    table.allow(["field", "dirichlet", "flux", "on"])
+    kind = table.one_of("dirichlet", "flux", ["field", "on"])
+    if "field" not in table:
+        raise table.error('field is missing. Add a line such as: field = "u"')
+    return (Dirichlet if kind == "dirichlet" else Flux)(table["field"], table.value(kind), on=table.get("on"))

@@ -1,0 +1,32 @@
+"""What the commands hand back: tables, JSON and pictures."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def print_json(content: Any) -> None:
+    click.echo(json.dumps(content, indent=2, default=lambda array: array.tolist()))
+
+
+def print_table(rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns. Floats get six digits."""
+    cells = [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def save_figure(figure: Any, file: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    from femtaxis.results.atomic import replacing
+
+    with replacing(file) as partial:
+        figure.savefig(partial, dpi=150)
+    plt.close(figure)
