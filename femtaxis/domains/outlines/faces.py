@@ -16,6 +16,7 @@ from ..crs import Floats
 CELL_AREA = np.sqrt(3) / 4
 # A gap or overlap between features counts as a slip of the pen below this share of the cell size.
 _SLIVER_WIDTH = 1 / 50
+_GRID = 1e-5
 
 
 class Piece(NamedTuple):
@@ -70,7 +71,7 @@ def snapped(pieces: Sequence[Piece], tolerance: float) -> list[Piece]:
     shapes = shapely.polygons(shapely.linearrings(points, indices=ring), indices=piece_of_ring)
     return [
         Piece(part, piece.name)
-        for shape, piece in zip(shapely.remove_repeated_points(shapes), pieces, strict=True)
+        for shape, piece in zip(shapes, pieces, strict=True)
         for part in repaired(shape)
     ]
 
@@ -81,12 +82,15 @@ def tiled(pieces: Sequence[Piece], size: float, unit: str) -> list[Piece]:
     Islands and holes smaller than a cell are left out and reported.
     """
     shapes = np.array([piece.shape for piece in pieces])
-    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(shapely.boundary(shapes))]))
+    borders = shapely.union_all(shapely.boundary(shapes), grid_size=rounding_grid(size, shapes))
+    faces = shapely.get_parts(shapely.polygonize([borders]))
     owner = np.full(len(faces), -1)
     piece, face = shapely.STRtree(shapely.point_on_surface(faces)).query(shapes, "contains")
     for index in np.argsort(-shapely.area(shapes)[piece], kind="stable"):
         owner[face[index]] = piece[index]
     total = shapely.area(faces[owner >= 0]).sum()
+    if not total:
+        raise FemtaxisError("The outline is too thin to mesh. Check its coordinates.")
     dropped, filled = _drop_islands(faces, owner, size), _absorb_scraps(faces, owner, size)
 
     by_name: dict[str | None, list[Any]] = {piece.name: [] for piece in pieces}
@@ -107,6 +111,20 @@ def tiled(pieces: Sequence[Piece], size: float, unit: str) -> list[Piece]:
     return [
         Piece(part, name) for name, found in by_name.items() for part in _polygons(shapely.union_all(found))
     ]
+
+
+def rounding_grid(size: float, shapes: Any) -> float:
+    """Return a grid that closes spikes and cracks of no width. A power of ten keeps typed corners exact."""
+    return 10.0 ** np.floor(np.log10(_GRID * min(size, np.sqrt(shapely.area(shapes).sum()))))
+
+
+def without_cracks(faces: list[Piece], size: float) -> list[Piece]:
+    """Return unnamed faces, rounded only if some shore all but touches another."""
+    shapes = shapely.multipolygons([face.shape for face in faces])
+    grid = rounding_grid(size, shapes)
+    if shapely.minimum_clearance(shapes) > grid / 10:
+        return faces
+    return [Piece(part, None) for part in _polygons(shapely.set_precision(shapes, grid))]
 
 
 def thinned(faces: Sequence[Piece], tolerance: float) -> list[Piece]:

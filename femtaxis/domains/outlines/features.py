@@ -1,5 +1,6 @@
 """The polygons of an outline file with their attributes, whatever its format."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Any
@@ -107,4 +108,4 @@ def _as_name(value: Any) -> str | None:
         return None
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    return " ".join(unicodedata.normalize("NFC", str(value)).split()) or None
+    return re.sub(r"[\s\x00-\x1f]+", " ", unicodedata.normalize("NFC", str(value))).strip() or None

@@ -1,6 +1,5 @@
 """The steps from an outline to a Domain."""
 
-import numbers
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ...errors import FemtaxisError, warn
 from ...limits import check_memory
+from ..arguments import positive
 from ..crs import Floats
 from ..domain import Domain
-from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled
+from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .formats import read_features
 from .layout import Indices, Layout
 from .placing import placed, report_repairs
@@ -39,7 +39,8 @@ def mesh_polygon(outline: ArrayLike, holes: Sequence[ArrayLike], size: float) ->
     shape = shapely.Polygon(shell, rings)
     faces = enclosing([Piece(part, None) for part in repaired(shape)], "The outline, less its holes,")
     report_repairs([] if shape.is_valid else [shape], "The outline")
-    _check_size(size, faces, "")
+    size = _check_size(size, faces, "")
+    faces = without_cracks(faces, size)
     # Corners that somebody typed stay where they are; a traced shoreline is simplified.
     if shapely.count_coordinates(shape) > max(100, 3 * shape.length / size):
         layout = _simplified(faces, size)
@@ -58,7 +59,7 @@ def mesh_polygon(outline: ArrayLike, holes: Sequence[ArrayLike], size: float) ->
 
 def mesh_file(path: Path, size: Any, crs: Any, regions: str | None, layer: str | None) -> Domain:
     features = read_features(path, crs=crs, attribute=regions, layer=layer)
-    pieces, system = placed(features, regions, crs, size if _is_length(size) else np.inf)
+    pieces, system = placed(features, regions, crs, np.inf if size is None else positive(size, "size"))
     unit = "" if system is None else " km"
     size = _check_size(size, pieces, unit)
     faces = tiled(snapped(pieces, _SNAP * size), size, unit and " km²")
@@ -86,10 +87,6 @@ def _ring(corners: ArrayLike, what: str) -> Floats:
     return points
 
 
-def _is_length(size: Any) -> bool:
-    return isinstance(size, numbers.Real) and not isinstance(size, bool) and 0 < float(size) < np.inf
-
-
 def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
     area = sum(piece.shape.area for piece in pieces)
     advice = f"size={np.sqrt(area) / 100:.2g} gives about 23,000 cells."
@@ -97,9 +94,7 @@ def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
         raise FemtaxisError(
             f"An outline needs size=, the length of a cell's edge{unit and ' in km'}; {advice}"
         )
-    if not _is_length(size):
-        raise FemtaxisError(f"size must be a positive number, not {size!r}; {advice}")
-    size = float(size)
+    size = positive(size, "size")
     perimeter = sum(piece.shape.length for piece in pieces)
     cells = min(float(area / CELL_AREA) / size / size + perimeter / size, 1e30)
     what = f"Meshing at size {size:g}{unit} (about {cells:.2g} cells)"

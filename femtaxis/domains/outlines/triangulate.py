@@ -18,6 +18,8 @@ from .layout import Indices, Layout, cross, lengths
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
 _NARROW = 0.4
 _FINEST_EDGE = 1 / 8
+# gmsh can loop for ever on a degenerate outline. These seconds are some hundred times what it needs.
+_PATIENCE, _PATIENCE_PER_CELL = 60, 0.01
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,17 @@ class Triangles:
 def triangulate(layout: Layout, size: float) -> Triangles:
     """Mesh every face, with edges about ``size`` long except where the outline needs shorter ones."""
     layout = _fitted_to_narrows(layout.with_edges_near(size), size)
-    origin = layout.points.mean(0)
-    result = _run_gmsh((layout.points - origin) / size, layout.faces)
+    polygons, origin = layout.polygons(), layout.points.mean(0)
+    if not shapely.is_valid(polygons).all():
+        raise _failure("two of its shores touch to within rounding")
+    patience = _PATIENCE + _PATIENCE_PER_CELL * (shapely.area(polygons).sum() / size**2 + len(layout.points))
+    result = _run_gmsh((layout.points - origin) / size, layout.faces, patience)
     points = np.vstack([layout.points, origin + size * result["points"]])
     mesh = Triangles(layout, points, result["cells"], result["faces"])
     # gmsh can leave a face empty or cover it twice without reporting an error.
     a, b, c = points[mesh.cells].transpose(1, 0, 2)
     areas = np.bincount(mesh.faces, np.abs(cross(b - a, c - a)) / 2, len(layout.faces))
-    if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(layout.polygons()), 1e-6, 0):
+    if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(polygons), 1e-6, 0):
         raise _failure("its triangles do not cover the outline")
     return mesh
 
@@ -64,18 +69,22 @@ def _fitted_to_narrows(layout: Layout, size: float) -> Layout:
         layout = layout.subdivided(edges[cut], np.full(cut.size, 2))
 
 
-def _run_gmsh(points: Floats, faces: list[list[Indices]]) -> dict[str, np.ndarray]:
+def _run_gmsh(points: Floats, faces: list[list[Indices]], patience: float) -> dict[str, np.ndarray]:
     require("gmsh", "habitat", "Meshing an outline")
     with tempfile.TemporaryDirectory(prefix="femtaxis") as folder:
         job, result = Path(folder, "job.json"), Path(folder, "result.npz")
         job.write_text(json.dumps({"points": points, "faces": faces}, default=np.ndarray.tolist))
-        process = subprocess.run(
-            [sys.executable, "-P", Path(__file__).with_name("_gmsh_worker.py"), job, result],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            check=False,
-        )
+        try:
+            process = subprocess.run(
+                [sys.executable, "-P", Path(__file__).with_name("_gmsh_worker.py"), job, result],
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                check=False,
+                timeout=patience,
+            )
+        except subprocess.TimeoutExpired as error:
+            raise _failure(f"it had not finished after {patience:.0f} s") from error
         if process.returncode:
             report = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise _failure(report or f"it stopped with status {process.returncode}")
