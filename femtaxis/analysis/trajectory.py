@@ -1,0 +1,158 @@
+"""Advance a system in time, keep its invariants, and stop with a diagnosis when it cannot go on."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.invariants import Invariants
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import ZERO
+from femtaxis.errors import FemtaxisError
+from femtaxis.solvers.algebraic import make_consistent
+from femtaxis.solvers.bdf import BDF, StepTooSmallError
+from femtaxis.solvers.corrector import Corrector
+from femtaxis.solvers.threads import serial_blas
+from femtaxis.solvers.tolerance import Tolerance
+
+from .diagnosis import Diagnosis
+from .switches import switch_times
+
+DEFAULT_RTOL = 2e-5
+_COUNTS = (
+    "steps",
+    "rejected_steps",
+    "iterations",
+    "jacobians",
+    "convergence_failures",
+    "bound_repairs",
+    "bound_rejections",
+)
+_STALL_WINDOW = 2000  # steps
+
+
+class Trajectory:
+    """The solution from (nodes, components) ``values`` at the time ``start``, up to ``stop``."""
+
+    def __init__(
+        self, system: System, values: NDArray, start: float, stop: float, rtol: float | None = None,
+        atol: float | None = None,
+    ) -> None:  # fmt: skip
+        self.system, self.start, self.stop = system, float(start), float(stop)
+        self.rtol, self.atol = _checked_tolerances(rtol, atol)
+        self._counts = Counter(dict.fromkeys(_COUNTS, 0))
+        y = system.pack(values).astype(float)
+        self._invariants = Invariants(system, y)
+        self._diagnosis = Diagnosis(system, self._invariants, y)
+        self._corrector = Corrector(system, self._counts)
+        proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
+        density = self._invariants.lower == 0
+        tolerance = Tolerance(
+            self.rtol, self.atol, np.array(proportional) & density, density, system.pattern.shares
+        )
+        self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
+        self._switches = deque(switch_times(system, self.start, self.stop))
+        self._window = (self.start, 0)
+        self._started = False
+        with serial_blas():
+            self._settle(self.start, y)
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return dict(self._counts)
+
+    def current(self) -> tuple[float, NDArray]:
+        """Return the time and the values of the last step."""
+        return self._bdf.t, self.system.unpack(self._bdf.y)
+
+    def advance_to(self, time: float, on_step: Callable[[float], None] | None = None) -> NDArray:
+        """Return the values at ``time``, which is no earlier than at the last call."""
+        bdf = self._bdf
+        if time > self.stop:
+            raise ValueError(f"the trajectory stops at {self.stop}, before {time}")
+        with serial_blas(), np.errstate(all="ignore"):
+            while bdf.t < time:
+                self._advance()
+                if on_step:
+                    on_step(bdf.t)
+            y = bdf.y.copy() if time == bdf.t or not self._started else bdf.at(time)
+        self.system.hold(time, y)
+        if self._invariants.is_outside(y):
+            if self._invariants.enforced:
+                self._invariants.repair_bounds(y)
+                self.system.hold(time, y)
+            else:
+                self._diagnosis.warn_of_overshoot(time, y)
+        self._invariants.restore_totals(y)
+        self._diagnosis.warn_of_hidden_errors(time, y)
+        return self.system.unpack(y)
+
+    def _advance(self) -> None:
+        bdf = self._bdf
+        limit, resume = self._switches[0] if self._switches else (self.stop, self.stop)
+        # Two switches may be too close for any step between them to matter.
+        if limit - bdf.t > 1000 * math.ulp(limit):
+            if not self._started:
+                self._diagnosis.check_rate(bdf.t, bdf.y)
+                bdf.start(bdf.t, bdf.y.copy(), limit - bdf.t)
+                self._started = True
+            try:
+                bdf.step(limit)
+            except StepTooSmallError:
+                raise self._diagnosis.failure(bdf, "the step size fell to round-off") from None
+            self._check_progress()
+        elif not self._switches:
+            bdf.t = self.stop
+        elif self._switches.popleft() and resume > limit:
+            self._settle(max(resume, bdf.t), bdf.y.copy())
+
+    def _settle(self, t: float, y: NDArray) -> None:
+        """Make y consistent with the equations at t, and leave the history behind."""
+        self._diagnosis.check_held_values(t)
+        if not make_consistent(self._corrector.preconditioner, t, y):
+            raise self._diagnosis.elliptic_failure(t, y)
+        self._corrector.forget()
+        if self._invariants.enforced and self._invariants.is_outside(y):
+            self._diagnosis.check_elliptic_bounds(t, y)
+            self._invariants.repair_bounds(y)
+        self._bdf.t, self._bdf.y[:], self._started = t, y, False
+
+    def _review(self, t: float, y: NDArray, weights: NDArray) -> bool:
+        invariants, counts = self._invariants, self._counts
+        if invariants.enforced and invariants.is_outside(y):
+            overshot = y.copy()
+            invariants.repair_bounds(y)
+            accepted = np.square((y - overshot) * weights).mean() <= 1
+            counts["bound_repairs" if accepted else "bound_rejections"] += 1
+            if not accepted or counts["bound_repairs"] % 10 == 1:
+                self._diagnosis.check_held_values(t)
+                self._diagnosis.check_outward_push(t, y, self._bdf, self.stop - self.start)
+            if not accepted:
+                return False
+            self.system.hold(t, y)
+        invariants.restore_totals(y)
+        return True
+
+    def _check_progress(self) -> None:
+        bdf, counts = self._bdf, self._counts
+        if not bdf.tolerance.sizes.max() < 1e100:
+            raise self._diagnosis.failure(bdf, "the values passed 1e100")
+        if counts["steps"] % _STALL_WINDOW == 0:
+            gained, rejected = bdf.t - self._window[0], counts["rejected_steps"] - self._window[1]
+            self._window = (bdf.t, counts["rejected_steps"])
+            needed = _STALL_WINDOW * (self.stop - bdf.t) / max(gained, 1e-300)
+            # Small steps alone may be a fast phase of a long run. A stall also fails often, or gains nothing.
+            if needed > 1e6 and (rejected > 0.15 * _STALL_WINDOW or gained < 1e-6 * (bdf.t - self.start)):
+                raise self._diagnosis.failure(bdf, f"the end would take {needed:.0e} more steps")
+
+
+def _checked_tolerances(rtol: float | None, atol: float | None) -> tuple[float, float]:
+    rtol, atol = DEFAULT_RTOL if rtol is None else rtol, 0.0 if atol is None else atol
+    if not isinstance(rtol, Real) or not 0 < rtol < 1:
+        raise FemtaxisError(f"rtol must be a number between 0 and 1, such as {DEFAULT_RTOL:g}, not {rtol!r}.")
+    if not isinstance(atol, Real) or not 0 <= atol < math.inf:
+        raise FemtaxisError(f"atol must be a number from 0 up, not {atol!r}.")
+    return float(rtol), float(atol)

@@ -1,0 +1,250 @@
+"""Compile a `Program`, and its derivatives, to machine code that works on a batch of cells at once.
+
+The code goes straight to LLVM, numba's own back end, which takes milliseconds where numba takes seconds.
+So only the loops need a cache on disk, and they are the same for every model. The text handed to LLVM holds
+numbered values and nothing that a user wrote. Each function has the signature
+
+    f(inputs[row, point, lane], coefficients[row, point, lane], geometry[row, lane], constants[row],
+      out[row, point, lane])
+"""
+
+import math
+import struct
+from collections.abc import Callable
+from functools import cached_property, lru_cache, reduce
+
+import llvmlite.binding as llvm
+import sympy
+from numba.core.compiler_lock import global_compiler_lock
+
+from femtaxis.equations.numeric import real_value
+from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
+
+from .program import Program
+
+LANES = 64  # cells or edges in a batch
+_SIMD = 4
+_VECTOR = f"<{_SIMD} x double>"
+_LIBRARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tan: "tan"}
+_LIBRARY[sympy.tanh] = "tanh"
+_DECLARATIONS = [
+    *(f"declare double @{name}(double)" for name in _LIBRARY.values()),
+    "declare double @pow(double, double)",
+    *(f"declare {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR})" for name in ("sqrt", "fabs")),
+]
+
+
+class Compiled:
+    """The addresses of a program's machine code, valid while this object lives."""
+
+    def __init__(self, program: Program, points: int) -> None:
+        self.program, self.points = program, points
+        self._engines: list[llvm.ExecutionEngine] = []
+
+    @cached_property
+    def values(self) -> int:
+        writer = _Writer(self.program, self.points)
+        return self._load(writer.function([writer.value(output) for output in self.program.outputs]))
+
+    @cached_property
+    def derivatives(self) -> tuple[int, list[tuple[int, int]]]:
+        """The address, and the (output, input) of each row it writes: those that are not always zero."""
+        writer = _Writer(self.program, self.points)
+        slopes = {
+            (row, column): slope
+            for row, output in enumerate(self.program.outputs)
+            for column, slope in sorted(writer.slopes(output).items())
+        }
+        return self._load(writer.function(list(slopes.values()))), list(slopes)
+
+    def _load(self, source: str) -> int:
+        with global_compiler_lock:  # LLVM's global context is shared with numba
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+            )
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+            engine.finalize_object()
+            self._engines.append(engine)
+            return engine.get_function_address("f")
+
+
+@lru_cache(maxsize=20_000)
+def _partials(
+    expression: sympy.Expr, variables: frozenset[sympy.Symbol]
+) -> list[tuple[sympy.Symbol, sympy.Expr]]:
+    partials = [(variable, expression.diff(variable)) for variable in sorted(variables, key=str)]
+    return [(variable, partial) for variable, partial in partials if partial != 0]
+
+
+def _literal(number: float) -> str:
+    return "<" + ", ".join([f"double 0x{struct.pack('>d', number).hex()}"] * _SIMD) + ">"
+
+
+_ZERO, _ONE = _literal(0), _literal(1)
+
+
+class _Writer:
+    """Writes LLVM instructions, each only once. Those that depend on no lane go before the loop."""
+
+    def __init__(self, program: Program, points: int) -> None:
+        self.program, self.points = program, points
+        self.before: list[str] = []
+        self.inside: list[str] = []
+        self.written: dict[str, str] = {}
+        self.varying = {"%point", "%lane"}
+        self.values: dict[sympy.Expr, str] = {}
+        self.known_slopes = {symbol: {k: _ONE} for k, symbol in enumerate(program.inputs)}
+        self.variables = {*program.inputs, *program.steps}
+        self.loads: dict[sympy.Symbol, tuple[Callable[[str, int], str], str, int]] = {
+            symbol: (load, array, row)
+            for load, array, symbols in (
+                (self._load, "%inputs", program.inputs),
+                (self._load, "%coefficients", program.coefficients.values()),
+                (self._load, "%geometry", program.geometry.values()),
+                (self._broadcast, "%constants", program.constants()),
+            )
+            for row, symbol in enumerate(symbols)
+        }
+
+    def function(self, results: list[str]) -> str:
+        stores = [
+            f"store {_VECTOR} {v}, ptr {self._place('%out', k)}, align 8" for k, v in enumerate(results)
+        ]
+        arrays = ("inputs", "coefficients", "geometry", "constants", "out")
+        return "\n".join([
+            *_DECLARATIONS,
+            f"define void @f({', '.join(f'ptr noalias %{name}' for name in arrays)}) nounwind {{",
+            "entry:", *self.before, "br label %loop",
+            "loop:", "%point = phi i64 [0, %entry], [%next, %loop]", f"%lane = urem i64 %point, {LANES}",
+            *self.inside, *stores,
+            f"%next = add i64 %point, {_SIMD}", f"%done = icmp eq i64 %next, {self.points * LANES}",
+            "br i1 %done, label %exit, label %loop",
+            "exit:", "ret void", "}",
+        ])  # fmt: skip
+
+    def value(self, expression: sympy.Expr) -> str:
+        if expression not in self.values:
+            self.values[expression] = self._translate(expression)
+        return self.values[expression]
+
+    def slopes(self, expression: sympy.Expr) -> dict[int, str]:
+        """Return the derivatives by each input: SymPy's partials of each step, joined by the chain rule."""
+        if expression not in self.known_slopes:
+            definition = self.program.steps.get(expression, expression)
+            slopes: dict[int, str] = {}
+            for variable, partial in _partials(
+                definition, frozenset(definition.free_symbols & self.variables)
+            ):
+                factor = self.value(partial)
+                if partial.has(sympy.Pow, sympy.log):
+                    # The slope of sqrt(u) at 0 is infinite. Newton's method does better with none.
+                    size = self._intrinsic("fabs", factor)
+                    factor = self._choose("olt", size, _literal(math.inf), factor, _ZERO)
+                for k, inner in self.slopes(variable).items():
+                    term = self._arithmetic("fmul", factor, inner)
+                    slopes[k] = self._arithmetic("fadd", slopes[k], term) if k in slopes else term
+            self.known_slopes[expression] = slopes
+        return self.known_slopes[expression]
+
+    def _translate(self, expression: sympy.Expr) -> str:
+        if expression in self.program.steps:
+            return self.value(self.program.steps[expression])
+        if expression.is_Symbol:
+            load, array, row = self.loads[expression]
+            return load(array, row)
+        if expression.is_Atom:
+            return _literal(real_value(expression))
+        if expression.is_Add:
+            return self._fold("fadd", expression.args)
+        if expression.is_Mul or expression.is_Pow:
+            return self._quotient(sympy.Mul.make_args(expression))
+        a, *rest = map(self.value, expression.args)
+        kind = expression.func
+        if kind in _LIBRARY:
+            return self._each_lane(_LIBRARY[kind], a)
+        if kind in (Magnitude, sympy.Abs):
+            return self._intrinsic("fabs", a)
+        if kind is Where:
+            return self._choose("one", a, _ZERO, *rest)
+        comparison, *choices = {
+            Less: ("olt", _ONE, _ZERO),
+            LessEqual: ("ole", _ONE, _ZERO),
+            Maximum: ("olt", rest[0], a),
+            Minimum: ("ogt", rest[0], a),
+        }[kind]
+        return self._choose(comparison, a, rest[0], *choices)
+
+    def _quotient(self, factors: tuple[sympy.Expr, ...]) -> str:
+        """Multiply with one true division, so that 1 − w/M is exactly 0 at w = M."""
+        above, below = _ONE, _ONE
+        for factor in factors:
+            base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
+            if exponent.is_Number and exponent < 0:
+                below = self._arithmetic("fmul", below, self._power(self.value(base), -exponent))
+            else:
+                above = self._arithmetic("fmul", above, self._power(self.value(base), exponent))
+        return self._arithmetic("fdiv", above, below)
+
+    def _power(self, base: str, exponent: sympy.Expr) -> str:
+        doubled = 2 * float(exponent) if exponent.is_Number else math.nan
+        if not (doubled.is_integer() and doubled <= 16):
+            return self._each_lane("pow", base, self.value(exponent))
+        result = self._intrinsic("sqrt", base) if doubled % 2 else _ONE
+        for _ in range(int(doubled) // 2):
+            result = self._arithmetic("fmul", result, base)
+        return result
+
+    def _fold(self, operation: str, parts: tuple[sympy.Expr, ...]) -> str:
+        return reduce(lambda a, b: self._arithmetic(operation, a, b), map(self.value, parts))
+
+    def _arithmetic(self, operation: str, a: str, b: str) -> str:
+        if operation != "fadd" and b == _ONE:
+            return a
+        if operation == "fmul" and a == _ONE:
+            return b
+        return self._write(f"{operation} contract {_VECTOR} {{}}, {{}}", a, b)
+
+    def _intrinsic(self, name: str, a: str) -> str:
+        return self._write(f"call {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR} {{}})", a)
+
+    def _choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
+        mask = self._write(f"fcmp {comparison} {_VECTOR} {{}}, {{}}", a, b)
+        return self._write(f"select <{_SIMD} x i1> {{}}, {_VECTOR} {{}}, {_VECTOR} {{}}", mask, yes, no)
+
+    def _each_lane(self, function: str, *arguments: str) -> str:
+        result = "poison"
+        for lane in range(_SIMD):
+            numbers = [self._write(f"extractelement {_VECTOR} {{}}, i32 {lane}", a) for a in arguments]
+            number = self._write(
+                f"call double @{function}({', '.join(['double {}'] * len(numbers))})", *numbers
+            )
+            result = self._write(f"insertelement {_VECTOR} {{}}, double {{}}, i32 {lane}", result, number)
+        return result
+
+    def _place(self, array: str, row: int) -> str:
+        index, length = ("%lane", LANES) if array == "%geometry" else ("%point", self.points * LANES)
+        column = self._write("getelementptr double, ptr {}, i64 {}", array, index)
+        return self._write(f"getelementptr double, ptr {{}}, i64 {row * length}", column)
+
+    def _load(self, array: str, row: int) -> str:
+        return self._write(f"load {_VECTOR}, ptr {{}}, align 8", self._place(array, row))
+
+    def _broadcast(self, array: str, row: int) -> str:
+        number = self._write(
+            "load double, ptr {}", self._write(f"getelementptr double, ptr {array}, i64 {row}")
+        )
+        first = self._write(f"insertelement {_VECTOR} poison, double {{}}, i32 0", number)
+        return self._write(
+            f"shufflevector {_VECTOR} {{}}, {_VECTOR} poison, <{_SIMD} x i32> zeroinitializer", first
+        )
+
+    def _write(self, template: str, *operands: str) -> str:
+        instruction = template.format(*operands)
+        if instruction not in self.written:
+            name = self.written[instruction] = f"%v{len(self.written)}"
+            if self.varying.intersection(operands):
+                self.varying.add(name)
+            (self.inside if name in self.varying else self.before).append(f"{name} = {instruction}")
+        return self.written[instruction]

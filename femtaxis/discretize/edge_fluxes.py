@@ -1,0 +1,224 @@
+"""The pointwise functions of the bounded scheme.
+
+For linear elements and a constant flux F, −∫ F · ∇φ_a = Σ_b w_ab F · (x_b − x_a), where w = −K comes from the
+stiffness matrix. So each edge moves w F · t from b to a, with F taken at its midpoint. Write that as
+
+    F · t = D (u_b − u_a) + B,
+
+the field's own diffusion and its drift. With r the room between u and its bounds, q = |B| / r is the drift's
+speed times the edge's length. Two changes keep u within its bounds:
+
+1. Where w > 0, D becomes D P coth P with P = q / 2D (Scharfetter and Gummel 1969), but gains no more than
+   (q/2) |u_b − u_a| / 2r. Both additions are O(h²) on a smooth solution, the second even if D = 0.
+2. The flow from a to b is capped at C |w| (D + q) min(u_a − lower, upper − u_b). Nothing then leaves an empty
+   vertex or enters a full one, whatever the sign of w. On a smooth solution away from the bounds the flow is
+   O(h) of the cap, so the cap is idle. A Dirichlet vertex takes no part in the min.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from itertools import combinations
+
+import sympy
+
+from femtaxis.equations.calculus import inner
+from femtaxis.equations.form import Component, Form
+from femtaxis.equations.symbols import ONE, ZERO, Magnitude, Maximum, Minimum, Where, derivative
+
+from .compiler import Compiled
+from .program import Program
+
+_CAP = 4  # C above. Any value keeps the bounds; a small one bites next to a wall held at a bound.
+_TINY, _HUGE = sympy.Float(1e-100), sympy.Float(1e100)
+
+
+@lru_cache(maxsize=512)
+def diffusivities(form: Form, index: int) -> list[sympy.Expr] | None:
+    """Return the D_j with flux = Σ_j D_j ∇u_j + (a part without gradients), or None if there are none.
+
+    Such a flux needs only differences along an edge. Any other needs the gradients in a cell.
+    """
+    found = []
+    for other in form.components:
+        matrix = [[derivative(part, s) for s in other.gradient] for part in form.components[index].flux]
+        scalar = matrix[0][0]
+        isotropic = all(
+            d == (scalar if a == b else ZERO) for a, row in enumerate(matrix) for b, d in enumerate(row)
+        )
+        if not isotropic or scalar.free_symbols & form.slopes:
+            return None
+        found.append(scalar)
+    # A condition on a gradient has no derivative, and so would go unnoticed above.
+    conditions = (w.args[0] for part in form.components[index].flux for w in part.atoms(Where))
+    return None if any(condition.free_symbols & form.slopes for condition in conditions) else found
+
+
+def needs_cells(form: Form) -> bool:
+    return any(
+        c.source.free_symbols & form.slopes or diffusivities(form, i) is None
+        for i, c in enumerate(form.components)
+    )
+
+
+def _vertex_source(form: Form, component: Component) -> sympy.Expr:
+    return ZERO if component.source.free_symbols & form.slopes else component.source
+
+
+@lru_cache(maxsize=128)
+def vertex_code(form: Form) -> Compiled:
+    program = Program(form, form.symbols)
+    program.outputs = [
+        program.measured() * program.prepared(_vertex_source(form, c)) for c in form.components
+    ]
+    return Compiled(program, 1)
+
+
+@lru_cache(maxsize=128)
+def edge_code(form: Form) -> Compiled:
+    program, values = _stencil(form, 2)
+    middle = {s: program.let((a + b) / 2) for s, (a, b) in zip(form.symbols, values, strict=True)}
+    jumps = [program.let(b - a) for a, b in values]
+    for i, component in enumerate(form.components):
+        flow, factors = ZERO, diffusivities(form, i)
+        if factors is not None:
+            factors = [program.prepared(factor) for factor in factors]
+            drift = inner([ZERO if j == i else factor for j, factor in enumerate(factors)], jumps)
+            for axis, part in enumerate(component.flux):
+                if (current := part.xreplace(dict.fromkeys(form.slopes, ZERO))) != 0:
+                    drift += program.prepared(current) * program.measured("tangent", axis)
+            flow = _flow(program, i, values[i], (0, 1), middle, program.measured("weight"), factors[i], drift)
+        program.outputs += [flow, -flow]
+    return Compiled(program, 1)
+
+
+@lru_cache(maxsize=128)
+def cell_code(form: Form, dim: int) -> Compiled:
+    """Return the function for sources with gradients, and for fluxes that are anisotropic or nonlinear in them."""
+    program, values = _stencil(form, dim + 1)
+    gradients = {
+        symbol: program.let(
+            sympy.Add(*((u - at[0]) * program.measured("gradient", k, axis) for k, u in enumerate(at[1:])))
+        )
+        for component, at in zip(form.components, values, strict=True)
+        for axis, symbol in enumerate(component.gradient)
+    }
+    for i, component in enumerate(form.components):
+        rates = [ZERO] * (dim + 1)
+        if component.source.free_symbols & form.slopes:
+            rates = [_corner_source(program, i, values, corner, gradients) for corner in range(dim + 1)]
+        if diffusivities(form, i) is None:
+            for a, b in combinations(range(dim + 1), 2):
+                flow = _cell_flow(program, i, values, (a, b), gradients)
+                rates[a], rates[b] = rates[a] + flow, rates[b] - flow
+        program.outputs += rates
+    return Compiled(program, 1)
+
+
+def _stencil(form: Form, corners: int) -> tuple[Program, list[list[sympy.Symbol]]]:
+    values = [[sympy.Symbol(f"input {i} {a}") for a in range(corners)] for i in range(len(form.components))]
+    return Program(form, [symbol for row in values for symbol in row]), values
+
+
+def _cell_flow(
+    program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict
+) -> sympy.Expr:
+    form, (a, b) = program.form, ends
+    component = form.components[i]
+    middle = {
+        s: program.let((at[a] + at[b]) / 2) for s, at in zip(form.symbols, values, strict=True)
+    } | gradients
+    tangent = [program.measured("tangent", a, b, axis) for axis in range(form.dim)]
+    whole = inner([program.prepared(part) for part in component.flux], tangent)
+    drift = whole.xreplace(dict.fromkeys(component.gradient, ZERO))
+    # The secant |own flux| / |∇u| stands in for D. Unlike a derivative it is finite for every flux.
+    own = [
+        program.prepared(part - part.xreplace(dict.fromkeys(component.gradient, ZERO)))
+        for part in component.flux
+    ]
+    own = [program.let(part.xreplace(middle)) for part in own]
+    slope = [gradients[symbol] for symbol in component.gradient]
+    diffusion = program.let(sympy.sqrt(inner(own, own) / (inner(slope, slope) + _TINY**2)))
+    weight = program.measured("weight", a, b)
+    return _flow(program, i, values[i], ends, middle, weight, diffusion, drift, whole)
+
+
+def _flow(
+    program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
+    weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
+) -> sympy.Expr:  # fmt: skip
+    """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge."""
+    let, component = program.let, program.form.components[i]
+    u_a, u_b = (values[corner] for corner in ends)
+    jump, own, pulled = let(u_b - u_a), let(diffusion.xreplace(middle)), let(drift.xreplace(middle))
+    along = own * jump + pulled if whole is None else let(whole.xreplace(middle))
+    own, speed = let(Maximum(own, ZERO)), ZERO
+    if along == 0:
+        return ZERO
+    rooms = _rooms(component, middle[component.symbol])
+    if pulled != 0 and rooms:
+        crowding = let(sympy.Add(*(1 / (Magnitude(room) + _TINY) for room in rooms)))
+        speed, contrast = let(Magnitude(pulled) * crowding), Magnitude(jump) * crowding / 2
+    elif pulled != 0:
+        speed = let(Magnitude(derivative(drift, component.symbol).xreplace(middle)))
+        contrast = Magnitude(jump) / (Magnitude(u_a) + Magnitude(u_b) + _TINY)
+    flow = weight * along
+    if speed != 0:
+        added = Minimum(_fitted_excess(program, own, speed), let(speed * let(contrast) / 2))
+        flow += Maximum(weight, ZERO) * let(added) * jump
+    if not rooms:
+        return let(flow)
+    capacity = let(_CAP * Magnitude(weight) * (own + speed))
+    into_a, into_b = (let(capacity * _spare(program, i, values, *pair)) for pair in (ends[::-1], ends))
+    return let(Maximum(let(Minimum(let(flow), into_a)), -into_b))
+
+
+def _fitted_excess(program: Program, diffusion: sympy.Expr, speed: sympy.Expr) -> sympy.Expr:
+    """Return D (P coth P − 1) = q/2 + D z/(e^z − 1) − D with z = 2P = q/D, by a series that never gives less."""
+    z = program.let(Minimum(program.let(speed / (diffusion + _TINY)), sympy.Integer(100)))
+    series = ONE
+    for k in range(6, 1, -1):
+        series = program.let(1 + z * series * sympy.Float(1 / k))
+    return program.let(speed / 2 + diffusion / series - diffusion)
+
+
+def _rooms(component: Component, value: sympy.Expr) -> list[sympy.Expr]:
+    below = [] if component.lower is None else [value - component.lower]
+    return below + ([] if component.upper is None else [component.upper - value])
+
+
+def _spare(
+    program: Program, i: int, values: Sequence[sympy.Symbol], giver: int | None, taker: int | None
+) -> sympy.Expr:
+    """Return how much of a component one corner has to give and another has room to take."""
+    form, spares = program.form, [_HUGE]
+    component = form.components[i]
+    has_walls = any(condition.dirichlet and i in condition.values for condition in form.conditions)
+    for corner, bound, sign in ((giver, component.lower, 1), (taker, component.upper, -1)):
+        if corner is not None and bound is not None:
+            room = Maximum(sign * (values[corner] - bound), ZERO)
+            spares.append(Where(program.measured("held", i, corner), _HUGE, room) if has_walls else room)
+    return program.let(reduce(Minimum, spares[1:] or spares))
+
+
+def _corner_source(
+    program: Program, i: int, values: list[list[sympy.Symbol]], corner: int, gradients: dict
+) -> sympy.Expr:
+    """Return a lumped source. Its part in the field's own gradient is a transport, and is capped like one."""
+    form, let = program.form, program.let
+    component = form.components[i]
+    here = {s: at[corner] for s, at in zip(form.symbols, values, strict=True)} | gradients
+    source = program.prepared(component.source)
+    whole, local = (
+        let(part.xreplace(here))
+        for part in (source, source.xreplace(dict.fromkeys(component.gradient, ZERO)))
+    )
+    if component.source.free_symbols.isdisjoint(component.gradient) or not _rooms(component, ZERO):
+        return program.measured("share") * whole
+    transport = let(whole - local)
+    slope = [gradients[symbol] for symbol in component.gradient]
+    speed = let(Magnitude(transport) / sympy.sqrt(inner(slope, slope) + _TINY**2))
+    capacity = let(_CAP * speed * program.measured("reach"))
+    gain, loss = (
+        let(capacity * _spare(program, i, values[i], *pair)) for pair in ((None, corner), (corner, None))
+    )
+    return program.measured("share") * (local + Maximum(let(Minimum(transport, gain)), -loss))

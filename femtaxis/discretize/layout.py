@@ -1,0 +1,45 @@
+"""The solver's numbering of the nodes: neighbours close in memory, and one independent part for each thread."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from femtaxis.solvers.blocks import Pattern
+from femtaxis.solvers.threads import thread_count
+
+from .space import Space
+
+_ENTRIES_FOR_A_THREAD = 300_000  # of the Jacobian; with fewer, waking a thread costs more than it saves
+
+
+class Layout:
+    """``order[k]`` is the node of the space that comes k-th, and ``position`` is the inverse."""
+
+    def __init__(self, space: Space, width: int) -> None:
+        cells = space.cell_nodes.astype(np.int32)
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+        incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
+        graph = incidence.T.tocsr() @ incidence
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
+        # The order sweeps across the mesh, so equal stretches of it are slabs that meet along short fronts.
+        part = np.empty(space.size, dtype=np.int16)
+        part[order] = np.arange(space.size) * parts // space.size
+        part[np.minimum.reduceat(part[graph.indices], graph.indptr[:-1]) < part] = parts
+        self.order = order[np.argsort(part[order], kind="stable")]
+        self.position = np.empty(space.size, dtype=np.uint32)
+        self.position[self.order] = np.arange(space.size)
+        part_starts = np.searchsorted(part[self.order], np.arange(parts + 1)).tolist()
+        self.pattern = Pattern(self.renumbered(graph), part_starts)
+
+    def renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        rows = matrix[self.order]
+        columns = self.position[rows.indices].astype(rows.indices.dtype)
+        return sparse.csr_array((rows.data, columns, rows.indptr), shape=matrix.shape)
+
+    def pack(self, values: NDArray) -> NDArray:
+        return values[self.order].ravel()
+
+    def unpack(self, y: NDArray) -> NDArray:
+        return y.reshape(len(self.order), -1)[self.position]

@@ -1,0 +1,213 @@
+"""A model on a domain as the system M y' = F(t, y), the one seam between equations and solvers."""
+
+import copy
+import hashlib
+from collections.abc import Iterator
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import ZERO
+from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.limits import check_memory
+from femtaxis.solvers.blocks import BlockMatrix, Mass
+from femtaxis.solvers.multigrid import aggregated
+
+from . import bounded, galerkin
+from .layout import Layout
+from .sampling import Sampler, form_on, node_sites
+from .space import space_of
+from .walls import HeldValues, governed_facets
+
+
+class System:
+    """The vector y holds all components at one node, then at the next, in the solver's order of the nodes.
+
+    M has empty rows for elliptic fields and for ``held`` (Dirichlet) unknowns, whose rows read F = g − y.
+    """
+
+    def __init__(self, model: Model, domain: Domain, order: int = 1, scheme: str | None = None) -> None:
+        self.space = space_of(domain, order)
+        self.model, self.domain, self.form = model, domain, form_on(model, domain)
+        self.scheme = _chosen_scheme(scheme, order)
+        self.width = len(self.form.components)
+        self.size = self.space.size * self.width
+        couplings = len(domain.cells) * comb(order + domain.dim, order) ** 2 / (3 if order == 1 else 1.5)
+        needed = couplings * (12 * self.width**2 + 60) + 250 * self.size
+        check_memory(needed, f"A system of {self.size:,} unknowns", "Use a coarser mesh or a lower order.")
+        self.layout = Layout(self.space, self.width)
+        self.pattern = self.layout.pattern
+        self._facets = governed_facets(model, self.form, self.space)
+        walls = [(k, facets) for k, facets in enumerate(self._facets) if len(facets)]
+        held = [(self.form.conditions[k], facets) for k, facets in walls if self.form.conditions[k].dirichlet]
+        self._held_values = HeldValues(self.space, self.layout, self.width, held)
+        self.held = self._held_values.mask
+        if self.scheme == "bounded":
+            self._terms = bounded.cell_terms(
+                model, self.form, self.space, self.layout, self.unpack(self.held)
+            )
+            mass = sparse.diags_array(self.space.node_weights, format="csr")
+        else:
+            self._terms = galerkin.cell_terms(self.form, self.space, self.layout)
+            mass = self.space.mass_matrix()
+        wall_term = bounded.wall_term if self.scheme == "bounded" else galerkin.wall_term
+        self._terms += [
+            wall_term(self.form, self.space, self.layout, k, facets)
+            for k, facets in walls
+            if not self.form.conditions[k].dirichlet
+        ]
+        evolving = ~self.held.reshape(-1, self.width) & [not c.elliptic for c in self.form.components]
+        self.mass = Mass(self.layout.renumbered(mass), evolving, self.pattern.shares)
+        self.rate_cost = sum(term.rate_cost for term in self._terms) + mass.nnz * self.width
+        self.jacobian_cost = sum(term.jacobian_cost for term in self._terms)
+        self._bind(model)
+
+    def with_parameters(self, /, **values: Any) -> "System":
+        """Return the system with other parameters. It numbers the unknowns alike and shares what it can."""
+        model = self.model.with_parameters(**values)
+        if model._structure != self.model._structure or (
+            self.scheme == "bounded" and bounded.has_jumps(self.form)
+        ):
+            return System(model, self.domain, self.space.order, self.scheme)
+        system = copy.copy(self)
+        system._bind(model)
+        return system
+
+    def pack(self, values: NDArray) -> NDArray:
+        """Return y for (nodes, components) values in the space's order."""
+        return self.layout.pack(np.asarray(values))
+
+    def unpack(self, y: NDArray) -> NDArray:
+        return self.layout.unpack(y)
+
+    def rate(self, t: float, y: NDArray) -> NDArray:
+        out = np.zeros(self.size)
+        self.add_rate(t, self._checked(y), out)
+        return out
+
+    def add_rate(self, t: float, y: NDArray, out: NDArray) -> None:
+        """Add F(t, y) to ``out``, but overwrite the held rows."""
+        constants = self._constants_at(t)
+        for term in self._terms:
+            term.add_rate(constants, y, out)
+        if len(held := self._held_values.unknowns):
+            out[held] = self._held_values.at(t) - y[held]
+
+    def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix:
+        if out is None:
+            out = BlockMatrix.zeros(self.pattern, self.width)
+        else:
+            out.blocks.fill(0)
+        for term in self._terms:
+            term.add_jacobian(self._constants_at(t), self._checked(y), out)
+        out.clear_rows(self._held_values.unknowns, -1.0)
+        return out
+
+    def hold(self, t: float, y: NDArray) -> None:
+        if len(held := self._held_values.unknowns):
+            y[held] = self._held_values.at(t)
+
+    def prolongations(self) -> Iterator[sparse.csr_array]:
+        order = self.layout.order
+        vertices = order[order < len(self.domain.points)]
+        if self.space.order > 1:
+            yield self.space.from_vertices()[order][:, vertices]
+        yield from aggregated(space_of(self.domain, 1).stiffness_matrix()[vertices][:, vertices])
+
+    @cached_property
+    def conserved(self) -> list[NDArray]:
+        """For each separate piece, the (totals, components) weights c for which Σ c_i ∫u_i is constant."""
+        labels, form = self.domain.component_labels, self.form
+        touched = [set(labels[facets[:, 0]].tolist()) for facets in self._facets]
+        walls = [
+            tuple(k for k, pieces in enumerate(touched) if piece in pieces)
+            for piece in range(self.domain.components)
+        ]
+        weights = {}
+        for indices in set(walls):
+            conditions = [form.conditions[k] for k in indices]
+            held = {i for condition in conditions if condition.dirichlet for i in condition.values}
+            rates = [[c.source for c in form.components]]
+            rates += [[wall.values.get(i, ZERO) for i in range(self.width)] for wall in conditions]
+            allowed = [not c.elliptic and i not in held for i, c in enumerate(form.components)]
+            weights[indices] = conserved_weights(rates, allowed, self.model._numbers())
+        return [weights[indices] for indices in walls]
+
+    @cached_property
+    def totals(self) -> sparse.csr_array:
+        """The rows l for which l · y is constant: one for each conserved total on each piece."""
+        integrals = self.piece_integrals()
+        rows = [
+            sparse.kron(integrals[[piece]], c, format="csr")
+            for piece, c in enumerate(self.conserved)
+            if len(c)
+        ]
+        return sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
+
+    def piece_integrals(self) -> sparse.csr_array:
+        """Return the (pieces, nodes) matrix that integrates a component of y over each separate piece."""
+        order = self.layout.order
+        return sparse.csr_array(
+            (self.space.node_weights[order], (self.space.pieces[order], np.arange(len(order))))
+        )
+
+    def fingerprint(self) -> str:
+        """Return a digest of all that decides the solution. It leaves out how the solver is laid out."""
+        model, structure = self.model, self.model._structure
+        digest = hashlib.sha256(repr((self.space.order, self.scheme)).encode())
+        for part in (
+            structure.equations,
+            structure.vectors,
+            structure.elliptic,
+            sorted(structure.bounds, key=str),
+            structure.conditions,
+        ):
+            digest.update(repr(part).encode())
+        arrays = [self.domain.points, self.domain.cells, *self._facets]
+        sampler = Sampler(model, node_sites(self.space).nudged())
+        for name, value in sorted(model._values.items()):
+            digest.update(repr((name, value if isinstance(value, str | float) else None)).encode())
+            if isinstance(value, dict):
+                arrays += [self.domain.regions[region] for region in value if region in self.domain.regions]
+            if not isinstance(value, str | float):
+                # Single precision forgives the last digits in which two machines' maths libraries differ.
+                arrays.append(sampler.value(value, f"the parameter {name}").astype(np.float32))
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
+        return digest.hexdigest()
+
+    def _bind(self, model: Model) -> None:
+        self.model, numbers = model, model._numbers()
+        self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
+        self._terms = [term.bound_to(model) for term in self._terms]
+        self._held_values = copy.copy(self._held_values)
+        self._held_values.bind(model)
+        for name in ("conserved", "totals"):
+            vars(self).pop(name, None)
+
+    def _constants_at(self, t: float) -> NDArray:
+        self._constants[0] = t
+        return self._constants
+
+    def _checked(self, y: NDArray) -> NDArray:
+        # The compiled loops check no index.
+        if y.shape != (self.size,):
+            raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
+        return np.require(y, float, ["C", "W"])
+
+
+def _chosen_scheme(scheme: str | None, order: int) -> str:
+    if scheme is None:
+        return "bounded" if order == 1 else "galerkin"
+    if scheme not in ("bounded", "galerkin"):
+        raise unknown("scheme", scheme, ("bounded", "galerkin"))
+    if scheme == "bounded" and order > 1:
+        raise FemtaxisError(f'The bounded scheme has order 1 only. For order={order}, use scheme="galerkin".')
+    return scheme

@@ -1,0 +1,136 @@
+"""A term of the rate: one compiled pointwise function, summed over a set of vertices, edges, facets or cells."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import Comparison
+from femtaxis.solvers.blocks import BlockMatrix
+from femtaxis.solvers.native import as_width
+from femtaxis.solvers.threads import in_parallel
+
+from . import loops
+from .compiler import LANES, Compiled
+from .layout import Layout
+from .sampling import Sampler, Sites
+
+
+class Batches:
+    """Groups of nodes (edges, say) in batches of `LANES`, such that two threads never write to one node."""
+
+    def __init__(self, layout: Layout, nodes: NDArray) -> None:
+        self.pattern = layout.pattern
+        nodes = layout.position[nodes]
+        # Nodes of different parts are never neighbours, so a group's last node tells where it belongs.
+        last = np.max(nodes.T, axis=0, initial=0)
+        order = np.argsort(last, kind="stable")
+        limits = np.searchsorted(
+            last[order], [0, *(stop for _, stop in self.pattern.parts), self.pattern.nodes]
+        )
+        firsts = [np.arange(start, stop, LANES) for start, stop in pairwise(limits)]
+        *self.parts, self.separator = pairwise(np.cumsum([0, *map(len, firsts)]).tolist())
+        self.counts = np.diff(np.concatenate([*firsts, [len(nodes)]]))
+        lanes = np.minimum(np.arange(LANES), self.counts[:, None] - 1)
+        self._members = order[np.concatenate(firsts)[:, None] + lanes]
+        self.nodes = self.arranged(list(nodes.T), np.uint32)
+
+    def arranged(self, rows: list[NDArray], dtype: type = float, points: int = 1) -> NDArray:
+        """Return rows with ``points`` values for each group as one array (batch, row and point, lane)."""
+        out: NDArray = np.empty((len(self.counts), len(rows), points, LANES), dtype)
+        for k, row in enumerate(rows):
+            out[:, k] = row.reshape(-1, points)[self._members].transpose(0, 2, 1)
+        return out.reshape(len(self.counts), len(rows) * points, LANES)
+
+    @cached_property
+    def slots(self) -> NDArray:
+        count, corners, _ = self.nodes.shape
+        slots = np.empty((count, corners, corners, LANES), np.uint32)
+        loops.find_slots(self.pattern.indptr, self.pattern.indices, self.nodes, slots)
+        return slots
+
+    def run(self, loop: Callable[..., None], *arguments: Any) -> None:
+        in_parallel(loop, self.parts, *arguments)
+        if len(self.parts) > 1:
+            loop(*self.separator, *arguments)
+
+
+class Term:
+    """A term whose function takes the values at the nodes of each group, and gives the rates there.
+
+    ``measure`` returns a geometric quantity of the program for every group, and ``sites`` the points at
+    which to sample its coefficients.
+    """
+
+    def __init__(
+        self, code: Compiled, layout: Layout, nodes: NDArray, measure: Callable[..., NDArray],
+        sites: Callable[[], Sites],
+    ) -> None:  # fmt: skip
+        self.code, self.batches = code, Batches(layout, nodes)
+        self.geometry = self.batches.arranged([measure(*key) for key in code.program.geometry])
+        self.coefficients = self.batches.arranged([])
+        self._sites = sites() if code.program.coefficients else None
+        if self._sites and (
+            code.program.form.stepped or any(c.has(Comparison) for c in code.program.coefficients)
+        ):
+            self._sites = self._sites.nudged()
+        self._width = as_width(len(code.program.form.components))
+        # Costs are in multiplications, with each value that is gathered or scattered counted as a few.
+        self.rate_cost = 3.0 * nodes.size * len(self._width)
+        self.jacobian_cost = 3.0 * nodes.shape[1] * self.rate_cost
+
+    def bound_to(self, model: Model) -> "Term":
+        """Return the term with its coefficients sampled from this model's parameters."""
+        if self._sites is None:
+            return self
+        term, sampler = copy.copy(self), Sampler(model, self._sites)
+        rows = [sampler.expression(expression) for expression in self.code.program.coefficients]
+        term.coefficients = self.batches.arranged(rows, points=self.code.points)
+        return term
+
+    def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
+        self.batches.run(loops.stencil_rates, self._width, self.code.values, *self._data(constants, y), out)
+
+    def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
+        self._add_jacobian(loops.stencil_jacobian, self._data(constants, y), matrix)
+
+    def _add_jacobian(self, loop: Callable[..., None], data: tuple, matrix: BlockMatrix) -> None:
+        address, pairs = self.code.derivatives
+        if pairs:
+            rows = len(self.code.program.inputs) // matrix.width
+            entries = np.array([(*divmod(output, rows), *divmod(source, rows)) for output, source in pairs])
+            self.batches.run(
+                loop, matrix.width, address, *data, entries, self.batches.slots, matrix.blocks.ravel()
+            )
+
+    def _data(self, constants: NDArray, y: NDArray) -> tuple:
+        return self.batches.nodes, self.batches.counts, self.coefficients, self.geometry, constants, y
+
+
+class QuadratureTerm(Term):
+    """A term whose function acts at quadrature points. ``table`` is (value or slope, point, node)."""
+
+    def __init__(self, table: NDArray, weights: NDArray, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        kinds, points, corners = table.shape
+        weighted = table * weights[:, None]
+        self._trial = table.reshape(kinds * points, corners)
+        self._test = np.ascontiguousarray(weighted.reshape(kinds * points, corners).T)
+        products = np.einsum("iqa,jqb->ijabq", weighted, table, order="C")
+        self._products = products.reshape(kinds, kinds, corners**2, points)
+        # Matrix products run several times faster than sparse ones.
+        self.rate_cost *= 1 + kinds * points / 12
+        self.jacobian_cost = 3.0 * corners * self.rate_cost
+
+    def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
+        data = (*self._data(constants, y), self._trial, self._test)
+        self.batches.run(loops.quadrature_rates, self._width, self.code.values, *data, out)
+
+    def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
+        data = (*self._data(constants, y), self._trial, self._products)
+        self._add_jacobian(loops.quadrature_jacobian, data, matrix)

@@ -1,0 +1,176 @@
+"""Backward differentiation formulas of orders 1 to 5, with adaptive step and order.
+
+The history is held as backward differences ∇^j y at equal steps h (Shampine and Reichelt 1997). A step of
+order k solves
+
+    M Σ_{j=1..k} ∇^j y_new / j = h F(t_new, y_new),
+
+and its error is about ∇^{k+1} y_new / (k + 1), where ∇^{k+1} y_new = y_new − predicted.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .corrector import Corrector
+from .problem import Problem
+from .threads import in_parallel
+from .tolerance import Tolerance
+from .vectors import combine, extend_differences, squared_distance
+
+_MAX_ORDER = 5
+_HARMONIC = np.cumsum([0.0, *(1 / j for j in range(1, _MAX_ORDER + 1))])
+_TARGET_ERROR = 0.25
+
+# Called with a step's time, result and error weights. It may adjust the result, and False rejects it.
+Review = Callable[[float, NDArray, NDArray], bool]
+
+
+class StepTooSmallError(Exception):
+    """No step that the time's precision can represent succeeds."""
+
+
+class BDF:
+    def __init__(
+        self, problem: Problem, corrector: Corrector, tolerance: Tolerance, review: Review, stats: Counter
+    ) -> None:
+        self.problem, self.corrector, self.tolerance = problem, corrector, tolerance
+        self.review, self.stats = review, stats
+        self.differences = np.zeros((_MAX_ORDER + 2, problem.size))
+        self.weights = np.empty(problem.size)
+        self._work = np.empty((3, problem.size))
+        self.predicted, self._base, self.trial = self._work
+        self.t, self.h, self.order = 0.0, 0.0, 1
+        self._equal_steps, self._counted_order = 0, 1
+        self._next = (1.0, 1)  # the factor on h, and the order
+
+    @property
+    def y(self) -> NDArray:
+        return self.differences[0]
+
+    def start(self, t: float, y: NDArray, span: float) -> None:
+        """Forget the history and begin at a consistent y, with a step that suits its slope."""
+        self.differences[0] = y
+        self.differences[1:] = 0
+        self.t, self.order, self._equal_steps, self._next = t, 1, 0, (1.0, 1)
+        self.tolerance.update(self.y, self.differences[1], self.weights)
+        rate, diagonal = np.zeros(len(y)), self.problem.mass.diagonal()
+        self.problem.add_rate(t, self.y, rate)
+        slope = np.divide(rate, diagonal, out=np.zeros(len(y)), where=diagonal > 0)
+        speed = self._distance(slope, self.differences[1])
+        self.h = max(min(100 / (speed + 1e-300), 1e-4 * span), 1000 * math.ulp(t), 1e-200 * span)
+        # A backward Euler step that is not kept gives the slope, of the algebraic unknowns too.
+        if self._solve(t + self.h):
+            self.differences[1] = self.trial - self.y
+
+    def step(self, limit: float) -> None:
+        """Take one step, which ends at ``limit`` or before it."""
+        factor, self.order = self._next
+        for failures in range(1000):
+            remaining = limit - self.t
+            if factor * self.h * 1.001 >= remaining:
+                factor = remaining / self.h
+            elif factor * self.h * 2.001 > remaining:
+                factor = remaining / self.h / 2
+            self._rescale(factor)
+            t_new = limit if self.h * 1.001 >= remaining else self.t + self.h
+            if failures and self.h < 4 * math.ulp(self.t) + 1e-250:
+                break
+            factor = self._attempt(t_new)
+            if factor == 1:
+                return
+            self.stats["rejected_steps"] += 1
+            if failures and self.order > 1:
+                self.order -= 1
+        raise StepTooSmallError
+
+    def at(self, t: float) -> NDArray:
+        """Return the interpolating polynomial at a time within the last step."""
+        out = np.empty((1, self.problem.size))
+        weights = _newton_weights(np.array([(t - self.t) / self.h]), self.order)
+        in_parallel(combine, self.corrector.ranges, weights, self.differences, out)
+        return out[0]
+
+    def _solve(self, t_new: float) -> bool:
+        in_parallel(combine, self.corrector.ranges, _predictor(self.order), self.differences, self._work)
+        self.problem.hold(t_new, self.trial)
+        shift = _HARMONIC[self.order] / self.h
+        return self.corrector.solve(t_new, shift, self._base, self.trial, self.weights)
+
+    def _attempt(self, t_new: float) -> float:
+        """Try a step. Return 1 if it was taken, and otherwise the factor by which to shorten it."""
+        if not self._solve(t_new):
+            self.stats["convergence_failures"] += 1
+            return 0.3
+        error = self._distance(self.trial, self.predicted) / (self.order + 1)
+        if not error <= 1:
+            return max(0.1, _step_factor(error, self.order))
+        if not self.review(t_new, self.trial, self.weights):
+            return 0.5
+        arguments = (self.differences, self.order, self.trial, self.predicted, self.weights)
+        below, above = np.sqrt(
+            sum(in_parallel(extend_differences, self.corrector.ranges, *arguments)) / len(self.y)
+        )
+        self.t = t_new
+        self._equal_steps += 1
+        self.stats["steps"] += 1
+        self.stats[f"steps_with_{self.corrector.preconditioner.name}"] += 1
+        self._next = self._plan(below / self.order, error, above / (self.order + 2))
+        if self._equal_steps % 3 == 1:
+            self.tolerance.update(self.y, self.differences[1], self.weights)
+        return 1
+
+    def _plan(self, below: float, error: float, above: float) -> tuple[float, int]:
+        """Choose the next step and order from the errors that the orders next to this one would make."""
+        order = self.order
+        options = [(_step_factor(error, order), order)]
+        settled = self._equal_steps > order
+        if order > 1 and (settled or error > 0.75):
+            options.append((_step_factor(below, order - 1), order - 1))
+        if order < _MAX_ORDER and settled:
+            options.append((0.95 * _step_factor(above, order + 1), order + 1))
+        factor, best = max(options)
+        if error > 0.75:
+            return min(factor, 0.9), best
+        # A new step length needs a new preconditioner, so it must gain enough to pay for one.
+        if settled and factor > min(1.15 + 0.005 * self.corrector.update_cost, 1.4):
+            return min(factor, 100.0 if best == 1 else 10.0), best
+        return 1.0, best if settled and factor > 1.05 * options[0][0] else order
+
+    def _rescale(self, factor: float) -> None:
+        """Resample the history's polynomial at steps of factor · h."""
+        if abs(factor - 1) > 1e-12:
+            k = self.order
+            samples = _newton_weights(-factor * np.arange(k + 1), k)
+            differencing = _newton_weights(-np.arange(k + 1.0), k)  # is its own inverse
+            change = np.ascontiguousarray(np.triu(differencing @ samples)[1:, 1:])
+            in_parallel(combine, self.corrector.ranges, change, self.differences[1:], self.differences[1:])
+            self.h *= factor
+        if abs(factor - 1) > 1e-12 or self.order != self._counted_order:
+            self._equal_steps, self._counted_order = 0, self.order
+
+    def _distance(self, a: NDArray, b: NDArray) -> float:
+        return math.sqrt(
+            sum(in_parallel(squared_distance, self.corrector.ranges, a, b, self.weights)) / len(a)
+        )
+
+
+def _step_factor(error: float, order: int) -> float:
+    return (_TARGET_ERROR / (error + 1e-30)) ** (1 / (order + 1))
+
+
+def _newton_weights(steps: NDArray, order: int) -> NDArray:
+    """Return c with y(t + s h) = Σ_j c[s, j] ∇^j y(t), Newton's backward formula."""
+    j = np.arange(order)
+    return np.hstack([np.ones((len(steps), 1)), np.cumprod((steps[:, None] + j) / (j + 1), axis=1)])
+
+
+@cache
+def _predictor(order: int) -> NDArray:
+    """Return the rows that give the prediction, the ``base`` of the step's equation, and the first guess."""
+    ones = np.ones(order + 1)
+    return np.array([ones, 1 - _HARMONIC[: order + 1] / _HARMONIC[order], ones])

@@ -1,0 +1,160 @@
+"""Sparse matrices for vectors that hold ``width`` components at each node, node after node."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .native import Width, as_width, block_scratch, kernel
+from .threads import Ranges, even_ranges, in_parallel
+
+
+class Pattern:
+    """Which nodes are coupled, as the rows of a symmetric CSR matrix with a full diagonal.
+
+    ``parts`` are ranges of nodes with no coupling between them, one for each thread. The nodes after the last
+    part, the ``separator``, may be coupled to all. Indices are unsigned, which spares the compiled loops
+    the test for negative ones.
+    """
+
+    def __init__(self, graph: sparse.csr_array, part_starts: list[int] | None = None) -> None:
+        graph.sort_indices()
+        self.indptr, self.indices = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32)
+        self.nodes = graph.shape[0]
+        self.parts: Ranges = list(pairwise(part_starts or [0, self.nodes]))
+        self.separator = (self.parts[-1][1], self.nodes)
+        self.shares = even_ranges(self.nodes, len(self.parts))  # for work that needs no separator
+
+    def graph(self) -> sparse.csr_array:
+        arrays = (np.ones(len(self.indices)), self.indices.astype(np.int32), self.indptr.astype(np.int32))
+        return sparse.csr_array(arrays, shape=(self.nodes, self.nodes))
+
+
+@dataclass
+class BlockMatrix:
+    pattern: Pattern
+    blocks: NDArray  # (couplings, width, width)
+
+    @classmethod
+    def zeros(cls, pattern: Pattern, width: int) -> "BlockMatrix":
+        return cls(pattern, np.zeros((len(pattern.indices), width, width)))
+
+    @property
+    def width(self) -> int:
+        return self.blocks.shape[1]
+
+    def add_product(self, factor: float, x: NDArray, out: NDArray) -> None:
+        """Add ``factor`` times this matrix times x to ``out``."""
+        p = self.pattern
+        arguments = (as_width(self.width), p.indptr, p.indices, self.blocks.ravel(), float(factor), x, out)
+        in_parallel(_add_product, p.shares, *arguments)
+
+    def clear_rows(self, unknowns: NDArray, diagonal: float) -> None:
+        """Leave nothing but ``diagonal`` in these rows."""
+        if len(unknowns):
+            _clear_rows(self.pattern.indptr, self.pattern.indices, self.blocks, unknowns, diagonal)
+
+    def tocsr(self) -> sparse.csr_array:
+        size, p = self.pattern.nodes * self.width, self.pattern
+        arrays = (self.blocks, p.indices.astype(np.int32), p.indptr.astype(np.int32))
+        matrix = sparse.bsr_array(arrays, shape=(size, size)).tocsr(copy=True)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class Mass:
+    """The matrix M of M y' = F: one scalar matrix for all components, without the algebraic rows."""
+
+    def __init__(self, scalar: sparse.csr_array, evolving: NDArray, shares: Ranges) -> None:
+        scalar.sort_indices()
+        self.scalar = scalar
+        self.evolving = evolving  # (nodes, width) bools
+        self._shares = shares
+        self._width = as_width(evolving.shape[1])
+        self.arrays = (scalar.indptr.astype(np.uint32), scalar.indices.astype(np.uint32), scalar.data)
+        self.arrays += (evolving.ravel(),)  # type: ignore[assignment]
+
+    def times_difference(self, factor: float, x: NDArray, base: NDArray, out: NDArray) -> None:
+        """Set ``out`` to factor · M (x − base)."""
+        in_parallel(_mass_product, self._shares, self._width, *self.arrays, float(factor), x, base, out)
+
+    def diagonal(self) -> NDArray:
+        return (self.scalar.diagonal()[:, None] * self.evolving).ravel()
+
+    def tocsr(self) -> sparse.csr_array:
+        full = sparse.kron(self.scalar, sparse.eye_array(len(self._width)), format="csr")
+        matrix = sparse.csr_array(sparse.diags_array(self.evolving.ravel().astype(float)) @ full)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def add_mass(matrix: BlockMatrix, factor: float, mass: Mass) -> None:
+    """Add factor · M to a matrix whose pattern holds that of M."""
+    p = matrix.pattern
+    in_parallel(_add_mass, p.shares, p.indptr, p.indices, matrix.blocks, *mass.arrays, float(factor))
+
+
+@kernel
+def _add_product(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, blocks: NDArray,
+    factor: float, x: NDArray, out: NDArray,
+) -> None:  # fmt: skip
+    n, total = len(width), block_scratch(width)
+    for row in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            total[i] = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            block, column = np.uint32(entry) * n * n, indices[entry] * n
+            for i in range(n):
+                for j in range(n):
+                    total[i] += blocks[block + i * n + j] * x[column + j]
+        for i in range(n):
+            out[np.uint32(row) * n + i] += factor * total[i]
+
+
+@kernel
+def _mass_product(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, values: NDArray,
+    evolving: NDArray, factor: float, x: NDArray, base: NDArray, out: NDArray,
+) -> None:  # fmt: skip
+    n, total = len(width), block_scratch(width)
+    for row in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            total[i] = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry] * n
+            for i in range(n):
+                total[i] += values[entry] * (x[column + i] - base[column + i])
+        for i in range(n):
+            unknown = np.uint32(row) * n + i
+            out[unknown] = factor * total[i] if evolving[unknown] else 0.0
+
+
+@kernel
+def _add_mass(
+    start: int, stop: int, indptr: NDArray, indices: NDArray, blocks: NDArray, mass_indptr: NDArray,
+    mass_indices: NDArray, values: NDArray, evolving: NDArray, factor: float,
+) -> None:  # fmt: skip
+    n = blocks.shape[1]
+    for row in range(start, stop):
+        entry = np.int64(indptr[row])
+        for k in range(mass_indptr[row], mass_indptr[row + 1]):
+            while indices[entry] != mass_indices[k]:
+                entry += 1
+            for i in range(n):
+                if evolving[row * n + i]:
+                    blocks[entry, i, i] += factor * values[k]
+
+
+@kernel
+def _clear_rows(
+    indptr: NDArray, indices: NDArray, blocks: NDArray, unknowns: NDArray, diagonal: float
+) -> None:
+    n = blocks.shape[1]
+    for unknown in unknowns:
+        row, i = unknown // n, unknown % n
+        for entry in range(indptr[row], indptr[row + 1]):
+            for j in range(n):
+                blocks[entry, i, j] = diagonal if indices[entry] == row and i == j else 0.0

@@ -1,0 +1,146 @@
+"""Algebraic multigrid for the coupled system, with block ILU(0) as its smoother.
+
+All components share one scalar prolongation, found by smoothed aggregation (Vaněk, Mandel and Brezina 1996).
+It depends on the mesh alone, so a new Jacobian or step size costs only the coarse matrices and their factors.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .blocks import BlockMatrix, Pattern
+from .factorization import BlockLU, Elimination
+from .native import Width, as_width, kernel
+from .threads import even_ranges, in_parallel
+
+_MOST_DIRECT_NODES = 3000
+_MOST_DIRECT_UPDATES = 600  # for each node; 2D meshes stay below it and 3D meshes soon pass it
+
+
+def aggregated(laplacian: sparse.csr_array) -> Iterator[sparse.csr_array]:
+    """Yield the prolongation from each coarser level of a scalar Laplacian, the finest first."""
+    from pyamg.aggregation import standard_aggregation
+
+    while True:
+        entries = laplacian.tocoo()
+        rows, columns, pull = entries.row, entries.col, np.where(entries.row == entries.col, 0, -entries.data)
+        strongest = np.maximum.reduceat(pull, laplacian.indptr[:-1])
+        keep = (pull > 0) & (pull >= 0.2 * np.minimum(strongest[rows], strongest[columns]))
+        indices = (rows[keep].astype(np.int32), columns[keep].astype(np.int32))
+        strong = sparse.csr_array((pull[keep], indices), shape=laplacian.shape)
+        groups = sparse.csr_array(standard_aggregation(strong)[0], dtype=float)
+        if not groups.nnz:
+            return
+        average = sparse.diags_array(1 / np.maximum(strong.sum(axis=1), 1e-300)) @ strong
+        prolongation = sparse.csr_array(groups / 3 + (2 / 3) * (average @ groups))
+        yield prolongation
+        coarse = prolongation.T @ laplacian @ prolongation
+        laplacian = sparse.csr_array(coarse + 1e-300 * sparse.eye_array(coarse.shape[0]))
+
+
+def strong_solver(
+    pattern: Pattern, width: int, free: NDArray, prolongations: Iterator[sparse.csr_array],
+    smoother: Callable[[], BlockLU] | None = None,
+) -> "BlockLU | Multigrid":  # fmt: skip
+    """Return exact factors where they are cheap, and otherwise a multigrid cycle."""
+    if pattern.nodes <= _MOST_DIRECT_NODES:
+        elimination = Elimination(pattern, complete=True)
+        if elimination.updates <= _MOST_DIRECT_UPDATES * max(pattern.nodes, 2000):
+            return BlockLU(elimination, width)
+    ilu = smoother() if smoother else BlockLU(Elimination(pattern, complete=False), width)
+    prolongation = next(prolongations, None)
+    return ilu if prolongation is None else Multigrid(pattern, ilu, width, free, prolongation, prolongations)
+
+
+class Multigrid:
+    """One level of a V-cycle. The coarse levels leave alone the unknowns that are not ``free``."""
+
+    def __init__(
+        self, pattern: Pattern, smoother: BlockLU, width: int, free: NDArray, prolongation: sparse.csr_array,
+        coarser: Iterator[sparse.csr_array],
+    ) -> None:  # fmt: skip
+        self._smoother, self._width, self._free = smoother, as_width(width), free
+        restriction = prolongation.T.tocsr()
+        graph = sparse.csr_array(abs(restriction) @ (pattern.graph() @ abs(prolongation)))
+        self._up, self._down = (
+            (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
+            for matrix in (prolongation, restriction)
+        )
+        self._coarse = BlockMatrix.zeros(Pattern(graph), width)
+        self._shares = pattern.shares, even_ranges(graph.shape[0], len(pattern.shares))
+        self._coarse_vectors = np.empty((2, graph.shape[0] * width))
+        self._coarse_free = np.ones(graph.shape[0] * width, dtype=bool)
+        self._below = strong_solver(self._coarse.pattern, width, self._coarse_free, coarser)
+        self._residual = np.empty(len(free))
+        spread = prolongation.nnz / pattern.nodes
+        self.solve_cost: float = 2.5 * smoother.solve_cost + self._below.solve_cost
+        self.setup_cost: float = smoother.setup_cost + 2 * spread**2 * smoother.solve_cost
+        self.setup_cost += self._below.setup_cost
+
+    def factor(self, matrix: BlockMatrix) -> None:
+        self._matrix = matrix
+        self._smoother.factor(matrix)
+        fine, coarse = matrix.pattern, self._coarse.pattern
+        in_parallel(
+            _coarsen, self._shares[1], self._width, *self._down, *self._up, self._free, fine.indptr,
+            fine.indices, matrix.blocks.ravel(), coarse.indptr, coarse.indices, self._coarse.blocks.ravel(),
+        )  # fmt: skip
+        self._below.factor(self._coarse)
+
+    def solve(self, right: NDArray, out: NDArray) -> None:
+        """Correct on the coarse levels, then smooth what is left."""
+        coarse_right, coarse_solution = self._coarse_vectors
+        free = self._free, self._coarse_free
+        in_parallel(_transfer, self._shares[1], self._width, *self._down, *free, right, coarse_right)
+        self._below.solve(coarse_right, coarse_solution)
+        in_parallel(_transfer, self._shares[0], self._width, *self._up, *free[::-1], coarse_solution, out)
+        self._residual[:] = right
+        self._matrix.add_product(-1, out, self._residual)
+        self._smoother.solve(self._residual, self._residual)
+        out += self._residual
+
+
+@kernel
+def _transfer(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, weights: NDArray,
+    free_in: NDArray, free_out: NDArray, x: NDArray, out: NDArray,
+) -> None:  # fmt: skip
+    n = len(width)
+    for row in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            total = 0.0
+            for entry in range(indptr[row], indptr[row + 1]):
+                source = indices[entry] * n + i
+                total += weights[entry] * x[source] * free_in[source]
+            out[np.uint32(row) * n + i] = total * free_out[np.uint32(row) * n + i]
+
+
+@kernel
+def _coarsen(
+    start: int, stop: int, width: Width, down_ptr: NDArray, down_nodes: NDArray, down: NDArray,
+    up_ptr: NDArray, up_nodes: NDArray, up: NDArray, free: NDArray, indptr: NDArray, indices: NDArray,
+    blocks: NDArray, coarse_ptr: NDArray, coarse_nodes: NDArray, coarse: NDArray,
+) -> None:  # fmt: skip
+    """Form rows of Pᵀ A P from the free rows and columns of A."""
+    n = len(width)
+    area = n * n
+    place, block = np.zeros(len(coarse_ptr), np.uint32), np.empty(area)
+    for row in range(start, stop):
+        for entry in range(coarse_ptr[row], coarse_ptr[row + 1]):
+            place[coarse_nodes[entry]] = entry
+            for k in range(area):
+                coarse[np.uint32(entry) * area + k] = 0.0
+        for left in range(down_ptr[row], down_ptr[row + 1]):
+            a = down_nodes[left]
+            for entry in range(indptr[a], indptr[a + 1]):
+                b = indices[entry]
+                for i in range(n):
+                    for j in range(n):
+                        weight = down[left] if free[a * n + i] and free[b * n + j] else 0.0
+                        block[i * n + j] = weight * blocks[np.uint32(entry) * area + i * n + j]
+                for right in range(up_ptr[b], up_ptr[b + 1]):
+                    target, weight = place[up_nodes[right]] * area, up[right]
+                    for k in range(area):
+                        coarse[target + k] += weight * block[k]

@@ -1,0 +1,106 @@
+"""An approximate inverse of A = J − shift·M that chooses its own method.
+
+Block ILU(0) is the cheapest while diffusion over one step is mild. It fails first on smooth errors, and
+unseen, since their preconditioned residual is small. So it is tested on the smoothest error there is, a
+constant, and gives way to exact factors or multigrid when it leaves too much of that. The choice rests on
+counts and not on the clock, so that a run repeats exactly.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from .blocks import BlockMatrix, add_mass
+from .factorization import BlockLU, Elimination
+from .multigrid import Multigrid, strong_solver
+from .problem import Problem
+
+_LARGEST_DEFECT = 0.35
+_UPDATES_BETWEEN_TESTS = 15
+_MOST_PIVOTED_UNKNOWNS = 60_000
+
+
+class PivotedLU:
+    """SuperLU in double precision, for the nearly singular or indefinite matrices that defeat the others."""
+
+    def factor(self, matrix: BlockMatrix) -> None:
+        try:
+            self._lu = splu(matrix.tocsr().tocsc())
+        except RuntimeError:  # exactly singular
+            self._lu = None
+        entries = self._lu.nnz if self._lu else 1
+        self.solve_cost, self.setup_cost = 3.0 * entries, 100.0 * entries
+
+    def solve(self, right: NDArray, out: NDArray) -> None:
+        out[:] = self._lu.solve(right) if self._lu else np.nan
+
+
+class Preconditioner:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.matrix = BlockMatrix.zeros(problem.pattern, problem.width)
+        self._ilu = BlockLU(Elimination(problem.pattern, complete=False), problem.width)
+        self.method: BlockLU | Multigrid | PivotedLU = self._ilu
+        self.defect = 0.0  # the share of a smooth error that one solve leaves
+        self._trusted = (math.inf, 0.0)  # the shifts for which the last choice of method stands
+        self._untested = 0
+
+    @property
+    def name(self) -> str:
+        if self.method is self._ilu:
+            return "ilu"
+        return "multigrid" if isinstance(self.method, Multigrid) else "lu"
+
+    def update(self, t: float, y: NDArray, shift: float) -> None:
+        self.problem.jacobian(t, y, self.matrix)
+        add_mass(self.matrix, -shift, self.problem.mass)
+        self.factor(shift)
+
+    def factor(self, shift: float) -> None:
+        """Prepare to solve with ``matrix`` as it stands."""
+        self._untested += 1
+        if self._trusted[0] <= shift <= self._trusted[1] and self._untested < _UPDATES_BETWEEN_TESTS:
+            self.method.factor(self.matrix)
+            return
+        # Where ILU failed with a shorter step it fails now, unless the Jacobian itself has changed much.
+        hopeless = self.method is not self._ilu and shift < self._trusted[0]
+        ceiling = self._trusted[1] if hopeless else 2 * shift
+        self._untested = 0
+        if not hopeless and self._try(self._ilu) <= _LARGEST_DEFECT:
+            # The defect grows at most with the square of the step.
+            self._trusted = (shift * min(0.7, max(0.01, math.sqrt(self.defect / 0.2))), math.inf)
+            return
+        self._trusted = (shift / 100, ceiling)
+        if self._try(self._strong) > 0.8 and self.problem.size <= _MOST_PIVOTED_UNKNOWNS:
+            self._try(PivotedLU())
+            self._trusted = (shift / 100, 2 * shift)
+
+    def distrust(self) -> None:
+        """Test the method anew at the next update."""
+        self._trusted = (0.0, -1.0)
+
+    def solve(self, right: NDArray, out: NDArray) -> None:
+        self.method.solve(right, out)
+
+    @cached_property
+    def _strong(self) -> BlockLU | Multigrid:
+        p = self.problem
+        return strong_solver(p.pattern, p.width, ~p.held, p.prolongations(), lambda: self._ilu)
+
+    def _try(self, method: BlockLU | Multigrid | PivotedLU) -> float:
+        self.method, width = method, self.problem.width
+        method.factor(self.matrix)
+        error, right, found = np.empty((3, self.problem.size))
+        self.defect = 0.0
+        for component in range(width):
+            error[:], right[:] = 0, 0
+            error[component::width] = ~self.problem.held[component::width]
+            self.matrix.add_product(1, error, right)
+            with np.errstate(all="ignore"):
+                method.solve(right, found)
+                left = math.sqrt(np.square(found[component::width] - error[component::width]).mean())
+            self.defect = max(self.defect, left if math.isfinite(left) else math.inf)
+        return self.defect

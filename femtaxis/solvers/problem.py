@@ -1,0 +1,31 @@
+"""What the solvers need to know of a system M y' = F(t, y)."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .blocks import BlockMatrix, Mass, Pattern
+
+
+class Problem(Protocol):
+    """The vector y has ``width`` components at each node. A ``held`` unknown has the equation 0 = g(t) − y."""
+
+    size: int
+    width: int
+    pattern: Pattern
+    mass: Mass
+    held: NDArray
+    rate_cost: float  # in multiplications, as is the next
+    jacobian_cost: float
+
+    def add_rate(self, t: float, y: NDArray, out: NDArray) -> None: ...
+
+    def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix: ...
+
+    def hold(self, t: float, y: NDArray) -> None:
+        """Give the held unknowns their values."""
+
+    def prolongations(self) -> Iterator[sparse.csr_array]:
+        """Yield the scalar prolongations of a multigrid hierarchy, the finest first."""

@@ -1,0 +1,77 @@
+"""How much error a step may make in each unknown: atol + rtol · scale.
+
+A pattern is a small ripple on a large constant, and an instability magnifies errors along with it. So a
+component's scale is not its size but its standard deviation over the nodes, or its change in one step if
+that is larger. Floors keep the scale above round-off.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .native import Width, as_width, block_scratch, kernel
+from .threads import Ranges, in_parallel
+
+_FAINTEST_RIPPLE = 1e-6  # of the component's size
+_ROUND_OFF = 1e-13
+
+
+class Tolerance:
+    """Gives the weights 1 / (allowed error).
+
+    A component that is ``proportional``, with a rate that vanishes with it, can recover from any depth and
+    is followed that far. Any other is followed down to a millionth of its past peak. For a ``density`` the
+    tolerance is also tighter where it is small, since an invasion grows out of the faint edge of its front.
+    """
+
+    def __init__(self, rtol: float, atol: float, proportional: NDArray, density: NDArray, shares: Ranges):
+        self.rtol, self.atol = rtol, atol
+        self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
+        self._local_floor = np.where(density, 1e-3, 1.0)
+        self._shares, self._width = shares, as_width(len(density))
+        self.peaks: NDArray | None = None
+
+    def update(self, y: NDArray, last_change: NDArray, weights: NDArray) -> None:
+        sums = sum(in_parallel(_moments, self._shares, self._width, y, last_change))
+        offset, square, change = sums / (len(y) // len(self._width))
+        variance = np.maximum(square - offset**2, 0)
+        self.sizes = np.sqrt((y[: len(offset)] + offset) ** 2 + variance)
+        if self.peaks is None:
+            # A component that starts at zero has no size of its own yet, and borrows a modest one.
+            self.peaks = np.where(self.sizes > 0, self.sizes, self.sizes.min(where=self.sizes > 0, initial=1))
+            self._depth = np.where(self.sizes > 0, self._depth, _FAINTEST_RIPPLE)
+        self.peaks = np.maximum(self.peaks, self.sizes)
+        floor = np.maximum(_FAINTEST_RIPPLE * self.sizes, self._depth * self.peaks)
+        scales = np.maximum(np.sqrt(np.maximum(variance, change)), floor)
+        absolute = self.atol + _ROUND_OFF * self.sizes
+        arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
+        in_parallel(_fill_weights, self._shares, self._width, *arguments)
+
+
+@kernel
+def _moments(start: int, stop: int, width: Width, y: NDArray, change: NDArray) -> NDArray:
+    n, sums = len(width), np.empty((3, len(width)))
+    offset, square, moved = block_scratch(width), block_scratch(width), block_scratch(width)
+    for i in range(n):
+        offset[i] = square[i] = moved[i] = 0.0
+    for node in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            # Measuring from the first node keeps a faint ripple from cancelling against the mean.
+            value = y[np.uint32(node) * n + i] - y[i]
+            offset[i] += value
+            square[i] += value * value
+            moved[i] += change[np.uint32(node) * n + i] ** 2
+    for i in range(n):
+        sums[0, i], sums[1, i], sums[2, i] = offset[i], square[i], moved[i]
+    return sums
+
+
+@kernel
+def _fill_weights(
+    start: int, stop: int, width: Width, rtol: float, absolute: NDArray, scales: NDArray, floors: NDArray,
+    y: NDArray, weights: NDArray,
+) -> None:  # fmt: skip
+    n = len(width)
+    for node in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            unknown = np.uint32(node) * n + i
+            weights[unknown] = 1 / (absolute[i] + rtol * min(scales[i], floors[i] + 30 * abs(y[unknown])))
