@@ -1,10 +1,17 @@
 from . import domains as domains
 from . import models as models
 from ._version import __version__ as __version__
+from .analysis.linear.boundary import stability_boundary as stability_boundary
+from .analysis.linear.critical_values import critical_values as critical_values
+from .analysis.linear.dispersion import dispersion as dispersion
+from .analysis.linear.stability import stability as stability
+from .analysis.linear.threshold import threshold as threshold
+from .analysis.guarantees import guarantees as guarantees
 from .analysis.reproduction import critical_diffusion as critical_diffusion
 from .analysis.reproduction import reproduction_number as reproduction_number
 from .analysis.simulate import simulate as simulate
 from .analysis.spectrum import spectrum as spectrum
+from .analysis.steady import steady_state as steady_state
 from .domains.domain import Domain as Domain
 from .domains.maps import Map as Map
 from .equations.boundary import Dirichlet as Dirichlet
