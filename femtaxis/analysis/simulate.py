@@ -93,27 +93,30 @@ def simulate(
             record = store.resume(system.fingerprint())
             wanted = remaining(wanted, store.times, exact=times is not None)
             latest = store.latest(before=wanted[0] if len(wanted) else 0)
-            if latest is None or initial is not None or noise is not None or seed != 0:
+            if latest is None or initial is not None or noise is not None or seed not in (0, None):
                 _check_same_start(record, values := fresh_values())
             start, values = latest or (0.0, values)
             rtol, atol = record.rtol if rtol is None else rtol, record.atol if atol is None else atol
-            trajectory = Trajectory(system, values, start, stop, rtol, atol) if len(wanted) else None
-            record = replace(record, t_end=t_end, rtol=rtol, atol=atol, finished=False)
+            trajectory = Trajectory(system, values, min(start, stop), stop, rtol, atol)
+            if len(wanted):
+                record = replace(
+                    record, t_end=t_end, rtol=trajectory.rtol, atol=trajectory.atol, finished=False
+                )
         else:
             start, values = 0.0, fresh_values()
-            # All input is checked by now, so a mistake in it cannot cost an earlier run.
             trajectory = Trajectory(system, values, start, stop, rtol, atol)
             record = Record(
                 system.fingerprint(), digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end
             )
+            # All input is checked by now, so a mistake in it cannot cost an earlier run.
             if store:
                 if not resume:
                     stack.enter_context(store.locked(overwrite))
                 if not overwrite:
                     store.check_replaceable(record, wanted.tolist())
                 store.start(record)
-        with recording.guarded(record, lambda: trajectory.stats if trajectory else {}):
-            if trajectory:
+        with recording.guarded(record, lambda: trajectory.stats if len(wanted) else {}):
+            if len(wanted):
                 _integrate(trajectory, start, wanted, recording, progress)
     return recording.run(finished=True)
 

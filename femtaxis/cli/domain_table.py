@@ -14,19 +14,21 @@ if TYPE_CHECKING:
 
 _SHAPES = ("interval", "rectangle", "box", "disk", "ball", "polygon")
 _STEPS = ("scale", "extrude", "refine", "boundaries", "regions")
-_SHAPE_KEYS = ("size", "length", "width", "height", "depth", "radius", "outline", "holes", "crs", "layer")
+_SHAPE_KEYS = ("length", "width", "height", "depth", "radius", "outline", "holes")
+_FILE_KEYS = ("size", "crs", "layer", "weld")
 
 
 def build_domain(table: Table) -> Domain:
     """Read or make the domain; then scale, extrude and refine it; then name its parts."""
-    source = table.one_of("file", "shape", [*_SHAPE_KEYS, *_STEPS])
-    # As text, regions is the attribute of an outline that names them.
-    by_attribute = source == "file" and isinstance(table.get("regions"), str)
-    if source == "file":
-        given = ["path"] if by_attribute else ["path", "regions"]
-        domain = domains.read(
-            table.input_path("file"), **table.arguments(domains.read, given, ["file", *_STEPS])
-        )
+    named_by_file = []
+    if table.one_of("file", "shape", [*_FILE_KEYS, *_SHAPE_KEYS, *_STEPS]) == "file":
+        table.allow(["file", *_FILE_KEYS, *_STEPS])
+        # As texts, these two are options of the reader: an attribute of an outline, and a file of facets.
+        named_by_file = [key for key in ("regions", "boundaries") if isinstance(table.get(key), str)]
+        options = {key: table[key] for key in (*_FILE_KEYS, *named_by_file) if key in table}
+        if "boundaries" in options:
+            options["boundaries"] = table.input_path("boundaries")
+        domain = domains.read(table.input_path("file"), **options)
     elif table["shape"] in _SHAPES:
         shape = getattr(domains, table["shape"])
         domain = shape(**table.arguments(shape, also=["shape", *_STEPS]))
@@ -41,9 +43,8 @@ def build_domain(table: Table) -> Domain:
         from femtaxis.domains.arguments import whole
 
         domain = domain.refined(whole(table["refine"], "refine", 0))
-    for name in (boundaries := table.table("boundaries")):
-        domain = domain.with_boundary(name, boundaries.text(name))
-    if not by_attribute:
-        for name in (regions := table.table("regions")):
-            domain = domain.with_region(name, regions.text(name))
+    for key, method in ("boundaries", "with_boundary"), ("regions", "with_region"):
+        if key not in named_by_file:
+            for name in (conditions := table.table(key)):
+                domain = getattr(domain, method)(name, conditions.text(name))
     return domain

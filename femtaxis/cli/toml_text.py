@@ -18,6 +18,7 @@ _PIECES = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _ADVICE = (
+    (r"^```", "Remove the lines of backticks that came with the pasted text."),
     (r'"[^"]*\\', "Write a path with / instead of \\, or put it in single quotes."),
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point: 0.5, not 0,5."),
     (r"=\s*[-+]?(\.\d|\d+\.(?!\d))", "A decimal point needs a digit on each side: 0.5 or 5.0."),

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from time import monotonic
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +42,7 @@ class Recording:
             )
 
     @contextmanager
-    def guarded(self, record: Record, stats: Callable[[], Mapping[str, Any]]) -> Iterator[None]:
+    def guarded(self, record: Record, stats: Callable[[], Mapping[str, int]]) -> Iterator[None]:
         """Run a block that adds frames. However it ends, they are kept, and the error says where."""
         self._record, self._stats = record, stats
         try:
@@ -62,7 +61,8 @@ class Recording:
                 error.run, error.args = run, (f"{error}\n{_whereabouts(run, resumable=False)}",)
             elif isinstance(error, FemtaxisError):
                 time = float(run.times[-1]) if len(run) else 0.0
-                raise SimulationError(f"{error}\n{_whereabouts(run, resumable=True)}", time, run) from error
+                kept = _whereabouts(run, resumable=isinstance(error.__cause__, OSError))
+                raise SimulationError(f"{error}\n{kept}", time, run) from error
             else:
                 error.run = run  # type: ignore[attr-defined]
                 error.add_note(_whereabouts(run, resumable=True))
@@ -93,7 +93,7 @@ class Recording:
         """Return the record, with the counts of this leg of the run added to those of the earlier ones."""
         stats = dict(self._record.stats)
         for name, value in self._stats().items():
-            stats[name] = stats.get(name, 0) + value if isinstance(value, int | float) else value
+            stats[name] = stats.get(name, 0) + value
         return replace(self._record, finished=finished, stats=stats)
 
 

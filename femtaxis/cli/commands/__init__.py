@@ -13,6 +13,8 @@ NAMES = (
     "new",
     "plot",
     "run",
+    "stability",
+    "threshold",
 )
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +13,10 @@ class Record:
     initial: str  # a digest of the initial values
     scheme: str
     rtol: float
-    atol: Any
+    atol: float
     t_end: float
     finished: bool = False
-    stats: dict[str, Any] = field(default_factory=dict)
+    stats: dict[str, int] = field(default_factory=dict)
 
     @property
     def identity(self) -> str:

@@ -18,6 +18,7 @@ from ..grid import Grid
 from ..vtu import VtuEncoder, attributes, read_vtu
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
+_TIME, _NUMBER = "\x01", "\x02"  # blanks in a template; no name can hold a control character
 
 
 class Series(ABC):
@@ -37,8 +38,12 @@ class Series(ABC):
         return {}
 
     def index(self, times: Sequence[float]) -> Iterator[bytes]:
-        marks = attributes(femtaxis=__version__, folder=self.folder.name)
-        return map(str.encode, self._index_lines(times, marks))
+        """Yield the index file. It is written often, so each frame only fills in a ready template."""
+        head, entry, tail = self._index_parts(attributes(femtaxis=__version__, folder=self.folder.name))
+        yield (_DECLARATION + head).encode()
+        for number, time in enumerate(times):
+            yield entry.replace(_TIME, repr(time)).replace(_NUMBER, f"{number:06d}").encode()
+        yield tail.encode()
 
     @abstractmethod
     def frame(self, values: NDArray, time: float, identity: str) -> Iterable[bytes]: ...
@@ -47,10 +52,11 @@ class Series(ABC):
     def read_frame(self, number: int) -> tuple[NDArray, float, str]: ...
 
     @abstractmethod
-    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]: ...
+    def _index_parts(self, marks: str) -> tuple[str, str, str]:
+        """Return the start of the index, the template of a frame's entry, and the end."""
 
-    def _link(self, file: Path) -> str:
-        return f"{self.folder.name}/{file.name}"
+    def _frame_link(self) -> str:
+        return f"{self.folder.name}/frame_{_NUMBER}{self.frame_suffix}"
 
 
 class PvdSeries(Series):
@@ -67,11 +73,12 @@ class PvdSeries(Series):
         fields, time, marks = read_vtu(self.frame_file(number))
         return self.grid.values(fields), time, marks["run"]
 
-    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]:
-        yield f'{_DECLARATION}<VTKFile type="Collection" version="0.1"{marks}>\n<Collection>\n'
-        for number, time in enumerate(times):
-            yield f"<DataSet{attributes(timestep=time, part=0, file=self._link(self.frame_file(number)))}/>\n"
-        yield "</Collection>\n</VTKFile>\n"
+    def _index_parts(self, marks: str) -> tuple[str, str, str]:
+        return (
+            f'<VTKFile type="Collection" version="0.1"{marks}>\n<Collection>\n',
+            f"<DataSet{attributes(timestep=_TIME, part=0, file=self._frame_link())}/>\n",
+            "</Collection>\n</VTKFile>\n",
+        )
 
 
 class XdmfSeries(Series):
@@ -104,24 +111,22 @@ class XdmfSeries(Series):
             file.attrs.update(marks)
         return content.getvalue()
 
-    def _index_lines(self, times: Sequence[float], marks: str) -> Iterator[str]:
-        yield f'{_DECLARATION}<Xdmf Version="3.0"{marks}>\n<Domain>\n'
-        yield '<Grid Name="run" GridType="Collection" CollectionType="Temporal">\n'
-        mesh, nodes = self._mesh_elements(), self.grid.space.size
-        for number, time in enumerate(times):
-            yield f'<Grid Name="frame" GridType="Uniform">\n<Time{attributes(Value=time)}/>\n{mesh}'
-            for field in self.grid.columns:
-                vector = field in self.grid.model.vectors
-                head = attributes(Name=field, AttributeType="Vector" if vector else "Scalar", Center="Node")
-                item = self._item(
-                    self.frame_file(number), field, f"{nodes} 3" if vector else nodes, "Float", 8
-                )
-                yield f"<Attribute{head}>{item}</Attribute>\n"
-            yield "</Grid>\n"
-        yield "</Grid>\n</Domain>\n</Xdmf>\n"
+    def _index_parts(self, marks: str) -> tuple[str, str, str]:
+        entry = f'<Grid Name="frame" GridType="Uniform">\n<Time Value="{_TIME}"/>\n{self._mesh_elements()}'
+        for field in self.grid.columns:
+            kind, width = ("Vector", " 3") if field in self.grid.model.vectors else ("Scalar", "")
+            item = self._item(self._frame_link(), field, f"{self.grid.space.size}{width}", "Float", 8)
+            head = attributes(Name=field, AttributeType=kind, Center="Node")
+            entry += f"<Attribute{head}>{item}</Attribute>\n"
+        series = '<Grid Name="run" GridType="Collection" CollectionType="Temporal">'
+        return (
+            f'<Xdmf Version="3.0"{marks}>\n<Domain>\n{series}\n',
+            f"{entry}</Grid>\n",
+            "</Grid>\n</Domain>\n</Xdmf>\n",
+        )
 
     def _mesh_elements(self) -> str:
-        space, file = self.grid.space, self.folder / "mesh.h5"
+        space, file = self.grid.space, f"{self.folder.name}/mesh.h5"
         dim = space.domain.dim
         count = len(space.domain.cells) * space.order**dim
         kind = ("Polyline", "Triangle", "Tetrahedron")[dim - 1]
@@ -137,9 +142,10 @@ class XdmfSeries(Series):
             lines.append(f"<Attribute{head}>{self._item(file, f'region_{k}', count, 'UChar', 1)}</Attribute>")
         return "\n".join([*lines, ""])
 
-    def _item(self, file: Path, name: str, shape: object, kind: str, precision: int) -> str:
+    def _item(self, file: str, name: str, shape: object, kind: str, precision: int) -> str:
         head = attributes(Dimensions=shape, DataType=kind, Precision=precision, Format="HDF")
-        return f"<DataItem{head}>{escape(f'{self._link(file)}:/{name}')}</DataItem>"
+        # Without the dot, VTK drops the first letters of a name if they are not ASCII.
+        return f"<DataItem{head}>{escape(f'./{file}:/{name}')}</DataItem>"
 
 
 FORMATS: dict[str, type[PvdSeries] | type[XdmfSeries]] = {".pvd": PvdSeries, ".xdmf": XdmfSeries}
