@@ -1,7 +1,7 @@
 """Boundary conditions. Where none is given, the total flux through the wall is zero."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from femtaxis.errors import FemtaxisError
@@ -18,7 +18,8 @@ class BoundaryCondition:
 
     field: str
     value: Any
-    on: Any = field(default=None, kw_only=True)
+    _: KW_ONLY
+    on: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.field, str):

@@ -22,7 +22,7 @@ def conserved_weights(
     Only the ``allowed`` components may take part. Rates are multiplied out, and unlike terms are taken to be
     independent. So a total that is found is truly conserved, which sampling the rates could not promise.
     """
-    columns = np.flatnonzero(allowed)
+    columns = np.flatnonzero(allowed).tolist()
     balances: dict[tuple[int, sympy.Expr], NDArray] = defaultdict(lambda: np.zeros(len(columns)))
     for place, rate in enumerate(rates):
         for k, column in enumerate(columns):

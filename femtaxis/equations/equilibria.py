@@ -87,8 +87,8 @@ class _Search:
 
     def endless_message(self, samples: NDArray) -> str:
         return (
-            f"The model has a continuum of constant states{self.condition}, or too many to list. Among them:\n"
-            f"{self.listing(_typical(samples))}\n{_HOW_TO_CHOOSE} Or narrow them down with bounds."
+            f"The model has a continuum of constant states{self.condition}, or too many to list. "
+            f"Among them:\n{self.listing(_typical(samples))}\n{_HOW_TO_CHOOSE} Or narrow the bounds."
         )
 
 
@@ -168,7 +168,7 @@ def _varying_error(symbols: set[sympy.Symbol]) -> FemtaxisError:
     names = sorted({symbol.name.split()[-1] for symbol in symbols})
     kinds = ["space"] * bool(symbols - {T}) + ["time"] * (T in symbols)
     return FemtaxisError(
-        f"The model varies in {' and '.join(kinds)} (through {', '.join(names)}), so it has no constant states "
-        "to list. Make those coefficients numbers with with_parameters(), or find a state that varies with "
-        "ft.steady_state or ft.simulate."
+        f"The model varies in {' and '.join(kinds)} (through {', '.join(names)}), so its constant "
+        "states cannot be listed. Make those coefficients numbers with with_parameters(), or find a state "
+        "with ft.steady_state or ft.simulate."
     )

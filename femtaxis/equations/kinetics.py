@@ -1,4 +1,4 @@
-"""The rates of constant states, evaluated for many states at once in the two forms that root finding needs."""
+"""The rates of constant states, evaluated for many states at once in the two forms that the search needs."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +34,7 @@ class Linearised(NamedTuple):
 
 
 class Kinetics:
-    """``rates`` as functions of ``fields``, with ``numbers`` for all other symbols. States are (m, fields)."""
+    """``rates`` as functions of ``fields``, with ``numbers`` for other symbols. States are (m, fields)."""
 
     def __init__(
         self,

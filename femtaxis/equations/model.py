@@ -12,7 +12,7 @@ from femtaxis.errors import FemtaxisError, unknown
 from .boundary import BoundaryCondition, Dirichlet
 from .form import Form, Structure, form_of, natural_dimension
 from .numeric import compute
-from .parameters import checked_name, checked_value, structure_of
+from .parameters import checked_name, checked_value, is_finite, structure_of
 from .tokens import normalized
 from .translate import resolved
 
@@ -58,8 +58,8 @@ class Model:
         self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
         self._equations = _checked_equations(equations)
         self._parameters = {
-            checked_name(key, "parameter"): checked_value(value, f"The parameter {key}")
-            for key, value in _mapping(parameters, "parameters").items()
+            key: checked_value(value, f"The parameter {key}")
+            for key, value in _named(_mapping(parameters, "parameters"), "parameter").items()
         }
         for twice in self._parameters.keys() & self._equations.keys():
             raise FemtaxisError(f"{twice!r} is both a field and a parameter. Rename one of them.")
@@ -122,6 +122,11 @@ class Model:
 
     def with_parameters(self, /, **values: Any) -> "Model":
         """Return a copy with some parameters changed. An unknown name is an error."""
+        if self._preset and (options := values.keys() & self._preset[1].keys() - self._parameters.keys()):
+            raise FemtaxisError(
+                f"{min(options)} changes the equations, so it is no parameter of this model: pass it to the "
+                f"preset, as in ft.models.{self._preset[0]}({min(options)}=...)."
+            )
         changed = {self._parameter(key): value for key, value in values.items()}
         model = self._replaced(parameters=self._parameters | changed)
         model._preset = self._preset
@@ -131,13 +136,17 @@ class Model:
         """Return a copy with more conditions. They override the earlier ones where they overlap."""
         return self._replaced(boundary=self._boundary + conditions)
 
-    def equilibria(self, *, mass: float = 1.0) -> list[dict[str, float]]:
-        """Return every non-negative constant state. ``mass`` is the mean density of a conserved total."""
+    def equilibria(self, *, mass: float | Mapping[str, float] = 1.0) -> list[dict[str, float]]:
+        """Return every non-negative constant state within the bounds. Boundary conditions play no part.
+
+        ``mass`` is the mean density of a conserved total, or of each as in ``{"S + C": 2, "E + C": 1}``.
+        A vector field is at rest, and is given as 0.0.
+        """
         from .equilibria import constant_states
 
         return constant_states(self, mass)
 
-    def equilibrium(self, *, mass: float = 1.0) -> dict[str, float]:
+    def equilibrium(self, *, mass: float | Mapping[str, float] = 1.0) -> dict[str, float]:
         """Return the positive constant state. If there is none, or several, the error lists what there is."""
         from .equilibria import positive_state
 
@@ -201,10 +210,18 @@ class Model:
             raise FemtaxisError(f"{field} is a vector field and cannot have bounds.")
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise FemtaxisError(f"The bounds of {field} must be a pair such as (0, None), not {pair!r}.")
-        for bound in pair:
-            if not (bound is None or isinstance(bound, str | Real)) or bound != bound:
-                raise FemtaxisError(f"A bound of {field} is {bound!r}. Give a number, a parameter or None.")
-        return (None if pair[0] == -math.inf else pair[0], None if pair[1] == math.inf else pair[1])
+        lower, upper = (
+            None if isinstance(bound, Real) and bound == absent else bound
+            for bound, absent in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        for bound in (lower, upper):
+            if not (
+                bound is None or isinstance(bound, str) or (isinstance(bound, Real) and is_finite(bound))
+            ):
+                raise FemtaxisError(
+                    f"A bound of {field} is {bound!r:.60}. Give a number, a parameter or None."
+                )
+        return lower, upper
 
     def _condition(self, condition: BoundaryCondition) -> tuple[str, bool, str]:
         if not isinstance(condition, BoundaryCondition):
@@ -245,7 +262,16 @@ def _checked_equations(equations: Any) -> dict[str, str]:
     for field, text in equations.items():
         if not isinstance(text, str | Real):
             raise FemtaxisError(f"The equation of {field} must be a text, not {text!r:.60}.")
-    return {checked_name(field, "field"): str(text) for field, text in equations.items()}
+    return {field: str(text) for field, text in _named(equations, "field").items()}
+
+
+def _named(values: Mapping[str, Any], role: str) -> dict[str, Any]:
+    named = {}
+    for key, value in values.items():
+        if (name := checked_name(key, role)) in named:
+            raise FemtaxisError(f"The {role} {name!r} is given twice, in two spellings. Keep one of them.")
+        named[name] = value
+    return named
 
 
 def _text(bound: Any) -> str | None:

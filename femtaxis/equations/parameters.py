@@ -1,6 +1,5 @@
 """What a parameter may be: a number, a text, or data that is sampled on the domain."""
 
-import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -24,12 +23,17 @@ def checked_name(name: object, role: str) -> str:
     return normalized(name)
 
 
+def is_finite(number: Any) -> bool:
+    """Whether a float can hold this real number. A Python integer may be too large."""
+    return bool(abs(number) < 1e308)
+
+
 def checked_value(value: Any, label: str) -> Any:
     """Return a float, a text, a dict by region, a read-only array, a function or a map."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real):
-        if not abs(value) < 1e308 or math.isnan(value):
+        if not is_finite(value):
             raise FemtaxisError(f"{label} is not a finite number (NaN or infinite).")
         return float(value)
     if isinstance(value, str) or callable(value) or (hasattr(value, "sample") and not _is_table(value)):

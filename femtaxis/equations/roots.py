@@ -56,7 +56,7 @@ def _cloud(count: int, size: int) -> NDArray:
 
 
 def _starts(kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
-    """Return starts of four kinds in turn: anywhere, near 1, near the model's constants, within its bounds."""
+    """Return four kinds of start: anywhere, near 1, near the model's constants, within its bounds."""
     constants = np.array(kinetics.magnitudes or [1.0])
     constants = np.concatenate([constants, 1 / constants])
     starts = [np.empty((0, len(lower)))]
@@ -154,7 +154,7 @@ def _weakest(jacobian: NDArray, roots: NDArray) -> tuple[NDArray, NDArray]:
 def _movable(kinetics: Kinetics, roots: NDArray) -> NDArray:
     """Tell a continuum from a multiple root: pushed along its flat direction, it does not fall back."""
     strength, direction = _weakest(kinetics.linearised(roots).jacobian, roots)
-    flat = np.flatnonzero(strength < 1e-6)
+    flat = np.flatnonzero(strength < 1e-10)
     pushes = np.array([0.02, 0.05, -0.02, -0.05])[:, None, None]
     pushed = (roots[flat] * np.exp(pushes * direction[flat])).reshape(-1, roots.shape[1])
     landed = _polished(kinetics, pushed, enough=4 * _ROUND_OFF)
@@ -193,12 +193,12 @@ def _distinct(kinetics: Kinetics, roots: NDArray) -> NDArray:
 
 
 def _neighbours(kinetics: Kinetics, roots: NDArray, known: int) -> NDArray:
-    """Return starts for roots that may hide beside or between the new ones, those after the first ``known``."""
+    """Return starts for roots that may hide beside or between the new ones, which follow the ``known``."""
     new, size = roots[known:], roots.shape[1]
     nudged = (new * np.exp(1e-6 * np.eye(size))[:, None]).reshape(-1, size)
     changes = kinetics.balance(nudged).reshape(size, len(new), -1) - kinetics.balance(new)
     strength, direction = _weakest(np.nan_to_num(changes / 1e-6, posinf=0, neginf=0).transpose(1, 2, 0), new)
-    # A root with another close by has a nearly singular Jacobian, and the other lies along the flat direction.
+    # A root with another close by has a nearly singular Jacobian. The other lies in the flat direction.
     weak = strength < 0.03
     pushes = np.outer([-1, 1], [1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8]).ravel()
     starts = [(new[weak] * np.exp(pushes[:, None, None] * direction[weak])).reshape(-1, size)]

@@ -94,6 +94,9 @@ class Minimum(sympy.Function):
     def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
         return min(a, b, key=float) if a.is_Number and b.is_Number else None
 
+    def as_real_imag(self, deep: bool = True, **hints: object) -> tuple[sympy.Expr, sympy.Expr]:
+        return self, ZERO
+
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         a, b = self.args
         return Where(Less(b, a), derivative(b, symbol), derivative(a, symbol))

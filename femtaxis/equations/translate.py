@@ -209,6 +209,10 @@ class Translator:
             return _power(scalars[0], sympy.S.Half)
         if name in ("min", "max"):
             return reduce(Minimum if name == "min" else Maximum, scalars)
+        if name == "tanh":
+            # SymPy splits the argument of tanh into real and imaginary parts, which can take hours. The
+            # minimum hides it, and changes no value: tanh is 1 to the last bit from 20 on.
+            scalars = [Minimum(scalars[0], sympy.Integer(_LARGEST_EXACT))]
         return _folded(_ELEMENTARY[name], *scalars)
 
     def _differentiated(self, node: Node) -> Value:
@@ -256,7 +260,9 @@ def _folded(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> symp
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
-    return _folded(sympy.Pow, base, _literal(float(exponent)) if exponent.is_Float else exponent)
+    power = _folded(sympy.Pow, base, _literal(float(exponent)) if exponent.is_Float else exponent)
+    # SymPy turns sqrt(a**2) into its own Abs wherever it can tell that a is real.
+    return power.replace(sympy.Abs, Magnitude) if power.has(sympy.Abs) else power
 
 
 @lru_cache(maxsize=50_000)

@@ -1,0 +1,75 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+
+import femtaxis as ft
+from femtaxis.equations.conservation import conserved_weights
+
+
+@pytest.fixture
+def model():
+    return ft.Model(
+        {"u": "d*lap(u) - div(chi*u*grad(v)) + u*(1 - u/K)", "v": "lap(v) + u - v"},
+        parameters={"d": 1, "chi": 8, "K": "M/2", "M": 4, "data": [1, 2]},
+        bounds={"u": (0, "M")},
+        elliptic="v",
+        boundary=[ft.Flux("v", "-2*v", on="right")],
+    )
+
+
+def test_new_values_change_the_copy_but_not_the_structure(model):
+    changed = model.with_parameters(M=6, χ=2)
+    assert (model.parameters["M"], changed.parameters["M"], changed.parameters["chi"]) == (4, 6, 2)
+    assert changed._form(2) is model._form(2)
+    assert changed._limits() == [(0, 6), (-np.inf, np.inf)]
+    assert changed.equilibrium() == pytest.approx({"u": 3, "v": 3})
+
+
+def test_an_unknown_parameter_gets_a_suggestion(model):
+    with pytest.raises(ft.FemtaxisError, match="Did you mean 'chi'"):
+        model.with_parameters(chii=1)
+
+
+def test_nothing_that_the_user_holds_can_change_a_model(model):
+    data = np.ones(3)
+    changed = model.with_parameters(data=data)
+    data[0] = 5
+    changed.parameters["d"] = 7
+    assert (changed.parameters["data"][0], changed.parameters["d"]) == (1, 1)
+
+
+def test_new_conditions_come_last(model):
+    changed = model.with_boundary(ft.Dirichlet("u", "1 + t", on=["left", 7]))
+    assert [condition.on for condition in changed.boundary] == [("right",), ("left", "7")]
+    assert [condition.dirichlet for condition in changed._form().conditions] == [False, True]
+    assert len(model.boundary) == 1
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_model_survives_pickling(model, clone):
+    twin = clone(model)
+    assert (repr(twin), twin._structure, twin.boundary) == (repr(model), model._structure, model.boundary)
+    assert twin.equilibria() == model.equilibria()
+
+
+def test_the_printed_model_shows_its_equations(model):
+    assert "0 = lap(v) + u - v" in repr(model)
+    assert "chi = 8" in repr(model)
+
+
+@pytest.mark.parametrize(
+    ("equations", "weights"),
+    [
+        ({"S": "I*(1 - 2*S)", "I": "2*S*I - I"}, [[1, 1]]),
+        ({"A": "-2*A**2 + 2*k*B", "B": "A**2 - k*B"}, [[1, 2]]),
+        ({"u": "where(x < 1, v - u, 0)", "v": "where(x < 1, u - v, 0)"}, [[1, 1]]),
+        ({"u": "lap(u)", "v": "u - v"}, [[1, 0]]),
+        ({"u": "v - u", "v": "u - v - 1e-20*v**2"}, []),
+    ],
+)
+def test_conserved_totals(equations, weights):
+    model = ft.Model(equations, parameters={"k": 3})
+    sources = [component.source for component in model._form().components]
+    assert conserved_weights([sources], [True, True], model._numbers()).tolist() == weights
