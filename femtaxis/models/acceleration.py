@@ -4,7 +4,19 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .preset import NON_NEGATIVE, build, choose
+from .theorem import (
+    Facts,
+    Hypothesis,
+    Theorem,
+    compare,
+    constants,
+    present,
+    relative_entropy,
+    state_text,
+)
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -68,3 +80,58 @@ def acceleration(*, response: str = "holling1", growth: str = "logistic", **para
         vectors=["w"],
         boundary=[Dirichlet("w", 0)],
     )
+
+
+def theorems(facts: Facts) -> list[Theorem]:
+    p, response = facts.p, facts.options["response"]
+    saturating = response != "holling1"
+    standing = [
+        *constants(facts, "du dv dw alpha mu eta K" + " lam" * saturating, "gamma"),
+        Hypothesis("F′(0) > 0 (H3): the response is holling1 or holling2", response != "holling3"),
+        Hypothesis("f/F > 0 at v = 0 (H4): the growth is logistic", facts.options["growth"] == "logistic"),
+    ]
+    covered = all(hypothesis.holds for hypothesis in standing)
+    if saturating:
+        standing.append(compare("f/F falls (H4): K ≤ lam", p.K, "≤", p.lam))
+    poincare = facts.poincare_constant() if covered else np.nan
+    # F at K; the least of F′/F² on [0, K + 1]; and the prey at which predators break even.
+    appetite = p.K / (p.lam + p.K) if saturating else p.K
+    c0 = (p.lam if saturating else 1) / (p.K + 1) ** 2
+    v = p.lam * p.mu / (p.alpha - p.mu) if saturating else p.mu / p.alpha
+    if not covered:
+        appetite = v = np.nan
+    u = p.eta * v * (1 - v / p.K) / p.mu
+
+    def prey_term(weight: float, centre: float) -> tuple[float, str, float]:
+        # The integral of 1 − F(centre)/F is a multiple of the relative entropy.
+        return weight * (p.lam / (p.lam + centre) if saturating else 1), "v", centre
+
+    needed = (u / (4 * p.du) + p.alpha * p.gamma**2 / (p.dv * c0 * p.mu)) * poincare**2 / 2
+    weight = 2 * (p.gamma * poincare) ** 2 / (p.dv * p.dw * appetite * c0)
+    coexistence = relative_entropy([(1, "u", u), prey_term(1, v)])
+    prey_only = relative_entropy([prey_term(weight, p.K)])
+    speed = ", exponentially" if p.alpha * appetite < p.mu else ""
+    return [
+        Theorem(
+            "Theorem 1.2",
+            [
+                *standing,
+                compare("alpha F(K) > mu", p.alpha * appetite, ">", p.mu),
+                compare(
+                    f"dw > (u*/(4 du) + alpha gamma²/(dv c0 mu)) C²/2, C = {poincare:.6g}  (1.10)",
+                    p.dw,
+                    ">",
+                    needed if u > 0 else np.nan,
+                ),
+                *present(facts, "uv"),
+            ],
+            f"The solution tends to {state_text(u, v, 0)}.",
+            coexistence and f"{coexistence} + dot(w, w)",
+        ),
+        Theorem(
+            "Theorem 1.3",
+            [*standing, compare("alpha F(K) ≤ mu", p.alpha * appetite, "≤", p.mu), *present(facts, "v")],
+            f"The solution tends to {state_text(0, p.K, 0)}{speed}.",
+            prey_only and f"{float(weight)!r}*u + {prey_only} + dot(w, w)",
+        ),
+    ]

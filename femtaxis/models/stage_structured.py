@@ -4,7 +4,19 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.polynomial import Polynomial
+
 from .preset import NON_NEGATIVE, build
+from .theorem import (
+    Facts,
+    Theorem,
+    compare,
+    constants,
+    greatest_start,
+    present,
+    state_text,
+)
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -30,3 +42,67 @@ def stage_structured(**parameters: Any) -> Model:
     }
     bounds = {"u": NON_NEGATIVE, "v": NON_NEGATIVE, "w": (0, "M")}
     return build("stage_structured", equations, DEFAULTS, parameters, bounds=bounds)
+
+
+def theorems(facts: Facts) -> list[Theorem]:
+    p = facts.p
+    signs = constants(facts, "d d1 a b r eps m M", "alpha")
+    room = compare("M > a", p.M, ">", p.a)
+    start = compare("max w0 ≤ M", greatest_start(facts, "w"), "≤", p.M)
+    persistence = compare("m < a b r", p.m, "<", p.a * p.b * p.r)
+    u, w = (p.a * p.b * p.r - p.m) / (p.r * (p.b + p.m * p.eps)), p.m / (p.b * p.r)
+    coexistence = [
+        *signs,
+        persistence,
+        compare("m/(b r) < M", w, "<", p.M),
+        compare("b ≤ eps (1 + m/(b r))", p.b, "≤", p.eps * (1 + w)),
+    ]
+    onset = _least_hopf_point(facts, u, w) if all(h.holds for h in coexistence) else np.nan
+    positive, prey_only = state_text(u, p.m * u / p.b, w), state_text(0, 0, p.a)
+    return [
+        Theorem(
+            "Theorem 2.2", [*signs, room, start], "The solution exists for ever and is bounded, with w ≤ M."
+        ),
+        Theorem(
+            "Theorem 3.2(1), stability",
+            [*coexistence, compare("alpha < min alpha_k", p.alpha, "<", onset)],
+            f"{positive} is locally asymptotically stable.",
+        ),
+        Theorem(
+            "Theorem 3.2(1), instability",
+            [*coexistence, compare("alpha > min alpha_k", p.alpha, ">", onset)],
+            f"{positive} is unstable.",
+        ),
+        Theorem(
+            "Theorem 3.2(2)",
+            coexistence,
+            f"Periodic solutions branch from {positive} at each alpha_k that only one mode has. The least "
+            f"alpha_k is {onset:.6g}.",
+        ),
+        Theorem(
+            "Theorem 3.5(1), stability",
+            [*signs, compare("m > a b r", p.m, ">", p.a * p.b * p.r)],
+            f"{prey_only} is locally asymptotically stable.",
+        ),
+        Theorem("Theorem 3.5(1), instability", [*signs, persistence], f"{prey_only} is unstable."),
+        Theorem(
+            "Theorem 3.5(2)",
+            [*signs, room, start, *present(facts, "w"), compare("m > M b r", p.m, ">", p.M * p.b * p.r)],
+            f"The solution tends to {prey_only}.",
+        ),
+    ]
+
+
+def _least_hopf_point(facts: Facts, u: float, w: float) -> float:
+    """Return the least alpha at which A B = C for some mode, with λ³ + A λ² + B λ + C its polynomial."""
+    p, mu = facts.p, Polynomial([0, 1])
+    adults, young, prey = p.d * mu + p.m, p.d * mu + 1, p.d1 * mu + w
+    predators, feeding = adults * young - p.m, p.r * u * w
+    a = adults + young + prey
+    b = predators + (adults + young) * prey + p.eps * feeding
+    c_without_taxis = predators * prey + (p.eps * adults + p.b) * feeding
+    margin = a * b - c_without_taxis
+    # margin/μ is convex, so the least over the spectrum lies next to the least over all μ.
+    best = (margin.deriv() * mu - margin).roots().real.max()
+    modes = np.array(facts.eigenvalues_around(best))
+    return (margin(modes) / modes).min() / (p.b * feeding * (1 - w / p.M))
