@@ -22,8 +22,8 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
         raise FemtaxisError(
             "The mesh is empty: it has no cells. If the file is not truncated, mesh it first."
         )
-    if raw.points.ndim != 2:
-        raise FemtaxisError("The points have no coordinates. Export the mesh again.")
+    if raw.points.ndim != 2 or not raw.dim <= raw.points.shape[1] <= 3:
+        raise FemtaxisError(f"The points lack the coordinates for {raw.dim}D cells. Export the mesh again.")
     for block in raw.blocks:
         if block.dim == raw.dim:
             check_finite(raw.points[np.unique(block.corners)])

@@ -92,9 +92,11 @@ def _add_grid(raw: RawMesh, grid: ElementTree.Element, source: Source, all_are_t
         for attribute in grid.iterfind("Attribute[@Center='Cell']")
     }
     if all_are_tags or len(arrays) == 1:
-        # FEniCS calls its tags anything, but stores them as integers.
+        # FEniCS calls its tags anything, but keeps them in a grid of their own or as integers.
         arrays = {
-            label if ":" in label or values.dtype.kind == "f" else f"{label} tags": values
+            f"{label} tags"
+            if ":" not in label and (all_are_tags or values.dtype.kind != "f")
+            else label: values
             for label, values in arrays.items()
         }
     name = topology.get("TopologyType", topology.get("Type", "")).lower().partition("_")[0]

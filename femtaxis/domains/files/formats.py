@@ -43,7 +43,12 @@ _FORMATS = (
     Format("ANSYS", "ansys", "", r"\A\s*\(\d+\s"),
     Format("Triangle or TetGen", "triangle.read_triangle", ".node .ele"),
     Format("AVS UCD", "avsucd", ".avs", _COMMENTS + r"(\d+ +){4}\d+ *\n"),
-    Format("FreeFem", "freefem.read_freefem", "", _COMMENTS + rf"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*{_REAL}"),
+    Format(
+        "FreeFem",
+        "freefem.read_freefem",
+        "",
+        _COMMENTS + rf"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*{_REAL}([ \t]+{_REAL})+\s*\n",
+    ),
     Format(
         "ADCIRC",
         "hydraulic.read_adcirc",
@@ -59,7 +64,7 @@ _FORMATS = (
     Format("MED", "med", ".med"),
     Format("PERMAS", "permas", ".post .dato"),
     Format("UGRID", "ugrid", ".ugrid"),
-    Format("WKT TIN", "wkt", ".wkt"),
+    Format("WKT TIN", "graphics.read_tin", ".wkt", r"\A\s*TIN\b"),
 )
 _AGAIN = "If the file is truncated or damaged, copy or export it again."
 

@@ -1,4 +1,4 @@
-"""Wavefront OBJ and OFF, whose faces are any polygons. meshio refuses texture seams and all but triangles."""
+"""Surfaces as text: OBJ, OFF and WKT. meshio refuses texture seams and polygons, and hangs on broken WKT."""
 
 import re
 from collections import defaultdict
@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from .raw import RawMesh
-from .source import Source, by_width, table
+from .source import Malformed, Source, by_width, table
 
 
 def read_obj(source: Source) -> RawMesh:
@@ -42,6 +42,17 @@ def read_off(source: Source) -> RawMesh:
     raw = RawMesh(lines.table(int(counts[0]), 3, "vertices"))
     for size, group in by_width(lines.take(int(counts[1]), "faces"), 0).items():
         raw.add(_kind(size), table(group, 1 + size, "faces")[:, 1:])
+    return raw
+
+
+def read_tin(source: Source) -> RawMesh:
+    """Read a triangulated irregular network, in which each triangle is a closed ring of four points."""
+    rings = [ring.split(",") for ring in re.findall(r"\(([^()]*)\)", source.text)]
+    if source.text.count("(") != source.text.count(")") or {len(ring) for ring in rings} != {4}:
+        raise Malformed("it is not a whole TIN of triangles")
+    points = table([f"{point} 0" for ring in rings for point in ring[:3]], 3, "points")
+    raw = RawMesh(points, is_soup=True)
+    raw.add("triangle", np.arange(len(points)).reshape(-1, 3))
     return raw
 
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import require
+from ...errors import FemtaxisError, require
 from .raw import RawMesh, kind_named
 from .source import Malformed, Source
 
 _NEED_HDF5 = ("cgns", "h5m", "hmf", "med")
-_TEXT = ("avsucd", "mdpa", "nastran", "permas", "su2", "tecplot", "wkt")
+_TEXT = ("avsucd", "mdpa", "nastran", "permas", "su2", "tecplot")
 # These readers take an open file, and some of them would wait at its end for ever.
 _OPEN_AS_BYTES = ("ansys", "mdpa", "ply")
 _OPEN_AS_TEXT = ("avsucd", "nastran", "permas", "su2", "tecplot")
@@ -47,15 +47,15 @@ def read_with_meshio(source: Source, module: str) -> RawMesh:
     """Read with one of meshio's modules. ``meshio.read`` itself would print and exit on a bad file."""
     if module in _NEED_HDF5:
         require("h5py", "formats", f"Reading {source.path.name}")
-    is_text = module in _TEXT or bool(module == "ply" and re.search(r"format\s+ascii", source.head))
-    if module == "stl":
-        is_text = _is_text_stl(source)
+    if module == "nastran" and "BEGIN BULK" not in source.text:
+        # Gmsh and others write the bulk data alone.
+        source.text = f"BEGIN BULK\n{source.text}"
     reader = importlib.import_module(f"meshio.{module}").read
-    with source.on_disk(as_text=is_text) as path, _opened(path, module) as file, quietly():
+    with source.on_disk(as_text=_is_text(source, module)) as path, _opened(path, module) as file, quietly():
         mesh = reader(file)
     _check_counts(mesh, source, module)
 
-    raw = RawMesh(mesh.points, is_soup=module in ("stl", "wkt"), has_no_end=module in (*_TEXT, "flac3d"))
+    raw = RawMesh(mesh.points, is_soup=module == "stl", has_no_end=module in (*_TEXT, "flac3d"))
     for index, cells in enumerate(mesh.cells):
         block = raw.add(kind_named(cells.type), np.asarray(cells.data))
         arrays = {
@@ -70,6 +70,11 @@ def read_with_meshio(source: Source, module: str) -> RawMesh:
         elif module == "su2":
             block.tag(arrays.pop("su2:tag"), _su2_names(source), skip_zero=True)
         raw.name_from_arrays(block, arrays)
+    if module == "ansys" and raw.dim < raw.points.shape[1] and re.search(rb"\(([23]0)?13 *\(", source.data):
+        raise FemtaxisError(
+            f"{source.path.name} is a Fluent mesh that lists faces instead of cells, which is not supported. "
+            "Export it as Abaqus, Nastran or Tecplot."
+        )
     if module == "flac3d":
         _add_flac3d_groups(raw, mesh.cell_sets)
     return raw
@@ -90,6 +95,19 @@ def _opened(path: Path, module: str) -> contextlib.AbstractContextManager[Any]:
     if module in _OPEN_AS_TEXT:
         return io.TextIOWrapper(_EndsForGood(io.FileIO(path)), encoding="utf-8")
     return contextlib.nullcontext(str(path))
+
+
+def _is_text(source: Source, module: str) -> bool:
+    match module:
+        case "ply":
+            return bool(re.search(r"format\s+ascii", source.head))
+        case "ansys":
+            return not re.search(rb"\([23]01[023] ", source.data)
+        case "flac3d":
+            return source.head.lstrip().startswith(("*", "G "))
+        case "stl":
+            return _is_text_stl(source)
+    return module in _TEXT
 
 
 def _is_text_stl(source: Source) -> bool:

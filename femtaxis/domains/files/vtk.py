@@ -88,10 +88,17 @@ def _grid(source: Source) -> Any:
         complaint = re.sub(r"(?m)^.*, line \d+\s*$|\w+ \(0x\w+\): ", "", window.GetOutput()).strip()
         if complaint or reader.GetOutputDataObject(0) is None:
             raise Malformed(f"VTK says: {complaint.splitlines()[0][:150] if complaint else 'no data'}")
-        data = pyvista.wrap(reader.GetOutputDataObject(0))
-        if isinstance(data, pyvista.MultiBlock):
-            data = data.combine()
-        return data.cast_to_unstructured_grid()
+        data = reader.GetOutputDataObject(0)
+    if not data.IsA("vtkDataSet"):
+        raise Malformed("it holds several data sets; merge them into one")
+    if not data.IsA("vtkUnstructuredGrid"):
+        return pyvista.wrap(data).cast_to_unstructured_grid()
+    # A legacy file that ends before CELL_TYPES reads without complaint, and then crashes VTK.
+    if not data.GetNumberOfCells() or (
+        legacy and b"CELL_TYPES" not in source.data.upper().replace(b"\0", b"")
+    ):
+        raise Malformed("it has no cells, or no cell types")
+    return pyvista.wrap(data)
 
 
 @contextmanager
