@@ -40,12 +40,16 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
     for axis in "xyz"[:ambient]:
         ax.set(**{f"{axis}label": axis})
 
-    handles = [Line2D([], [], color=colour, linewidth=2) for colour in boundaries.values()]
+    handles: list[Any] = [Line2D([], [], color=colour, linewidth=2) for colour in boundaries.values()]
     handles += [Patch(color=colour) for colour in regions.values()]
     if handles:
         labels = [*boundaries, *regions][:_MOST_LABELS]
         legend = ax.legend(
-            handles[:_MOST_LABELS], labels, loc="upper left", bbox_to_anchor=(1.08, 1), frameon=False
+            handles[:_MOST_LABELS],
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(1.2 if ambient == 3 else 1.02, 1),
+            frameon=False,
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -115,5 +119,6 @@ def _draw_space(domain: Domain, ax: Any, boundaries: dict[str, Any], regions: di
     low, high = domain.points.min(axis=0), domain.points.max(axis=0)
     # A lake is far wider than deep; stretch it enough to be seen.
     ax.set_box_aspect(np.maximum(high - low, 0.2 * (high - low).max()))
+    ax.locator_params(nbins=4)
     margin = np.where(high > low, 0, 0.1 * (high - low).max())
     ax.set(**{f"{axis}lim": ends for axis, *ends in zip("xyz", low - margin, high + margin, strict=True)})

@@ -122,5 +122,5 @@ def _sector(shells: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Cut a simplex into shells**dim; return the points' weights on its outer corners, and the cells."""
     lattice, cells = _grid([shells] * dim)
     weights = -np.diff(lattice, axis=1, append=0)
-    inside = (weights >= 0).all(axis=1)
+    inside = weights.min(axis=1) >= 0
     return weights[inside], (np.cumsum(inside) - 1)[cells[inside[cells].all(axis=1)]]

@@ -115,10 +115,10 @@ def _check_ending(source: Source, raw: RawMesh) -> None:
     name = source.path.name
     *before, last = [line.replace(b",", b" ").split() for line in source.data[-2000:].split(b"\n")[-6:]]
     stops_in_number = len(last) > 1 and bool(re.fullmatch(rb"[-+\d./eE]+", last[-1]))
-    if raw.has_no_end and raw.blocks and raw.unused_share > 0:
+    # A stray vertex or two is common in whole files.
+    if raw.has_no_end and raw.blocks and raw.unused_share > max(0.01, 2.5 / max(len(raw.points), 1)):
         if stops_in_number:
             raise FemtaxisError(f"{name} stops within a line, and its cells leave vertices unused. {_AGAIN}")
-        if raw.unused_share > 0.01 and raw.unused_share * len(raw.points) > 2.5:
-            warn(f"{name} may be truncated: its cells use only {1 - raw.unused_share:.0%} of its vertices.")
+        warn(f"{name} may be truncated: its cells use only {1 - raw.unused_share:.0%} of its vertices.")
     elif stops_in_number and before and all(row and len(row[-1]) > len(last[-1]) for row in before):
         warn(f"{name} may be truncated: it ends in a short number, {last[-1].decode()}, with no line end.")

@@ -38,4 +38,4 @@ def from_record(text: str | bytes) -> dict[str, Any]:
 
 def checksum(points: np.ndarray) -> int:
     """Return a number that changes when (n, 3) points are moved or renumbered."""
-    return zlib.crc32(np.ascontiguousarray(points, dtype="<f8"))
+    return zlib.crc32(np.asarray(points, dtype="<f8").tobytes())
