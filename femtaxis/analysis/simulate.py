@@ -1,6 +1,7 @@
 """`simulate`: integrate a model in time and keep its frames."""
 
 import os
+import shutil
 import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -16,6 +17,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.grid import Grid
+from femtaxis.results.interrupts import deferred_interrupt
 from femtaxis.results.recording import Recording
 from femtaxis.results.run import Run
 from femtaxis.results.schedule import frame_times, remaining
@@ -23,6 +25,7 @@ from femtaxis.results.state import State
 from femtaxis.results.storage.record import Record, digest
 
 from .initial import initial_values
+from .linear.resolution import warn_if_coarse
 from .trajectory import Trajectory
 
 _BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
@@ -105,6 +108,7 @@ def simulate(
         else:
             start, values = 0.0, fresh_values()
             trajectory = Trajectory(system, values, start, stop, rtol, atol)
+            warn_if_coarse(State(model, system.space, values))
             record = Record(
                 system.fingerprint(), digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end
             )
@@ -128,10 +132,14 @@ def _integrate(
         bar.update(min(reached, bar.total) - bar.n)
         # A step beyond the next frame is no place to restart from.
         if reached < time:
-            recording.offer_checkpoint(trajectory.current)
+            recording.offer_checkpoint(trajectory.current, urgent=interrupt.is_set())
+        if interrupt.is_set():
+            raise KeyboardInterrupt
 
-    with _progress_bar(start, float(times[-1]), progress) as bar:
+    with deferred_interrupt() as interrupt, _progress_bar(start, float(times[-1]), progress) as bar:
         for time in map(float, times):
+            if interrupt.is_set():
+                break
             recording.append(time, trajectory.advance_to(time, after_step))
 
 
@@ -141,7 +149,11 @@ def _progress_bar(start: float, stop: float, progress: bool | None) -> tqdm:
         progress = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     # A notebook paints stderr red. With miniters=0 the bar also moves when the steps shrink.
     stream = sys.stdout if in_notebook else sys.stderr
+    # tqdm's own measurement hides the bar on a terminal that reports no size, as a container's may.
+    columns, rows = shutil.get_terminal_size()
     return tqdm(
+        ncols=columns - 1,
+        nrows=rows,
         initial=start,
         total=stop,
         disable=not (progress and stop > 0),

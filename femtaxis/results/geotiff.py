@@ -1,6 +1,7 @@
 """Functions on a flat domain as a raster for a GIS."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,10 +33,6 @@ def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> 
     image = _image(
         space, np.column_stack(list(bands.values())), (low[0], high[1]), pixel, int(width), int(height)
     )
-    if np.isnan(image).all():
-        raise FemtaxisError(
-            f"No pixel of side {pixel:g} has its centre in the domain. Choose a smaller pixel."
-        )
 
     # A scaled domain goes back to its place on the map.
     side, west, north = np.array([pixel, low[0], high[1]]) / (domain.scale if domain.crs else 1)
@@ -69,4 +66,21 @@ def _image(
         cells, weights = space.domain.locate(centres, outside="mark")
         if (inside := cells >= 0).any():
             image[:, pixels[inside]] = space.interpolate(values, cells[inside], weights[inside]).T
-    return image.reshape(-1, height, width)
+    return _with_spits(image.reshape(-1, height, width), (space.nodes - corner) * [1, -1] / pixel, values)
+
+
+def _with_spits(image: NDArray, places: NDArray, values: NDArray) -> NDArray:
+    """Give a node's pixel the node's values if the domain there slips between all four nearest centres.
+
+    ``places`` are the nodes' columns and rows. Without this, the raster would not cover its own domain.
+    """
+    last = np.array(image.shape[:0:-1]) - 1
+
+    def pixels(shift: tuple[float, ...]) -> NDArray:
+        return np.floor(places + shift).astype(int).clip(0, last).T[::-1]
+
+    empty = np.isnan(image[0])
+    missed = np.all([empty[*pixels(shift)] for shift in product((-0.5, 0.5), repeat=2)], axis=0)
+    rows, columns = pixels((0, 0))[:, missed]
+    image[:, rows, columns] = values[missed].T
+    return image

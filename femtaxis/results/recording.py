@@ -75,8 +75,9 @@ class Recording:
             self._frames.append(np.array(values))
             self._times.append(time)
 
-    def offer_checkpoint(self, current: Callable[[], tuple[float, NDArray]]) -> None:
-        if self.output and (began := monotonic()) >= self._checkpoint_due:
+    def offer_checkpoint(self, current: Callable[[], tuple[float, NDArray]], urgent: bool) -> None:
+        began = monotonic()
+        if self.output and (urgent or began >= self._checkpoint_due):
             self.output.checkpoint(*current())
             self.output.save(self._current(finished=False))
             self._checkpoint_due = monotonic() + max(

@@ -135,6 +135,13 @@ def test_geotiff_lies_where_the_habitat_is(state_of, mapped, tmp_path, scale):
     assert [file.name for file in tmp_path.iterdir()] == ["state.tif"]
 
 
+def test_a_raster_covers_a_spit_narrower_than_its_pixels(state_of, tmp_path):
+    pytest.importorskip("rasterio")
+    domain = ft.Domain([[0, 0], [10, 0], [0, 1]], [[0, 1, 2]]).refined(4)
+    state_of(domain, u=lambda x, y: x).write(tmp_path / "a.tif", pixel=0.5)
+    assert_allclose(ft.Map(tmp_path / "a.tif").sample(domain), domain.points[:, 0], atol=0.75)
+
+
 def test_a_huge_raster_is_refused(state_of, tmp_path):
     pytest.importorskip("rasterio")
     with pytest.raises(ft.FemtaxisError, match="larger pixel"):

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyvista
-from femtaxis.analysis.trajectory import Trajectory
 from numpy.testing import assert_allclose, assert_array_equal
 
 import femtaxis as ft
+from femtaxis.analysis.trajectory import Trajectory
 from femtaxis.results import recording
 
 
@@ -172,6 +172,23 @@ def test_a_checkpoint_saves_the_work_between_frames(heat, output, monkeypatch, t
     # A checkpoint beyond a frame that is now wanted must not be used.
     assert earliest < reached[0] < times[-2 if earliest == 0 else -1]
     assert not list(output.parent.rglob("checkpoint.npz"))
+
+
+def test_ctrl_c_is_not_swallowed_by_a_destructor(heat, output, monkeypatch):
+    class Pressed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    advance = Trajectory.advance_to
+    monkeypatch.setattr(Trajectory, "advance_to", lambda *arguments: Pressed() and advance(*arguments))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            heat(times=[1], output=output)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert output.with_name("run_frames").joinpath("checkpoint.npz").exists()
 
 
 def test_a_full_disk_at_any_write_leaves_a_run_that_resumes(heat, tmp_path, monkeypatch):

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from subprocess import CalledProcessError
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
-from matplotlib.animation import FFMpegWriter, PillowWriter
+import numpy as np
+from matplotlib.animation import FFMpegWriter
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from femtaxis.domains.arguments import positive
 from femtaxis.errors import FemtaxisError
@@ -33,34 +38,49 @@ def write_movie(run: Run, path: str | os.PathLike[str], field: str | None, fps: 
         positive(fps, "fps"),
     )
     check_frames(run)
-    figure = Figure(layout="constrained")
+    figure = Figure(layout="constrained", dpi=_DPI)
     axes = field_axes(figure, run.domain, fields)
-    writer: Any
-    settings: Any = {}
-    if file.suffix.lower() == ".gif":
-        # Pillow holds every picture until the end.
-        needed = 5 * len(run) * figure.get_size_inches().prod() * _DPI**2
-        check_memory(needed, f"A GIF of {len(run):,} frames", "Write an .mp4 instead.")
-        writer = PillowWriter(fps=fps)  # type: ignore[arg-type]
-    else:
-        settings["animation.ffmpeg_path"] = _ffmpeg()
-        writer = FFMpegWriter(fps=fps, codec="h264")  # type: ignore[arg-type]
-    scene = labelled_scene(run[0], axes, colour_scales(run, fields, cmap))
+
+    def drawn() -> Iterator[None]:
+        scene = labelled_scene(run[0], axes, colour_scales(run, fields, cmap))
+        for state in run:
+            scene.show(state)
+            yield
+            # Laying out each frame anew would be slow, and would make the axes jitter.
+            figure.set_layout_engine("none")
+
+    with replacing(file) as partial:
+        if file.suffix.lower() == ".gif":
+            # Pillow holds every picture until the end.
+            needed = 2 * len(run) * figure.get_size_inches().prod() * _DPI**2
+            check_memory(needed, f"A GIF of {len(run):,} frames", "Write an .mp4 instead.")
+            _write_gif(figure, drawn(), partial, fps)
+        else:
+            _write_mp4(figure, drawn(), partial, fps)
+
+
+def _write_gif(figure: Figure, frames: Iterator[None], file: Path, fps: float) -> None:
+    canvas = FigureCanvasAgg(figure)
+
+    def picture() -> Image.Image:
+        canvas.draw()
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        # The default keeps the commonest colours, and so flattens the peaks and the end of the colour bar.
+        return image.quantize(256, Image.Quantize.MAXCOVERAGE)
+
+    pictures = (picture() for _ in frames)
+    milliseconds = int(np.clip(1000 / fps, 20, 600_000))  # browsers show shorter frames for longer
+    next(pictures).save(file, save_all=True, append_images=pictures, duration=milliseconds, loop=0)
+
+
+def _write_mp4(figure: Figure, frames: Iterator[None], file: Path, fps: float) -> None:
+    writer = FFMpegWriter(fps=fps, codec="h264")  # type: ignore[arg-type]
     try:
-        with (
-            matplotlib.rc_context(settings),
-            replacing(file) as partial,
-            writer.saving(figure, partial, _DPI),
-        ):
-            for state in run:
-                scene.show(state)
+        with matplotlib.rc_context({"animation.ffmpeg_path": _ffmpeg()}), writer.saving(figure, file, _DPI):
+            for _ in frames:
                 writer.grab_frame()
-                # Laying out each frame anew would be slow, and would make the axes jitter.
-                figure.set_layout_engine(None)
     except CalledProcessError as error:
-        raise FemtaxisError(
-            f"ffmpeg could not write {file}: {error.stderr}\nA .gif needs no ffmpeg."
-        ) from error
+        raise FemtaxisError(f"ffmpeg failed: {error.stderr}\nA .gif needs no ffmpeg.") from error
 
 
 def _ffmpeg() -> str:

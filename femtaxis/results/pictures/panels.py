@@ -126,7 +126,9 @@ class Solid:
         ax.add_collection3d(self._artist)
         for axis, *ends in zip("xyz", low - margin, high + margin, strict=True):
             ax.set(**{f"{axis}lim": ends, f"{axis}label": axis_label(domain, axis)})
-            getattr(ax, f"{axis}axis").set_major_locator(MaxNLocator(3))
+            ruler = getattr(ax, f"{axis}axis")
+            ruler.set_major_locator(MaxNLocator(3))
+            ruler.labelpad = 12 if axis == "x" else 6
         ax.set_box_aspect(shape, zoom=0.85)
 
     def show(self, values: NDArray) -> None:
