@@ -19,8 +19,8 @@ _FEW = 30  # up to this many modes, it is quicker to find them all from the bott
 class Laplacian:
     """K φ = μ M φ on a space, with φ = 0 at the ``held`` nodes.
 
-    ``values`` are the positive eigenvalues known so far. They include every distinct eigenvalue within the
-    ``covered`` intervals of μ, so a large domain needs only the slices that a question touches.
+    ``values`` are the positive eigenvalues known so far. They include the ends of the ``covered``
+    intervals of μ and all that lie within, so a large domain needs only the slices that a question touches.
     """
 
     def __init__(self, space: Space, held: NDArray) -> None:
@@ -59,16 +59,21 @@ class Laplacian:
         return any(low <= mu <= high for low, high in self.covered)
 
     def explore(self, mu: float) -> None:
-        """Learn the eigenvalues around ``mu``, so that it is covered."""
-        if not self.covers(mu) and not self._reach_from_below(mu):
-            # Repeated visits take ever larger slices.
-            count = min(_SLICE * (1 + len(self._slices) // 2), 64, self.size // 4)
-            values, vectors = self._pencil.nearest(mu, count)
-            self._slices.append((values, vectors))
-            radius = np.abs(values - mu).max()
-            self.covered.append((min(values[0], mu - radius), max(values[-1], mu + radius)))
-            if values[0] > mu or values[-1] < mu:
-                self._bracket(mu, values)
+        """Learn the eigenvalues on both sides of ``mu``, so that it is covered."""
+        # Repeated visits take ever larger slices.
+        count = min(_SLICE * (1 + len(self._slices) // 2), 64)
+        while not self.covers(mu) and not self._reach_from_below(mu):
+            if count > self.size // 4:
+                self._extend(self.size)
+                return
+            self._slices.append(self._pencil.nearest(mu, count))
+            low, high = self._slices[-1][0][[0, -1]]
+            if mu < low and self.count_below(mu) == self.zeros:
+                low = 0
+            if mu > high and self.count_below(mu) == self.size:
+                high = math.inf
+            self.covered.append((low, high))
+            count *= 3
 
     def count_below(self, mu: float) -> int:
         """Return the number of eigenvalues below a positive ``mu``, with zeros and copies."""
@@ -94,18 +99,6 @@ class Laplacian:
         domain = self.space.domain
         ball = math.pi ** (domain.dim / 2) / math.gamma(domain.dim / 2 + 1)
         return self.zeros + ball * domain.measure * (math.sqrt(mu) / (2 * math.pi)) ** domain.dim
-
-    def _bracket(self, mu: float, values: NDArray) -> None:
-        """Find the neighbour of ``mu`` on the side where a slice had none, if there is one."""
-        below = self.count_below(mu)
-        if below == self.size:
-            self.covered.append((mu, math.inf))
-        elif below == self.zeros:
-            self.covered.append((0, mu))
-        else:
-            low, high = self.covered[-1]
-            beyond = low * (1 - 1e-6) if values[0] > mu else high * (1 + 1e-6)
-            self.explore(max(beyond, 0))
 
     def _reach_from_below(self, mu: float) -> bool:
         """Extend the lowest eigenvalues past ``mu`` if that is cheap, and tell whether they now reach it."""

@@ -22,6 +22,10 @@ _MOST_RUNS = 60
 _ODDS = 1e4  # against missing an eigenvalue that lies at the very limit of a witness's reach
 
 
+class Crowded(FemtaxisError):
+    """The eigenvalues asked for lie too close to others to be told apart."""
+
+
 @dataclass(frozen=True)
 class Rightmost:
     """Eigenvalues by falling real part, with both members of a complex pair and every copy of a double one."""
@@ -78,7 +82,7 @@ def rightmost(
         if search.run(inverse):
             return search.result(inverse, search.locked)
         if evolution.size > _LARGEST_DENSE_SIZE:
-            raise FemtaxisError(
+            raise Crowded(
                 f"The rightmost eigenvalues did not converge: too many crowd around {search.doubt:.4g}. "
                 "That happens when a field does not diffuse, or when hundreds of modes grow at nearly the same "
                 "rate. Give every field some diffusion, or use a coarser mesh or a smaller domain."
@@ -100,6 +104,8 @@ class _Search:
         """Return a basis for the successors of some eigenvectors. It is empty if they do not settle."""
         known = self._evolution.inward(previous.vectors)
         start = (known.real + known.imag).sum(axis=1)
+        # The noise lets a neighbour that has overtaken them show itself.
+        start += 0.1 * start.std() * self._random.standard_normal(len(start))
         arnoldi = Arnoldi(inverse, complex(inverse.shift), start, self._evolution.fixed, 80, 1e-6)
         while not arnoldi.is_full:
             witness = arnoldi.advance(5)

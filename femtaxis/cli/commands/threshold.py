@@ -17,7 +17,11 @@ TABLE = "threshold"
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to search, in this order.")
 def command(
-    case_file: str, changes: tuple[str, ...], as_json: bool, parameter: str | None, between: tuple[float, float] | None
+    case_file: str,
+    changes: tuple[str, ...],
+    as_json: bool,
+    parameter: str | None,
+    between: tuple[float, float] | None,
 ) -> None:
     """Find where the steady state of a case file gains or loses its stability.
 

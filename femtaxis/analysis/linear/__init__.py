@@ -1,0 +1,1 @@
+"""Linear stability: mode by mode where the modes decouple, and of the whole operator elsewhere."""

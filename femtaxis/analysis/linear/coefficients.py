@@ -1,0 +1,195 @@
+"""A model linearised about a constant state, and whether its modes then decouple.
+
+With the scalar fields ∝ cos kx and the vector fields ∝ k sin kx, the linearised equations are
+a' = (J − μ D) a with μ = k². Without vector fields, the same holds for any mode of the Laplacian.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.discretize.sampling import form_on
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.form import Form
+from femtaxis.equations.model import Model
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.symbols import ZERO, T, derivative
+from femtaxis.equations.totals import conserved_totals
+from femtaxis.errors import FemtaxisError
+
+from .relation import Relation
+
+Numbers = Mapping[sympy.Symbol, Any]
+
+
+class Coefficients:
+    """The components here are the scalar fields and the first component of each vector field."""
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.columns = [columns[0] for columns in form.columns.values()]
+        self._components = components = [form.components[column] for column in self.columns]
+        self.elliptic = np.array([c.elliptic for c in components])
+        self.vector = np.array([c.field in form.structure.vectors for c in components])
+        velocities = [c.symbol for c in form.components if c.field in form.structure.vectors]
+        self._at_rest = dict.fromkeys([*form.slopes, *velocities], ZERO)
+        self._rates = [c.source.xreplace(self._at_rest) for c in components]
+        self._reaction, self._diffusion, self._breaks_parity = [], [], False
+        for (a, a_is_vector), (b, b_is_vector) in product(
+            zip(components, self.vector, strict=True), repeat=2
+        ):
+            local, spread = self._slope(a.source, b.symbol), self._slope(a.flux[0], b.gradient[0])
+            drift = self._slope(a.flux[0], b.symbol), self._slope(a.source, b.gradient[0])
+            alike = a_is_vector == b_is_vector
+            self._breaks_parity |= any(term != 0 for term in (drift if alike else (local, spread)))
+            self._reaction.append(local if alike else -sum(drift) if a_is_vector else ZERO)
+            self._diffusion.append(spread if alike else -sum(drift) if b_is_vector else ZERO)
+        used = set().union(*(term.free_symbols for term in (*self._rates, *self._reaction, *self._diffusion)))
+        #: The symbols on which the constant states depend.
+        self.kinetic = set().union(*(rate.free_symbols for rate in self._rates))
+        #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
+        self.varying = used - {*form.symbols, *form.numbers}
+
+    def is_uniform(self) -> bool:
+        """Tell whether constant states exist, and their linearisation is the same at all places and angles."""
+        if self.varying or self._breaks_parity or (self.vector.any() and self.form.dim > 1):
+            return False
+        zeros = [rate for rate, is_vector in zip(self._rates, self.vector, strict=True) if is_vector]
+        for a, is_vector in zip(self._components, self.vector, strict=True):
+            current = [part.xreplace(self._at_rest) for part in a.flux]
+            if is_vector and current[0].free_symbols <= {*self.form.symbols, *self.form.numbers}:
+                continue  # a uniform pressure moves nothing
+            zeros += current
+        for a, b in product(self._components, repeat=2):
+            for j, k in product(range(self.form.dim), repeat=2):
+                isotropic = self._slope(a.flux[0], b.gradient[0]) if j == k else ZERO
+                zeros.append(self._slope(a.flux[j], b.gradient[k]) - isotropic)
+            zeros += [self._slope(a.source, slope) for slope in b.gradient[1:]]
+        return all(term == 0 for term in zeros)
+
+    def totals(self, numbers: Numbers, values: NDArray) -> NDArray:
+        """Return the weights (totals, components) of what the sources conserve. Any ``values`` will do."""
+        # A total makes J singular everywhere, so a regular J saves the symbolic search.
+        slopes = self._evaluated(self._reaction, numbers, values).reshape(len(values), -1)
+        slopes = slopes[~self.vector][:, ~self.vector]
+        if (
+            np.isfinite(slopes).all()
+            and abs(np.linalg.det(slopes)) > 1e-9 * np.abs(slopes).sum(axis=1).prod()
+        ):
+            return np.empty((0, len(values)))
+        rates = {
+            c.symbol: r for c, r, v in zip(self._components, self._rates, self.vector, strict=True) if not v
+        }
+        scalar_weights = conserved_totals(self.form, rates, numbers, 1.0)[0]
+        weights = np.zeros((len(scalar_weights), len(self.columns)))
+        weights[:, ~self.vector] = scalar_weights
+        return weights
+
+    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> Relation:
+        reaction, diffusion = (self._evaluated(m, numbers, values) for m in (self._reaction, self._diffusion))
+        if not (np.isfinite(reaction).all() and np.isfinite(diffusion).all()):
+            raise FemtaxisError(
+                f"The equations cannot be linearised at {self.describe(values)}: a derivative is NaN or "
+                "infinite there. Look for a division by zero, or a root or logarithm of zero."
+            )
+        shape = (len(values),) * 2
+        relation = Relation(
+            reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals
+        )
+        own = (relation.reaction - np.e * relation.diffusion)[self.elliptic][:, self.elliptic]
+        if own.size and np.linalg.det(own) == 0:
+            raise FemtaxisError(
+                "An elliptic field is not determined by the others. Give it diffusion or a decay term."
+            )
+        return relation
+
+    def root(self, numbers: Numbers, guess: NDArray, totals: NDArray, masses: NDArray) -> NDArray | None:
+        """Return the constant state that Newton's method finds from a guess, or None."""
+        values, scalar = guess.astype(float), ~self.vector
+        for _ in range(40):
+            misfit = np.append(
+                self._evaluated(self._rates, numbers, values)[scalar], totals @ values - masses
+            )
+            if not misfit.any():
+                return values
+            slopes = self._evaluated(self._reaction, numbers, values).reshape(len(values), -1)
+            scales = np.maximum(np.abs(values), np.abs(guess))
+            scales[scales == 0] = scales.max() or 1
+            matrix = (np.vstack([slopes[scalar], totals]) * scales)[:, scalar]
+            if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
+                return None
+            sizes = np.maximum(np.abs(matrix).sum(axis=1), np.abs(misfit))
+            sizes[sizes == 0] = 1
+            step = np.linalg.lstsq(matrix / sizes[:, None], -misfit / sizes, rcond=1e-14)[0]
+            values[scalar] += scales[scalar] * step / max(1, np.abs(step).max())
+            if np.abs(step).max() < 1e-10:
+                values[np.abs(values) < 1e-14 * scales] = 0
+                return values if np.abs(misfit / sizes).max() < 1e-8 else None
+        return None
+
+    def is_within_bounds(self, numbers: Numbers, values: NDArray) -> bool:
+        return all(
+            (c.lower is None or value >= compute(c.lower, numbers))
+            and (c.upper is None or value - 1e-12 * abs(value) <= compute(c.upper, numbers))
+            for c, value in zip(self._components, values, strict=True)
+        )
+
+    def describe(self, values: NDArray) -> str:
+        return ", ".join(
+            f"{c.field} = {value:.8g}" for c, value in zip(self._components, values, strict=True)
+        )
+
+    def _slope(self, expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+        return derivative(expression, symbol).xreplace(self._at_rest)
+
+    def _evaluated(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
+        known = {**numbers, **{c.symbol: value for c, value in zip(self._components, values, strict=True)}}
+        return np.array([compute(expression, known) for expression in expressions], dtype=float)
+
+
+coefficients_of = lru_cache(maxsize=128)(Coefficients)
+
+
+def checked_form(model: Model, domain: Domain | None) -> Form:
+    """Return the model's form, if it is one whose steady states can be stable or unstable."""
+    if domain is not None:
+        form = form_on(model, domain)
+    elif isinstance(model, Model):
+        form = model._form()
+    else:
+        raise FemtaxisError(f"A model is needed here, not {model!r:.60}. Use ft.Model or call a preset.")
+    terms = [term for c in form.components for term in (c.source, *c.flux)]
+    terms += [value for condition in form.conditions for value in condition.values.values()]
+    if any(T in term.free_symbols for term in terms):
+        raise FemtaxisError(
+            "The model depends on t, so it has no steady state whose stability could be found. Replace the "
+            "varying coefficient by a number with with_parameters(), or use ft.simulate."
+        )
+    if all(component.elliptic for component in form.components):
+        raise FemtaxisError(
+            "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."
+        )
+    return form
+
+
+def decouples(model: Model, domain: Domain | None) -> bool:
+    """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
+    form = checked_form(model, domain)
+    held: dict[str, set[int]] = {field: set() for field in model.vectors}
+    for given, condition in zip(model.boundary, form.conditions, strict=True):
+        field = model._field(given.field)
+        walls = [] if domain is None else domain.boundary_facets_named(given.on).ravel().tolist()
+        if any(value != 0 for value in condition.values.values()) or condition.dirichlet != (field in held):
+            return False
+        if condition.dirichlet:
+            held[field].update(walls or [-1] * (given.on is None))
+    if held:
+        ends = {-1} if domain is None else set(domain.boundary_facets.ravel().tolist())
+        if any(vertices != ends for vertices in held.values()):
+            return False
+    return coefficients_of(form).is_uniform()

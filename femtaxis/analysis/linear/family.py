@@ -1,0 +1,77 @@
+"""One steady state as a function of a parameter, and the places where its stability changes."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+
+from .following import Lost
+
+SCALE = "scale"
+
+
+class Change(NamedTuple):
+    """At ``value`` the ``eigenvalue`` crosses the imaginary axis."""
+
+    value: float
+    eigenvalue: complex
+    mu: float | None = None  # on the domain as it was given, not scaled
+    listed: bool = False  # whether mu is one of the domain's computed eigenvalues
+
+    @property
+    def frequency(self) -> float:
+        return abs(self.eigenvalue.imag)
+
+    @property
+    def kind(self) -> str:
+        return "hopf" if self.frequency else "steady"
+
+
+def setting(model: Model, domain: Domain | None, parameter: str, value: float) -> tuple[Model, Domain | None]:
+    """Return the model and the domain at one value of a parameter."""
+    if parameter != SCALE:
+        return model.with_parameters(**{parameter: value}), domain
+    return model, domain if domain is None or value == 1 else domain.scaled(value)
+
+
+class Family(ABC):
+    def __init__(self, parameter: str, span: float) -> None:
+        self.parameter, self.span = parameter, span
+
+    @abstractmethod
+    def is_stable(self, value: float) -> bool:
+        """Tell whether nothing grows. An ill-posed model is an error."""
+
+    @abstractmethod
+    def error(self, change: Change) -> float:
+        """Return an estimate of the distance from a change to that of the exact equations and domain."""
+
+    @abstractmethod
+    def check_resolution(self, value: float) -> bool:
+        """Warn if the mesh is too coarse for the modes that mattered up to here, and tell whether it is."""
+
+    @abstractmethod
+    def _first_change(self, start: float, stop: float) -> Change | None:
+        """Return the first change. This raises `Lost` if the state ends before one is found."""
+
+    @abstractmethod
+    def _slowest(self, value: float) -> Change:
+        """Return the eigenvalue that vanishes where the state meets another."""
+
+    def first_change(self, start: float, stop: float) -> Change | None:
+        try:
+            return self._first_change(start, stop)
+        except Lost as lost:
+            end = lost.last
+        has_moved = abs(end - start) > 1e-7 * self.span
+        if has_moved and (change := self._first_change(start, end)):
+            return change
+        if abs(stop - end) <= 1e-5 * self.span:
+            return None
+        if has_moved and self.is_stable(start):
+            # At a fold, or where it merges with a state on the bound, stability ends with the state itself.
+            last, earlier = self._slowest(end), self._slowest(end + 0.2 * (start - end))
+            if abs(last.eigenvalue) < 0.05 * abs(earlier.eigenvalue):
+                return last._replace(eigenvalue=0j)
+        raise Lost(self.parameter, end)
