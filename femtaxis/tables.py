@@ -20,13 +20,18 @@ from .textfiles import existing_file, read_text
 # In order of preference: a comma inside a row split by any of the first three is part of a number.
 _SEPARATORS = "\t;|, "
 _MISSING = {"", "-", ".", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata"}
+_TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "mean", "average"}
+_TOP_ROWS = 200
 _STARTS_A_NUMBER = re.compile(r"[+\-−–]?[.,]?\d[^\t;|]*")
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }
+
+_Row = tuple[int, list[str]]  # a line number and its cells
 
 
 def heading_key(heading: str) -> str:
@@ -100,8 +105,8 @@ class Table:
 def read_table(path: str | Path, *, headings: Collection[str] = ()) -> Table:
     """Read a CSV file with at least two columns of numbers.
 
-    Titles, comments, empty rows and closing notes are skipped. The header is the last row above the numbers
-    that holds one of the `heading_key` values in ``headings``, or else the last with several cells.
+    Titles, comments, empty rows, and notes and totals at the end are skipped. The header is the row near the
+    top with the most `heading_key` values from ``headings``, or else the row of text just above the numbers.
     """
     file = existing_file(path)
     check_memory(30 * file.stat().st_size, f"Reading the table {file.name}", "Keep fewer rows or columns.")
@@ -111,22 +116,12 @@ def read_table(path: str | Path, *, headings: Collection[str] = ()) -> Table:
         rows = list(_rows(text, separator))
     except csv.Error as error:
         raise FemtaxisError(f"{file.name} is not a CSV file ({error}). Look for a stray quote.") from error
-    numeric = [index for index, (_, cells) in enumerate(rows) if _count_numbers(cells) >= 2]
-    if not numeric:
+    header, rows = _split_off_header(rows, headings)
+    data = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
+    if not any(_count_numbers(rows[index][1]) >= 2 for index in data):
         raise FemtaxisError(f"{file.name} has no row with two or more numbers. Save one point on each row.")
-    above = [index for index in range(numeric[0]) if len(rows[index][1]) >= 2]
-    named = [index for index in above if any(heading_key(cell) in headings for cell in rows[index][1])]
-    header = rows[(named or above)[-1]][1] if above else []
-    # Rows cut short at either end stay, to be reported; notes and totals begin with a word.
-    first, last = numeric[0], numeric[-1]
-    while first and _STARTS_A_NUMBER.fullmatch(rows[first - 1][1][0]) and header and first - 1 > above[0]:
-        first -= 1
-    while last + 1 < len(rows) and _STARTS_A_NUMBER.fullmatch(rows[last + 1][1][0]):
-        last += 1
-    body = [row for row in rows[first : last + 1] if row[1] != header and not _is_comment(row[1])]
-    width = len(header) if named else max(len(cells) for _, cells in body)
-    if len(header) != width:
-        header = []
+    body = [row for row in rows[data[0] : data[-1] + 1] if row[1] != header and not _is_comment(row[1])]
+    width = len(header) or max(len(cells) for _, cells in body)
     for line, cells in body:
         if len(cells) > width:
             raise FemtaxisError(
@@ -154,12 +149,12 @@ def as_cell(value: object) -> str:
     return f"'{text}" if re.match(r"[\t\r]|\s*[=+\-@]", text) else text
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, separator: str) -> Iterator[_Row]:
     """Yield the line number and the cells of each row that is not empty, without trailing empty cells."""
     if separator == " ":
         text = re.sub(r"(?m)^[ \t]+", "", text).replace("\t", " ")
-    # Strict, or an unclosed quote would swallow the rows after it.
     text = re.sub(rf'" +(?=[{separator}\n])', '"', text)
+    # Strict, or an unclosed quote would swallow the rows after it.
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     for row in reader:
         cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
@@ -167,6 +162,27 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
             cells.pop()
         if cells:
             yield reader.line_num, cells
+
+
+def _split_off_header(rows: list[_Row], headings: Collection[str]) -> tuple[list[str], list[_Row]]:
+    """Return the headings, if there are any, and the rows below them."""
+    top = [cells[1:] if cells[0] == "#" else cells for _, cells in rows[:_TOP_ROWS]]
+    known = [sum(heading_key(cell) in headings for cell in cells) * (len(cells) > 1) for cells in top]
+    if any(known):
+        index = known.index(max(known))
+        return top[index], rows[index + 1 :]
+    first = next((index for index, cells in enumerate(top) if _count_numbers(cells) >= 2), 0)
+    while first and len(top[first - 1]) == len(top[first]):
+        if not _count_numbers(top[first - 1]):
+            return top[first - 1], rows[first:]
+        first -= 1
+    return [], rows[first:]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Tell a row of data, even a faulty one, which must be reported, from units, notes and totals."""
+    remark = heading_key(cells[0]) in _TOTALS or re.match(r"[^\W\d]+: ", cells[0])
+    return not remark and _count_numbers(cells) > 0
 
 
 def _fit(text: str, separator: str) -> tuple[int, int]:
@@ -189,7 +205,8 @@ def _count_numbers(cells: list[str]) -> int:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and cells[0].casefold() not in _MISSING
+    """Spreadsheet errors such as #N/A and #DIV/0! begin like a comment, and so may the label "#3"."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|\d+)", cells[0])
 
 
 def _tidy(cell: str) -> str:

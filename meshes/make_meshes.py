@@ -59,7 +59,7 @@ def reserve():
         domain = ft.domains.read(outline, size=0.4, crs="none")
     outer = domain.boundaries["outer"]
     x, y = domain.points[outer].mean(axis=1).T
-    road = y < 1e-6
+    road = y < 0.05
     bank = ~road & (x < 1.5) & (y < 20)
     boundaries = {
         "river": outer[bank],

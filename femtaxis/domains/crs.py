@@ -51,7 +51,7 @@ def on_earth(crs: Any) -> bool:
 
 
 def chosen_system(declared: Any, given: Any, source: str) -> Any:
-    """Return the system the user has ``given``, else the one the file ``source`` has ``declared``, or None."""
+    """Return the system the user has ``given``, else the one ``source`` has ``declared``, or None."""
     if is_plain(given):
         return None
     if given is None:

@@ -29,9 +29,9 @@ class Map:
     ``fill`` is ``"nearest"`` or a number.
 
     ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
-    classes such as land cover. ``band`` picks a band of a GeoTIFF, counting from 1, and ``column`` a column of
-    a CSV file. ``nodata`` is a number that marks missing data besides those the file declares. ``crs`` is the
-    map's coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
+    classes such as land cover. ``band`` picks a band of a GeoTIFF, counting from 1, and ``column`` a
+    column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the map's
+    coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
     """
 
     def __init__(
@@ -105,9 +105,9 @@ class Map:
                 'up. Read the domain with crs=, or give the map crs="none" if both use the same coordinates.'
             )
         if self._crs is None and not self._plain and (domain.crs is not None or domain.scale != 1):
-            own = "kilometres" if domain.scale == 1 else "coordinates, after scaling"
+            own = "own kilometres" if domain.scale == 1 else "coordinates, after scaling"
             warn(
-                f"{self.path.name} names no coordinate system, so it is taken to be in the domain's own {own}. "
+                f"{self.path.name} names no coordinate system, so it is taken to be in the domain's {own}. "
                 'Give the map its crs=, such as "EPSG:4326" for degrees, or crs="none" to confirm.'
             )
 

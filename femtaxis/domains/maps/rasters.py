@@ -12,8 +12,8 @@ from ...limits import check_memory
 from ..crs import Floats, from_domain, full_turn
 from ..domain import Domain
 
-# A point takes the value of a pixel whose centre is this near: one pixel beyond its edge.
-_REACH = 1.5
+# A point takes the value of a pixel whose centre is this near: one pixel beyond its corner.
+_REACH = 1.75
 # Rounding must not put a point on the raster's edge outside it (pixels).
 _ROUNDING = 1e-6
 _BYTES_PER_PIXEL = 20
@@ -89,7 +89,7 @@ class Raster:
 
 
 def _interpolate(window: Floats, pixels: Floats, method: str) -> Floats:
-    """Return the value of each point's own pixel, or the weighted mean of the four around it that have data."""
+    """Return the value of each point's own pixel, or a weighted mean of those around it with data."""
     last = np.array(window.shape[::-1]) - 1
 
     def value(index: Floats) -> Floats:

@@ -49,7 +49,7 @@ class Features:
         rings = [shapely.get_coordinates(line) for line in (*every, *joined) if line.is_closed]
         if not (enclosed := nested(rings)):
             raise FemtaxisError(
-                f"{self.source} has no polygons or closed lines. Draw the habitat as a polygon and export that."
+                f"{self.source} has no polygons or closed lines. Export the habitat as a polygon."
             )
         if open_lines := sum(not line.is_closed for line in joined):
             warn(f"{open_lines} of the lines in {self.source} do not close, and were left out.")

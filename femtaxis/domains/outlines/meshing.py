@@ -1,6 +1,7 @@
 """The steps from an outline to a Domain."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -118,10 +119,10 @@ def _boundaries(mesh: Triangles) -> dict[str, Indices]:
     edges, bordering = mesh.layout.edges()
     facets = edges[bordering == 1]
     number = {point: index for index, point in enumerate(map(tuple, mesh.layout.points.tolist()))}
-    on_holes = set()
+    on_holes: set[frozenset[int | None]] = set()
     for island in shapely.get_parts(shapely.union_all(mesh.layout.polygons())):
         for hole in island.interiors:
             ring = [number.get(point) for point in hole.coords]
-            on_holes.update(map(frozenset, zip(ring, ring[1:], strict=False)))
+            on_holes.update(map(frozenset, pairwise(ring)))
     inner = np.array([frozenset(facet) in on_holes for facet in facets.tolist()])
     return {name: part for name, part in (("outer", facets[~inner]), ("holes", facets[inner])) if len(part)}

@@ -32,17 +32,18 @@ def placed(
     if crs is not None and (turn := full_turn(crs)):
         step = float(np.clip(_DEGREES_PER_SIZE * size, *_STEP_LIMITS))
         shapes = np.array([_continuous(shape, turn, step) for shape in shapes])
-    flat = shapes if crs is None else shapely.transform(shapes, lambda xy: transform(xy, crs, target))
-    valid = enclosing(
-        [
-            Piece(part, piece.name)
-            for shape, piece in zip(flat, pieces, strict=True)
-            for part in repaired(shape)
-        ],
-        source,
-    )
-    # Faults are reported in the file's own coordinates, where a sound ring round a pole also crosses itself.
-    report_repairs(shapes[~shapely.is_valid(shapes) & ~_rounds_a_pole(shapes, crs)], source)
+    # A sound ring round a pole crosses itself in degrees, so it is judged only after projection.
+    polar = _rounds_a_pole(shapes, crs)
+    valid = []
+    for shape, piece, as_it_is in zip(shapes, pieces, polar, strict=True):
+        valid += [Piece(part, piece.name) for part in ([shape] if as_it_is else repaired(shape))]
+    if crs is not None and valid:
+        flat = shapely.transform([piece.shape for piece in valid], lambda xy: transform(xy, crs, target))
+        valid = [
+            Piece(part, p.name) for shape, p in zip(flat, valid, strict=True) for part in repaired(shape)
+        ]
+    valid = enclosing(valid, source)
+    report_repairs(shapes[~shapely.is_valid(shapes) & ~polar], source)
     return valid, target
 
 
@@ -70,7 +71,7 @@ def _system(features: Features, given: Any, points: Floats) -> Any:
     far_from_origin = np.abs(points).max() > 2 * np.ptp(points, axis=0).max()
     if features.usual_crs is None and far_from_origin and (np.abs(points) <= 180).all():
         warn(
-            f"{features.source} names no coordinate system, so its coordinates are taken as plain lengths, but "
+            f"{features.source} names no coordinate system, so its numbers are taken as plain lengths, but "
             'they look like degrees. Give crs="EPSG:4326" for longitude then latitude, or crs="none".'
         )
     return features.usual_crs
@@ -86,8 +87,9 @@ def _continuous(shape: Any, turn: float, step: float) -> Any:
         lon = lon + turn * np.round((np.unwrap(lon, period=turn) - lon) / turn)
         if rings:
             lon += turn * np.round((rings[0][:, 0].mean() - lon.mean()) / turn)
-        path = shapely.segmentize(shapely.LineString(np.column_stack([lon, lat])), step)
-        rings.append(shapely.get_coordinates(path) if path.length else np.column_stack([lon, lat]))
+        path = shapely.LineString(np.column_stack([lon, lat]))
+        cut = shapely.get_coordinates(shapely.segmentize(path, step)) if path.length > step else []
+        rings.append(np.array(cut if len(cut) > len(lon) else path.coords))
     return shapely.Polygon(rings[0], rings[1:])
 
 

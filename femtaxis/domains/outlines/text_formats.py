@@ -13,6 +13,7 @@ import shapely
 
 from ...errors import FemtaxisError
 from ...limits import check_memory
+from ...tables import Table
 from ...textfiles import read_text
 from ..crs import LON_LAT, Floats
 from ..gis_files import damaged
@@ -20,7 +21,20 @@ from ..point_tables import read_points
 from .features import Features, nested
 
 # Columns of a CSV outline whose value changes where a new ring starts.
-_RING_HEADINGS = {"ring", "part", "piece", "polygon", "group", "hole", "island", "l1", "l2", "l3", "shapeid"}
+_RING_HEADINGS = {
+    "ring",
+    "part",
+    "piece",
+    "polygon",
+    "group",
+    "hole",
+    "island",
+    "l1",
+    "l2",
+    "l3",
+    "id",
+    "fid",
+}
 _NAME_HEADINGS = {"name", "region"}
 
 
@@ -118,13 +132,8 @@ def read_csv(path: Path, crs: Any, attribute: str | None) -> Features:
     found = read_points(path, crs)
     table = found.table
     naming = [c for c, heading in enumerate(table.header) if heading.casefold() == str(attribute).casefold()]
-    naming = naming or table.find(_NAME_HEADINGS)[:1]
-    splitting = table.find(_RING_HEADINGS) + [
-        # An id counts only if it repeats: it may also number the rows.
-        column
-        for column in table.find({"id", "fid"})
-        if 3 * len({row[column] for row in table.rows}) <= len(table.rows)
-    ]
+    naming = naming or _repeating(table, _NAME_HEADINGS)[:1]
+    splitting = _repeating(table, _RING_HEADINGS)
     labels = [(tuple(row[c] for c in naming), tuple(row[c] for c in splitting)) for row in table.rows]
     rings: dict[tuple[str, ...], list[Floats]] = {}
     for (name, _), group in itertools.groupby(range(len(labels)), key=labels.__getitem__):
@@ -132,14 +141,19 @@ def read_csv(path: Path, crs: Any, attribute: str | None) -> Features:
         for ring in _closed_runs(found.points, rows):
             if len(ring) < 3:
                 raise FemtaxisError(
-                    f"The ring that starts on line {table.lines[ring[0]]} of {path.name} has fewer than three "
-                    "points. List the corners of each ring in order, under one name."
+                    f"The ring that starts on line {table.lines[ring[0]]} of {path.name} has fewer than "
+                    "three points. List the corners of each ring in order, under one name."
                 )
             rings.setdefault(name, []).append(found.points[ring])
     headings = [table.header[column] for column in naming]
     shapes = [shapely.GeometryCollection(nested(group)) for group in rings.values()]
     attributes = [dict(zip(headings, name, strict=True)) for name in rings]
     return Features(path.name, shapes, attributes, usual_crs=found.crs)
+
+
+def _repeating(table: Table, headings: set[str]) -> list[int]:
+    """Return the columns with these headings that label rings, not single corners."""
+    return [c for c in table.find(headings) if 3 * len({row[c] for row in table.rows}) <= len(table.rows)]
 
 
 def _closed_runs(points: Floats, rows: list[int]) -> Iterator[list[int]]:
