@@ -14,6 +14,9 @@ from femtaxis.solvers.bdf import BDF
 _GUARD_ADVICE = (
     "Look for a ratio 0/0, or a root or logarithm of a negative number, and guard it with where() or max()."
 )
+_LEAK_ADVICE = (
+    "flux does not vanish there. Give the flux a factor that does (u, or volume_filling), or remove the bound."
+)
 
 
 class Diagnosis:
@@ -78,6 +81,12 @@ class Diagnosis:
 
     def failure(self, bdf: BDF, symptom: str) -> SimulationError:
         """Return the error for an integration that cannot go on."""
+        return SimulationError(self._explained(bdf, "stalled", symptom), bdf.t)
+
+    def warn_of_crawl(self, bdf: BDF, symptom: str) -> None:
+        self._warn_once(("crawl", 0), self._explained(bdf, "is crawling", symptom))
+
+    def _explained(self, bdf: BDF, event: str, symptom: str) -> str:
         t, y, width = bdf.t, bdf.y, self.system.width
         sizes = self._sizes(y)
         growth = sizes / np.where(
@@ -85,7 +94,6 @@ class Diagnosis:
         )
         unknown = int(np.nan_to_num(np.abs(bdf.trial - bdf.predicted) * bdf.weights).argmax())
         undefined = np.flatnonzero(~np.isfinite(bdf.corrector.residual))
-        event = "stalled"
         if blown_up := growth.max() > 1e4:
             i, event = int(growth.argmax()), "blew up"
             unknown = int(np.abs(y[i::width]).argmax()) * width + i
@@ -95,6 +103,8 @@ class Diagnosis:
             cause = "the solution grows without limit. Check the signs of the terms, or add saturation."
         elif len(undefined):
             unknown, cause = undefined[0], f"the equation becomes NaN or infinite. {_GUARD_ADVICE}"
+        elif leaks := self._leaks(y):
+            unknown, cause = leaks[0], f"the field is at its bound, but its {_LEAK_ADVICE}"
         elif any(c.free_symbols & self.system.form.unknowns for c in self._comparisons()):
             cause = (
                 "a where() on the fields switches back and forth. Smooth the switch, with tanh for example."
@@ -102,10 +112,9 @@ class Diagnosis:
         else:
             cause = "the equations are singular there, or the mesh is too coarse. Refine it, or loosen rtol."
         field, place = self._locate(unknown)
-        return SimulationError(
+        return (
             f"The simulation {event} at t = {t:.6g}: {symptom}. The trouble is in {field} at {place}, where "
-            f"{self._values_at(y, unknown)}. Likely cause: {cause}",
-            t,
+            f"{self._values_at(y, unknown)}. Likely cause: {cause}"
         )
 
     def warn_of_overshoot(self, t: float, y: NDArray) -> None:
@@ -113,23 +122,28 @@ class Diagnosis:
             field, place = self._locate(unknown)
             self._warn_once(
                 ("overshoot", i),
-                f"At t = {t:.6g}, {field} = {y[unknown]:.3g} at {place} has left its bounds [{self.lower[i]:g}, "
-                f'{self.upper[i]:g}]. The galerkin scheme cannot keep them: refine the mesh or use scheme="bounded".',
+                f"At t = {t:.6g}, {field} = {y[unknown]:.3g} at {place} has left its bounds "
+                f"[{self.lower[i]:g}, {self.upper[i]:g}]. The galerkin scheme cannot keep them: refine the "
+                'mesh, or use scheme="bounded".',
             )
 
-    def warn_of_hidden_errors(self, t: float, y: NDArray) -> None:
+    def warn_of_leaks(self, t: float, y: NDArray) -> None:
         """Warn if the scheme, and not the model, is what stops a field at its bound."""
+        for unknown in self._leaks(y):
+            field, place = self._locate(unknown)
+            self._warn_once(
+                ("leak", unknown % self.system.width),
+                f"At t = {t:.6g} the scheme holds {field} back from its bound at {place}, which the "
+                f"equations do not: its {_LEAK_ADVICE}",
+            )
+
+    def _leaks(self, y: NDArray) -> list[int]:
+        """Return an unknown for each field that is close to a bound at which its flux does not vanish."""
+        width, found = self.system.width, []
         for i, bound in self._leaky:
-            column, free = y[i :: self.system.width], ~self.system.held[i :: self.system.width]
-            near = np.flatnonzero(free & (np.abs(column - bound) < 0.01 * np.ptp(column)))
-            if len(near) and t > 0:
-                field, place = self._locate(near[0] * self.system.width + i)
-                self._warn_once(
-                    ("leak", i),
-                    f"At t = {t:.6g}, {field} has reached its bound {bound:g} at {place}, but its flux does not "
-                    "vanish there. The scheme holds it back, which the equations do not. Give the flux a factor "
-                    "that vanishes at the bound (u, or volume_filling), or remove the bound.",
-                )
+            near = ~self.system.held[i::width] & (np.abs(y[i::width] - bound) < 0.01 * np.ptp(y[i::width]))
+            found += (np.flatnonzero(near)[:1] * width + i).tolist()
+        return found
 
     def _warn_once(self, key: tuple[str, int], message: str) -> None:
         if key not in self._warned:

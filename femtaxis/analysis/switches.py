@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.sampling import Sampler, node_sites
 from femtaxis.discretize.system import System
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import Comparison, Less, T
+from femtaxis.equations.symbols import Comparison, Less, T, derivative
 
 _SAMPLES = 20_001
 _PLACES = 4  # at which a pulse that also depends on position is looked for
@@ -48,7 +48,7 @@ def switch_times(system: System, start: float, stop: float) -> list[tuple[float,
     for argument in sorted(arguments, key=sympy.count_ops):
         for values in places[: 1 if argument.free_symbols <= uniform else None]:
             peaks = np.union1d(
-                peaks, _changes(Less(argument.diff(T), sympy.S.Zero), values, np.union1d(grid, peaks))[0]
+                peaks, _changes(Less(derivative(argument, T), sympy.S.Zero), values, np.union1d(grid, peaks))[0]
             )
     grid, jumps = np.union1d(grid, peaks), {}
     for part in parts:

@@ -55,7 +55,7 @@ class Trajectory:
         )
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
         self._switches = deque(switch_times(system, self.start, self.stop))
-        self._window = (self.start, 0)
+        self._window_start, self._rough_steps = self.start, 0
         self._started = False
         with serial_blas():
             self._settle(self.start, y)
@@ -87,7 +87,8 @@ class Trajectory:
             else:
                 self._diagnosis.warn_of_overshoot(time, y)
         self._invariants.restore_totals(y)
-        self._diagnosis.warn_of_hidden_errors(time, y)
+        if time > self.start:
+            self._diagnosis.warn_of_leaks(time, y)
         return self.system.unpack(y)
 
     def _advance(self) -> None:
@@ -140,13 +141,17 @@ class Trajectory:
         bdf, counts = self._bdf, self._counts
         if not bdf.tolerance.sizes.max() < 1e100:
             raise self._diagnosis.failure(bdf, "the values passed 1e100")
+        self._rough_steps += bdf.order <= 2
         if counts["steps"] % _STALL_WINDOW == 0:
-            gained, rejected = bdf.t - self._window[0], counts["rejected_steps"] - self._window[1]
-            self._window = (bdf.t, counts["rejected_steps"])
+            gained, rough = bdf.t - self._window_start, self._rough_steps > 0.7 * _STALL_WINDOW
+            self._window_start, self._rough_steps = bdf.t, 0
             needed = _STALL_WINDOW * (self.stop - bdf.t) / max(gained, 1e-300)
-            # Small steps alone may be a fast phase of a long run. A stall also fails often, or gains nothing.
-            if needed > 1e6 and (rejected > 0.15 * _STALL_WINDOW or gained < 1e-6 * (bdf.t - self.start)):
-                raise self._diagnosis.failure(bdf, f"the end would take {needed:.0e} more steps")
+            symptom = f"the end would take {needed:.0e} more steps"
+            # Small steps alone may be a fast phase of a long run, but that is smooth and gains time.
+            if needed > 3e6 and (rough or gained < 1e-6 * (bdf.t - self.start)):
+                raise self._diagnosis.failure(bdf, symptom)
+            if needed > 5e4 and rough:
+                self._diagnosis.warn_of_crawl(bdf, symptom)
 
 
 def _checked_tolerances(rtol: float | None, atol: float | None) -> tuple[float, float]:

@@ -43,7 +43,7 @@ def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDA
     if needs_cells(form):
         cells, points = domain.cells, domain.points
         quantities = {
-            "gradient": lambda k, axis: gradients[k + 1, axis],
+            "gradient": lambda k, axis: gradients[k, axis],
             "weight": lambda a, b: weights[a, b],
             "tangent": lambda a, b, axis: points[cells[:, b], axis] - points[cells[:, a], axis],
             "held": lambda i, corner: held[cells[:, corner], i],

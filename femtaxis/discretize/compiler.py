@@ -18,7 +18,7 @@ import sympy
 from numba.core.compiler_lock import global_compiler_lock
 
 from femtaxis.equations.numeric import real_value
-from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
+from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where, derivative
 
 from .program import Program
 
@@ -74,7 +74,7 @@ class Compiled:
 def _partials(
     expression: sympy.Expr, variables: frozenset[sympy.Symbol]
 ) -> list[tuple[sympy.Symbol, sympy.Expr]]:
-    partials = [(variable, expression.diff(variable)) for variable in sorted(variables, key=str)]
+    partials = [(variable, derivative(expression, variable)) for variable in sorted(variables, key=str)]
     return [(variable, partial) for variable, partial in partials if partial != 0]
 
 

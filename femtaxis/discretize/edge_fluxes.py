@@ -76,7 +76,7 @@ def vertex_code(form: Form) -> Compiled:
 @lru_cache(maxsize=128)
 def edge_code(form: Form) -> Compiled:
     program, values = _stencil(form, 2)
-    middle = {s: program.let((a + b) / 2) for s, (a, b) in zip(form.symbols, values, strict=True)}
+    middle = _at_midpoint(program, values, (0, 1))
     jumps = [program.let(b - a) for a, b in values]
     for i, component in enumerate(form.components):
         flow, factors = ZERO, diffusivities(form, i)
@@ -97,7 +97,7 @@ def cell_code(form: Form, dim: int) -> Compiled:
     program, values = _stencil(form, dim + 1)
     gradients = {
         symbol: program.let(
-            sympy.Add(*((u - at[0]) * program.measured("gradient", k, axis) for k, u in enumerate(at[1:])))
+            sympy.Add(*((u - at[0]) * program.measured("gradient", k, axis) for k, u in enumerate(at)))
         )
         for component, at in zip(form.components, values, strict=True)
         for axis, symbol in enumerate(component.gradient)
@@ -106,10 +106,11 @@ def cell_code(form: Form, dim: int) -> Compiled:
         rates = [ZERO] * (dim + 1)
         if component.source.free_symbols & form.slopes:
             rates = [_corner_source(program, i, values, corner, gradients) for corner in range(dim + 1)]
-        if diffusivities(form, i) is None:
-            for a, b in combinations(range(dim + 1), 2):
-                flow = _cell_flow(program, i, values, (a, b), gradients)
-                rates[a], rates[b] = rates[a] + flow, rates[b] - flow
+        for a, b in combinations(range(dim + 1), 2):
+            flow = _upwinding(program, i, values, (a, b), gradients)
+            if diffusivities(form, i) is None:
+                flow += _cell_flow(program, i, values, (a, b), gradients)
+            rates[a], rates[b] = rates[a] + flow, rates[b] - flow
         program.outputs += rates
     return Compiled(program, 1)
 
@@ -124,9 +125,7 @@ def _cell_flow(
 ) -> sympy.Expr:
     form, (a, b) = program.form, ends
     component = form.components[i]
-    middle = {
-        s: program.let((at[a] + at[b]) / 2) for s, at in zip(form.symbols, values, strict=True)
-    } | gradients
+    middle = _at_midpoint(program, values, ends) | gradients
     tangent = [program.measured("tangent", a, b, axis) for axis in range(form.dim)]
     whole = inner([program.prepared(part) for part in component.flux], tangent)
     drift = whole.xreplace(dict.fromkeys(component.gradient, ZERO))
@@ -222,3 +221,26 @@ def _corner_source(
         let(capacity * _spare(program, i, values[i], *pair)) for pair in ((None, corner), (corner, None))
     )
     return program.measured("share") * (local + Maximum(let(Minimum(transport, gain)), -loss))
+
+
+def _upwinding(program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict) -> sympy.Expr:
+    """Return the diffusion along an edge that keeps a sharp front of such a transport from oscillating."""
+    form, let = program.form, program.let
+    component = form.components[i]
+    if component.source.free_symbols.isdisjoint(component.gradient) or component.lower is None:
+        return ZERO
+    middle = _at_midpoint(program, values, ends) | gradients
+    velocity = [let(derivative(program.prepared(component.source), s).xreplace(middle)) for s in component.gradient]
+    slopes = [[program.measured("gradient", corner, axis) for axis in range(form.dim)] for corner in ends]
+    rate = let(Maximum(*(Magnitude(inner(velocity, slope)) for slope in slopes)))
+    own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))
+    dominance = let(rate / (rate + Magnitude(own) * program.measured("reach") ** 2 + _TINY))
+    u_a, u_b = (values[i][corner] for corner in ends)
+    room = reduce(Minimum, _rooms(component, middle[component.symbol]))
+    contrast = let(Minimum(let(Magnitude(u_b - u_a) / (2 * Magnitude(room) + _TINY)), ONE))
+    return let(program.measured("share") * rate * dominance * contrast * (u_b - u_a))
+
+
+def _at_midpoint(program: Program, values: list[list[sympy.Symbol]], ends: tuple[int, int]) -> dict:
+    means = [program.let((at[ends[0]] + at[ends[1]]) / 2) for at in values]
+    return dict(zip(program.form.symbols, means, strict=True))
