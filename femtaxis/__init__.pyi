@@ -1,12 +1,16 @@
 from . import domains as domains
 from . import models as models
 from ._version import __version__ as __version__
+from .analysis.bifurcation.continuation import continuation as continuation
+from .analysis.bifurcation.diagram import diagram as diagram
+from .analysis.bifurcation.periodic import periodic_orbit as periodic_orbit
+from .analysis.guarantees import guarantees as guarantees
 from .analysis.linear.boundary import stability_boundary as stability_boundary
 from .analysis.linear.critical_values import critical_values as critical_values
 from .analysis.linear.dispersion import dispersion as dispersion
 from .analysis.linear.stability import stability as stability
 from .analysis.linear.threshold import threshold as threshold
-from .analysis.guarantees import guarantees as guarantees
+from .analysis.loading import load as load
 from .analysis.reproduction import critical_diffusion as critical_diffusion
 from .analysis.reproduction import reproduction_number as reproduction_number
 from .analysis.simulate import simulate as simulate
@@ -21,5 +25,4 @@ from .errors import FemtaxisError as FemtaxisError
 from .errors import FemtaxisWarning as FemtaxisWarning
 from .errors import SimulationError as SimulationError
 from .results.run import Run as Run
-from .results.run import load as load
 from .results.state import State as State

@@ -41,7 +41,7 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
     1.0
     """
     system = steady_system(model, domain, order)
-    y = solve_steady(system, system.pack(guess_values(model, system.space, guess)))
+    y = solve_steady(system, starting_guess(system, guess))
     return State(model, system.space, system.unpack(y))
 
 
@@ -58,6 +58,17 @@ def steady_system(model: Model, domain: Domain, order: int) -> System:
             "or use ft.simulate."
         )
     return system
+
+
+def starting_guess(system: System, guess: Any) -> NDArray:
+    """Return y for a guess. A conserved total must come from the guess or from an equilibrium."""
+    values = guess_values(system.model, system.space, guess)
+    if guess is None and system.totals.shape[0] and not values.any():
+        raise FemtaxisError(
+            "The model conserves a total, and has no positive equilibrium to take it from. Give a guess with "
+            "a value for each field."
+        )
+    return system.pack(values)
 
 
 def guess_values(model: Model, space: Space, guess: Any) -> NDArray:

@@ -1,0 +1,1 @@
+"""Branches of steady states and periodic orbits, and the points where they meet."""

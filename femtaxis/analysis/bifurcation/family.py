@@ -1,0 +1,144 @@
+"""A model on a domain as the family M y' = F(y, p), in one parameter or in the domain's scale."""
+
+import math
+from functools import cached_property, lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femtaxis.discretize.system import System
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.results.state import State
+from femtaxis.solvers.stationary import field_maxima, filled, induced_sizes
+
+from ..steady import steady_system
+
+SCALE = "scale"
+_OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
+
+
+class Family:
+    """For ``"scale"``, F is divided by the growth of the measure, so M and the totals stay as they are.
+
+    With the ``parameter`` None the family has one member.
+    """
+
+    def __init__(self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int) -> None:
+        self.base = steady_system(model, domain, order)
+        self.model, self.domain, self.order = model, domain, order
+        self.parameter = None if parameter is None else _checked_parameter(model, parameter)
+        self.between = _checked_range(between, self.parameter)
+        self.span = abs(self.between[1] - self.between[0])
+        self.size, self.width, self.held = self.base.size, self.base.width, self.base.held
+        self.mass = self.base.mass.tocsr()
+        self.system = lru_cache(maxsize=4)(self._system)
+        shares = self.base.mass.scalar.diagonal()
+        self._shares = shares / shares.sum() / self.width
+        for end in self.between:
+            self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Family, (self.model, self.domain, self.parameter, self.between, self.order)
+
+    def model_at(self, value: float) -> Model:
+        if self.parameter is None or self.parameter == SCALE:
+            return self.model
+        return self.model.with_parameters(**{self.parameter: float(value)})
+
+    @cached_property
+    def totals(self) -> NDArray:
+        """The dense rows L of the totals that are conserved at every value of the parameter."""
+        if self.parameter in (None, SCALE):
+            return self.base.totals.toarray()
+        low, high = self.between
+        first, second = (self.system(low + (high - low) * share).totals.toarray() for share in (0.371, 0.816))
+        if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0):
+            raise FemtaxisError(
+                f"The conserved totals change with {self.parameter}, so it is unclear what to hold along the "
+                f"branch. Rescale a field so that {self.parameter} drops out of the total."
+            )
+        return first
+
+    def rate(self, y: NDArray, value: float) -> NDArray:
+        return self.system(value).rate(0.0, y) * self._shrinking(value)
+
+    def jacobian(self, y: NDArray, value: float) -> sparse.csr_array:
+        jacobian = self.system(value).jacobian(0.0, y).tocsr()
+        jacobian.data *= self._shrinking(value)
+        return jacobian
+
+    def neighbours(self, value: float) -> tuple[float, float]:
+        """Return two values for a difference quotient at ``value``, on one side of it at an end."""
+        low, high = sorted(self.between)
+        step = min(1e-5 * max(abs(value), 0 if low * high > 0 else 0.1 * self.span), 0.1 * self.span)
+        return value if value == low else value - step, value if value == high else value + step
+
+    def slope(self, y: NDArray, value: float) -> NDArray:
+        """Return ∂F/∂p."""
+        if self.parameter is None:
+            return np.zeros(self.size)
+        below, above = self.neighbours(value)
+        return (self.rate(y, above) - self.rate(y, below)) / (above - below)
+
+    def state(self, y: NDArray, value: float, time: float = 0.0) -> State:
+        space = self.system(value).space if self.parameter == SCALE else self.base.space
+        return State(self.model_at(value), space, self.base.unpack(y), time)
+
+    def own_sizes(self, y: NDArray, value: float) -> NDArray:
+        """Return the size of each field, which is 0 if the field is nothing but round-off."""
+        sizes = field_maxima(y, self.width)
+        return sizes * (sizes > 1e-8 * induced_sizes(self.jacobian(y, value), y, self.width))
+
+    def per_unknown(self, sizes: NDArray) -> NDArray:
+        return np.tile(filled(sizes), self.size // self.width)
+
+    def weights(self, sizes: NDArray) -> NDArray:
+        """Return the weights of the mean square over the domain and the fields, each relative to its size."""
+        return np.outer(self._shares, filled(sizes) ** -2.0).ravel()
+
+    def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
+        """Name a field that is outside its bounds. One below a millionth of ``least`` counts as zero."""
+        lower, upper = np.array(self.system(value).model._limits(self.base.form.dim)).T
+        values = y.reshape(-1, self.width)
+        excess = np.abs(values - np.clip(values, lower, upper)).max(axis=0)
+        outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), 1e-6 * filled(least))
+        return self.base.form.components[outside.argmax()].field if outside.any() else None
+
+    def _system(self, value: float) -> System:
+        if self.parameter == SCALE:
+            return System(self.model, self.domain.scaled(float(value)), self.order, "galerkin")
+        return self.base.with_parameters(**{self.parameter: float(value)}) if self.parameter else self.base
+
+    def _shrinking(self, value: float) -> float:
+        return float(value) ** -self.domain.dim if self.parameter == SCALE else 1.0
+
+
+def _checked_parameter(model: Model, name: object) -> str:
+    if name == SCALE:
+        return SCALE
+    try:
+        name = model._parameter(name)
+    except FemtaxisError:
+        raise unknown("parameter", name, [*model.parameters, SCALE]) from None
+    if not isinstance(model.parameters[name], float):
+        raise FemtaxisError(
+            f"The parameter {name} is not a plain number, so it cannot be varied. Multiply it by a new "
+            "parameter in the equations and vary that one."
+        )
+    return name
+
+
+def _checked_range(between: Any, parameter: str | None) -> tuple[float, float]:
+    ends = list(between) if isinstance(between, tuple | list | np.ndarray) and np.ndim(between) == 1 else []
+    if len(ends) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in ends):
+        raise FemtaxisError(f"between must be two finite numbers, such as (0, 100), not {between!r:.60}.")
+    if abs(ends[1] - ends[0]) <= 1e-9 * abs(ends[0]):
+        raise FemtaxisError(f"between={between!r} is an empty range. Give two different values.")
+    if parameter == SCALE and min(ends) <= 0:
+        raise FemtaxisError(f"A scale must be positive, so between cannot be {between!r}.")
+    return float(ends[0]), float(ends[1])

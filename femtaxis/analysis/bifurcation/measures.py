@@ -1,0 +1,32 @@
+"""One number for each solution, to draw or to tabulate."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.errors import unknown
+
+from .family import Family
+from .orbit_curve import OrbitCurve, even_phases
+
+KINDS = ("min", "max", "mean")
+
+
+def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
+    """Return a measure of a field over the domain, and over the period. A vector field counts by its length."""
+    if kind not in KINDS:
+        raise unknown("measure", kind, KINDS)
+    field = family.model.fields[0] if field is None else family.model._field(field)
+    values = snapshots(family, x).reshape(-1, family.size // family.width, family.width)
+    values = values[..., family.base.form.columns[field]]
+    values = np.linalg.norm(values, axis=2) if field in family.model.vectors else values[..., 0]
+    if kind == "mean":
+        weights = family.base.space.node_weights[family.base.layout.order]
+        return float(values.mean(axis=0) @ weights / weights.sum())
+    return float(values.max() if kind == "max" else values.min())
+
+
+def snapshots(family: Family, x: NDArray) -> NDArray:
+    """Return the state as a single row, or an orbit as a row for each of many times."""
+    if len(x) == 1 + family.size:
+        return x[None, 1:]
+    return OrbitCurve(family, np.ones(family.width)).snapshots(x, even_phases(64 + 4 * (len(x) // family.size)))

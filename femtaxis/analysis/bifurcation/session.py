@@ -1,0 +1,100 @@
+"""Run the tracing of a branch: its progress line, and the file that keeps it safe meanwhile."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from femtaxis.errors import FemtaxisError
+from femtaxis.results.atomic import target_file
+from femtaxis.solvers.arclength import Point, with_unit_tangent
+from femtaxis.solvers.threads import serial_blas
+
+from .branch import Branch
+from .family import Family
+from .records import Leg, Sample
+from .storage import SUFFIX, check_free, save
+from .tracing import Options, begin, curve_of, trace
+
+_SECONDS_BETWEEN_SAVES = 30
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """A trial step may overflow. Every result is tested for being finite, so NumPy need not warn."""
+    with serial_blas(), np.errstate(all="ignore"):
+        yield
+
+
+class Session:
+    def __init__(self, family: Family, options: Options, output: Any, overwrite: bool, progress: bool | None) -> None:
+        if not isinstance(overwrite, bool) or not isinstance(progress, bool | None):
+            raise FemtaxisError("overwrite and progress must each be True or False.")
+        self.family, self.options, self._progress = family, options, progress
+        self._file = None if output is None else target_file(output, [SUFFIX], "The output of a branch")
+        if self._file:
+            check_free(self._file, overwrite)
+
+    def run(self, starts: list[tuple[Leg, Point | None]], label: str = "branch") -> Branch:
+        """Trace each leg from its start, or from its last sample if it is unfinished."""
+        legs, saved = [leg for leg, _ in starts], time.monotonic()
+        shown = self._progress
+        if shown is None:
+            shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+        def report(leg: Leg) -> None:
+            nonlocal saved
+            if leg.samples:
+                bar.set_postfix_str(f"{self.family.parameter} = {leg.samples[-1].point.value:.6g}", refresh=False)
+            bar.update(sum(len(each.samples) for each in legs) - bar.n)
+            if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                save(self._file, self.family, legs, self.options)
+                saved = time.monotonic()
+
+        with computing(), tqdm(desc=label, unit=" points", disable=not shown, leave=False) as bar:
+            try:
+                # Every side holds its first point from the outset, so that a stored branch can resume all.
+                for leg, start in starts:
+                    if start is not None:
+                        begin(self.family, leg, start)
+                for leg, start in starts:
+                    if leg.samples and leg.reason == "unfinished":
+                        trace(self.family, leg, 0 if start else len(leg.samples), self.options, report)
+                    if leg.reason == "loop":  # it came back along the other side
+                        legs[:] = [leg]
+                        break
+            finally:
+                if self._file and any(leg.samples for leg in legs):
+                    save(self._file, self.family, legs, self.options)
+        return Branch(self.family, legs, self.options)
+
+
+def resumed(
+    branch: Branch, between: Any, options: Options, output: str | os.PathLike[str] | None, overwrite: bool,
+    progress: bool | None,
+) -> Branch:  # fmt: skip
+    between = branch.between if between is None else between
+    family = Family(branch.model, branch.domain, branch.parameter, between, branch.order)
+    if branch.values.min() < min(family.between) or branch.values.max() > max(family.between):
+        raise FemtaxisError(
+            f"The branch already spans {branch.values.min():g} to {branch.values.max():g}, which "
+            f"between={between!r} does not cover. Give a wider range."
+        )
+    session, legs = Session(family, options, output, overwrite, progress), []
+    for old in branch._legs:
+        leg = replace(old, samples=[], events=list(old.events))
+        for sample in old.samples:
+            # Lengths are measured against the range, so a new range changes them.
+            curve = curve_of(family, leg.least_sizes, sample.point.x)
+            point = with_unit_tangent(curve, sample.point.x, sample.point.tangent)
+            leg.samples.append(Sample(point, replace(sample.spectrum)))
+        if leg.samples and leg.reason in ("range", "max_points"):
+            leg.reason = "unfinished"
+        legs.append(leg)
+    return session.run([(leg, None) for leg in legs])
