@@ -62,13 +62,19 @@ def test_a_polygon_is_exact_at_any_scale(unit, offset):
 
 def test_detail_does_not_override_the_size_and_the_area_is_kept():
     rng = np.random.default_rng(0)
-    shore = circle(1 + 0.004 * rng.standard_normal((3000, 1)), 3000)[:-1]
+    shore = circle(1 + 0.004 * rng.standard_normal((5000, 1)), 5000)[:-1]
     hole = circle(0.1, 500, (0.3, 0))
     domain = ft.domains.polygon(shore, [hole], size=0.1)
     assert domain.measure == pytest.approx(shapely.Polygon(shore, [hole]).area, rel=1e-9)
     assert len(domain.cells) < 1.6 * np.pi / (0.433 * 0.1**2)
     assert share_of_flat_cells(domain) < 0.01
     assert np.linalg.norm(domain.points[domain.boundaries["outer"]], axis=2) == pytest.approx(1, abs=0.03)
+
+
+def test_a_very_dense_outline_keeps_its_regions(read):
+    lake, reserve = shapely.Polygon(circle(2, 30_000)[:-1]), shapely.Polygon(circle(0.5, 5000)[:-1])
+    expected = {"lake": 3.75 * np.pi, "reserve": 0.25 * np.pi}
+    assert areas(read({"lake": lake, "reserve": reserve}, 0.1)) == pytest.approx(expected, rel=2e-3)
 
 
 def test_simplifying_keeps_a_narrow_neck_open_and_a_strait_wide(read):

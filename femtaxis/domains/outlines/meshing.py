@@ -109,7 +109,7 @@ def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
 def _simplified(faces: list[Piece], size: float) -> Layout:
     if shapely.count_coordinates([face.shape for face in faces]) > _MANY_VERTICES:
         smallest = min(shapely.length(shapely.get_rings([face.shape for face in faces])))
-        faces = thinned(faces, min(size / 30, smallest / 30))
+        faces = thinned(faces, min(size / 15, smallest / 30))
     layout = Layout.of([face.shape for face in faces])
     return simplified(layout.with_edges_near(size), size)
 

@@ -18,6 +18,8 @@ _SHARE_OF_RING = 1 / 12
 _CLEARANCE = 0.5
 # A tip sharper than this forces flat triangles, so even its longer edges collapse.
 _NEEDLE = np.radians(15)
+# While there are this many short edges and most can collapse, only those next in turn are examined.
+_MANY_PATHS = 4000
 
 
 def simplified(layout: Layout, size: float) -> Layout:
@@ -28,10 +30,16 @@ def simplified(layout: Layout, size: float) -> Layout:
         perimeter = shapely.LinearRing(points[ring]).length
         shortest[ring] = np.minimum(shortest[ring], _SHARE_OF_RING * perimeter)
     kept = np.ones(len(points), dtype=bool)
+    hurry = True
     while True:
         paths = _short_paths(points, edges, shortest)
+        if hurry := hurry and len(paths) > _MANY_PATHS:
+            paths = paths[_disjoint(points, paths)]
         merged = _merged_points(points[paths])
         allowed = _unobstructed(points, edges, paths, merged)
+        if hurry and allowed.mean() < 0.5:
+            hurry = False
+            continue
         if not allowed.any():
             return Layout(points, layout.faces).keeping(kept)
         paths, merged = paths[allowed], merged[allowed]
@@ -107,8 +115,8 @@ def _unobstructed(points: Floats, edges: Indices, paths: Indices, merged: Floats
     return allowed
 
 
-def _independent(points: Floats, paths: Indices, merged: Floats) -> Indices:
-    """Choose collapses that do not affect each other, the shortest edges first."""
+def _disjoint(points: Floats, paths: Indices) -> Indices:
+    """Choose paths that share no vertex, the shortest edges first."""
     taken: set[int] = set()
     picks = []
     for index in np.argsort(lengths(points, paths[:, 1:3]), kind="stable"):
@@ -116,7 +124,12 @@ def _independent(points: Floats, paths: Indices, merged: Floats) -> Indices:
         if taken.isdisjoint((a, b, c, d)):
             taken.update((a, b, c, d))
             picks.append(index)
-    chosen = np.array(picks)
+    return np.array(picks)
+
+
+def _independent(points: Floats, paths: Indices, merged: Floats) -> Indices:
+    """Choose collapses that do not affect each other."""
+    chosen = _disjoint(points, paths)
     # Opposite banks may each have room, but not both at once.
     new = _new_paths(points[paths[chosen]], merged[chosen])
     first, second = shapely.STRtree(new).query(new, "intersects")
