@@ -60,7 +60,7 @@ def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, orde
         low -= 3
         if low < high - 50:
             raise FemtaxisError(
-                "Transmission exceeds recovery only in places that are smaller than the cells. Refine the mesh."
+                "Transmission exceeds recovery only in places smaller than the cells. Refine the mesh."
             )
     value = math.exp(brentq(excess, low, high, xtol=1e-11))
     quotient.check_resolution(1.0, value)
@@ -124,7 +124,7 @@ class _Quotient:
             if abs(other - value) > 0.01 * value:
                 warn(
                     f"The mesh is too coarse for so little diffusion: R0 is {value:.4g} at order "
-                    f"{space.order} and {other:.4g} at order {order}. Refine it where transmission is highest."
+                    f"{space.order} and {other:.4g} at order {order}. Refine it where transmission peaks."
                 )
 
     def _principal_mode(self, removal: sparse.csr_array) -> NDArray:

@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.space import Space
@@ -72,10 +71,10 @@ def spectrum(
 ) -> Spectrum:
     """Return the first ``count`` solutions of −Δφ = μ φ, counting zeros and repeated eigenvalues.
 
-    The walls are no-flux, except that φ = 0 on the boundaries named by ``dirichlet``, or on all if it is True.
+    The walls are no-flux, except that φ = 0 on the boundaries named by ``dirichlet``, or on all if True.
 
     >>> from femtaxis.domains import interval
-    >>> spectrum(interval(np.pi, size=0.05), 4).values.round(4)
+    >>> spectrum(interval(math.pi, size=0.05), 4).values.round(4)
     array([0., 1., 4., 9.])
     """
     count = whole(count, "count", 1)

@@ -1,4 +1,4 @@
-"""One run of Arnoldi's method on (J − σ M)⁻¹ M, and what it proves about eigenvalues that it has not found."""
+"""One run of Arnoldi's method on (J − σ M)⁻¹ M, and what it proves about eigenvalues not yet found."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -92,7 +92,7 @@ class Arnoldi:
         return rows[sizes > 1e-4]
 
     def _append(self, vector: NDArray, place: int) -> NDArray:
-        """Orthonormalise a vector against the rows before ``place``, store it, and return its coefficients."""
+        """Orthonormalise a vector against the rows before ``place``, store it and return the factors."""
         basis, coefficients = self._rows[:place], np.zeros(place + 1, vector.dtype)
         for _ in range(2):
             overlap = (basis @ vector.conj()).conj()

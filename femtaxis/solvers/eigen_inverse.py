@@ -13,7 +13,7 @@ from femtaxis.errors import FemtaxisError
 
 
 class Evolution:
-    """J x = λ M x, with the conserved ``totals`` at zero. The unknowns whose rows of M vanish follow the rest.
+    """J x = λ M x, with the conserved ``totals`` at zero. Unknowns with zero rows in M follow the rest.
 
     The matrices are balanced and renumbered; `inward` and `outward` convert vectors.
     """
@@ -93,7 +93,7 @@ class Inverse:
 
 
 def _balance(jacobian: sparse.csr_array, mass: sparse.csr_array) -> NDArray:
-    """Return scales that give each row and its column like sums (Osborne 1960), whatever the fields' units."""
+    """Return scales that even out each row and its column (Osborne 1960), whatever the fields' units."""
     sizes, scales = abs(jacobian), np.ones(jacobian.shape[0])
     floor = (
         1e-8 * (sizes.diagonal() + mass.diagonal() * sizes.diagonal().sum() / (mass.trace() or 1)) + 1e-300

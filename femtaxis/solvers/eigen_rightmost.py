@@ -28,7 +28,7 @@ class Crowded(FemtaxisError):
 
 @dataclass(frozen=True)
 class Rightmost:
-    """Eigenvalues by falling real part, with both members of a complex pair and every copy of a double one."""
+    """Eigenvalues by falling real part, with both members of a pair and every copy of a double one."""
 
     values: NDArray  #: (k,) complex
     vectors: NDArray  #: (unknowns, k) complex, each with the largest entry 1
@@ -84,7 +84,7 @@ def rightmost(
         if evolution.size > _LARGEST_DENSE_SIZE:
             raise Crowded(
                 f"The rightmost eigenvalues did not converge: too many crowd around {search.doubt:.4g}. "
-                "That happens when a field does not diffuse, or when hundreds of modes grow at nearly the same "
+                "That happens when a field does not diffuse, or hundreds of modes grow at nearly the same "
                 "rate. Give every field some diffusion, or use a coarser mesh or a smaller domain."
             )
     return search.result(inverse, evolution.free_rows())
@@ -192,7 +192,7 @@ class _Search:
         return points
 
     def _next_shift(self, witness: Witness, real_shifts: list[float]) -> complex:
-        """Aim beside the point in doubt. Real arithmetic is cheaper, and enough for a scale not yet visited."""
+        """Aim beside the point in doubt. A real shift is cheaper, and enough for a new scale."""
         size = abs(self.doubt)
         if size > 10 * max(real_shifts):
             real_shifts.append(min(30 * size, max(size, self._reach / 10)))

@@ -69,11 +69,11 @@ class Pencil:
         return self._restored(*self._lanczos(shift, factors, count, self._null))
 
     def count_below(self, value: float) -> int:
-        """Return the number of eigenvalues below ``value``: the negative pivots of K − value M (Sylvester)."""
+        """Count the eigenvalues below ``value``: the negative pivots of K − value M (Sylvester)."""
         return self._count_below(value / self._unit)
 
     def prefers_lowest(self, count: float) -> bool:
-        """Tell whether the first ``count`` eigenpairs cost less than one factorisation, as in a large solid."""
+        """Tell whether the first ``count`` eigenpairs cost less than a factorisation, as in a solid."""
         return self._front > _WIDEST_CHEAP_FRONT and count <= _MOST_WITHOUT_FACTORS
 
     @cached_property
@@ -108,7 +108,7 @@ class Pencil:
         return self._rayleigh(vectors[:, self.zeros :])
 
     def _by_lanczos(self, wanted: int) -> tuple[NDArray, NDArray]:
-        """Lanczos can lose copies of a repeated eigenvalue: count them, and search again beside those found."""
+        """Lanczos can lose copies of a repeated eigenvalue: count them, and search beside those found."""
         shift, factors = self._factored(-1.0)
         values, vectors = self._lanczos(shift, factors, wanted, self._null)
         limit = values[-1] * (1 + _SAME)

@@ -66,8 +66,8 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
 
 def needs_decoupling(what: str) -> FemtaxisError:
     return FemtaxisError(
-        f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no drift, "
-        "and vector fields only in 1D. ft.stability and ft.threshold work on a domain without these."
+        f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
+        "drift, and vector fields only in 1D. Given a domain, ft.stability and ft.threshold do without."
     )
 
 

@@ -83,7 +83,7 @@ def stability_boundary(
     state: Guess = None,
     order: int = 2,
 ) -> StabilityBoundary:
-    """Return every change of stability in ``parameter``, for each of the ``values`` of the parameter ``against``.
+    """Return every change of stability in ``parameter``, at each of the ``values`` of ``against``.
 
     Either may be ``"scale"``. The other arguments are those of `threshold`.
     """

@@ -39,7 +39,9 @@ class Coefficients:
         velocities = [c.symbol for c in form.components if c.field in form.structure.vectors]
         self._at_rest = dict.fromkeys([*form.slopes, *velocities], ZERO)
         self._rates = [c.source.xreplace(self._at_rest) for c in components]
-        self._reaction, self._diffusion, self._breaks_parity = [], [], False
+        self._reaction: list[sympy.Expr] = []
+        self._diffusion: list[sympy.Expr] = []
+        self._breaks_parity = False
         for (a, a_is_vector), (b, b_is_vector) in product(
             zip(components, self.vector, strict=True), repeat=2
         ):
@@ -56,7 +58,7 @@ class Coefficients:
         self.varying = used - {*form.symbols, *form.numbers}
 
     def is_uniform(self) -> bool:
-        """Tell whether constant states exist, and their linearisation is the same at all places and angles."""
+        """Tell whether constant states exist, with one linearisation at all places and angles."""
         if self.varying or self._breaks_parity or (self.vector.any() and self.form.dim > 1):
             return False
         zeros = [rate for rate, is_vector in zip(self._rates, self.vector, strict=True) if is_vector]

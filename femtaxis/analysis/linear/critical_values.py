@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class CriticalValues(Report):
-    """Entry k is about mode k. It is NaN, or None among the kinds, if that mode never changes in the range."""
+    """Entry k is about mode k. It is NaN, or None among the kinds, if that mode never changes."""
 
     parameter: str
     mu: NDArray  #: the eigenvalues of the Laplacian on the domain as it was given

@@ -12,7 +12,7 @@ Rates = Callable[[float], NDArray]
 
 
 def samples(start: float, stop: float, even: int, per_decade: int, decades: int) -> NDArray:
-    """Return points from ``start`` to ``stop``: evenly spaced, and where those are sparse by ratio, geometric."""
+    """Return points from ``start`` to ``stop``: evenly spaced, and geometric towards zero."""
     low, high = sorted((start, stop))
     step, largest = (high - low) / even, max(-low, high)
     smallest = min(abs(low), abs(high)) if low * high > 0 else largest / 10**decades
@@ -65,7 +65,7 @@ def _positive_summit(rates: Rates, points: NDArray, thorough: bool) -> float | N
         rise, fall = middle - left, middle - right
         is_summit = (np.minimum(rise, fall) >= 0) & (np.maximum(rise, fall) > 1e-9 * np.abs(middle))
         ceiling = middle + 3 * np.maximum(rise * ratio, fall / ratio)
-    summits = sorted(np.flatnonzero(is_summit), key=lambda k: -ceiling[k])
+    summits = sorted(np.flatnonzero(is_summit).tolist(), key=lambda k: -ceiling[k])
     floor, found = 2 * min(row[np.isfinite(row)].min(initial=0) for row in (left, middle, right)), []
 
     def at(share: float) -> float:

@@ -107,7 +107,7 @@ class DecoupledFamily(Family):
         return self._first_growth(start, stop) if growing is None else self._last_growth(growing, start, stop)
 
     def _first_growth(self, start: float, stop: float) -> Change | None:
-        """Stop where a known mode grows, or where the curve rises above zero among unknown ones; learn those."""
+        """Go on until a known mode grows. Where the curve turns positive among unknown ones, learn them."""
         while True:
             known = np.empty(0) if self.laplacian is None else self.laplacian.values
             value = _scan(partial(self._upper_bounds, known), start, stop)
@@ -131,7 +131,7 @@ class DecoupledFamily(Family):
             start = value
 
     def _last_growth(self, growing: Leader, start: float, stop: float) -> Change | None:
-        """Follow a growing mode until it decays, then any that grows there, so no stable gap is stepped over."""
+        """Follow a growing mode until it decays, then any that grows there: no stable gap is skipped."""
 
         def all_decay(value: float) -> NDArray:
             return _flipped(leader(self.relation(value), self.laplacian).excess)

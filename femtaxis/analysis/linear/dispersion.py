@@ -40,7 +40,7 @@ class Dispersion(Report):
         self.bands, self.fastest = self._relation.bands, float(self._relation.peaks[0].mu)
 
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
-        """Return the λ of each μ along a last axis, by falling real part. At 0 they are the limits as μ → 0."""
+        """Return the λ of each μ along a last axis, by falling real part. At 0, the limits as μ → 0."""
         try:
             mu = np.asarray(mu, dtype=float)
         except (TypeError, ValueError):

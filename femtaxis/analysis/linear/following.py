@@ -26,7 +26,7 @@ class Lost(FemtaxisError):
 class Followed:
     """``solve(value, guess)`` returns the steady values, with components last, or None.
 
-    Each step is predicted by a secant and refused if it lands far from the prediction. Steps are not made
+    Each step is predicted by a secant and refused if it lands far from the prediction. No step is
     shorter than ``shortest``, and values below a millionth of ``magnitude`` count as zero.
     """
 
@@ -75,7 +75,7 @@ class Followed:
         (miss, *sizes), (ripple_miss, *ripples) = np.abs(fields).max(axis=1), np.ptp(fields, axis=1)
         # Without a secant, whatever starts from zero has no size to be measured against.
         floor = 1e5 * self._floor if is_first else self._floor
-        size = np.maximum(np.maximum(*sizes), floor)
+        size = np.maximum(np.minimum(*sizes), floor)
         # A faint pattern is close to the constant state, yet another state.
-        ripple = np.maximum(np.maximum(*ripples), (1e-2 if is_first else 1e-6) * size)
+        ripple = np.maximum(np.minimum(*ripples), (1e-2 if is_first else 1e-6) * size)
         return bool((miss <= 0.1 * size).all() and (ripple_miss <= 0.2 * ripple).all())

@@ -90,7 +90,8 @@ def family_along(
                     f"At {parameter} = {start:.8g}, where between= starts: {error}"
                 ) from error
 
-    span, family = abs(stop - start), None
+    span = abs(stop - start)
+    family: Family
     if base.is_decoupled:
         numeric = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
         family = DecoupledFamily(numeric, domain, order, parameter, span, origin, base, state is None)
@@ -103,7 +104,7 @@ def family_along(
         family.is_stable(start)
     except Lost as lost:
         raise FemtaxisError(
-            f"The given state is steady at {parameter} = {origin:.8g}, but it ends at {lost.last:.8g} and does "
+            f"The state is steady at {parameter} = {origin:.8g}, but ends at {lost.last:.8g} and does "
             f"not reach {start:.8g}. Let between= start at {origin:.8g}."
         ) from None
     return family, start, stop

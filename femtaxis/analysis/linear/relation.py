@@ -136,8 +136,8 @@ class Relation:
     def _possible_changes(self) -> NDArray:
         """Return the μ at which λ_i + λ_j = 0, as at every steady or Hopf crossing, or at which λ has a pole.
 
-        The sums are the eigenvalues of the Lyapunov operator X ↦ L X E + E X Lᵀ, which is linear in μ. (E marks
-        the components that evolve.) So a band of any narrowness is found by one small eigenvalue problem.
+        The sums are the eigenvalues of the Lyapunov operator X ↦ L X E + E X Lᵀ, where E marks the
+        components that evolve. It is linear in μ, so one small eigenvalue problem finds the narrowest band.
         """
         unit = float(np.exp(np.log(self.typical_mu).mean()))
         matrices = np.array([self.reaction, unit * self.diffusion])
@@ -177,8 +177,8 @@ def excesses(eigenvalues: NDArray) -> NDArray:
 
 def ill_posed(where: str) -> FemtaxisError:
     return FemtaxisError(
-        f"The model is ill-posed {where}: it diffuses backward, so ever shorter waves grow ever faster and no "
-        "mesh gives a meaningful answer. Check the signs of the diffusion and cross-diffusion terms; the "
+        f"The model is ill-posed {where}: it diffuses backward, so ever shorter waves grow ever faster and "
+        "no mesh gives a meaningful answer. Check the signs of the diffusion and cross-diffusion terms; the "
         "eigenvalues of the diffusion matrix need positive real parts."
     )
 

@@ -57,7 +57,8 @@ def threshold(
     parameter
         Any parameter that is a number, or ``"scale"``, which dilates the domain.
     state
-        A `State` or a dict by field that picks the steady state to follow. By default, the positive equilibrium.
+        A `State` or a dict by field that picks the steady state to follow. By default, the positive
+        equilibrium.
 
     Examples
     --------
