@@ -15,7 +15,8 @@ _GUARD_ADVICE = (
     "Look for a ratio 0/0, or a root or logarithm of a negative number, and guard it with where() or max()."
 )
 _LEAK_ADVICE = (
-    "flux does not vanish there. Give the flux a factor that does (u, or volume_filling), or remove the bound."
+    "flux does not vanish there. Give the flux a factor that does (u, or volume_filling), "
+    "or remove the bound."
 )
 
 
@@ -65,8 +66,8 @@ class Diagnosis:
             field, place = self._locate(unknown)
             raise SimulationError(
                 f"At t = {t:.6g} the equations drive {field} past its bound {y[unknown]:g} at {place}: its "
-                "source, or a Flux condition, does not vanish there. Make the loss vanish at the bound, as "
-                f"{field}/({field} + h) does at 0, or remove the bound.",
+                "source, or a Flux condition, does not vanish there. Make the loss vanish at the bound, "
+                f"as {field}/({field} + h) does at 0, or remove the bound.",
                 t,
             )
 

@@ -64,7 +64,7 @@ def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
         return dict.fromkeys(shared, initial)
     if initial is not None and not isinstance(initial, Mapping):
         raise FemtaxisError(
-            f'The initial state must be a State or a dict by field, such as {{"{model.fields[0]}": "1 + x"}}, '
+            f'The initial state is a State or a dict by field, such as {{"{model.fields[0]}": "1 + x"}}, '
             f"not {initial!r:.60}."
         )
     return {model._field(field): value for field, value in (initial or {}).items()}

@@ -48,9 +48,11 @@ def switch_times(system: System, start: float, stop: float) -> list[tuple[float,
     for argument in sorted(arguments, key=sympy.count_ops):
         for values in places[: 1 if argument.free_symbols <= uniform else None]:
             peaks = np.union1d(
-                peaks, _changes(Less(derivative(argument, T), sympy.S.Zero), values, np.union1d(grid, peaks))[0]
+                peaks,
+                _changes(Less(derivative(argument, T), sympy.S.Zero), values, np.union1d(grid, peaks))[0],
             )
-    grid, jumps = np.union1d(grid, peaks), {}
+    grid = np.union1d(grid, peaks)
+    jumps: dict[float, float] = {}
     for part in parts:
         if isinstance(part, Comparison):
             changes = [_changes(part, values, grid) for values in places]

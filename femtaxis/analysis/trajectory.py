@@ -27,6 +27,7 @@ _COUNTS = (
     "rejected_steps",
     "iterations",
     "jacobians",
+    "factorizations",
     "convergence_failures",
     "bound_repairs",
     "bound_rejections",

@@ -3,6 +3,7 @@
 `edge_fluxes` has its equations. This file measures the mesh for them.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -42,7 +43,7 @@ def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDA
     terms.append(_edge_term(model, edge_code(form), domain, layout, held, weights))
     if needs_cells(form):
         cells, points = domain.cells, domain.points
-        quantities = {
+        quantities: dict[str, Callable[..., NDArray]] = {
             "gradient": lambda k, axis: gradients[k, axis],
             "weight": lambda a, b: weights[a, b],
             "tangent": lambda a, b, axis: points[cells[:, b], axis] - points[cells[:, a], axis],
@@ -53,7 +54,7 @@ def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDA
         code = cell_code(form, domain.dim)
         terms.append(
             Term(code, layout, cells, lambda name, *key: quantities[name](*key), lambda: _centres(domain))
-        )  # type: ignore[operator]
+        )
     return terms
 
 
@@ -98,7 +99,7 @@ def _edge_term(
         summed[carrying],
         np.column_stack(np.divmod(keys[first[carrying]], count)),
     )
-    quantities = {
+    quantities: dict[str, Callable[..., NDArray]] = {
         "weight": lambda: summed,
         "tangent": lambda axis: domain.points[ends[:, 1], axis] - domain.points[ends[:, 0], axis],
         "held": lambda i, corner: held[ends[:, corner], i],
@@ -107,7 +108,7 @@ def _edge_term(
         code,
         layout,
         ends,
-        lambda name, *key: quantities[name](*key),  # type: ignore[operator]
+        lambda name, *key: quantities[name](*key),
         lambda: simplex_sites(domain, cells, ends, np.array([[0.5, 0.5]])),
     )
 

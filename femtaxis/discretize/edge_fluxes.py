@@ -93,7 +93,7 @@ def edge_code(form: Form) -> Compiled:
 
 @lru_cache(maxsize=128)
 def cell_code(form: Form, dim: int) -> Compiled:
-    """Return the function for sources with gradients, and for fluxes that are anisotropic or nonlinear in them."""
+    """Return the function for sources with gradients, and for fluxes without `diffusivities`."""
     program, values = _stencil(form, dim + 1)
     gradients = {
         symbol: program.let(
@@ -172,7 +172,7 @@ def _flow(
 
 
 def _fitted_excess(program: Program, diffusion: sympy.Expr, speed: sympy.Expr) -> sympy.Expr:
-    """Return D (P coth P − 1) = q/2 + D z/(e^z − 1) − D with z = 2P = q/D, by a series that never gives less."""
+    """Return D (P coth P − 1) = q/2 + D z/(e^z − 1) − D, z = q/D, by a series that never gives less."""
     z = program.let(Minimum(program.let(speed / (diffusion + _TINY)), sympy.Integer(100)))
     series = ONE
     for k in range(6, 1, -1):
@@ -223,14 +223,18 @@ def _corner_source(
     return program.measured("share") * (local + Maximum(let(Minimum(transport, gain)), -loss))
 
 
-def _upwinding(program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict) -> sympy.Expr:
+def _upwinding(
+    program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict
+) -> sympy.Expr:
     """Return the diffusion along an edge that keeps a sharp front of such a transport from oscillating."""
     form, let = program.form, program.let
     component = form.components[i]
     if component.source.free_symbols.isdisjoint(component.gradient) or component.lower is None:
         return ZERO
     middle = _at_midpoint(program, values, ends) | gradients
-    velocity = [let(derivative(program.prepared(component.source), s).xreplace(middle)) for s in component.gradient]
+    velocity = [
+        let(derivative(program.prepared(component.source), s).xreplace(middle)) for s in component.gradient
+    ]
     slopes = [[program.measured("gradient", corner, axis) for axis in range(form.dim)] for corner in ends]
     rate = let(Maximum(*(Magnitude(inner(velocity, slope)) for slope in slopes)))
     own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))

@@ -21,7 +21,7 @@ def barycentric_gradients(points: NDArray, cells: NDArray) -> NDArray:
     elif len(points.T) == 2:
         normals = [edge[::-1] * [[1], [-1]] for edge in edges[::-1]]
     else:
-        frame = edges if len(edges) == 3 else [*edges, np.cross(*edges, axis=0)]
+        frame = edges if len(edges) == 3 else [*edges, np.cross(edges[0], edges[1], axis=0)]
         normals = [np.cross(frame[k - 2], frame[k - 1], axis=0) for k in range(len(edges))]
     return np.array([n / (n * edge).sum(axis=0) for n, edge in zip(normals, edges, strict=True)])
 

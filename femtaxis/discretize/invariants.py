@@ -33,7 +33,7 @@ class Invariants:
     def repair_bounds(self, y: NDArray) -> None:
         """Bring y within its bounds, and leave each field's mass on each piece as it is if there is room."""
         values = y.reshape(self._free.shape)
-        for i in np.flatnonzero(self._bounded):
+        for i in np.flatnonzero(self._bounded).tolist():
             column = values[:, i].copy()
             inside = np.clip(column, self.lower[i], self.upper[i])
             if (excess := self._integrals @ (inside - column)).any() or (inside != column).any():

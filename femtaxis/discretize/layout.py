@@ -1,4 +1,4 @@
-"""The solver's numbering of the nodes: neighbours close in memory, and one independent part for each thread."""
+"""The solver's numbering of the nodes: neighbours close in memory, and a separate part for each thread."""
 
 import numpy as np
 from numpy.typing import NDArray

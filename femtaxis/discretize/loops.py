@@ -68,19 +68,35 @@ def stencil_jacobian(
 def quadrature_rates(
     start: int, stop: int, width: Width, function: int, nodes: NDArray, counts: NDArray,
     coefficients: NDArray, geometry: NDArray, constants: NDArray, y: NDArray, trial: NDArray, test: NDArray,
-    out: NDArray,
+    size_row: int, mass: NDArray, shifts: NDArray, base: NDArray, out: NDArray,
 ) -> None:  # fmt: skip
-    """``trial`` takes nodal values to values and slopes at the quadrature points, and ``test`` goes back."""
-    n = len(width)
-    local = np.empty((n, nodes.shape[1], LANES))
+    """``trial`` takes nodal values to values and slopes at the quadrature points, and ``test`` goes back.
+
+    ``mass`` is the mass matrix of a cell of size 1. It is cheaper to apply here than as a sparse matrix.
+    """
+    n, corners = len(width), nodes.shape[1]
+    local, change, inertia = (
+        np.empty((n, corners, LANES)),
+        np.empty((n, corners, LANES)),
+        np.empty((corners, LANES)),
+    )
     inputs, outputs = np.empty((n, len(trial), LANES)), np.empty((n, len(trial), LANES))
     for batch in range(start, stop):
         _gather(n, nodes[batch], y, local)
+        _gather(n, nodes[batch], base, change)
         for i in range(n):
             np.dot(trial, local[i], inputs[i])
         call_address(function, inputs, coefficients[batch], geometry[batch], constants, outputs)
         for i in range(n):
+            for corner in range(corners):
+                for lane in range(LANES):
+                    change[i, corner, lane] -= local[i, corner, lane]
+            np.dot(mass, change[i], inertia)
             np.dot(test, outputs[i], local[i])
+            shift, sizes = shifts[i], geometry[batch, size_row]
+            for corner in range(corners):
+                for lane in range(LANES):
+                    local[i, corner, lane] += shift * sizes[lane] * inertia[corner, lane]
         _scatter(n, nodes[batch], counts[batch], local, out)
 
 
@@ -92,29 +108,31 @@ def quadrature_jacobian(
 ) -> None:  # fmt: skip
     """Each row of ``entries`` is (i, α, j, β), where α and β pick the value or a slope.
 
-    products[α, β] takes a coefficient at the quadrature points to the matrix ∫ c ∂_α φ_a ∂_β φ_b.
+    products[a, α, β] takes a coefficient c at the quadrature points to ∫ c ∂_α φ_a ∂_β φ_b for each b.
     """
     corners = nodes.shape[1]
     local, inputs = np.empty((n, corners, LANES)), np.empty((n, len(trial), LANES))
-    slopes = np.empty((len(entries), products.shape[3], LANES))
-    part, matrices = np.empty((corners * corners, LANES)), np.empty((n * n, corners * corners, LANES))
+    slopes = np.empty((len(entries), products.shape[4], LANES))
+    part, sums = np.empty((corners, LANES)), np.empty((n * n, corners, LANES))
     for batch in range(start, stop):
         _gather(n, nodes[batch], y, local)
         for i in range(n):
             np.dot(trial, local[i], inputs[i])
         call_address(function, inputs, coefficients[batch], geometry[batch], constants, slopes)
-        matrices.fill(0.0)
-        for row in range(len(entries)):
-            np.dot(products[entries[row, 1], entries[row, 3]], slopes[row], part)
-            matrix = matrices[entries[row, 0] * n + entries[row, 2]]
-            for pair in range(corners * corners):
-                for lane in range(LANES):
-                    matrix[pair, lane] += part[pair, lane]
-        for pair in range(corners * corners):
-            places = slots[batch, pair // corners, pair % corners]
+        # One row of the cells' matrices at a time stays in the cache.
+        for a in range(corners):
+            sums.fill(0.0)
+            for row in range(len(entries)):
+                np.dot(products[a, entries[row, 1], entries[row, 3]], slopes[row], part)
+                total = sums[entries[row, 0] * n + entries[row, 2]]
+                for b in range(corners):
+                    for lane in range(LANES):
+                        total[b, lane] += part[b, lane]
             for lane in range(counts[batch]):
-                for k in range(n * n):
-                    blocks[np.uint64(places[lane] * n * n + k)] += matrices[k, pair, lane]
+                for b in range(corners):
+                    first = slots[batch, a, b, lane] * n * n
+                    for k in range(n * n):
+                        blocks[np.uint64(first + k)] += sums[k, b, lane]
 
 
 @kernel

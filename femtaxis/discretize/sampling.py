@@ -43,7 +43,9 @@ class Sites:
     def nudged(self) -> "Sites":
         """Return the points moved just inside their cells, so that each feels its own side of a jump."""
         middle, on_border = 1 / self.barycentric.shape[1], (self.barycentric == 0).any(axis=1, keepdims=True)
-        return Sites(self.domain, self.cells, self.barycentric + 1e-8 * on_border * (middle - self.barycentric))
+        return Sites(
+            self.domain, self.cells, self.barycentric + 1e-8 * on_border * (middle - self.barycentric)
+        )
 
 
 def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: NDArray) -> Sites:

@@ -1,7 +1,6 @@
 """The continuous piecewise polynomials of one order on a domain."""
 
 from functools import cached_property
-from numbers import Integral
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -23,9 +22,10 @@ class Space:
     """
 
     def __init__(self, domain: Domain, order: int) -> None:
-        if isinstance(order, bool) or not isinstance(order, Integral) or not 1 <= order <= 4:
+        if isinstance(order, bool) or not isinstance(order, int | np.integer) or not 1 <= order <= 4:
             raise FemtaxisError(f"order must be 1, 2, 3 or 4, not {order!r}.")
-        self.domain, self.order = domain, int(order)
+        self.domain: Domain = domain
+        self.order: int = int(order)
         self.element = lagrange(domain.dim, self.order)
         self._prefixes: list[NDArray] = []
         vertices = np.arange(len(domain.points))

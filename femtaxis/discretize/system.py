@@ -19,11 +19,14 @@ from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
 from femtaxis.solvers.multigrid import aggregated
+from femtaxis.solvers.threads import even_ranges, in_parallel
+from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
 from .layout import Layout
 from .sampling import Sampler, form_on, node_sites
 from .space import space_of
+from .terms import QuadratureTerm, Term
 from .walls import HeldValues, governed_facets
 
 
@@ -63,9 +66,11 @@ class System:
             for k, facets in walls
             if not self.form.conditions[k].dirichlet
         ]
-        evolving = ~self.held.reshape(-1, self.width) & [not c.elliptic for c in self.form.components]
-        self.mass = Mass(self.layout.renumbered(mass), evolving, self.pattern.shares)
-        self.rate_cost = sum(term.rate_cost for term in self._terms) + mass.nnz * self.width
+        self._parabolic = np.array([not c.elliptic for c in self.form.components])
+        evolving = ~self.held.reshape(-1, self.width) & self._parabolic
+        self.mass = Mass(self.layout.renumbered(mass), evolving)
+        self._lumped_mass = self.mass.diagonal() if self.scheme == "bounded" else None
+        self.rate_cost = sum(term.rate_cost for term in self._terms)
         self.jacobian_cost = sum(term.jacobian_cost for term in self._terms)
         self._bind(model)
 
@@ -94,9 +99,23 @@ class System:
 
     def add_rate(self, t: float, y: NDArray, out: NDArray) -> None:
         """Add F(t, y) to ``out``, but overwrite the held rows."""
-        constants = self._constants_at(t)
-        for term in self._terms:
-            term.add_rate(constants, y, out)
+        self._add_terms(self._terms, t, y, out)
+
+    def residual(self, t: float, y: NDArray, shift: float, base: NDArray, out: NDArray) -> None:
+        """Set ``out`` to F(t, y) − shift·M (y − base), the equation of an implicit step."""
+        shares, terms = self.pattern.shares_of(self.width), self._terms
+        if self._lumped_mass is not None:
+            in_parallel(weighted_difference, shares, -shift, self._lumped_mass, y, base, out)
+        else:
+            cells, *terms = terms
+            assert isinstance(cells, QuadratureTerm)
+            in_parallel(fill_zero, shares, out)
+            cells.add_residual(self._constants_at(t), y, shift * self._parabolic, base, out)
+        self._add_terms(terms, t, y, out)
+
+    def _add_terms(self, terms: list[Term], t: float, y: NDArray, out: NDArray) -> None:
+        for term in terms:
+            term.add_rate(self._constants_at(t), y, out)
         if len(held := self._held_values.unknowns):
             out[held] = self._held_values.at(t) - y[held]
 
@@ -104,7 +123,7 @@ class System:
         if out is None:
             out = BlockMatrix.zeros(self.pattern, self.width)
         else:
-            out.blocks.fill(0)
+            in_parallel(fill_zero, even_ranges(out.blocks.size, len(self.pattern.parts)), out.blocks.ravel())
         for term in self._terms:
             term.add_jacobian(self._constants_at(t), self._checked(y), out)
         out.clear_rows(self._held_values.unknowns, -1.0)

@@ -1,4 +1,4 @@
-"""A term of the rate: one compiled pointwise function, summed over a set of vertices, edges, facets or cells."""
+"""A term of the rate: one compiled pointwise function, summed over vertices, edges, facets or cells."""
 
 import copy
 from collections.abc import Callable
@@ -121,14 +121,21 @@ class QuadratureTerm(Term):
         weighted = table * weights[:, None]
         self._trial = table.reshape(kinds * points, corners)
         self._test = np.ascontiguousarray(weighted.reshape(kinds * points, corners).T)
-        products = np.einsum("iqa,jqb->ijabq", weighted, table, order="C")
-        self._products = products.reshape(kinds, kinds, corners**2, points)
+        self._mass = weighted[0].T @ table[0]
+        self._size_row = list(self.code.program.geometry).index(())
+        self._products = np.einsum("iqa,jqb->aijbq", weighted, table, order="C")
         # Matrix products run several times faster than sparse ones.
         self.rate_cost *= 1 + kinds * points / 12
         self.jacobian_cost = 3.0 * corners * self.rate_cost
 
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
-        data = (*self._data(constants, y), self._trial, self._test)
+        self.add_residual(constants, y, np.zeros(len(self._width)), y, out)
+
+    def add_residual(
+        self, constants: NDArray, y: NDArray, shifts: NDArray, base: NDArray, out: NDArray
+    ) -> None:
+        """Add the rate, less each component's shift times ∫ (y − base) φ."""
+        data = (*self._data(constants, y), self._trial, self._test, self._size_row, self._mass, shifts, base)
         self.batches.run(loops.quadrature_rates, self._width, self.code.values, *data, out)
 
     def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:

@@ -46,6 +46,7 @@ class BDF:
         self.predicted, self._base, self.trial = self._work
         self.t, self.h, self.order = 0.0, 0.0, 1
         self._equal_steps, self._counted_order = 0, 1
+        self._has_held_values = problem.held.any()
         self._next = (1.0, 1)  # the factor on h, and the order
 
     @property
@@ -97,9 +98,11 @@ class BDF:
 
     def _solve(self, t_new: float) -> bool:
         in_parallel(combine, self.corrector.ranges, _predictor(self.order), self.differences, self._work)
-        self.problem.hold(t_new, self.trial)
+        guess = self.predicted
+        if self._has_held_values:
+            self.problem.hold(t_new, guess := guess.copy())
         shift = _HARMONIC[self.order] / self.h
-        return self.corrector.solve(t_new, shift, self._base, self.trial, self.weights)
+        return self.corrector.solve(t_new, shift, self._base, guess, self.trial, self.weights)
 
     def _attempt(self, t_new: float) -> float:
         """Try a step. Return 1 if it was taken, and otherwise the factor by which to shorten it."""
@@ -137,7 +140,7 @@ class BDF:
         if error > 0.75:
             return min(factor, 0.9), best
         # A new step length needs a new preconditioner, so it must gain enough to pay for one.
-        if settled and factor > min(1.15 + 0.005 * self.corrector.update_cost, 1.4):
+        if settled and factor > min(1.15 + 0.005 * self.corrector.costs()[1], 1.4):
             return min(factor, 100.0 if best == 1 else 10.0), best
         return 1.0, best if settled and factor > 1.05 * options[0][0] else order
 
@@ -171,6 +174,5 @@ def _newton_weights(steps: NDArray, order: int) -> NDArray:
 
 @cache
 def _predictor(order: int) -> NDArray:
-    """Return the rows that give the prediction, the ``base`` of the step's equation, and the first guess."""
-    ones = np.ones(order + 1)
-    return np.array([ones, 1 - _HARMONIC[: order + 1] / _HARMONIC[order], ones])
+    """Return the rows that give the prediction and the ``base`` of the step's equation."""
+    return np.array([np.ones(order + 1), 1 - _HARMONIC[: order + 1] / _HARMONIC[order]])

@@ -27,6 +27,10 @@ class Pattern:
         self.separator = (self.parts[-1][1], self.nodes)
         self.shares = even_ranges(self.nodes, len(self.parts))  # for work that needs no separator
 
+    def shares_of(self, width: int) -> Ranges:
+        """Return `shares` as ranges of unknowns."""
+        return [(start * width, stop * width) for start, stop in self.shares]
+
     def graph(self) -> sparse.csr_array:
         arrays = (np.ones(len(self.indices)), self.indices.astype(np.int32), self.indptr.astype(np.int32))
         return sparse.csr_array(arrays, shape=(self.nodes, self.nodes))
@@ -67,24 +71,18 @@ class BlockMatrix:
 class Mass:
     """The matrix M of M y' = F: one scalar matrix for all components, without the algebraic rows."""
 
-    def __init__(self, scalar: sparse.csr_array, evolving: NDArray, shares: Ranges) -> None:
+    def __init__(self, scalar: sparse.csr_array, evolving: NDArray) -> None:
         scalar.sort_indices()
         self.scalar = scalar
         self.evolving = evolving  # (nodes, width) bools
-        self._shares = shares
-        self._width = as_width(evolving.shape[1])
-        self.arrays = (scalar.indptr.astype(np.uint32), scalar.indices.astype(np.uint32), scalar.data)
-        self.arrays += (evolving.ravel(),)  # type: ignore[assignment]
-
-    def times_difference(self, factor: float, x: NDArray, base: NDArray, out: NDArray) -> None:
-        """Set ``out`` to factor · M (x − base)."""
-        in_parallel(_mass_product, self._shares, self._width, *self.arrays, float(factor), x, base, out)
+        indptr, indices = scalar.indptr.astype(np.uint32), scalar.indices.astype(np.uint32)
+        self.arrays = (indptr, indices, scalar.data, evolving.ravel())
 
     def diagonal(self) -> NDArray:
         return (self.scalar.diagonal()[:, None] * self.evolving).ravel()
 
     def tocsr(self) -> sparse.csr_array:
-        full = sparse.kron(self.scalar, sparse.eye_array(len(self._width)), format="csr")
+        full = sparse.kron(self.scalar, sparse.eye_array(self.evolving.shape[1]), format="csr")
         matrix = sparse.csr_array(sparse.diags_array(self.evolving.ravel().astype(float)) @ full)
         matrix.eliminate_zeros()
         return matrix
@@ -112,24 +110,6 @@ def _add_product(
                     total[i] += blocks[block + i * n + j] * x[column + j]
         for i in range(n):
             out[np.uint32(row) * n + i] += factor * total[i]
-
-
-@kernel
-def _mass_product(
-    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, values: NDArray,
-    evolving: NDArray, factor: float, x: NDArray, base: NDArray, out: NDArray,
-) -> None:  # fmt: skip
-    n, total = len(width), block_scratch(width)
-    for row in range(np.uint32(start), np.uint32(stop)):
-        for i in range(n):
-            total[i] = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            column = indices[entry] * n
-            for i in range(n):
-                total[i] += values[entry] * (x[column + i] - base[column + i])
-        for i in range(n):
-            unknown = np.uint32(row) * n + i
-            out[unknown] = factor * total[i] if evolving[unknown] else 0.0
 
 
 @kernel

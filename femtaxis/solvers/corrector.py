@@ -18,41 +18,49 @@ from .threads import in_parallel
 from .vectors import combine, take_correction
 
 _MOST_ITERATIONS = 10
-_TOLERANCE = 0.05  # of the error allowed in a step
+_TOLERANCE = 0.1  # of the error allowed in a step
 
 
 class Corrector:
     def __init__(self, problem: Problem, stats: Counter) -> None:
         self.problem, self.stats = problem, stats
         self.preconditioner = Preconditioner(problem)
-        self.ranges = [(a * problem.width, b * problem.width) for a, b in problem.pattern.shares]
+        self.ranges = problem.pattern.shares_of(problem.width)
         self.undefined = False  # whether the last failure met NaN or infinity
         self.residual = np.empty(problem.size)
         # Rows that no iteration reaches are never touched, and so take no memory.
         self._corrections, self._iterates = np.empty((2, _MOST_ITERATIONS, problem.size))
-        self._guess = np.empty(problem.size)
         self._shift = math.nan  # that of the preconditioner
         self._contraction = 1.0
         self._steps = self._iterations = 0
         self._recent_iterations = 0.0
 
-    @property
-    def update_cost(self) -> float:
-        """The cost of a new preconditioner, in iterations."""
+    def costs(self) -> tuple[float, float]:
+        """Return the cost of a new Jacobian and that of new factors, in iterations."""
         p, method = self.problem, self.preconditioner.method
-        return (p.jacobian_cost + method.setup_cost) / (p.rate_cost + method.solve_cost)
+        iteration = p.rate_cost + method.solve_cost
+        return p.jacobian_cost / iteration, method.setup_cost / iteration
 
-    def solve(self, t: float, shift: float, base: NDArray, y: NDArray, weights: NDArray) -> bool:
-        """Improve the guess y in place, and tell whether its error is now small in the weighted norm."""
-        self._guess[:] = y
-        if not self._is_stale(shift):
-            if self._iterate(t, shift, base, y, weights):
+    def solve(
+        self, t: float, shift: float, base: NDArray, guess: NDArray, y: NDArray, weights: NDArray
+    ) -> bool:
+        """Find y from a guess, and tell whether its error is small in the weighted norm."""
+        jacobian_cost, factor_cost = self.costs()
+        slack = min(1.1 + 0.02 * factor_cost, 2.0)
+        shifted = not 1 / slack < shift / self._shift < slack
+        # Renewing is cheapest once a step costs more than the average since the last renewal, it included.
+        worn = self._recent_iterations * self._steps > self._iterations + jacobian_cost + factor_cost
+        if not (worn or math.isnan(self._shift) or (shifted and self._steps > 2 * jacobian_cost)):
+            if shifted:
+                self.preconditioner.reshift(shift)
+                self._shift = shift
+                self.stats["factorizations"] += 1
+            if self._iterate(t, shift, base, guess, y, weights):
                 return True
-            y[:] = self._guess
-        self.preconditioner.update(t, y, shift)
-        self.stats["jacobians"] += 1
+        self.preconditioner.update(t, guess, shift)
+        self.stats.update(["jacobians", "factorizations"])
         self._shift, self._steps, self._iterations, self._recent_iterations = shift, 0, 0, 0.0
-        if self._iterate(t, shift, base, y, weights):
+        if self._iterate(t, shift, base, guess, y, weights):
             return True
         self.forget()
         return False
@@ -62,26 +70,20 @@ class Corrector:
         self.preconditioner.distrust()
         self._shift = math.nan
 
-    def _is_stale(self, shift: float) -> bool:
-        cost = self.update_cost
-        slack = min(1.1 + 0.02 * cost, 2.0)
-        if not 1 / slack < shift / self._shift < slack:
-            return True
-        # Renewing is cheapest once a step costs more than the average since the last renewal, it included.
-        return self._recent_iterations * self._steps > self._iterations + cost
-
-    def _iterate(self, t: float, shift: float, base: NDArray, y: NDArray, weights: NDArray) -> bool:
+    def _iterate(
+        self, t: float, shift: float, base: NDArray, guess: NDArray, y: NDArray, weights: NDArray
+    ) -> bool:
         problem, gram = self.problem, np.empty((_MOST_ITERATIONS, _MOST_ITERATIONS))
         mismatch = abs(shift / self._shift - 1)
         # A contraction that was not measured on this step is trusted less each time.
         contraction = self._contraction = max(1.5 * self._contraction, mismatch, 1e-3)
         size = first = math.inf
         for k in range(_MOST_ITERATIONS):
-            problem.mass.times_difference(-shift, y, base, self.residual)
-            problem.add_rate(t, y, self.residual)
+            current = y if k else guess
+            problem.residual(t, current, shift, base, self.residual)
             self.preconditioner.solve(self.residual, self._corrections[k])
             self.stats["iterations"] += 1
-            arguments = (self._corrections, k, weights, y, self._iterates[k])
+            arguments = (self._corrections, k, weights, current, self._iterates[k], y)
             gram[k, : k + 1] = gram[: k + 1, k] = sum(in_parallel(take_correction, self.ranges, *arguments))
             previous, size = size, math.sqrt(gram[k, k] / problem.size)
             self.undefined = not math.isfinite(size)

@@ -1,7 +1,8 @@
 """Block LU factors on a fixed pattern: that of the matrix (ILU(0)), or one with all the fill (exact).
 
 With the pivot blocks D, the matrix is A ≈ D (I + L)(I + U). The entries of L and U are ratios, so single
-precision holds them whatever the units, and halves the memory that each solve must read.
+precision holds them whatever the units, and halves the memory that each solve must read. Blocks are
+stored by columns.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .blocks import BlockMatrix, Pattern
-from .native import Width, as_width, block_scratch, inlined, kernel
+from .native import Width, as_width, block_scratch, kernel, subtract_combination
 from .threads import in_parallel
 
 
@@ -68,44 +69,36 @@ class BlockLU:
 
 
 @kernel
-def _invert(n: int, block: NDArray, inverse: NDArray, at: int) -> None:
-    """Put the inverse of the first block of ``block``, which is destroyed, at ``inverse[at:]``."""
+def _invert_negated(width: Width, row: NDArray, out: NDArray, at: int) -> None:
+    """Put minus the inverse of the first block of ``row`` at ``out[at:]``, by Gauss–Jordan elimination."""
+    n, block, inverse = len(width), block_scratch(width), block_scratch(width)
     for i in range(n):
+        # Equations have unrelated units, so each is scaled before pivots are compared.
         largest = 0.0
         for j in range(n):
-            largest = max(largest, abs(block[i * n + j]))
+            largest = max(largest, abs(row[j * n + i]))
+        scale = 1 / largest if largest > 0 else 0.0
         for j in range(n):
-            # Equations have unrelated units, so each row is scaled before pivots are compared.
-            block[i * n + j] = block[i * n + j] / largest if largest > 0 else (i == j) * 1.0
-            inverse[at + i * n + j] = (i == j) / largest if largest > 0 else 0.0
+            block[i * n + j] = row[j * n + i] * scale + (i == j and largest == 0)
+            inverse[i * n + j] = -scale * (i == j)
     for k in range(n):
-        best = k
         for i in range(k + 1, n):
-            if abs(block[i * n + k]) > abs(block[best * n + k]):
-                best = i
-        scale = 1 / block[best * n + k]
-        for j in range(n):
-            block[best * n + j], block[k * n + j] = block[k * n + j], block[best * n + j] * scale
-            first, second = at + best * n + j, at + k * n + j
-            inverse[first], inverse[second] = inverse[second], inverse[first] * scale
-        for i in range(n):
-            if i != k:
-                ratio = block[i * n + k]
+            if abs(block[i * n + k]) > 10 * abs(block[k * n + k]):
                 for j in range(n):
-                    block[i * n + j] -= ratio * block[k * n + j]
-                    inverse[at + i * n + j] -= ratio * inverse[at + k * n + j]
-
-
-@inlined
-def _store_ratio(
-    n: int, pivots: NDArray, pivot: int, row: NDArray, source: int, out: NDArray, at: int
-) -> None:
+                    block[i * n + j], block[k * n + j] = block[k * n + j], block[i * n + j]
+                    inverse[i * n + j], inverse[k * n + j] = inverse[k * n + j], inverse[i * n + j]
+        scale = 1 / block[k * n + k]
+        for j in range(n):
+            block[k * n + j] *= scale
+            inverse[k * n + j] *= scale
+        for i in range(n):
+            ratio = block[i * n + k] * (i != k)
+            for j in range(n):
+                block[i * n + j] -= ratio * block[k * n + j]
+                inverse[i * n + j] -= ratio * inverse[k * n + j]
     for i in range(n):
         for j in range(n):
-            total = 0.0
-            for k in range(n):
-                total += pivots[pivot + i * n + k] * row[source + k * n + j]
-            out[at + i * n + j] = total
+            out[at + j * n + i] = inverse[i * n + j]
 
 
 @kernel
@@ -114,55 +107,60 @@ def _factor(
     lower: NDArray, pivots: NDArray, upper_ptr: NDArray, upper_nodes: NDArray, upper: NDArray, rank: NDArray,
     longest_row: int, indptr: NDArray, indices: NDArray, blocks: NDArray,
 ) -> None:  # fmt: skip
-    n, multiplier = len(width), block_scratch(width)
+    n, scratch = len(width), block_scratch(width)
     area = n * n
-    # The row being eliminated: its pivot, then its lower and its upper blocks. `place` finds a node's block.
+    # The row being eliminated: its pivot, its lower and then its upper blocks. `place` finds a node's block.
     row = np.empty((longest_row + 1) * area)
-    absent = np.uint32(longest_row + 1)
-    place = np.full(len(order), absent, np.uint32)
-    for step in range(start, stop):
-        node, count = order[step], 1
-        place[node] = 0
-        for entry in range(lower_ptr[step], lower_ptr[step + 1]):
-            place[lower_nodes[entry]] = count
-            count += 1
-        for entry in range(upper_ptr[step], upper_ptr[step + 1]):
-            place[upper_nodes[entry]] = count
-            count += 1
+    nodes = np.empty(longest_row + 1, np.uint32)
+    dropped = np.uint32(longest_row + 1)
+    place = np.full(len(order), dropped, np.uint32)
+    for step in range(np.uint32(start), np.uint32(stop)):
+        node, first_lower, first_upper = order[step], np.int64(lower_ptr[step]), np.int64(upper_ptr[step])
+        earlier = np.int64(lower_ptr[step + 1]) - first_lower
+        count = 1 + earlier + np.int64(upper_ptr[step + 1]) - first_upper
+        nodes[0] = node
+        for k in range(1, count):
+            nodes[k] = (
+                lower_nodes[first_lower + k - 1]
+                if k <= earlier
+                else upper_nodes[first_upper + k - 1 - earlier]
+            )
+        for k in range(count):
+            place[nodes[k]] = k
         for k in range(count * area):
             row[k] = 0.0
         for entry in range(indptr[node], indptr[node + 1]):
-            if place[indices[entry]] != absent:
-                for k in range(area):
-                    row[place[indices[entry]] * area + k] = blocks[np.uint32(entry) * area + k]
+            target, source = place[indices[entry]] * area, np.uint32(entry) * area
+            for i in range(n):
+                for j in range(n):
+                    row[target + j * n + i] = blocks[source + i * n + j]
 
-        for entry in range(lower_ptr[step], lower_ptr[step + 1]):
-            earlier = lower_nodes[entry]
-            for k in range(area):
-                multiplier[k] = row[place[earlier] * area + k]
-            for other in range(upper_ptr[rank[earlier]], upper_ptr[rank[earlier] + 1]):
-                target, source = place[upper_nodes[other]], np.uint32(other) * area
-                if target != absent:
-                    for i in range(n):
-                        for j in range(n):
-                            total = 0.0
-                            for k in range(n):
-                                total += multiplier[i * n + k] * upper[source + k * n + j]
-                            row[target * area + i * n + j] -= total
+        for k in range(1, 1 + earlier):
+            for i in range(area):
+                scratch[i] = row[np.uint32(k) * area + i]
+            for entry in range(upper_ptr[rank[nodes[k]]], upper_ptr[rank[nodes[k]] + 1]):
+                target, source = place[upper_nodes[entry]], np.uint32(entry) * area
+                if target != dropped:
+                    for j in range(n):
+                        subtract_combination(
+                            width, row, target * area + j * n, scratch, 0, upper, source + j * n
+                        )
 
         pivot = np.uint32(step) * area
-        _invert(n, row, pivots, pivot)
-        for entry in range(lower_ptr[step], lower_ptr[step + 1]):
-            _store_ratio(
-                n, pivots, pivot, row, place[lower_nodes[entry]] * area, lower, np.uint32(entry) * area
-            )
-            place[lower_nodes[entry]] = absent
-        for entry in range(upper_ptr[step], upper_ptr[step + 1]):
-            _store_ratio(
-                n, pivots, pivot, row, place[upper_nodes[entry]] * area, upper, np.uint32(entry) * area
-            )
-            place[upper_nodes[entry]] = absent
-        place[node] = absent
+        _invert_negated(width, row, pivots, pivot)
+        for k in range(1, count):
+            for j in range(n):
+                for i in range(n):
+                    scratch[j * n + i] = 0.0
+                subtract_combination(width, scratch, j * n, pivots, pivot, row, k * area + j * n)
+            if k <= earlier:
+                for i in range(area):
+                    lower[np.uint32(first_lower + k - 1) * area + i] = scratch[i]
+            else:
+                for i in range(area):
+                    upper[np.uint32(first_upper + k - 1 - earlier) * area + i] = scratch[i]
+        for k in range(count):
+            place[nodes[k]] = dropped
 
 
 @kernel
@@ -172,16 +170,12 @@ def _forward(
 ) -> None:  # fmt: skip
     n, total = len(width), block_scratch(width)
     for step in range(np.uint32(start), np.uint32(stop)):
-        first, pivot = order[step] * n, np.uint32(step) * n * n
+        first = order[step] * n
         for i in range(n):
             total[i] = 0.0
-            for j in range(n):
-                total[i] += pivots[pivot + i * n + j] * right[first + j]
+        subtract_combination(width, total, 0, pivots, step * n * n, right, first)
         for entry in range(pointers[step], pointers[step + 1]):
-            block, column = np.uint32(entry) * n * n, nodes[entry] * n
-            for i in range(n):
-                for j in range(n):
-                    total[i] -= lower[block + i * n + j] * out[column + j]
+            subtract_combination(width, total, 0, lower, entry * n * n, out, nodes[entry] * n)
         for i in range(n):
             out[first + i] = total[i]
 
@@ -197,10 +191,10 @@ def _backward(
         first = order[step] * n
         for i in range(n):
             total[i] = out[first + i]
-        for entry in range(pointers[step], pointers[step + 1]):
-            block, column = np.uint32(entry) * n * n, nodes[entry] * n
-            for i in range(n):
-                for j in range(n):
-                    total[i] -= upper[block + i * n + j] * out[column + j]
+        # Reading memory in one direction throughout lets the processor fetch ahead.
+        last = pointers[step + 1] - 1
+        for k in range(np.int64(pointers[step + 1]) - pointers[step]):
+            entry = np.uint32(last - k)
+            subtract_combination(width, total, 0, upper, entry * n * n, out, nodes[entry] * n)
         for i in range(n):
             out[first + i] = total[i]

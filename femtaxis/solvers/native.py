@@ -32,6 +32,45 @@ def block_scratch(typing: Any, width: Any) -> Any:
 
 
 @intrinsic
+def subtract_combination(
+    typing: Any, width: Any, target: Any, at: Any, vectors: Any, first: Any, weights: Any, start: Any
+) -> Any:
+    """With n = len(width), do target[at:at + n] -= Σ_k weights[start + k] · vectors[first + k n:][:n].
+
+    That is a block, stored by columns, times a vector. It is written with vector instructions, which the
+    compiler does not find for so short a loop. Each array may also be a `block_scratch`.
+    """
+    n, double = len(width), ir.DoubleType()
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def place(position: int, offset: int, count: int) -> Any:
+            kind, data = signature.args[position], arguments[position]
+            if isinstance(kind, types.Array):
+                data = context.make_array(kind)(context, builder, data).data
+            index = context.cast(builder, arguments[position + 1], signature.args[position + 1], types.intp)
+            entry = builder.gep(data, [builder.add(index, index.type(offset))])
+            return builder.bitcast(
+                entry, ir.VectorType(context.get_data_type(kind.dtype), count).as_pointer()
+            )
+
+        def load(pointer: Any) -> Any:
+            values = builder.load(pointer, align=4)
+            wide = ir.VectorType(double, values.type.count)
+            return values if values.type == wide else builder.fpext(values, wide)
+
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), n), [0] * n)
+        total = load(place(1, 0, n))
+        for k in range(n):
+            weight = load(place(5, k, 1))
+            weight = builder.shuffle_vector(weight, weight, everywhere)
+            product = builder.fmul(load(place(3, k * n, n)), weight, flags=["contract", "reassoc", "nsz"])
+            total = builder.fsub(total, product, flags=["contract", "reassoc", "nsz"])
+        builder.store(total, place(1, 0, n), align=8)
+
+    return types.void(width, target, at, vectors, first, weights, start), generate
+
+
+@intrinsic
 def call_address(
     typing: Any, address: Any, first: Any, second: Any, third: Any, fourth: Any, out: Any
 ) -> Any:

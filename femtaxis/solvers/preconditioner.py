@@ -46,7 +46,7 @@ class Preconditioner:
         self.method: BlockLU | Multigrid | PivotedLU = self._ilu
         self.defect = 0.0  # the share of a smooth error that one solve leaves
         self._trusted = (math.inf, 0.0)  # the shifts for which the last choice of method stands
-        self._untested = 0
+        self._untested, self._shift = 0, 0.0
 
     @property
     def name(self) -> str:
@@ -56,7 +56,13 @@ class Preconditioner:
 
     def update(self, t: float, y: NDArray, shift: float) -> None:
         self.problem.jacobian(t, y, self.matrix)
-        add_mass(self.matrix, -shift, self.problem.mass)
+        self._shift = 0.0
+        self.reshift(shift)
+
+    def reshift(self, shift: float) -> None:
+        """Change the shift, and keep the Jacobian of the last update."""
+        add_mass(self.matrix, self._shift - shift, self.problem.mass)
+        self._shift = shift
         self.factor(shift)
 
     def factor(self, shift: float) -> None:

@@ -10,7 +10,7 @@ from .blocks import BlockMatrix, Mass, Pattern
 
 
 class Problem(Protocol):
-    """The vector y has ``width`` components at each node. A ``held`` unknown has the equation 0 = g(t) − y."""
+    """y has ``width`` components at each node. A ``held`` unknown has the equation 0 = g(t) − y."""
 
     size: int
     width: int
@@ -21,6 +21,9 @@ class Problem(Protocol):
     jacobian_cost: float
 
     def add_rate(self, t: float, y: NDArray, out: NDArray) -> None: ...
+
+    def residual(self, t: float, y: NDArray, shift: float, base: NDArray, out: NDArray) -> None:
+        """Set ``out`` to F(t, y) − shift·M (y − base)."""
 
     def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix: ...
 

@@ -28,23 +28,34 @@ class Tolerance:
         self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
         self._local_floor = np.where(density, 1e-3, 1.0)
         self._shares, self._width = shares, as_width(len(density))
-        self.peaks: NDArray | None = None
+        self.sizes, self.peaks, self._expected, self._widest = np.zeros((4, len(density)))
 
     def update(self, y: NDArray, last_change: NDArray, weights: NDArray) -> None:
-        sums = sum(in_parallel(_moments, self._shares, self._width, y, last_change))
+        sums = np.sum(in_parallel(_moments, self._shares, self._width, y, last_change), axis=0)
         offset, square, change = sums / (len(y) // len(self._width))
-        variance = np.maximum(square - offset**2, 0)
-        self.sizes = np.sqrt((y[: len(offset)] + offset) ** 2 + variance)
-        if self.peaks is None:
-            # A component that starts at zero has no size of its own yet, and borrows a modest one.
-            self.peaks = np.where(self.sizes > 0, self.sizes, self.sizes.min(where=self.sizes > 0, initial=1))
-            self._depth = np.where(self.sizes > 0, self._depth, _FAINTEST_RIPPLE)
-        self.peaks = np.maximum(self.peaks, self.sizes)
-        floor = np.maximum(_FAINTEST_RIPPLE * self.sizes, self._depth * self.peaks)
-        scales = np.maximum(np.sqrt(np.maximum(variance, change)), floor)
+        spreads = np.sqrt(np.maximum(square - offset**2, 0))
+        self.sizes = sizes = np.hypot(y[: len(offset)] + offset, spreads)
+        if not self.peaks.any():
+            self._begin(sizes, spreads)
+        self.peaks = np.maximum(self.peaks, sizes)
+        self._expected *= spreads >= 0.9 * self._widest
+        self._widest = np.maximum(self._widest, spreads * (spreads > _FAINTEST_RIPPLE * sizes))
+        floor = np.maximum(np.maximum(_FAINTEST_RIPPLE, self._expected) * sizes, self._depth * self.peaks)
+        scales = np.maximum(np.maximum(spreads, np.sqrt(change)), floor)
         absolute = self.atol + _ROUND_OFF * self.sizes
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
         in_parallel(_fill_weights, self._shares, self._width, *arguments)
+
+    def _begin(self, sizes: NDArray, spreads: NDArray) -> None:
+        """Lend a scale to the components that start without one of their own."""
+        self.peaks = np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
+        self._depth = np.where(sizes > 0, self._depth, _FAINTEST_RIPPLE)
+        # A uniform component is about to take up the others' pattern. The loan ends when its own shrinks.
+        patterned = spreads > _FAINTEST_RIPPLE * sizes
+        if patterned.any():
+            self._expected = np.where(
+                patterned, 0, 0.1 * min(0.1, (spreads[patterned] / sizes[patterned]).min())
+            )
 
 
 @kernel

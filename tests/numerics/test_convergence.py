@@ -128,9 +128,10 @@ def test_a_vector_field(dim, cells, degree, scheme, expected):
 @pytest.mark.parametrize("cells", [[8, 16, 32], [32, 64]], ids=["direct", "multigrid"])
 def test_a_nonlinear_elliptic_field(cells, degree, scheme, expected):
     u, v = 2 + exp(-t) * cos(pi * x) * cos(pi * y), 2 + (1 + t) * cos(pi * x) / 2
+    forcing = u.diff(t) - divergence(gradient(u, 2) - u * gradient(v, 2))
     model = ft.Model(
         {
-            "u": f"lap(u) - div(u*grad(v)) + {text(u.diff(t) - divergence(gradient(u, 2) - u * gradient(v, 2)))}",
+            "u": f"lap(u) - div(u*grad(v)) + {text(forcing)}",
             "v": f"lap(v) + u - v**3 - {text(divergence(gradient(v, 2)) + u - v**3)}",
         },
         bounds={"u": (0, None)},
@@ -147,10 +148,8 @@ def test_a_flux_that_is_anisotropic_and_nonlinear_in_the_gradient(degree, scheme
     flux = slope / sympy.sqrt(1 + slope.dot(slope)) + along * along.dot(slope)
     forcing = u.diff(t) - divergence(flux) - x * divergence(slope)
     model = ft.Model(
-        {
-            "u": f"div(grad(u)/sqrt(1 + dot(grad(u), grad(u))) + e*dot(e, grad(u))) + x*lap(u) + {text(forcing)}"
-        },
-        parameters={"e": "vector(1, 0.5)"},
+        {"u": "div(grad(u)/sqrt(1 + dot(grad(u), grad(u))) + e*dot(e, grad(u))) + x*lap(u) + f"},
+        parameters={"e": "vector(1, 0.5)", "f": text(forcing)},
         bounds={"u": (0, None)},
         boundary=[ft.Dirichlet("u", text(u))],
     )

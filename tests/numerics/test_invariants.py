@@ -58,7 +58,9 @@ def test_an_invasion_moves_at_fishers_speed_and_leaves_a_separate_island_empty()
     moves = np.random.default_rng(0).uniform(-0.05, 0.05, strip.points.shape)
     moves[np.unique(strip.boundary_facets)] = 0
     points, count = strip.points + moves, len(strip.points)
-    both = ft.Domain(np.vstack([points, points + [0, 5]]), np.vstack([strip.cells, strip.cells + count]))
+    both = ft.Domain(
+        np.vstack([points, points + np.array([0, 5])]), np.vstack([strip.cells, strip.cells + count])
+    )
     model = ft.Model({"u": "lap(u) + u*(1 - u)"}, bounds={"u": (0, 1)})
     run = ft.simulate(model, both, 45, initial={"u": "where(x < 2 and y < 3, 1, 0)"}, times=[30, 45])
     assert all(state["u"].min() >= 0 and state["u"].max() <= 1 for state in run)

@@ -99,10 +99,9 @@ def test_periods_of_stage_structured(alpha, period, order, cells):
 def test_the_default_time_error_is_a_thousandth_of_the_pattern(model, t_end):
     length = 20 * np.pi if model.name != "keller_segel" else 6
     domain, field = unit_box(2, 32).scaled(length / 2), model.fields[-1]
-    initial = {
-        field: f"{model.equilibrium()[field]}*(1 + 0.02*cos({2 * np.pi / length}*x)*cos({4 * np.pi / length}*y))"
-    }
-    initial[field] += f" + 0.01*cos({4 * np.pi / length}*x)"
+    k = 2 * np.pi / length
+    ripple = f"0.02*cos({k}*x)*cos({2 * k}*y)"
+    initial = {field: f"{model.equilibrium()[field]}*(1 + {ripple}) + 0.01*cos({2 * k}*x)"}
     default, tight = (
         ft.simulate(model, domain, t_end, initial=initial, rtol=r)[-1].values for r in (None, 1e-8)
     )
