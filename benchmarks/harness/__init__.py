@@ -1,0 +1,1 @@
+"""The problems, solvers and measurements behind benchmarks/run.py."""

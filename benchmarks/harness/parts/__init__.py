@@ -1,0 +1,1 @@
+"""One module for each measurement. Each has ``measure(options) -> Table``."""

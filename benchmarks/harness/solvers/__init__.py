@@ -1,0 +1,1 @@
+"""One module for each package. Each has ``solve(problem, setting) -> Solution``."""
