@@ -75,7 +75,7 @@ class Diagnosis:
         self.check_rate(t, y)
         return SimulationError(
             f"At t = {t:.6g} no solution was found for the elliptic field(s) "
-            f"{', '.join(self.system.model.elliptic)}. With no-flux walls an equation needs a term such as -v "
+            f"{', '.join(self.system.model.elliptic)}. With no-flux walls an equation needs a term like -v "
             "to fix the level, or else a Dirichlet condition. For a nonlinear one, give a guess in initial=.",
             t,
         )

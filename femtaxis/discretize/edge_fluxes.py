@@ -8,8 +8,9 @@ stiffness matrix. So each edge moves w F · t from b to a, with F taken at its m
 the field's own diffusion and its drift. With r the room between u and its bounds, q = |B| / r is the drift's
 speed times the edge's length. Two changes keep u within its bounds:
 
-1. Where w > 0, D becomes D P coth P with P = q / 2D (Scharfetter and Gummel 1969), but gains no more than
-   (q/2) |u_b − u_a| / 2r. Both additions are O(h²) on a smooth solution, the second even if D = 0.
+1. Where w > 0, D becomes D P coth P with P = q / 2D (Scharfetter and Gummel 1969). At a large P that would be
+   first-order upwinding, so there the addition fades out unless u changes sharply along the edge. It is
+   O(h²) on a smooth solution even if D = 0, and has no kink that would hold back the time steps.
 2. The flow from a to b is capped at C |w| (D + q) min(u_a − lower, upper − u_b). Nothing then leaves an empty
    vertex or enters a full one, whatever the sign of w. On a smooth solution away from the bounds the flow is
    O(h) of the cap, so the cap is idle. A Dirichlet vertex takes no part in the min.
@@ -155,15 +156,13 @@ def _flow(
         return ZERO
     rooms = _rooms(component, middle[component.symbol])
     if pulled != 0 and rooms:
-        crowding = let(sympy.Add(*(1 / (Magnitude(room) + _TINY) for room in rooms)))
-        speed, contrast = let(Magnitude(pulled) * crowding), Magnitude(jump) * crowding / 2
+        speed = let(Magnitude(pulled) * let(sympy.Add(*(1 / (Magnitude(room) + _TINY) for room in rooms))))
     elif pulled != 0:
         speed = let(Magnitude(derivative(drift, component.symbol).xreplace(middle)))
-        contrast = Magnitude(jump) / (Magnitude(u_a) + Magnitude(u_b) + _TINY)
     flow = weight * along
     if speed != 0:
-        added = Minimum(_fitted_excess(program, own, speed), let(speed * let(contrast) / 2))
-        flow += Maximum(weight, ZERO) * let(added) * jump
+        added = _added_diffusion(program, own, speed, _contrast(program, component, u_a, u_b))
+        flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)
     capacity = let(_CAP * Magnitude(weight) * (own + speed))
@@ -171,13 +170,27 @@ def _flow(
     return let(Maximum(let(Minimum(let(flow), into_a)), -into_b))
 
 
-def _fitted_excess(program: Program, diffusion: sympy.Expr, speed: sympy.Expr) -> sympy.Expr:
-    """Return D (P coth P − 1) = q/2 + D z/(e^z − 1) − D, z = q/D, by a series that never gives less."""
-    z = program.let(Minimum(program.let(speed / (diffusion + _TINY)), sympy.Integer(100)))
-    series = ONE
+def _added_diffusion(
+    program: Program, diffusion: sympy.Expr, speed: sympy.Expr, contrast: sympy.Expr
+) -> sympy.Expr:
+    """Return D (P coth P − 1) · (c + (1 − c)/(1 + P²/4)) for the contrast c.
+
+    With z = 2P, D P coth P = q/2 + D z/(e^z − 1). A series for e^z never gives less, and cannot overflow.
+    """
+    let = program.let
+    z, series = let(Minimum(let(speed / (diffusion + _TINY)), sympy.Float(1e8))), ONE
     for k in range(6, 1, -1):
-        series = program.let(1 + z * series * sympy.Float(1 / k))
-    return program.let(speed / 2 + diffusion / series - diffusion)
+        series = let(1 + z * series * sympy.Float(1 / k))
+    fading = let(contrast + (1 - contrast) / let(1 + z**2 * sympy.Float(1 / 16)))
+    return let(let(speed / 2 + diffusion / series - diffusion) * fading)
+
+
+def _contrast(program: Program, component: Component, u_a: sympy.Expr, u_b: sympy.Expr) -> sympy.Expr:
+    """Return a measure of the change along an edge: O(h²) where u is smooth, 1 with an end on a bound."""
+    calm = ONE
+    for a, b in zip(_rooms(component, u_a) or [u_a], _rooms(component, u_b) or [u_b], strict=True):
+        calm *= 1 - program.let(program.let(u_b - u_a) ** 2 / program.let(a**2 + b**2 + _TINY**2))
+    return program.let(1 - calm)
 
 
 def _rooms(component: Component, value: sympy.Expr) -> list[sympy.Expr]:
@@ -240,8 +253,7 @@ def _upwinding(
     own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))
     dominance = let(rate / (rate + Magnitude(own) * program.measured("reach") ** 2 + _TINY))
     u_a, u_b = (values[i][corner] for corner in ends)
-    room = reduce(Minimum, _rooms(component, middle[component.symbol]))
-    contrast = let(Minimum(let(Magnitude(u_b - u_a) / (2 * Magnitude(room) + _TINY)), ONE))
+    contrast = _contrast(program, component, u_a, u_b)
     return let(program.measured("share") * rate * dominance * contrast * (u_b - u_a))
 
 
