@@ -75,7 +75,9 @@ class Arc:
 
     def estimate(self, fraction: float) -> Point:
         x = fraction ** np.arange(4) @ self._powers
-        return with_unit_tangent(self.curve, x, np.array([1, 2 * fraction, 3 * fraction**2]) @ self._powers[1:])
+        return with_unit_tangent(
+            self.curve, x, np.array([1, 2 * fraction, 3 * fraction**2]) @ self._powers[1:]
+        )
 
     def solve(self, fraction: float) -> Point | None:
         """Return the point of the curve beside the cubic, unless the iteration strays to another curve."""
@@ -146,7 +148,9 @@ class Stepper:
         end = self._high if guess[0] > x[0] else self._low
         # Stretch a step a little rather than leave a sliver before the end.
         if 0 < abs(end - x[0]) <= 1.1 * abs(guess[0] - x[0]):
-            return correct_at_value(curve, x + (guess - x) * (end - x[0]) / (guess[0] - x[0]), end, end - x[0])
+            return correct_at_value(
+                curve, x + (guess - x) * (end - x[0]) / (guess[0] - x[0]), end, end - x[0]
+            )
         found = curve.correct(guess, curve.weights(x) * (guess - x))
         if found is None or self._low <= found.value <= self._high:
             return found

@@ -89,7 +89,9 @@ class Branch(Report, Sequence[Any]):
                     found.append(point)
                     if sample is None and isinstance(curve, OrbitCurve):
                         sample = Sample(point, OrbitWatch(curve).spectrum(point.x))
-                    solutions.append(self._solution(sample) if sample else self._family.state(point.x[1:], value))
+                    solutions.append(
+                        self._solution(sample) if sample else self._family.state(point.x[1:], value)
+                    )
         return solutions
 
     def measure(self, field: str | None = None, kind: str = "max") -> NDArray:
@@ -162,7 +164,9 @@ class Branch(Report, Sequence[Any]):
             for leg in self._legs
         ]
         subjects = ["It"] if len(endings) == 1 else [f"Side {leg.side}" for leg in self._legs]
-        return " ".join(f"{subject} {ending}".strip() for subject, ending in zip(subjects, endings, strict=True))
+        return " ".join(
+            f"{subject} {ending}".strip() for subject, ending in zip(subjects, endings, strict=True)
+        )
 
     def _title(self) -> str:
         what = "periodic orbits" if self.periodic else "steady states"

@@ -86,7 +86,9 @@ def continuation(
         starts = from_bifurcation(family, start, pattern, side, session.options)
         if not any(point for _, point in starts):
             details = " ".join(dict.fromkeys(leg.detail for leg, _ in starts))
-            raise FemtaxisError(f"No branch could be entered at {family.parameter} = {start.value:.8g}. {details}")
+            raise FemtaxisError(
+                f"No branch could be entered at {family.parameter} = {start.value:.8g}. {details}"
+            )
         return session.run(starts)
     if pattern != 0 or side is not None:
         raise FemtaxisError("pattern= and side= choose a branch at a bifurcation, so start= must be one.")
@@ -102,7 +104,9 @@ def from_guess(family: Family, start: Any) -> Starts:
         return _from_orbit(family, start) if isinstance(start, Run | Orbit) else _from_state(family, start)
 
 
-def from_bifurcation(family: Family, start: Bifurcation, pattern: int, side: int | None, options: Options) -> Starts:
+def from_bifurcation(
+    family: Family, start: Bifurcation, pattern: int, side: int | None, options: Options
+) -> Starts:
     _check_belongs(family, start)
     if start.kind == "fold" or start._is_on_orbits:
         raise FemtaxisError(
@@ -142,7 +146,7 @@ def _from_state(family: Family, guess: Any) -> Starts:
     except FemtaxisError as error:
         raise FemtaxisError(f"The branch cannot start at {family.parameter} = {value:g}. {error}") from None
     x, sizes = np.append(value, y), family.own_sizes(y, value)
-    point = correct_at_value(SteadyCurve(family, sizes, x), x, value, heading)
+    point = correct_at_value(SteadyCurve(family, family.floored(sizes, y, value), x), x, value, heading)
     if point is None or (system.totals.shape[0] > len(family.totals)):
         raise FemtaxisError(
             f"The branch cannot start at {family.parameter} = {value:g}: the steady state there is singular, or "
@@ -151,7 +155,10 @@ def _from_state(family: Family, guess: Any) -> Starts:
     # A field that starts at zero takes its size from how fast it grows.
     growth = field_maxima(point.tangent[1:] / point.tangent[0], family.width) * family.span
     grows = family.own_sizes(y + point.tangent[1:] / point.tangent[0] * 1e-2 * family.span, value) > 0
-    least = np.where(sizes > 0, np.maximum(0.3 * sizes, np.minimum(growth, 1e3 * sizes) * 0.1), growth * grows)
+    least = np.where(
+        sizes > 0, np.maximum(0.3 * sizes, np.minimum(growth, 1e3 * sizes) * 0.1), growth * grows
+    )
+    least = family.floored(least, y, value)
     curve = SteadyCurve(family, least, x)
     return [(Leg(least), with_unit_tangent(curve, point.x, point.tangent))]
 
@@ -182,12 +189,15 @@ def _check_belongs(family: Family, start: Bifurcation) -> None:
         )
     if not min(family.between) <= start.value <= max(family.between):
         raise FemtaxisError(f"The bifurcation at {start.value:.8g} is not within between={family.between}.")
-    same_unknowns = own.order == family.order and np.array_equal(own.base.layout.order, family.base.layout.order)
+    same_unknowns = own.order == family.order and np.array_equal(
+        own.base.layout.order, family.base.layout.order
+    )
     if same_unknowns and own.size == family.size:
         y = x[-own.size :] if start._is_on_orbits else x[1:]
         old, new = (each.jacobian(y, start.value) for each in (own, family))
         if abs(old - new).max() <= 1e-11 * abs(old).max() and (
-            start._is_on_orbits or np.abs(own.rate(y, x[0]) - family.rate(y, x[0])).max() <= 1e-12 * (abs(old) @ abs(y)).max()
+            start._is_on_orbits
+            or np.abs(own.rate(y, x[0]) - family.rate(y, x[0])).max() <= 1e-12 * (abs(old) @ abs(y)).max()
         ):
             return
     raise FemtaxisError(

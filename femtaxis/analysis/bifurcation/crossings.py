@@ -14,7 +14,7 @@ from femtaxis.solvers.arclength import Arc, Point, distance
 from femtaxis.solvers.block_krylov import real_span
 from femtaxis.solvers.bordered import SingularError
 
-from .eigenvalues import Linearisation, unit_columns
+from .eigenvalues import Linearisation, balanced_scales, unit_columns
 from .records import Event, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
@@ -38,7 +38,8 @@ class _Crossing:
 
 def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int]:
     """Return for eigenvalues of the first sample the index of the same eigenvalue in the second."""
-    scales = np.sqrt(curve.weights(first.point.x)[1:, None])
+    assert first.spectrum.vectors is not None
+    scales = balanced_scales(curve, first.point.x, first.spectrum.vectors)
     before, after = (unit_columns(scales * sample.spectrum.vectors) for sample in (first, second))
     overlaps = np.abs(before.conj().T @ after)
     # Where vectors are nearly parallel, nearness of the values decides.
@@ -51,15 +52,21 @@ def may_hide_a_pair(curve: SteadyCurve, samples: list[Sample], step: int) -> boo
     """Tell whether a growth rate, as a parabola through three samples, nears zero within step 0 or 1."""
     first, middle, last = samples
     back, on = partners(curve, middle, first), partners(curve, middle, last)
-    places = [-distance(curve, first.point.x, middle.point.x), 0, distance(curve, middle.point.x, last.point.x)]
+    places = [
+        -distance(curve, first.point.x, middle.point.x),
+        0,
+        distance(curve, middle.point.x, last.point.x),
+    ]
     for k in back.keys() & on.keys():
-        rates = np.real([first.spectrum.values[back[k]], middle.spectrum.values[k], last.spectrum.values[on[k]]])
+        rates = np.real(
+            [first.spectrum.values[back[k]], middle.spectrum.values[k], last.spectrum.values[on[k]]]
+        )
         ends = rates[step : step + 2]
-        if ends[0] * ends[1] <= 0 or np.abs(ends).min() < 100 * middle.spectrum.noise:
+        if ends[0] * ends[1] <= 0 or np.abs(ends).min() < 10 * middle.spectrum.noise:
             continue
         parabola = np.polyfit(places, rates * np.sign(ends[0]), 2)
-        inside = np.polyval(parabola, np.linspace(places[step], places[step + 1], 21))
-        if inside.min() < 0.6 * np.abs(ends).min():
+        vertex = np.clip(-parabola[1] / (2 * parabola[0] or 1), places[step], places[step + 1])
+        if np.polyval(parabola, vertex) < 0.6 * np.abs(ends).min():
             return True
     return False
 
@@ -72,7 +79,9 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist:
     """Return the bifurcations within one step, in order. With ``insist``, return those that are clear."""
     before, after, pairs = first.spectrum, second.spectrum, partners(curve, first, second)
     crossing = [(i, j) for i, j in pairs.items() if (i < before.unstable) != (j < after.unstable)]
-    all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(pairs.values())
+    all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(
+        pairs.values()
+    )
     same_kind = all((before.values[i].imag == 0) == (after.values[j].imag == 0) for i, j in crossing)
     if not (insist or (all_paired and same_kind)):
         raise UnclearError
@@ -85,14 +94,18 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist:
         if before.values[i].imag >= 0:
             ends = np.array([before.values[i], complex(after.values[j].real, abs(after.values[j].imag))])
             try:
-                found.append(_located(curve, arc, ends, before.vectors[:, [i]], before.noise))
+                found.append(_located(curve, arc, ends, before.vectors, i, before.noise))
             except (UnclearError, SingularError):
                 if not insist:
                     raise UnclearError from None
-    return _classified(curve, arc, _merged(curve, sorted(found, key=lambda c: c.fraction)), turns(first, second))
+    return _classified(
+        curve, arc, _merged(curve, sorted(found, key=lambda c: c.fraction)), turns(first, second)
+    )
 
 
-def root_between(function: Callable[[float], float], ends: NDArray, tolerance: float, most: int = 14) -> float | None:
+def root_between(
+    function: Callable[[float], float], ends: NDArray, tolerance: float, most: int = 14
+) -> float | None:
     """Return a fraction where |function| ≤ tolerance, by regula falsi (Anderson and Björck 1973)."""
     (kept, kept_value), (last, last_value) = (0.0, ends[0]), (1.0, ends[1])
     for _ in range(most):
@@ -107,16 +120,21 @@ def root_between(function: Callable[[float], float], ends: NDArray, tolerance: f
     return None
 
 
-def _located(curve: SteadyCurve, arc: Arc, ends: NDArray, mode: NDArray, noise: float) -> _Crossing:
+def _located(
+    curve: SteadyCurve, arc: Arc, ends: NDArray, company: NDArray, index: int, noise: float
+) -> _Crossing:
     """Find the zero of Re λ on the cubic, which is smooth even at a branch point, and then on the curve."""
     change = (ends[1] - ends[0]).real
-    value, frequency = complex(ends[0]), None
+    value, frequency, mode = complex(ends[0]), None, company[:, [index]]
 
     def growth(point: Point, fraction: float) -> float:
         nonlocal value, mode, frequency
-        linear = Linearisation(curve, point.x)
+        linear = Linearisation(curve, point.x, company)
         frequency = np.interp(fraction, [0, 1], ends.imag) if frequency is None else value.imag
-        shift, known = complex(0.02 * abs(change) + 1e3 * noise, frequency), unit_columns(linear.scales * mode)
+        shift, known = (
+            complex(0.02 * abs(change) + 1e3 * noise, frequency),
+            unit_columns(linear.scales * mode),
+        )
         for found in linear.near(shift, mode, 24, 100):
             overlaps = np.abs(known.conj().T @ found.vectors)[0]
             if overlaps.max(initial=0) > _ALIKE:
@@ -139,8 +157,12 @@ def _located(curve: SteadyCurve, arc: Arc, ends: NDArray, mode: NDArray, noise: 
         rate = rough.eigenvalue.real if is_on_cubic else growth(point, fraction)
         if abs(rate) <= 10 * tolerance:
             # The tangent that a solve gives at a branch point could be that of either branch.
-            return _Crossing(fraction, Point(point.x, arc.estimate(fraction).tangent), value, mode, change > 0, True)
-        slope = change if earlier is None or earlier[1] == rate else (rate - earlier[1]) / (fraction - earlier[0])
+            return _Crossing(
+                fraction, Point(point.x, arc.estimate(fraction).tangent), value, mode, change > 0, True
+            )
+        slope = (
+            change if earlier is None or earlier[1] == rate else (rate - earlier[1]) / (fraction - earlier[0])
+        )
         earlier, fraction = (fraction, rate), fraction - rate / slope
         if abs(fraction - rough.fraction) > 0.1:
             break
@@ -206,6 +228,6 @@ def _pitchfork_at(arc: Arc, turn: float) -> Event:
 
 
 def _orthonormal(curve: SteadyCurve, crossing: _Crossing) -> NDArray:
-    scales = np.sqrt(curve.weights(crossing.point.x)[1:, None])
+    scales = balanced_scales(curve, crossing.point.x, crossing.modes)
     modes = np.linalg.qr(scales * crossing.modes)[0]
     return (modes if crossing.eigenvalue.imag else real_span(modes)[:, -modes.shape[1] :]) / scales

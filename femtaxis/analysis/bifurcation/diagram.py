@@ -18,13 +18,12 @@ from femtaxis.solvers.arclength import distance
 
 from ..report import Report
 from .branch import Branch
-from .continuation import from_bifurcation, from_guess
+from .continuation import continuation, from_bifurcation
 from .export import write_csv
-from .family import Family
 from .points import Bifurcation
 from .session import Session
 from .storage import check_free
-from .tracing import MOST_POINTS, Options, curve_of
+from .tracing import MOST_POINTS, curve_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +61,15 @@ class Diagram(Report):
         for number, (branch, origin) in enumerate(zip(self.branches, self.origins, strict=True)):
             source = origin and f"{origin.kind} at {origin.value:.7g}"
             counts = len(branch), int(branch.stable.sum()), len(branch.bifurcations)
-            rows.append((number, "orbits" if branch.periodic else "steady", source, *counts, ", ".join(branch.reasons)))
+            rows.append(
+                (
+                    number,
+                    "orbits" if branch.periodic else "steady",
+                    source,
+                    *counts,
+                    ", ".join(branch.reasons),
+                )
+            )
         return rows
 
 
@@ -74,7 +81,7 @@ def diagram(
     between: tuple[float, float],
     depth: int = 1,
     start: Any = None,
-    order: int = 2,
+    order: int | None = None,
     orbits: bool = True,
     step: float | None = None,
     max_points: int = MOST_POINTS,
@@ -84,19 +91,23 @@ def diagram(
 
     With ``orbits=False``, Hopf points are marked but not followed. The rest is as in `continuation`.
     """
+    depth = checked_depth(depth)
+    limits: dict[str, Any] = {"step": step, "max_points": max_points, "progress": progress}
+    first = continuation(model, domain, parameter, between=between, start=start, order=order, **limits)
+    return grown(first, depth, orbits, progress, start if isinstance(start, Bifurcation) else None)
+
+
+def checked_depth(depth: Any) -> int:
     if isinstance(depth, bool) or not isinstance(depth, Integral) or depth < 0:
         raise FemtaxisError(f"depth must be a whole number from 0 up, not {depth!r:.60}.")
-    if parameter is None:
-        raise FemtaxisError('Name the parameter to vary, or "scale" to dilate the domain.')
-    family = Family(model, domain, parameter, between, order)
-    session = Session(family, Options(step, max_points), None, False, progress)
-    if isinstance(start, Bifurcation):
-        raise FemtaxisError("A diagram starts from a guess. Use ft.continuation to start at a bifurcation.")
-    return grown(session, session.run(from_guess(family, start), "branch 0"), int(depth), orbits)
+    return int(depth)
 
 
-def grown(session: Session, first: Branch, depth: int, orbits: bool) -> Diagram:
-    result, done = Diagram([first], [None]), 0
+def grown(
+    first: Branch, depth: int, orbits: bool, progress: bool | None, origin: Bifurcation | None = None
+) -> Diagram:
+    session = Session(first._family, first._options, None, False, progress)
+    result, done = Diagram([first], [origin]), 0
     for _ in range(depth):
         parents, done = result.branches[done:], len(result.branches)
         for parent in parents:
@@ -135,7 +146,9 @@ def _is_known(result: Diagram, parent: Branch, point: Bifurcation) -> bool:
     return False
 
 
-def _meetings(branch: Branch, origin: Bifurcation | None, with_own: bool) -> Iterator[tuple[NDArray, NDArray, float]]:
+def _meetings(
+    branch: Branch, origin: Bifurcation | None, with_own: bool
+) -> Iterator[tuple[NDArray, NDArray, float]]:
     """Yield where a branch meets steady states of other branches, along which modes, and how exactly."""
     own = branch.bifurcations if with_own and not branch.periodic else []
     for point in [origin, *(point for point in own if point.kind == "branch")]:

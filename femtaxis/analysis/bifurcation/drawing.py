@@ -25,7 +25,9 @@ _MEASURES = {"max": "greatest", "min": "least", "mean": "mean"}
 _MOST_PICTURES = 10
 
 
-def draw_branches(branches: Sequence[Branch], field: str | None, ax: Any, measure: str, pictures: bool) -> Figure:
+def draw_branches(
+    branches: Sequence[Branch], field: str | None, ax: Any, measure: str, pictures: bool
+) -> Figure:
     model = branches[0].model
     field = model.fields[0] if field is None else model._field(field)
     measured(branches[0]._family, branches[0]._samples[0].point.x, field, measure)  # fails before any drawing
@@ -75,7 +77,9 @@ def _draw_branch(ax: Any, branch: Branch, field: str, measure: str, colour: str)
             ax.plot(*line.T, "x", color=colour, markersize=4)
         for event in leg.events:
             marker = _MARKERS.get(event.kind, "o")
-            ax.plot(*placed(event.point.x), marker, color=colour, markerfacecolor="white", markersize=5, zorder=3)
+            ax.plot(
+                *placed(event.point.x), marker, color=colour, markerfacecolor="white", markersize=5, zorder=3
+            )
 
 
 def _pieces(branch: Branch, leg: Leg) -> list[tuple[bool, list[NDArray]]]:
@@ -109,13 +113,17 @@ def _pictured(branches: Sequence[Branch], field: str) -> list[tuple[int, Sample]
         samples = branch._legs[0].samples
         samples = [sample for sample in samples if not sample.spectrum.unstable] or samples
         for sample in samples[len(samples) * 3 // 5 :][:1]:
-            values = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)[field]
+            values = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)[
+                field
+            ]
             if np.ptp(values) > 1e-6 * np.abs(values).max():
                 chosen.append((number, sample))
     return chosen[:_MOST_PICTURES]
 
 
-def _draw_picture(figure: Figure, cell: Any, branch: Branch, sample: Sample, field: str, label: str, colour: str) -> None:
+def _draw_picture(
+    figure: Figure, cell: Any, branch: Branch, sample: Sample, field: str, label: str, colour: str
+) -> None:
     state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
     dim, values = state.domain.points.shape[1], state._of(field, state.values)
     ax = figure.add_subplot(cell, projection="3d" if dim == 3 else None)
@@ -136,4 +144,6 @@ def _add_legend(ax: Any, branches: Sequence[Branch]) -> None:
     for kind in dict.fromkeys(point.kind for branch in branches for point in branch.bifurcations):
         name = {"branch": "branch point", "hopf": "Hopf point"}.get(kind, kind)
         entries[name] = {"linestyle": "", "marker": _MARKERS.get(kind, "o"), "markerfacecolor": "white"}
-    ax.legend([Line2D([], [], color="0.25", **style) for style in entries.values()], list(entries), fontsize=9)  # type: ignore[arg-type]
+    ax.legend(
+        [Line2D([], [], color="0.25", **style) for style in entries.values()], list(entries), fontsize=9
+    )  # type: ignore[arg-type]

@@ -32,11 +32,11 @@ class Estimates:
 
 
 class Linearisation:
-    """J v = λ M v at one point. ``scales`` · v has the curve's norm as its plain length."""
+    """J v = λ M v at one point. The vectors of `near` are multiplied by ``scales``, which suit ``modes``."""
 
-    def __init__(self, curve: SteadyCurve, x: NDArray) -> None:
+    def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
         self._family, self._jacobian = curve.family, curve.jacobian(x)
-        self.scales = np.sqrt(curve.weights(x)[1:, None])
+        self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
         self.noise = 1e-14 * fastest_rate(self._jacobian, self._family.mass)
         self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
 
@@ -44,7 +44,9 @@ class Linearisation:
         family = self._family
         return rightmost(self._jacobian, family.mass, totals=family.totals, count=count, previous=previous)
 
-    def near(self, shift: complex, seeds: NDArray, most: int, keep: int, newcomers: int = 0) -> Iterator[Estimates]:
+    def near(
+        self, shift: complex, seeds: NDArray, most: int, keep: int, newcomers: int = 0
+    ) -> Iterator[Estimates]:
         """Yield ever better estimates of up to ``keep`` eigenpairs about a shift."""
         mass, scales, totals = self._family.mass, self.scales, self._totals
         factors = Factors(self._jacobian - (shift if shift.imag else shift.real) * mass, 1 / scales[:, 0])
@@ -74,7 +76,7 @@ class Follower:
     """Gives the spectrum at each point of one curve."""
 
     def __init__(self, curve: SteadyCurve) -> None:
-        self._curve = curve
+        self._curve, self._rotations = curve, curve.rotations
         self._last_search: Rightmost | None = None
 
     def searched(self, point: Point, expected: int = 0) -> Spectrum:
@@ -86,15 +88,17 @@ class Follower:
         upper = (found.values.imag >= 0) | (is_real := np.abs(found.values.imag) < 100 * linear.noise)
         vectors = found.vectors[:, upper]
         values = with_real_pairs(found.values[upper], vectors, is_real[upper])
-        return self._spectrum(point, linear, values, vectors)
+        kept = self._counted(point, values, vectors)
+        return _spectrum(linear, values[kept], vectors[:, kept])
 
     def is_complete(self, point: Point, spectrum: Spectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
-        found = self._last_search = Linearisation(self._curve, point.x).search(1, self._last_search)
-        return np.count_nonzero(found.values.real > spectrum.noise) == spectrum.unstable and (
-            not len(found.values)
-            or found.values[0].real <= spectrum.values[0].real + 0.1 * abs(spectrum.values[0].real) + spectrum.noise
-        )
+        count = 1 + self._rotations.count + _GUARDS * bool(self._rotations.count)
+        found = self._last_search = Linearisation(self._curve, point.x).search(count, self._last_search)
+        rates = found.values.real[self._counted(point, found.values, found.vectors)]
+        leading = spectrum.values.real.max(initial=-np.inf)
+        has_newcomer = len(rates) > 0 and rates[0] > leading + 0.1 * abs(leading) + spectrum.noise
+        return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
     def followed(self, point: Point, *neighbours: Spectrum) -> Spectrum:
         """Return the spectrum from those of nearby points, or from a search if they do not lead to it."""
@@ -102,32 +106,57 @@ class Follower:
         expected = max(known.unstable for known in neighbours)
         if len(values) < 2 or any(known.vectors is None for known in neighbours):
             return self.searched(point, expected)
-        upper, linear = values.imag >= 0, Linearisation(self._curve, point.x)
+        upper = values.imag >= 0
         seeds = np.hstack([known.vectors for known in neighbours])[:, upper]  # type: ignore[misc]
-        values = values[upper]
+        values, linear = values[upper], Linearisation(self._curve, point.x, seeds)
         needed = unit_columns(linear.scales * seeds[:, values.real >= min(0, values.real.max())])
+        shift = _shift_for(values)
         try:
-            for found in linear.near(_shift_for(values), seeds, 12, expected + 3 * _GUARDS, newcomers=1):
+            for found in linear.near(shift, seeds, 12, expected + 3 * _GUARDS, newcomers=1):
+                kept = self._counted(point, found.values, found.vectors / linear.scales)
+                found = Estimates(found.values[kept], found.errors[kept], found.vectors[:, kept])
                 count = np.count_nonzero(found.values.real > 0) + _GUARDS
                 settled = found.errors <= np.maximum(0.01 * np.abs(found.values.real), 100 * linear.noise)
+                # Far to the right, a loose Ritz value may be a ghost.
+                settled &= (found.values.real <= 0) | (found.errors < 2e-3 * np.abs(found.values - shift))
                 if not settled[: count - _GUARDS + 2].all() or len(found.values) < count - _GUARDS + 2:
                     continue
                 span = real_span(found.vectors)
                 if (np.linalg.norm(span.T @ needed, axis=0) > 0.7).all():
                     kept = np.flatnonzero(settled | (found.errors <= 0.3 * np.abs(found.values.real)))
                     kept = kept[:count]
-                    return self._spectrum(point, linear, found.values[kept], found.vectors[:, kept] / linear.scales)
+                    return _spectrum(linear, found.values[kept], found.vectors[:, kept] / linear.scales)
         except SingularError:
             pass
         return self.searched(point, expected)
 
-    def _spectrum(self, point: Point, linear: Linearisation, values: NDArray, vectors: NDArray) -> Spectrum:
-        """Add the conjugates, and count."""
-        pairs = values.imag > 0
-        values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])
-        order = np.argsort(-values.real, kind="stable")
-        noise = linear.noise + 1e-9 * float(np.median(np.abs(values))) if len(values) else 0.0
-        return Spectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
+    def _counted(self, point: Point, values: NDArray, vectors: NDArray) -> NDArray:
+        return ~self._rotations.among(point.x[1:], self._curve.sizes(point.x), values, vectors)
+
+
+def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> Spectrum:
+    """Add the conjugates, and count."""
+    pairs = values.imag > 0
+    values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])
+    order = np.argsort(-values.real, kind="stable")
+    noise = linear.noise + 1e-11 * float(np.median(np.abs(values))) if len(values) else 0.0
+    return Spectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
+
+
+def balanced_scales(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:
+    """Return a column of scales that give each field a like share in the modes.
+
+    The sizes of the fields would not do: a velocity at rest has none, yet carries half of a wave.
+    """
+    scales, width = np.sqrt(curve.weights(x)[1:, None]), curve.family.width
+    shares = np.square(np.abs(scales * modes)).reshape(-1, width, modes.shape[1]).sum(axis=0)
+    factors = np.ones(width)
+    for _ in range(3):
+        loads = (shares / (factors @ shares + 1e-300)).sum(axis=1)
+        factors = 1 / (loads + 1e-10 * loads.max(initial=0) + 1e-300)
+        factors /= factors.min()
+    # A field that is absent from the modes must not have its round-off blown up.
+    return scales * np.tile(np.sqrt(np.where(factors > 0.5e10, 1, factors)), len(scales) // width)[:, None]
 
 
 def unit_columns(vectors: NDArray) -> NDArray:

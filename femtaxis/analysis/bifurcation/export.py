@@ -29,7 +29,15 @@ def write_branch(branch: Branch, path: str | os.PathLike[str], overwrite: bool) 
 
 def write_csv(branches: Sequence[Branch], file: Path) -> None:
     """Write a row for each point and each bifurcation, in order along the branches."""
-    header = ["branch", "side", str(branches[0].parameter), "bifurcation", "stable", "unstable_count", "period"]
+    header = [
+        "branch",
+        "side",
+        str(branches[0].parameter),
+        "bifurcation",
+        "stable",
+        "unstable_count",
+        "period",
+    ]
     header += [f"{field}_{kind}" for field in branches[0].model.fields for kind in KINDS]
     with replacing(file) as partial:
         write_table(partial, header, (row for k, branch in enumerate(branches) for row in _rows(k, branch)))
@@ -44,7 +52,9 @@ def _rows(number: int, branch: Branch) -> Iterator[list[object]]:
                 continue
             stability = [sample.spectrum.unstable == 0, sample.spectrum.unstable] if sample else [None, None]
             period = 2 * math.pi / math.exp(point.x[1]) if branch.periodic else None
-            measures = [measured(family, point.x, field, kind) for field in family.model.fields for kind in KINDS]
+            measures = [
+                measured(family, point.x, field, kind) for field in family.model.fields for kind in KINDS
+            ]
             yield [number, leg.side, point.value, kinds.get(id(point)), *stability, period, *measures]
 
 
@@ -58,7 +68,9 @@ def _write_series(branch: Branch, file: Path, overwrite: bool) -> None:
         frame = folder / f"frame_{number:06d}.vtu"
         write_atomically(frame, VtuEncoder(Grid(state.model, state.space)).chunks(state.values, number))
         stale.discard(frame)
-        entries.append(f"<DataSet{attributes(timestep=number, part=0, file=f'{folder.name}/{frame.name}')}/>\n")
+        entries.append(
+            f"<DataSet{attributes(timestep=number, part=0, file=f'{folder.name}/{frame.name}')}/>\n"
+        )
     head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
     write_atomically(file, [text.encode() for text in (head, *entries, "</Collection>\n</VTKFile>\n")])
     for frame in stale:

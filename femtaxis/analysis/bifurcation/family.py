@@ -72,10 +72,14 @@ class Family:
         jacobian.data *= self._shrinking(value)
         return jacobian
 
+    def magnitude(self, value: float) -> float:
+        """Return the size of the parameter, which does not vanish where a range passes through zero."""
+        return max(abs(value), 0 if self.between[0] * self.between[1] > 0 else 0.1 * self.span)
+
     def neighbours(self, value: float) -> tuple[float, float]:
         """Return two values for a difference quotient at ``value``, on one side of it at an end."""
         low, high = sorted(self.between)
-        step = min(1e-5 * max(abs(value), 0 if low * high > 0 else 0.1 * self.span), 0.1 * self.span)
+        step = min(1e-5 * self.magnitude(value), 0.1 * self.span)
         return value if value == low else value - step, value if value == high else value + step
 
     def slope(self, y: NDArray, value: float) -> NDArray:
@@ -93,6 +97,10 @@ class Family:
         """Return the size of each field, which is 0 if the field is nothing but round-off."""
         sizes = field_maxima(y, self.width)
         return sizes * (sizes > 1e-8 * induced_sizes(self.jacobian(y, value), y, self.width))
+
+    def floored(self, sizes: NDArray, y: NDArray, value: float) -> NDArray:
+        """Raise the sizes of fields at rest, such as a velocity, well above their round-off."""
+        return np.maximum(sizes, 1e-4 * induced_sizes(self.jacobian(y, value), y, self.width))
 
     def per_unknown(self, sizes: NDArray) -> NDArray:
         return np.tile(filled(sizes), self.size // self.width)

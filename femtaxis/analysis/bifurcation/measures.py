@@ -29,4 +29,6 @@ def snapshots(family: Family, x: NDArray) -> NDArray:
     """Return the state as a single row, or an orbit as a row for each of many times."""
     if len(x) == 1 + family.size:
         return x[None, 1:]
-    return OrbitCurve(family, np.ones(family.width)).snapshots(x, even_phases(64 + 4 * (len(x) // family.size)))
+    return OrbitCurve(family, np.ones(family.width)).snapshots(
+        x, even_phases(64 + 4 * (len(x) // family.size))
+    )

@@ -59,10 +59,13 @@ class NormalForm:
         self._family, self._event = family, event
         self._value, self._y = event.point.value, event.point.x[1:]
         self._jacobian = family.jacobian(self._y, self._value)
-        self.sizes = self._sizes()
+        own = family.own_sizes(self._y, self._value)
+        own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
+        modes = event.modes if own.all() else self._purified(event.modes, own)
+        self.sizes = own if own.all() else family.floored(self._sizes(modes, own), self._y, self._value)
         self._weights = family.weights(self.sizes)
         scales = np.sqrt(self._weights)[:, None]
-        self.modes = np.linalg.qr(scales * event.modes)[0] / scales
+        self.modes = np.linalg.qr(scales * modes)[0] / scales
         self._critical = self._bordered(1j * event.frequency or 0.0, self.modes)
 
     @property
@@ -89,7 +92,7 @@ class NormalForm:
         for z in self._directions(slope, quadratic, cubic):
             a, b, c = (np.vdot(z, term) for term in (slope @ z, quadratic @ z @ z, cubic @ z.conj() @ z @ z))
             a, c = (complex(a), complex(c)) if self._event.frequency else (float(a.real), float(c.real))
-            b = float(b.real) * (abs(b) > negligible)
+            b = float(b.real) if abs(b) > negligible else 0.0
             mode = self.modes @ z
             # One sign for all copies, and the same on every machine.
             sign = np.sign(b) or np.sign(_leading(self._family.base.unpack(mode.real)))
@@ -98,18 +101,34 @@ class NormalForm:
             patterns.append(new) if twin is None else twin._modes.extend(new._modes)
         return sorted(patterns, key=lambda pattern: abs(pattern._offset(ONSET)))
 
-    def _sizes(self) -> NDArray:
+    def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
+        """Clear the fields that take no part in a mode. Those are the ones that inverse iteration shrinks."""
+        family, none = self._family, np.zeros(len(self._family.totals))
+        units, shift = (
+            family.per_unknown(family.floored(own, self._y, self._value)),
+            1j * self._event.frequency,
+        )
+        matrix = Bordered(
+            self._jacobian, family.mass, units, family.totals.T, family.totals, shift=shift or 0.0
+        )
+        purified = modes.copy()
+        for mode in purified.T:
+            image = matrix.solve(family.mass @ mode, none)[0]
+            gains = field_maxima(image, family.width) / (field_maxima(mode, family.width) + 1e-300)
+            mode *= np.tile(
+                gains > 1e-2 * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
+            )
+        return purified
+
+    def _sizes(self, modes: NDArray, own: NDArray) -> NDArray:
         """A field that is zero at the bifurcation takes its size from the mode, when that is of order one."""
-        family, own = self._family, self._family.own_sizes(self._y, self._value)
-        modes = self._event.modes
+        family = self._family
         shape = field_maxima(np.abs(modes).max(axis=1), family.width)
-        if own.all():
-            return own
         # Grow the mode until it changes the Jacobian as much as the whole range of the parameter does.
         mode, (below, above) = modes[:, 0].real, family.neighbours(self._value)
         units = family.per_unknown(shape) * np.repeat(family.base.mass.scalar.diagonal(), family.width)
         linear = (family.jacobian(self._y, above) - family.jacobian(self._y, below)) @ mode / (above - below)
-        target = np.linalg.norm(linear * min(family.span, abs(self._value) or math.inf) / units)
+        target = np.linalg.norm(linear * min(family.span, family.magnitude(self._value)) / units)
         most = min((own / np.maximum(shape, 1e-300))[own > 0], default=math.inf)
         low, high = -100.0, 100.0
         for _ in range(12):
@@ -123,7 +142,9 @@ class NormalForm:
         family = self._family
         columns = np.hstack([family.mass @ modes, family.totals.T])
         rows = np.vstack([modes.conj().T * self._weights, family.totals])
-        return Bordered(self._jacobian, family.mass, family.per_unknown(self.sizes), columns, rows, shift=shift)
+        return Bordered(
+            self._jacobian, family.mass, family.per_unknown(self.sizes), columns, rows, shift=shift
+        )
 
     def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:
         """Return h and z with (J − iωM) h + M Φ z = right, so that z = P right."""
@@ -135,7 +156,9 @@ class NormalForm:
         """Return the change of the critical eigenvalues with p along the old branch, as a matrix."""
         tangent, value = self._event.point.tangent, self._value
         below, above = self._family.neighbours(value)
-        change = (self._family.jacobian(self._y, above) - self._family.jacobian(self._y, below)) / (above - below)
+        change = (self._family.jacobian(self._y, above) - self._family.jacobian(self._y, below)) / (
+            above - below
+        )
         change = change + self._first(tangent[1:] / tangent[0])
         return np.column_stack([self._split(change @ mode)[1] for mode in self.modes.T])
 
@@ -206,7 +229,9 @@ class NormalForm:
             return terms - np.transpose(free) @ np.linalg.lstsq(np.transpose(free), terms)[0]
 
         # A mode that peaks on a node is the likeliest to share a mirror line with the mesh.
-        peak = self.modes[np.linalg.norm(self.modes / self._family.per_unknown(self.sizes)[:, None], axis=1).argmax()]
+        peak = self.modes[
+            np.linalg.norm(self.modes / self._family.per_unknown(self.sizes)[:, None], axis=1).argmax()
+        ]
         axes, random = np.eye(count), np.random.default_rng(0).standard_normal((2, 10 * count, count))
         phases = (1, -1, 1j, -1j) if oscillates else (1, -1)
         starts = [peak.conj(), *axes, *(a + phase * b for a, b in combinations(axes, 2) for phase in phases)]
@@ -218,7 +243,9 @@ class NormalForm:
             if np.linalg.norm(defect(parts)) > 1e-3:
                 parts = least_squares(defect, parts, method="lm", max_nfev=200).x
             z = unit(parts)
-            if np.linalg.norm(defect(parts)) <= 1e-3 and all(abs(np.vdot(z, known)) < 0.99 for known in found):
+            if np.linalg.norm(defect(parts)) <= 1e-3 and all(
+                abs(np.vdot(z, known)) < 0.99 for known in found
+            ):
                 found.append(z)
         return found
 

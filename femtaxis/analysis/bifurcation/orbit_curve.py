@@ -66,7 +66,9 @@ class OrbitCurve:
 
     def weights(self, x: NDArray) -> NDArray:
         mean = self.family.weights(self.sizes(x))
-        return np.concatenate([[self.family.span**-2, 0.25], mean, np.tile(mean / 2, len(self.series(x)) - 1)])
+        return np.concatenate(
+            [[self.family.span**-2, 0.25], mean, np.tile(mean / 2, len(self.series(x)) - 1)]
+        )
 
     def amplitude(self, x: NDArray) -> float:
         start = 2 + self.family.size
@@ -80,8 +82,7 @@ class OrbitCurve:
             while (solved := self._newton(guess, normal)) is not None:
                 x, linear = solved
                 series = self.series(x)
-                sizes = np.abs(series).reshape(len(series), -1, self.family.width).max(axis=1) / filled(self.sizes(x))
-                if sizes[-4:].max() <= _TAIL * sizes[1:].max() + _TOLERANCE:
+                if self._is_resolved(x):
                     right = np.zeros(len(x))
                     right[0] = 1
                     return with_unit_tangent(self, x, linear(right, 1e-5))
@@ -94,7 +95,22 @@ class OrbitCurve:
             pass
         return None
 
-    def _newton(self, guess: NDArray, normal: NDArray) -> tuple[NDArray, Callable[[NDArray, float], NDArray]] | None:
+    def _is_resolved(self, x: NDArray) -> bool:
+        """Tell whether the last harmonics are small, also against a population at its lowest ebb."""
+        family, units = self.family, filled(self.sizes(x))
+        sizes, levels = (
+            np.abs(rows).reshape(len(rows), -1, family.width).max(axis=1) / units
+            for rows in (self.series(x), self.snapshots(x))
+        )
+        densities = np.array(family.system(x[0]).model._limits(family.base.form.dim))[:, 0] == 0
+        allowed = np.minimum(
+            _TAIL * sizes[1:].max(), np.where(densities, 10 * _TAIL * levels.min(axis=0), np.inf)
+        )
+        return bool((sizes[-4:].max(axis=0) <= allowed + 1e-11).all())
+
+    def _newton(
+        self, guess: NDArray, normal: NDArray
+    ) -> tuple[NDArray, Callable[[NDArray, float], NDArray]] | None:
         weights, x, previous = self.weights(guess), guess.copy(), math.inf
         # The phase is fixed by moving at right angles to a shift in time.
         rows = np.array([normal, weights * np.append([0, 0], derivative(self.series(guess)))])
@@ -159,7 +175,9 @@ class _Balance:
             if not np.isfinite(right := preconditioned(right)).all():
                 raise SingularError
             operator = LinearOperator((len(x), len(x)), product, dtype=float)
-            scaled, failed = gmres(operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=4)
+            scaled, failed = gmres(
+                operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=4
+            )
             if failed:
                 raise SingularError
             return scaled / scales

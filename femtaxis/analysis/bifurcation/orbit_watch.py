@@ -22,20 +22,27 @@ class OrbitWatch:
     batch = 1
 
     def __init__(self, curve: OrbitCurve) -> None:
-        self._curve, self._steps = curve, _FEWEST_STEPS
+        self._curve, self._steps, self._has_warned = curve, _FEWEST_STEPS, False
 
     def spectrum(self, x: NDArray) -> Spectrum:
         """Return the multipliers. The trivial one tells how many time steps they need."""
         curve, family = self._curve, self._curve.family
         series, period = curve.series(x), 2 * math.pi / math.exp(x[1])
         scales = np.sqrt(family.weights(curve.sizes(x)))
+        # The trivial multiplier is the best defined where the orbit is fastest.
+        phases = even_phases(2 * len(series))
+        start = phases[
+            np.linalg.norm(waves(len(series) // 2, phases) @ derivative(series) * scales, axis=1).argmax()
+        ]
         while True:
             needed = 12.0 * self._steps * family.mass.nnz * family.width * 2.5 ** (family.domain.dim - 1)
             check_memory(needed, "Finding the Floquet multipliers", "Use a coarser mesh.")
             step = even_phases(self._steps)[1]
-            jacobians = (family.jacobian(y, x[0]) for y in curve.snapshots(x, even_phases(self._steps) + step))
+            jacobians = (
+                family.jacobian(y, x[0]) for y in curve.snapshots(x, start + step + even_phases(self._steps))
+            )
             period_map = PeriodMap(jacobians, family.mass, period / self._steps, scales)
-            velocity = waves(len(series) // 2, step * np.arange(1 - DEPTH, 1)) @ derivative(series)
+            velocity = waves(len(series) // 2, start + step * np.arange(1 - DEPTH, 1)) @ derivative(series)
             trivial, error = period_map.trivial(velocity)
             if error < _ACCURACY or self._steps == _MOST_STEPS or not math.isfinite(error):
                 break
@@ -48,7 +55,8 @@ class OrbitWatch:
                 f"The Floquet multipliers of the orbit of period {period:.6g} did not converge: too many lie "
                 "near the unit circle. Use a smaller domain, or give every field some diffusion."
             )
-        if error > 30 * _ACCURACY:
+        if error > 30 * _ACCURACY and not self._has_warned:
+            self._has_warned = True
             warn(
                 f"The Floquet multipliers of the orbit of period {period:.6g} are uncertain by {error:.1g}: "
                 "it is very unstable or very sharp. The trivial multiplier shows the error."
@@ -89,10 +97,14 @@ class OrbitWatch:
                 placed = [pair for pair in placed if pair is not same]
             vertex = arc.solve(fraction)
             exact = turn is not None and vertex is not None
-            placed.append((fraction, Event("fold", vertex or arc.estimate(fraction), exact=exact, after=after)))
+            placed.append(
+                (fraction, Event("fold", vertex or arc.estimate(fraction), exact=exact, after=after))
+            )
         return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
 
-    def _located(self, arc: Arc, first: Sample, second: Sample, rank: int) -> tuple[float, Point, Spectrum, bool]:
+    def _located(
+        self, arc: Arc, first: Sample, second: Sample, rank: int
+    ) -> tuple[float, Point, Spectrum, bool]:
         tried = [(1.0, second.point, second.spectrum)]
 
         def growth(spectrum: Spectrum) -> float:

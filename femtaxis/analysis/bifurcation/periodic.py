@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
@@ -65,7 +64,7 @@ def orbit_from(family: Family, value: float, guess: Any) -> tuple[OrbitCurve, Po
         trajectory.advance_to(math.nextafter(time, math.inf))
         time, values = trajectory.current()
         history.append((time, system.pack(values)))
-        if step % _STEPS_BETWEEN_LOOKS == 0 and (cycle := _last_cycle(system, history, closeness)):
+        if step % _STEPS_BETWEEN_LOOKS == 0 and (cycle := _last_cycle(family, value, history, closeness)):
             if found := _closed(family, value, *cycle):
                 return found
             if (closeness := closeness / 3) < 1e-4:
@@ -78,17 +77,17 @@ def orbit_from(family: Family, value: float, guess: Any) -> tuple[OrbitCurve, Po
 
 
 def _last_cycle(
-    system: System, history: deque[tuple[float, NDArray]], closeness: float
+    family: Family, value: float, history: deque[tuple[float, NDArray]], closeness: float
 ) -> tuple[NDArray, float] | None:
     """Return even samples and the duration of the last loop whose gap is within ``closeness`` of its size."""
     times, states = (np.array(column) for column in zip(*history, strict=True))
-    sizes = field_maxima(states, system.width)
-    offsets = (states - states[-1]) / np.tile(sizes + (sizes == 0), system.size // system.width)
+    sizes = family.floored(field_maxima(states, family.width), states[-1], value)
+    offsets = (states - states[-1]) / family.per_unknown(sizes)
     ahead, gaps = offsets @ -offsets[-2], np.linalg.norm(offsets, axis=1)
     for k in np.flatnonzero((ahead[:-3] < 0) & (ahead[1:-2] >= 0))[::-1]:
         share, size = ahead[k] / (ahead[k] - ahead[k + 1]), gaps[k:].max()
         gap = np.linalg.norm(offsets[k] + share * (offsets[k + 1] - offsets[k]))
-        if gap < closeness * size and size > 1e-6 * math.sqrt(system.size):
+        if gap < closeness * size and size > 1e-6 * math.sqrt(family.size):
             begin = times[k] + share * (times[k + 1] - times[k])
             samples = CubicSpline(times[k:], states[k:])(np.linspace(begin, times[-1], _SAMPLES + 1))
             # Spread the gap over the loop, since a jump would spoil the Fourier series.
@@ -100,7 +99,7 @@ def _last_cycle(
 def _closed(family: Family, value: float, samples: NDArray, period: float) -> tuple[OrbitCurve, Point] | None:
     basis = waves(min(80, len(samples) // 2 - 1), even_phases(len(samples)))
     series = basis.T @ samples / np.square(basis).sum(axis=0)[:, None]
-    curve = OrbitCurve(family, 0.1 * field_maxima(samples, family.width))
+    curve = OrbitCurve(family, family.floored(0.1 * field_maxima(samples, family.width), samples[0], value))
     sizes = np.abs(series[1:] / family.per_unknown(curve.least_sizes)).max(axis=1)
     harmonics = max(4, np.flatnonzero(sizes >= 2e-3 * sizes.max())[-1] // 2 + 1)
     guess = np.concatenate([[value, math.log(2 * math.pi / period)], series[: 2 * harmonics + 1].ravel()])
@@ -109,7 +108,9 @@ def _closed(family: Family, value: float, samples: NDArray, period: float) -> tu
         return None
     # A loop that went round several times has only every m-th harmonic.
     series = curve.series(point.x)
-    sizes = np.abs(series[1:] / family.per_unknown(curve.least_sizes)).reshape(-1, 2 * family.size).max(axis=1)
+    sizes = (
+        np.abs(series[1:] / family.per_unknown(curve.least_sizes)).reshape(-1, 2 * family.size).max(axis=1)
+    )
     rounds = int(np.gcd.reduce(np.flatnonzero(sizes > 1e-4 * sizes.max()) + 1))
     if rounds > 1:
         once = curve.snapshots(point.x, even_phases(_SAMPLES) / rounds)

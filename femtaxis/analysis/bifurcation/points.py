@@ -86,7 +86,11 @@ class Bifurcation(Report):
     def __init__(self, family: Family, event: Event) -> None:
         self._family, self._event = family, event
         self.kind, self.parameter, self.value = event.kind, family.parameter, event.point.value
-        self.frequency, self.multiplicity, self.exact = float(event.frequency), event.multiplicity, event.exact
+        self.frequency, self.multiplicity, self.exact = (
+            float(event.frequency),
+            event.multiplicity,
+            event.exact,
+        )
 
     @property
     def state(self) -> State:

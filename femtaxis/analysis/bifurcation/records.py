@@ -47,6 +47,7 @@ class Event:
     modes: NDArray = field(default_factory=lambda: np.empty((0, 0)))  # (unknowns, multiplicity)
     exact: bool = True
     after: int = 0
+    least_sizes: NDArray | float = 0.0  # those of its leg
 
 
 @dataclass

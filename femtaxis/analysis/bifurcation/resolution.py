@@ -24,7 +24,9 @@ class Resolution:
         """Tell whether some field that is not uniform does nearly all its varying within one cell."""
         values = self._family.base.unpack(y)
         ranges, within = np.ptp(values, axis=0), np.ptp(values[self._space.cell_nodes], axis=1).max(axis=0)
-        return bool(((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any())
+        return bool(
+            ((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any()
+        )
 
     def is_mode_too_steep(self, mode: NDArray, sizes: NDArray) -> bool:
         """Tell the same of an eigenvector, in the fields that carry it."""
@@ -37,7 +39,10 @@ class Resolution:
         The error is (kh)^2p (p!/(2p)!)² / (2p + 1) for k² = μ (Ainsworth 2004).
         """
         values, order = (mode / self._family.per_unknown(sizes)).reshape(-1, len(sizes)), self._space.order
-        mu = abs(np.vdot(values, self._stiffness @ values) / np.vdot(values, self._family.base.mass.scalar @ values))
+        mu = abs(
+            np.vdot(values, self._stiffness @ values)
+            / np.vdot(values, self._family.base.mass.scalar @ values)
+        )
         constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (2 * order + 1)
         return mu, constant * (mu * typical_edge(self._family.domain) ** 2) ** order
 

@@ -33,7 +33,9 @@ def computing() -> Iterator[None]:
 
 
 class Session:
-    def __init__(self, family: Family, options: Options, output: Any, overwrite: bool, progress: bool | None) -> None:
+    def __init__(
+        self, family: Family, options: Options, output: Any, overwrite: bool, progress: bool | None
+    ) -> None:
         if not isinstance(overwrite, bool) or not isinstance(progress, bool | None):
             raise FemtaxisError("overwrite and progress must each be True or False.")
         self.family, self.options, self._progress = family, options, progress
@@ -51,7 +53,9 @@ class Session:
         def report(leg: Leg) -> None:
             nonlocal saved
             if leg.samples:
-                bar.set_postfix_str(f"{self.family.parameter} = {leg.samples[-1].point.value:.6g}", refresh=False)
+                bar.set_postfix_str(
+                    f"{self.family.parameter} = {leg.samples[-1].point.value:.6g}", refresh=False
+                )
             bar.update(sum(len(each.samples) for each in legs) - bar.n)
             if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                 save(self._file, self.family, legs, self.options)

@@ -18,6 +18,7 @@ class SteadyWatch:
 
     def __init__(self, curve: SteadyCurve) -> None:
         self._curve, self._follower, self._resolution = curve, Follower(curve), Resolution(curve.family)
+        self._has_warned = False
 
     def extend(self, leg: Leg, points: list[Point]) -> None:
         """Append the points, and more between them wherever a step hides too much."""
@@ -39,22 +40,27 @@ class SteadyWatch:
                 events = events_between(self._curve, first, second, insist=False)
             except UnclearError:
                 if may_halve and (middle := self._middle(arc)) is not None:
-                    pending.insert(0, Sample(middle, self._follower.followed(middle, first.spectrum, second.spectrum)))
+                    pending.insert(
+                        0, Sample(middle, self._follower.followed(middle, first.spectrum, second.spectrum))
+                    )
                     halvings += 1
                     continue
                 events = events_between(self._curve, first, second, insist=True)
-                if not events and first.spectrum.unstable != second.spectrum.unstable:
+                if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
+                    self._has_warned = True
                     warn(
                         f"The stability changes between {self._curve.family.parameter} = {first.point.value:.8g} "
                         f"and {second.point.value:.8g}, but no bifurcation could be located there. The equations "
                         "may not be smooth, or eigenvalues crowd too closely. Try a smaller step."
                     )
             for event in events:
-                event.after = len(samples) - 1
+                event.after, event.least_sizes = len(samples) - 1, leg.least_sizes
             leg.events += events
             samples.append(pending.pop(0))
             if second.spectrum.unstable and (modes := second.spectrum.vectors) is not None:
-                second.is_steep = self._resolution.is_mode_too_steep(modes[:, 0], self._curve.sizes(second.point.x))
+                second.is_steep = self._resolution.is_mode_too_steep(
+                    modes[:, 0], self._curve.sizes(second.point.x)
+                )
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None
 
@@ -75,7 +81,9 @@ class SteadyWatch:
         if turns(behind[-1], ahead[0]):
             return False
         triples = ([*behind, ahead[0]], 1), ([behind[-1], *ahead], 0)
-        return any(len(triple) == 3 and may_hide_a_pair(self._curve, triple, step) for triple, step in triples)
+        return any(
+            len(triple) == 3 and may_hide_a_pair(self._curve, triple, step) for triple, step in triples
+        )
 
     def _middle(self, arc: Arc) -> Point | None:
         for fraction in (0.5, 0.3, 0.7):

@@ -31,7 +31,9 @@ _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError
 
 def check_free(path: Path, overwrite: bool) -> None:
     if path.exists() and overwrite is not True:
-        advice = " To go on with a stored branch, use ft.load(path).resume()." if path.suffix == SUFFIX else ""
+        advice = (
+            " To go on with a stored branch, use ft.load(path).resume()." if path.suffix == SUFFIX else ""
+        )
         raise FemtaxisError(f"{path} exists already. Choose another name, or pass overwrite=True.{advice}")
 
 
@@ -65,7 +67,12 @@ def save(file: Path, family: Family, legs: list[Leg], options: Options) -> None:
                 for s in leg.samples
             ],
             "bifurcations": [
-                {"kind": e.kind, "point": of_point(e.point), "frequency": float(e.frequency), "after": e.after}
+                {
+                    "kind": e.kind,
+                    "point": of_point(e.point),
+                    "frequency": float(e.frequency),
+                    "after": e.after,
+                }
                 | {"multiplicity": e.multiplicity, "exact": e.exact}
                 | {"modes": [stored(renumbered(mode, 0, family, position)) for mode in e.modes.T]}
                 for e in leg.events
@@ -112,14 +119,21 @@ def _restored_leg(side: dict[str, Any], family: Family, array: Callable[[str], N
     if side["reason"] not in REASONS:
         raise ValueError(f"unknown reason {side['reason']!r:.40}")
     leg = Leg(np.array(side["sizes"], float).reshape(family.width), int(side["side"]))
-    leg.origin, leg.reason, leg.detail = side["origin"] and point(side["origin"]), side["reason"], side["detail"]
+    leg.origin, leg.reason, leg.detail = (
+        side["origin"] and point(side["origin"]),
+        side["reason"],
+        side["detail"],
+    )
     for entry in side["points"]:
         spectrum = Spectrum(array(entry["spectrum"]), int(entry["unstable"]), float(entry["noise"]))
         leg.samples.append(Sample(point(entry["point"]), spectrum))
     for entry in side["bifurcations"]:
         event = Event(str(entry["kind"]), point(entry["point"]), entry["frequency"], entry["multiplicity"])
         if entry["modes"]:
-            event.modes = np.column_stack([renumbered(array(key), 0, family, order) for key in entry["modes"]])
+            event.modes = np.column_stack(
+                [renumbered(array(key), 0, family, order) for key in entry["modes"]]
+            )
         event.exact, event.after = bool(entry["exact"]), int(entry["after"])
+        event.least_sizes = leg.least_sizes
         leg.events.append(event)
     return leg

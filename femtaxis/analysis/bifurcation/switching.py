@@ -75,8 +75,12 @@ def _guesses(
             if event.frequency:
                 shift = (pattern.slope * offset + pattern.cubic * z**2).imag / event.frequency
                 origin = np.concatenate([[x[0], math.log(event.frequency)], x[1:], np.zeros(8 * family.size)])
-                wave = np.concatenate([np.zeros(2 + family.size), mode.real, -mode.imag, np.zeros(6 * family.size)])
-                drift = np.concatenate([[offset, np.clip(shift, -0.2, 0.2)], offset * along[1:], np.zeros(8 * family.size)])
+                wave = np.concatenate(
+                    [np.zeros(2 + family.size), mode.real, -mode.imag, np.zeros(6 * family.size)]
+                )
+                drift = np.concatenate(
+                    [[offset, np.clip(shift, -0.2, 0.2)], offset * along[1:], np.zeros(8 * family.size)]
+                )
                 normal = curve_of(family, form.sizes, origin).weights(origin) * wave
                 yield origin, wave, origin + drift + 2 * z * wave, normal
             else:

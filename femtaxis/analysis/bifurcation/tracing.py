@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError, warn
@@ -31,7 +30,11 @@ class Options:
     def __post_init__(self) -> None:
         if self.step is not None and not (isinstance(self.step, Real) and 1e-6 <= self.step <= 1):
             raise FemtaxisError(f"step is a share of the range, from 1e-6 to 1, not {self.step!r:.60}.")
-        if isinstance(self.max_points, bool) or not isinstance(self.max_points, Integral) or self.max_points < 1:
+        if (
+            isinstance(self.max_points, bool)
+            or not isinstance(self.max_points, Integral)
+            or self.max_points < 1
+        ):
             raise FemtaxisError(f"max_points must be a whole number from 1 up, not {self.max_points!r:.60}.")
 
     def longest(self, periodic: bool) -> float:
@@ -68,7 +71,9 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
     stepper = Stepper(curve, family.between, first, longest)
     while True:
-        if len(leg.samples) + len(pending) - known >= options.max_points and not _is_leaving(family, path[-1]):
+        if len(leg.samples) + len(pending) - known >= options.max_points and not _is_leaving(
+            family, path[-1]
+        ):
             point, reason, detail = None, "max_points", "Call resume() on the branch to go on."
         else:
             point, reason, detail = _advance(curve, stepper, leg, path)
@@ -90,7 +95,9 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     report(leg)
     new_events = [event for event in leg.events if event.after >= known - 1]
     warn_if_steep(curve, leg.samples[known:], new_events)
-    if reason in ("no convergence", "max_points") and (reason != "max_points" or options.max_points == MOST_POINTS):
+    if reason in ("no convergence", "max_points") and (
+        reason != "max_points" or options.max_points == MOST_POINTS
+    ):
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {path[-1].value:.8g}. {detail}")
 
 
@@ -109,21 +116,33 @@ def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> 
     if len(path) > 8 and all(_is_leaving(curve.family, point, 1e-5) for point in path[-3:]):
         return None, "range", "It nears that end as an asymptote."
     before = path[-2] if len(path) > 1 else None
-    if isinstance(curve, OrbitCurve) and before and (size := curve.amplitude(last.x)) < curve.amplitude(before.x):
+    if (
+        isinstance(curve, OrbitCurve)
+        and before
+        and (size := curve.amplitude(last.x)) < curve.amplitude(before.x)
+    ):
         if size < 0.01 and size < 0.2 * max(curve.amplitude(point.x) for point in path):
             return None, "hopf", ""
         limit = 0.6 * size  # a step through zero would retrace the same orbits, half a period later
     point = stepper.advance(last, before, limit)
     if point is None:
         if isinstance(curve, OrbitCurve) and curve.is_too_sharp:
-            return None, "no convergence", "The orbit needs too many harmonics, as it does near a homoclinic loop."
+            return (
+                None,
+                "no convergence",
+                "The orbit needs too many harmonics, as it does near a homoclinic loop.",
+            )
         return None, "no convergence", "The solution may grow without limit or be too steep for the mesh."
     if field := field_outside(curve, point.x):
         return point, "bound", f"The field {field} passes its bound. If it only overshoots, refine the mesh."
     home, arc = leg.origin or path[0], Arc(curve, last, point)
     if len(path) > 3 and distance(curve, home.x, last.x) < 1.5 * arc.length:
         fraction, gap = arc.nearest(home.x)
-        if fraction < 1 and gap < 0.03 * arc.length and inner(curve, home.x, home.tangent, point.tangent) > 0.8:
+        if (
+            fraction < 1
+            and gap < 0.03 * arc.length
+            and inner(curve, home.x, home.tangent, point.tangent) > 0.8
+        ):
             if leg.origin is None:
                 return home, "loop", ""
             # Stop as far short of the bifurcation as the leg began after it.
@@ -146,7 +165,9 @@ def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
     arc, inside, beyond = Arc(curve, leg.samples[-1].point, outside.point), 0.0, 1.0
     for _ in range(8):
         middle = (inside + beyond) / 2
-        inside, beyond = (inside, middle) if field_outside(curve, arc.estimate(middle).x) else (middle, beyond)
+        inside, beyond = (
+            (inside, middle) if field_outside(curve, arc.estimate(middle).x) else (middle, beyond)
+        )
     point = arc.solve(0.98 * inside) if inside > 0.02 else None
     if point is not None and not field_outside(curve, point.x):
         watch_of(curve).extend(leg, [point])
@@ -159,7 +180,10 @@ def warn_if_steep(curve: AnyCurve, samples: list[Sample], events: list[Event]) -
         sample.point
         for sample in samples
         if sample.is_steep
-        or any(resolution.is_too_steep(y, curve.sizes(sample.point.x)) for y in curve.snapshots(sample.point.x)[:3])
+        or any(
+            resolution.is_too_steep(y, curve.sizes(sample.point.x))
+            for y in curve.snapshots(sample.point.x)[:3]
+        )
     ]
     steep += [
         event.point

@@ -8,12 +8,14 @@ from importlib import import_module
 from types import ModuleType
 
 NAMES = (
+    "continuation",
     "mesh",
     "models",
     "new",
     "plot",
     "run",
     "stability",
+    "sweep",
     "threshold",
 )
 

@@ -1,0 +1,65 @@
+"""The cost of a diagram, a steady branch and a periodic orbit, each beside one sparse LU of its Jacobian.
+
+Run ``python benchmarks/bifurcation.py [diagram] [branch] [orbit]``. Times are CPU seconds of this process.
+"""
+
+import sys
+import time
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+import femtaxis as ft
+from femtaxis.discretize.system import System
+
+
+def timed(work):
+    start = time.process_time()
+    result = work()
+    return result, time.process_time() - start
+
+
+def report(name, state, seconds, outcome):
+    """Print a time as a multiple of SciPy's LU, with its default options, at the given state."""
+    system = System(state.model, state.domain, state.order)
+    jacobian = system.jacobian(0, system.pack(state.values)).tocsr().tocsc()
+    lu = np.median([timed(lambda: splu(jacobian))[1] for _ in range(5)])
+    print(
+        f"{name}: {system.size:,} unknowns, {seconds:.1f} s = {seconds / lu:,.0f} LU of {1e3 * lu:.2g} ms; {outcome}"
+    )
+
+
+def diagram():
+    model, domain = ft.models.predator_taxis(), ft.domains.interval(20 * np.pi, size=0.4)
+    ft.steady_state(model, domain)  # compiles the kernels
+    result, seconds = timed(lambda: ft.diagram(model, domain, "xi", between=(400, -220), depth=1))
+    outcome = f"{len(result.branches)} branches, {sum(map(len, result.branches))} points"
+    report("diagram", result.branches[1][-1], seconds, outcome)
+
+
+def branch():
+    model, domain = ft.models.keller_segel(chi=4.2), ft.domains.rectangle(3, 2, size=0.049)
+    start = ft.steady_state(model, domain, guess={"u": "1 + 0.4*cos(pi*x/3)", "v": "1 + 0.2*cos(pi*x/3)"})
+    result, seconds = timed(
+        lambda: ft.continuation(
+            model, domain, "chi", between=(4.2, 8), start=start, step=0.015, max_points=50
+        )
+    )
+    outcome = f"{len(result)} points, {result.stable.sum()} stable, u spans {np.ptp(result[-1]['u']):.3g}"
+    report("branch", result[-1], seconds, outcome)
+
+
+def orbit():
+    """The orbits on this strip are those of an interval, with the period 2.992471 at alpha = 46."""
+    model, domain = ft.models.stage_structured(), ft.domains.rectangle(5 * np.pi / 3, 2, size=0.16)
+    hopf = ft.continuation(model, domain, "alpha", between=(43, 46), step=1).bifurcations[0]
+    result, seconds = timed(lambda: ft.continuation(model, domain, "alpha", between=(43, 46), start=hopf))
+    last = result[-1]
+    outcome = f"{len(result)} orbits with multipliers, period {last.period:.6f}, trivial multiplier off by {last.error:.0e}"
+    report("orbit", last.states[0], seconds, outcome)
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (diagram, branch, orbit)}
+    for name in sys.argv[1:] or cases:
+        cases[name]()

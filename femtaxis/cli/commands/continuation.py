@@ -1,0 +1,115 @@
+"""``femtaxis continue``."""
+
+import re
+from typing import Any
+
+import click
+
+from femtaxis.errors import FemtaxisError
+
+from ..options import case_argument, json_option, set_option
+from ..printing import PICTURES, print_json, save_figure
+
+TABLE = "continuation"
+
+
+@click.command("continue")
+@case_argument
+@set_option
+@json_option
+@click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
+@click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to follow, in this order.")
+@click.option("--depth", type=int, help="How many times over to switch to the branches found.  [default: 0]")
+@click.option("--plot", "picture", metavar="FILE", help="Draw the diagram to a .png, .pdf or .svg file.")
+@click.option("--resume", is_flag=True, help="Go on with the branch that is in the output.")
+@click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
+def command(
+    case_file: str, changes: tuple[str, ...], as_json: bool, picture: str | None, resume: bool,
+    overwrite: bool, **given: Any,
+) -> None:  # fmt: skip
+    """Follow the steady state of a case file in a parameter, and list its bifurcations.
+
+    The settings come from the options or from the table [continuation], and the guess from [initial].
+    """
+    from ..case import Case
+
+    case = Case(case_file, changes)
+    from femtaxis.analysis.bifurcation.diagram import checked_depth, diagram, grown
+    from femtaxis.results.atomic import target_file
+
+    table = case.table(TABLE)
+    table.update({key: value for key, value in given.items() if value is not None})
+    options = table.arguments(diagram, given=["model", "domain", "start"], also=["output"])
+    depth, orbits = checked_depth(options.pop("depth", 0)), options.pop("orbits", True)
+    figure_file = target_file(picture, PICTURES, "--plot") if picture else None
+    output = target_file(table.path("output"), [".npz"], "The output") if "output" in table else None
+    if resume and (overwrite or not output):
+        raise FemtaxisError(f'--resume needs output = "out/branch.npz" under [{TABLE}], and no --overwrite.')
+    # The other branches are numbered beside the first. They are grown anew from it when it is resumed.
+    for other in [] if output is None or overwrite or resume else [output, *_numbered(output)]:
+        if other.exists():
+            raise FemtaxisError(
+                f"{other} exists already. Go on with --resume, or replace it with --overwrite."
+            )
+    first = _resumed(case, output, options) if resume else _started(case, output, overwrite, options)
+    result = grown(first, depth, orbits, options.get("progress"))
+    for number, branch in enumerate(result.branches[1:] if output else [], 1):
+        assert output is not None
+        branch.write(output.with_stem(f"{output.stem}_{number}"), overwrite=True)
+    if figure_file:
+        save_figure(result.plot(), figure_file)
+    if as_json:
+        print_json({"parameter": first.parameter, "branches": list(map(_described, result.branches))})
+    else:
+        click.echo("\n\n".join(map(repr, [*result.branches, *([result] if depth else [])])))
+
+
+def _numbered(output: Any) -> list[Any]:
+    siblings = output.parent.iterdir() if output.parent.is_dir() else []
+    return [
+        f for f in siblings if f.suffix == ".npz" and re.fullmatch(rf"{re.escape(output.stem)}_\d+", f.stem)
+    ]
+
+
+def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -> Any:
+    from femtaxis.analysis.bifurcation.continuation import continuation
+
+    return continuation(
+        case.model, case.domain, start=case.initial, output=output, overwrite=overwrite, **options
+    )
+
+
+def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
+    import numpy as np
+
+    from femtaxis.analysis.loading import load
+    from femtaxis.results.storage.description import describe
+
+    branch = load(output)
+    (stored, old), (wanted, new) = describe(branch.model, branch.domain), describe(case.model, case.domain)
+    for description in (stored, wanted):
+        parameters = description["model"]["parameters"]
+        parameters.pop(branch.parameter, None)
+        for value in parameters.values():  # a stored map no longer knows its file
+            if isinstance(value, dict):
+                value.pop("sampled_from", None)
+    same_mesh = old.keys() == new.keys() and all(np.array_equal(old[key], new[key]) for key in old)
+    same_call = (options["parameter"], options.get("order", 2)) == (branch.parameter, branch.order)
+    if not (same_mesh and same_call and stored["model"] == wanted["model"]):
+        raise FemtaxisError(
+            f"{output} holds a branch of another model, mesh, order or parameter. Replace it with --overwrite."
+        )
+    limits = {key: options[key] for key in ("between", "max_points", "progress") if key in options}
+    return branch.resume(output=output, overwrite=True, **limits)
+
+
+def _described(branch: Any) -> dict[str, Any]:
+    names = ("kind", "value", "frequency", "multiplicity", "supercritical", "exact")
+    return {
+        "values": branch.values,
+        "stable": branch.stable,
+        "sides": branch.sides,
+        "periods": [orbit.period for orbit in branch] if branch.periodic else None,
+        "reasons": branch.reasons,
+        "bifurcations": [{name: getattr(point, name) for name in names} for point in branch.bifurcations],
+    }
