@@ -138,6 +138,25 @@ class Diagnosis:
                 f"equations do not: its {_LEAK_ADVICE}",
             )
 
+    def warn_of_spikes(self, t: float, y: NDArray) -> None:
+        """Warn if a field has gathered into a peak that is hardly wider than one cell."""
+        width, pattern = self.system.width, self.system.pattern
+        for i, initial in enumerate(self._initial_sizes):
+            column = y[i::width]
+            node = column.argmax()
+            neighbours = pattern.indices[pattern.indptr[node] : pattern.indptr[node + 1]]
+            if (
+                column[node] > 5 * initial > 0
+                and np.abs(column[neighbours[neighbours != node]]).max() < 0.2 * column[node]
+            ):
+                field, place = self._locate(node * width + i)
+                self._warn_once(
+                    ("spike", i),
+                    f"By t = {t:.6g}, {field} has gathered on a single node at {place}. The mesh is too "
+                    "coarse for this peak and sets its height. If it keeps growing on finer meshes, the "
+                    "model blows up.",
+                )
+
     def _leaks(self, y: NDArray) -> list[int]:
         """Return an unknown for each field that is close to a bound at which its flux does not vanish."""
         width, found = self.system.width, []

@@ -90,6 +90,7 @@ class Trajectory:
         self._invariants.restore_totals(y)
         if time > self.start:
             self._diagnosis.warn_of_leaks(time, y)
+            self._diagnosis.warn_of_spikes(time, y)
         return self.system.unpack(y)
 
     def _advance(self) -> None:
@@ -142,6 +143,8 @@ class Trajectory:
         bdf, counts = self._bdf, self._counts
         if not bdf.tolerance.sizes.max() < 1e100:
             raise self._diagnosis.failure(bdf, "the values passed 1e100")
+        if bdf.h < 1e-8 * (bdf.t - self.start):
+            bdf.tolerance.allow_extinction()
         self._rough_steps += bdf.order <= 2
         if counts["steps"] % _STALL_WINDOW == 0:
             gained, rough = bdf.t - self._window_start, self._rough_steps > 0.7 * _STALL_WINDOW

@@ -46,6 +46,10 @@ class Tolerance:
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
         in_parallel(_fill_weights, self._shares, self._width, *arguments)
 
+    def allow_extinction(self) -> None:
+        """Stop following the components that have all but vanished. Under −√u they do so in a finite time."""
+        self._depth[self.sizes < _FAINTEST_RIPPLE * self.peaks] = _FAINTEST_RIPPLE
+
     def _begin(self, sizes: NDArray, spreads: NDArray) -> None:
         """Lend a scale to the components that start without one of their own."""
         self.peaks = np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))

@@ -93,3 +93,10 @@ def test_a_run_that_would_take_very_long_says_so_early():
     # The warning is an error in these tests, and so ends the run.
     with pytest.raises(ft.FemtaxisWarning, match=r"crawling at t = 0\.[01].*back and forth"):
         ft.simulate(ft.Model({"u": "where(u > 0.5, -1, 1)"}), unit_box(1, 20), 2, initial={"u": "x"})
+
+
+def test_a_collapse_onto_one_vertex_is_reported():
+    model = ft.models.keller_segel(chi=1, r=0, elliptic=True)
+    with pytest.warns(ft.FemtaxisWarning) as caught:
+        ft.simulate(model, unit_box(2, 20), 1, initial={"u": "1000*exp(-100*((x - 0.5)**2 + (y - 0.5)**2))"})
+    assert any("single node at (x = 0.5, y = 0.5)" in str(warning.message) for warning in caught)

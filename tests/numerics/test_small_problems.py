@@ -189,3 +189,11 @@ def test_every_way_to_give_a_vector(velocity):
     model, domain = ft.Model({"w": "lap(w)"}, vectors=["w"]), unit_box(2, 3)
     start = ft.simulate(model, domain, 1, initial={"w": velocity})[0]
     np.testing.assert_allclose(start["w"], domain.points * [1, 0] + [0, 2])
+
+
+def test_extinction_in_a_finite_time():
+    model = ft.Model({"u": "lap(u) - 2*sqrt(u)"}, bounds={"u": POSITIVE})
+    run = ft.simulate(model, unit_box(1, 4), 2, initial={"u": 1}, frames=8)
+    np.testing.assert_allclose(
+        [s["u"][0] for s in run], np.maximum(1 - np.array(run.times), 0) ** 2, atol=1e-5
+    )
