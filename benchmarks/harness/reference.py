@@ -9,7 +9,7 @@ from .settings import Adaptive, FixedStep
 from .solution import Solution, pattern_error
 from .worker import Worker
 
-# Modes along a side, and steps. Refining both changes the answer by under 1e-5 of the pattern.
+# Modes along a side, and steps, for an error of about 1e-5 of the pattern or less.
 _SPECTRAL = {"waves": (64, 500), "turing": (80, 2000), "waves3d": (28, 400)}
 _CONVERGED_RTOL = 1e-8
 _CONVERGED_STEP_FACTOR = 3  # at order four this leaves 1/81 of the error

@@ -25,20 +25,19 @@ FEMTAXIS = {
     "waves": Adaptive(cells=12, order=4, rtol=3e-6),
     "turing": Adaptive(cells=8, order=4, rtol=4e-5),
     "waves3d": Adaptive(cells=6, order=4, rtol=3e-6),
-    "lake": Adaptive(cells=None, order=1, rtol=3e-6),
+    "lake": Adaptive(cells=None, order=1, rtol=None),
 }
 
 PEERS = {
     "waves": ("NGSolve", FixedStep(cells=5, order=7, steps=290, time_order=4, structured=True)),
     "turing": ("NGSolve", FixedStep(cells=4, order=7, steps=140, time_order=3, structured=True)),
-    "waves3d": ("NGSolve", FixedStep(cells=4, order=5, steps=295, time_order=4, structured=True)),
+    "waves3d": ("NGSolve", FixedStep(cells=4, order=5, steps=300, time_order=4, structured=True)),
     "lake": ("scikit-fem", FixedStep(cells=None, order=1, steps=800, time_order=4)),
 }
 
-# Each takes seconds, and stops well short of the target error. py-pde's steps are at its limit of stability.
+# Each takes seconds, and stops well short of the target error. py-pde's step is near its stability limit.
 CONTEXT_ON_WAVES = [
-    ("py-pde", FixedStep(cells=96, order=1, steps=400, time_order=4)),
     ("py-pde", FixedStep(cells=192, order=1, steps=1400, time_order=4)),
-    ("FiPy", FixedStep(cells=96, order=0, steps=200, time_order=4)),
+    ("FiPy", FixedStep(cells=64, order=0, steps=200, time_order=4)),
 ]
 CONTEXT_ON_LAKE = FixedStep(cells=None, order=0, steps=20, time_order=4)

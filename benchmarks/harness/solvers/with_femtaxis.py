@@ -1,5 +1,7 @@
 """femtaxis through its public interface, with the equations as text."""
 
+import warnings
+
 import numpy as np
 import sympy
 
@@ -9,6 +11,9 @@ from ..problems import Kinetics, Problem
 from ..settings import Adaptive
 from ..solution import Solution, Stopwatch, sample_points
 from .symbolic import symbolic_terms
+
+# The runs that only warm up are coarse on purpose, and the others have their error measured.
+warnings.filterwarnings("ignore", "The mesh is too coarse")
 
 
 def solve(problem: Problem, setting: Adaptive) -> Solution:
