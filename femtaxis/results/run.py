@@ -22,6 +22,9 @@ from .storage.series import FORMATS, read_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from .reading.summary import Summary
 
 
 class Run(Sequence[State]):
@@ -71,6 +74,27 @@ class Run(Sequence[State]):
         span = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
         notes = ("" if self.finished else ", unfinished") + (f", in {self.path}" if self.path else "")
         return f"<Run of {', '.join(self.fields)}: {len(self)} frames{span}{notes}>"
+
+    def summary(self) -> Summary:
+        """Say what the run has settled to, if anything, with each field's range and mass."""
+        from .reading.summary import summarize
+
+        return summarize(self)
+
+    def probe(self, points: Any) -> DataFrame:
+        """Return the fields through time at one point, at (n, dim) points or at a dict of points by name."""
+        from .reading.series import probe
+
+        return probe(self, points)
+
+    def integrals(self, *expressions: str, regions: Any = None, mean: bool = False) -> DataFrame:
+        """Return the integrals or means through time of some expressions, by default of the fields.
+
+        They are over the whole domain, or over each of the named ``regions``.
+        """
+        from .reading.series import integrals
+
+        return integrals(self, expressions, regions, mean)
 
     def plot(self, field: str | None = None, *, ax: Any = None, cmap: Any = "viridis") -> Figure:
         """Draw one field or all: against space and time in 1D, otherwise as a row of snapshots.

@@ -1,5 +1,6 @@
 """``femtaxis run``."""
 
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -36,6 +37,9 @@ def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: boo
     click.echo(f"At t = {report['time']:g}, on {report['vertices']:,} vertices:")
     rows = [(field, *numbers.values()) for field, numbers in report["fields"].items()]
     print_table([("field", "least", "greatest", "mean", "integral"), *rows])
+    summary = report["summary"]
+    period = f" of period {summary['period']:.5g}" if summary["period"] else ""
+    click.echo(f"Outcome: {summary['kind']}{period}. {summary['reason']}")
     if report["output"]:
         click.echo(f"{report['frames']} frames are in {report['output']}")
     else:
@@ -63,5 +67,6 @@ def _report(run: Any) -> dict[str, Any]:
             name: value for name, value in run.model.parameters.items() if isinstance(value, float | str)
         },
         "fields": fields,
+        "summary": asdict(run.summary()),
         "stats": run.stats,
     }

@@ -1,0 +1,89 @@
+"""The frames of a run as the summary sees them: scaled, and with the rates that the equations give them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.system import System
+
+if TYPE_CHECKING:
+    from ..run import Run
+
+_KEPT_BYTES = 2**28
+
+
+def spaced(numbers: Sequence[int], count: int) -> list[int]:
+    """Return up to ``count`` of the numbers, with both ends. Uneven gaps cannot fall in step with a cycle."""
+    if len(numbers) <= count:
+        return list(numbers)
+    shares = np.append(np.arange(count - 1) * (np.sqrt(5) - 1) / 2 % 1, 1)
+    return sorted({numbers[round(share * (len(numbers) - 1))] for share in shares})
+
+
+class Frames:
+    """``frames[n]`` is (nodes, components), each in units of the greatest size that its field has had."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.times, last = run, run.times, run[-1]
+        self.space = last.space
+        self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
+        sizes = np.max([np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), 24)], axis=0)
+        for columns in last._columns.values():
+            sizes[columns] = sizes[columns].max()
+        # A field that rests at zero holds only round-off, but a positive one may grow from any depth.
+        floor = np.where(last.values.min(axis=0) > 0, 0, 1e-6 * sizes.max())
+        self.scales = np.maximum(sizes, floor) if sizes.any() else np.ones_like(sizes)
+
+    def __getitem__(self, number: int) -> NDArray:
+        return self.raw(number) / self.scales
+
+    def ripple(self, number: int) -> NDArray:
+        """Return a frame less its mean on each separate piece of the domain."""
+        values, pieces = self[number], self.space.pieces
+        means = (
+            np.column_stack([np.bincount(pieces, column) for column in values.T])
+            / np.bincount(pieces)[:, None]
+        )
+        return values - means[pieces]
+
+    def spread(self, number: int) -> NDArray:
+        """Return how far each component is from uniform."""
+        return np.ptp(self.ripple(number), axis=0)
+
+    def movement(self, numbers: Sequence[int]) -> NDArray:
+        """Return the most that each component changes at any node over some frames."""
+        low = high = self[numbers[0]]
+        for number in spaced(numbers, 200):
+            values = self[number]
+            low, high = np.minimum(low, values), np.maximum(high, values)
+        return (high - low).max(axis=0)
+
+    @cached_property
+    def system(self) -> System:
+        return System(self.run.model, self.run.domain, self.run.order, self.run.scheme)
+
+    @cached_property
+    def evolving(self) -> NDArray:
+        """Which (nodes, components) have a time derivative in their equation."""
+        system = self.system
+        return ~system.unpack(system.held) & [not c.elliptic for c in system.form.components]
+
+    @cached_property
+    def _mass(self) -> NDArray:
+        return self.space.mass_matrix()
+
+    def weighted(self, values: NDArray) -> NDArray:
+        """Return M y, with the mass matrix of the run's scheme."""
+        return (
+            self.space.node_weights[:, None] * values if self.run.scheme == "bounded" else self._mass @ values
+        )
+
+    def rate(self, time: float, values: NDArray) -> NDArray:
+        """Return M y' for scaled values, where they are `evolving`."""
+        rate = self.system.rate(time, self.system.pack(values * self.scales))
+        return self.system.unpack(rate) * self.evolving / self.scales

@@ -1,0 +1,101 @@
+"""What kind of motion a run that is not at rest has reached."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .frames import Frames, spaced
+from .orbit import Orbit
+
+FEWEST_FRAMES = 9
+_MOST_FRAMES = 2000
+_REPEATS = 0.01  # the mismatch of a cycle after one period; twice that is allowed after many
+_NEARLY_REPEATS = 0.1
+_FEWEST_TURNS = 5  # before motion is called irregular
+_LONGER = "Simulate for longer."
+
+
+class Verdict(NamedTuple):
+    kind: str
+    reason: str
+    period: float | None = None
+    first: int | None = None  # the first frame of the lasting behaviour
+
+
+def motion(frames: Frames) -> Verdict:
+    """Judge the last half of the frames. A cycle may also show in a shorter stretch, or only in all."""
+    count = len(frames.times)
+    lengths = (min(max(count // share + 1, FEWEST_FRAMES), count, _MOST_FRAMES) for share in (2, 4, 8, 1))
+    orbits = []
+    for length in dict.fromkeys(lengths):
+        orbits.append(orbit := Orbit(frames, range(count - length, count)))
+        if orbit.is_resolved and (period := _period(orbit, min(orbit.length / orbits[0].length, 1))):
+            return _kind_of_cycle(frames, orbit, period)
+    return _without_cycle(orbits[0], orbits[1 % len(orbits)])
+
+
+def _period(orbit: Orbit, share: float) -> float | None:
+    """A stretch that is a ``share`` of the usual length may drift only that share of the usual amount."""
+    allowed = _REPEATS + 2 * orbit.error
+    for period, mismatch in orbit.returns():
+        if mismatch < allowed:
+            # A slow drift adds up over many periods, and so does the precision of the period.
+            laps = max(int(0.8 * orbit.length / period), 1)
+            lag, drift = orbit.nearest_return(laps * period, 0.1 * period)
+            return lag / laps if drift < 2 * (share * _REPEATS + orbit.error) else None
+    return None
+
+
+def _kind_of_cycle(frames: Frames, orbit: Orbit, period: float) -> Verdict:
+    numbers, times = np.array(orbit.numbers), orbit.times
+    laps = [numbers[times <= times[0] + period].tolist(), numbers[times >= times[-1] - period].tolist()]
+    swing = frames.movement(laps[1]).max()
+    early, late = (max(frames.spread(n).max() for n in spaced(lap, 50)) / swing for lap in laps)
+    if 1e-6 < late < 0.1 and late > 1.3 * early:
+        return Verdict("changing", f"A faint pattern is growing on a cycle of period {period:.4g}. {_LONGER}")
+    is_fading = late < early / 1.3
+    if 0.01 < late < 0.1 and is_fading:
+        return Verdict(
+            "changing", f"A faint pattern is fading from a cycle of period {period:.4g}. {_LONGER}"
+        )
+    is_uniform = late < (0.01 if is_fading else 1e-3)
+    reason = (
+        f"Since t = {times[0]:.4g}, over {orbit.length / period:.3g} periods, the state has repeated to "
+        f"{orbit.mismatch(period):.0e} of its swing."
+    )
+    return Verdict("uniform cycle" if is_uniform else "patterned cycle", reason, period, orbit.numbers[0])
+
+
+def _without_cycle(orbit: Orbit, end: Orbit) -> Verdict:
+    since, swings = f"Since t = {orbit.times[0]:.4g}", orbit.swings(4)
+    steps = np.diff(swings)
+    is_trend = ((steps > 0).all() or (steps < 0).all()) and swings.max() > 1.5 * swings.min()
+    trend = (
+        f"{since}, the movement has been {'growing' if swings[-1] > swings[0] else 'dying down'}. {_LONGER}"
+    )
+    if not orbit.is_resolved:
+        if is_trend and swings.max() > 5 * swings.min():
+            return Verdict("changing", trend)
+        return Verdict(
+            "undetermined",
+            f"The frames are {np.diff(orbit.times).max():.3g} apart, too far to follow the motion. A "
+            "cycle needs about ten in each period: raise frames, or give times that are dense near the end.",
+        )
+    if is_trend or swings.max() > 3 * swings.min():
+        return Verdict(
+            "changing", trend if is_trend else f"{since}, the movement has not kept its size. {_LONGER}"
+        )
+    for stretch in (orbit, end):
+        # Only the first return counts: motion with two periods also comes back closely, after many turns.
+        period, mismatch = next(stretch.returns(), (0.0, 1.0)) if stretch.is_resolved else (0.0, 1.0)
+        if mismatch < _NEARLY_REPEATS:
+            return Verdict(
+                "changing", f"The state nearly repeats after {period:.4g}, but it still drifts. {_LONGER}"
+            )
+    if orbit.turns < _FEWEST_TURNS or orbit.drift() > 1:
+        return Verdict("changing", f"{since}, the state has neither come to rest nor repeated. {_LONGER}")
+    reason = (
+        f"{since}, about {orbit.turns:.0f} oscillations have kept their size without repeating. That may be "
+        "chaos, several periods or a long transient: ft.lyapunov tells chaos from the others."
+    )
+    return Verdict("irregular", reason, None, orbit.numbers[0])

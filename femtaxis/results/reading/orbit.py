@@ -1,0 +1,84 @@
+"""A stretch of a run as a curve in a few coordinates, and the time after which that curve repeats.
+
+The coordinates are the frames' principal components. The equations give their exact rates as well, which
+makes the curve between the frames accurate, and shows when the frames are too far apart to follow it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+from scipy.optimize import minimize_scalar
+
+from .frames import Frames, spaced
+
+_SAMPLES = 16
+
+
+def size_of(rows: NDArray) -> float:
+    return float(np.sqrt(np.square(rows).sum(axis=1).mean()))
+
+
+class Orbit:
+    """``error`` and ``mismatch`` are shares of the ``amplitude``, the typical distance from the mean."""
+
+    def __init__(self, frames: Frames, numbers: range) -> None:
+        self.numbers, self.times = numbers, frames.times[numbers.start : numbers.stop]
+        times, last = self.times, frames[numbers[-1]]
+        has_rates = bool(frames.evolving.any())
+        samples = np.array([(frames[n] - last).ravel() for n in spaced(numbers, _SAMPLES)])
+        if has_rates:
+            samples *= frames.evolving.ravel()
+        _, sizes, shapes = np.linalg.svd(samples, full_matrices=False)
+        # The faint components are rough, and their rates hold mostly the errors of the time steps.
+        shapes = shapes[sizes >= 3e-3 * sizes[0]]
+        self.points = points = np.array([shapes @ frames.weighted(frames[n] - last).ravel() for n in numbers])
+        if has_rates:
+            rates = np.array([shapes @ frames.rate(frames.times[n], frames[n]).ravel() for n in numbers])
+        else:
+            rates = CubicSpline(times, points)(times, 1)
+        self.amplitude = max(size_of(points - points.mean(axis=0)), 1e-300)
+        self._curve = CubicHermiteSpline(times, points, rates)
+        # Predict every other frame from the rest. Halving the gaps gains a factor of 16 at best.
+        coarse = CubicHermiteSpline(times[::2], points[::2], rates[::2])
+        self.error = size_of(coarse(times[1:-1:2]) - points[1:-1:2]) / self.amplitude / 10
+        steps = np.diff(points, axis=0)
+        trapezoids = np.diff(times)[:, None] * (rates[1:] + rates[:-1]) / 2
+        self.is_resolved = self.error < 0.03 and size_of(steps - trapezoids) < 0.5 * size_of(steps)
+        self.length = float(times[-1] - times[0])
+        #: about the number of oscillations: the length of the path over that of a circle
+        self.turns = float(np.linalg.norm(steps, axis=1).sum() / (2 * np.pi * self.amplitude))
+
+    def mismatch(self, lag: float) -> float:
+        """Return how much the frames differ from the curve a time ``lag`` earlier."""
+        later = self.times >= self.times[0] + lag
+        return size_of(self.points[later] - self._curve(self.times[later] - lag)) / self.amplitude
+
+    def returns(self) -> Iterator[tuple[float, float]]:
+        """Yield each lag at which the curve comes back near itself, twice at least, with its mismatch."""
+        lags = np.linspace(0, 0.52 * self.length, min(max(2 * len(self.times), 100), 1500))
+        gaps = np.array([self.mismatch(lag) for lag in lags])
+        has_left = np.maximum.accumulate(gaps) > 1
+        dips = (gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]) & has_left[1:-1] & (gaps[1:-1] < 0.7)
+        for k in np.flatnonzero(dips) + 1:
+            yield self.nearest_return(lags[k], lags[1])
+
+    def nearest_return(self, lag: float, reach: float) -> tuple[float, float]:
+        bounds = (lag - reach, min(lag + reach, 0.999 * self.length))
+        best = minimize_scalar(
+            lambda shift: self.mismatch(shift) ** 2,
+            bounds=bounds,
+            method="bounded",
+            options={"xatol": 1e-8 * lag},
+        )
+        return float(best.x), float(np.sqrt(best.fun))
+
+    def swings(self, parts: int) -> NDArray:
+        """Return the amplitude within each of some consecutive parts of the stretch."""
+        return np.array([size_of(part - part.mean(axis=0)) for part in np.array_split(self.points, parts)])
+
+    def drift(self) -> float:
+        """Return how far the centre moves from the first half to the second, as a share of the amplitude."""
+        early, late = np.array_split(self.points, 2)
+        return float(np.linalg.norm(late.mean(axis=0) - early.mean(axis=0)) / self.amplitude)

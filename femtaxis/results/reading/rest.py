@@ -1,0 +1,63 @@
+"""Whether a run has come to rest, and in what kind of state."""
+
+import numpy as np
+
+from .frames import Frames
+
+_SETTLED = 1e-3  # of a field's size: the most that may be left of its movement
+_FLAT = 1e-6  # of its size: a ripple below this is no pattern
+_ROUND_OFF = 1e-11
+
+
+def resting_state(frames: Frames) -> tuple[str, str] | None:
+    """Return the verdict and its reason for a run that barely moves at its end, and None for any other."""
+    times, last = frames.times, len(frames.times) - 1
+    # Two stretches of about equal length, which are quarters unless the frames are uneven.
+    middle = last - max(last // 4, 2)
+    first = min(int(np.abs(times - (2 * times[middle] - times[last])).argmin()), middle - 1)
+    before, late = frames.movement(range(first, middle + 1)), frames.movement(range(middle, last + 1))
+    if late.max() > _SETTLED:
+        return None
+    spread, record = frames.spread(last), frames.run._record
+    # The time steps' own errors never die out. A run too short to have moved must not pass for one at rest.
+    noise = 5 * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
+    travelled = np.abs(frames[last] - frames[0]).max()
+    is_noise = late <= np.maximum(np.minimum(noise, 0.01 * travelled), _ROUND_OFF)
+    lengths = (times[middle] - times[first]) / (times[last] - times[middle])
+    slowing = late * lengths / np.maximum(before, 1e-300)
+    if (~is_noise & (slowing > 0.9)).any():
+        return None
+    # The sum of a geometric series bounds what is still to come.
+    left = np.where(is_noise, late, late / (1 - np.minimum(slowing, 0.9)))
+    if left.max() > _SETTLED:
+        return None
+    if not _equations_agree(frames):
+        return "undetermined", (
+            "The last frames are alike, yet the equations say that the state moves. The frames may be a "
+            "whole number of periods apart: simulate with more frames."
+        )
+    reason = f"Since t = {times[middle]:.4g}, no field has moved by more than {late.max():.0e} of its size."
+    if ((spread > _FLAT) & (left < 0.02 * spread)).any():
+        return "steady pattern", reason
+    is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < 0.9 * frames.spread(middle)))
+    return ("constant", reason) if is_fading.all() else None
+
+
+def _equations_agree(frames: Frames) -> bool:
+    """Tell whether the last frame's rates, in the mean, are no more than a slight error in it would cause."""
+    last = len(frames.times) - 1
+    values, ripple, end = frames[last], frames.ripple(last), frames.times[last]
+    shapes = np.array([np.ones_like(values), ripple / np.maximum(np.abs(ripple).max(axis=0), _FLAT)])
+
+    def mean_rates(time: float, state: np.ndarray) -> np.ndarray:
+        return (shapes * frames.rate(time, state)).sum(axis=1) / frames.space.domain.measure
+
+    gap, rates = end - frames.times[last - 1], mean_rates(end, values)
+    allowed = np.full_like(rates, _SETTLED / gap)
+    for shape in shapes:
+        for column in np.eye(values.shape[1]):
+            allowed += np.abs(mean_rates(end, values + _SETTLED * shape * column) - rates)
+    # A periodic forcing may vanish at just the times of the frames.
+    return not any(
+        (np.abs(mean_rates(end - share * gap, values)) > allowed).any() for share in (0, 0.382, 0.707)
+    )

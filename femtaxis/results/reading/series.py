@@ -1,0 +1,86 @@
+"""A run's values through time, at points and over regions, as tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.errors import FemtaxisError, unknown
+
+if TYPE_CHECKING:
+    from ..run import Run
+
+
+def time_table(times: Any, rows: Iterable[Any], columns: list[Any]) -> pd.DataFrame:
+    values = np.array(list(rows), dtype=float).reshape(len(times), len(columns))
+    return pd.DataFrame(values, index=pd.Index(np.array(times), name="t"), columns=columns)
+
+
+def probe(run: Run, points: Any) -> pd.DataFrame:
+    names = None
+    if isinstance(points, Mapping):
+        names, points = [str(name) for name in points], list(points.values())
+    places = _places(points, run.domain.points.shape[1], len(names) if names else None)
+    cells, weights = run.domain.locate(places)
+    names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
+    components = [
+        f"{field}.{axis}" if field in run.model.vectors else field
+        for field, columns in run._grid.columns.items()
+        for axis in "xyz"[: len(columns)]
+    ]
+    rows = (state.space.interpolate(state.values, cells, weights).T for state in run)
+    return time_table(
+        run.times, rows, [f"{component} at {name}" for component in components for name in names]
+    )
+
+
+def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) -> pd.DataFrame:
+    domain = run.domain
+    texts: dict[str, str] = {}
+    for text in expressions or run.fields:
+        if not isinstance(text, str):
+            raise FemtaxisError(
+                f'Give each integrand as a text, as in run.integrals("u", "u*v"), not {text!r:.60}.'
+            )
+        texts |= {f"|{text}|": f"sqrt(dot({text}, {text}))"} if text in run.model.vectors else {text: text}
+    parts: dict[str, Any] = {"": slice(None)}
+    if regions is not None:
+        names = [
+            str(name)
+            for name in (
+                regions if isinstance(regions, Iterable) and not isinstance(regions, str) else [regions]
+            )
+        ]
+        for name in set(names) - set(domain.regions):
+            raise unknown("region", name, domain.regions)
+        parts = {f" in {name}": domain.regions[name] for name in names}
+    sizes = [domain.cell_measures[cells].sum() if mean else 1 for cells in parts.values()]
+
+    def row(number: int) -> list[Any]:
+        state = run[number]
+        by_cell = (
+            cell_integrals(run.model, state.space, state.values, state.time, t) for t in texts.values()
+        )
+        return [np.divide([values[cells].sum() for cells in parts.values()], sizes) for values in by_cell]
+
+    return time_table(run.times, map(row, range(len(run))), [text + part for text in texts for part in parts])
+
+
+def _places(points: Any, dim: int, count: int | None) -> NDArray:
+    """Return (n, dim) points, also for one point alone, or for plain numbers on an interval."""
+    try:
+        places = np.array(points, dtype=float)
+        if places.ndim < 2:
+            places = places.reshape(-1 if dim == 1 else 1, dim)
+        if places.shape[1:] == (dim,) and len(places) and count in (None, len(places)):
+            return places
+    except (TypeError, ValueError):
+        pass
+    raise FemtaxisError(
+        f"Give a point with {dim} coordinate(s), a list of them or a dict by name, not {points!r:.60}."
+    )

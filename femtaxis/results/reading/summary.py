@@ -1,0 +1,95 @@
+"""`Run.summary`: where a run ended up, and the size of each field there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femtaxis.errors import FemtaxisError
+
+from .frames import Frames
+from .motion import FEWEST_FRAMES, Verdict, motion
+from .rest import resting_state
+
+if TYPE_CHECKING:
+    from ..run import Run
+
+_TITLES = {"constant": "Constant state", "changing": "Still changing"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """What a run has settled to. A vector field is described by its length."""
+
+    #: "constant", "steady pattern", "uniform cycle", "patterned cycle", "irregular", "changing", or
+    #: "undetermined" if the frames cannot tell
+    kind: str
+    period: float | None  #: of a cycle
+    reason: str  #: the evidence, or what to do
+    time: float  #: of the last frame
+    since: float  #: the ranges hold from this time on: it is earlier than ``time`` for lasting motion
+    ranges: dict[str, tuple[float, float]]  #: each field's least and greatest value in those frames
+    masses: dict[str, float]  #: each field's integral in the last frame
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return a sweep's row: ``kind``, ``period``, ``u_min``, ``u_max``, ``u_mass``, ..., ``reason``."""
+        row: dict[str, Any] = {"kind": self.kind, "period": self.period}
+        for field, (low, high) in self.ranges.items():
+            row |= {f"{field}_min": low, f"{field}_max": high, f"{field}_mass": self.masses[field]}
+        return row | {"reason": self.reason}
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        return "\n".join([self._headline(), *lines])
+
+    def _repr_html_(self) -> str:
+        rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in self._cells())
+        return f"<p>{escape(self._headline())}</p><table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+    def _headline(self) -> str:
+        period = f" of period {self.period:.5g}" if self.period else ""
+        return f"{_TITLES.get(self.kind, self.kind.capitalize())}{period}. {self.reason}"
+
+    def _cells(self) -> list[list[str]]:
+        rows = [
+            [name, *(f"{x:.6g}" for x in (*span, self.masses[name]))] for name, span in self.ranges.items()
+        ]
+        return [["field", "least", "greatest", f"mass at t = {self.time:g}"], *rows]
+
+
+def summarize(run: Run) -> Summary:
+    if not len(run):
+        raise FemtaxisError("The run has no frames, so there is nothing to summarise. Simulate it again.")
+    with np.errstate(all="ignore"):
+        kind, reason, period, first = _verdict(run)
+    if not run.finished:
+        reason += f" The run is unfinished: its frames end at t = {run.times[-1]:g}."
+    last, first = run[-1], len(run) - 1 if first is None else first
+    masses = {f: last.integral(f"sqrt(dot({f}, {f}))" if f in run.model.vectors else f) for f in run.fields}
+    ranges = _ranges(run, range(first, len(run)))
+    return Summary(kind, period, reason, last.time, float(run.times[first]), ranges, masses)
+
+
+def _verdict(run: Run) -> Verdict:
+    if len(run) < FEWEST_FRAMES:
+        return Verdict(
+            "undetermined", f"It takes at least {FEWEST_FRAMES} frames to tell, and the run has {len(run)}."
+        )
+    frames = Frames(run)
+    return Verdict(*rest) if (rest := resting_state(frames)) else motion(frames)
+
+
+def _ranges(run: Run, numbers: Sequence[int]) -> dict[str, tuple[float, float]]:
+    ranges = dict.fromkeys(run.fields, (np.inf, -np.inf))
+    for number in numbers:
+        state = run[number]
+        for field, (low, high) in ranges.items():
+            values = state._magnitude(field)
+            ranges[field] = min(low, float(values.min())), max(high, float(values.max()))
+    return ranges

@@ -1,0 +1,105 @@
+"""Verdicts on runs whose fate is known in closed form."""
+
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import femtaxis as ft
+from femtaxis.cli.main import main
+
+LINE = ft.domains.interval(1, size=0.1)
+# The circle a² + b² = g attracts, and is run through in a time of 2π/w.
+CIRCLE = ft.Model(
+    {"a": "lap(a) + (g - a**2 - b**2)*a - w*b", "b": "lap(b) + (g - a**2 - b**2)*b + w*a"},
+    parameters={"g": 1, "w": 2},
+)
+
+
+def summary(text, t_end, start=1, frames=50, **options):
+    return ft.simulate(
+        ft.Model({"u": text}, **options), LINE, t_end, initial={"u": start}, frames=frames
+    ).summary()
+
+
+@pytest.mark.parametrize(
+    ("text", "t_end", "start", "kind"),
+    [
+        ("lap(u) + u*(2 - u)", 20, "1 + x", "constant"),
+        ("lap(u) + u*(2 - u)", 1, 2, "constant"),
+        ("lap(u) - u", 30, "1 + x", "constant"),
+        ("lap(u)", 1, 0, "constant"),
+        ("lap(u)", 1.2, "1 + x", "constant"),
+        ("lap(u) + x - u", 30, 1, "steady pattern"),
+        ("lap(u) + 1 + 0.001*x - u", 30, 1, "steady pattern"),
+        ("lap(u) + u*(2 - u)", 1, 1, "changing"),
+        ("lap(u)", 1e-7, "1 + cos(pi*x)", "changing"),
+        ("lap(u) + 1e-6", 10, 1, "changing"),
+        ("lap(u) + u*(1 - u)", 10, 1e-20, "changing"),
+        ("lap(u) + u - 1", 5, 1 + 1e-8, "changing"),
+    ],
+)
+def test_rest_is_told_from_slow_or_faint_change(text, t_end, start, kind):
+    assert summary(text, t_end, start).kind == kind
+
+
+def test_a_uniform_cycle_has_its_period_range_and_mass_also_from_disk(tmp_path):
+    ft.simulate(
+        CIRCLE,
+        LINE.scaled(2),
+        30,
+        initial={"a": "0.5 + 0.1*x", "b": 0},
+        frames=150,
+        output=tmp_path / "r.pvd",
+    )
+    result = ft.load(tmp_path / "r.pvd").summary()
+    assert (result.kind, result.since) == ("uniform cycle", 15)
+    assert result.period == pytest.approx(np.pi, rel=1e-4)
+    assert result.ranges["a"] == pytest.approx((-1, 1), abs=5e-3)
+    assert np.hypot(*result.masses.values()) == pytest.approx(2, rel=1e-3)
+    assert "period 3.14" in repr(result) and "<td>a</td>" in result._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("forcing", "kind", "period"),
+    [
+        ("x*cos(2*pi*t)", "patterned cycle", 1),
+        ("cos(2*pi*t) + 0.1*cos(pi*t)", "uniform cycle", 2),
+        ("cos(2*pi*t) + cos(2*pi*sqrt(2)*t)", "irregular", None),
+        ("cos(2*pi*t)*exp(-0.004*t)", "changing", None),
+        ("cos(2*pi*t) + 0.01*t", "changing", None),
+        ("cos(2*pi*t) + 1e-3*exp(0.3*t)*cos(pi*x)/100", "changing", None),
+    ],
+)
+def test_the_response_to_a_forcing_is_named(forcing, kind, period):
+    result = summary(f"lap(u) - 5*u + {forcing}", 24, frames=400)
+    assert (result.kind, result.period) == (kind, period and pytest.approx(period, rel=1e-3))
+
+
+@pytest.mark.parametrize("frames", [4, 10, 19, 20, 21, 40])
+@pytest.mark.parametrize("forcing", ["cos(2*pi*t)", "sin(2*pi*t)"])
+def test_aliased_frames_give_no_verdict(frames, forcing):
+    result = summary(f"lap(u) + {forcing}", 20, frames=frames)
+    assert (result.kind, result.period) == ("undetermined", None)
+    assert "frames" in result.reason
+
+
+def test_a_published_cycle_from_frames_that_are_dense_only_at_the_end():
+    domain, start = ft.domains.interval(5 * np.pi / 3, size=0.4), {"u": "10/13 + 0.2*cos(0.6*x)"}
+    times = [0, *np.linspace(60, 72, 60)]
+    result = ft.simulate(
+        ft.models.stage_structured(), domain, 72, initial=start, times=times, order=2
+    ).summary()
+    assert (result.kind, result.period) == ("patterned cycle", pytest.approx(2.81173, rel=1e-3))
+
+
+def test_the_command_prints_the_summary(tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        'domain = {shape = "interval", length = 2, size = 0.5}\nmodel.equations.u = "lap(u) + 3 - u"\n'
+        "initial.u = 1\nsimulate.t_end = 20"
+    )
+    assert "Outcome: constant." in CliRunner().invoke(main, ["run", str(case)]).stdout
+    result = json.loads(CliRunner().invoke(main, ["run", str(case), "--json"]).stdout)["summary"]
+    assert (result["kind"], result["masses"]["u"]) == ("constant", pytest.approx(6))
