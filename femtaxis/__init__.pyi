@@ -11,11 +11,14 @@ from .analysis.linear.dispersion import dispersion as dispersion
 from .analysis.linear.stability import stability as stability
 from .analysis.linear.threshold import threshold as threshold
 from .analysis.loading import load as load
+from .analysis.lyapunov import lyapunov as lyapunov
+from .analysis.projection import mode_amplitudes as mode_amplitudes
 from .analysis.reproduction import critical_diffusion as critical_diffusion
 from .analysis.reproduction import reproduction_number as reproduction_number
 from .analysis.simulate import simulate as simulate
 from .analysis.spectrum import spectrum as spectrum
 from .analysis.steady import steady_state as steady_state
+from .analysis.sweeps.sweep import sweep as sweep
 from .domains.domain import Domain as Domain
 from .domains.maps import Map as Map
 from .equations.boundary import Dirichlet as Dirichlet

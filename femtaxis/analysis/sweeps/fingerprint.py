@@ -1,0 +1,188 @@
+"""Digests of values and functions that depend on their content alone, and so hold from run to run."""
+
+import dataclasses
+import dis
+import hashlib
+import os
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+# A text that names such a file stands for its content. Other files are as likely to be a study's output.
+_INPUTS = (".msh", ".geojson", ".shp", ".gpkg", ".kml", ".tif", ".tiff", ".asc", ".stl", ".obj", ".ply")
+_CLASS_RECORDS = ("__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
+
+
+def fingerprint(value: Any) -> str:
+    """Return a digest of a value. That of a function covers the user's own code and all that it refers to."""
+    return _Walk().digest(value).hex()[:24]
+
+
+def file_fingerprint(file: str | os.PathLike[str]) -> str | None:
+    """Return a digest of a file's content, or None if there is no such file."""
+    try:
+        if Path(file).is_file():
+            with Path(file).open("rb") as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest()
+    except (OSError, ValueError):
+        pass
+    return None
+
+
+def is_users(module_name: str | None) -> bool:
+    """Tell a script, a notebook or a module beside them from an installed library."""
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name == "__main__":
+        return True
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    return isinstance(file, str) and _is_users_file(file)
+
+
+@cache
+def _is_users_file(file: str) -> bool:
+    path = Path(file).resolve()
+    libraries: list[str | Path] = [
+        sysconfig.get_path("stdlib"),
+        *site.getsitepackages(),
+        Path(__file__).parents[2],
+    ]
+    return (
+        path.suffix == ".py"
+        and not {"site-packages", "dist-packages"}.intersection(path.parts)
+        and not any(path.is_relative_to(Path(library).resolve()) for library in libraries)
+    )
+
+
+class _Walk:
+    def __init__(self) -> None:
+        # Each value is kept with its digest, so that its id is not used again.
+        self._seen: dict[int, tuple[Any, bytes]] = {}
+
+    def digest(self, value: Any) -> bytes:
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, b"cycle"
+            digest = hashlib.sha256()
+            for part in self._parts(value):
+                digest.update(hashlib.sha256(part).digest() if type(part) is bytes else self.digest(part))
+            self._seen[id(value)] = value, digest.digest()
+        return self._seen[id(value)][1]
+
+    def _parts(self, value: Any) -> Iterator[Any]:
+        if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(value.item(), np.generic):
+            value = value.item()
+        kind = type(value)
+        yield kind.__qualname__.encode()
+        if value is None or value is Ellipsis or kind in (bool, int, float, complex, bytes):
+            yield repr(value).encode()
+        elif kind is str or isinstance(value, Path):
+            yield ascii(str(value)).encode()
+            if str(value).lower().endswith(_INPUTS):
+                yield file_fingerprint(value)
+        elif kind in (list, tuple):
+            yield from value
+        elif kind in (set, frozenset):
+            yield from sorted(map(self.digest, value))
+        elif kind is dict or kind.__name__ == "mappingproxy":
+            yield from value.items()
+        elif kind is np.ndarray:
+            yield str(value.dtype), value.shape
+            yield value.tolist() if value.dtype.hasobject else value.tobytes()
+        elif isinstance(value, ModuleType):
+            yield from _module_parts(value)
+        elif isinstance(value, CodeType):
+            yield value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_exceptiontable
+        elif isinstance(value, FunctionType):
+            yield from _function_parts(value)
+        elif isinstance(value, type):
+            yield value.__qualname__
+            yield _class_parts(value) if is_users(value.__module__) else value.__module__
+        else:
+            yield kind
+            yield from _object_parts(value)
+
+
+def _module_parts(module: ModuleType) -> Iterator[Any]:
+    yield module.__name__
+    if not is_users(module.__name__):
+        return
+    if module.__package__:
+        top = sys.modules.get(module.__name__.partition(".")[0], module)
+        files = (file for folder in getattr(top, "__path__", ()) for file in Path(folder).rglob("*.py"))
+        yield [file_fingerprint(file) for file in sorted(files)]
+    else:
+        yield {name: value for name, value in vars(module).items() if not name.startswith("__")}
+
+
+def _function_parts(function: FunctionType) -> Iterator[Any]:
+    if is_users(function.__module__):
+        names = sorted(set(_operands(function.__code__, "LOAD_GLOBAL", "LOAD_NAME")))
+        yield function.__code__, function.__defaults__, function.__kwdefaults__
+        yield {name: function.__globals__[name] for name in names if name in function.__globals__}
+        yield [_source_on_path(name) for name in _operands(function.__code__, "IMPORT_NAME")]
+    else:
+        yield function.__module__, function.__qualname__
+        if "<locals>" not in function.__qualname__:
+            return
+    for cell in function.__closure__ or ():
+        try:
+            yield cell.cell_contents
+        except ValueError:  # not yet assigned
+            yield None
+
+
+def _operands(code: CodeType, *operations: str) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname in operations)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _operands(constant, *operations)
+
+
+def _source_on_path(module_name: str) -> list[str | None]:
+    """Return digests of the user's files behind an import within a function, which may not have run yet."""
+    top = module_name.partition(".")[0]
+    for folder in sys.path if top else ():
+        for file in Path(folder, top, "__init__.py"), Path(folder, f"{top}.py"):
+            if file.is_file():
+                files = sorted(file.parent.rglob("*.py")) if file.stem == "__init__" else [file]
+                return [file_fingerprint(each) for each in files] if _is_users_file(str(file)) else []
+    return []
+
+
+def _class_parts(kind: type) -> tuple[Any, ...]:
+    members = {name: member for name, member in vars(kind).items() if name not in _CLASS_RECORDS}
+    return kind.__bases__, members
+
+
+def _object_parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, property):
+        yield value.fget
+    elif isinstance(value, cached_property):
+        yield value.func
+    elif "__wrapped__" in dir(value):  # a cached, compiled or static function
+        yield value.__wrapped__
+    elif dataclasses.is_dataclass(value):
+        yield [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    else:
+        try:
+            recipe = value.__reduce_ex__(4)
+        except TypeError:  # a lock, a stream or a descriptor, with no content of its own
+            return
+        if isinstance(recipe, str):
+            yield recipe
+            return
+        build, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+        if isinstance(state, Mapping):
+            # What an object has merely remembered depends on how it has been used.
+            state = {
+                name: part
+                for name, part in state.items()
+                if not isinstance(getattr(type(value), str(name), None), cached_property)
+            }
+        yield build, arguments, state, list(items or ()), list(pairs or ())

@@ -1,0 +1,35 @@
+"""Let several processes fill numba's cache at once.
+
+numba numbers a function's compiled versions from an index that it reads and rewrites without a lock. Two
+processes that compile for different numbers of fields can take the same number, and the index then names
+the wrong machine code for good.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from numba.core.caching import IndexDataCacheFile
+
+
+def lock_kernel_cache() -> None:
+    """Make this process take a lock whenever it reads or writes the cache."""
+    IndexDataCacheFile.save = _locked(IndexDataCacheFile.save, may_go_without=False)
+    IndexDataCacheFile.load = _locked(IndexDataCacheFile.load, may_go_without=True)
+
+
+def _locked(method: Callable[..., Any], may_go_without: bool) -> Callable[..., Any]:
+    def locked(cache: Any, *arguments: Any) -> Any:
+        lock = FileLock(Path(cache._cache_path, "numba.lock"), timeout=60)
+        try:
+            lock.acquire()
+        except (OSError, NotImplementedError):
+            # Where nobody can lock, nobody writes, so reading is safe.
+            return method(cache, *arguments) if may_go_without else None
+        try:
+            return method(cache, *arguments)
+        finally:
+            lock.release()
+
+    return locked

@@ -1,0 +1,164 @@
+"""The studies that ``femtaxis sweep`` can run on a case file, and the grid of its table [sweep]."""
+
+import copy
+import glob
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from femtaxis.analysis.sweeps.fingerprint import file_fingerprint, fingerprint
+from femtaxis.domains.arguments import whole
+from femtaxis.errors import unknown
+
+from . import commands
+from .case import Case
+from .onset import domain_of, state_of
+from .table import Table
+
+_STUDIES = ("simulate", "stability", "threshold")
+_MOST_VALUES = 100_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A value as ``--set`` takes it. ``inputs`` tells the contents of its files from other contents."""
+
+    text: str
+    inputs: list[Any]
+
+
+@dataclass(frozen=True)
+class Study:
+    """A case file as it was when the sweep began."""
+
+    name: str
+    case: Case
+    inputs: list[Any]
+
+    def __call__(self, /, **settings: Setting) -> dict[str, Any]:
+        case = copy.deepcopy(self.case)
+        for key, setting in settings.items():
+            case._apply(f"{key}={setting.text}")
+        case._root.allow(["format", "domain", "model", "initial", self.name])
+        table = case.table(self.name)
+        if self.name == "simulate":
+            return _simulate(case, table, fingerprint((self, sorted(settings.items())))[:10])
+        return (_stability if self.name == "stability" else _threshold)(case, table)
+
+
+def study_and_grid(case: Case, table: Table) -> tuple[Study, dict[str, dict[Any, Setting]]]:
+    if "study" not in table:
+        raise table.error(
+            f'study is missing. Add a line such as study = "threshold" ({", ".join(_STUDIES)}).'
+        )
+    if (name := table["study"]) not in _STUDIES:
+        raise table.error(unknown("study", name, _STUDIES))
+    folder = table.file.parent
+    grid = {
+        key: {_label(value): Setting(_as_toml(value), list(_inputs(value, folder))) for value in values}
+        for key, values in _axes(table.table("values"))
+    }
+    if not grid:
+        raise table.error(
+            "there is nothing to vary. Add a table [sweep.values], with a line such as a = [1, 2]."
+        )
+    # The other commands' tables have no say in the results, so changing them must not cost the stored cases.
+    case = copy.deepcopy(case)
+    for other in set(commands.tables()) - {name}:
+        case._root.pop(other, None)
+    shared = {key: case._root.get(key) for key in ("domain", "model", "initial")}
+    return Study(
+        name, case, list(_inputs([shared, case._changed_parameters, case.table(name).get("state")], folder))
+    ), grid
+
+
+def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Yield each dotted key with its values, which are a list or ``{ from, to, count }``."""
+    for key, entry in table.items():
+        if isinstance(entry, dict) and {"to", "count"} & entry.keys():
+            yield prefix + key, _evenly_spaced(table.table(key))
+        elif isinstance(entry, dict):
+            yield from _axes(table.table(key), f"{prefix}{key}.")
+        elif isinstance(entry, list):
+            yield prefix + key, entry
+        else:
+            raise table.error(f"{key} must be a list, or a range such as {{ from = 0, to = 1, count = 5 }}.")
+
+
+def _evenly_spaced(table: Table) -> list[float]:
+    keys = ("from", "to", "count")
+    table.allow(keys)
+    if not all(type(table.get(key)) in (int, float) for key in keys):
+        raise table.error("a range needs three numbers, as in { from = 0, to = 1, count = 5 }.")
+    start, stop, count = table["from"], table["to"], whole(table["count"], "count", 2)
+    if count > _MOST_VALUES:
+        raise table.error(f"count is {count:,}. Use at most {_MOST_VALUES:,} values.")
+    # Rounded, so that a finer range meets the stored cases of a coarser one.
+    values = [float(f"{(start * (count - 1 - k) + stop * k) / (count - 1):.14g}") for k in range(count)]
+    return [int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values]
+
+
+def _label(value: Any) -> Any:
+    return value if isinstance(value, str | int | float) else _as_toml(value)
+
+
+def _as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_as_toml(key)} = {_as_toml(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_as_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
+
+
+def _inputs(entry: Any, folder: Path) -> Iterator[str | None]:
+    """Yield digests of the files that an entry names, with their companions: .prj, .h5, a run's record."""
+    if isinstance(entry, dict | list):
+        for part in entry.values() if isinstance(entry, dict) else entry:
+            yield from _inputs(part, folder)
+    elif isinstance(entry, str):
+        text = entry.strip().replace("\\", "/")
+        file = Path.home() / text[2:] if text.startswith("~/") else folder / text
+        if digest := file_fingerprint(file):
+            yield digest
+            yield from (file_fingerprint(file.with_suffix(end)) for end in (".prj", ".dbf", ".h5", ".ele"))
+            if file.suffix.lower() in (".pvd", ".xdmf"):
+                yield from map(
+                    file_fingerprint, sorted(file.parent.glob(f"{glob.escape(file.stem)}*/run.json"))
+                )
+
+
+def _simulate(case: Case, table: Table, tag: str) -> dict[str, Any]:
+    from femtaxis.analysis.simulate import simulate
+
+    options = table.arguments(simulate, given=["model", "domain", "initial"])
+    options["progress"] = False
+    if "output" in table:
+        # The tag is this case's alone, so only its own unfinished run can be there.
+        file = Path(table.path("output"))
+        options |= {
+            "output": file.with_name(f"{file.stem}_{tag}{file.suffix}"),
+            "overwrite": True,
+            "resume": False,
+        }
+    run = simulate(case.model, case.domain, initial=case.initial, **options)
+    return run.summary().as_dict() | ({"output": options["output"]} if "output" in table else {})
+
+
+def _stability(case: Case, table: Table) -> dict[str, Any]:
+    from femtaxis.analysis.linear.stability import stability
+
+    options = table.arguments(stability, given=["model", "domain"]) | {"state": state_of(case, table)}
+    result = stability(case.model, domain_of(case), **options)
+    return {name: getattr(result, name) for name in ("stable", "growth_rate", "frequency", "mode", "mu")}
+
+
+def _threshold(case: Case, table: Table) -> dict[str, Any]:
+    from femtaxis.analysis.linear.threshold import Threshold, threshold
+
+    options = table.arguments(threshold, given=["model", "domain"]) | {"state": state_of(case, table)}
+    result = threshold(case.model, domain_of(case), **options)
+    row = asdict(result) if result else dict.fromkeys(field.name for field in fields(Threshold))
+    del row["parameter"]
+    return {"found": result is not None, **row}
