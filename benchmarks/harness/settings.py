@@ -32,7 +32,7 @@ PEERS = {
     "waves": ("NGSolve", FixedStep(cells=5, order=7, steps=290, time_order=4, structured=True)),
     "turing": ("NGSolve", FixedStep(cells=4, order=7, steps=140, time_order=3, structured=True)),
     "waves3d": ("NGSolve", FixedStep(cells=4, order=5, steps=300, time_order=4, structured=True)),
-    "lake": ("scikit-fem", FixedStep(cells=None, order=1, steps=800, time_order=4)),
+    "lake": ("scikit-fem", FixedStep(cells=None, order=1, steps=770, time_order=4)),
 }
 
 # Each takes seconds, and stops well short of the target error. py-pde's step is near its stability limit.
