@@ -39,6 +39,8 @@ class Laplacian:
             np.minimum.at(extreme, domain.component_labels, sign * domain.points)
         self._pencil = Pencil(stiffness, mass, null, 1 / (corners.sum(axis=0) ** 2).sum(axis=1).max())
         self.size, self.zeros = null.shape
+        # Weyl's law: about this times μ^(dim/2) eigenvalues lie below μ.
+        self._weyl = domain.measure / ((4 * math.pi) ** (domain.dim / 2) * math.gamma(domain.dim / 2 + 1))
         self.covered: list[tuple[float, float]] = []
         self._lowest = (np.empty(0), np.empty((self.size, 0)))
         self._slices: list[tuple[NDArray, NDArray]] = []
@@ -94,16 +96,11 @@ class Laplacian:
         values, vectors = next(part for part in (self._lowest, *self._slices) if mu in part[0])
         return self._on_all_nodes(vectors[:, values == mu])[0]
 
-    def expected_below(self, mu: float) -> float:
-        """Return Weyl's estimate of the number of eigenvalues below ``mu``."""
-        domain = self.space.domain
-        ball = math.pi ** (domain.dim / 2) / math.gamma(domain.dim / 2 + 1)
-        return self.zeros + ball * domain.measure * (math.sqrt(mu) / (2 * math.pi)) ** domain.dim
-
     def _reach_from_below(self, mu: float) -> bool:
         """Extend the lowest eigenvalues past ``mu`` if that is cheap, and tell whether they now reach it."""
+        expected = self.zeros + self._weyl * mu ** (self.space.domain.dim / 2)
         while len(values := self._lowest[0]) < self.size and not (len(values) and values[-1] > mu):
-            count = max(1.3 * self.expected_below(mu) + 4, 2 * len(values))
+            count = max(1.3 * expected + 4, 2 * len(values))
             if not (count - self.zeros <= _FEW or self.size <= 400 or self._pencil.prefers_lowest(count)):
                 return False
             self._extend(int(min(count, self.size)))
@@ -111,7 +108,8 @@ class Laplacian:
 
     def _extend(self, count: int) -> None:
         if count > len(self._lowest[0]):
-            self._lowest = values, _ = self._pencil.lowest(count)
+            last = (count / self._weyl) ** (2 / self.space.domain.dim)
+            self._lowest = values, _ = self._pencil.lowest(count, last)
             self.covered.append((0, math.inf if len(values) == self.size else values[-1]))
 
     def _on_all_nodes(self, vectors: NDArray) -> NDArray:

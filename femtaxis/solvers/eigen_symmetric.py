@@ -15,7 +15,7 @@ from femtaxis.limits import check_memory
 
 _DENSE_SIZE = 400
 _SAME = 1e-7  # eigenvalues this close, relatively, are copies of one
-_WIDEST_CHEAP_FRONT = 1500
+_WIDEST_CHEAP_FRONT = 900
 _MOST_WITHOUT_FACTORS = 60
 
 
@@ -29,6 +29,10 @@ def symmetric_factors(matrix: Any) -> Any:
         panel_size=8,
         options={"SymmetricMode": True},
     )
+
+
+def _negative_pivots(factors: Any) -> int:
+    return int(np.count_nonzero(factors.U.diagonal() < 0))
 
 
 class Pencil:
@@ -48,8 +52,11 @@ class Pencil:
         null = sparse.csr_array(null)[self._order].toarray()
         self._null = null / np.sqrt(np.einsum("ik,ik->k", null, self._mass @ null))
 
-    def lowest(self, count: int) -> tuple[NDArray, NDArray]:
-        """Return at least the first ``count`` eigenpairs, with every copy of a repeated eigenvalue."""
+    def lowest(self, count: int, last: float) -> tuple[NDArray, NDArray]:
+        """Return at least the first ``count`` eigenpairs, with every copy of a repeated eigenvalue.
+
+        ``last`` is a guess at the last of them. A poor one only costs time.
+        """
         wanted = count - self.zeros
         check_memory(
             40.0 * self.size * count, f"Finding {count} modes of {self.size} unknowns", "Ask for fewer."
@@ -60,7 +67,7 @@ class Pencil:
             values, vectors = self._dense()
         else:
             found = self._by_multigrid(wanted) if self.prefers_lowest(count) else None
-            values, vectors = found or self._by_lanczos(wanted)
+            values, vectors = found or self._by_lanczos(wanted, last / self._unit)
         return self._restored(np.append(np.zeros(self.zeros), values), np.hstack([self._null, vectors]))
 
     def nearest(self, value: float, count: int) -> tuple[NDArray, NDArray]:
@@ -99,7 +106,7 @@ class Pencil:
         raise FemtaxisError("The Laplacian could not be factorised. Look for flat cells in domain.quality.")
 
     def _count_below(self, shift: float) -> int:
-        return int(np.count_nonzero(self._factored(shift)[1].U.diagonal() < 0))
+        return _negative_pivots(self._factored(shift)[1])
 
     def _dense(self) -> tuple[NDArray, NDArray]:
         # Inverted, so that the small eigenvalues keep their accuracy beside the huge ones of tiny cells.
@@ -107,13 +114,18 @@ class Pencil:
         vectors = linalg.eigh(mass, self._stiffness.toarray() + mass)[1][:, ::-1]
         return self._rayleigh(vectors[:, self.zeros :])
 
-    def _by_lanczos(self, wanted: int) -> tuple[NDArray, NDArray]:
+    def _by_lanczos(self, wanted: int, last: float) -> tuple[NDArray, NDArray]:
         """Lanczos can lose copies of a repeated eigenvalue: count them, and search beside those found."""
-        shift, factors = self._factored(-1.0)
+        # A shift among the wanted eigenvalues needs a third fewer steps than one below them all.
+        shift, factors = self._factored(last / 3 if wanted >= 30 else -1.0)
+        if shift > 0 and _negative_pivots(factors) - self.zeros > 0.55 * wanted:
+            shift, factors = self._factored(-1.0)
         values, vectors = self._lanczos(shift, factors, wanted, self._null)
         limit = values[-1] * (1 + _SAME)
         expected = self._count_below(limit) - self.zeros
         while (missing := expected - np.count_nonzero(values < limit)) > 0:
+            if shift > 0:
+                shift, factors = self._factored(-1.0)
             more = self._lanczos(shift, factors, min(missing, wanted), np.hstack([self._null, vectors]))
             if more[0][0] >= limit:
                 raise self._unconverged()
@@ -136,7 +148,7 @@ class Pencil:
                 OPinv=LinearOperator(self._mass.shape, solve, dtype=float),
                 v0=np.random.default_rng(known.shape[1]).standard_normal(self.size),
                 ncv=min(self.size, count + max(count // 2, 20)),
-                tol=1e-9,
+                tol=1e-8,
                 maxiter=300,
             )[1]
         except ArpackError as error:

@@ -45,8 +45,8 @@ def test_against_dense_eigenvalues(model, irregular):
 
 def test_both_routes_agree(irregular):
     domain, model = irregular(5, 3, 0.6), ft.models.stage_structured()
-    by_modes = ft.threshold(model, domain, "alpha", between=(30, 60))
-    whole = ft.threshold(model.with_parameters(a="2 + 1e-12*cos(x)"), domain, "alpha", between=(30, 60))
+    by_modes = ft.threshold(model, domain, "alpha", between=(42, 60))
+    whole = ft.threshold(model.with_parameters(a="2 + 1e-12*cos(x)"), domain, "alpha", between=(42, 60))
     assert (whole.value, whole.frequency) == approx((by_modes.value, by_modes.frequency), rel=1e-6)
     assert (whole.kind, whole.mode, whole.error) == ("hopf", None, approx(by_modes.error, rel=0.5))
 

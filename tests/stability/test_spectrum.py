@@ -4,6 +4,7 @@ import weakref
 import numpy as np
 import pytest
 import pyvista as pv
+from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import eigsh
 
 import femtaxis as ft
@@ -28,6 +29,13 @@ def test_the_square_loses_no_repeated_value(count):
 def test_identical_pieces_repeat_every_value():
     values = ft.spectrum(squares(7, 1 / 6), 26).values
     assert values == pytest.approx(PI2 * np.repeat([0, 1, 2], [7, 14, 5]), rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize("sides", [(1, 1), (8, 0.125)])
+def test_many_modes_match_the_dense_solver(sides):
+    found = ft.spectrum(ft.domains.rectangle(*sides, size=0.07), 60)
+    matrices = found[0].space.stiffness_matrix().toarray(), found[0].space.mass_matrix().toarray()
+    assert found.values == pytest.approx(eigvalsh(*matrices)[:60], rel=1e-9, abs=1e-9)
 
 
 def test_a_copy_that_lanczos_loses_is_recovered(monkeypatch):

@@ -102,8 +102,9 @@ class CoupledFamily(Family):
     def error(self, change: Change) -> float:
         """Compare with the next order, or where that is out of reach with the last, which overestimates."""
         value, coarse = change.value, self._state(change.value)
+        step = 1e-3 * (min(self.span, abs(value)) or self.span)
         others = [known for known in self._leading if known != value]
-        other = min(others, key=lambda known: abs(math.log(abs(known - value) / (1e-4 * self.span))))
+        other = min(others, key=lambda known: abs(math.log(abs(known - value) / step)))
         slope = (self._rates(other)[0] - self._rates(value)[0]) / (other - value)
         dim, order = self._domain.dim, self._order
         affordable = coarse.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]

@@ -83,12 +83,13 @@ class DecoupledFamily(Family):
         return None if value is None else _change(value, leader_at(self.relation(value), mu, listed))
 
     def error(self, change: Change) -> float:
-        floor = 1e-10 * abs(change.value) + 1e-11 * self.span
+        size = max(abs(change.value), 1e-6 * self.span)
+        floor = 1e-12 * size if change.mu else 1e-11 * self.span
         if self.laplacian is None or not change.mu or not change.listed:
             return floor
         better = improved_eigenvalue(self.laplacian.space, change.mu, self.laplacian.mode(change.mu))
-        other = min(self._relations, key=lambda value: abs(abs(value - change.value) - 1e-4 * self.span))
-        other = change.value + 1e-6 * (other - change.value) / 1e-4
+        # The state is known to exist on the side that the search came from.
+        other = change.value + math.copysign(1e-6 * size, next(iter(self._relations)) - change.value)
         here, shifted = self.relation(change.value).excess([change.mu, better])
         slope = (self.relation(other).excess(change.mu) - here) / (other - change.value)
         return floor + abs(float((shifted - here) / slope)) if slope else math.inf

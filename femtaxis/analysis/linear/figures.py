@@ -126,7 +126,7 @@ def draw_neutral_curve(result: CriticalValues, ax: Any) -> Figure:
     _mark_onsets(ax, result.mu, result.values, result.kinds)
     last = -math.inf
     for mode in np.flatnonzero(np.isfinite(result.values)):
-        if result.mu[mode] - last > 0.03 * reach:
+        if result.mu[mode] - last > 0.05 * reach:
             last = result.mu[mode]
             ax.annotate(
                 str(mode), (last, result.values[mode]), (0, 6), textcoords="offset points", ha="center"
@@ -149,7 +149,7 @@ def draw_boundary(result: StabilityBoundary, ax: Any) -> Figure:
             partners = unstable[other] if len(unstable[other]) == len(intervals) else intervals
             for own, partner in zip(intervals, partners, strict=True):
                 low, high = np.column_stack([own, np.add(own, partner) / 2])
-                ax.fill_between([x[k], side], low, high, color=_UNSTABLE, linewidth=0.5)
+                ax.fill_between([x[k], side], low, high, color=_UNSTABLE, linewidth=0.5, antialiased=False)
         if (end := result.ends[order[k]]) != stop:
             ax.fill_between(sides[k : k + 2], result.between[0] if np.isnan(end) else end, stop, color="0.85")
     found = [
@@ -164,7 +164,8 @@ def draw_boundary(result: StabilityBoundary, ax: Any) -> Figure:
     ]
     patches += [Patch(color="0.85", label="no steady state")] * bool((result.ends != stop).any())
     ax.legend(handles=[*patches, *ax.get_legend_handles_labels()[0]])
-    ax.margins(x=0)
+    if x[0] < x[-1]:
+        ax.set_xlim(x[0], x[-1])
     ax.set(
         xlabel=result.against,
         ylabel=result.parameter,
