@@ -40,4 +40,7 @@ def l2_error(state, field, exact):
 
 
 def fitted_order(cells, errors):
-    return -np.polyfit(np.log(cells), np.log(errors), 1)[0]
+    """Return the slope of log error against log h. ``pytest -vs`` shows it."""
+    order = -np.polyfit(np.log(cells), np.log(errors), 1)[0]
+    print(f"order {np.min(order):.2f}", end=" ")
+    return order
