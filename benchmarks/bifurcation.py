@@ -24,9 +24,8 @@ def report(name, state, seconds, outcome):
     system = System(state.model, state.domain, state.order)
     jacobian = system.jacobian(0, system.pack(state.values)).tocsr().tocsc()
     lu = np.median([timed(lambda: splu(jacobian))[1] for _ in range(5)])
-    print(
-        f"{name}: {system.size:,} unknowns, {seconds:.1f} s = {seconds / lu:,.0f} LU of {1e3 * lu:.2g} ms; {outcome}"
-    )
+    print(f"{name}: {system.size:,} unknowns, {seconds:.1f} s = {seconds / lu:,.0f} LU of {1e3 * lu:.3g} ms")
+    print(f"  {outcome}", flush=True)
 
 
 def diagram():
@@ -55,7 +54,8 @@ def orbit():
     hopf = ft.continuation(model, domain, "alpha", between=(43, 46), step=1).bifurcations[0]
     result, seconds = timed(lambda: ft.continuation(model, domain, "alpha", between=(43, 46), start=hopf))
     last = result[-1]
-    outcome = f"{len(result)} orbits with multipliers, period {last.period:.6f}, trivial multiplier off by {last.error:.0e}"
+    outcome = f"{len(result)} orbits with multipliers, period {last.period:.6f}"
+    outcome += f", trivial multiplier off by {last.error:.0e}"
     report("orbit", last.states[0], seconds, outcome)
 
 

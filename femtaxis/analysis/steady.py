@@ -72,7 +72,7 @@ def starting_guess(system: System, guess: Any) -> NDArray:
 
 
 def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
-    """Return the (nodes, components) values of a guess. With none, and no positive equilibrium, start at 0."""
+    """Return the (nodes, components) values of a guess. None means an equilibrium, or failing that 0."""
     try:
         return initial_values(model, space, guess, noise=0.0)
     except FemtaxisError as error:
@@ -118,8 +118,8 @@ def solve_steady(system: System, y: NDArray) -> NDArray:
     fields = sorted({system.form.components[i].field for i in np.flatnonzero(grown)})
     cause = f"{', '.join(fields)} grew without limit" if fields else "the iteration did not converge"
     raise FemtaxisError(
-        f"No steady state was found: {cause}. There may be none at these parameters. Try a closer guess, such "
-        "as the last state of ft.simulate, or follow a known steady state here with ft.continuation."
+        f"No steady state was found: {cause}. There may be none at these parameters. Try a closer guess, "
+        "such as the last state of ft.simulate, or follow a known steady state here with ft.continuation."
     )
 
 
@@ -127,8 +127,8 @@ def _check_finite(system: System, y: NDArray) -> None:
     broken = ~np.isfinite(system.rate(0.0, y)).reshape(-1, system.width).all(axis=0)
     if broken.any():
         raise FemtaxisError(
-            f"The equation of {system.form.components[broken.argmax()].field} is NaN or infinite at the guess. "
-            "Look for a division by zero, or a root or logarithm of a negative value, and give another guess."
+            f"The equation of {system.form.components[broken.argmax()].field} is NaN or infinite at the "
+            "guess. Look for a division by zero, or a root or logarithm of a negative value."
         )
 
 

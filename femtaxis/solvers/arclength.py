@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-_LARGEST_TURN = 0.4  # radians between one tangent and the next
 _SMALLEST_STEP = 1e-7
 
 
@@ -91,7 +90,7 @@ class Arc:
         return sorted(float(r.real) for r in roots if abs(r.imag) < 1e-12 and 1e-9 < r.real < 1 - 1e-9)
 
     def solve_at_value(self, value: float, fraction: float) -> Point | None:
-        """Solve at a value that lies near ``fraction``. Next to a turn, Newton at a fixed value would stray."""
+        """Solve at a value that lies near ``fraction``. Next to a turn, Newton at a fixed value strays."""
         near = self.estimate(fraction)
         if abs(near.tangent[0]) * math.sqrt(self.curve.weights(near.x)[0]) < 0.2:
             ends = {0.0: self.start, 1.0: self.end}
@@ -115,9 +114,12 @@ class Arc:
 class Stepper:
     """Steps that are as long as the curve's bend allows, and that land on the ends of the range."""
 
-    def __init__(self, curve: Curve, limits: tuple[float, float], first: float, longest: float) -> None:
+    def __init__(
+        self, curve: Curve, limits: tuple[float, float], first: float, longest: float, turn: float
+    ) -> None:
         self._curve, self._low, self._high = curve, min(limits), max(limits)
         self._step, self._longest = first, longest
+        self._turn = turn  # the most radians between one tangent and the next
 
     def advance(self, point: Point, before: Point | None, limit: float = math.inf) -> Point | None:
         """Return the next point, no farther than ``limit``, or None if no step converges."""
@@ -137,8 +139,8 @@ class Stepper:
                 moved = distance(curve, x, found.x)
                 chord = np.subtract(*aligned(found.x, x))
                 turn = max(_angle(curve, x, tangent, found.tangent), 2 * _angle(curve, x, tangent, chord))
-                if turn < _LARGEST_TURN and moved < 1.5 * step:
-                    self._step = step * min(2.0, 0.6 * _LARGEST_TURN / (turn + 1e-9))
+                if turn < self._turn and moved < 1.5 * step:
+                    self._step = step * min(2.0, 0.6 * self._turn / (turn + 1e-9))
                     return found
             self._step, bend = step / 2.5, bend * (found is not None)
         return None

@@ -1,4 +1,4 @@
-"""Eigenpairs from a block Krylov space. A block can start from known vectors, and finds double eigenvalues."""
+"""Eigenpairs from a block Krylov space. It can start from known vectors, and finds double eigenvalues."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

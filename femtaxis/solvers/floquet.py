@@ -46,7 +46,7 @@ class PeriodMap:
         return float(np.vdot(unit, image)), float(np.linalg.norm(image - unit))
 
     def others(self, velocity: NDArray, totals: NDArray) -> NDArray | None:
-        """Return the largest multipliers but those of y' and of the conserved totals, or None if they stall."""
+        """Return the largest multipliers but those of y' and of the totals, or None if they stall."""
         rows = np.kron(np.eye(DEPTH), totals) / self._scales.T
         known = np.linalg.qr(np.hstack([self._unit(velocity), rows.T]))[0]
 

@@ -28,7 +28,7 @@ def field_maxima(vector: NDArray, width: int) -> NDArray:
 
 
 def induced_sizes(jacobian: sparse.csr_array, y: NDArray, width: int) -> NDArray:
-    """Return the size that the terms of its equation would give each field. Its round-off scales with this."""
+    """Return the size that the terms of its equation would give each field. Round-off scales with it."""
     terms, own = field_maxima(abs(jacobian) @ np.abs(y), width), field_maxima(jacobian.diagonal(), width)
     return np.divide(terms, own, out=np.zeros(width), where=own > 0)
 
@@ -66,7 +66,7 @@ class Stationary:
         return np.maximum(field_maxima(y, self._problem.width), self._floor)
 
     def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray) -> Iterator[NDArray]:
-        """Yield the zero that Newton's method finds, if any, and then those that the flow from ``guess`` nears."""
+        """Yield the zero that Newton's method finds, if any, then those that the flow nears."""
         self._guess = self.last = guess
         self._floor = 1e-6 * field_maxima(guess, self._problem.width)
         first = float(np.abs(self._rate(guess)).max())

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 class Branch(Report, Sequence[Any]):
     """A sequence of solutions: ``branch[i]`` is the `State`, or the `Orbit`, at ``branch.values[i]``.
 
-    A branch that leaves a bifurcation has two sides. It lists one from the bifurcation outwards, then the other.
+    A branch that leaves a bifurcation has two sides. It lists one from there outwards, then the other.
 
     Attributes
     ----------

@@ -54,13 +54,13 @@ def continuation(
         A parameter of the model, or ``"scale"`` to dilate the domain, and the range to stay within.
     start
         A guess of the steady state at ``between[0]``, as in `steady_state`. Or a `Bifurcation`, to follow the
-        branch that leaves it. Or a `Run` or an `Orbit`, to follow that orbit from its own value of the parameter.
+        branch that leaves it. Or a `Run` or an `Orbit`, to follow that orbit from its own parameter value.
     order
         Of the elements: 2, or that of the bifurcation.
     pattern, side
         At a bifurcation: which of its ``patterns`` to follow, and only its side 1 or −1 instead of both.
     step
-        The longest step as a share of the range: 0.04 for steady states and 0.2 for orbits.
+        The longest step as a share of the range: 0.04 for steady states and 0.3 for orbits.
     max_points
         The most steps on each side.
     output, overwrite
@@ -112,7 +112,7 @@ def from_bifurcation(
         raise FemtaxisError(
             "No other branch leaves a fold: this one turns there. Choose a branch point or a Hopf point."
             if start.kind == "fold"
-            else "Branches can be switched only at bifurcations of steady states. To find the orbits beyond this "
+            else "Only bifurcations of steady states can be switched at. To find the orbits beyond this "
             "one, simulate there and give the run as start=."
         )
     if side not in (None, 1, -1):
@@ -124,12 +124,12 @@ def from_bifurcation(
             patterns = form.patterns()
         except SingularError:
             raise FemtaxisError(
-                f"The bifurcation at {start.value:.8g} is degenerate: more modes are critical there than cross. "
+                f"The bifurcation at {start.value:.8g} is degenerate: more modes are critical than cross. "
                 "Change another parameter a little."
             ) from None
         if not isinstance(pattern, Integral) or not 0 <= pattern < max(1, len(patterns)):
             raise FemtaxisError(
-                f"pattern must be from 0 to {max(1, len(patterns)) - 1} at this bifurcation, not {pattern!r:.60}."
+                f"pattern must be from 0 to {max(1, len(patterns)) - 1} here, not {pattern!r:.60}."
             )
         # The other side of a Hopf point has the same orbits, half a period later.
         sides = [1] if event.frequency else [1, -1] if side is None else [int(side)]
@@ -149,7 +149,7 @@ def _from_state(family: Family, guess: Any) -> Starts:
     point = correct_at_value(SteadyCurve(family, family.floored(sizes, y, value), x), x, value, heading)
     if point is None or (system.totals.shape[0] > len(family.totals)):
         raise FemtaxisError(
-            f"The branch cannot start at {family.parameter} = {value:g}: the steady state there is singular, or "
+            f"The branch cannot start at {family.parameter} = {value:g}: the state there is singular, or "
             "the equations have no derivative at it. Start the range at a slightly different value."
         )
     # A field that starts at zero takes its size from how fast it grows.
@@ -171,7 +171,7 @@ def _from_orbit(family: Family, start: Run | Orbit) -> Starts:
         value = state.model.parameters.get(str(family.parameter), math.nan)
     if not isinstance(value, float) or not min(family.between) <= value <= max(family.between):
         raise FemtaxisError(
-            f"The start has {family.parameter} = {value!r:.40}, which is not within between={family.between}. "
+            f"The start has {family.parameter} = {value!r:.40}, outside between={family.between}. "
             "Widen the range. For a steady state, give run[-1] instead of the run."
         )
     curve, point = orbit_from(family, value, start)
@@ -184,7 +184,7 @@ def _check_belongs(family: Family, start: Bifurcation) -> None:
     own, x = start._family, start._event.point.x
     if own.parameter != family.parameter:
         raise FemtaxisError(
-            f"The bifurcation was found by varying {own.parameter}, not {family.parameter}. Switch branches in "
+            f"The bifurcation was found by varying {own.parameter}, not {family.parameter}. Switch in "
             f"{own.parameter} first, then give a state of the new branch as start=."
         )
     if not min(family.between) <= start.value <= max(family.between):

@@ -1,6 +1,6 @@
 """Find what happens between two neighbouring steady states: which eigenvalues cross, where, and of what kind.
 
-Eigenvalues are paired by their vectors and not counted, so two that cross in opposite directions are both seen.
+Eigenvalues are paired by their vectors and not counted, so opposite crossings do not cancel.
 """
 
 from collections.abc import Callable
@@ -171,7 +171,8 @@ def _located(
 
 def _merged(curve: SteadyCurve, crossings: list[_Crossing]) -> list[_Crossing]:
     """Join crossings that coincide, or whose modes differ by no more than the error of the mesh."""
-    resolution, groups = Resolution(curve.family), []
+    resolution = Resolution(curve.family)
+    groups: list[list[_Crossing]] = []
 
     def is_twin(first: _Crossing, second: _Crossing) -> bool:
         if first.rising != second.rising or (first.eigenvalue.imag == 0) != (second.eigenvalue.imag == 0):
@@ -187,7 +188,10 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing]) -> list[_Crossing]:
 
     for crossing in crossings:
         twins = next((group for group in groups if is_twin(group[0], crossing)), None)
-        groups.append([crossing]) if twins is None else twins.append(crossing)
+        if twins is None:
+            groups.append([crossing])
+        else:
+            twins.append(crossing)
     for first, *others in groups:
         first.modes = np.hstack([first.modes, *(other.modes for other in others)])
     return [group[0] for group in groups]

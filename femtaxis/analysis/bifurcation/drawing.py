@@ -138,7 +138,9 @@ def _draw_picture(
 
 
 def _add_legend(ax: Any, branches: Sequence[Branch]) -> None:
-    entries = {name: _STYLES[stable] for name, stable in (("stable", True), ("unstable", False))}
+    entries: dict[str, Any] = {
+        name: _STYLES[stable] for name, stable in (("stable", True), ("unstable", False))
+    }
     if any(branch.periodic for branch in branches):
         entries["orbits"] = {"linestyle": "", "marker": "x"}
     for kind in dict.fromkeys(point.kind for branch in branches for point in branch.bifurcations):
@@ -146,4 +148,4 @@ def _add_legend(ax: Any, branches: Sequence[Branch]) -> None:
         entries[name] = {"linestyle": "", "marker": _MARKERS.get(kind, "o"), "markerfacecolor": "white"}
     ax.legend(
         [Line2D([], [], color="0.25", **style) for style in entries.values()], list(entries), fontsize=9
-    )  # type: ignore[arg-type]
+    )

@@ -139,7 +139,7 @@ def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> Spect
     pairs = values.imag > 0
     values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])
     order = np.argsort(-values.real, kind="stable")
-    noise = linear.noise + 1e-11 * float(np.median(np.abs(values))) if len(values) else 0.0
+    noise = linear.noise + 1e-13 * float(np.median(np.abs(values))) if len(values) else 0.0
     return Spectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
 
 

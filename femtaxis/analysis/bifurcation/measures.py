@@ -12,7 +12,7 @@ KINDS = ("min", "max", "mean")
 
 
 def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
-    """Return a measure of a field over the domain, and over the period. A vector field counts by its length."""
+    """Return a measure of a field over the domain, and over the period. A vector counts by its length."""
     if kind not in KINDS:
         raise unknown("measure", kind, KINDS)
     field = family.model.fields[0] if field is None else family.model._field(field)

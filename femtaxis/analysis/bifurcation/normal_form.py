@@ -5,7 +5,7 @@ With the critical modes Φ, the second and third derivatives B and C of F, and t
     steady:  b = P B(q, q)/2,  c = P [B(q, h) + C(q, q, q)/6],  J h = −B(q, q)/2
     Hopf:    c = P [B(q, h₀) + B(q̄, h₂) + C(q, q, q̄)/2],  J h₀ = −B(q, q̄),  (J − 2iωM) h₂ = −B(q, q)/2
 
-for q = Φ z (Kuznetsov 2004). At a multiple point, a branch sets out in each direction z that these terms keep.
+for q = Φ z (Kuznetsov 2004). At a multiple point, a branch sets out along each z that these terms keep.
 """
 
 import math
@@ -98,7 +98,10 @@ class NormalForm:
             sign = np.sign(b) or np.sign(_leading(self._family.base.unpack(mode.real)))
             new = Pattern(a, abs(b), c, [mode * sign])
             twin = next((known for known in patterns if _is_alike(known, new)), None)
-            patterns.append(new) if twin is None else twin._modes.extend(new._modes)
+            if twin is None:
+                patterns.append(new)
+            else:
+                twin._modes.extend(new._modes)
         return sorted(patterns, key=lambda pattern: abs(pattern._offset(ONSET)))
 
     def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
@@ -224,9 +227,9 @@ class NormalForm:
         def defect(parts: NDArray) -> NDArray:
             z = unit(parts)
             terms = (quadratic @ z @ z + ONSET * cubic @ z.conj() @ z @ z) / scale
-            free = np.array([slope @ z / np.abs(slope).max(), 1j * z, terms])
-            *free, terms = np.hstack([free.real, free.imag])
-            return terms - np.transpose(free) @ np.linalg.lstsq(np.transpose(free), terms)[0]
+            columns = np.column_stack([slope @ z / np.abs(slope).max(), 1j * z, terms])
+            columns = np.vstack([columns.real, columns.imag])
+            return columns[:, 2] - columns[:, :2] @ np.linalg.lstsq(columns[:, :2], columns[:, 2])[0]
 
         # A mode that peaks on a node is the likeliest to share a mirror line with the mesh.
         peak = self.modes[

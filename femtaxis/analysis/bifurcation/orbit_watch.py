@@ -24,53 +24,62 @@ class OrbitWatch:
     def __init__(self, curve: OrbitCurve) -> None:
         self._curve, self._steps, self._has_warned = curve, _FEWEST_STEPS, False
 
-    def spectrum(self, x: NDArray) -> Spectrum:
-        """Return the multipliers. The trivial one tells how many time steps they need."""
-        curve, family = self._curve, self._curve.family
-        series, period = curve.series(x), 2 * math.pi / math.exp(x[1])
-        scales = np.sqrt(family.weights(curve.sizes(x)))
-        # The trivial multiplier is the best defined where the orbit is fastest.
-        phases = even_phases(2 * len(series))
-        start = phases[
-            np.linalg.norm(waves(len(series) // 2, phases) @ derivative(series) * scales, axis=1).argmax()
-        ]
-        while True:
-            needed = 12.0 * self._steps * family.mass.nnz * family.width * 2.5 ** (family.domain.dim - 1)
-            check_memory(needed, "Finding the Floquet multipliers", "Use a coarser mesh.")
-            step = even_phases(self._steps)[1]
-            jacobians = (
-                family.jacobian(y, x[0]) for y in curve.snapshots(x, start + step + even_phases(self._steps))
-            )
-            period_map = PeriodMap(jacobians, family.mass, period / self._steps, scales)
-            velocity = waves(len(series) // 2, start + step * np.arange(1 - DEPTH, 1)) @ derivative(series)
-            trivial, error = period_map.trivial(velocity)
-            if error < _ACCURACY or self._steps == _MOST_STEPS or not math.isfinite(error):
-                break
-            if error < 30 * _ACCURACY and self._steps > 40 * len(series):  # the orbit's own error, then
+    def spectrum(self, x: NDArray, *, decide: bool = True) -> Spectrum:
+        """Return the multipliers. With ``decide``, work harder if one is all but on the unit circle."""
+        period_map, velocity, trivial, error = self._period_map(x, self._steps)
+        # The trivial multiplier tells how many steps are needed, until the orbit's own error is all it shows.
+        while _ACCURACY < error < math.inf and self._steps < _MOST_STEPS:
+            if error < 30 * _ACCURACY and self._steps > 40 * len(self._curve.series(x)):
                 break
             self._steps = min(_MOST_STEPS, int(self._steps * min(3, 1.25 * (error / _ACCURACY) ** 0.2)))
-        others = period_map.others(velocity, family.totals) if math.isfinite(error) else None
-        if others is None:
-            raise FemtaxisError(
-                f"The Floquet multipliers of the orbit of period {period:.6g} did not converge: too many lie "
-                "near the unit circle. Use a smaller domain, or give every field some diffusion."
-            )
-        if error > 30 * _ACCURACY and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"The Floquet multipliers of the orbit of period {period:.6g} are uncertain by {error:.1g}: "
-                "it is very unstable or very sharp. The trivial multiplier shows the error."
-            )
-        # A slow mode's multiplier is far more accurate than the trivial one, but that cannot be told here.
-        noise = min(abs(trivial - 1), 1e-2) + 1e-6
-        return Spectrum(np.append(trivial, others), int(np.count_nonzero(np.abs(others) > 1 + noise)), noise)
+            del period_map
+            period_map, velocity, trivial, error = self._period_map(x, self._steps)
+        spectrum = self._multipliers(x, period_map, velocity, trivial, error)
+        if decide and _is_undecided(spectrum) and 2 * self._steps < _MOST_STEPS:
+            del period_map
+            return self._multipliers(x, *self._period_map(x, int(2.2 * self._steps)))
+        return spectrum
 
     def extend(self, leg: Leg, points: list[Point]) -> None:
         for point in points:
             sample = Sample(point, self.spectrum(point.x))
+            # Next to a Hopf point a second multiplier is all but 1. It was on the side where it emerges.
+            if leg.origin is not None and all(_is_undecided(known.spectrum) for known in leg.samples):
+                for known in leg.samples:
+                    known.spectrum.unstable += sample.spectrum.unstable == known.spectrum.unstable + 1
             if leg.samples:
                 leg.events += self._events(leg.samples[-1], sample, len(leg.samples) - 1)
             leg.samples.append(sample)
+
+    def _period_map(self, x: NDArray, steps: int) -> tuple[PeriodMap, NDArray, float, float]:
+        """Return the map, the history of y' that it should keep, the multiplier of that, and its error."""
+        curve, family = self._curve, self._curve.family
+        needed = 12.0 * steps * family.mass.nnz * family.width * 2.5 ** (family.domain.dim - 1)
+        check_memory(needed, "Finding the Floquet multipliers", "Use a coarser mesh.")
+        slopes, scales = derivative(curve.series(x)), np.sqrt(family.weights(curve.sizes(x)))
+        # The trivial multiplier is the best defined where the orbit is fastest.
+        phases, step = even_phases(2 * len(slopes)), 2 * math.pi / steps
+        start = phases[np.linalg.norm(waves(len(slopes) // 2, phases) @ slopes * scales, axis=1).argmax()]
+        jacobians = (family.jacobian(y, x[0]) for y in curve.snapshots(x, start + step + even_phases(steps)))
+        period_map = PeriodMap(jacobians, family.mass, step / math.exp(x[1]), scales)
+        velocity = waves(len(slopes) // 2, start + step * np.arange(1 - DEPTH, 1)) @ slopes
+        return period_map, velocity, *period_map.trivial(velocity)
+
+    def _multipliers(
+        self, x: NDArray, period_map: PeriodMap, velocity: NDArray, trivial: float, error: float
+    ) -> Spectrum:
+        others = period_map.others(velocity, self._curve.family.totals) if math.isfinite(error) else None
+        subject = f"The Floquet multipliers of the orbit of period {2 * math.pi / math.exp(x[1]):.6g}"
+        if others is None:
+            raise FemtaxisError(
+                f"{subject} did not converge: too many lie near the unit circle. Use a smaller domain, or "
+                "give every field some diffusion."
+            )
+        if error > 30 * _ACCURACY and not self._has_warned:
+            self._has_warned = True
+            warn(f"{subject} are uncertain by {error:.1g}: it is very unstable or very sharp.")
+        noise = min(error, 1e-2) + 1e-7
+        return Spectrum(np.append(trivial, others), int(np.count_nonzero(np.abs(others) > 1 + noise)), noise)
 
     def _events(self, first: Sample, second: Sample, after: int) -> list[Event]:
         """Locate each rank of multiplier, by size, that is outside the unit circle at one end alone."""
@@ -81,9 +90,9 @@ class OrbitWatch:
             multiplier = spectrum.values[min(rank, len(spectrum.values) - 1)]
             angle = abs(np.angle(multiplier))
             kind = "branch" if angle < 1e-3 else "period-doubling" if angle > math.pi - 1e-3 else "torus"
-            twins = max(1, np.count_nonzero(np.abs(spectrum.values[rank:last] - multiplier) < 1e-3))
+            twins = max(1, int((np.abs(spectrum.values[rank:last] - multiplier) < 1e-3).sum()))
             frequency = angle * math.exp(point.x[1]) / (2 * math.pi) * (kind != "branch")
-            placed.append((fraction, Event(kind, point, frequency, int(twins), exact=exact, after=after)))
+            placed.append((fraction, Event(kind, point, frequency, twins, exact=exact, after=after)))
             rank += twins * (2 if kind == "torus" else 1)
         if turns(first, second):
             slopes = np.array([first.point.tangent[0], second.point.tangent[0]])
@@ -113,9 +122,13 @@ class OrbitWatch:
 
         def growth_at(fraction: float) -> float:
             point = arc.solve(fraction) or arc.estimate(fraction)
-            tried.append((fraction, point, self.spectrum(point.x)))
+            tried.append((fraction, point, self.spectrum(point.x, decide=False)))
             return growth(tried[-1][2])
 
         ends = np.array([growth(first.spectrum), growth(second.spectrum)])
         exact = root_between(growth_at, ends, 2e-3 * min(1, np.ptp(ends)) + 1e-5, 7) is not None
         return (*tried[-1], exact)
+
+
+def _is_undecided(spectrum: Spectrum) -> bool:
+    return bool((np.abs(np.abs(spectrum.values[1:]) - 1) < 2 * spectrum.noise).any())

@@ -71,8 +71,8 @@ def orbit_from(family: Family, value: float, guess: Any) -> tuple[OrbitCurve, Po
                 break
     cause = "settles to a steady state" if time >= horizon else f"does not repeat itself by t = {time:.4g}"
     raise FemtaxisError(
-        f"No periodic orbit was found: the simulation from the guess {cause}. Start from a later state, or reach "
-        "the orbit from its Hopf point with ft.continuation, which also finds unstable orbits."
+        f"No periodic orbit was found: the simulation from the guess {cause}. Start from a later "
+        "state, or reach the orbit from its Hopf point with ft.continuation, which finds unstable ones too."
     )
 
 

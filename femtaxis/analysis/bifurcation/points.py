@@ -103,7 +103,7 @@ class Bifurcation(Report):
 
     @property
     def modes(self) -> list[State]:
-        """The critical modes of a steady state, each with the largest value 1. Of a Hopf mode, the real part."""
+        """The critical modes of a steady state, with the largest value 1. Of a Hopf mode, its real part."""
         scaled = (mode / mode[np.abs(mode).argmax()] for mode in self._event.modes.T)
         return [self._family.state(mode.real, self.value) for mode in scaled]
 

@@ -21,7 +21,7 @@ REASONS = {
 
 @dataclass
 class Spectrum:
-    """The leading eigenvalues of a steady state, or the multipliers of an orbit with the trivial one first."""
+    """The leading eigenvalues of a state, or the multipliers of an orbit (the trivial one first)."""
 
     values: NDArray
     unstable: int

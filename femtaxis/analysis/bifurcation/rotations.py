@@ -71,7 +71,7 @@ def _is_uniform(family: Family) -> bool:
 
 
 def _centre_if_round(family: Family) -> NDArray | None:
-    """Return the centre if the corners of each facet of the wall, or each cell of a surface, are equally far."""
+    """Return the centre if each facet of the wall, or cell of a surface, has its corners equally far."""
     domain = family.domain
     centre = domain.cell_measures @ domain.points[domain.cells].mean(axis=1) / domain.measure
     walls = domain.cells if domain.is_surface else domain.boundary_facets

@@ -133,7 +133,7 @@ class _NewtonMatrix:
     def solve(
         self, right: NDArray, below: NDArray, difference: float = math.inf, slope: float = 0.0
     ) -> NDArray:
-        """For a tangent, ``right`` holds ``slope`` times a quotient over a ``difference`` in p, which is noisier."""
+        """For a tangent, ``right`` holds ``slope`` times a noisy quotient over a ``difference`` in p."""
         step = self._solved(right, below)
         noise = 2e-16 * self._fastest * (1 + abs(slope + step[0]) / difference)
         for direction, rate in self._free:

@@ -14,7 +14,7 @@ _MOST_HALVINGS = 60  # for one batch of points
 
 
 class SteadyWatch:
-    batch = 8  # points between two searches of the whole spectrum
+    batch = 10  # points between two searches of the whole spectrum
 
     def __init__(self, curve: SteadyCurve) -> None:
         self._curve, self._follower, self._resolution = curve, Follower(curve), Resolution(curve.family)
@@ -49,9 +49,9 @@ class SteadyWatch:
                 if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
                     self._has_warned = True
                     warn(
-                        f"The stability changes between {self._curve.family.parameter} = {first.point.value:.8g} "
-                        f"and {second.point.value:.8g}, but no bifurcation could be located there. The equations "
-                        "may not be smooth, or eigenvalues crowd too closely. Try a smaller step."
+                        f"The stability changes near {self._curve.family.parameter} = "
+                        f"{first.point.value:.8g}, but no bifurcation could be located. The equations may "
+                        "not be smooth, or eigenvalues crowd too closely. Try a smaller step."
                     )
             for event in events:
                 event.after, event.least_sizes = len(samples) - 1, leg.least_sizes

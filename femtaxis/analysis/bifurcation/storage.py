@@ -99,7 +99,7 @@ def read(file: Path) -> tuple[Family, list[Leg], Options]:
             record = json.loads(arrays[_RECORD].tobytes())
             if record["format"] != FORMAT:
                 raise FemtaxisError(
-                    f"{file} has the format {record['format']!r}, but this femtaxis reads only {FORMAT}. Upgrade it."
+                    f"{file} has the format {record['format']!r:.20}, not {FORMAT}. Upgrade femtaxis."
                 )
             family = Family(*restore(record, arrays), record["parameter"], record["between"], record["order"])
             legs = [_restored_leg(side, family, arrays.__getitem__) for side in record["sides"]]

@@ -38,7 +38,7 @@ class Options:
             raise FemtaxisError(f"max_points must be a whole number from 1 up, not {self.max_points!r:.60}.")
 
     def longest(self, periodic: bool) -> float:
-        return self.step or (0.2 if periodic else 0.04)
+        return self.step or (0.3 if periodic else 0.04)
 
 
 def curve_of(family: Family, least_sizes: NDArray, through: NDArray) -> AnyCurve:
@@ -69,7 +69,8 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     watch, longest = watch_of(curve), options.longest(isinstance(curve, OrbitCurve))
     before = path[-2] if len(path) > 1 else leg.origin
     first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
-    stepper = Stepper(curve, family.between, first, longest)
+    # An orbit costs as much as dozens of steady states, so its steps are bolder.
+    stepper = Stepper(curve, family.between, first, longest, 0.7 if isinstance(curve, OrbitCurve) else 0.4)
     while True:
         if len(leg.samples) + len(pending) - known >= options.max_points and not _is_leaving(
             family, path[-1]
@@ -81,7 +82,10 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
             path.append(point)
             pending.append(point)
         if pending and (reason or len(pending) >= watch.batch):
-            watch.extend(leg, pending)
+            try:
+                watch.extend(leg, pending)
+            except FemtaxisError as error:  # what has been traced so far still stands
+                reason, detail = "no convergence", str(error)
             pending = []
             if not reason:
                 report(leg)
@@ -98,11 +102,12 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     if reason in ("no convergence", "max_points") and (
         reason != "max_points" or options.max_points == MOST_POINTS
     ):
-        warn(f"The branch {REASONS[reason]} at {family.parameter} = {path[-1].value:.8g}. {detail}")
+        last = leg.samples[-1].point.value
+        warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 
 
 def _is_leaving(family: Family, point: Point, margin: float = 0.0) -> bool:
-    """Tell whether a point heads for an end of the range and is on it, or within a share of the range of it."""
+    """Tell whether a point heads for an end of the range and is on it, or within a relative margin."""
     low, high = sorted(family.between)
     end = high if point.tangent[0] > 0 else low
     return abs(end - point.value) <= margin * min(family.span, abs(end) or math.inf)
@@ -157,10 +162,10 @@ def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
     """Drop what lies outside the bounds, and keep the bifurcations up to them."""
     leg.events = [event for event in leg.events if not field_outside(curve, event.point.x)]
     outside = leg.samples.pop()
-    while leg.samples and field_outside(curve, leg.samples[-1].point.x):
+    while len(leg.samples) > 1 and field_outside(curve, leg.samples[-1].point.x):
         outside = leg.samples.pop()
     leg.events = [event for event in leg.events if event.after < len(leg.samples)]
-    if not leg.samples or any(event.after == len(leg.samples) - 1 for event in leg.events):
+    if any(event.after == len(leg.samples) - 1 for event in leg.events):
         return
     arc, inside, beyond = Arc(curve, leg.samples[-1].point, outside.point), 0.0, 1.0
     for _ in range(8):

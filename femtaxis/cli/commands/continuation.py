@@ -97,7 +97,7 @@ def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
     same_call = (options["parameter"], options.get("order", 2)) == (branch.parameter, branch.order)
     if not (same_mesh and same_call and stored["model"] == wanted["model"]):
         raise FemtaxisError(
-            f"{output} holds a branch of another model, mesh, order or parameter. Replace it with --overwrite."
+            f"{output} holds a branch of another model, mesh, order or parameter. Use --overwrite."
         )
     limits = {key: options[key] for key in ("between", "max_points", "progress") if key in options}
     return branch.resume(output=output, overwrite=True, **limits)
