@@ -1,7 +1,8 @@
 """Results that print as a table, in a terminal and in a notebook."""
 
 from collections.abc import Sequence
-from html import escape
+
+from femtaxis.notebook import html_table
 
 _MOST_ROWS = 40
 
@@ -30,11 +31,7 @@ class Report:
         return "\n".join([self._title(), *lines])
 
     def _repr_html_(self) -> str:
-        lines = []
-        for place, row in enumerate(self._cells()):
-            tag = "th" if self._has_header and place == 0 else "td"
-            lines.append("<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>")
-        return f"<table><caption>{escape(self._title())}</caption>{''.join(lines)}</table>"
+        return html_table(self._title(), self._cells(), header=self._has_header)
 
 
 def _worded(cell: object) -> str:

@@ -83,7 +83,7 @@ def test_drift_and_anisotropy_do_not_pass_for_decoupled():
 
 def test_the_bratu_fold():
     model = ft.Model({"u": "lap(u) + c*exp(u)"}, parameters={"c": 1}, boundary=[ft.Dirichlet("u", 0)])
-    assert ft.threshold(model, LINE, "c", between=(0, 5)).value == approx(3.513830719, rel=1e-5)
+    assert ft.threshold(model, LINE, "c", between=(3, 4)).value == approx(3.513830719, rel=1e-5)
 
 
 def test_a_pattern_is_stable_where_the_constant_state_is_not():

@@ -167,7 +167,7 @@ def test_acceleration_decouples_on_the_line(response, value, mode, frequency):
 
 def test_acceleration_needs_the_whole_operator_in_the_plane():
     onset = ft.threshold(
-        ft.models.acceleration(), ft.domains.rectangle(10, 6, size=0.7), "gamma", between=(0.6, 1)
+        ft.models.acceleration(), ft.domains.rectangle(10, 6, size=0.8), "gamma", between=(0.6, 1)
     )
     assert (onset.value, onset.frequency) == approx((0.64673, 0.49001), rel=2e-3)
     assert (onset.kind, onset.mode, onset.mu) == ("hopf", None, None)

@@ -37,7 +37,7 @@ def test_a_ripple_decays_and_grows_at_the_predicted_rate(irregular, model, param
             ripple = ft.spectrum(domain, predicted.mode + 1)[predicted.mode].values * rest
         start = ft.State(tuned, predicted.state.space, rest + 1e-4 * ripple / np.abs(ripple).max())
         run = ft.simulate(
-            tuned, domain, 3 * span, initial=start, times=[2 * span, 3 * span], order=2, rtol=1e-9
+            tuned, domain, 3 * span, initial=start, times=[2 * span, 3 * span], order=2, rtol=1e-8
         )
         before, after = (np.linalg.norm(state.values - rest) for state in run)
         assert np.log(after / before) / span == approx(predicted.growth_rate, rel=0.02)

@@ -90,7 +90,7 @@ class CoupledFamily(Family):
         self._model = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
         self._domain, self._order = domain, order
         self._system = System(self._model, domain, order, scheme="galerkin")
-        self._states = Followed(self._solve, parameter, origin, base.values, base.magnitude, 1e-7 * span)
+        self._states = Followed(self._solve, parameter, origin, base.values, base.magnitude, 1e-6 * span)
         self._leading: dict[float, Rightmost] = {}
         self._searched: list[float] = []  # the values at which the whole plane of λ was searched
         self._count = _WATCHED

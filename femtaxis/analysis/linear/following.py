@@ -17,17 +17,17 @@ class Lost(FemtaxisError):
 
     def __str__(self) -> str:
         return (
-            f"The steady state ends, or leaves its bounds, at {self.parameter} = {self.last:.8g}, with no change "
-            "of stability before that. Shorten between=, choose another state=, or use ft.continuation to "
-            "follow it round a fold."
+            f"The steady state ends, or leaves its bounds, at {self.parameter} = {self.last:.8g}, with no "
+            "change of stability before that. Shorten between=, choose another state=, or use "
+            "ft.continuation to follow it round a fold."
         )
 
 
 class Followed:
     """``solve(value, guess)`` returns the steady values, with components last, or None.
 
-    Each step is predicted by a secant and refused if it lands far from the prediction. No step is
-    shorter than ``shortest``, and values below a millionth of ``magnitude`` count as zero.
+    Each step is predicted by a secant and refused if it lands far from the prediction. No step is shorter
+    than ``shortest``, and values below a millionth of ``magnitude`` count as zero.
     """
 
     def __init__(

@@ -74,8 +74,8 @@ def threshold(
     result = described(family, change, family.error(change), family.is_stable(start) == (start < stop))
     if not is_coarse and result.error > max(0.05 * abs(result.value), 1e-3 * family.span):
         warn(
-            f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about {result.error:.2g}. "
-            "Use domain.refined() or a higher order."
+            f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about "
+            f"{result.error:.2g}. Use domain.refined() or a higher order."
         )
     return result
 
