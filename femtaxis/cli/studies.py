@@ -69,9 +69,8 @@ def study_and_grid(case: Case, table: Table) -> tuple[Study, dict[str, dict[Any,
     for other in set(commands.tables()) - {name}:
         case._root.pop(other, None)
     shared = {key: case._root.get(key) for key in ("domain", "model", "initial")}
-    return Study(
-        name, case, list(_inputs([shared, case._changed_parameters, case.table(name).get("state")], folder))
-    ), grid
+    inputs = _inputs([shared, case._changed_parameters, case.table(name).get("state")], folder)
+    return Study(name, case, list(inputs)), grid
 
 
 def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:

@@ -12,7 +12,7 @@ import femtaxis as ft
 from femtaxis.analysis.sweeps.fingerprint import fingerprint
 
 SOURCE = """
-import functools
+import dataclasses, functools
 import femtaxis as ft
 import numpy as np
 RATE, UNUSED, NAMES = 1, 1, {"p", "q", "r"}
@@ -22,10 +22,15 @@ DOMAIN = ft.domains.interval(1, size=0.5)
 class Habitat:
     @property
     def size(self): return 10
+@dataclasses.dataclass
+class Site:
+    side: dataclasses.InitVar[int]
+    def __post_init__(self, side): self.area = side**2
+SITE = Site(6)
 @functools.cache
 def helper(a, shift=4): return a + shift if a else helper(1)
 def study(a):
-    return {"y": [RATE * helper(b) * np.sin(Habitat().size) for b in NAMES], "z": (MODEL, DOMAIN, WEIGHTS)}
+    return [RATE * helper(b) * np.sin(Habitat().size) for b in NAMES], MODEL, DOMAIN, WEIGHTS, SITE
 """
 
 
@@ -43,6 +48,7 @@ def study_digest(source):
         ("shift=4", "shift=5"),
         ("return 10", "return 11"),
         ("np.sin", "np.cos"),
+        ("Site(6)", "Site(7)"),
         ("chi=2", "chi=3"),
         ('"u", 0.5', '"u", 0.6'),
         ("size=0.5", "size=0.25"),

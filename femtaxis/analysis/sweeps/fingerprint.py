@@ -1,6 +1,5 @@
 """Digests of values and functions that depend on their content alone, and so hold from run to run."""
 
-import dataclasses
 import dis
 import hashlib
 import os
@@ -123,7 +122,7 @@ def _module_parts(module: ModuleType) -> Iterator[Any]:
 def _function_parts(function: FunctionType) -> Iterator[Any]:
     if is_users(function.__module__):
         names = sorted(set(_operands(function.__code__, "LOAD_GLOBAL", "LOAD_NAME")))
-        yield function.__code__, function.__defaults__, function.__kwdefaults__
+        yield function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)
         yield {name: function.__globals__[name] for name in names if name in function.__globals__}
         yield [_source_on_path(name) for name in _operands(function.__code__, "IMPORT_NAME")]
     else:
@@ -167,12 +166,10 @@ def _object_parts(value: Any) -> Iterator[Any]:
         yield value.func
     elif "__wrapped__" in dir(value):  # a cached, compiled or static function
         yield value.__wrapped__
-    elif dataclasses.is_dataclass(value):
-        yield [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     else:
         try:
             recipe = value.__reduce_ex__(4)
-        except TypeError:  # a lock, a stream or a descriptor, with no content of its own
+        except Exception:  # a lock, a stream or a descriptor, with no content of its own
             return
         if isinstance(recipe, str):
             yield recipe

@@ -36,7 +36,7 @@ class Orbit:
         self.points = points = np.array([shapes @ frames.weighted(frames[n] - last).ravel() for n in numbers])
         if has_rates:
             rates = np.array([shapes @ frames.rate(frames.times[n], frames[n]).ravel() for n in numbers])
-        else:
+        if not (has_rates and np.isfinite(rates).all()):
             rates = CubicSpline(times, points)(times, 1)
         self.amplitude = max(size_of(points - points.mean(axis=0)), 1e-300)
         self._curve = CubicHermiteSpline(times, points, rates)
