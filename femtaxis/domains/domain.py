@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import FemtaxisError, unknown
+from ..notebook import html_table
 from . import conversion, geometry, selection, topology
 from .arguments import check_cell_count, part_name, positive, whole
 from .locate import Locator, as_targets
@@ -92,6 +93,16 @@ class Domain:
             f"<Domain: {kind}, {len(self.points)} vertices, {len(self.cells)} cells, "
             f"measure {self.measure:.6g}, boundaries {list(self.boundaries)}, regions {list(self.regions)}>"
         )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "vertices": len(self.points),
+            "cells": len(self.cells),
+            ("length", "area", "volume")[self.dim - 1]: self.measure,
+            "boundaries": ", ".join(self.boundaries) or "none named",
+            "regions": ", ".join(self.regions) or "none named",
+        }
+        return html_table("Surface" if self.is_surface else f"{self.dim}D domain", rows.items())
 
     @property
     def _arrays(self) -> MeshArrays:

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..errors import FemtaxisError
@@ -30,17 +32,19 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
     if ax is None:
         figure = plt.figure(layout="constrained", figsize=(7, 2 if ambient == 1 else 5))
         ax = figure.add_subplot(projection="3d" if ambient == 3 else None)
-    elif (ax.name == "3d") != (ambient == 3):
-        raise FemtaxisError(
-            'Give axes made with projection="3d" for a solid or a surface, and only for those.'
-        )
+    check_axes(ax, domain)
     boundaries = dict(zip(domain.boundaries, cycle(plt.get_cmap("tab10")(range(10)))))
     regions = dict(zip(domain.regions, cycle(plt.get_cmap("Pastel2")(range(7)))))
     (_draw_line, _draw_plane, _draw_space)[ambient - 1](domain, ax, boundaries, regions)
-    for axis in "xyz"[:ambient]:
-        ax.set(**{f"{axis}label": axis})
+    if ambient == 3:
+        frame_in_3d(ax, domain)
+    else:
+        ax.set(**{f"{axis}label": axis_label(domain, axis) for axis in "xy"[:ambient]})
 
-    handles: list[Any] = [Line2D([], [], color=colour, linewidth=2) for colour in boundaries.values()]
+    handles: list[Any] = [
+        Patch(color=colour) if domain.dim == 3 else Line2D([], [], color=colour, linewidth=2)
+        for colour in boundaries.values()
+    ]
     handles += [Patch(color=colour) for colour in regions.values()]
     if handles:
         labels = [*boundaries, *regions][:_MOST_LABELS]
@@ -48,12 +52,49 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
             handles[:_MOST_LABELS],
             labels,
             loc="upper left",
-            bbox_to_anchor=(1.2 if ambient == 3 else 1.02, 1),
+            bbox_to_anchor=(1.02, 1),
             frameon=False,
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
     return ax.figure.figure
+
+
+def axis_label(domain: Domain, axis: str) -> str:
+    return f"{axis} (km)" if domain.crs is not None and domain.scale == 1 else axis
+
+
+def check_axes(ax: Any, domain: Domain) -> None:
+    if not isinstance(ax, Axes):
+        raise FemtaxisError(f"ax must be a matplotlib axes, not {ax!r:.60}.")
+    if (ax.name == "3d") != (domain.points.shape[1] == 3):
+        raise FemtaxisError(
+            'Give axes made with projection="3d" for a solid or a surface, and only for those.'
+        )
+
+
+def frame_in_3d(ax: Any, domain: Domain) -> np.ndarray:
+    """Fit 3D axes around a domain and label them. Return the factor by which each is stretched."""
+    low, high = domain.points.min(axis=0), domain.points.max(axis=0)
+    margin = np.where(high > low, 0, 0.1 * (high - low).max())
+    extent = high - low + 2 * margin
+    # A lake is far wider than deep. Stretch it enough to be seen, and say so.
+    stretch = np.ceil(0.15 * extent.max() / extent)
+    shape = extent * stretch
+    for axis, factor, side, *ends in zip("xyz", stretch, shape, low - margin, high + margin, strict=True):
+        note = f", stretched ×{factor:g}" if factor > 1 else ""
+        ax.set(**{f"{axis}lim": ends, f"{axis}label": axis_label(domain, axis) + note})
+        prune: Any = "lower" if axis == "y" else None  # or it would run into the last x
+        ruler = getattr(ax, f"{axis}axis")
+        ruler.set_major_locator(
+            MaxNLocator(4 if side > 0.4 * shape.max() else 2, steps=[1, 2, 5, 10], prune=prune)
+        )
+        ruler.set_pane_color((1, 1, 1, 0))
+        ruler.labelpad = 14 * side / np.linalg.norm(shape)
+    ax.grid(False)
+    ax.set_facecolor("none")  # or it would hide the labels of the axes before it
+    ax.set_box_aspect(shape, zoom=0.88)
+    return stretch
 
 
 def _cell_colours(domain: Domain, regions: dict[str, Any]) -> np.ndarray:
@@ -116,9 +157,3 @@ def _draw_space(domain: Domain, ax: Any, boundaries: dict[str, Any], regions: di
     ax.add_collection3d(
         Poly3DCollection(domain.points[faces], facecolors=colours, edgecolors="0.3", linewidths=width)
     )
-    low, high = domain.points.min(axis=0), domain.points.max(axis=0)
-    # A lake is far wider than deep; stretch it enough to be seen.
-    ax.set_box_aspect(np.maximum(high - low, 0.2 * (high - low).max()))
-    ax.locator_params(nbins=4)
-    margin = np.where(high > low, 0, 0.1 * (high - low).max())
-    ax.set(**{f"{axis}lim": ends for axis, *ends in zip("xyz", low - margin, high + margin, strict=True)})

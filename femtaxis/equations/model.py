@@ -15,6 +15,7 @@ from .numeric import compute
 from .parameters import checked_name, checked_value, is_finite, structure_of
 from .tokens import normalized
 from .translate import resolved
+from .typeset import typeset_model
 
 
 class Model:
@@ -161,6 +162,9 @@ class Model:
         if self._parameters:
             lines.append("  " + ", ".join(f"{key} = {_brief(v)}" for key, v in self._parameters.items()))
         return "\n".join([*lines, *(f"  {condition}" for condition in self._boundary)])
+
+    def _repr_latex_(self) -> str:
+        return typeset_model(self)
 
     # The rest is for the package's own use.
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.notebook import html_table
 from femtaxis.textfiles import existing_file
 
 from .grid import Grid
@@ -75,6 +76,16 @@ class Run(Sequence[State]):
         notes = ("" if self.finished else ", unfinished") + (f", in {self.path}" if self.path else "")
         return f"<Run of {', '.join(self.fields)}: {len(self)} frames{span}{notes}>"
 
+    def _repr_html_(self) -> str:
+        rows = {
+            "frames": len(self),
+            "times": f"{self.times[0]:g} to {self.times[-1]:g}" if len(self) else "none",
+            "scheme": f"{self.scheme}, order {self.order}",
+            "finished": "yes" if self.finished else "no",
+            "stored in": self.path or "memory",
+        }
+        return html_table(f"Run of {', '.join(self.fields)}", rows.items())
+
     def summary(self) -> Summary:
         """Say what the run has settled to, if anything, with each field's range and mass."""
         from .reading.summary import summarize
@@ -96,14 +107,32 @@ class Run(Sequence[State]):
 
         return integrals(self, expressions, regions, mean)
 
-    def plot(self, field: str | None = None, *, ax: Any = None, cmap: Any = "viridis") -> Figure:
+    def plot(
+        self,
+        field: str | None = None,
+        *,
+        ax: Any = None,
+        cmap: Any = "viridis",
+        slices: Any = False,
+        isosurfaces: Any = False,
+    ) -> Figure:
         """Draw one field or all: against space and time in 1D, otherwise as a row of snapshots.
 
         ``ax`` is one matplotlib axes, or one for each field. In 2D and 3D it gets the last frame.
+        ``slices`` and ``isosurfaces`` are as in `State.plot`.
         """
+        from .pictures.cuts import chosen_cuts
         from .pictures.figures import draw_run
 
-        return draw_run(self, field, ax, cmap)
+        return draw_run(self, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
+
+    def view(self, field: str | None = None, *, cmap: Any = "viridis", show: bool = True) -> Any:
+        """Open an interactive window with a slider for the frames, as `State.view` does for one."""
+        from .pictures.figures import check_frames
+        from .pictures.viewer import view
+
+        check_frames(self)
+        return view(self, field, cmap, show)
 
     def animate(
         self,
@@ -112,11 +141,14 @@ class Run(Sequence[State]):
         *,
         fps: float = 10,
         cmap: Any = "viridis",
+        slices: Any = False,
+        isosurfaces: Any = False,
     ) -> None:
         """Write the frames as a ``.gif`` or ``.mp4``, each field on one colour scale throughout."""
+        from .pictures.cuts import chosen_cuts
         from .pictures.movie import write_movie
 
-        write_movie(self, path, field, fps, cmap)
+        write_movie(self, path, field, fps, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the run as ``.pvd`` or ``.xdmf``, just as ``output=`` would have."""

@@ -15,6 +15,7 @@ from femtaxis.discretize.space import Space
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.notebook import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +73,11 @@ class State:
         ranges = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in sizes.items())
         return f"<State at t = {self.time:g}: {ranges}>"
 
+    def _repr_html_(self) -> str:
+        sizes = {self._label(field): self._magnitude(field) for field in self.fields}
+        rows = [(name, values.min(), values.max()) for name, values in sizes.items()]
+        return html_table(f"State at t = {self.time:g}", [("field", "min", "max"), *rows], header=True)
+
     def at(self, points: ArrayLike) -> dict[str, NDArray]:
         """Return each field at (n, dim) points of the domain, at the state's full order."""
         values = self.space.interpolate(self.values, *self.domain.locate(points))
@@ -86,14 +92,30 @@ class State:
         parts = cell_integrals(self.model, self.space, self.values, self.time, str(expression))
         return float((parts if region is None else parts[self.domain.regions[str(region)]]).sum())
 
-    def plot(self, field: str | None = None, *, ax: Any = None, cmap: Any = "viridis") -> Figure:
+    def plot(
+        self,
+        field: str | None = None,
+        *,
+        ax: Any = None,
+        cmap: Any = "viridis",
+        slices: Any = False,
+        isosurfaces: Any = False,
+    ) -> Figure:
         """Draw one field, or all of them, and return the matplotlib figure. No display is needed.
 
-        ``ax`` is one matplotlib axes, or one for each field.
+        ``ax`` is one matplotlib axes, or one for each field. A solid is drawn cut open, or else by
+        ``slices`` (True, or places such as ``{"z": [-1, 0]}``) and ``isosurfaces`` (True, or values).
         """
+        from .pictures.cuts import chosen_cuts
         from .pictures.figures import draw_state
 
-        return draw_state(self, field, ax, cmap)
+        return draw_state(self, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
+
+    def view(self, field: str | None = None, *, cmap: Any = "viridis", show: bool = True) -> Any:
+        """Open an interactive window on one field, and return its ``pyvista.Plotter``. It needs OpenGL."""
+        from .pictures.viewer import view
+
+        return view([self], field, cmap, show)
 
     def write(
         self, path: str | os.PathLike[str], *, field: str | None = None, pixel: float | None = None

@@ -1,1 +1,1 @@
-"""Figures and movies, drawn by matplotlib alone so that they need neither a display nor OpenGL."""
+"""Figures and movies, which need neither a display nor OpenGL, and the interactive view, which does."""

@@ -13,11 +13,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.drawing import axis_label, check_axes
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, suggestion
 
-from .panels import axis_label, check_axes, colour_scale, magnitude, panel
-from .sampling import line_probes
+from .cuts import Cuts
+from .panels import colour_scale, panel
+from .sampling import line_probes, magnitude
 
 if TYPE_CHECKING:
     from ..run import Run
@@ -30,10 +32,12 @@ _MOST_ROWS, _MOST_COLUMNS = 1000, 2000  # of a space-time plot; no screen or pag
 class Scene:
     """Some fields of a state, each on its own axes and scale. It can be redrawn for another time."""
 
-    def __init__(self, state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable]) -> None:
+    def __init__(
+        self, state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
+    ) -> None:
         self._axes, self._panels = axes, {}
         for field, ax in axes.items():
-            self._panels[field] = panel(ax, state.space, scales[field], field in state.model.vectors)
+            self._panels[field] = panel(ax, state.space, scales[field], field in state.model.vectors, cuts)
             if state.domain.dim == 1:
                 ax.set_ylabel(field)
         self.show(state)
@@ -44,31 +48,33 @@ class Scene:
             ax.set_title(f"{field} at t = {state.time:.5g}")
 
 
-def draw_state(state: State, field: str | None, ax: Any, cmap: Any) -> Figure:
+def draw_state(state: State, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
     fields = chosen_fields(state.model, field)
     scales = colour_scales([state], fields, cmap)
+    check_levels(cuts, scales)
     axes = (
         field_axes(plt.figure(layout="constrained"), state.domain, fields)
         if ax is None
         else _given(ax, fields)
     )
-    labelled_scene(state, axes, scales)
+    labelled_scene(state, axes, scales, cuts)
     return _figure_of(axes)
 
 
-def draw_run(run: Run, field: str | None, ax: Any, cmap: Any) -> Figure:
+def draw_run(run: Run, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
     check_frames(run)
     if len(run) == 1 or (run.domain.dim > 1 and ax is not None):
-        return draw_state(run[-1], field, ax, cmap)
+        return draw_state(run[-1], field, ax, cmap, cuts)
     fields = chosen_fields(run.model, field)
     if run.domain.dim == 1:
         return _space_time(run, fields, None if ax is None else _given(ax, fields), _colours(cmap))
     states = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
     scales = colour_scales(states, fields, cmap)
+    check_levels(cuts, scales)
     figure = plt.figure(layout="constrained")
     grid = _axes_grid(figure, run.domain, len(fields), len(states), 0.75)
     for state, column in zip(states, grid.T, strict=True):
-        Scene(state, dict(zip(fields, column, strict=True)), scales)
+        Scene(state, dict(zip(fields, column, strict=True)), scales, cuts)
     for name, row in zip(fields, grid, strict=True):
         _colour_bar(row[-1], scales[name], states[0]._label(name))
     for each in grid.flat:
@@ -77,8 +83,10 @@ def draw_run(run: Run, field: str | None, ax: Any, cmap: Any) -> Figure:
     return figure
 
 
-def labelled_scene(state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable]) -> Scene:
-    scene = Scene(state, axes, scales)
+def labelled_scene(
+    state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
+) -> Scene:
+    scene = Scene(state, axes, scales, cuts)
     if state.domain.dim > 1:
         for field, ax in axes.items():
             _colour_bar(ax, scales[field], state._label(field))
@@ -88,6 +96,16 @@ def labelled_scene(state: State, axes: dict[str, Any], scales: dict[str, ScalarM
 def check_frames(run: Run) -> None:
     if not len(run):
         raise FemtaxisError("The run has no frames to draw: it stopped before the first of its times.")
+
+
+def check_levels(cuts: Cuts, scales: dict[str, ScalarMappable]) -> None:
+    for field, scale in scales.items():
+        low, high = scale.get_clim()
+        if cuts.levels and not any(low <= level <= high for level in cuts.levels):
+            raise FemtaxisError(
+                f"{field} lies between {low:g} and {high:g}, so it has none of these isosurfaces. "
+                "Choose values in that range or another field, or give isosurfaces=True."
+            )
 
 
 def chosen_fields(model: Model, field: str | None) -> list[str]:
@@ -131,6 +149,7 @@ def _shape(domain: Domain) -> float:
 
 def _axes_grid(figure: Figure, domain: Domain, rows: int, columns: int, zoom: float) -> np.ndarray:
     shape, solid = _shape(domain), domain.points.shape[1] == 3
+    zoom = max(zoom, 0.95) if solid else zoom  # 3D axes need room for three labels
     width = zoom * 3.6 / max(1, shape)
     # Inches for the labels and the colour bar. A row of snapshots shares them.
     beside, above = (1.8, 0.9) if zoom >= 1 else (0.3 + 1.5 / columns, 0.5 + 0.4 / rows)

@@ -22,7 +22,8 @@ from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_memory
 
 from ..atomic import replacing, target_file
-from .figures import check_frames, chosen_fields, colour_scales, field_axes, labelled_scene
+from .cuts import Cuts
+from .figures import check_frames, check_levels, chosen_fields, colour_scales, field_axes, labelled_scene
 
 if TYPE_CHECKING:
     from ..run import Run
@@ -31,18 +32,22 @@ MOVIES = (".gif", ".mp4")
 _DPI = 100
 
 
-def write_movie(run: Run, path: str | os.PathLike[str], field: str | None, fps: float, cmap: Any) -> None:
+def write_movie(
+    run: Run, path: str | os.PathLike[str], field: str | None, fps: float, cmap: Any, cuts: Cuts
+) -> None:
     file, fields, fps = (
         target_file(path, MOVIES, "A movie"),
         chosen_fields(run.model, field),
         positive(fps, "fps"),
     )
     check_frames(run)
+    scales = colour_scales(run, fields, cmap)
+    check_levels(cuts, scales)
     figure = Figure(layout="constrained", dpi=_DPI)
     axes = field_axes(figure, run.domain, fields)
 
     def drawn() -> Iterator[None]:
-        scene = labelled_scene(run[0], axes, colour_scales(run, fields, cmap))
+        scene = labelled_scene(run[0], axes, scales, cuts)
         for state in run:
             scene.show(state)
             yield

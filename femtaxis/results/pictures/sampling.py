@@ -7,12 +7,15 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.elements import lagrange
 from femtaxis.discretize.space import Space
-from femtaxis.domains.domain import Domain
-from femtaxis.domains.topology import exterior_facets
 
 from ..grid import subdivision
 
 _FINEST = 16
+
+
+def magnitude(values: NDArray) -> NDArray:
+    """Return what the colour shows: a scalar, the one component of a vector in 1D, or a vector's length."""
+    return np.linalg.norm(values, axis=1) if values.ndim == 2 and values.shape[1] > 1 else values.ravel()
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,17 @@ class Patches:
 def patches(space: Space, simplices: NDArray, count: int) -> Patches:
     """Cut cells or facets into about ``count`` pieces in all, and at least at every node."""
     dim = simplices.shape[1] - 1
-    level = space.order * int(
-        np.clip((count / len(simplices)) ** (1 / dim) / space.order, 1, _FINEST / space.order)
-    )
+    level = _level(space, (count / len(simplices)) ** (1 / dim))
     weights = lagrange(dim, level).barycentric
     points = (weights @ space.domain.points[simplices]).reshape(len(simplices) * len(weights), -1)
     pieces = len(weights) * np.arange(len(simplices))[:, None, None] + subdivision(dim, level)
     basis = lagrange(dim, space.order).tabulate(weights)[0]
     return Patches(points, pieces.reshape(-1, dim + 1), space.nodes_of(simplices), basis)
+
+
+def _level(space: Space, wanted: float) -> int:
+    """Return into how many parts to cut an edge: a multiple of the order, so that every node is a corner."""
+    return space.order * int(np.clip(wanted / space.order, 1, _FINEST / space.order))
 
 
 @dataclass(frozen=True)
@@ -66,19 +72,27 @@ def arrow_probes(space: Space, across: int) -> tuple[Probes, float]:
     domain = space.domain
     low, high = domain.points.min(axis=0), domain.points.max(axis=0)
     spacing = (high - low).max() / across
-    counts = np.maximum(1, np.round((high - low) / spacing)).astype(int)
+    # Three layers at least show how a field varies across a thin solid.
+    counts = np.maximum(3 if domain.dim == 3 else 1, np.round((high - low) / spacing)).astype(int)
     points = low + (np.indices(counts).reshape(len(counts), -1).T + 0.5) * (high - low) / counts
     cells, weights = domain.locate(points, outside="mark")
     inside = cells >= 0
     if not inside.any():
-        corners = domain.dim + 1
-        cells, weights = np.array([0]), np.full((1, corners), 1 / corners)
-        return Probes(space, weights @ domain.points[domain.cells[0]], cells, weights), spacing
+        # The grid misses a thin domain, so take one cell from each of its boxes.
+        centres = domain.points[domain.cells].mean(axis=1)
+        cells = np.unique((centres - low) // spacing, axis=0, return_index=True)[1]
+        weights = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
+        return Probes(space, centres[cells], cells, weights), spacing
     return Probes(space, points[inside], cells[inside], weights[inside]), spacing
 
 
-def cut_open(domain: Domain) -> NDArray:
-    """Return the outer faces of a solid without the eighth of it that faces matplotlib's camera."""
-    middle = (domain.points.min(axis=0) + domain.points.max(axis=0)) / 2
-    nearest = ((domain.points[domain.cells].mean(axis=1) - middle) * [1, -1, 1] > 0).all(axis=1)
-    return exterior_facets(domain.cells if nearest.all() else domain.cells[~nearest])
+def triangle_probes(space: Space, triangles: NDArray, cells: NDArray, count: int) -> tuple[NDArray, Probes]:
+    """Cut (n, 3, 3) triangles, each inside one of ``cells``, into about ``count``. Probe their centres."""
+    level = _level(space, (count / len(triangles)) ** 0.5)
+    pieces = lagrange(2, level).barycentric[subdivision(2, level)]
+    corners = space.domain.points[space.domain.cells[cells]]
+    along = (triangles - corners[:, :1]) @ np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    weights = pieces.mean(axis=1) @ np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
+    small = (pieces @ triangles[:, None]).reshape(-1, 3, 3)
+    owners = np.repeat(cells, len(pieces))
+    return small, Probes(space, small.mean(axis=1), owners, weights.reshape(len(small), -1))

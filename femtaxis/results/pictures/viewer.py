@@ -1,0 +1,87 @@
+"""An interactive PyVista window on a state or a run."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femtaxis.errors import FemtaxisError
+
+from .figures import chosen_fields, colour_scales
+
+if TYPE_CHECKING:
+    from ..state import State
+
+# Where OpenGL is missing, VTK kills its process instead of raising an error. So another process tries first.
+_TRIAL = """
+import vtkmodules.vtkRenderingOpenGL2
+from vtkmodules.vtkRenderingCore import vtkRenderer, vtkRenderWindow
+window = vtkRenderWindow()
+window.SetOffScreenRendering(True)
+window.AddRenderer(vtkRenderer())
+window.Render()
+print(window.GetClassName() if window.SupportsOpenGL() else "")
+"""
+_WINDOWLESS = ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")
+_INSTEAD = "plot() needs neither a display nor OpenGL, and ParaView opens the files that write() makes."
+
+
+def view(states: Sequence[State], field: str | None, cmap: Any, show: bool) -> Any:
+    """Return a plotter on the last of the states, with a slider for the others and a plane to cut a solid."""
+    import pyvista
+
+    last = states[-1]
+    field = chosen_fields(last.model, field)[0]
+    scale = colour_scales(states, [field], cmap)[field]
+    grid, label = last.to_pyvista(), last._label(field)
+    grid.clear_data()
+    grid.point_data[label] = last._magnitude(field)
+
+    windowless = _window_class() in _WINDOWLESS
+    if show and windowless and not (pyvista.OFF_SCREEN or "ipykernel" in sys.modules):
+        raise FemtaxisError(
+            "There is no display to open a window on. Connect with ssh -X, or take a picture with "
+            f'view(show=False).screenshot("view.png"). {_INSTEAD}'
+        )
+    plotter = pyvista.Plotter(off_screen=True if windowless else None)
+    style = {"scalars": label, "cmap": scale.cmap, "clim": scale.get_clim()}
+    if last.domain.dim == 3:
+        plotter.add_mesh_clip_plane(grid, normal="-y", **style)
+    else:
+        plotter.add_mesh(grid, lighting=last.domain.is_surface, line_width=8, **style)
+    if last.domain.points.shape[1] < 3:
+        plotter.view_xy()
+    plotter.add_axes()
+
+    def show_frame(number: float) -> None:
+        state = states[int(np.rint(number))]
+        grid.point_data[label][:] = state._magnitude(field)
+        plotter.add_text(f"t = {state.time:.5g}", name="time", font_size=12)
+
+    final = len(states) - 1
+    show_frame(final)
+    if final:
+        plotter.add_slider_widget(show_frame, (0, final), value=final, title="frame", fmt="%.0f")
+    if show:
+        plotter.show()
+    return plotter
+
+
+def _window_class() -> str:
+    """Return the name of the kind of window that VTK can render in here."""
+    try:
+        trial = subprocess.run(
+            [sys.executable, "-P", "-c", _TRIAL], capture_output=True, text=True, timeout=120
+        )
+    except subprocess.TimeoutExpired:
+        raise FemtaxisError(f"The display does not answer. Check the variable DISPLAY. {_INSTEAD}") from None
+    if trial.returncode or not trial.stdout.strip():
+        raise FemtaxisError(
+            "The interactive view needs OpenGL, and VTK found none that works. On Debian or Ubuntu: "
+            f"apt-get install libgl1 libgl1-mesa-dri, or libosmesa6 where there is no display. {_INSTEAD}"
+        )
+    return trial.stdout.split()[-1]
