@@ -1,0 +1,60 @@
+site_name: femtaxis
+site_description: Finite elements for taxis and cross-diffusion systems on real habitats
+use_directory_urls: false  # so that the site opens from the disk
+theme:
+  name: readthedocs
+  highlightjs: false
+
+nav:
+  - Home: index.md
+  - From a shapefile to ParaView: tutorial.md
+  - Models:
+      - Writing a model: models.md
+      - Presets: presets.md
+      - Guarantees: guarantees.md
+  - Habitats:
+      - Domains and meshes: domains.md
+      - Outlines and maps: habitats.md
+  - Runs:
+      - Simulation: simulation.md
+      - Results and pictures: results.md
+      - Reading a run: reading-runs.md
+  - Studies:
+      - Stability: stability.md
+      - Bifurcation: bifurcation.md
+      - Sweeps and clusters: sweeps.md
+      - Case files: case-files.md
+  - Evidence:
+      - Numerical methods: numerics.md
+      - Verification: verification.md
+      - The papers: papers.md
+      - Performance: performance.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
