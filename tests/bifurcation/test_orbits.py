@@ -100,7 +100,7 @@ def test_an_orbit_keeps_a_conserved_total_and_leaves_out_its_multiplier():
     model = ft.Model(cycle.equations | exchange, parameters=cycle.parameters)
     _, branch = from_hopf(model, SHORT, "p", (-0.1, 0.2), {"u": 0, "v": 0, "a": 1, "b": 2}, step=1)
     orbit = branch[-1]
-    assert [state.integral("a + b") for state in orbit.states[::5]] == pytest.approx(3, rel=1e-7)
+    assert max(abs(state.integral("a + b") - 3) for state in orbit.states[::5]) < 1e-7
     assert abs(orbit.multipliers[1]) == pytest.approx(np.exp(-0.4 * orbit.period), rel=1e-3)
 
 

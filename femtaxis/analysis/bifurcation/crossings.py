@@ -198,14 +198,14 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing]) -> list[_Crossing]:
 
 
 def _classified(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: bool) -> list[Event]:
-    """A turn with a crossing is a fold. One without is a pitchfork, met from its side."""
+    """A turn whose own mode crosses is a fold. Any other is a pitchfork, met from its side."""
     kinds = ["hopf" if crossing.eigenvalue.imag else "branch" for crossing in crossings]
     placed = []
     if has_turn:
         slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
         turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
         turn = 0.5 if turn is None else turn
-        gaps = [abs(c.fraction - turn) + (kind == "hopf") for c, kind in zip(crossings, kinds, strict=True)]
+        gaps = [abs(c.fraction - turn) + (not _is_along_branch(curve, c)) for c in crossings]
         if gaps and min(gaps) < 0.1:
             kinds[int(np.argmin(gaps))] = "fold"
         else:
@@ -215,6 +215,14 @@ def _classified(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_tu
         event = Event(kind, crossing.point, crossing.eigenvalue.imag, modes.shape[1], modes, crossing.exact)
         placed.append((crossing.fraction, event))
     return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
+
+
+def _is_along_branch(curve: SteadyCurve, crossing: _Crossing) -> bool:
+    """Tell whether the critical mode is the branch's own direction, as it is at a fold."""
+    scales = np.sqrt(curve.weights(crossing.point.x)[1:, None])
+    tangent = unit_columns(scales * crossing.point.tangent[1:, None])
+    modes = np.linalg.qr(scales * crossing.modes)[0]
+    return not crossing.eigenvalue.imag and bool(np.linalg.norm(modes.conj().T @ tangent) > 0.7)
 
 
 def _pitchfork_at(arc: Arc, turn: float) -> Event:

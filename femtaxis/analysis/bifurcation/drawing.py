@@ -1,7 +1,7 @@
 """Draw branches: stable solid, unstable dashed, bifurcations marked, and small pictures of the patterns."""
 
 from collections.abc import Sequence
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -64,14 +64,19 @@ def _draw_branch(ax: Any, branch: Branch, field: str, measure: str, colour: str)
     def placed(x: NDArray) -> tuple[float, float]:
         return x[0], measured(branch._family, x, field, measure)
 
-    drawn = np.empty((0, 2))
+    pieces = [piece for leg in branch._legs for piece in _pieces(branch, leg)]
+    lines = np.array([[placed(x) for x in states] for _, states in pieces]).reshape(len(pieces), 5, 2)
+    runs: list[tuple[bool, list[NDArray]]] = []
+    for number, ((stable, _), line) in enumerate(zip(pieces, lines, strict=True)):
+        # Dashes over the dashes of a mirror image would look solid.
+        if not stable and _is_covered(lines, number):
+            continue
+        if not runs or runs[-1][0] != stable or not np.allclose(runs[-1][1][-1][-1], line[0], 1e-9, 0):
+            runs.append((stable, []))
+        runs[-1][1].append(line)
+    for stable, run in runs:
+        ax.plot(*np.vstack(run).T, color=colour, **_STYLES[stable])
     for leg in branch._legs:
-        for stable, pieces in groupby(_pieces(branch, leg), key=lambda piece: piece[0]):
-            line = np.array([placed(x) for _, states in pieces for x in states])
-            # Dashes over the dashes of a mirror image would look solid.
-            if stable or not _is_covered(line, drawn):
-                ax.plot(*line.T, color=colour, **_STYLES[stable])
-            drawn = np.vstack([drawn, line])
         if branch.periodic and leg.samples:
             line = np.array([placed(sample.point.x) for sample in leg.samples])
             ax.plot(*line.T, "x", color=colour, markersize=4)
@@ -96,12 +101,14 @@ def _pieces(branch: Branch, leg: Leg) -> list[tuple[bool, list[NDArray]]]:
     return pieces
 
 
-def _is_covered(line: NDArray, drawn: NDArray) -> bool:
-    if not len(drawn):
+def _is_covered(lines: NDArray, number: int) -> bool:
+    """Tell whether one of the (lines, points, 2) retraces those before it, its own neighbour aside."""
+    if number < 2:
         return False
-    extent = np.ptp(np.vstack([line, drawn]), axis=0) + 1e-300
-    starts, steps = drawn[:-1] / extent, np.diff(drawn, axis=0) / extent
-    offsets = (line / extent)[:, None] - starts
+    scaled = lines / (np.ptp(lines, axis=(0, 1)) + 1e-9 * np.abs(lines).max(axis=(0, 1)) + 1e-300)
+    earlier = scaled[: number - 1]
+    starts, steps = earlier[:, :-1].reshape(-1, 2), np.diff(earlier, axis=1).reshape(-1, 2)
+    offsets = scaled[number][:, None] - starts
     shares = np.clip((offsets * steps).sum(axis=2) / (np.square(steps).sum(axis=1) + 1e-300), 0, 1)
     return bool(np.linalg.norm(offsets - shares[..., None] * steps, axis=2).min(axis=1).max() < 2e-3)
 
