@@ -1,6 +1,7 @@
 """The continuous piecewise polynomials of one order on a domain."""
 
 from functools import cached_property
+from math import comb
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from femtaxis.domains.domain import Domain
 from femtaxis.errors import FemtaxisError
+from femtaxis.limits import check_memory
 
 from .elements import lagrange, quadrature
 from .geometry import barycentric_gradients
@@ -22,8 +24,9 @@ class Space:
     """
 
     def __init__(self, domain: Domain, order: int) -> None:
-        if isinstance(order, bool) or not isinstance(order, int | np.integer) or not 1 <= order <= 4:
-            raise FemtaxisError(f"order must be 1, 2, 3 or 4, not {order!r}.")
+        check_order(domain, order)
+        entries = len(domain.cells) * comb(order + domain.dim, order)
+        check_memory(60.0 * order * entries, f"A space of order {order} on this mesh", "Use a coarser mesh.")
         self.domain: Domain = domain
         self.order: int = int(order)
         self.element = lagrange(domain.dim, self.order)
@@ -102,17 +105,22 @@ class Space:
         return sparse.csr_array((local.ravel(), (rows, columns)), shape=(self.size, self.size))
 
 
+def check_order(domain: Domain, order: int) -> None:
+    if not isinstance(domain, Domain):
+        raise FemtaxisError(
+            f"A domain is needed here, not {domain!r:.60}. Make one with ft.domains.read(path) or a shape "
+            "such as ft.domains.rectangle."
+        )
+    if isinstance(order, bool) or not isinstance(order, int | np.integer) or not 1 <= order <= 4:
+        raise FemtaxisError(f"order must be 1, 2, 3 or 4, not {order!r}.")
+
+
 # A space holds its domain, so the id stays valid for as long as the entry lives.
 _SPACES: WeakValueDictionary[tuple[int, str], Space] = WeakValueDictionary()
 
 
 def space_of(domain: Domain, order: int) -> Space:
     """Return the space of this order, shared with all who still hold it."""
-    if not isinstance(domain, Domain):
-        raise FemtaxisError(
-            f"A domain is needed here, not {domain!r:.60}. Make one with ft.domains.read(path) or a shape "
-            "such as ft.domains.rectangle."
-        )
     key = (id(domain), repr(order))
     space = _SPACES.get(key)
     if space is None:

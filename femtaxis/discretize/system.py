@@ -25,7 +25,7 @@ from femtaxis.solvers.vectors import fill_zero, weighted_difference
 from . import bounded, galerkin
 from .layout import Layout
 from .sampling import Sampler, form_on, node_sites
-from .space import space_of
+from .space import check_order, space_of
 from .terms import QuadratureTerm, Term
 from .walls import HeldValues, governed_facets
 
@@ -37,14 +37,13 @@ class System:
     """
 
     def __init__(self, model: Model, domain: Domain, order: int = 1, scheme: str | None = None) -> None:
-        self.space = space_of(domain, order)
+        check_order(domain, order)
         self.model, self.domain, self.form = model, domain, form_on(model, domain)
         self.scheme = _chosen_scheme(scheme, order)
         self.width = len(self.form.components)
+        _check_size(domain, order, self.width)
+        self.space = space_of(domain, order)
         self.size = self.space.size * self.width
-        couplings = len(domain.cells) * comb(order + domain.dim, order) ** 2 / (3 if order == 1 else 1.5)
-        needed = couplings * (12 * self.width**2 + 60) + 250 * self.size
-        check_memory(needed, f"A system of {self.size:,} unknowns", "Use a coarser mesh or a lower order.")
         self.layout = Layout(self.space, self.width)
         self.pattern = self.layout.pattern
         self._facets = governed_facets(model, self.form, self.space)
@@ -220,6 +219,14 @@ class System:
         if y.shape != (self.size,):
             raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
         return np.require(y, float, ["C", "W"])
+
+
+def _check_size(domain: Domain, order: int, width: int) -> None:
+    """Refuse a system that cannot fit in memory, before any of it is built."""
+    unknowns = len(domain.points) * order**domain.dim * width
+    couplings = len(domain.cells) * comb(order + domain.dim, order) ** 2 / (3 if order == 1 else 1.5)
+    needed = couplings * (12 * width**2 + 60) + 250 * unknowns
+    check_memory(needed, f"A system of about {unknowns:.2g} unknowns", "Use a coarser mesh or a lower order.")
 
 
 def _chosen_scheme(scheme: str | None, order: int) -> str:

@@ -100,3 +100,11 @@ def test_a_collapse_onto_one_vertex_is_reported():
     with pytest.warns(ft.FemtaxisWarning) as caught:
         ft.simulate(model, unit_box(2, 20), 1, initial={"u": "1000*exp(-100*((x - 0.5)**2 + (y - 0.5)**2))"})
     assert any("single node at (x = 0.5, y = 0.5)" in str(warning.message) for warning in caught)
+
+
+def test_a_system_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
+    box = unit_box(3, 12)
+    monkeypatch.setattr("femtaxis.limits.memory_limit", lambda: 1e8)
+    monkeypatch.setattr("femtaxis.discretize.space.Space.nodes_of", lambda *_: pytest.fail("it was built"))
+    with pytest.raises(ft.FemtaxisError, match=r"unknowns needs about .* GB.*FEMTAXIS_NO_LIMITS"):
+        ft.simulate(ft.models.stage_structured(), box, 1, order=4)

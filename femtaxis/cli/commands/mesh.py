@@ -67,8 +67,6 @@ def command(
 def _report(domain: Any) -> dict[str, Any]:
     from dataclasses import asdict
 
-    from femtaxis.domains import crs
-
     return {
         "dim": domain.dim,
         "surface": domain.is_surface,
@@ -77,7 +75,8 @@ def _report(domain: Any) -> dict[str, Any]:
         "measure": domain.measure,
         "components": domain.components,
         "extent": [domain.points.min(axis=0).tolist(), domain.points.max(axis=0).tolist()],
-        "crs": domain.crs and crs.parse(domain.crs).name,
+        # A WKT text starts with its name in quotes, and reading that needs no extra.
+        "crs": domain.crs and domain.crs.partition('"')[2].partition('"')[0],
         "quality": asdict(domain.quality),
         "boundaries": {name: {"facets": len(facets)} for name, facets in domain.boundaries.items()},
         "regions": {
