@@ -34,6 +34,8 @@ def make_consistent(preconditioner: Preconditioner, t: float, y: NDArray) -> boo
         return preconditioned(out)
 
     operator = LinearOperator((problem.size, problem.size), product, dtype=float)
+    values = y.reshape(-1, problem.width)
+    round_off = 1e-14 * np.abs(values).max(axis=0)  # of the first guess: a solution of zero has no scale
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):
             problem.jacobian(t, y, preconditioner.matrix).clear_rows(fixed, 1.0)
@@ -50,8 +52,9 @@ def make_consistent(preconditioner: Preconditioner, t: float, y: NDArray) -> boo
                 if np.linalg.norm(left) <= (1 - damping / 4) * np.linalg.norm(right):
                     break
             else:  # no progress, which near the solution is round-off
-                return bool((steps <= 1e-7 * sizes.max()).all())
+                return bool((steps <= 1e-7 * sizes.max() + round_off).all())
             y -= damping * step
-            if (steps <= 1e-9 * sizes).all():
+            if (steps <= 1e-9 * sizes + round_off).all():
+                values[:, sizes < round_off] = 0
                 return True
     return False

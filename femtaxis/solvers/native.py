@@ -7,14 +7,26 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from .kernel_cache import lock_kernel_cache
+
+lock_kernel_cache()
+
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: they reveal a failed step.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-kernel: Any = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
 inlined: Any = numba.njit(inline="always", **_OPTIONS)
 
 # A loop learns the number of components as the length of a tuple. That length is part of the tuple's type,
 # so each width gets its own machine code, with the short loops unrolled.
 Width = tuple[int, ...]
+
+
+def kernel(loop: Any) -> Any:
+    """Compile a loop on first use, and keep it on disk if any folder can be written."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    try:
+        return numba.njit(loop, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(loop, **options)
 
 
 def as_width(components: int) -> Width:

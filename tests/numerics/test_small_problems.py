@@ -197,3 +197,9 @@ def test_extinction_in_a_finite_time():
     np.testing.assert_allclose(
         [s["u"][0] for s in run], np.maximum(1 - np.array(run.times), 0) ** 2, atol=1e-5
     )
+
+
+def test_an_elliptic_field_that_starts_at_zero():
+    model = ft.Model({"u": "lap(u) - u + sin(2*t)"}, elliptic=["u"])
+    run = ft.simulate(model, unit_box(1, 8), 3, initial={"u": 1})
+    np.testing.assert_allclose([state["u"][0] for state in run], np.sin(2 * np.array(run.times)), atol=1e-4)

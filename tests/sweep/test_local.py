@@ -143,6 +143,8 @@ def test_two_processes_fill_a_cold_kernel_cache_without_mixing_their_entries(tmp
     def study(name):
         from numba.core.caching import IndexDataCacheFile
 
+        import femtaxis.solvers.native  # noqa: F401  (as any simulation does)
+
         class Slow(IndexDataCacheFile):
             def _save_index(self, overloads):
                 time.sleep(0.5)  # holds open the gap between choosing a file's number and recording it

@@ -20,7 +20,6 @@ from typing import Any, BinaryIO
 
 from femtaxis.errors import FemtaxisError, FemtaxisWarning
 
-from .kernel_cache import lock_kernel_cache
 from .outcome import Outcome, outcome_of
 
 _MOST_WARNINGS = 20
@@ -35,7 +34,6 @@ def serve() -> None:
     with suppress(OSError):
         # When memory runs out, Linux should end a case rather than the worker or the user's session.
         Path("/proc/self/oom_score_adj").write_text("1000")
-    lock_kernel_cache()
     inbox: SimpleQueue = SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
 

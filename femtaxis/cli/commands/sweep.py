@@ -2,6 +2,8 @@
 
 import click
 
+from femtaxis.errors import require
+
 from ..options import case_argument, json_option, set_option
 from ..printing import print_json, print_table
 
@@ -26,6 +28,7 @@ def command(
     from ..case import Case
 
     case = Case(case_file, changes)
+    require("distributed", "cluster", "A sweep")
     from femtaxis.analysis.sweeps.sweep import sweep
     from femtaxis.analysis.sweeps.table import records
 
