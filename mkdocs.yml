@@ -54,6 +54,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_if_no_docstring: true
+            show_attribute_values: false
             show_bases: false
             merge_init_into_class: true
             members_order: source

@@ -84,7 +84,7 @@ def frame_in_3d(ax: Any, domain: Domain) -> np.ndarray:
     for axis, factor, side, *ends in zip("xyz", stretch, shape, low - margin, high + margin, strict=True):
         note = f", stretched ×{factor:g}" if factor > 1 else ""
         ax.set(**{f"{axis}lim": ends, f"{axis}label": axis_label(domain, axis) + note})
-        prune: Any = "lower" if axis == "y" else None  # or it would run into the last x
+        prune: Any = "both" if axis == "y" else None  # its end labels would run into those of x and z
         ruler = getattr(ax, f"{axis}axis")
         ruler.set_major_locator(
             MaxNLocator(4 if side > 0.4 * shape.max() else 2, steps=[1, 2, 5, 10], prune=prune)
