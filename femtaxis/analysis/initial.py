@@ -141,7 +141,7 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
     except FemtaxisError as error:
         needed = [field for field in fields if field not in model.elliptic]
         if needed:
-            raise FemtaxisError(f"No initial value was given for {', '.join(needed)}. {error}") from None
+            raise type(error)(f"No initial value was given for {', '.join(needed)}. {error}") from None
         form = form_on(model, space.domain)
         limits = model._limits(form.dim)
         return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}

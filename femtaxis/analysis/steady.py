@@ -10,6 +10,7 @@ from femtaxis.discretize.sampling import describe_point, form_on
 from femtaxis.discretize.space import Space
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.equilibria import NoPositiveStateError
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import T
 from femtaxis.errors import FemtaxisError, warn
@@ -78,7 +79,7 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
     except FemtaxisError as error:
         if guess is not None:
             raise
-        if "no positive equilibrium" not in str(error):
+        if not isinstance(error, NoPositiveStateError):
             raise FemtaxisError(f"A guess of the steady state is needed. {error}") from None
     form = form_on(model, space.domain)
     start = np.zeros(len(form.components))

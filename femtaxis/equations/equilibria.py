@@ -30,6 +30,10 @@ _HOW_TO_CHOOSE = "Give the state you mean: initial= in a simulation, state= in a
 Point = Mapping[sympy.Symbol, float]
 
 
+class NoPositiveStateError(FemtaxisError):
+    """There is no positive equilibrium, as opposed to several."""
+
+
 def constant_states(model: "Model", mass: Any = 1.0, point: Point | None = None) -> list[dict[str, float]]:
     """Return every non-negative constant state within the bounds, in ascending order.
 
@@ -60,7 +64,7 @@ def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) 
         found = f"Its non-negative constant states are:\n{search.listing(others)}".rstrip()
     if len(endless):
         found += f"\n    infinitely many such as {search.listing(_typical(endless)[:1]).strip()}"
-    raise FemtaxisError(
+    raise NoPositiveStateError(
         f"The model has no positive equilibrium within its bounds{search.condition}. {found}\n"
         f"{_HOW_TO_CHOOSE} Or change the parameters."
     )
