@@ -143,7 +143,7 @@ class Diagnosis:
         width, pattern = self.system.width, self.system.pattern
         for i, initial in enumerate(self._initial_sizes):
             column = y[i::width]
-            node = column.argmax()
+            node = int(column.argmax())
             neighbours = pattern.indices[pattern.indptr[node] : pattern.indptr[node + 1]]
             if (
                 column[node] > 5 * initial > 0

@@ -20,12 +20,12 @@ from femtaxis.domains.arguments import positive
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
+from femtaxis.report import Report
 from femtaxis.results.interrupts import deferred_interrupt
 from femtaxis.results.state import State
 
 from .initial import initial_values
 from .linear.resolution import warn_if_coarse
-from .report import Report
 from .simulate import _progress_bar
 from .trajectory import Trajectory
 

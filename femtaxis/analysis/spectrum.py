@@ -14,10 +14,10 @@ from femtaxis.domains.arguments import whole
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
+from femtaxis.report import Report
 from femtaxis.results.state import State
 
 from .laplacian import laplacian_of
-from .report import Report
 from .wavelength import warn_if_unresolved
 
 if TYPE_CHECKING:

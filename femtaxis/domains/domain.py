@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import FemtaxisError, unknown
-from ..notebook import html_table
+from ..report import html_table
 from . import conversion, geometry, selection, topology
 from .arguments import check_cell_count, part_name, positive, whole
 from .locate import Locator, as_targets

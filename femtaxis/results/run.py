@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
-from femtaxis.notebook import html_table
+from femtaxis.report import html_table
 from femtaxis.textfiles import existing_file
 
 from .grid import Grid

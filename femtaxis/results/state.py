@@ -15,7 +15,7 @@ from femtaxis.discretize.space import Space
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, unknown
-from femtaxis.notebook import html_table
+from femtaxis.report import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

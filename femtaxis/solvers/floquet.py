@@ -58,8 +58,8 @@ class PeriodMap:
         for ritz in ritz_pairs(deflated, deflated(np.tile(noise, (DEPTH, 1))), 4, 100):
             order = np.argsort(-np.abs(ritz.values), kind="stable")
             sizes = np.abs(ritz.values[order])
-            count = min(len(sizes), max(_LEAST_COUNT, np.count_nonzero(sizes > 1) + 3))
-            count = np.count_nonzero(sizes >= sizes[count - 1] * (1 - 1e-9))  # keep a pair together
+            wanted = min(len(sizes), max(_LEAST_COUNT, int(np.count_nonzero(sizes > 1)) + 3))
+            count = np.count_nonzero(sizes >= sizes[wanted - 1] * (1 - 1e-9))  # keep a pair together
             if (ritz.residuals[order[:count]] < _TOLERANCE * np.maximum(1, sizes[:count])).all():
                 return ritz.values[order[:count]]
         return None

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.report import Report
 from femtaxis.results.state import State
 from femtaxis.solvers.arclength import Arc, Point, distance
 from femtaxis.solvers.threads import serial_blas
 
-from ..report import Report
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
+from femtaxis.report import Report
 from femtaxis.results.atomic import target_file
 from femtaxis.solvers.arclength import distance
 
-from ..report import Report
 from .branch import Branch
 from .continuation import continuation, from_bifurcation
 from .export import write_csv

@@ -48,7 +48,9 @@ def draw_branches(
             branch, label = branches[number], "abcdefghij"[place]
             spot = sample.point.value, measured(branch._family, sample.point.x, field, measure)
             ax.plot(*spot, ".", color=colours[number], markersize=9)
-            ax.annotate(label, spot, (4, 4), textcoords="offset points", color=colours[number], weight="bold")
+            ax.annotate(
+                label, spot, (-3, 7), textcoords="offset points", color=colours[number], weight="bold"
+            )
             _draw_picture(figure, cells[place], branch, sample, field, label, colours[number])
     name = f"|{field}|" if field in model.vectors else field
     ax.set(xlabel=branches[0].parameter, ylabel=f"{_MEASURES[measure]} {name}")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.report import Report
 from femtaxis.results.grid import Grid
 from femtaxis.results.run import Run
 from femtaxis.results.state import State
@@ -17,7 +18,6 @@ from femtaxis.results.storage.record import Record, digest
 from femtaxis.solvers.bordered import SingularError
 from femtaxis.solvers.threads import serial_blas
 
-from ..report import Report
 from .family import Family
 from .normal_form import NormalForm, Pattern
 from .orbit_curve import waves

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
+from femtaxis.report import Report
 
-from ..report import Report
 from .base_state import Guess
 from .family import Family, setting
 from .following import Lost

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import warn
+from femtaxis.report import Report
 
-from ..report import Report
 from ..spectrum import spectrum
 from .base_state import Guess, needs_decoupling
 from .decoupled import DecoupledFamily

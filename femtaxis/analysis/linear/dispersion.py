@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
+from femtaxis.report import Report
 
 from ..laplacian import laplacian_of
-from ..report import Report
 from .base_state import Guess, base_state, needs_decoupling
 from .coefficients import checked_form, coefficients_of
 from .relation import ill_posed

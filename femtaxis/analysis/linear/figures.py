@@ -51,6 +51,9 @@ def draw_modes(spectrum: Spectrum, modes: Sequence[int], ax: Any) -> Figure:
     for mode, title, each in zip(modes, titles, axes, strict=False):
         figure = spectrum[mode].plot(ax=each, cmap="coolwarm")
         each.set_title(title)
+        reach = np.abs(spectrum[mode].values).max()
+        for layer in each.collections:
+            layer.set_clim(-reach, reach)  # so that the neutral colour is zero in every mode
     return figure
 
 

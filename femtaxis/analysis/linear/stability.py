@@ -14,10 +14,10 @@ from femtaxis.discretize.space import space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import warn
+from femtaxis.report import Report
 from femtaxis.results.state import State
 
 from ..laplacian import laplacian_of
-from ..report import Report
 from ..wavelength import warn_if_unresolved
 from .base_state import Guess, base_state
 from .decoupled import NO_SHORTEST_WAVE

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import warn
+from femtaxis.report import Report
 
-from ..report import Report
 from .base_state import Guess
 from .decoupled import DecoupledFamily
 from .family import SCALE, Change, Family

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.report import Report
 
 from .frames import Frames
 from .motion import FEWEST_FRAMES, Verdict, motion
@@ -22,7 +22,7 @@ _TITLES = {"constant": "Constant state", "changing": "Still changing"}
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(Report):
     """What a run has settled to. A vector field is described by its length."""
 
     #: "constant", "steady pattern", "uniform cycle", "patterned cycle", "irregular", "changing", or
@@ -35,6 +35,8 @@ class Summary:
     ranges: dict[str, tuple[float, float]]  #: each field's least and greatest value in those frames
     masses: dict[str, float]  #: each field's integral in the last frame
 
+    _has_header = True
+
     def as_dict(self) -> dict[str, Any]:
         """Return a sweep's row: ``kind``, ``period``, ``u_min``, ``u_max``, ``u_mass``, ..., ``reason``."""
         row: dict[str, Any] = {"kind": self.kind, "period": self.period}
@@ -42,21 +44,11 @@ class Summary:
             row |= {f"{field}_min": low, f"{field}_max": high, f"{field}_mass": self.masses[field]}
         return row | {"reason": self.reason}
 
-    def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
-        return "\n".join([self._headline(), *lines])
-
-    def _repr_html_(self) -> str:
-        rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in self._cells())
-        return f"<p>{escape(self._headline())}</p><table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-
-    def _headline(self) -> str:
+    def _title(self) -> str:
         period = f" of period {self.period:.5g}" if self.period else ""
         return f"{_TITLES.get(self.kind, self.kind.capitalize())}{period}. {self.reason}"
 
-    def _cells(self) -> list[list[str]]:
+    def _rows(self) -> list[list[str]]:
         rows = [
             [name, *(f"{x:.6g}" for x in (*span, self.masses[name]))] for name, span in self.ranges.items()
         ]

@@ -1,8 +1,7 @@
-"""Results that print as a table, in a terminal and in a notebook."""
+"""Results that print as a table, in a terminal and in a notebook. Users' names stay text."""
 
-from collections.abc import Sequence
-
-from femtaxis.notebook import html_table
+from collections.abc import Iterable, Sequence
+from html import escape
 
 _MOST_ROWS = 40
 
@@ -38,3 +37,15 @@ def _worded(cell: object) -> str:
     if cell is None:
         return "-"
     return f"{cell:.8g}" if isinstance(cell, float) else str(cell)
+
+
+def html_table(title: str, rows: Iterable[Sequence[object]], *, header: bool = False) -> str:
+    """Return a table under a title. Floats get six digits, and with ``header`` the first row is one."""
+    lines = []
+    for place, row in enumerate(rows):
+        tag = "th" if header and place == 0 else "td"
+        cells = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row)
+        lines.append("<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>")
+    # Notebooks would otherwise typeset whatever stands between two dollar signs.
+    plain = 'class="tex2jax_ignore mathjax_ignore"'
+    return f"<table {plain}><caption>{escape(title)}</caption>{''.join(lines)}</table>"
