@@ -22,10 +22,10 @@ class FixedStep(NamedTuple):
 
 
 FEMTAXIS = {
-    "waves": Adaptive(cells=12, order=4, rtol=3e-6),
-    "turing": Adaptive(cells=8, order=4, rtol=4e-5),
-    "waves3d": Adaptive(cells=6, order=4, rtol=3e-6),
-    "lake": Adaptive(cells=None, order=1, rtol=None),
+    "waves": Adaptive(cells=12, order=4, rtol=7e-5),
+    "turing": Adaptive(cells=9, order=4, rtol=1e-3),
+    "waves3d": Adaptive(cells=6, order=4, rtol=1e-4),
+    "lake": Adaptive(cells=None, order=1, rtol=7e-5),
 }
 
 PEERS = {

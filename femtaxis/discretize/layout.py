@@ -10,11 +10,15 @@ from femtaxis.solvers.threads import thread_count
 
 from .space import Space
 
-_ENTRIES_FOR_A_THREAD = 300_000  # of the Jacobian; with fewer, waking a thread costs more than it saves
+_ENTRIES_FOR_A_THREAD = 200_000  # of the Jacobian; with fewer, waking a thread costs more than it saves
 
 
 class Layout:
-    """``order[k]`` is the node of the space that comes k-th, and ``position`` is the inverse."""
+    """``order[k]`` is the node of the space that comes k-th, and ``position`` is the inverse.
+
+    The cells are cut into slabs, one for each thread. ``owners`` is (2, nodes): the first and the last slab
+    that each node of the space belongs to. The nodes that slabs share come last.
+    """
 
     def __init__(self, space: Space, width: int) -> None:
         cells = space.cell_nodes.astype(np.int32)
@@ -23,10 +27,8 @@ class Layout:
         graph = incidence.T.tocsr() @ incidence
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
-        # The order sweeps across the mesh, so equal stretches of it are slabs that meet along short fronts.
-        part = np.empty(space.size, dtype=np.int16)
-        part[order] = np.arange(space.size) * parts // space.size
-        part[np.minimum.reduceat(part[graph.indices], graph.indptr[:-1]) < part] = parts
+        self.owners = _owners(space, parts)
+        part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
         self.order = order[np.argsort(part[order], kind="stable")]
         self.position = np.empty(space.size, dtype=np.uint32)
         self.position[self.order] = np.arange(space.size)
@@ -43,3 +45,15 @@ class Layout:
 
     def unpack(self, y: NDArray) -> NDArray:
         return y.reshape(len(self.order), -1)[self.position]
+
+
+def _owners(space: Space, parts: int) -> NDArray:
+    owners = np.zeros((2, space.size), dtype=np.int16)
+    if parts > 1:
+        points, cells = space.domain.points, space.domain.cells
+        along = points[:, np.ptp(points, axis=0).argmax()]
+        slabs = np.array_split(np.argsort(sum(along[corner] for corner in cells.T), kind="stable"), parts)
+        for part in range(parts):
+            owners[0, space.cell_nodes[slabs[-1 - part]]] = parts - 1 - part
+            owners[1, space.cell_nodes[slabs[part]]] = part
+    return owners

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -26,15 +26,15 @@ class Batches:
 
     def __init__(self, layout: Layout, nodes: NDArray) -> None:
         self.pattern = layout.pattern
+        shifts = _shifts(layout, nodes)
         nodes = layout.position[nodes]
-        # Nodes of different parts are never neighbours, so a group's last node tells where it belongs.
-        last = np.max(nodes.T, axis=0, initial=0)
-        order = np.argsort(last, kind="stable")
-        limits = np.searchsorted(
-            last[order], [0, *(stop for _, stop in self.pattern.parts), self.pattern.nodes]
-        )
+        order = np.argsort(shifts * self.pattern.nodes + reduce(np.minimum, nodes.T), kind="stable")
+        parts = len(self.pattern.parts)
+        limits = np.searchsorted(shifts[order], np.arange(2 * parts + 2))
         firsts = [np.arange(start, stop, LANES) for start, stop in pairwise(limits)]
-        *self.parts, self.separator = pairwise(np.cumsum([0, *map(len, firsts)]).tolist())
+        ranges = list(pairwise(np.cumsum([0, *map(len, firsts)]).tolist()))
+        rounds = [ranges[:parts], ranges[parts:-1], ranges[-1:]]
+        self._rounds = [shares for shares in rounds if shares[0][0] < shares[-1][1]]
         self.counts = np.diff(np.concatenate([*firsts, [len(nodes)]]))
         lanes = np.minimum(np.arange(LANES), self.counts[:, None] - 1)
         self._members = order[np.concatenate(firsts)[:, None] + lanes]
@@ -55,9 +55,31 @@ class Batches:
         return slots
 
     def run(self, loop: Callable[..., None], *arguments: Any) -> None:
-        in_parallel(loop, self.parts, *arguments)
-        if len(self.parts) > 1:
-            loop(*self.separator, *arguments)
+        for shares in self._rounds:
+            in_parallel(loop, shares, *arguments)
+
+
+def _shifts(layout: Layout, nodes: NDArray) -> NDArray:
+    """Return for each group round · parts + thread, or 2 · parts if it must run alone at the end.
+
+    A node that slabs share is written by the first of them in round 0, and by the last in round 1.
+    """
+    parts = len(layout.pattern.parts)
+    if parts == 1:
+        return np.zeros(len(nodes), dtype=np.int64)
+    least, most = (
+        reduce(pick, layout.owners[:, nodes.T].swapaxes(0, 1)) for pick in (np.minimum, np.maximum)
+    )
+    early, late = least == most
+    shifts = np.where(early, least[0], np.where(late, parts + least[1], 2 * parts)).astype(np.int64)
+    waiting = np.bincount(shifts, minlength=2 * parts)[parts : 2 * parts]
+    if waiting.max() < 0.02 * len(nodes) / parts:  # too few to be worth waking the threads again
+        return np.where(early, shifts, 2 * parts)
+    for part, count in enumerate(waiting):
+        shifts[
+            np.flatnonzero(early & late & (shifts == part) & (least[1] == part))[: waiting.max() - count]
+        ] += parts
+    return shifts
 
 
 class Term:

@@ -10,6 +10,8 @@ from scipy import sparse
 from .native import Width, as_width, block_scratch, kernel
 from .threads import Ranges, even_ranges, in_parallel
 
+_UNKNOWNS_TO_SHARE = 50_000
+
 
 class Pattern:
     """Which nodes are coupled, as the rows of a symmetric CSR matrix with a full diagonal.
@@ -28,7 +30,9 @@ class Pattern:
         self.shares = even_ranges(self.nodes, len(self.parts))  # for work that needs no separator
 
     def shares_of(self, width: int) -> Ranges:
-        """Return `shares` as ranges of unknowns."""
+        """Return ranges of unknowns for a pass over vectors. A short pass is quicker on one thread."""
+        if self.nodes * width < _UNKNOWNS_TO_SHARE:
+            return [(0, self.nodes * width)]
         return [(start * width, stop * width) for start, stop in self.shares]
 
     def graph(self) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """What the compiled loops share: their compiler options, stack arrays and calls by address."""
 
+import os
 from typing import Any
 
 import numba
@@ -80,6 +81,19 @@ def subtract_combination(
         builder.store(total, place(1, 0, n), align=8)
 
     return types.void(width, target, at, vectors, first, weights, start), generate
+
+
+@intrinsic
+def yield_core(typing: Any) -> Any:
+    """Offer the core to other threads. The compiler must read shared memory afresh after this."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        if os.name == "posix":
+            kind = ir.FunctionType(ir.IntType(32), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        builder.fence("seq_cst")
+
+    return types.void(), generate
 
 
 @intrinsic

@@ -27,7 +27,8 @@ class Tolerance:
         self.rtol, self.atol = rtol, atol
         self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
         self._local_floor = np.where(density, 1e-3, 1.0)
-        self._shares, self._width = shares, as_width(len(density))
+        self._width = as_width(len(density))
+        self._shares = [(start // len(density), stop // len(density)) for start, stop in shares]
         self.sizes, self.peaks, self._expected, self._widest = np.zeros((4, len(density)))
 
     def update(self, y: NDArray, last_change: NDArray, weights: NDArray) -> None:
