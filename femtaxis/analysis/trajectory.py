@@ -52,7 +52,11 @@ class Trajectory:
         proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
         density = self._invariants.lower == 0
         tolerance = Tolerance(
-            self.rtol, self.atol, np.array(proportional) & density, density, system.pattern.shares_of(system.width)
+            self.rtol,
+            self.atol,
+            np.array(proportional) & density,
+            density,
+            system.pattern.shares_of(system.width),
         )
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
         self._switches = deque(switch_times(system, self.start, self.stop))

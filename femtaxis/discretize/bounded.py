@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Callable
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +16,9 @@ from femtaxis.equations.symbols import Comparison
 from .compiler import Compiled
 from .edge_fluxes import cell_code, edge_code, needs_cells, vertex_code
 from .galerkin import wall_code
-from .geometry import barycentric_gradients, measures
+from .geometry import barycentric_gradients, edge_weights, measures, summed_by_edge
 from .layout import Layout
-from .sampling import Sampler, Sites, cell_sites, region_choice, simplex_sites
+from .sampling import Sampler, Sites, cell_sites, node_sites, region_choice, simplex_sites
 from .space import Space
 from .terms import Term
 
@@ -33,16 +32,13 @@ def has_jumps(form: Form) -> bool:
 def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDArray) -> list[Term]:
     """``held`` is (vertices, components) and marks the Dirichlet values."""
     domain = space.domain
-    gradients = barycentric_gradients(domain.points, domain.cells)
-    gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
-    weights = {
-        (a, b): -domain.cell_measures * np.einsum("xm,xm->m", gradients[a], gradients[b])
-        for a, b in combinations(range(domain.dim + 1), 2)
-    }
-    terms = [_vertex_term(model, vertex_code(form), domain, layout)]
+    weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
+    terms = [_vertex_term(model, vertex_code(form), space, layout)]
     terms.append(_edge_term(model, edge_code(form), domain, layout, held, weights))
     if needs_cells(form):
         cells, points = domain.cells, domain.points
+        gradients = barycentric_gradients(points, cells)
+        gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
         quantities: dict[str, Callable[..., NDArray]] = {
             "gradient": lambda k, axis: gradients[k, axis],
             "weight": lambda a, b: weights[a, b],
@@ -69,10 +65,19 @@ def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: 
     )
 
 
-def _vertex_term(model: Model, code: Compiled, domain: Domain, layout: Layout) -> Term:
+def _vertex_term(model: Model, code: Compiled, space: Space, layout: Layout) -> Term:
+    domain = space.domain
+    if (media := _media(model, code, domain)) is None:
+        return Term(
+            code,
+            layout,
+            np.arange(space.size)[:, None],
+            lambda: space.node_weights,
+            lambda: node_sites(space),
+        )
     corners = domain.dim + 1
     shares = np.tile(domain.cell_measures / corners, corners)
-    first, masses = _merged(domain.cells.T.ravel(), shares, _media(model, code, domain))
+    first, masses = _merged(domain.cells.T.ravel(), shares, media)
     corner, cells = np.divmod(first, len(domain.cells))
     vertices = domain.cells[cells, corner][:, None]
     return Term(code, layout, vertices, lambda: masses, lambda: Sites(domain, cells, np.eye(corners)[corner]))
@@ -86,19 +91,24 @@ def _edge_term(
     held: NDArray,
     weights: dict[tuple[int, int], NDArray],
 ) -> Term:
-    corners, count = domain.cells.T.astype(np.int64, copy=False), len(domain.points)
-    keys = np.concatenate(
-        [np.minimum(corners[a], corners[b]) * count + np.maximum(corners[a], corners[b]) for a, b in weights]
-    )
-    first, summed = _merged(keys, np.concatenate(list(weights.values())), _media(model, code, domain))
-    cells = first % len(domain.cells)
+    count, media = len(domain.points), _media(model, code, domain)
+    if code.program.coefficients:  # each edge needs a cell in which to sample them
+        corners = domain.cells.T.astype(np.int64, copy=False)
+        keys = np.concatenate(
+            [
+                np.minimum(corners[a], corners[b]) * count + np.maximum(corners[a], corners[b])
+                for a, b in weights
+            ]
+        )
+        first, summed = _merged(keys, np.concatenate(list(weights.values())), media)
+        cells, ends = first % len(domain.cells), np.column_stack(np.divmod(keys[first], count))
+    else:
+        upper = summed_by_edge(domain.cells, weights, count).tocoo()
+        summed, cells, ends = upper.data, np.full(upper.nnz, -1), np.column_stack(upper.coords)
     # An edge opposite right angles, as in a grid, carries nothing.
-    carrying = np.abs(summed) > 1e-14 * sum(weights.values())[cells]  # type: ignore[index]
-    cells, summed, ends = (
-        cells[carrying],
-        summed[carrying],
-        np.column_stack(np.divmod(keys[first[carrying]], count)),
-    )
+    strengths = np.bincount(ends.ravel(), np.abs(summed).repeat(2))
+    carrying = np.abs(summed) > 1e-14 * np.minimum(*strengths[ends.T])
+    cells, summed, ends = cells[carrying], summed[carrying], ends[carrying]
     quantities: dict[str, Callable[..., NDArray]] = {
         "weight": lambda: summed,
         "tangent": lambda axis: domain.points[ends[:, 1], axis] - domain.points[ends[:, 0], axis],

@@ -1,9 +1,13 @@
 """Measures and barycentric gradients of simplices, flat or lying in a larger space."""
 
+from itertools import combinations
 from math import factorial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+
+_CELLS_IN_CACHE = 4096
 
 
 def measures(points: NDArray, simplices: NDArray) -> NDArray:
@@ -14,16 +18,50 @@ def measures(points: NDArray, simplices: NDArray) -> NDArray:
 
 def barycentric_gradients(points: NDArray, cells: NDArray) -> NDArray:
     """Return ∇λ_1 ... ∇λ_dim as (dim, coordinates, cells). On a surface they are tangential."""
-    edges = [np.array([x[corner] - x[cells[:, 0]] for x in points.T]) for corner in cells.T[1:]]
-    # Each gradient is normal to the other edges, and has the product 1 with its own.
-    if len(edges) == 1:
-        normals = edges
-    elif len(points.T) == 2:
-        normals = [edge[::-1] * [[1], [-1]] for edge in edges[::-1]]
-    else:
-        frame = edges if len(edges) == 3 else [*edges, np.cross(edges[0], edges[1], axis=0)]
-        normals = [np.cross(frame[k - 2], frame[k - 1], axis=0) for k in range(len(edges))]
-    return np.array([n / (n * edge).sum(axis=0) for n, edge in zip(normals, edges, strict=True)])
+    coordinates = np.ascontiguousarray(points.T)
+    gradients = np.empty((cells.shape[1] - 1, len(coordinates), len(cells)))
+    for start in range(0, len(cells), _CELLS_IN_CACHE):
+        origin, *others = (
+            coordinates.take(corner, axis=1) for corner in cells[start : start + _CELLS_IN_CACHE].T
+        )
+        edges = [other - origin for other in others]
+        # Each gradient is normal to the other edges, and has the product 1 with its own.
+        if len(edges) == 1:
+            normals = edges
+        elif len(coordinates) == 2:
+            normals = [edge[::-1] * [[1], [-1]] for edge in edges[::-1]]
+        else:
+            frame = edges if len(edges) == 3 else [*edges, _cross(edges[0], edges[1])]
+            normals = [_cross(frame[k - 2], frame[k - 1]) for k in range(len(edges))]
+        for k, (normal, edge) in enumerate(zip(normals, edges, strict=True)):
+            gradients[k, :, start : start + _CELLS_IN_CACHE] = normal / (normal * edge).sum(axis=0)
+    return gradients
+
+
+def _cross(a: NDArray, b: NDArray) -> NDArray:
+    return np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
+
+
+def edge_weights(points: NDArray, cells: NDArray, sizes: NDArray) -> dict[tuple[int, int], NDArray]:
+    """Return −∫ ∇λ_a · ∇λ_b over each cell, for each pair of corners a < b."""
+    gradients = barycentric_gradients(points, cells)
+    slopes = [-gradients.sum(axis=0), *gradients]
+    return {
+        (a, b): -sizes * np.einsum("xm,xm->m", slopes[a], slopes[b])
+        for a, b in combinations(range(len(slopes)), 2)
+    }
+
+
+def summed_by_edge(
+    cells: NDArray, weights: dict[tuple[int, int], NDArray], vertices: int
+) -> sparse.csr_array:
+    """Return the sums of `edge_weights` as an upper triangular matrix."""
+    corners = np.ascontiguousarray(cells.T, dtype=np.int32)
+    ends = tuple(
+        np.concatenate([pick(corners[a], corners[b]) for a, b in weights])
+        for pick in (np.minimum, np.maximum)
+    )
+    return sparse.csr_array((np.concatenate(list(weights.values())), ends), shape=(vertices, vertices))
 
 
 def unit_normals(points: NDArray, triangles: NDArray) -> NDArray:

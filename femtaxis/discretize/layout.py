@@ -52,8 +52,11 @@ def _owners(space: Space, parts: int) -> NDArray:
     if parts > 1:
         points, cells = space.domain.points, space.domain.cells
         along = points[:, np.ptp(points, axis=0).argmax()]
-        slabs = np.array_split(np.argsort(sum(along[corner] for corner in cells.T), kind="stable"), parts)
+        cuts = [len(cells) * part // parts for part in range(1, parts)]
+        slabs = np.split(
+            space.cell_nodes[np.argpartition(sum(along[corner] for corner in cells.T), cuts)], cuts
+        )
         for part in range(parts):
-            owners[0, space.cell_nodes[slabs[-1 - part]]] = parts - 1 - part
-            owners[1, space.cell_nodes[slabs[part]]] = part
+            owners[0, slabs[-1 - part]] = parts - 1 - part
+            owners[1, slabs[part]] = part
     return owners

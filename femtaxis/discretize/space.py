@@ -13,7 +13,7 @@ from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_memory
 
 from .elements import lagrange, quadrature
-from .geometry import barycentric_gradients
+from .geometry import barycentric_gradients, edge_weights, summed_by_edge
 
 
 class Space:
@@ -83,6 +83,12 @@ class Space:
 
     def stiffness_matrix(self) -> sparse.csr_array:
         """Return K_ab = ∫ ∇φ_a · ∇φ_b."""
+        if self.order == 1:  # the same, in a fraction of the time and memory
+            weighted = edge_weights(self.domain.points, self.domain.cells, self.domain.cell_measures)
+            upper = summed_by_edge(self.domain.cells, weighted, self.size)
+            return sparse.csr_array(
+                sparse.diags_array(upper.sum(axis=0) + upper.sum(axis=1)) - upper - upper.T
+            )
         points, weights = quadrature(self.domain.dim, self.order)
         slopes = self.element.tabulate(points)[1:]
         gradients = barycentric_gradients(self.domain.points, self.domain.cells)

@@ -123,7 +123,7 @@ class BDF:
         self.stats["steps"] += 1
         self.stats[f"steps_with_{self.corrector.preconditioner.name}"] += 1
         self._next = self._plan(below / self.order, error, above / (self.order + 2))
-        if self._equal_steps % 3 == 1:
+        if self._equal_steps % 4 == 1:
             self.tolerance.update(self.y, self.differences[1], self.weights)
         return 1
 

@@ -16,9 +16,9 @@ _UNKNOWNS_TO_SHARE = 50_000
 class Pattern:
     """Which nodes are coupled, as the rows of a symmetric CSR matrix with a full diagonal.
 
-    ``parts`` are ranges of nodes with no coupling between them, one for each thread. The nodes after the last
-    part, the ``separator``, may be coupled to all. Indices are unsigned, which spares the compiled loops
-    the test for negative ones.
+    ``parts`` are ranges of nodes, one for each thread, and ILU ignores any coupling between them. The nodes
+    after the last part, the ``separator``, may be coupled to all. Indices are unsigned, which spares the
+    compiled loops the test for negative ones.
     """
 
     def __init__(self, graph: sparse.csr_array, part_starts: list[int] | None = None) -> None:

@@ -28,7 +28,13 @@ class Elimination:
             options = {"SymmetricMode": True}
             lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
             rank, graph = lu.perm_c, lu.L
-        lower = sparse.csr_array(sparse.tril(graph, -1, format="csr"))
+        rows, columns = graph.tocoo().coords
+        part = np.searchsorted([stop for _, stop in self.parts], np.arange(pattern.nodes), side="right")
+        # Couplings between two parts, which only a coarse level of multigrid has, are left out.
+        keep = (columns < rows) & ((part[rows] == part[columns]) | (rows >= self.separator[0]))
+        lower = sparse.csr_array(
+            (np.ones(np.count_nonzero(keep), bool), (rows[keep], columns[keep])), graph.shape
+        )
         lower.sort_indices()
         upper = lower.T.tocsr()
         self.rank, self.order = rank.astype(np.uint32), np.argsort(rank).astype(np.uint32)
@@ -109,8 +115,9 @@ def _factor(
 ) -> None:  # fmt: skip
     n, scratch = len(width), block_scratch(width)
     area = n * n
-    # The row being eliminated: its pivot, its lower and then its upper blocks. `place` finds a node's block.
-    row = np.empty((longest_row + 1) * area)
+    # The row being eliminated: its pivot, its lower and then its upper blocks, and a spare one for
+    # the entries that the pattern drops. `place` finds a node's block.
+    row = np.empty((longest_row + 2) * area)
     nodes = np.empty(longest_row + 1, np.uint32)
     dropped = np.uint32(longest_row + 1)
     place = np.full(len(order), dropped, np.uint32)

@@ -12,9 +12,10 @@ from scipy import sparse
 
 from .blocks import BlockMatrix, Pattern
 from .factorization import BlockLU, Elimination
-from .native import Width, as_width, kernel
+from .native import Width, as_width, block_scratch, kernel
 from .threads import even_ranges, in_parallel
 
+_ENTRIES_TO_SHARE = 150_000
 _MOST_DIRECT_NODES = 3000
 _MOST_DIRECT_UPDATES = 600  # for each node; 2D meshes stay below it and 3D meshes soon pass it
 
@@ -68,7 +69,9 @@ class Multigrid:
             (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
             for matrix in (prolongation, restriction)
         )
-        self._coarse = BlockMatrix.zeros(Pattern(graph), width)
+        parts = min(len(pattern.parts), 1 + graph.nnz * width**2 // _ENTRIES_TO_SHARE)
+        starts = [graph.shape[0] * part // parts for part in range(parts + 1)]
+        self._coarse = BlockMatrix.zeros(Pattern(graph, starts), width)
         self._shares = pattern.shares, even_ranges(graph.shape[0], len(pattern.shares))
         self._coarse_vectors = np.empty((2, graph.shape[0] * width))
         self._coarse_free = np.ones(graph.shape[0] * width, dtype=bool)
@@ -107,14 +110,15 @@ def _transfer(
     start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, weights: NDArray,
     free_in: NDArray, free_out: NDArray, x: NDArray, out: NDArray,
 ) -> None:  # fmt: skip
-    n = len(width)
+    n, total = len(width), block_scratch(width)
     for row in range(np.uint32(start), np.uint32(stop)):
         for i in range(n):
-            total = 0.0
-            for entry in range(indptr[row], indptr[row + 1]):
-                source = indices[entry] * n + i
-                total += weights[entry] * x[source] * free_in[source]
-            out[np.uint32(row) * n + i] = total * free_out[np.uint32(row) * n + i]
+            total[i] = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            for i in range(n):
+                total[i] += weights[entry] * x[indices[entry] * n + i] * free_in[indices[entry] * n + i]
+        for i in range(n):
+            out[np.uint32(row) * n + i] = total[i] * free_out[np.uint32(row) * n + i]
 
 
 @kernel
@@ -126,7 +130,7 @@ def _coarsen(
     """Form rows of Pᵀ A P from the free rows and columns of A."""
     n = len(width)
     area = n * n
-    place, block = np.zeros(len(coarse_ptr), np.uint32), np.empty(area)
+    place, block = np.zeros(len(coarse_ptr), np.uint32), block_scratch(width)
     for row in range(start, stop):
         for entry in range(coarse_ptr[row], coarse_ptr[row + 1]):
             place[coarse_nodes[entry]] = entry

@@ -75,9 +75,11 @@ class Preconditioner:
         hopeless = self.method is not self._ilu and shift < self._trusted[0]
         ceiling = self._trusted[1] if hopeless else 2 * shift
         self._untested = 0
+        before = self.defect if self.method is self._ilu else 0.0
         if not hopeless and self._try(self._ilu) <= _LARGEST_DEFECT:
-            # The defect grows at most with the square of the step.
-            self._trusted = (shift * min(0.7, max(0.01, math.sqrt(self.defect / 0.2))), math.inf)
+            # Diffusion's share of the defect grows at most with the square of the step. The rest stays.
+            growth = min(self.defect, 0.01 + 4 * abs(self.defect - before))
+            self._trusted = (shift * min(0.7, max(0.01, math.sqrt(growth / 0.2))), math.inf)
             return
         self._trusted = (shift / 100, ceiling)
         if self._try(self._strong) > 0.8 and self.problem.size <= _MOST_PIVOTED_UNKNOWNS:
