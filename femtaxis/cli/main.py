@@ -1,5 +1,7 @@
 """The ``femtaxis`` command, and how errors and warnings reach the terminal."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -20,6 +22,9 @@ class _Commands(click.Group):
         # A redirected stream on Windows cannot encode Greek letters.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
+        # Imports make a million objects that are no garbage. Searching them, now and at exit, takes a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.simplefilter("default", FemtaxisWarning)
             warnings.showwarning = _show_warning

@@ -103,3 +103,15 @@ def test_the_command_prints_the_summary(tmp_path):
     assert "Outcome: constant." in CliRunner().invoke(main, ["run", str(case)]).stdout
     result = json.loads(CliRunner().invoke(main, ["run", str(case), "--json"]).stdout)["summary"]
     assert (result["kind"], result["masses"]["u"]) == ("constant", pytest.approx(6))
+
+
+@pytest.mark.parametrize(
+    ("model", "length", "t_end", "kind"),
+    [
+        (ft.models.fear(alpha=12), 4, 4000, "constant"),
+        (ft.models.fear(response="ratio"), 5.0212, 20000, "steady pattern"),
+    ],
+    ids=["constant", "pattern"],
+)
+def test_a_weakly_damped_oscillation_at_the_level_of_the_tolerance_is_rest(model, length, t_end, kind):
+    assert ft.simulate(model, ft.domains.interval(length, size=0.02), t_end, frames=40).summary().kind == kind

@@ -19,8 +19,9 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
     if late.max() > _SETTLED:
         return None
     spread, record = frames.spread(last), frames.run._record
-    # The time steps' own errors never die out. A run too short to have moved must not pass for one at rest.
-    noise = 5 * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
+    # The time steps' own errors never die out, and a weakly damped oscillation lingers at tens of times the
+    # tolerance. A run too short to have moved must not pass for one at rest.
+    noise = 100 * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
     travelled = np.abs(frames[last] - frames[0]).max()
     is_noise = late <= np.maximum(np.minimum(noise, 0.01 * travelled), _ROUND_OFF)
     lengths = (times[middle] - times[first]) / (times[last] - times[middle])
