@@ -1,4 +1,7 @@
-"""py-pde on a box: second-order differences, and explicit Runge-Kutta steps compiled by numba."""
+"""py-pde on a box: second-order differences, and explicit Runge-Kutta steps.
+
+The steps use its NumPy back end around compiled operators. Compiling the whole stepper takes many minutes.
+"""
 
 import numpy as np
 import pde
@@ -22,7 +25,7 @@ def solve(problem: Problem, setting: FixedStep) -> Solution:
     state = pde.FieldCollection([pde.ScalarField(grid, values) for values in start])
     dt = problem.t_end / setting.steps
     solver = pde.solvers.RungeKuttaSolver(
-        pde.PDE(rates, bc={"derivative": 0}), backend="numba", adaptive=False
+        pde.PDE(rates, bc={"derivative": 0}), backend="numpy", adaptive=False
     )
     advance = solver.make_stepper(state, dt)
     advance(state.copy(), 0.0, dt)  # compiles
