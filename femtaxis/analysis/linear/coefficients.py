@@ -103,7 +103,8 @@ class Coefficients:
         relation = Relation(
             reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals
         )
-        own = (relation.reaction - np.e * relation.diffusion)[self.elliptic][:, self.elliptic]
+        mu = 2.718281828  # any value that no model is likely to single out
+        own = (relation.reaction - mu * relation.diffusion)[self.elliptic][:, self.elliptic]
         if own.size and np.linalg.det(own) == 0:
             raise FemtaxisError(
                 "An elliptic field is not determined by the others. Give it diffusion or a decay term."
