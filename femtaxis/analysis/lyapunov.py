@@ -26,7 +26,7 @@ from femtaxis.results.state import State
 
 from .initial import initial_values
 from .linear.resolution import warn_if_coarse
-from .simulate import _progress_bar
+from .progress import time_bar
 from .trajectory import Trajectory
 
 _DISTANCE = 1e-4  # of each field's size
@@ -86,7 +86,7 @@ def lyapunov(
     values = initial_values(model, system.space, initial, noise, seed)
     warn_if_coarse(State(model, system.space, values))
     times = np.linspace(transient, t_end, _STRETCHES * _SAMPLES + 1)
-    with deferred_interrupt() as interrupt, _progress_bar(0, t_end, progress) as bar:
+    with deferred_interrupt() as interrupt, time_bar(0, t_end, progress) as bar:
 
         def after_step(time: float) -> None:
             bar.update(max(min(time, t_end) - bar.n, 0))

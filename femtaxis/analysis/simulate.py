@@ -1,15 +1,12 @@
 """`simulate`: integrate a model in time and keep its frames."""
 
 import os
-import shutil
-import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike, NDArray
-from tqdm import tqdm
 
 from femtaxis.discretize.system import System
 from femtaxis.domains.arguments import positive
@@ -26,9 +23,8 @@ from femtaxis.results.storage.record import Record, digest
 
 from .initial import initial_values
 from .linear.resolution import warn_if_coarse
+from .progress import time_bar
 from .trajectory import Trajectory
-
-_BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
 
 
 def simulate(
@@ -136,31 +132,11 @@ def _integrate(
         if interrupt.is_set():
             raise KeyboardInterrupt
 
-    with deferred_interrupt() as interrupt, _progress_bar(start, float(times[-1]), progress) as bar:
+    with deferred_interrupt() as interrupt, time_bar(start, float(times[-1]), progress) as bar:
         for time in map(float, times):
             if interrupt.is_set():
                 break
             recording.append(time, trajectory.advance_to(time, after_step))
-
-
-def _progress_bar(start: float, stop: float, progress: bool | None) -> tqdm:
-    in_notebook = "ipykernel" in sys.modules
-    if progress is None:
-        progress = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    # A notebook paints stderr red. With miniters=0 the bar also moves when the steps shrink.
-    stream = sys.stdout if in_notebook else sys.stderr
-    # tqdm's own measurement hides the bar on a terminal that reports no size, as a container's may.
-    columns, rows = shutil.get_terminal_size()
-    return tqdm(
-        ncols=columns - 1,
-        nrows=rows,
-        initial=start,
-        total=stop,
-        disable=not (progress and stop > 0),
-        file=stream,
-        bar_format=_BAR,
-        miniters=0,
-    )
 
 
 def _check_switches(output: object, overwrite: object, resume: object, progress: object) -> None:

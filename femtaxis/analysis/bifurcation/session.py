@@ -1,7 +1,6 @@
 """Run the tracing of a branch: its progress line, and the file that keeps it safe meanwhile."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.atomic import target_file
 from femtaxis.solvers.arclength import Point, with_unit_tangent
 from femtaxis.solvers.threads import serial_blas
 
+from ..progress import progress_bar
 from .branch import Branch
 from .family import Family
 from .records import Leg, Sample
@@ -46,9 +45,6 @@ class Session:
     def run(self, starts: list[tuple[Leg, Point | None]], label: str = "branch") -> Branch:
         """Trace each leg from its start, or from its last sample if it is unfinished."""
         legs, saved = [leg for leg, _ in starts], time.monotonic()
-        shown = self._progress
-        if shown is None:
-            shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
         def report(leg: Leg) -> None:
             nonlocal saved
@@ -61,7 +57,7 @@ class Session:
                 save(self._file, self.family, legs, self.options)
                 saved = time.monotonic()
 
-        with computing(), tqdm(desc=label, unit=" points", disable=not shown, leave=False) as bar:
+        with computing(), progress_bar(self._progress, desc=label, unit=" points", leave=False) as bar:
             try:
                 # Every side holds its first point from the outset, so that a stored branch can resume all.
                 for leg, start in starts:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import os
-import shutil
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,13 +11,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
 from femtaxis._version import __version__
 from femtaxis.domains.arguments import positive, whole
 from femtaxis.errors import FemtaxisError, require, warn
 from femtaxis.results.interrupts import deferred_interrupt
 
+from ..progress import progress_bar
 from .fingerprint import fingerprint
 from .outcome import Outcome
 from .supervisor import Job
@@ -156,28 +154,11 @@ def _run_missing(
     failed: list[Case] = []
     if missing := [case for case in cases if case.key not in outcomes]:
         with (
-            _progress_bar(len(outcomes), len(cases), progress) as bar,
+            progress_bar(progress, initial=len(outcomes), total=len(cases), unit="case") as bar,
             deferred_interrupt() as interrupt,
             connected(client, min(workers, len(missing))) as client,
         ):
             run_cases(client, job, missing, keep, interrupt.is_set)
-
-
-def _progress_bar(done: int, total: int, progress: bool | None) -> tqdm:
-    in_notebook = "ipykernel" in sys.modules
-    if progress is None:
-        progress = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    columns, rows = shutil.get_terminal_size()
-    stream = sys.stdout if in_notebook else sys.stderr
-    return tqdm(
-        initial=done,
-        total=total,
-        unit="case",
-        disable=not progress,
-        file=stream,
-        ncols=columns - 1,
-        nrows=rows,
-    )
 
 
 def _pass_on_trouble(cases: Sequence[Case], outcomes: Mapping[str, Outcome]) -> None:

@@ -1,0 +1,25 @@
+"""The progress bar of every long computation."""
+
+import shutil
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+_BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+
+
+def progress_bar(shown: bool | None, **options: Any) -> tqdm:
+    """Return a tqdm bar. With ``shown=None`` it appears on a terminal and in a notebook."""
+    in_notebook = "ipykernel" in sys.modules
+    if shown is None:
+        shown = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    stream = sys.stdout if in_notebook else sys.stderr  # a notebook paints stderr red
+    # tqdm's own measurement hides the bar on a terminal that reports no size, as a container's may.
+    columns, rows = shutil.get_terminal_size()
+    return tqdm(disable=not shown, file=stream, ncols=columns - 1, nrows=rows, **options)
+
+
+def time_bar(start: float, stop: float, shown: bool | None) -> tqdm:
+    """Return a bar for a model's time. With miniters=0 it also moves when the steps shrink."""
+    return progress_bar(shown if stop > 0 else False, initial=start, total=stop, bar_format=_BAR, miniters=0)
