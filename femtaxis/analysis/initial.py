@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import Sampler, cell_sites, describe_point, form_on, node_sites
+from femtaxis.discretize.sampling import (
+    Sampler,
+    cell_sites,
+    centre_sites,
+    describe_point,
+    form_on,
+    node_sites,
+)
 from femtaxis.discretize.space import Space
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.model import Model
@@ -152,7 +159,7 @@ def mean_equilibrium(model: Model, space: Space) -> dict[str, float]:
     """Return the positive equilibrium with each varying parameter at its mean over the domain at t = 0."""
     form, domain = form_on(model, space.domain), space.domain
     shares = domain.cell_measures / domain.measure
-    sampler = Sampler(model, cell_sites(domain, np.full((1, domain.dim + 1), 1 / (domain.dim + 1))))
+    sampler = Sampler(model, centre_sites(domain))
     means = {}
     for name, value in model.parameters.items():
         if isinstance(value, str):

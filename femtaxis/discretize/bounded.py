@@ -18,7 +18,7 @@ from .edge_fluxes import cell_code, edge_code, needs_cells, vertex_code
 from .galerkin import wall_code
 from .geometry import barycentric_gradients, edge_weights, measures, summed_by_edge
 from .layout import Layout
-from .sampling import Sampler, Sites, cell_sites, node_sites, region_choice, simplex_sites
+from .sampling import Sampler, Sites, centre_sites, node_sites, region_choice, simplex_sites
 from .space import Space
 from .terms import Term
 
@@ -49,7 +49,7 @@ def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDA
         }
         code = cell_code(form, domain.dim)
         terms.append(
-            Term(code, layout, cells, lambda name, *key: quantities[name](*key), lambda: _centres(domain))
+            Term(code, layout, cells, lambda name, *key: quantities[name](*key), lambda: centre_sites(domain))
         )
     return terms
 
@@ -150,13 +150,9 @@ def _media(model: Model, code: Compiled, domain: Domain) -> NDArray | None:
         region_choice(model._values[s.name], domain, f"the parameter {s}") for s in form.stepped if s in used
     ]
     if comparisons := set().union(*(coefficient.atoms(Comparison) for coefficient in coefficients)):
-        sampler = Sampler(model, _centres(domain))
+        sampler = Sampler(model, centre_sites(domain))
         sides += [sampler.expression(comparison) for comparison in sorted(comparisons, key=str)]
     media = None
     for side in sides:
         media = np.unique(side if media is None else media * (side.max() + 1) + side, return_inverse=True)[1]
     return media
-
-
-def _centres(domain: Domain) -> Sites:
-    return cell_sites(domain, np.full((1, domain.dim + 1), 1 / (domain.dim + 1)))

@@ -36,8 +36,8 @@ class Invariants:
         for i in np.flatnonzero(self._bounded).tolist():
             column = values[:, i].copy()
             inside = np.clip(column, self.lower[i], self.upper[i])
-            if (excess := self._integrals @ (inside - column)).any() or (inside != column).any():
-                room = self._room(inside, i)
+            if (inside != column).any():
+                excess, room = self._integrals @ (inside - column), self._room(inside, i)
                 available = np.maximum(self._integrals @ room, np.abs(excess) + 1e-300)
                 values[:, i] = np.clip(
                     inside - (excess / available)[self._pieces] * room, self.lower[i], self.upper[i]

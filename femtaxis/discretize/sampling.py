@@ -61,6 +61,10 @@ def cell_sites(domain: Domain, barycentric: NDArray) -> Sites:
     return Sites(domain, np.repeat(np.arange(count), len(barycentric)), np.tile(barycentric, (count, 1)))
 
 
+def centre_sites(domain: Domain) -> Sites:
+    return cell_sites(domain, np.full((1, domain.dim + 1), 1 / (domain.dim + 1)))
+
+
 def node_sites(space: Space) -> Sites:
     places = np.empty(space.size, dtype=np.int64)
     places[space.cell_nodes.ravel()] = np.arange(space.cell_nodes.size)

@@ -69,7 +69,7 @@ class Bordered:
     ) -> None:  # fmt: skip
         self._matrix = jacobian - (shift + 3e-14 * fastest_rate(jacobian, mass)) * mass
         self.factors = Factors(self._matrix, units)
-        self._columns, self._rows, self._size = columns, rows, len(units)
+        self._columns, self._rows = columns, rows
         self._corner = np.zeros((len(rows), len(rows))) if corner is None else corner
         if len(rows):
             self._images = self.factors.solve(columns)
