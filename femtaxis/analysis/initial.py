@@ -130,12 +130,12 @@ def _from_state(state: State, field: str, model: Model, space: Space) -> NDArray
     values = state.values[:, columns]
     # The same cells mean the same mesh, perhaps dilated, and the state is dilated with it.
     if np.array_equal(old.cells, new.cells):
-        if state.space.order == space.order:
+        if state._space.order == space.order:
             return values
         sites = node_sites(space)
-        return state.space.interpolate(values, sites.cells, sites.barycentric)
+        return state._space.interpolate(values, sites.cells, sites.barycentric)
     try:
-        return state.space.interpolate(values, *old.locate(space.nodes))
+        return state._space.interpolate(values, *old.locate(space.nodes))
     except FemtaxisError as error:
         raise FemtaxisError(f"The state's domain does not cover this one. {error}") from None
 

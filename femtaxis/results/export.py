@@ -26,9 +26,9 @@ _RASTERS = (".tif", ".tiff")
 
 def write_state(state: State, path: str | os.PathLike[str], field: str | None, pixel: float | None) -> None:
     file = target_file(path, (".vtu", ".xdmf", ".csv", *_RASTERS), "A state")
-    suffix, grid = file.suffix.lower(), Grid(state.model, state.space)
+    suffix, grid = file.suffix.lower(), Grid(state.model, state._space)
     if suffix in _RASTERS:
-        write_atomically(file, [geotiff(state.space, _components(state, field), pixel)])
+        write_atomically(file, [geotiff(state._space, _components(state, field), pixel)])
     elif field is not None or pixel is not None:
         raise FemtaxisError(f"field= and pixel= are for a GeoTIFF. Leave them out for {file.name}.")
     elif suffix == ".vtu":
@@ -41,7 +41,7 @@ def write_state(state: State, path: str | os.PathLike[str], field: str | None, p
 def pyvista_grid(state: State) -> Any:
     import pyvista
 
-    grid = Grid(state.model, state.space)
+    grid = Grid(state.model, state._space)
     mesh = pyvista.UnstructuredGrid({CELL_TYPES[state.domain.dim]: grid.cells()}, grid.points())
     mesh.point_data.update(grid.fields(state.values))
     mesh.cell_data.update(grid.regions())
@@ -74,7 +74,7 @@ def _write_csv(state: State, file: Path) -> None:
 def _write_xdmf(state: State, file: Path) -> None:
     import meshio
 
-    grid = Grid(state.model, state.space)
+    grid = Grid(state.model, state._space)
     mesh = meshio.Mesh(
         grid.points(),
         [(("line", "triangle", "tetra")[state.domain.dim - 1], grid.cells())],

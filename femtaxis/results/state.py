@@ -26,10 +26,13 @@ class State:
 
     ``state["u"]`` holds the values at ``domain.points``: (n,) for a scalar field, (n, dim) for a vector.
     ``values`` is (nodes, components), with the domain's vertices first. A state never changes.
+    States come from `simulate`, `steady_state` and branches; the constructor is not public.
     """
 
     def __init__(self, model: Model, space: Space, values: ArrayLike, time: float = 0.0) -> None:
-        self.model, self.space, self.time = model, space, float(time)
+        if not isinstance(space, Space):
+            raise FemtaxisError("A State is not made by hand. Give initial= a dict of values by field.")
+        self.model, self._space, self.time = model, space, float(time)
         if np.iscomplexobj(values):
             raise FemtaxisError("A state is real. Make one of the real part and one of the imaginary part.")
         # A copy, since solvers reuse their arrays.
@@ -41,15 +44,15 @@ class State:
             raise FemtaxisError(f"This state needs values of shape {shape}, not {self.values.shape}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.model, self.space, self.values, self.time)
+        return State, (self.model, self._space, self.values, self.time)
 
     @property
     def domain(self) -> Domain:
-        return self.space.domain
+        return self._space.domain
 
     @property
     def order(self) -> int:
-        return self.space.order
+        return self._space.order
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -80,7 +83,7 @@ class State:
 
     def at(self, points: ArrayLike) -> dict[str, NDArray]:
         """Return each field at (n, dim) points of the domain, at the state's full order."""
-        values = self.space.interpolate(self.values, *self.domain.locate(points))
+        values = self._space.interpolate(self.values, *self.domain.locate(points))
         return {field: self._of(field, values) for field in self.fields}
 
     def integral(self, expression: str, *, region: str | None = None) -> float:
@@ -89,7 +92,7 @@ class State:
             raise FemtaxisError(f'The integrand must be a text such as "u + v", not {expression!r:.60}.')
         if region is not None and str(region) not in self.domain.regions:
             raise unknown("region", region, self.domain.regions)
-        parts = cell_integrals(self.model, self.space, self.values, self.time, str(expression))
+        parts = cell_integrals(self.model, self._space, self.values, self.time, str(expression))
         return float((parts if region is None else parts[self.domain.regions[str(region)]]).sum())
 
     def plot(

@@ -137,7 +137,7 @@ def _draw_picture(
     dim, values = state.domain.points.shape[1], state._of(field, state.values)
     ax = figure.add_subplot(cell, projection="3d" if dim == 3 else None)
     scale = colour_scale(magnitude(values).min(), magnitude(values).max(), "viridis")
-    panel(ax, state.space, scale, field in state.model.vectors).show(values)
+    panel(ax, state._space, scale, field in state.model.vectors).show(values)
     if dim == 1:
         ax.lines[0].set_color(colour)
         ax.set(xticks=[], yticks=[], xlabel="")

@@ -1,6 +1,5 @@
 """Branches for other programs: a table for a spreadsheet, and a series of states for ParaView."""
 
-import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from femtaxis.tables import write_table
 
 from .branch import Branch
 from .measures import KINDS, measured, snapshots
+from .orbit_curve import period_of
 from .storage import SUFFIX, check_free, save
 
 
@@ -51,7 +51,7 @@ def _rows(number: int, branch: Branch) -> Iterator[list[object]]:
             if sample is None and point is leg.origin:
                 continue
             stability = [sample.spectrum.unstable == 0, sample.spectrum.unstable] if sample else [None, None]
-            period = 2 * math.pi / math.exp(point.x[1]) if branch.periodic else None
+            period = period_of(point.x) if branch.periodic else None
             measures = [
                 measured(family, point.x, field, kind) for field in family.model.fields for kind in KINDS
             ]
@@ -66,7 +66,7 @@ def _write_series(branch: Branch, file: Path, overwrite: bool) -> None:
     for number, sample in enumerate(branch._samples):
         state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
         frame = folder / f"frame_{number:06d}.vtu"
-        write_atomically(frame, VtuEncoder(Grid(state.model, state.space)).chunks(state.values, number))
+        write_atomically(frame, VtuEncoder(Grid(state.model, state._space)).chunks(state.values, number))
         stale.discard(frame)
         entries.append(
             f"<DataSet{attributes(timestep=number, part=0, file=f'{folder.name}/{frame.name}')}/>\n"

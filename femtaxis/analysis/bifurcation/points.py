@@ -1,10 +1,12 @@
 """The `Bifurcation` and the `Orbit`, as users meet them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +18,15 @@ from femtaxis.results.run import Run
 from femtaxis.results.state import State
 from femtaxis.results.storage.record import Record, digest
 from femtaxis.solvers.bordered import SingularError
-from femtaxis.solvers.threads import serial_blas
 
+from ..steady import computing
 from .family import Family
 from .normal_form import NormalForm, Pattern
-from .orbit_curve import waves
-from .records import Event, Spectrum
+from .orbit_curve import period_of, series_of, waves
+from .records import Event, PointSpectrum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FEWEST_STATES = 32
 
@@ -29,10 +34,10 @@ _FEWEST_STATES = 32
 class Orbit(Report):
     """A periodic solution. Its ``multipliers`` come by falling size, and include the trivial one at 1."""
 
-    def __init__(self, family: Family, x: NDArray, spectrum: Spectrum) -> None:
+    def __init__(self, family: Family, x: NDArray, spectrum: PointSpectrum) -> None:
         self._family, self._x = family, x
         self.value = float(x[0]) if family.parameter else None  #: of the parameter, on a branch
-        self.period = 2 * math.pi / math.exp(x[1])
+        self.period = period_of(x)
         self.multipliers = spectrum.values[np.argsort(-np.abs(spectrum.values), kind="stable")]
         self.stable = spectrum.unstable == 0
         self.error = float(abs(spectrum.values[0] - 1))  #: of the multipliers, as the trivial one shows it
@@ -41,21 +46,21 @@ class Orbit(Report):
         """Return the state at any time."""
         if not isinstance(time, Real) or not math.isfinite(time):
             raise FemtaxisError(f"An orbit takes a finite time, not {time!r:.60}.")
-        series = _series(self._family, self._x)
+        series = series_of(self._family, self._x)
         y = waves(len(series) // 2, np.array([2 * math.pi * time / self.period]))[0] @ series
         return self._family.state(y, self._x[0], time)
 
     @cached_property
     def states(self) -> Run:
         """One period in equal steps, both ends included. Like any run, it plots, animates and writes."""
-        count = max(_FEWEST_STATES, 4 * (len(_series(self._family, self._x)) - 1))
+        count = max(_FEWEST_STATES, 4 * (len(series_of(self._family, self._x)) - 1))
         times = np.linspace(0, self.period, count + 1).tolist()
         first, frames = self.at(0.0), [self.at(time).values for time in times]
         system = self._family.system(self._x[0]).fingerprint()
         record = Record(system, digest(first.values), "galerkin", 0.0, 0.0, self.period, finished=True)
-        return Run(Grid(first.model, first.space), record, times, frames)
+        return Run(Grid(first.model, first._space), record, times, frames)
 
-    def plot(self, field: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, field: str | None = None, *, ax: Any = None) -> Figure:
         """Draw one period, as `Run.plot` does."""
         return self.states.plot(field, ax=ax)
 
@@ -86,18 +91,15 @@ class Bifurcation(Report):
     def __init__(self, family: Family, event: Event) -> None:
         self._family, self._event = family, event
         self.kind, self.parameter, self.value = event.kind, family.parameter, event.point.value
-        self.frequency, self.multiplicity, self.exact = (
-            float(event.frequency),
-            event.multiplicity,
-            event.exact,
-        )
+        self.frequency, self.multiplicity = float(event.frequency), event.multiplicity
+        self.exact = event.exact
 
     @property
     def state(self) -> State:
         """The steady state there, or one state of the orbit."""
         x = self._event.point.x
         if self._is_on_orbits:
-            series = _series(self._family, x)
+            series = series_of(self._family, x)
             return self._family.state(series[0] + series[1::2].sum(axis=0), self.value)
         return self._family.state(x[1:], self.value)
 
@@ -112,7 +114,7 @@ class Bifurcation(Report):
         """The kinds of branch that leave here, such as stripes and spots, with their amplitude equations."""
         if self.kind == "fold" or self._is_on_orbits:
             return []
-        with serial_blas(), np.errstate(all="ignore"):
+        with computing():
             try:
                 return NormalForm(self._family, self._event).patterns()
             except SingularError:
@@ -126,7 +128,7 @@ class Bifurcation(Report):
 
     @property
     def _is_on_orbits(self) -> bool:
-        return len(self._event.point.x) > 1 + self._family.size
+        return self._family.is_orbit(self._event.point.x)
 
     def _onset(self) -> str | None:
         words = {True: "supercritical", False: "subcritical", None: "transcritical"}
@@ -145,7 +147,3 @@ class Bifurcation(Report):
 
 def bifurcation_header(family: Family) -> tuple[object, ...]:
     return "kind", family.parameter, "frequency", "multiplicity", "onset"
-
-
-def _series(family: Family, x: NDArray) -> NDArray:
-    return x[2:].reshape(-1, family.size)

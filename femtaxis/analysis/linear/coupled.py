@@ -15,11 +15,12 @@ from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 from femtaxis.solvers.eigen_rightmost import Crowded, Rightmost, rightmost
 
+from ..arguments import SCALE
 from ..steady import solve_steady
 from .accuracy import wall_factor
 from .base_state import BaseState
 from .crossing import first_crossing, samples
-from .family import SCALE, Change, Family
+from .family import Change, Family
 from .following import Followed
 from .relation import ill_posed, without_elliptic
 from .resolution import warn_if_coarse
@@ -59,7 +60,7 @@ def refuse_backward_diffusion(state: State, where: str = "") -> None:
     middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
     components = sampler.form.components
-    sampler.known |= _fields_at(sampler, state.space, state.values, cells, middle, sampler.form.slopes)
+    sampler.known |= _fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
     edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))
@@ -111,7 +112,7 @@ class CoupledFamily(Family):
         order += 1 if order == 1 or (order < 4 and affordable) else -1
         system = System(coarse.model, coarse.domain.scaled(wall_factor(coarse.domain)), order, "galerkin")
         sites = node_sites(system.space)
-        values = coarse.space.interpolate(coarse.values, sites.cells, sites.barycentric)
+        values = coarse._space.interpolate(coarse.values, sites.cells, sites.barycentric)
         try:
             values = system.unpack(solve_steady(system, system.pack(values)))
         except FemtaxisError:

@@ -40,7 +40,7 @@ def _frozen_relation(state: State) -> Relation | None:
         middles = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
         sampler = Sampler(model, Sites(domain, cells, middles))
         numbers |= {symbol: float(np.median(sampler.expression(symbol))) for symbol in coefficients.varying}
-    weights = state.space.node_weights
+    weights = state._space.node_weights
     means = (weights @ state.values / weights.sum())[coefficients.columns] * ~coefficients.vector
     totals = coefficients.totals(numbers, means)
     values = coefficients.root(numbers, means, totals, totals @ means)

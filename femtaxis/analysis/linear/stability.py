@@ -153,7 +153,7 @@ def _of_operator(state: State) -> Stability:
         first.imag,
         found.values,
         state,
-        disturbance=State(state.model, state.space, system.unpack(found.vectors[:, 0].real.copy())),
+        disturbance=State(state.model, state._space, system.unpack(found.vectors[:, 0].real.copy())),
     )
 
 

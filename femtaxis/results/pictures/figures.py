@@ -37,7 +37,7 @@ class Scene:
     ) -> None:
         self._axes, self._panels = axes, {}
         for field, ax in axes.items():
-            self._panels[field] = panel(ax, state.space, scales[field], field in state.model.vectors, cuts)
+            self._panels[field] = panel(ax, state._space, scales[field], field in state.model.vectors, cuts)
             if state.domain.dim == 1:
                 ax.set_ylabel(field)
         self.show(state)
@@ -163,7 +163,7 @@ def _space_time(run: Run, fields: list[str], axes: dict[str, Any] | None, cmap: 
             1, len(fields), figsize=(4.6 * len(fields), 3.8), layout="constrained", squeeze=False
         )
         axes = dict(zip(fields, row[0], strict=True))
-    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0].space, 600)
+    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0]._space, 600)
     shown = _spread(len(probes.points), _MOST_COLUMNS)
     image = np.array([probes.values(run[number].values)[shown] for number in numbers])
     x, times = probes.points[shown, 0], run.times[numbers]

@@ -33,7 +33,7 @@ def probe(run: Run, points: Any) -> pd.DataFrame:
         for field, columns in run._grid.columns.items()
         for axis in "xyz"[: len(columns)]
     ]
-    rows = (state.space.interpolate(state.values, cells, weights).T for state in run)
+    rows = (state._space.interpolate(state.values, cells, weights).T for state in run)
     return time_table(
         run.times, rows, [f"{component} at {name}" for component in components for name in names]
     )
@@ -64,7 +64,7 @@ def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) ->
     def row(number: int) -> list[Any]:
         state = run[number]
         by_cell = (
-            cell_integrals(run.model, state.space, state.values, state.time, t) for t in texts.values()
+            cell_integrals(run.model, state._space, state.values, state.time, t) for t in texts.values()
         )
         return [np.divide([values[cells].sum() for cells in parts.values()], sizes) for values in by_cell]
 
