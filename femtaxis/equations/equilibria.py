@@ -17,8 +17,9 @@ from femtaxis.errors import FemtaxisError
 
 from .form import Form
 from .kinetics import Kinetics
+from .poles import numerator
 from .roots import Roots, find_roots
-from .signs import Signs, possible_faces, sign_of
+from .signs import NON_NEGATIVE, Signs, possible_faces, sign_of
 from .symbols import COORDINATES, ZERO, Comparison, T, derivative
 from .totals import conserved_totals, total_text
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_FACES = 4096
 _HOW_TO_CHOOSE = "Give the state you mean: initial= in a simulation, state= in a stability analysis."
 Point = Mapping[sympy.Symbol, float]
+_KnownSigns = tuple[tuple[sympy.Symbol, Signs], ...]
 
 
 class NoPositiveStateError(FemtaxisError):
@@ -120,16 +122,29 @@ def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool)
     limits = dict(zip(form.symbols, model._limits(), strict=True))
     lower, upper = np.array([limits[field] for field in fields]).reshape(-1, 2).T
     if not fields:
-        roots = Roots(
-            np.empty((int(all(rate.xreplace(numbers) == 0 for rate in vector_rates)), 0)), np.empty(0)
-        )
+        can_rest = all(rate.xreplace(numbers) == 0 for rate in vector_rates)
+        roots = Roots(np.empty((int(can_rest), 0)), np.empty(0))
     else:
-        signs = tuple((symbol, sign_of(value)) for symbol, value in numbers.items())
-        faces = _faces(equations, fields, signs, only_positive)
-        roots = find_roots(Kinetics(equations, fields, numbers), faces, np.maximum(lower, 0), upper)
+        roots = _roots(equations, fields, numbers, np.maximum(lower, 0), upper, only_positive)
     totals = [f"{total_text(row, fields)} = {value:g}" for row, value in zip(weights, masses, strict=True)]
     condition = f" with {' and '.join(totals)} (set by mass=)" if totals else ""
     return _Search(model.fields, tuple(field.name for field in fields), condition, roots)
+
+
+def _roots(
+    rates: tuple[sympy.Expr, ...],
+    fields: tuple[sympy.Symbol, ...],
+    numbers: Point,
+    lower: NDArray,
+    upper: NDArray,
+    only_positive: bool,
+) -> Roots:
+    signs = tuple((symbol, sign_of(value)) for symbol, value in numbers.items())
+    faces, numerators = _faces(rates, fields, signs, only_positive), _numerators(rates, fields, signs)
+    hints = None
+    if numerators != rates:
+        hints = find_roots(Kinetics(numerators, fields, numbers), faces, lower, upper).isolated
+    return find_roots(Kinetics(rates, fields, numbers), faces, lower, upper, hints)
 
 
 @lru_cache(maxsize=128)
@@ -155,7 +170,7 @@ def _constant_rates(
 def _faces(
     rates: tuple[sympy.Expr, ...],
     fields: tuple[sympy.Symbol, ...],
-    signs: tuple[tuple[sympy.Symbol, Signs], ...],
+    signs: _KnownSigns,
     only_positive: bool,
 ) -> NDArray:
     faces = list(islice(possible_faces(rates, fields, dict(signs), only_positive), _MOST_FACES + 1))
@@ -165,6 +180,14 @@ def _faces(
             f"model.equilibrium() looks for the positive state alone. {_HOW_TO_CHOOSE}"
         )
     return np.array(faces, dtype=bool).reshape(len(faces), len(fields))
+
+
+@lru_cache(maxsize=256)
+def _numerators(
+    rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...], signs: _KnownSigns
+) -> tuple[sympy.Expr, ...]:
+    known = dict(signs) | dict.fromkeys(fields, NON_NEGATIVE)
+    return tuple(numerator(rate, known) for rate in rates)
 
 
 def _varying_error(symbols: set[sympy.Symbol]) -> FemtaxisError:

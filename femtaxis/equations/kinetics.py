@@ -23,6 +23,7 @@ _SLOPES: dict[type, Callable[..., Any]] = {
     Magnitude: np.sign,
 }
 _NEGLIGIBLE = 1e-12
+_AT_POLE = 64 * np.finfo(float).eps
 
 
 class Linearised(NamedTuple):
@@ -109,6 +110,9 @@ class Kinetics:
                 for partial, k in zip(_partials(function, arguments, value), places, strict=True):
                     error = error + abs(partial) * errors[k]
                     slope = slope if slopes[k] is None else slope + partial * slopes[k]
+                if (distance := _distance_to_pole(function, arguments)) is not None:
+                    # There the error outgrows even a huge value, which would then pass for zero.
+                    error = np.where(distance < _AT_POLE * errors[places[0]], np.inf, error)
             if function is sympy.Add:
                 for k in places:
                     swamped |= (errors[k] > 0) & (errors[k] < _NEGLIGIBLE * error)
@@ -137,6 +141,15 @@ def _partials(function: type, arguments: list[Any], value: Any) -> list[Any]:
     if issubclass(function, Comparison):
         return [0.0, 0.0]
     return [_finite(_SLOPES[function](*arguments))]
+
+
+def _distance_to_pole(function: type, arguments: list[Any]) -> Any:
+    """Return how far the first argument is from making the function infinite, or None if it cannot."""
+    if function is sympy.Pow:
+        return np.where(arguments[1] < 0, np.abs(arguments[0]), np.inf)
+    if function is sympy.tan:
+        return np.abs(np.cos(arguments[0]))
+    return np.abs(arguments[0]) if function is sympy.log else None
 
 
 def _loses_terms(function: type, argument: NDArray, slope: NDArray, value: NDArray) -> NDArray:

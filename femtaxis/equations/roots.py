@@ -23,11 +23,18 @@ class Roots(NamedTuple):
     endless: NDArray  # samples of roots that form a continuum, or are too many to list
 
 
-def find_roots(kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray) -> Roots:
-    """Return the roots between the bounds. Each row of ``faces`` marks the fields that are positive."""
+def find_roots(
+    kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray, hints: NDArray | None = None
+) -> Roots:
+    """Return the roots between the bounds. Each row of ``faces`` marks the fields that are positive.
+
+    ``hints`` are further (m, fields) states to start from.
+    """
     with np.errstate(all="ignore"):
         starts = _starts(kinetics, faces, lower, upper)
         guesses = _thinned(_approached(kinetics, starts))
+        if hints is not None:
+            guesses = np.vstack([guesses, hints])
         if not kinetics.is_rational:
             # A lone term such as sin(u) has no gains and losses to balance.
             guesses = np.vstack([guesses, starts])
@@ -84,9 +91,8 @@ def _approached(kinetics: Kinetics, states: NDArray) -> NDArray:
     def linearised(states: NDArray) -> tuple[NDArray, NDArray]:
         values = kinetics.balance((states * nudges).reshape(-1, size))
         values = values.reshape(size + 1, len(states), values.shape[1])
-        return values[0], np.nan_to_num((values[1:] - values[0]) / nudge, posinf=0, neginf=0).transpose(
-            1, 0, 2
-        )
+        slopes = np.nan_to_num((values[1:] - values[0]) / nudge, posinf=0, neginf=0)
+        return values[0], slopes.transpose(1, 0, 2)
 
     arrived = []
     balance, slopes = linearised(states)
@@ -103,9 +109,8 @@ def _approached(kinetics: Kinetics, states: NDArray) -> NDArray:
             break
         normal = slopes @ slopes.transpose(0, 2, 1)
         damping = 1e-13 * np.trace(normal, axis1=1, axis2=2) + 1e-30
-        step = -np.linalg.solve(normal + damping[:, None, None] * np.eye(size), slopes @ balance[..., None])[
-            ..., 0
-        ]
+        normal += damping[:, None, None] * np.eye(size)
+        step = -np.linalg.solve(normal, slopes @ balance[..., None])[..., 0]
         full_length = np.abs(step).max(axis=1)
         length = np.minimum(full_length, radius)
         trial = states * np.exp(step * (length / (full_length + 1e-300))[:, None])

@@ -31,7 +31,7 @@ def possible_faces(
     def extended(face: tuple[bool, ...]) -> Iterator[tuple[bool, ...]]:
         decided = {field: POSITIVE if present else NIL for field, present in zip(fields, face, strict=False)}
         signs = {**known, **dict.fromkeys(fields, NON_NEGATIVE), **decided}
-        if not all(0 in _signs(rate, signs) for rate in rates):
+        if not all(0 in possible_signs(rate, signs) for rate in rates):
             return
         if len(face) == len(fields):
             yield face
@@ -42,9 +42,10 @@ def possible_faces(
     return extended((True,) * len(fields) if only_positive else ())
 
 
-def _signs(expression: sympy.Expr, known: dict[sympy.Expr, Signs]) -> Signs:
+def possible_signs(expression: sympy.Expr, known: dict[sympy.Expr, Signs]) -> Signs:
+    """Return the signs that an expression may have. Those of its parts are added to ``known``."""
     if expression not in known:
-        known[expression] = _combined(expression, [_signs(part, known) for part in expression.args])
+        known[expression] = _combined(expression, [possible_signs(part, known) for part in expression.args])
     return known[expression]
 
 

@@ -44,6 +44,12 @@ def assert_same(found, expected, rtol=1e-12):
         ("tanh(100*(u - 7))", [7]),
         ("min(u, 2) - 1", [1]),
         ("where(u < 1, 0.5 - u, u - 3)", [0.5, 3]),
+        # Roots between close poles, and poles that round-off makes finite.
+        ("1/(u - 1) + 1/(u - 1.001)", [1.0005]),
+        ("u*(1/(u - 3) + 3/(u - 3.00000004))", [0, 3.00000001]),
+        ("1/(u - 1.999) + 1/(u - 2) + 1/(u - 2.001)", [2 - 1e-3 / 3**0.5, 2 + 1e-3 / 3**0.5]),
+        ("(u**2 - 0.01)/(u - 0.1)", []),
+        ("exp(u)/(49*u - 1)", []),
         # Rates that only approach zero, or that round-off or underflow make zero.
         ("where(u < 1, 1, -1)", []),
         ("u**2 - 2*u + 1 + 1e-12", []),
@@ -64,6 +70,11 @@ def test_close_and_double_roots_that_are_multiplied_out_keep_the_digits_they_hav
     assert_same(roots({"u": "u**2 - 2*u + 1 - 1e-12"}), [1 - 1e-6, 1 + 1e-6], rtol=1e-9)
     assert_same(roots({"u": "u**2 - 0.6*u + 0.09"}), [0.3], rtol=1e-7)
     assert_same(roots({"u": "u**2 + v**2 - 2", "v": "u + v - 2"}), [1, 1], rtol=1e-7)
+
+
+def test_poles_of_a_tangent_are_no_roots_and_those_of_a_system_hide_none():
+    assert_same(roots({"u": "tan(pi*u/2) - 1"}, bounds={"u": (0, 3)}), [0.5, 2.5])
+    assert_same(roots({"u": "v/(u - 1) + 1/(u - 1.001)", "v": "3 - v"}), [1.00075, 3])
 
 
 def test_bounds_select_the_roots():
