@@ -6,7 +6,7 @@ from typing import Any
 
 from femtaxis.errors import FemtaxisError
 
-from .tokens import normalized
+from .names import normalized
 
 
 @dataclass(frozen=True)

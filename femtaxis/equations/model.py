@@ -11,10 +11,9 @@ from femtaxis.errors import FemtaxisError, unknown
 
 from .boundary import BoundaryCondition, Dirichlet
 from .form import Form, Structure, form_of, natural_dimension
+from .names import resolved
 from .numeric import compute
 from .parameters import checked_name, checked_value, is_finite, structure_of
-from .tokens import normalized
-from .translate import resolved
 from .typeset import typeset_model
 
 
@@ -248,7 +247,7 @@ class Model:
 
 
 def _lookup(role: str, name: object, known: Mapping[str, Any]) -> str:
-    found = resolved(normalized(str(name)), known)
+    found = resolved(str(name), known)
     if found is None:
         raise unknown(role, name, known)
     return found

@@ -8,7 +8,8 @@ import numpy as np
 
 from femtaxis.errors import FemtaxisError
 
-from .tokens import is_name, normalized
+from .names import normalized
+from .tokens import is_name
 from .translate import RESERVED
 
 

@@ -1,10 +1,11 @@
 """Split an equation into tokens, reading the signs that come with text pasted from a paper."""
 
 import re
-import unicodedata
 from dataclasses import dataclass
 
 from femtaxis.errors import FemtaxisError
+
+from .names import normalized
 
 MAX_LENGTH = 10_000
 
@@ -57,27 +58,9 @@ class Token:
     span: Span
 
 
-def normalized(name: str) -> str:
-    """Return the one spelling of a name that Python gives it too: d₁ is d1, and the micro sign is mu."""
-    return unicodedata.normalize("NFKC", name)
-
-
 def is_name(text: str) -> bool:
     match = _TOKEN.fullmatch(text.translate(_LOOKALIKES))
     return match is not None and match["name"] == text
-
-
-def spelled_out(name: str) -> str:
-    """Return a name with its Greek letters in Latin: χ1 becomes chi1."""
-
-    def spell(letter: str) -> str:
-        *kind, word = unicodedata.name(letter, "?").split()
-        if kind[:1] != ["GREEK"]:
-            return letter
-        word = word.lower().replace("lamda", "lambda")
-        return word.capitalize() if "CAPITAL" in kind else word
-
-    return "".join(map(spell, name))
 
 
 def tokenize(text: str, label: str) -> list[Token]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import sympy
@@ -12,10 +12,10 @@ from femtaxis.errors import suggestion
 
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, too_complex
-from .numeric import compute, real_value
+from .constants import LARGEST_EXACT, checked_finite, folded, literal, raised
+from .names import resolved
 from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where
 from .syntax import MAX_NESTING, Node
-from .tokens import spelled_out
 
 _ELEMENTARY = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")}
 _ARGUMENT_COUNTS = {
@@ -30,31 +30,26 @@ RESERVED = frozenset([*_ARGUMENT_COUNTS, *_BUILT_IN, "scale", "and", "or", "not"
 
 
 @dataclass(frozen=True)
-class Condition:
+class Predicate:
+    """The value of a condition such as x < 1, kept apart so that it cannot be used as a number."""
+
     truth: sympy.Expr  # 1 or 0
 
 
-# A scalar, a tuple of scalars (a vector), a tuple of vectors (the gradient of a vector), or a Condition.
+# A scalar, a tuple of scalars (a vector), a tuple of vectors (the gradient of a vector), or a Predicate.
 Value = Any
 
 
 def kind_of(value: Value) -> str:
     if isinstance(value, tuple):
         return "matrix" if isinstance(value[0], tuple) else "vector"
-    return "condition" if isinstance(value, Condition) else "scalar"
+    return "condition" if isinstance(value, Predicate) else "scalar"
 
 
 def entrywise(function: Callable[..., Value], *values: Value) -> Value:
     if isinstance(values[0], tuple):
         return tuple(entrywise(function, *entries) for entries in zip(*values, strict=True))
     return function(*values)
-
-
-def resolved(name: str, known: Mapping[str, Any]) -> str | None:
-    """Return the known name that ``name`` stands for: itself, or else its Greek or Latin spelling."""
-    if name in known:
-        return name
-    return next((option for option in known if spelled_out(option) == spelled_out(name)), None)
 
 
 class Translator:
@@ -92,16 +87,16 @@ class Translator:
             value = getattr(self, f"_{node.kind}")(node)
         finally:
             self._depth -= 1
-        if isinstance(value, Condition):
+        if isinstance(value, Predicate):
             check_complexity(value.truth, node.span)
             return value
-        return entrywise(lambda scalar: _finite(scalar, node), value)
+        return entrywise(lambda scalar: checked_finite(scalar, node.span), value)
 
     def _quantity(self, node: Node) -> Value:
         return self.expect(node, "scalar", "vector", "matrix")
 
     def _number(self, node: Node) -> Value:
-        return _literal(float(node.value))
+        return literal(float(node.value))
 
     def _name(self, node: Node) -> Value:
         name = resolved(node.value, self.names)
@@ -145,7 +140,8 @@ class Translator:
         factors, directed = [], None
         for sign, child in zip(node.value, node.children, strict=True):
             if sign == "/":
-                factors.append(_finite(1 / self.expect(child, "scalar", context="to divide by"), node))
+                divisor = self.expect(child, "scalar", context="to divide by")
+                factors.append(checked_finite(1 / divisor, node.span))
             elif kind_of(value := self._quantity(child)) == "scalar":
                 factors.append(value)
             elif directed is None:
@@ -159,24 +155,24 @@ class Translator:
         return scalar if directed is None else entrywise(lambda entry: scalar * entry, directed)
 
     def _power(self, node: Node) -> Value:
-        return _power(*(self.expect(child, "scalar", context="in a power") for child in node.children))
+        return raised(*(self.expect(child, "scalar", context="in a power") for child in node.children))
 
     def _compare(self, node: Node) -> Value:
         a, b = (self.expect(child, "scalar", context="in a comparison") for child in node.children)
         comparison = LessEqual if node.value.endswith("=") else Less
-        return Condition(comparison(a, b) if node.value[0] == "<" else comparison(b, a))
+        return Predicate(comparison(a, b) if node.value[0] == "<" else comparison(b, a))
 
     def _truths(self, node: Node) -> list[sympy.Expr]:
         return [self.expect(child, "condition").truth for child in node.children]
 
     def _and(self, node: Node) -> Value:
-        return Condition(sympy.Mul(*self._truths(node)))
+        return Predicate(sympy.Mul(*self._truths(node)))
 
     def _or(self, node: Node) -> Value:
-        return Condition(ONE - sympy.Mul(*(ONE - truth for truth in self._truths(node))))
+        return Predicate(ONE - sympy.Mul(*(ONE - truth for truth in self._truths(node))))
 
     def _not(self, node: Node) -> Value:
-        return Condition(ONE - self._truths(node)[0])
+        return Predicate(ONE - self._truths(node)[0])
 
     def _call(self, node: Node) -> Value:
         name, arguments = node.value, node.children
@@ -206,14 +202,14 @@ class Translator:
         if name == "volume_filling":
             return 1 - scalars[0] / scalars[1]
         if name == "sqrt":
-            return _power(scalars[0], sympy.S.Half)
+            return raised(scalars[0], sympy.S.Half)
         if name in ("min", "max"):
             return reduce(Minimum if name == "min" else Maximum, scalars)
         if name == "tanh":
             # SymPy splits the argument of tanh into real and imaginary parts, which can take hours. The
             # minimum hides it, and changes no value: tanh is 1 to the last bit from 20 on.
-            scalars = [Minimum(scalars[0], sympy.Integer(_LARGEST_EXACT))]
-        return _folded(_ELEMENTARY[name], *scalars)
+            scalars = [Minimum(scalars[0], sympy.Integer(LARGEST_EXACT))]
+        return folded(_ELEMENTARY[name], *scalars)
 
     def _differentiated(self, node: Node) -> Value:
         kinds = ("vector", "matrix") if node.value == "div" else ("scalar", "vector")
@@ -240,42 +236,4 @@ class Translator:
 
     def _call_abs(self, node: Node) -> Value:
         a = self.expect(node.children[0], "scalar", "vector", context="in abs()")
-        return Magnitude(a) if kind_of(a) == "scalar" else _power(inner(a, a), sympy.S.Half)
-
-
-# SymPy computes with exact integers of any size, so 9**9**9 would never return. The functions below keep
-# only small whole numbers exact and do all other arithmetic on constants in floating point.
-_LARGEST_EXACT = 1000
-
-
-def _literal(number: float) -> sympy.Expr:
-    whole = number.is_integer() and abs(number) <= _LARGEST_EXACT
-    return sympy.Integer(int(number)) if whole else sympy.Float(number)
-
-
-def _folded(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.Expr:
-    if all(argument.is_Number for argument in arguments):
-        return _literal(float(compute(function(*arguments, evaluate=False), {})))
-    return function(*arguments)
-
-
-def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
-    power = _folded(sympy.Pow, base, _literal(float(exponent)) if exponent.is_Float else exponent)
-    # SymPy turns sqrt(a**2) into its own Abs wherever it can tell that a is real.
-    return power.replace(sympy.Abs, Magnitude) if power.has(sympy.Abs) else power
-
-
-@lru_cache(maxsize=50_000)
-def _numbers_in(scalar: sympy.Expr) -> frozenset[sympy.Expr]:
-    if scalar.is_Atom:
-        return frozenset([] if scalar.is_Symbol else [scalar])
-    return frozenset().union(*map(_numbers_in, scalar.args))
-
-
-def _finite(scalar: sympy.Expr, node: Node) -> sympy.Expr:
-    check_complexity(scalar, node.span)
-    numbers = _numbers_in(scalar)
-    if not all(math.isfinite(real_value(number)) for number in numbers):
-        raise node.span.error("this is undefined, or too large for a floating-point number.")
-    large = [n for n in numbers if n.is_Rational and max(abs(n.p), n.q) > _LARGEST_EXACT]
-    return scalar.xreplace({number: sympy.Float(float(number)) for number in large}) if large else scalar
+        return Magnitude(a) if kind_of(a) == "scalar" else raised(inner(a, a), sympy.S.Half)

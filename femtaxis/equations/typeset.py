@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from .boundary import BoundaryCondition, Dirichlet
+from .names import spelled_out
 from .syntax import Node, parse
-from .tokens import spelled_out
 
 if TYPE_CHECKING:
     from .model import Model
@@ -49,8 +50,8 @@ def _boundary_condition(condition: BoundaryCondition) -> str:
 
 
 def _value(value: Any) -> str:
-    if isinstance(value, int | float):
-        return _number(f"{value:g}")
+    if isinstance(value, Real):
+        return _number(f"{float(value):g}")
     if isinstance(value, str):
         return typeset(value)
     if isinstance(value, tuple | list) and len(value) <= 3:

@@ -21,3 +21,8 @@ __all__ = [
     "skt",
     "stage_structured",
 ]
+
+
+def __dir__() -> list[str]:
+    """Offer only the presets for completion, not the modules that serve them."""
+    return __all__

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femtaxis.equations.boundary import Dirichlet
+
 from .preset import NON_NEGATIVE, build, choose
 from .theorem import (
     Facts,
@@ -62,8 +64,6 @@ def acceleration(*, response: str = "holling1", growth: str = "logistic", **para
     times (v/L − 1). Defaults: du = dv = dw = 0.1, alpha = 0.3, mu = 0.14, gamma = eta = K = lam = 1,
     kappa = 2, L = 0.2.
     """
-    from femtaxis.equations.boundary import Dirichlet
-
     predator, prey = kinetics(response, growth)
     equations = {
         "u": f"div(du*grad(u)) - div(u*w) + {predator}",

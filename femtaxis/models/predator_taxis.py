@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femtaxis.equations.syntax import parse
+
 from .preset import NON_NEGATIVE, build
 from .theorem import (
     Facts,
@@ -39,8 +41,6 @@ def predator_taxis(*, sensitivity: str = "v", **parameters: Any) -> Model:
     ``sensitivity`` is q, any expression such as ``"v/(1 + 2*u)**2"``.
     Defaults: E = B = N = 1, h = 0.3, k = 0.2, l = 0.5, d = 400, xi = 200.
     """
-    from femtaxis.equations.syntax import parse
-
     # Parsed alone first, so that its brackets cannot pair with those of the equation.
     text = str(sensitivity)
     factor = text if parse(text, "the sensitivity").kind == "name" else f"({text})"
@@ -68,14 +68,12 @@ def theorems(facts: Facts) -> list[Theorem]:
     ]
     found = _constant_mortality(facts, standing)
     crowding = [*standing, compare("l > 0", p.l, ">", 0)]
-    states = facts.positive_equilibria() if all(h.holds for h in crowding) else []
+    covered = all(hypothesis.holds for hypothesis in crowding)
+    states = facts.positive_equilibria() if covered else []
     if not states:
-        exists = Hypothesis(
-            "there is a positive equilibrium", False if all(h.holds for h in crowding) else None
-        )
-        return found + _crowded_predators(
-            facts, [*crowding, exists], np.float64("nan"), np.float64("nan"), ""
-        )
+        exists = Hypothesis("there is a positive equilibrium", False if covered else None)
+        unknown = np.float64("nan")
+        return found + _crowded_predators(facts, [*crowding, exists], unknown, unknown, "")
     for state in states:
         label = f" at {state_text(*state.values())}" if len(states) > 1 else ""
         found += _crowded_predators(facts, crowding, state["u"], state["v"], label)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from femtaxis.equations.names import resolved
 from femtaxis.errors import FemtaxisError, unknown
 
 if TYPE_CHECKING:
@@ -27,12 +28,10 @@ def build(
     """Return a preset's model. ``unused`` names the parameters that only its other options have."""
     # Imported late, so that listing the presets does not load SymPy.
     from femtaxis.equations.model import Model
-    from femtaxis.equations.tokens import normalized
-    from femtaxis.equations.translate import resolved
 
     options, values = dict(options or {}), dict(defaults)
     for key, value in parameters.items():
-        found = resolved(normalized(key), defaults)
+        found = resolved(key, defaults)
         if found is None and key in unused:
             chosen = ", ".join(f"{option}={choice!r}" for option, choice in options.items())
             raise FemtaxisError(
