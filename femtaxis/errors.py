@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import os
 import warnings
 from collections.abc import Iterable
 from inspect import currentframe
@@ -9,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class FemtaxisError(Exception):

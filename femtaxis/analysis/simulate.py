@@ -89,7 +89,7 @@ def simulate(
         if store and resume:
             stack.enter_context(store.locked(overwrite))
         if store and resume and store.is_occupied():
-            record = store.resume(system.fingerprint())
+            record = store.resume(system.scheme)
             wanted = remaining(wanted, store.times, exact=times is not None)
             latest = store.latest(before=wanted[0] if len(wanted) else 0)
             if latest is None or initial is not None or noise is not None or seed not in (0, None):
@@ -105,9 +105,7 @@ def simulate(
             start, values = 0.0, fresh_values()
             trajectory = Trajectory(system, values, start, stop, rtol, atol)
             warn_if_coarse(State(model, system.space, values))
-            record = Record(
-                system.fingerprint(), digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end
-            )
+            record = Record(digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end)
             # All input is checked by now, so a mistake in it cannot cost an earlier run.
             if store:
                 if not resume:

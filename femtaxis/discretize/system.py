@@ -1,7 +1,6 @@
 """A model on a domain as the system M y' = F(t, y), the one seam between equations and solvers."""
 
 import copy
-import hashlib
 from collections.abc import Iterator
 from functools import cached_property
 from math import comb
@@ -24,7 +23,7 @@ from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
 from .layout import Layout
-from .sampling import Sampler, form_on, node_sites
+from .sampling import form_on
 from .space import check_order, space_of
 from .terms import QuadratureTerm, Term
 from .walls import HeldValues, governed_facets
@@ -175,31 +174,6 @@ class System:
         return sparse.csr_array(
             (self.space.node_weights[order], (self.space.pieces[order], np.arange(len(order))))
         )
-
-    def fingerprint(self) -> str:
-        """Return a digest of all that decides the solution. It leaves out how the solver is laid out."""
-        model, structure = self.model, self.model._structure
-        digest = hashlib.sha256(repr((self.space.order, self.scheme)).encode())
-        for part in (
-            structure.equations,
-            structure.vectors,
-            structure.elliptic,
-            sorted(structure.bounds, key=str),
-            structure.conditions,
-        ):
-            digest.update(repr(part).encode())
-        arrays = [self.domain.points, self.domain.cells, *self._facets]
-        sampler = Sampler(model, node_sites(self.space).nudged())
-        for name, value in sorted(model._values.items()):
-            digest.update(repr((name, value if isinstance(value, str | float) else None)).encode())
-            if isinstance(value, dict):
-                arrays += [self.domain.regions[region] for region in value if region in self.domain.regions]
-            if not isinstance(value, str | float):
-                # Single precision forgives the last digits in which two machines' maths libraries differ.
-                arrays.append(sampler.value(value, f"the parameter {name}").astype(np.float32))
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
-        return digest.hexdigest()
 
     def _bind(self, model: Model) -> None:
         self.model, numbers = model, model._numbers()

@@ -16,6 +16,7 @@ from femtaxis.tables import write_table
 from .atomic import replacing, target_file, write_atomically
 from .geotiff import geotiff
 from .grid import Grid
+from .storage.series import read_index
 from .vtu import CELL_TYPES, VtuEncoder
 
 if TYPE_CHECKING:
@@ -27,6 +28,10 @@ _RASTERS = (".tif", ".tiff")
 def write_state(state: State, path: str | os.PathLike[str], field: str | None, pixel: float | None) -> None:
     file = target_file(path, (".vtu", ".xdmf", ".csv", *_RASTERS), "A state")
     suffix, grid = file.suffix.lower(), Grid(state.model, state._space)
+    if suffix == ".xdmf" and _is_index(file):
+        raise FemtaxisError(
+            f"{file} is the index of a stored run, and was left as it is. Choose another name."
+        )
     if suffix in _RASTERS:
         write_atomically(file, [geotiff(state._space, _components(state, field), pixel)])
     elif field is not None or pixel is not None:
@@ -50,14 +55,19 @@ def pyvista_grid(state: State) -> Any:
     return mesh
 
 
+def _is_index(file: Path) -> bool:
+    try:
+        read_index(file)
+    except FemtaxisError:
+        return False
+    return True
+
+
 def _components(state: State, field: str | None) -> dict[str, NDArray]:
     """Return the node values of each scalar field, and of w.x, w.y and w.z for a vector field w."""
-    columns: dict[str, NDArray] = {}
-    for name in state.fields if field is None else [state.model._field(field)]:
-        values = state._of(name, state.values)
-        labels = [name] if values.ndim == 1 else [f"{name}.{axis}" for axis in "xyz"]
-        columns.update(zip(labels, np.atleast_2d(values.T), strict=False))
-    return columns
+    labels = Grid(state.model, state._space).labels()
+    fields = state.fields if field is None else [state.model._field(field)]
+    return {labels[column]: state.values[:, column] for name in fields for column in state._columns[name]}
 
 
 def _write_csv(state: State, file: Path) -> None:

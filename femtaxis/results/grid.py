@@ -41,6 +41,14 @@ class Grid:
         self.columns = form_on(model, space.domain).columns
         self.width = sum(map(len, self.columns.values()))
 
+    def labels(self) -> list[str]:
+        """Return a name for each component: that of a scalar field, or w.x, w.y and w.z for a vector w."""
+        return [
+            f"{field}.{axis}" if field in self.model.vectors else field
+            for field, columns in self.columns.items()
+            for axis in "xyz"[: len(columns)]
+        ]
+
     def points(self) -> NDArray:
         return in_3d(self.space.nodes)
 

@@ -16,7 +16,8 @@ from femtaxis.textfiles import existing_file
 
 from .grid import Grid
 from .state import State
-from .storage.folder import StoredFrames, read_grid, read_record
+from .storage.description import has_samples
+from .storage.folder import StoredFrames, identity_of, read_grid, read_record
 from .storage.output import Output
 from .storage.record import Record
 from .storage.series import FORMATS, read_index
@@ -38,13 +39,15 @@ class Run(Sequence[State]):
         times: Sequence[float],
         frames: Sequence[NDArray] | StoredFrames,
         path: Path | None = None,
+        is_approximate: bool = False,
     ) -> None:
         self._grid, self._record, self._frames = grid, record, frames
+        self._is_approximate = is_approximate  # the model has vertex values in place of functions or maps
         self.model, self.domain, self.order = grid.model, grid.space.domain, grid.space.order
         self.fields, self.scheme = grid.model.fields, record.scheme
         self.times = np.array(times, dtype=float)
         self.times.flags.writeable = False
-        self.stats = dict(record.stats)  #: counts of the solver's work
+        self.stats = dict(record.stats)  #: counts of the solver's work; the keys may change with the solver
         self.finished = record.finished  #: False if the run failed, was stopped or is still going
         self.path = path  #: the index file of a stored run
 
@@ -152,6 +155,9 @@ class Run(Sequence[State]):
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the run as ``.pvd`` or ``.xdmf``, just as ``output=`` would have."""
+        # The text "false" is true, and would cost a run.
+        if overwrite not in (True, False, None):
+            raise FemtaxisError(f"overwrite must be True or False, not {overwrite!r:.60}.")
         output = Output(path, self._grid)
         if isinstance(self._frames, StoredFrames) and self._frames.are_in(output.folder):
             raise FemtaxisError(f"The run is already stored in {self.path}. Choose another name for a copy.")
@@ -174,16 +180,11 @@ def load(path: str | os.PathLike[str]) -> Run:
     if file.suffix.lower() not in FORMATS:
         raise FemtaxisError(
             f"{file.name} is not the index of a run. Give the {' or '.join(FORMATS)} file that was the "
-            "output of the simulation; ft.domains.read reads a mesh."
+            "output of the simulation, or the .npz file of a branch; ft.domains.read reads a mesh."
         )
     name, times = read_index(file)
     folder = file.resolve().with_name(name)
     record, description = read_record(folder)
     grid = read_grid(folder, description)
-    return Run(
-        grid,
-        record,
-        times,
-        StoredFrames(FORMATS[file.suffix.lower()], grid, folder, times, record.identity),
-        file,
-    )
+    frames = StoredFrames(FORMATS[file.suffix.lower()], grid, folder, times, identity_of(record, description))
+    return Run(grid, record, times, frames, file, has_samples(description["model"]))

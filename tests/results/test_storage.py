@@ -102,7 +102,7 @@ def test_the_model_comes_back_with_its_functions_sampled(tmp_path):
 
 def test_the_domain_comes_back_with_its_place_and_curved_wall(tmp_path):
     disk = ft.domains.disk(1, size=0.5)
-    mapped = ft.Domain(disk.points, disk.cells, crs="a WKT").scaled(3)
+    mapped = ft.Domain._assembled(disk._arrays, crs="a WKT").scaled(3)
     for name, domain in {"disk.pvd": disk, "mapped.pvd": mapped}.items():
         ft.simulate(
             ft.Model({"u": "lap(u) + 1"}), domain, 1, initial={"u": 0}, frames=1, output=tmp_path / name
@@ -164,3 +164,72 @@ def test_the_index_of_a_long_run_is_not_rewritten_for_each_frame(heat, tmp_path,
     heat(frames=500, size=1, output=tmp_path / "run.pvd")
     assert lengths[-1] == len(ft.load(tmp_path / "run.pvd")) == 501
     assert sum(lengths) < 120 * 501
+
+
+def inflow_run(output, t_end, capacity=lambda x: 2 + 0 * x, **options):
+    """The mass of u grows by 2·2 from its source and by 3 through the wall in each unit of time."""
+    model = ft.Model(
+        {"u": "div(d*grad(u)) + K", "v": "lap(v) + u - v"},
+        parameters={"d": {"east": 2, "default": "1 + x"}, "K": capacity},
+        bounds={"u": (0, None)},
+        elliptic=["v"],
+        boundary=[ft.Flux("u", 3, on="left")],
+    )
+    line = ft.Domain([[0], [0.5], [1], [1.5], [2]], [[0, 1], [1, 2], [2, 3], [3, 4]])
+    line = line.with_boundary("left", "x < 0.1").with_region("east", "x > 1")
+    return ft.simulate(model, line, t_end, initial={"u": "1 + x"}, frames=1, output=output, **options)
+
+
+def test_a_checkpoint_stored_in_format_1_still_resumes(tmp_path):
+    """inflow_run was stopped on its way to t = 1. Never make the files again.
+
+    1 was then added to u in the checkpoint, so that the mass shows whether the run goes on from there.
+    """
+    shutil.copytree(STORED.parent, tmp_path, dirs_exist_ok=True)
+    output = tmp_path / "stopped_1.pvd"
+    assert not ft.load(output).finished
+    with pytest.raises(ft.FemtaxisError, match="another K"):
+        inflow_run(output, 1, lambda x: 2 + 1e-6 * x, resume=True)
+    # Another machine rounds a function differently.
+    run = inflow_run(output, 1, lambda x: 2 + 1e-15 * x, resume=True)
+    assert [state.integral("u") for state in run] == pytest.approx([4, 4 + 7 + 2])
+    assert ft.load(output).finished
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda m, d: (m, d.with_region("west", "x < 1")), "other named regions"),
+        (lambda m, d: (m, d.scaled(1 + 1e-6)), "different mesh"),
+        (lambda m, d: (m.with_boundary(ft.Flux("u", 1)), d), "other boundary conditions"),
+        (lambda m, d: (m.with_parameters(d={"east": 3, "default": "1 + x"}), d), "another d"),
+        (lambda m, d: (m.with_parameters(K=np.full(5, 2.0)), d), "another K"),
+    ],
+)
+def test_a_run_is_not_resumed_with_another_problem(tmp_path, change, cause):
+    run = inflow_run(tmp_path / "run.pvd", 0.1)
+    with pytest.raises(ft.FemtaxisError, match=cause):
+        ft.simulate(*change(run.model, run.domain), 1, output=run.path, resume=True)
+
+
+def test_a_loaded_model_and_domain_resume_their_run(tmp_path):
+    run = ft.load(inflow_run(tmp_path / "run.pvd", 0.1, capacity=2).path)
+    longer = ft.simulate(run.model, run.domain, 1, frames=1, output=run.path, resume=True)
+    assert longer[-1].integral("u") == pytest.approx(11)
+
+
+def test_writing_does_not_cost_another_run(heat, tmp_path):
+    pytest.importorskip("h5py")
+    stored, other = heat(output=tmp_path / "run.xdmf"), heat(2)
+    with pytest.raises(ft.FemtaxisError, match="True or False"):
+        other.write(stored.path, overwrite="false")
+    with pytest.raises(ft.FemtaxisError, match="index of a stored run"):
+        other[-1].write(stored.path)
+    assert ft.load(stored.path)[-1].time == 1
+
+
+def test_a_loaded_run_with_a_rough_map_is_still_at_rest(tmp_path):
+    model = ft.Model({"u": "0.01*lap(u) + u*(K - u)"}, parameters={"K": lambda x: 2 + np.sin(9 * x)})
+    line = ft.domains.interval(4, size=0.2)
+    run = ft.simulate(model, line, 400, initial={"u": 1}, order=2, frames=12, output=tmp_path / "run.pvd")
+    assert run.summary().kind == ft.load(run.path).summary().kind == "steady pattern"

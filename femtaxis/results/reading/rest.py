@@ -37,7 +37,8 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
             "The last frames are alike, yet the equations say that the state moves. The frames may be a "
             "whole number of periods apart: simulate with more frames."
         )
-    reason = f"Since t = {times[middle]:.4g}, no field has moved by more than {late.max():.0e} of its size."
+    amount = f" by more than {late.max():.0e} of its size" if late.any() else ""
+    reason = f"Since t = {times[middle]:.4g}, no field has moved{amount}."
     if ((spread > _FLAT) & (left < 0.02 * spread)).any():
         return "steady pattern", reason
     is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < 0.9 * frames.spread(middle)))
@@ -58,7 +59,9 @@ def _equations_agree(frames: Frames) -> bool:
     for shape in shapes:
         for column in np.eye(values.shape[1]):
             allowed += np.abs(mean_rates(end, values + _SETTLED * shape * column) - rates)
+    # Stored samples of a map leave rates of their own, so then only a change with time counts.
+    own = rates if frames.run._is_approximate else 0
     # A periodic forcing may vanish at just the times of the frames.
     return not any(
-        (np.abs(mean_rates(end - share * gap, values)) > allowed).any() for share in (0, 0.382, 0.707)
+        (np.abs(mean_rates(end - share * gap, values) - own) > allowed).any() for share in (0, 0.382, 0.707)
     )

@@ -28,11 +28,7 @@ def probe(run: Run, points: Any) -> pd.DataFrame:
     places = _places(points, run.domain.points.shape[1], len(names) if names else None)
     cells, weights = run.domain.locate(places)
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
-    components = [
-        f"{field}.{axis}" if field in run.model.vectors else field
-        for field, columns in run._grid.columns.items()
-        for axis in "xyz"[: len(columns)]
-    ]
+    components = run._grid.labels()
     rows = (state._space.interpolate(state.values, cells, weights).T for state in run)
     return time_table(
         run.times, rows, [f"{component} at {name}" for component in components for name in names]
@@ -50,12 +46,8 @@ def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) ->
         texts |= {f"|{text}|": f"sqrt(dot({text}, {text}))"} if text in run.model.vectors else {text: text}
     parts: dict[str, Any] = {"": slice(None)}
     if regions is not None:
-        names = [
-            str(name)
-            for name in (
-                regions if isinstance(regions, Iterable) and not isinstance(regions, str) else [regions]
-            )
-        ]
+        several = isinstance(regions, Iterable) and not isinstance(regions, str)
+        names = [str(name) for name in (regions if several else [regions])]
         for name in set(names) - set(domain.regions):
             raise unknown("region", name, domain.regions)
         parts = {f" in {name}": domain.regions[name] for name in names}

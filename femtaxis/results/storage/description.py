@@ -54,6 +54,13 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
     return restored, Domain._assembled(mesh, domain["crs"], domain["scale"], domain["wall_radius"])
 
 
+def has_samples(entry: Any) -> bool:
+    """Tell whether a description holds a function or map, which `restore` can only approximate."""
+    if isinstance(entry, dict):
+        return "sampled_from" in entry or any(map(has_samples, entry.values()))
+    return isinstance(entry, list) and any(map(has_samples, entry))
+
+
 class _Describer:
     def __init__(self, model: Model, domain: Domain) -> None:
         self.model, self.domain = model, domain

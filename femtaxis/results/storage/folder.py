@@ -1,5 +1,6 @@
 """The files in a run's folder, and reading them back. docs/results.md describes the format."""
 
+import hashlib
 import io
 import json
 import re
@@ -71,6 +72,19 @@ def reading(file: Path) -> Iterator[None]:
         ) from error
 
 
+def system_mark(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> str:
+    """Return a digest that tells the frames of one problem from those of another. It is never recomputed."""
+    digest = hashlib.sha256(json.dumps(description, default=_plain).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def identity_of(record: Record, description: Mapping[str, Any]) -> str:
+    """Return what all frames of a run share, however often it is resumed."""
+    return description["system"][:16] + record.initial[:16]
+
+
 def write_record(folder: Path, record: Record, description: Mapping[str, Any]) -> None:
     content = {"format": FORMAT, "femtaxis": __version__, **asdict(record), **description}
     text = json.dumps(content, indent=2, ensure_ascii=False, default=_plain)
@@ -82,7 +96,7 @@ def _plain(value: Any) -> Any:
 
 
 def read_record(folder: Path) -> tuple[Record, dict[str, Any]]:
-    """Return the record, and the description of the order, the model and the domain."""
+    """Return the record, and the description: the system's mark, the order, the model and the domain."""
     with reading(folder / RECORD):
         content = json.loads((folder / RECORD).read_bytes())
         if content["format"] != FORMAT:
@@ -91,7 +105,7 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Any]]:
                 f"is femtaxis {__version__}, which reads the format {FORMAT}. Upgrade femtaxis."
             )
         record = Record(**{entry.name: content[entry.name] for entry in fields(Record)})
-        return record, {key: content[key] for key in ("order", "model", "domain")}
+        return record, {key: content[key] for key in ("system", "order", "model", "domain")}
 
 
 def write_arrays(file: Path, arrays: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
+from functools import cached_property
 from time import monotonic
 from typing import Any
 
@@ -21,6 +21,7 @@ from femtaxis.limits import check_disk
 from ..atomic import reporting, target_file, write_atomically
 from ..grid import Grid
 from . import folder as files
+from .comparison import Described, difference
 from .description import describe
 from .record import Record
 from .series import FORMATS, read_index
@@ -31,15 +32,11 @@ _INDEX_SECONDS = 2.0
 _OVERWRITE = "overwrite=True (--overwrite) to replace it"
 
 
-def output_file(path: str | os.PathLike[str]) -> Path:
-    return target_file(path, FORMATS, "A run's output")
-
-
 class Output:
     """One index and its folder. Within `locked`, call `start` or `resume`, then `append`, then `save`."""
 
     def __init__(self, path: str | os.PathLike[str], grid: Grid) -> None:
-        self.path, self.grid = output_file(path), grid
+        self.path, self.grid = target_file(path, FORMATS, "A run's output"), grid
         kind = FORMATS[self.path.suffix.lower()]
         self.folder = self.path.with_name(self.path.stem + kind.folder_ending)
         self.series = kind(grid, self.folder)
@@ -99,8 +96,8 @@ class Output:
         if not stored.finished:
             reached = f", with frames up to t = {stored_times[-1]:g}" if stored_times else ""
             found = f"an unfinished run{reached}"
-        elif stored.system != record.system:
-            found = f"a run with {self._difference()}"
+        elif other := self._difference(record.scheme):
+            found = f"a run with {other}"
         elif stored.initial != record.initial:
             found = "a run from other initial values"
         elif replace(stored, finished=False, stats={}) != replace(record, finished=False, stats={}):
@@ -120,8 +117,11 @@ class Output:
 
     def start(self, record: Record) -> None:
         """Remove the earlier run's own files, if any, and begin a new one."""
-        description, arrays = describe(self.grid.model, self.grid.space.domain)
-        self._description, self._identity = {"order": self.grid.space.order, **description}, record.identity
+        description, arrays = self._described
+        description = {"order": self.grid.space.order, **description}
+        mark = files.system_mark({"scheme": record.scheme, **description}, arrays)
+        self._description = {"system": mark, **description}
+        self._identity = files.identity_of(record, self._description)
         with reporting(self.path):
             ours = files.result_files(self.folder) if (self.folder / files.RECORD).exists() else []
             for file in (self.path, *ours, *files.leftovers(self.folder)):
@@ -131,24 +131,24 @@ class Output:
         for name, content in self.series.shared_files().items():
             write_atomically(self.folder / name, [content])
 
-    def resume(self, system: str) -> Record:
-        """Take over the stored frames, if they belong to the system with this digest. Nothing is written."""
+    def resume(self, scheme: str) -> Record:
+        """Take over the stored frames, if they belong to this grid and scheme. Nothing is written."""
         try:
             self.times = self._listed_times()
             stored, self._description = files.read_record(self.folder)
         except FemtaxisError as error:
             raise FemtaxisError(f"Cannot resume. {error} Or pass {_OVERWRITE}.") from error
-        if stored.system != system:
+        if other := self._difference(scheme):
             raise FemtaxisError(
-                f"Cannot resume {self.path}: it holds a run with {self._difference()}. Repeat the call that "
+                f"Cannot resume {self.path}: it holds a run with {other}. Repeat the call that "
                 f"made it, or pass {_OVERWRITE}. To go on from its end with changes, give "
                 "initial=ft.load(...)[-1] and another output."
             )
-        self._identity, self._listed = stored.identity, len(self.times)
+        self._identity, self._listed = files.identity_of(stored, self._description), len(self.times)
         while (file := self.series.frame_file(len(self.times))).exists():
             with files.reading(file):
                 _, time, identity = self.series.read_frame(len(self.times))
-            if identity != stored.identity or (self.times and time <= self.times[-1]):
+            if identity != self._identity or (self.times and time <= self.times[-1]):
                 break
             self.times.append(time)
         return stored
@@ -211,19 +211,17 @@ class Output:
             f"another output, or pass {_OVERWRITE}."
         )
 
-    def _difference(self) -> str:
-        """Say in what the stored system differs from this one, as far as its description shows."""
+    @cached_property
+    def _described(self) -> Described:
+        return describe(self.grid.model, self.grid.space.domain)
+
+    def _difference(self, scheme: str) -> str | None:
+        """Say in what the stored problem differs from this one, if it does."""
         record, stored = files.read_record(self.folder)
-        space, old = self.grid.space, stored["model"]
-        mesh = files.read_arrays(self.folder / files.ARRAYS)
-        if not all(np.array_equal(mesh[key], getattr(space.domain, key)) for key in ("points", "cells")):
-            return "a different mesh"
-        if stored["order"] != space.order:
+        if stored["order"] != self.grid.space.order:
             return f"order {stored['order']}"
-        if old["equations"] != self.grid.model.equations:
-            return "a different model (other equations)"
-        for name, value in self.grid.model.parameters.items():
-            was = old["parameters"].get(name)
-            if isinstance(value, float | str) and isinstance(was, float | str) and was != value:
-                return f"a different model ({name} = {was!r}, not {value!r})"
-        return f"a different model (coefficients, bounds or boundary conditions), or scheme ({record.scheme})"
+        if record.scheme != scheme:
+            return f"the scheme {record.scheme}"
+        arrays, wanted = files.read_arrays(self.folder / files.ARRAYS), self._described
+        with files.reading(self.folder / files.RECORD):
+            return difference((stored, arrays), wanted)

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Record:
-    system: str  # a digest of the mesh, equations, coefficients, bounds, walls, order and scheme
     initial: str  # a digest of the initial values
     scheme: str
     rtol: float
@@ -17,11 +16,6 @@ class Record:
     t_end: float
     finished: bool = False
     stats: dict[str, int] = field(default_factory=dict)
-
-    @property
-    def identity(self) -> str:
-        """What all frames of a run share, however often it is resumed."""
-        return self.system[:16] + self.initial[:16]
 
 
 def digest(values: NDArray) -> str:

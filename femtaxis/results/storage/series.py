@@ -161,5 +161,8 @@ def read_index(path: Path) -> tuple[str, list[float]]:
         raise FemtaxisError(f"{path} is damaged, or is not the index of a time series: {error}.") from error
     folder = root.get("folder")
     if not folder or folder != Path(folder).name or folder == "..":
-        raise FemtaxisError(f"{path} was not written by femtaxis. Open it with ParaView or pyvista instead.")
+        raise FemtaxisError(
+            f"{path} was not written by femtaxis as a run. Open it with ParaView or pyvista instead. "
+            "A branch is read from its .npz file."
+        )
     return folder, times
