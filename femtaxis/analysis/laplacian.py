@@ -19,7 +19,7 @@ _FEW = 30  # up to this many modes, it is quicker to find them all from the bott
 class Laplacian:
     """K φ = μ M φ on a space, with φ = 0 at the ``held`` nodes.
 
-    ``values`` are the positive eigenvalues known so far. They include the ends of the ``covered``
+    ``values`` are the positive eigenvalues known so far. They include the ends of the covered
     intervals of μ and all that lie within, so a large domain needs only the slices that a question touches.
     """
 
@@ -41,7 +41,7 @@ class Laplacian:
         self.size, self.zeros = null.shape
         # Weyl's law: about this times μ^(dim/2) eigenvalues lie below μ.
         self._weyl = domain.measure / ((4 * math.pi) ** (domain.dim / 2) * math.gamma(domain.dim / 2 + 1))
-        self.covered: list[tuple[float, float]] = []
+        self._covered: list[tuple[float, float]] = []
         self._lowest = (np.empty(0), np.empty((self.size, 0)))
         self._slices: list[tuple[NDArray, NDArray]] = []
         self._counts: dict[float, int] = {}
@@ -58,7 +58,7 @@ class Laplacian:
         return known[known > 0]
 
     def covers(self, mu: float) -> bool:
-        return any(low <= mu <= high for low, high in self.covered)
+        return any(low <= mu <= high for low, high in self._covered)
 
     def explore(self, mu: float) -> None:
         """Learn the eigenvalues on both sides of ``mu``, so that it is covered."""
@@ -74,7 +74,7 @@ class Laplacian:
                 low = 0
             if mu > high and self.count_below(mu) == self.size:
                 high = math.inf
-            self.covered.append((low, high))
+            self._covered.append((low, high))
             count *= 3
 
     def count_below(self, mu: float) -> int:
@@ -110,7 +110,7 @@ class Laplacian:
         if count > len(self._lowest[0]):
             last = (count / self._weyl) ** (2 / self.space.domain.dim)
             self._lowest = values, _ = self._pencil.lowest(count, last)
-            self.covered.append((0, math.inf if len(values) == self.size else values[-1]))
+            self._covered.append((0, math.inf if len(values) == self.size else values[-1]))
 
     def _on_all_nodes(self, vectors: NDArray) -> NDArray:
         modes = np.zeros((vectors.shape[1], self.space.size))

@@ -1,6 +1,7 @@
 """Steady states: F(y) = 0, with each conserved total at the value that the guess gives it."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.equilibria import NoPositiveStateError
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import T
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.results.state import State
 from femtaxis.solvers.stationary import Stationary, filled
 from femtaxis.solvers.threads import serial_blas
 
+from .arguments import autonomous_form
 from .initial import initial_values
 
 # By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
@@ -48,17 +49,15 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
 
 def steady_system(model: Model, domain: Domain, order: int) -> System:
     """Return the Galerkin system of a model that does not depend on time."""
-    if not isinstance(model, Model):
-        raise FemtaxisError(f"A model is needed here, not {model!r:.60}. Use ft.Model or one of ft.models.")
-    system = System(model, domain, order, "galerkin")
-    parts = [part for c in system.form.components for part in (*c.flux, c.source)]
-    parts += [value for condition in system.form.conditions for value in condition.values.values()]
-    if any(T in part.free_symbols for part in parts):
-        raise FemtaxisError(
-            "The model depends on the time t, so it has no steady states. Replace t by a parameter, "
-            "or use ft.simulate."
-        )
-    return system
+    autonomous_form(model, domain)
+    return System(model, domain, order, "galerkin")
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """A trial step may overflow. Every result is tested for being finite, so NumPy need not warn."""
+    with serial_blas(), np.errstate(all="ignore"):
+        yield
 
 
 def starting_guess(system: System, guess: Any) -> NDArray:
@@ -97,7 +96,7 @@ def solve_steady(system: System, y: NDArray) -> NDArray:
     lower, upper = np.array(system.model._limits(system.form.dim)).T
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     rejected = None
-    with serial_blas(), np.errstate(all="ignore"):
+    with computing():
         _check_finite(system, guess)
         for found in search.solutions(guess, lower, upper):
             values, sizes = found.reshape(-1, system.width).copy(), filled(search.sizes(found))

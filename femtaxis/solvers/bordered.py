@@ -39,15 +39,12 @@ class Factors:
             )
         except RuntimeError:
             raise SingularError from None
-        self.entries: int = self._lu.nnz
 
-    def solve(self, right: NDArray, *, transposed: bool = False) -> NDArray:
+    def solve(self, right: NDArray) -> NDArray:
         """Solve for one right-hand side, or for each column of several."""
         if np.iscomplexobj(right) and not self._is_complex:
-            real, imaginary = (self.solve(part, transposed=transposed) for part in (right.real, right.imag))
-            return real + 1j * imaginary
-        before, after = (self._units, self._rows) if transposed else (self._rows, self._units)
-        return (self._lu.solve((right.T * before).T, "N" if transposed else "T").T * after).T
+            return self.solve(right.real) + 1j * self.solve(right.imag)
+        return (self._lu.solve((right.T * self._rows).T, "T").T * self._units).T
 
 
 def fastest_rate(jacobian: sparse.csr_array, mass: sparse.csr_array) -> float:
@@ -68,11 +65,11 @@ class Bordered:
         rows: NDArray, corner: NDArray | None = None, shift: complex = 0.0,
     ) -> None:  # fmt: skip
         self._matrix = jacobian - (shift + 3e-14 * fastest_rate(jacobian, mass)) * mass
-        self.factors = Factors(self._matrix, units)
+        self._factors = Factors(self._matrix, units)
         self._columns, self._rows = columns, rows
         self._corner = np.zeros((len(rows), len(rows))) if corner is None else corner
         if len(rows):
-            self._images = self.factors.solve(columns)
+            self._images = self._factors.solve(columns)
             complement = self._corner - rows @ self._images
             if not np.isfinite(complement).all() or not np.abs(complement).max(axis=1).all():
                 raise SingularError
@@ -85,7 +82,7 @@ class Bordered:
     def solve(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
         """Return x and z with A x + columns z = right and rows x + corner z = below."""
         if not len(below):
-            return self.factors.solve(right), below
+            return self._factors.solve(right), below
         x, z = self._eliminate(right, below)
         dx, dz = self._eliminate(
             right - self._matrix @ x - self._columns @ z, below - self._rows @ x - self._corner @ z
@@ -93,6 +90,6 @@ class Bordered:
         return x + dx, z + dz
 
     def _eliminate(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
-        x = self.factors.solve(right)
+        x = self._factors.solve(right)
         z = self._inverse @ (self._scales * (below - self._rows @ x))
         return x - self._images @ z, z

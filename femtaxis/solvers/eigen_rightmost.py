@@ -49,7 +49,6 @@ def rightmost(
     count: int = 1,
     all_unstable: bool = True,
     previous: Rightmost | None = None,
-    reach: float | None = None,
     quick: bool = False,
 ) -> Rightmost:
     """Return at least the ``count`` rightmost eigenpairs, and with ``all_unstable`` all that have Re λ > 0.
@@ -66,13 +65,11 @@ def rightmost(
         Only follow the eigenvalues of ``previous``, to about six digits, at a third of the cost. The whole
         search still runs if they do not settle or the number of unstable ones changes. A newcomer from
         elsewhere in the plane can go unseen, so leave this off every few steps.
-    reach
-        A bound on |λ| for the eigenvalues sought, if one is known. It saves about one factorisation.
     """
     evolution = Evolution(jacobian, mass, totals)
     if evolution.size == len(evolution.fixed):
         return Rightmost(np.empty(0, complex), np.empty((jacobian.shape[0], 0), complex), 0.0, 1.0)
-    search = _Search(evolution, count, all_unstable, reach or evolution.radius)
+    search = _Search(evolution, count, all_unstable)
     inverse = evolution.inverse(previous.shift if previous else 1e-3 * math.e * evolution.typical)
     if evolution.size > max(_DENSE_SIZE, 8 * count):
         if quick and previous and len(followed := search.follow(inverse, previous)):
@@ -91,8 +88,9 @@ def rightmost(
 
 
 class _Search:
-    def __init__(self, evolution: Evolution, count: int, all_unstable: bool, reach: float) -> None:
-        self._evolution, self._count, self._all_unstable, self._reach = evolution, count, all_unstable, reach
+    def __init__(self, evolution: Evolution, count: int, all_unstable: bool) -> None:
+        self._evolution, self._count, self._all_unstable = evolution, count, all_unstable
+        self._reach = evolution.radius
         self._proof = math.log(_ODDS * math.sqrt(evolution.size))
         self._random = np.random.default_rng(0)
         self._witnesses: list[Witness] = []

@@ -109,7 +109,7 @@ def test_pitchforks_from_zero_between_walls_in_any_units(unit, sign):
 def test_a_transcritical_branch_is_followed_both_ways():
     branch = switched(follow({"u": "lap(u) + p*u - u**2"}, (-1, 1)))
     assert sorted(branch.values[[np.flatnonzero(branch.sides == s)[-1] for s in (1, -1)]]) == [-1, 1]
-    assert branch.measure("u", "mean") == pytest.approx(branch.values, abs=1e-8)
+    assert branch.measure("u", kind="mean") == pytest.approx(branch.values, abs=1e-8)
 
 
 def test_a_branch_that_returns_to_its_origin_is_a_loop():

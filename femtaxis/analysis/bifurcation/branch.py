@@ -17,8 +17,8 @@ from femtaxis.errors import FemtaxisError
 from femtaxis.report import Report
 from femtaxis.results.state import State
 from femtaxis.solvers.arclength import Arc, Point, distance
-from femtaxis.solvers.threads import serial_blas
 
+from ..steady import computing
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
@@ -52,7 +52,7 @@ class Branch(Report, Sequence[Any]):
         self._samples = [sample for leg in legs for sample in leg.samples]
         self.model, self.domain, self.order = family.model, family.domain, family.order
         self.parameter, self.between = family.parameter, family.between
-        self.periodic = any(len(sample.point.x) > 1 + family.size for sample in self._samples)
+        self.periodic = any(family.is_orbit(sample.point.x) for sample in self._samples)
         self.values = np.array([sample.point.value for sample in self._samples])
         self.unstable_count = np.array([sample.spectrum.unstable for sample in self._samples], dtype=int)
         self.stable = self.unstable_count == 0
@@ -81,7 +81,7 @@ class Branch(Report, Sequence[Any]):
             raise FemtaxisError(f"at() takes a finite value of {self.parameter}, not {value!r:.60}.")
         found: list[Point] = []
         solutions: list[State | Orbit] = []
-        with serial_blas(), np.errstate(all="ignore"):
+        with computing():
             for leg in self._legs:
                 for curve, point, sample in self._points_at(leg, float(value)):
                     if any(distance(curve, point.x, known.x) < 1e-7 for known in found):
@@ -94,7 +94,7 @@ class Branch(Report, Sequence[Any]):
                     )
         return solutions
 
-    def measure(self, field: str | None = None, kind: str = "max") -> NDArray:
+    def measure(self, field: str | None = None, *, kind: str = "max") -> NDArray:
         """Return the "max", "min" or "mean" of a field at each point. Those of an orbit span its period."""
         from .measures import measured
 
@@ -110,7 +110,7 @@ class Branch(Report, Sequence[Any]):
         progress: bool | None = None,
     ) -> Branch:
         """Return the branch followed further: where it was cut short, or into a wider range."""
-        from .session import resumed
+        from .driver import resumed
 
         options = self._options if max_points is None else replace(self._options, max_points=max_points)
         return resumed(self, between, options, output, overwrite, progress)

@@ -15,14 +15,15 @@ from femtaxis.solvers.arclength import Point, correct_at_value, with_unit_tangen
 from femtaxis.solvers.bordered import SingularError
 from femtaxis.solvers.stationary import field_maxima
 
-from ..steady import solve_steady, starting_guess
+from ..arguments import SCALE, checked_parameter
+from ..steady import computing, solve_steady, starting_guess
 from .branch import Branch
-from .family import SCALE, Family
+from .driver import Driver
+from .family import Family
 from .normal_form import NormalForm
 from .periodic import orbit_from
 from .points import Bifurcation, Orbit
 from .records import Leg
-from .session import Session, computing
 from .steady_curve import SteadyCurve
 from .switching import first_step
 from .tracing import MOST_POINTS, Options
@@ -81,18 +82,18 @@ def continuation(
     if order is None:
         order = start._family.order if isinstance(start, Bifurcation | Orbit) else 2
     family = Family(model, domain, parameter, between, order)
-    session = Session(family, Options(step, max_points), output, overwrite, progress)
+    driver = Driver(family, Options(step, max_points), output, overwrite, progress)
     if isinstance(start, Bifurcation):
-        starts = from_bifurcation(family, start, pattern, side, session.options)
+        starts = from_bifurcation(family, start, pattern, side, driver.options)
         if not any(point for _, point in starts):
             details = " ".join(dict.fromkeys(leg.detail for leg, _ in starts))
             raise FemtaxisError(
                 f"No branch could be entered at {family.parameter} = {start.value:.8g}. {details}"
             )
-        return session.run(starts)
+        return driver.run(starts)
     if pattern != 0 or side is not None:
         raise FemtaxisError("pattern= and side= choose a branch at a bifurcation, so start= must be one.")
-    return session.run(from_guess(family, start))
+    return driver.run(from_guess(family, start))
 
 
 def from_guess(family: Family, start: Any) -> Starts:
@@ -168,10 +169,10 @@ def _from_orbit(family: Family, start: Run | Orbit) -> Starts:
     if family.parameter == SCALE:
         value = state.domain.scale / family.domain.scale
     else:
-        value = state.model.parameters.get(str(family.parameter), math.nan)
-    if not isinstance(value, float) or not min(family.between) <= value <= max(family.between):
+        value = checked_parameter(state.model, state.domain, family.parameter)[1]
+    if not min(family.between) <= value <= max(family.between):
         raise FemtaxisError(
-            f"The start has {family.parameter} = {value!r:.40}, outside between={family.between}. "
+            f"The start has {family.parameter} = {value:.8g}, outside between={family.between}. "
             "Widen the range. For a steady state, give run[-1] instead of the run."
         )
     curve, point = orbit_from(family, value, start)

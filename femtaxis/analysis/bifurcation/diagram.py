@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.domains.arguments import whole
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
@@ -17,11 +17,13 @@ from femtaxis.report import Report
 from femtaxis.results.atomic import target_file
 from femtaxis.solvers.arclength import distance
 
+from ..arguments import check_flags
 from .branch import Branch
 from .continuation import continuation, from_bifurcation
+from .driver import Driver
 from .export import write_csv
+from .orbit_curve import series_of
 from .points import Bifurcation
-from .session import Session
 from .storage import check_free
 from .tracing import MOST_POINTS, curve_of
 
@@ -91,40 +93,35 @@ def diagram(
 
     With ``orbits=False``, Hopf points are marked but not followed. The rest is as in `continuation`.
     """
-    depth = checked_depth(depth)
+    depth = whole(depth, "depth", 0)
+    check_flags(orbits=orbits)
     limits: dict[str, Any] = {"step": step, "max_points": max_points, "progress": progress}
     first = continuation(model, domain, parameter, between=between, start=start, order=order, **limits)
     return grown(first, depth, orbits, progress, start if isinstance(start, Bifurcation) else None)
 
 
-def checked_depth(depth: Any) -> int:
-    if isinstance(depth, bool) or not isinstance(depth, Integral) or depth < 0:
-        raise FemtaxisError(f"depth must be a whole number from 0 up, not {depth!r:.60}.")
-    return int(depth)
-
-
 def grown(
     first: Branch, depth: int, orbits: bool, progress: bool | None, origin: Bifurcation | None = None
 ) -> Diagram:
-    session = Session(first._family, first._options, None, False, progress)
+    driver = Driver(first._family, first._options, None, False, progress)
     result, done = Diagram([first], [origin]), 0
     for _ in range(depth):
         parents, done = result.branches[done:], len(result.branches)
         for parent in parents:
             for point in [] if parent.periodic else parent.bifurcations:
                 if point.kind == "branch" or (point.kind == "hopf" and orbits):
-                    _add_branches(session, result, parent, point)
+                    _add_branches(driver, result, parent, point)
     return result
 
 
-def _add_branches(session: Session, result: Diagram, parent: Branch, point: Bifurcation) -> None:
+def _add_branches(driver: Driver, result: Diagram, parent: Branch, point: Bifurcation) -> None:
     if point.multiplicity == 1 and _is_known(result, parent, point):
         return
     for pattern in range(max(1, len(point.patterns))):
         try:
-            starts = from_bifurcation(session.family, point, pattern, None, session.options)
+            starts = from_bifurcation(driver.family, point, pattern, None, driver.options)
             if any(start for _, start in starts):
-                result.branches.append(session.run(starts, f"branch {len(result.branches)}"))
+                result.branches.append(driver.run(starts, f"branch {len(result.branches)}"))
                 result.origins.append(point)
             elif any(leg.reason == "no convergence" for leg, _ in starts):
                 raise FemtaxisError(starts[0][0].detail)
@@ -157,5 +154,5 @@ def _meetings(
     for leg in branch._legs:
         if leg.reason == "hopf":
             last = leg.samples[-1].point.x
-            mean, cosine, sine = last[2:].reshape(-1, branch._family.size)[:3]
+            mean, cosine, sine = series_of(branch._family, last)[:3]
             yield np.append(last[0], mean), (cosine - 1j * sine)[:, None], 10 * _SAME_POINT

@@ -15,7 +15,7 @@ from femtaxis.solvers.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.bordered import Factors, SingularError, fastest_rate
 from femtaxis.solvers.eigen_rightmost import Rightmost, rightmost
 
-from .records import Spectrum
+from .records import PointSpectrum
 from .steady_curve import SteadyCurve
 
 _GUARDS = 4  # stable eigenvalues that are followed, so that each is known before it crosses
@@ -79,7 +79,7 @@ class Follower:
         self._curve, self._rotations = curve, curve.rotations
         self._last_search: Rightmost | None = None
 
-    def searched(self, point: Point, expected: int = 0) -> Spectrum:
+    def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
         """Return the spectrum from a search that misses no unstable eigenvalue."""
         linear = Linearisation(self._curve, point.x)
         found = self._last_search = linear.search(expected + _GUARDS, self._last_search)
@@ -91,7 +91,7 @@ class Follower:
         kept = self._counted(point, values, vectors)
         return _spectrum(linear, values[kept], vectors[:, kept])
 
-    def is_complete(self, point: Point, spectrum: Spectrum) -> bool:
+    def is_complete(self, point: Point, spectrum: PointSpectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
         count = 1 + self._rotations.count + _GUARDS * bool(self._rotations.count)
         found = self._last_search = Linearisation(self._curve, point.x).search(count, self._last_search)
@@ -100,7 +100,7 @@ class Follower:
         has_newcomer = len(rates) > 0 and rates[0] > leading + 0.1 * abs(leading) + spectrum.noise
         return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
-    def followed(self, point: Point, *neighbours: Spectrum) -> Spectrum:
+    def followed(self, point: Point, *neighbours: PointSpectrum) -> PointSpectrum:
         """Return the spectrum from those of nearby points, or from a search if they do not lead to it."""
         values = np.concatenate([known.values for known in neighbours])
         expected = max(known.unstable for known in neighbours)
@@ -134,13 +134,13 @@ class Follower:
         return ~self._rotations.among(point.x[1:], self._curve.sizes(point.x), values, vectors)
 
 
-def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> Spectrum:
+def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> PointSpectrum:
     """Add the conjugates, and count."""
     pairs = values.imag > 0
     values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])
     order = np.argsort(-values.real, kind="stable")
     noise = linear.noise + 1e-13 * float(np.median(np.abs(values))) if len(values) else 0.0
-    return Spectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
+    return PointSpectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
 
 
 def balanced_scales(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:

@@ -1,8 +1,6 @@
 """A model on a domain as the family M y' = F(y, p), in one parameter or in the domain's scale."""
 
-import math
 from functools import cached_property, lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,13 +10,13 @@ from scipy import sparse
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 from femtaxis.solvers.stationary import field_maxima, filled, induced_sizes
 
+from ..arguments import SCALE, checked_parameter, checked_range
 from ..steady import steady_system
 
-SCALE = "scale"
 _OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
 
 
@@ -29,10 +27,13 @@ class Family:
     """
 
     def __init__(self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int) -> None:
+        if parameter is not None:
+            parameter, own = checked_parameter(model, domain, parameter)
+            if isinstance(model.parameters.get(parameter), str):  # such as "2*pi"
+                model = model.with_parameters(**{parameter: own})
+        self.parameter, self.between = parameter, checked_range(parameter, between)
         self.base = steady_system(model, domain, order)
         self.model, self.domain, self.order = model, domain, order
-        self.parameter = None if parameter is None else _checked_parameter(model, parameter)
-        self.between = _checked_range(between, self.parameter)
         self.span = abs(self.between[1] - self.between[0])
         self.size, self.width, self.held = self.base.size, self.base.width, self.base.held
         self.mass = self.base.mass.tocsr()
@@ -93,6 +94,10 @@ class Family:
         space = self.system(value).space if self.parameter == SCALE else self.base.space
         return State(self.model_at(value), space, self.base.unpack(y), time)
 
+    def is_orbit(self, x: NDArray) -> bool:
+        """Tell the x of an `OrbitCurve` from that of a `SteadyCurve`, which is shorter."""
+        return len(x) > 1 + self.size
+
     def own_sizes(self, y: NDArray, value: float) -> NDArray:
         """Return the size of each field, which is 0 if the field is nothing but round-off."""
         sizes = field_maxima(y, self.width)
@@ -124,29 +129,3 @@ class Family:
 
     def _shrinking(self, value: float) -> float:
         return float(value) ** -self.domain.dim if self.parameter == SCALE else 1.0
-
-
-def _checked_parameter(model: Model, name: object) -> str:
-    if name == SCALE:
-        return SCALE
-    try:
-        name = model._parameter(name)
-    except FemtaxisError:
-        raise unknown("parameter", name, [*model.parameters, SCALE]) from None
-    if not isinstance(model.parameters[name], float):
-        raise FemtaxisError(
-            f"The parameter {name} is not a plain number, so it cannot be varied. Multiply it by a new "
-            "parameter in the equations and vary that one."
-        )
-    return name
-
-
-def _checked_range(between: Any, parameter: str | None) -> tuple[float, float]:
-    ends = list(between) if isinstance(between, tuple | list | np.ndarray) and np.ndim(between) == 1 else []
-    if len(ends) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in ends):
-        raise FemtaxisError(f"between must be two finite numbers, such as (0, 100), not {between!r:.60}.")
-    if abs(ends[1] - ends[0]) <= 1e-9 * abs(ends[0]):
-        raise FemtaxisError(f"between={between!r} is an empty range. Give two different values.")
-    if parameter == SCALE and min(ends) <= 0:
-        raise FemtaxisError(f"A scale must be positive, so between cannot be {between!r}.")
-    return float(ends[0]), float(ends[1])

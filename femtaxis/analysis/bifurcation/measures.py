@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from femtaxis.errors import unknown
 
 from .family import Family
-from .orbit_curve import OrbitCurve, even_phases
+from .orbit_curve import even_phases, series_of, waves
 
 KINDS = ("min", "max", "mean")
 
@@ -27,8 +27,7 @@ def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
 
 def snapshots(family: Family, x: NDArray) -> NDArray:
     """Return the state as a single row, or an orbit as a row for each of many times."""
-    if len(x) == 1 + family.size:
+    if not family.is_orbit(x):
         return x[None, 1:]
-    return OrbitCurve(family, np.ones(family.width)).snapshots(
-        x, even_phases(64 + 4 * (len(x) // family.size))
-    )
+    series = series_of(family, x)
+    return waves(len(series) // 2, even_phases(64 + 4 * len(series))) @ series

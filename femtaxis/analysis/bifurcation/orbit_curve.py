@@ -27,6 +27,15 @@ _MOST_HARMONICS = 100
 _KRYLOV_VECTORS = 150
 
 
+def period_of(x: NDArray) -> float:
+    return 2 * math.pi / math.exp(x[1])
+
+
+def series_of(family: Family, x: NDArray) -> NDArray:
+    """Return the rows y₀, a₁, b₁, ..."""
+    return x[2:].reshape(-1, family.size)
+
+
 def waves(harmonics: int, phases: NDArray) -> NDArray:
     """Return the matrix that takes the rows y₀, a₁, b₁, ... to y at these phases."""
     angles = np.outer(phases, np.arange(1, harmonics + 1))
@@ -46,7 +55,7 @@ def derivative(series: NDArray) -> NDArray:
 
 
 class OrbitCurve:
-    head = 2  # the entries of x before the fields
+    """``least_sizes`` keep the norm from dwelling on a field that dies out."""
 
     def __init__(self, family: Family, least_sizes: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
@@ -55,7 +64,7 @@ class OrbitCurve:
         self._most_harmonics = min(_MOST_HARMONICS, 0.5 * memory_limit() / bytes_each)
 
     def series(self, x: NDArray) -> NDArray:
-        return x[2:].reshape(-1, self.family.size)
+        return series_of(self.family, x)
 
     def snapshots(self, x: NDArray, phases: NDArray | None = None) -> NDArray:
         series = self.series(x)

@@ -11,8 +11,8 @@ from femtaxis.solvers.arclength import Arc, Point
 from femtaxis.solvers.floquet import DEPTH, PeriodMap
 
 from .crossings import root_between, turns
-from .orbit_curve import OrbitCurve, derivative, even_phases, waves
-from .records import Event, Leg, Sample, Spectrum
+from .orbit_curve import OrbitCurve, derivative, even_phases, period_of, waves
+from .records import Event, Leg, PointSpectrum, Sample
 
 _ACCURACY = 3e-4  # of the trivial multiplier
 _FEWEST_STEPS, _MOST_STEPS = 44, 2000
@@ -24,7 +24,7 @@ class OrbitWatch:
     def __init__(self, curve: OrbitCurve) -> None:
         self._curve, self._steps, self._has_warned = curve, _FEWEST_STEPS, False
 
-    def spectrum(self, x: NDArray, *, decide: bool = True) -> Spectrum:
+    def spectrum(self, x: NDArray, *, decide: bool = True) -> PointSpectrum:
         """Return the multipliers. With ``decide``, work harder if one is all but on the unit circle."""
         period_map, velocity, trivial, error = self._period_map(x, self._steps)
         # The trivial multiplier tells how many steps are needed, until the orbit's own error is all it shows.
@@ -67,9 +67,9 @@ class OrbitWatch:
 
     def _multipliers(
         self, x: NDArray, period_map: PeriodMap, velocity: NDArray, trivial: float, error: float
-    ) -> Spectrum:
+    ) -> PointSpectrum:
         others = period_map.others(velocity, self._curve.family.totals) if math.isfinite(error) else None
-        subject = f"The Floquet multipliers of the orbit of period {2 * math.pi / math.exp(x[1]):.6g}"
+        subject = f"The Floquet multipliers of the orbit of period {period_of(x):.6g}"
         if others is None:
             raise FemtaxisError(
                 f"{subject} did not converge: too many lie near the unit circle. Use a smaller domain, or "
@@ -79,7 +79,9 @@ class OrbitWatch:
             self._has_warned = True
             warn(f"{subject} are uncertain by {error:.1g}: it is very unstable or very sharp.")
         noise = min(error, 1e-2) + 1e-7
-        return Spectrum(np.append(trivial, others), int(np.count_nonzero(np.abs(others) > 1 + noise)), noise)
+        return PointSpectrum(
+            np.append(trivial, others), int(np.count_nonzero(np.abs(others) > 1 + noise)), noise
+        )
 
     def _events(self, first: Sample, second: Sample, after: int) -> list[Event]:
         """Locate each rank of multiplier, by size, that is outside the unit circle at one end alone."""
@@ -113,10 +115,10 @@ class OrbitWatch:
 
     def _located(
         self, arc: Arc, first: Sample, second: Sample, rank: int
-    ) -> tuple[float, Point, Spectrum, bool]:
+    ) -> tuple[float, Point, PointSpectrum, bool]:
         tried = [(1.0, second.point, second.spectrum)]
 
-        def growth(spectrum: Spectrum) -> float:
+        def growth(spectrum: PointSpectrum) -> float:
             size = abs(spectrum.values[min(rank, len(spectrum.values) - 1)])
             return math.log(max(size, 1e-3) / (1 + spectrum.noise))
 
@@ -130,5 +132,5 @@ class OrbitWatch:
         return (*tried[-1], exact)
 
 
-def _is_undecided(spectrum: Spectrum) -> bool:
+def _is_undecided(spectrum: PointSpectrum) -> bool:
     return bool((np.abs(np.abs(spectrum.values[1:]) - 1) < 2 * spectrum.noise).any())

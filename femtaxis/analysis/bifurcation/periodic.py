@@ -17,13 +17,13 @@ from femtaxis.solvers.bordered import fastest_rate
 from femtaxis.solvers.stationary import field_maxima
 
 from ..initial import initial_values
+from ..steady import computing
 from ..trajectory import Trajectory
 from .family import Family
-from .orbit_curve import OrbitCurve, even_phases, waves
+from .orbit_curve import OrbitCurve, even_phases, period_of, waves
 from .orbit_watch import OrbitWatch
 from .points import Orbit
 from .records import Sample
-from .session import computing
 from .tracing import field_outside, warn_if_steep
 
 _MOST_STEPS = 20_000
@@ -114,5 +114,5 @@ def _closed(family: Family, value: float, samples: NDArray, period: float) -> tu
     rounds = int(np.gcd.reduce(np.flatnonzero(sizes > 1e-4 * sizes.max()) + 1))
     if rounds > 1:
         once = curve.snapshots(point.x, even_phases(_SAMPLES) / rounds)
-        return _closed(family, value, once, 2 * math.pi / math.exp(point.x[1]) / rounds)
+        return _closed(family, value, once, period_of(point.x) / rounds)
     return curve, point

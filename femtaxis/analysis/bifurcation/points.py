@@ -56,8 +56,7 @@ class Orbit(Report):
         count = max(_FEWEST_STATES, 4 * (len(series_of(self._family, self._x)) - 1))
         times = np.linspace(0, self.period, count + 1).tolist()
         first, frames = self.at(0.0), [self.at(time).values for time in times]
-        system = self._family.system(self._x[0]).fingerprint()
-        record = Record(system, digest(first.values), "galerkin", 0.0, 0.0, self.period, finished=True)
+        record = Record(digest(first.values), "galerkin", 0.0, 0.0, self.period, finished=True)
         return Run(Grid(first.model, first._space), record, times, frames)
 
     def plot(self, field: str | None = None, *, ax: Any = None) -> Figure:

@@ -20,7 +20,7 @@ REASONS = {
 
 
 @dataclass
-class Spectrum:
+class PointSpectrum:
     """The leading eigenvalues of a state, or the multipliers of an orbit (the trivial one first)."""
 
     values: NDArray
@@ -32,7 +32,7 @@ class Spectrum:
 @dataclass
 class Sample:
     point: Point
-    spectrum: Spectrum
+    spectrum: PointSpectrum
     is_steep: bool = False  # whether its fastest growing mode is finer than the mesh
 
 

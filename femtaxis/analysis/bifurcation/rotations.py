@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from femtaxis.discretize.geometry import barycentric_gradients
 from femtaxis.equations.symbols import COORDINATES
 
+from ..arguments import symbols_in
 from .family import Family
 
 
 class Rotations:
     def __init__(self, family: Family) -> None:
         self._family, domain = family, family.domain
-        self._velocities: list[
-            NDArray
-        ] = []  # of each turn, as the rates of change of barycentric coordinates
+        # Of each turn, as the rates of change of barycentric coordinates.
+        self._velocities: list[NDArray] = []
         if domain.dim > 1 and _is_uniform(family) and (centre := _centre_if_round(family)) is not None:
             arms = (domain.points[domain.cells].mean(axis=1) - centre).T
             gradients = barycentric_gradients(domain.points, domain.cells)
@@ -63,11 +63,9 @@ class Rotations:
 
 def _is_uniform(family: Family) -> bool:
     form = family.base.form
-    parts = [part for c in form.components for part in (*c.flux, c.source)]
-    parts += [value for condition in form.conditions for value in condition.values.values()]
     varying = {*COORDINATES, *form.sampled, *form.stepped}
     everywhere = all(condition.on is None for condition in family.model.boundary)
-    return everywhere and not any(part.free_symbols & varying for part in parts)
+    return everywhere and not symbols_in(form) & varying
 
 
 def _centre_if_round(family: Family) -> NDArray | None:

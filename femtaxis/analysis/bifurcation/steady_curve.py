@@ -24,8 +24,6 @@ _MOST_FREE_DIRECTIONS = 3
 class SteadyCurve:
     """``least_sizes`` keep the norm from dwelling on a field that dies out. ``through`` gives the totals."""
 
-    head = 1  # the entries of x before the fields
-
     def __init__(self, family: Family, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
         self._held_totals = family.totals @ through[1:]

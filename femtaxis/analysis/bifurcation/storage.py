@@ -21,7 +21,7 @@ from femtaxis.results.storage.description import describe, restore
 from femtaxis.solvers.arclength import Point
 
 from .family import Family
-from .records import REASONS, Event, Leg, Sample, Spectrum
+from .records import REASONS, Event, Leg, PointSpectrum, Sample
 from .tracing import Options
 
 SUFFIX, FORMAT = ".npz", 1
@@ -37,7 +37,7 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FemtaxisError(f"{path} exists already. Choose another name, or pass overwrite=True.{advice}")
 
 
-def renumbered(vector: NDArray, head: int, family: Family, order: NDArray) -> NDArray:
+def _renumbered(vector: NDArray, head: int, family: Family, order: NDArray) -> NDArray:
     """Return a vector with the nodes of each state after its ``head`` entries in another order."""
     states = vector[head:].reshape(-1, len(order), family.width)
     return np.concatenate([vector[:head], states[:, order].ravel()])
@@ -51,8 +51,8 @@ def save(file: Path, family: Family, legs: list[Leg], options: Options) -> None:
         return key
 
     def of_point(point: Point) -> str:
-        head = 1 if len(point.x) == 1 + family.size else 2
-        return stored(np.array([renumbered(v, head, family, position) for v in (point.x, point.tangent)]))
+        head = 2 if family.is_orbit(point.x) else 1
+        return stored(np.array([_renumbered(v, head, family, position) for v in (point.x, point.tangent)]))
 
     def of_leg(leg: Leg) -> dict[str, Any]:
         return {
@@ -74,7 +74,7 @@ def save(file: Path, family: Family, legs: list[Leg], options: Options) -> None:
                     "after": e.after,
                 }
                 | {"multiplicity": e.multiplicity, "exact": e.exact}
-                | {"modes": [stored(renumbered(mode, 0, family, position)) for mode in e.modes.T]}
+                | {"modes": [stored(_renumbered(mode, 0, family, position)) for mode in e.modes.T]}
                 for e in leg.events
             ],
         }
@@ -113,25 +113,22 @@ def _restored_leg(side: dict[str, Any], family: Family, array: Callable[[str], N
 
     def point(key: str) -> Point:
         pair = array(key).astype(float)
-        head = 1 if pair.shape[1] == 1 + family.size else 2
-        return Point(*(renumbered(vector, head, family, order) for vector in pair))
+        head = 2 if family.is_orbit(pair[0]) else 1
+        return Point(*(_renumbered(vector, head, family, order) for vector in pair))
 
     if side["reason"] not in REASONS:
         raise ValueError(f"unknown reason {side['reason']!r:.40}")
     leg = Leg(np.array(side["sizes"], float).reshape(family.width), int(side["side"]))
-    leg.origin, leg.reason, leg.detail = (
-        side["origin"] and point(side["origin"]),
-        side["reason"],
-        side["detail"],
-    )
+    leg.origin = side["origin"] and point(side["origin"])
+    leg.reason, leg.detail = side["reason"], side["detail"]
     for entry in side["points"]:
-        spectrum = Spectrum(array(entry["spectrum"]), int(entry["unstable"]), float(entry["noise"]))
+        spectrum = PointSpectrum(array(entry["spectrum"]), int(entry["unstable"]), float(entry["noise"]))
         leg.samples.append(Sample(point(entry["point"]), spectrum))
     for entry in side["bifurcations"]:
         event = Event(str(entry["kind"]), point(entry["point"]), entry["frequency"], entry["multiplicity"])
         if entry["modes"]:
             event.modes = np.column_stack(
-                [renumbered(array(key), 0, family, order) for key in entry["modes"]]
+                [_renumbered(array(key), 0, family, order) for key in entry["modes"]]
             )
         event.exact, event.after = bool(entry["exact"]), int(entry["after"])
         event.least_sizes = leg.least_sizes

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 from numpy.typing import NDArray
 
+from femtaxis.domains.arguments import whole
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.solvers.arclength import Arc, Point, Stepper, distance, inner
 
@@ -30,20 +31,15 @@ class Options:
     def __post_init__(self) -> None:
         if self.step is not None and not (isinstance(self.step, Real) and 1e-6 <= self.step <= 1):
             raise FemtaxisError(f"step is a share of the range, from 1e-6 to 1, not {self.step!r:.60}.")
-        if (
-            isinstance(self.max_points, bool)
-            or not isinstance(self.max_points, Integral)
-            or self.max_points < 1
-        ):
-            raise FemtaxisError(f"max_points must be a whole number from 1 up, not {self.max_points!r:.60}.")
+        whole(self.max_points, "max_points", 1)
 
     def longest(self, periodic: bool) -> float:
         return self.step or (0.3 if periodic else 0.04)
 
 
 def curve_of(family: Family, least_sizes: NDArray, through: NDArray) -> AnyCurve:
-    """Return the curve through x, which is an orbit if it is longer than a steady state."""
-    if len(through) > 1 + family.size:
+    """Return the curve through x."""
+    if family.is_orbit(through):
         return OrbitCurve(family, least_sizes)
     return SteadyCurve(family, least_sizes, through)
 
@@ -99,9 +95,7 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     report(leg)
     new_events = [event for event in leg.events if event.after >= known - 1]
     warn_if_steep(curve, leg.samples[known:], new_events)
-    if reason in ("no convergence", "max_points") and (
-        reason != "max_points" or options.max_points == MOST_POINTS
-    ):
+    if reason == "no convergence" or (reason == "max_points" and options.max_points == MOST_POINTS):
         last = leg.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 

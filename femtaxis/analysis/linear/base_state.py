@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from femtaxis.discretize.space import space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.equations.numeric import compute
 from femtaxis.equations.parameters import checked_value
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 
-from .coefficients import checked_form, coefficients_of, decouples
+from ..arguments import as_number
+from .coefficients import coefficients_of, decouples, evolving_form
 
 Guess = State | Mapping[str, Any] | None
 
@@ -77,19 +77,14 @@ def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | N
         if state.fields != model.fields or state.values.shape[1] != len(model.fields):
             return None
         return _if_flat(model, state.values)
-    form, numbers, given = checked_form(model, domain), model._numbers(), {}
+    form, given = evolving_form(model, domain), {}
     for name, value in (state or {}).items():
         field = model._field(name)
-        label = f"the state of {field}"
-        value = checked_value(value, f"The state of {field}")
-        if isinstance(value, str):
-            expression = form.expression(value, label, "scalar", "vector")
-            if isinstance(expression, tuple) or not expression.free_symbols <= numbers.keys():
-                return None
-            value = checked_value(compute(expression, numbers), f"The state of {field}")
-        if not isinstance(value, float) or (value and field in model.vectors):
+        label = f"The state of {field}"
+        value = as_number(checked_value(value, label), f"the state of {field}", model, form)
+        if value is None or (value and field in model.vectors):
             return None
-        given[field] = value
+        given[field] = checked_value(value, label)
     if state is None or set(model.fields) - {*given, *model.vectors, *model.elliptic}:
         given = model.equilibrium() | given
     typical = max(given.values(), default=1.0)
@@ -104,7 +99,7 @@ def _if_flat(model: Model, values: NDArray) -> NDArray | None:
 
 
 def _constant_root(model: Model, domain: Domain | None, guess: NDArray) -> NDArray:
-    coefficients, numbers = coefficients_of(checked_form(model, domain)), model._numbers()
+    coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
     totals = coefficients.totals(numbers, guess)
     values = coefficients.root(numbers, guess, totals, totals @ guess)
     if values is None or not coefficients.is_within_bounds(numbers, values):

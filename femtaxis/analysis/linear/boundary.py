@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,11 @@ from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.report import Report
 
+from ..arguments import checked_parameter, checked_range, setting
 from .base_state import Guess
-from .family import Family, setting
+from .family import Family
 from .following import Lost
-from .question import checked_parameter, checked_range, family_along
+from .route import family_along
 from .threshold import Threshold, described
 
 if TYPE_CHECKING:
@@ -33,9 +35,7 @@ class StabilityBoundary(Report):
     between: tuple[float, float]
     values: NDArray
     thresholds: list[list[Threshold]]  #: in the order met from ``between[0]``
-    unstable: list[
-        list[tuple[float, float]]
-    ]  #: the intervals of ``parameter`` in which the state is unstable
+    unstable: list[list[tuple[float, float]]]  #: the intervals of ``parameter`` that are unstable
     ends: NDArray  #: how far the state could be followed: ``between[1]`` if all the way, NaN if there is none
     _has_header = True
 
@@ -60,15 +60,8 @@ class StabilityBoundary(Report):
         ):
             rows += [(value, t.value, t.kind, t.mode, "below" if t.stable_below else "above") for t in found]
             if not found:
-                rows.append(
-                    (
-                        value,
-                        None,
-                        None,
-                        None,
-                        "no state" if np.isnan(end) else "never" if unstable else "always",
-                    )
-                )
+                verdict = "no state" if np.isnan(end) else "never" if unstable else "always"
+                rows.append((value, None, None, None, verdict))
         return rows
 
 
@@ -128,7 +121,7 @@ def _all_changes(family: Family, start: float, stop: float, failures: list[str])
     edges, step = [] if stable else [start], 1e-6 * (stop - start)
     try:
         while (stop - here) / step > 1 and (change := family.first_change(here, stop)):
-            found.append(described(family, change, family.error(change), stable == (start < stop)))
+            found.append(described(family, change, stable == (start < stop)))
             edges.append(change.value)
             here = change.value
             stable = family.is_stable(here + step)
@@ -150,7 +143,7 @@ def _all_changes(family: Family, start: float, stop: float, failures: list[str])
 
 def _checked_values(values: Any) -> NDArray:
     try:
-        levels = np.array(values, dtype=float)
+        levels = np.array(list(values) if isinstance(values, Iterator) else values, dtype=float)
     except (TypeError, ValueError):
         levels = np.empty(0)
     if levels.ndim != 1 or not len(levels) or not np.isfinite(levels).all():

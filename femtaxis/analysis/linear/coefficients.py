@@ -13,15 +13,15 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import form_on
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import ZERO, T, derivative
+from femtaxis.equations.symbols import ZERO, derivative
 from femtaxis.equations.totals import conserved_totals
 from femtaxis.errors import FemtaxisError
 
+from ..arguments import autonomous_form
 from .relation import Relation
 
 Numbers = Mapping[sympy.Symbol, Any]
@@ -158,21 +158,9 @@ class Coefficients:
 coefficients_of = lru_cache(maxsize=128)(Coefficients)
 
 
-def checked_form(model: Model, domain: Domain | None) -> Form:
+def evolving_form(model: Model, domain: Domain | None) -> Form:
     """Return the model's form, if it is one whose steady states can be stable or unstable."""
-    if domain is not None:
-        form = form_on(model, domain)
-    elif isinstance(model, Model):
-        form = model._form()
-    else:
-        raise FemtaxisError(f"A model is needed here, not {model!r:.60}. Use ft.Model or call a preset.")
-    terms = [term for c in form.components for term in (c.source, *c.flux)]
-    terms += [value for condition in form.conditions for value in condition.values.values()]
-    if any(T in term.free_symbols for term in terms):
-        raise FemtaxisError(
-            "The model depends on t, so it has no steady state whose stability could be found. Replace the "
-            "varying coefficient by a number with with_parameters(), or use ft.simulate."
-        )
+    form = autonomous_form(model, domain)
     if all(component.elliptic for component in form.components):
         raise FemtaxisError(
             "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."
@@ -182,7 +170,7 @@ def checked_form(model: Model, domain: Domain | None) -> Form:
 
 def decouples(model: Model, domain: Domain | None) -> bool:
     """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
-    form = checked_form(model, domain)
+    form = evolving_form(model, domain)
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):
         field = model._field(given.field)

@@ -17,7 +17,7 @@ from ..spectrum import spectrum
 from .base_state import Guess, needs_decoupling
 from .decoupled import DecoupledFamily
 from .following import Lost
-from .question import family_along
+from .route import family_along
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,13 +12,14 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.errors import warn
 
+from ..arguments import SCALE
 from ..laplacian import laplacian_of
 from ..wavelength import warn_if_unresolved
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState
-from .coefficients import checked_form, coefficients_of
+from .coefficients import coefficients_of, evolving_form
 from .crossing import Rates, first_crossing, samples
-from .family import SCALE, Change, Family
+from .family import Change, Family
 from .following import Followed
 from .modes import Leader, is_beyond, known_leader, leader, leader_at, open_peaks, uniform_leader
 from .relation import Relation, excesses, ill_posed
@@ -47,7 +48,7 @@ class DecoupledFamily(Family):
     ) -> None:
         super().__init__(parameter, span)
         self.laplacian = None if domain is None else laplacian_of(domain, order)
-        self._coefficients, self._given = coefficients_of(checked_form(model, domain)), model._numbers()
+        self._coefficients, self._given = coefficients_of(evolving_form(model, domain)), model._numbers()
         self._base, self._is_default = base.values, is_default
         self._moves = sympy.Symbol(parameter) in self._coefficients.kinetic
         self._totals: dict[float, NDArray] = {}

@@ -15,7 +15,7 @@ from femtaxis.report import Report
 
 from ..laplacian import laplacian_of
 from .base_state import Guess, base_state, needs_decoupling
-from .coefficients import checked_form, coefficients_of
+from .coefficients import coefficients_of, evolving_form
 from .relation import ill_posed
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Dispersion(Report):
     fastest: float  #: the μ with the highest growth rate
 
     def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
-        coefficients, numbers = coefficients_of(checked_form(model, domain)), model._numbers()
+        coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         self._described = coefficients.describe(values)
         if self._relation.is_ill_posed:

@@ -3,12 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
-
 from .following import Lost
-
-SCALE = "scale"
 
 
 class Change(NamedTuple):
@@ -28,14 +23,9 @@ class Change(NamedTuple):
         return "hopf" if self.frequency else "steady"
 
 
-def setting(model: Model, domain: Domain | None, parameter: str, value: float) -> tuple[Model, Domain | None]:
-    """Return the model and the domain at one value of a parameter."""
-    if parameter != SCALE:
-        return model.with_parameters(**{parameter: value}), domain
-    return model, domain if domain is None or value == 1 else domain.scaled(value)
-
-
 class Family(ABC):
+    """What both routes offer to a search. ``span`` is the length of the range."""
+
     def __init__(self, parameter: str, span: float) -> None:
         self.parameter, self.span = parameter, span
 

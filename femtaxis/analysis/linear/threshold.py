@@ -1,6 +1,5 @@
 """`threshold`: the value of a parameter at which a steady state gains or loses its stability."""
 
-import math
 from dataclasses import dataclass
 
 from femtaxis.domains.domain import Domain
@@ -8,10 +7,11 @@ from femtaxis.equations.model import Model
 from femtaxis.errors import warn
 from femtaxis.report import Report
 
+from ..arguments import SCALE
 from .base_state import Guess
 from .decoupled import DecoupledFamily
-from .family import SCALE, Change, Family
-from .question import family_along
+from .family import Change, Family
+from .route import family_along
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,9 +23,7 @@ class Threshold(Report):
     kind: str  #: "steady" or "hopf"
     frequency: float  #: angular; 0 for a steady onset
     mode: int | None  #: an index into ``spectrum(...).values``; None without a domain
-    mu: (
-        float | None
-    )  #: the mode's eigenvalue of the Laplacian, on the scaled domain if the parameter is "scale"
+    mu: float | None  #: the mode's eigenvalue of the Laplacian; for "scale", on the scaled domain
     error: float  #: an estimate of the distance to the threshold of the exact equations and domain
     stable_below: bool  #: whether the stable side is that of the smaller values
 
@@ -71,7 +69,7 @@ def threshold(
     is_coarse = family.check_resolution(change.value if change else start)
     if change is None:
         return None
-    result = described(family, change, family.error(change), family.is_stable(start) == (start < stop))
+    result = described(family, change, family.is_stable(start) == (start < stop))
     if not is_coarse and result.error > max(0.05 * abs(result.value), 1e-3 * family.span):
         warn(
             f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about "
@@ -80,9 +78,8 @@ def threshold(
     return result
 
 
-def described(
-    family: Family, change: Change, error: float = math.nan, stable_below: bool = True
-) -> Threshold:
+def described(family: Family, change: Change, stable_below: bool) -> Threshold:
+    """Return a change as users meet it, with its mode and an estimate of its error."""
     mode, mu = None, change.mu
     if isinstance(family, DecoupledFamily) and family.laplacian and change.listed and mu is not None:
         mode = family.laplacian.index(mu)
@@ -95,6 +92,6 @@ def described(
         float(change.frequency),
         mode,
         mu,
-        error,
+        family.error(change),
         stable_below,
     )

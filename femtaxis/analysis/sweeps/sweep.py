@@ -67,6 +67,7 @@ def sweep(
     require("distributed", "cluster", "A sweep")
     from dask.system import CPU_COUNT
 
+    from ..arguments import check_flags
     from .cases import cases_of
     from .shipping import packed
     from .store import Store
@@ -74,7 +75,11 @@ def sweep(
 
     cases = cases_of(grid)
     _check_call(function, list(grid))
-    _check_options(workers, client, reuse, progress)
+    check_flags(reuse=reuse, progress=progress)
+    if workers is not None and client is not None:
+        raise FemtaxisError(
+            "workers starts local processes, and a client or scheduler has its own. Give one."
+        )
     threads = whole(threads, "threads", 1)
     workers = max(CPU_COUNT // threads, 1) if workers is None else whole(workers, "workers", 1)
     timeout = None if timeout is None else positive(timeout, "timeout")
@@ -112,16 +117,6 @@ def _check_call(function: Any, names: list[str]) -> None:
             f"The function takes ({', '.join(signature.parameters)}), but the grid has {', '.join(names)}: "
             f"{error}. Make the names agree."
         ) from None
-
-
-def _check_options(workers: object, client: object, reuse: object, progress: object) -> None:
-    if workers is not None and client is not None:
-        raise FemtaxisError(
-            "workers starts local processes, and a client or scheduler has its own. Give one."
-        )
-    for name, value in {"reuse": reuse, "progress": progress}.items():
-        if value not in (True, False, None):
-            raise FemtaxisError(f"{name} must be True or False, not {value!r:.60}.")
 
 
 def _stored(store: Store, cases: Sequence[Case], reuse: bool) -> dict[str, Outcome]:

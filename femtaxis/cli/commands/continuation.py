@@ -34,13 +34,14 @@ def command(
     from ..case import Case
 
     case = Case(case_file, changes)
-    from femtaxis.analysis.bifurcation.diagram import checked_depth, diagram, grown
+    from femtaxis.analysis.bifurcation.diagram import diagram, grown
+    from femtaxis.domains.arguments import whole
     from femtaxis.results.atomic import target_file
 
     table = case.table(TABLE)
     table.update({key: value for key, value in given.items() if value is not None})
     options = table.arguments(diagram, given=["model", "domain", "start"], also=["output"])
-    depth, orbits = checked_depth(options.pop("depth", 0)), options.pop("orbits", True)
+    depth, orbits = whole(options.pop("depth", 0), "depth", 0), options.pop("orbits", True)
     figure_file = target_file(picture, PICTURES, "--plot") if picture else None
     output = target_file(table.path("output"), [".npz"], "The output") if "output" in table else None
     if resume and (overwrite or not output):

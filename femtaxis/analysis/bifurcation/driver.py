@@ -2,19 +2,16 @@
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.atomic import target_file
 from femtaxis.solvers.arclength import Point, with_unit_tangent
-from femtaxis.solvers.threads import serial_blas
 
+from ..arguments import check_flags
 from ..progress import progress_bar
+from ..steady import computing
 from .branch import Branch
 from .family import Family
 from .records import Leg, Sample
@@ -24,19 +21,13 @@ from .tracing import Options, begin, curve_of, trace
 _SECONDS_BETWEEN_SAVES = 30
 
 
-@contextmanager
-def computing() -> Iterator[None]:
-    """A trial step may overflow. Every result is tested for being finite, so NumPy need not warn."""
-    with serial_blas(), np.errstate(all="ignore"):
-        yield
+class Driver:
+    """Traces the legs of branches of one family. It checks ``output`` before any work is done."""
 
-
-class Session:
     def __init__(
         self, family: Family, options: Options, output: Any, overwrite: bool, progress: bool | None
     ) -> None:
-        if not isinstance(overwrite, bool) or not isinstance(progress, bool | None):
-            raise FemtaxisError("overwrite and progress must each be True or False.")
+        check_flags(overwrite=overwrite, progress=progress)
         self.family, self.options, self._progress = family, options, progress
         self._file = None if output is None else target_file(output, [SUFFIX], "The output of a branch")
         if self._file:
@@ -86,7 +77,7 @@ def resumed(
             f"The branch already spans {branch.values.min():g} to {branch.values.max():g}, which "
             f"between={between!r} does not cover. Give a wider range."
         )
-    session, legs = Session(family, options, output, overwrite, progress), []
+    driver, legs = Driver(family, options, output, overwrite, progress), []
     for old in branch._legs:
         leg = replace(old, samples=[], events=list(old.events))
         for sample in old.samples:
@@ -97,4 +88,4 @@ def resumed(
         if leg.samples and leg.reason in ("range", "max_points"):
             leg.reason = "unfinished"
         legs.append(leg)
-    return session.run([(leg, None) for leg in legs])
+    return driver.run([(leg, None) for leg in legs])

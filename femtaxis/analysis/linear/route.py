@@ -1,61 +1,17 @@
-"""Check the arguments that all searches along a parameter share, and set up the state to follow."""
+"""Set up the state to follow along a parameter, and choose the route: by modes or by the whole operator."""
 
-import math
-from numbers import Real
 from typing import Any
 
-import sympy
-
-from femtaxis.discretize.space import space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.equations.numeric import compute
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 
+from ..arguments import SCALE, checked_parameter, checked_range, setting
 from .base_state import BaseState, Guess, base_state
-from .coefficients import checked_form
 from .decoupled import DecoupledFamily
-from .family import SCALE, Family, setting
+from .family import Family
 from .following import Lost
-
-
-def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[str, float]:
-    """Return a parameter's own spelling and its present value."""
-    if domain is not None:
-        space_of(domain, 1)
-    form = checked_form(model, domain)
-    if isinstance(name, str) and name == SCALE:
-        if domain is None:
-            raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')
-        return SCALE, 1.0
-    name = model._parameter(name)
-    value, numbers = model.parameters[name], model._numbers()
-    if isinstance(value, str):
-        expression = form.expression(value, f"the parameter {name}", "scalar", "vector")
-        if isinstance(expression, sympy.Expr) and expression.free_symbols <= numbers.keys():
-            value = float(compute(expression, numbers))
-    if not isinstance(value, float):
-        raise FemtaxisError(
-            f"The parameter {name} is not a single number, and replacing it by one would lose its variation. "
-            f'Write it with a factor, as in "c*(1 + x)", and vary that; or first make {name} a number.'
-        )
-    return name, value
-
-
-def checked_range(parameter: str, between: Any) -> tuple[float, float]:
-    ends = list(between) if hasattr(between, "__iter__") and not isinstance(between, str) else []
-    if (
-        len(ends) != 2
-        or not all(isinstance(end, Real) and math.isfinite(end) for end in ends)
-        or ends[0] == ends[1]
-    ):
-        raise FemtaxisError(
-            f"between must be two different finite numbers such as (0, 100), not {between!r:.60}."
-        )
-    if parameter == SCALE and min(ends) <= 0:
-        raise FemtaxisError(f"A scale must be positive, so between cannot be {between!r}. Try (0.1, 10).")
-    return float(ends[0]), float(ends[1])
 
 
 def family_along(
