@@ -136,12 +136,12 @@ def write_table(path: str | Path, header: Sequence[str], rows: Iterable[Iterable
     """Write a UTF-8 CSV file in which numbers keep every digit and no text can act as a formula."""
     try:
         with Path(path).open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows(map(as_cell, row) for row in itertools.chain([header], rows))
+            csv.writer(file).writerows(map(_as_cell, row) for row in itertools.chain([header], rows))
     except OSError as error:
         raise FemtaxisError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def as_cell(value: object) -> str:
+def _as_cell(value: object) -> str:
     """Return a value as CSV text. An apostrophe goes before text that a spreadsheet would evaluate."""
     text = "" if value is None else str(value)
     if isinstance(value, numbers.Number):
@@ -211,7 +211,11 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _tidy(cell: str) -> str:
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-").removesuffix("°")
+        # Normalising would turn 10² into 102.
+        cell = "".join(
+            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
+        )
+        cell = cell.replace("−", "-").replace("–", "-").removesuffix("°")
     return cell.removeprefix("'")
 
 

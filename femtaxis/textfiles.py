@@ -18,13 +18,20 @@ _MARKS = (
 )
 
 
-def existing_file(path: str | Path) -> Path:
-    """Return the path of a readable local file, or say what is wrong with it."""
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """Return a user's path with ~ expanded. The file need not exist."""
     if not isinstance(path, str | os.PathLike):
         raise FemtaxisError(f"Expected the path of a file, not {path!r}.")
     if re.match(r"[A-Za-z][\w+]+://", str(path)):
-        raise FemtaxisError(f"{path} is a web address. Download the file and give its path.")
-    file = Path(path).expanduser()
+        raise FemtaxisError(f"{path} is a web address. Give the path of a file on this machine.")
+    if "\0" in os.fspath(path):
+        raise FemtaxisError(f"The path {path!r} has a control character. In Python, write / for \\.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises on "~typo")
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """Return the path of a readable local file, or say what is wrong with it."""
+    file = local_path(path)
     try:
         if file.is_dir():
             raise FemtaxisError(f"{file} is a folder. Give the path of a file in it.")

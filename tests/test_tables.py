@@ -57,6 +57,7 @@ def test_three_digits_after_a_mark(tmp_path):
         ("x,y\n1,5,2,5\n", "Line 2 .* 4 cells under 2 headings"),
         ("x,y\nabout 1,2\n3,4\n", "Line 2 .* 'about 1'"),
         ("x,y\n3,4\n#DIV/0!,2\n", "Line 3 .* '#DIV/0!'"),
+        ("x,y\n3,4\n10²,2\n", "Line 3 .* '10²'"),
         ("x,y\n3,4\n1e999,2\n", "Line 3"),
         ("x;y\n1,5;2\n2.5;3\n", "Line 3 .* '2.5'"),
         ('x,y,n\n1,2,a\n3,4,"b\n5,6,c\n', "stray quote"),

@@ -50,3 +50,5 @@ def test_bad_paths_are_explained(tmp_path):
         read_text(tmp_path)
     with pytest.raises(FemtaxisError, match="web address"):
         read_text("https://example.invalid/case.toml")
+    with pytest.raises(FemtaxisError, match="no file"):
+        read_text("~no-such-user/case.toml")

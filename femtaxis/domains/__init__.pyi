@@ -1,4 +1,3 @@
-from .domain import Domain as Domain
 from .outlines import polygon as polygon
 from .reading import read as read
 from .shapes import ball as ball

@@ -1,9 +1,13 @@
-"""Checks on the numbers and names that users pass to domains."""
+"""Checks on the numbers, names and points that users pass to domains."""
 
 import math
 import re
 from numbers import Integral, Real
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import as_floats
 from ..errors import FemtaxisError
 from ..limits import check_memory
 
@@ -35,3 +39,16 @@ def part_name(name: object) -> str:
 def check_cell_count(count: float, dim: int, remedy: str) -> None:
     """Refuse a mesh that would not fit in memory."""
     check_memory(count * _BYTES_PER_CELL[dim], f"A mesh of {count:.3g} cells", remedy)
+
+
+def as_points(points: ArrayLike, ambient: int) -> np.ndarray:
+    """Return points as an (n, ambient) array. One point, plain numbers in 1D, and a zero z are understood."""
+    try:
+        targets = as_floats(points)
+    except TypeError as error:
+        raise FemtaxisError(f"The points must be an (n, {ambient}) array of numbers.") from error
+    if targets.ndim < 2 and (ambient == 1 or targets.size in (0, ambient)):
+        targets = targets.reshape(-1, ambient)
+    if targets.ndim != 2 or not ambient <= targets.shape[1] <= 3 or targets[:, ambient:].any():
+        raise FemtaxisError(f"The points must have shape (n, {ambient}), not {targets.shape}.")
+    return targets[:, :ambient]

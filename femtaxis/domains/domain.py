@@ -15,16 +15,17 @@ from numpy.typing import ArrayLike
 from ..errors import FemtaxisError, unknown
 from ..report import html_table
 from . import conversion, geometry, selection, topology
-from .arguments import check_cell_count, part_name, positive, whole
-from .locate import Locator, as_targets
+from .arguments import as_points, check_cell_count, part_name, positive, whole
+from .crs import is_plain, project
 from .quality import Quality, measure_quality
 from .refine import refine
-from .repair import MeshArrays, checked, repaired
+from .repair import MeshArrays, checked, checked_facets, oriented, repaired
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .locate import Locator
     from .maps import Map
 
 
@@ -34,6 +35,21 @@ class Domain:
     Unused vertices and repeated cells are dropped, flipped cells are turned over, and a z that is zero
     everywhere is left out. Otherwise vertices and cells keep their order.
 
+    Parameters
+    ----------
+    points
+        (n, 1|2|3) coordinates.
+    cells
+        (m, dim + 1) vertex indices, from 0.
+    boundaries
+        For each name, the (k, dim) vertex indices of facets.
+    regions
+        For each name, cell indices.
+    crs
+        The coordinate system of the points, such as ``"EPSG:4326"``. They then become kilometres.
+
+    Examples
+    --------
     >>> Domain([[0, 0], [2, 0], [0, 1]], [[0, 1, 2]], boundaries={"base": [[0, 1]]}).measure
     1.0
     """
@@ -54,11 +70,14 @@ class Domain:
         *,
         boundaries: Mapping[str, ArrayLike] | None = None,
         regions: Mapping[str, ArrayLike] | None = None,
-        crs: str | None = None,
+        crs: Any = None,
     ) -> None:
-        if crs is not None and not isinstance(crs, str):
-            raise FemtaxisError(f"crs must be the WKT text of a projected coordinate system, not {crs!r}.")
-        self.__setstate__((repaired(checked(points, cells, boundaries or {}, regions or {})), crs, 1.0, None))
+        names = ({} if parts is None else parts for parts in (boundaries, regions))
+        mesh, system = repaired(checked(points, cells, *names)), None
+        if crs is not None and not is_plain(crs):
+            kilometres, system = project(mesh.points, crs)
+            mesh = oriented(replace(mesh, points=kilometres))  # a projection may mirror cells
+        self.__setstate__((mesh, system, 1.0, None))
 
     @classmethod
     def _assembled(
@@ -167,7 +186,7 @@ class Domain:
 
     def facet_cells(self, facets: ArrayLike) -> np.ndarray:
         """Return the index of one cell next to each of the (k, dim) facets."""
-        rows = np.asarray(facets, dtype=np.int64).reshape(-1, self.dim)
+        rows = checked_facets(facets, len(self.points), self.dim, "facets")
         cells = topology.facet_cells(self.cells, rows)
         if (cells < 0).any():
             raise FemtaxisError(f"The vertices {rows[cells.argmin()]} are no facet of a cell.")
@@ -175,12 +194,14 @@ class Domain:
 
     @cached_property
     def _locator(self) -> Locator:
+        from .locate import Locator
+
         return Locator(self.points, self.cells, self._wall_radius)
 
     def locate(
         self, points: ArrayLike, *, outside: Literal["error", "mark"] = "error"
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cell of each of the (n, ambient) points, and (n, dim + 1) barycentric coordinates.
+        """Return the cell of each of the (n, 1|2|3) points, and (n, dim + 1) barycentric coordinates.
 
         The coordinates weigh the vertices ``cells[cell]`` and are never negative: a point just off a surface,
         or between the wall of a disk or ball and its chords, is moved onto the nearest cell. A point outside
@@ -188,7 +209,7 @@ class Domain:
         """
         if outside not in ("error", "mark"):
             raise unknown("value of outside", outside, ("error", "mark"))
-        targets = as_targets(points, self.points.shape[1])
+        targets = as_points(points, self.points.shape[1])
         cells, weights = self._locator(targets)
         if outside == "error" and (cells < 0).any():
             raise FemtaxisError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arrays import as_floats
 from ..errors import FemtaxisError, warn
 from . import topology
 from .arguments import check_cell_count, whole
@@ -69,14 +70,14 @@ def _depths(domain: Domain, depth: Any, factor: float) -> np.ndarray:
     elif isinstance(depth, str) or callable(depth):
         depth = values_at(depth, domain.points)
     try:
-        depths = factor * np.broadcast_to(np.asarray(depth, dtype=float), len(domain.points))
+        depths = factor * np.broadcast_to(as_floats(depth), len(domain.points))
     except (TypeError, ValueError) as error:
         raise FemtaxisError(
             f"The depth must be a number, a formula, a Map or {len(domain.points)} vertex values."
         ) from error
     if not np.isfinite(depths).all():
         where = place(domain.points[np.isfinite(depths).argmin()])
-        raise FemtaxisError(f"The depth is NaN or infinite at {where}. Give a depth for every point.")
+        raise FemtaxisError(f"The depth is masked, NaN or infinite at {where}. Give a depth for every point.")
     depths[np.abs(depths) <= _DRY * np.abs(depths).max()] = 0
     if depths.min() < 0 or not depths.any():
         raise FemtaxisError(

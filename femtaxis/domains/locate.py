@@ -3,10 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..errors import FemtaxisError
 from .geometry import per_cell
 
 _BATCH = 4096
@@ -102,16 +100,3 @@ def _nearest_in_cell(corners: np.ndarray, targets: np.ndarray) -> tuple[np.ndarr
     weights /= weights.sum(axis=1, keepdims=True)
     overshoot = np.linalg.norm(np.einsum("ij,ijk->ik", weights[:, 1:] - local[:, :dim], edges), axis=1)
     return weights, np.abs(local[:, dim:]).sum(axis=1), overshoot
-
-
-def as_targets(points: ArrayLike, ambient: int) -> np.ndarray:
-    """Return points as an (n, ambient) array. One point, plain numbers in 1D, and a zero z are understood."""
-    try:
-        targets = np.asarray(points, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise FemtaxisError(f"The points must be an (n, {ambient}) array of numbers.") from error
-    if targets.ndim < 2 and (ambient == 1 or targets.size in (0, ambient)):
-        targets = targets.reshape(-1, ambient)
-    if targets.ndim != 2 or not ambient <= targets.shape[1] <= 3 or targets[:, ambient:].any():
-        raise FemtaxisError(f"The points must have shape (n, {ambient}), not {targets.shape}.")
-    return targets[:, :ambient]

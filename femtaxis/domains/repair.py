@@ -6,7 +6,6 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from ..errors import FemtaxisError, warn
 from . import geometry, topology
@@ -53,18 +52,25 @@ def checked(
             "Each row must be an interval (2 vertices), a triangle (3) or, in 3D, a tetrahedron (4). "
             "ft.domains.read splits the other cells of a mesh file."
         )
+    if not (isinstance(boundaries, Mapping) and isinstance(regions, Mapping)):
+        raise FemtaxisError('boundaries and regions must be dicts by name, as in regions={"reeds": [0, 1]}.')
     dim = vertices.shape[1] - 1
     mesh = MeshArrays(coordinates, vertices)
     for name, rows in boundaries.items():
-        facets = _indices(rows, len(coordinates), f"Boundary {name!r}", "point")
-        if facets.size and facets.shape[1:] != (dim,) and (dim, facets.ndim) != (1, 1):
-            raise FemtaxisError(f"Boundary {name!r} must have shape (k, {dim}), not {facets.shape}.")
-        mesh.boundaries[part_name(name)] = facets.reshape(-1, dim)
+        mesh.boundaries[part_name(name)] = checked_facets(rows, len(coordinates), dim, f"Boundary {name!r}")
     for name, members in regions.items():
         mesh.regions[part_name(name)] = np.unique(
             _indices(members, len(vertices), f"Region {name!r}", "cell")
         )
     return mesh
+
+
+def checked_facets(rows: ArrayLike, point_count: int, dim: int, name: str) -> np.ndarray:
+    """Return facets as (k, dim) vertex indices. Those of an interval may be a plain list."""
+    facets = _indices(rows, point_count, name, "point")
+    if facets.size and facets.shape[1:] != (dim,) and (dim, facets.ndim) != (1, 1):
+        raise FemtaxisError(f"{name} must have shape (k, {dim}), not {facets.shape}.")
+    return facets.reshape(-1, dim)
 
 
 def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
@@ -115,6 +121,8 @@ def _are_loose(mesh: MeshArrays) -> bool:
 
 def coincident(mesh: MeshArrays, candidates: np.ndarray) -> np.ndarray:
     """Return for each vertex the first of the sorted ``candidates`` at the same place, or else itself."""
+    from scipy.spatial import KDTree  # slow to load, and most meshes never need it
+
     shortest = geometry.per_cell(
         lambda corners: geometry.edge_lengths(corners).min(axis=1), mesh.points, mesh.cells
     )
@@ -131,6 +139,8 @@ def _numbers(values: ArrayLike, name: str) -> np.ndarray:
         array = np.asarray(values)
     except ValueError as error:
         raise FemtaxisError(f"{name} must be an array with rows of equal length.") from error
+    if np.ma.is_masked(values):
+        raise FemtaxisError(f"{name} has masked entries. Fill them in or leave their rows out.")
     if array.dtype.kind not in "iuf":
         raise FemtaxisError(f"{name} must be an array of numbers, not of {array.dtype.name}.")
     return array

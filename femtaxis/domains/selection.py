@@ -21,7 +21,13 @@ def values_at(formula: Formula, points: np.ndarray, *, condition: bool = False) 
         return evaluate_condition(formula, points) if condition else evaluate(formula, points)
     if not callable(formula):
         raise FemtaxisError(f'Give text such as "x < 0.1" or a function of the coordinates, not {formula!r}.')
-    values = np.asarray(formula(*points.T))
+    try:
+        values = np.asarray(formula(*points.T))
+    except (TypeError, ValueError) as error:
+        raise FemtaxisError(
+            f"The function failed on the arrays {', '.join('xyz'[: points.shape[1]])}: {error}. It must take "
+            "one array for each coordinate, and join conditions with & and |."
+        ) from error
     if values.shape not in ((), (len(points),)) or values.dtype.kind not in ("b" if condition else "iuf"):
         raise FemtaxisError(
             f"The function must return one {'truth value' if condition else 'number'} for each of the "

@@ -144,7 +144,14 @@ def _roots(
     hints = None
     if numerators != rates:
         hints = find_roots(Kinetics(numerators, fields, numbers), faces, lower, upper).isolated
-    return find_roots(Kinetics(rates, fields, numbers), faces, lower, upper, hints)
+    kinetics = Kinetics(rates, fields, numbers)
+    roots = find_roots(kinetics, faces, lower, upper, hints)
+    # An undefined constant does no harm in a branch of where() that the roots do not take.
+    if kinetics.undefined and not (only_positive or len(roots.isolated) or len(roots.endless)):
+        part = kinetics.undefined[0]
+        values = ", ".join(sorted(f"{symbol} = {numbers[symbol]:g}" for symbol in part.free_symbols))
+        raise NoPositiveStateError(f"The model has no equilibria: {part} is undefined at {values}.")
+    return roots
 
 
 @lru_cache(maxsize=128)

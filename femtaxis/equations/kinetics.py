@@ -65,6 +65,9 @@ class Kinetics:
         self._steps = [(part.func, [place[argument] for argument in part.args]) for part in varying_parts]
         self._outputs = [place[rate] for rate in rates]
         self.magnitudes = sorted({abs(float(c)) for c in self._constants if 0 < abs(c) < math.inf})
+        self.undefined = [
+            p for p, c in zip(constant_parts, self._constants, strict=True) if not np.isfinite(c)
+        ]
         self.is_rational = all(
             part.is_Add
             or part.is_Mul

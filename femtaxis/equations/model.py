@@ -54,7 +54,7 @@ class Model:
         boundary: Iterable[BoundaryCondition] = (),
         name: str | None = None,
     ) -> None:
-        self._name = name
+        self._name = None if name is None else str(name)
         self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
         self._equations = _checked_equations(equations)
         self._parameters = {
@@ -68,7 +68,7 @@ class Model:
             self._field(field): self._checked_bounds(field, pair)
             for field, pair in _mapping(bounds, "bounds").items()
         }
-        self._boundary = tuple(boundary) if isinstance(boundary, Iterable) else (boundary,)
+        self._boundary = _listed(boundary)
         # A boundary value that is not a text enters the equations as a parameter of its own.
         self._values = dict(self._parameters)
         conditions = tuple(self._condition(condition) for condition in self._boundary)
@@ -89,35 +89,42 @@ class Model:
 
     @property
     def name(self) -> str | None:
+        """The label for tables and files."""
         return self._name
 
     @property
     def fields(self) -> tuple[str, ...]:
+        """The names of the fields, in the order of their equations."""
         return tuple(self._equations)
 
     @property
     def equations(self) -> dict[str, str]:
+        """The right-hand side of each field's equation, as it was typed."""
         return dict(self._equations)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """A copy of the parameters. Change them through `with_parameters`."""
-        return dict(self._parameters)
+        return {key: dict(v) if isinstance(v, dict) else v for key, v in self._parameters.items()}
 
     @property
     def bounds(self) -> dict[str, tuple[Any, Any]]:
+        """The ``(lower, upper)`` limits of the fields that have any."""
         return dict(self._bounds)
 
     @property
     def vectors(self) -> tuple[str, ...]:
+        """The fields that are vectors."""
         return self._vectors
 
     @property
     def elliptic(self) -> tuple[str, ...]:
+        """The fields whose equation reads 0 = ..."""
         return self._elliptic
 
     @property
     def boundary(self) -> tuple[BoundaryCondition, ...]:
+        """The conditions in order, each with its ``field``, ``value`` and ``on``."""
         return self._boundary
 
     def with_parameters(self, /, **values: Any) -> "Model":
@@ -141,6 +148,9 @@ class Model:
 
         ``mass`` is the mean density of a conserved total, or of each as in ``{"S + C": 2, "E + C": 1}``.
         A vector field is at rest, and is given as 0.0.
+
+        >>> Model({"u": "lap(u) + u*(2 - u)"}).equilibria()
+        [{'u': 0.0}, {'u': 2.0}]
         """
         from .equilibria import constant_states
 
@@ -204,8 +214,7 @@ class Model:
         return _lookup("field", name, self._equations)
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
-        several = isinstance(names, Iterable) and not isinstance(names, str)
-        chosen = {self._field(name) for name in (names if several else [names]) if name is not None}  # type: ignore[union-attr]
+        chosen = set(map(self._field, _listed(names)))
         return tuple(field for field in self._equations if field in chosen)
 
     def _checked_bounds(self, field: str, pair: Any) -> tuple[Any, Any]:
@@ -251,6 +260,13 @@ def _lookup(role: str, name: object, known: Mapping[str, Any]) -> str:
     if found is None:
         raise unknown(role, name, known)
     return found
+
+
+def _listed(items: Any) -> tuple[Any, ...]:
+    """Return several items, a single one or None as a tuple."""
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return tuple(items)
+    return () if items is None else (items,)
 
 
 def _mapping(value: Any, role: str) -> Mapping[str, Any]:

@@ -1,11 +1,13 @@
 """What a parameter may be: a number, a text, or data that is sampled on the domain."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from femtaxis.arrays import as_floats
 from femtaxis.errors import FemtaxisError
 
 from .names import normalized
@@ -26,12 +28,12 @@ def checked_name(name: object, role: str) -> str:
 
 def is_finite(number: Any) -> bool:
     """Whether a float can hold this real number. A Python integer may be too large."""
-    return bool(abs(number) < 1e308)
+    return abs(number) < 1e308 if isinstance(number, int) else math.isfinite(number)
 
 
 def checked_value(value: Any, label: str) -> Any:
     """Return a float, a text, a dict by region, a read-only array, a function or a map."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if type(value) is np.ndarray and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real):
         if not is_finite(value):
@@ -42,16 +44,16 @@ def checked_value(value: Any, label: str) -> Any:
     if isinstance(value, Mapping):
         return {str(name): checked_value(part, f"{label} in {name!r}") for name, part in value.items()}
     try:
-        if value is None or np.iscomplexobj(value):
-            raise TypeError
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
+        array = as_floats(value)
+    except TypeError:
         raise FemtaxisError(
             f"{label} is {value!r:.60}. Give a number, an expression, a function of the coordinates, "
             "an array of vertex values, a dict by region name or a Map."
         ) from None
-    if not np.isfinite(array).all():
-        raise FemtaxisError(f"{label} is NaN or infinite at entry {np.argwhere(~np.isfinite(array))[0][0]}.")
+    if array.ndim == 0:
+        return checked_value(float(array), label)
+    if len(gaps := np.argwhere(~np.isfinite(array))):
+        raise FemtaxisError(f"{label} is masked, NaN or infinite at entry {gaps[0][0]}. Fill that gap.")
     array.flags.writeable = False
     return array
 

@@ -177,3 +177,35 @@ def test_pictures_and_grids_show_the_names(domain):
     assert labels == [*named.boundaries, *named.regions]
     grid = named.to_pyvista().compute_cell_sizes()
     assert grid[("Length", "Area", "Volume")[domain.dim - 1]].sum() == pytest.approx(domain.measure)
+
+
+def test_points_in_a_coordinate_system_become_kilometres():
+    pyproj = pytest.importorskip("pyproj")
+    degrees = SQUARE / 10 + np.array([146, -42])
+    area = pyproj.Geod(ellps="WGS84").polygon_area_perimeter(*degrees.T)[0] / 1e6
+    domain = ft.Domain(degrees, HALVES, crs="EPSG:4326")
+    assert domain.measure == pytest.approx(area, rel=1e-5)
+    again = ft.Domain(domain.points, domain.cells, crs=domain.crs)
+    assert (again.crs, again.points.tolist()) == (domain.crs, domain.points.tolist())
+    assert ft.Domain(2000 * SQUARE + [5e5, 5e6], HALVES, crs=32616).measure == pytest.approx(4)
+    assert ft.Domain(degrees, HALVES, crs="none").crs is None
+    with pytest.raises(ft.FemtaxisError, match="not a known coordinate system"):
+        ft.Domain(degrees, HALVES, crs="the usual")
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda square: ft.Domain(SQUARE, HALVES, regions=np.array([0, 1])), "dicts by name"),
+        (lambda square: ft.Domain(np.ma.masked_equal(SQUARE, 1), HALVES), "masked"),
+        (lambda square: square.extruded(np.ma.masked_equal([1, 1, 9999, 1], 9999)), r"masked.* at \(1, 1\)"),
+        (lambda square: square.with_boundary("a", lambda x: x < 1), "the arrays x, y"),
+        (lambda square: square.with_region("a", lambda x, y: x < 1 and y < 1), "with &"),
+        (lambda square: square.facet_cells([0, 1, 2]), r"shape \(k, 2\)"),
+        (lambda square: square.write(None), "path of a file"),
+        (lambda square: square.write("out\0.msh"), "control character"),
+    ],
+)
+def test_mistaken_arguments_are_explained(mistake, message):
+    with pytest.raises(ft.FemtaxisError, match=message):
+        mistake(ft.Domain(SQUARE, HALVES))

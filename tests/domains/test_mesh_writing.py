@@ -22,8 +22,7 @@ DOMAINS = {
 def test_everything_survives_a_round_trip(kind, suffix, tmp_path):
     named = DOMAINS[kind].with_boundary(ODD, lambda x, *_: x > 0.1).with_boundary("7", lambda x, *_: x < 9)
     named = named.with_region(ODD, lambda x, *_: x > 0.1).with_region("7", lambda x, *_: x > 0.2)
-    parts = {"boundaries": named.boundaries, "regions": named.regions}
-    domain = ft.Domain(named.points, named.cells, **parts, crs='PROJCRS["a",\n"$b"]').scaled(0.7)
+    domain = ft.Domain._assembled(named._arrays, crs='PROJCRS["a",\n"$b"]').scaled(0.7)
     domain.write(path := tmp_path / "new" / f"a{suffix}")
     again = ft.domains.read(path)
     assert np.array_equal(again.points, domain.points)

@@ -226,3 +226,11 @@ def test_varying_diffusion_and_a_current_without_sinks_keep_the_constant_states(
 def test_a_point_freezes_the_coefficients():
     model = ft.Model({"u": "div(u*vector(x)) + x + t - u"})
     assert positive_state(model, 1, {X: 2, T: 3}) == {"u": 5}
+
+
+@pytest.mark.parametrize(("rate", "value"), [("u*(1 - u/K)", 0), ("1 - u*sqrt(K)", -1)])
+def test_an_undefined_coefficient_is_named(rate, value):
+    for ask in (ft.Model.equilibria, ft.Model.equilibrium):
+        with pytest.raises(ft.FemtaxisError, match=f"undefined at K = {value}"):
+            ask(ft.Model({"u": rate}, parameters={"K": value}))
+    assert_same(roots({"u": f"where(K > 0, {rate}, 2 - u)"}, parameters={"K": value}), [2])

@@ -1,5 +1,7 @@
 import copy
 import pickle
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -73,3 +75,22 @@ def test_conserved_totals(equations, weights):
     model = ft.Model(equations, parameters={"k": 3})
     sources = [component.source for component in model._form().components]
     assert conserved_weights([sources], [True, True], model._numbers()).tolist() == weights
+
+
+def test_a_dict_or_a_boundary_array_that_the_user_holds_cannot_change_a_model(model):
+    wall = np.ones(3)
+    changed = model.with_parameters(d={"reeds": 1}).with_boundary(ft.Dirichlet("u", wall))
+    changed.parameters["d"]["reeds"] = wall[0] = 5
+    later = changed.with_parameters(chi=1)
+    assert (later.parameters["d"], later.boundary[-1].value[0]) == ({"reeds": 1}, 1)
+
+
+@pytest.mark.parametrize("number", [np.float32(1), np.True_, Decimal(1), Fraction(1), np.ma.array(1.0)])
+def test_every_kind_of_number_is_a_constant(model, number):
+    assert model.with_parameters(K=number).equilibrium() == pytest.approx({"u": 1, "v": 1})
+
+
+@pytest.mark.parametrize("value", [np.ma.masked_equal([1, -9999], -9999), np.ma.masked, [10**400], b"12"])
+def test_masked_and_unreadable_values_are_refused(model, value):
+    with pytest.raises(ft.FemtaxisError, match="The parameter d is"):
+        model.with_parameters(d=value)

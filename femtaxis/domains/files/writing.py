@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import FemtaxisError, unknown, warn
 from ...limits import check_disk
+from ...textfiles import local_path
 from ..domain import Domain
 from ..geometry import in_3d
 from .raw import SIMPLICES
@@ -33,7 +34,7 @@ _BARE_FORMATS = {
 
 def write_domain(domain: Domain, path: str | os.PathLike[str]) -> None:
     """Write in the format of the suffix. The file appears whole or not at all."""
-    target = Path(path).expanduser()
+    target = local_path(path)
     suffix = target.suffix.lower()
     if suffix not in (".msh", ".vtu", *_BARE_FORMATS):
         raise unknown("suffix for a mesh file", suffix, (".msh", ".vtu", *_BARE_FORMATS))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...arrays import as_floats
 from ...errors import FemtaxisError, unknown, warn
 from ...textfiles import existing_file
 from ..crs import Floats, chosen_system, is_plain
@@ -32,6 +33,10 @@ class Map:
     classes such as land cover. ``band`` picks a band of a GeoTIFF, counting from 1, and ``column`` a
     column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the map's
     coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
+
+    >>> _ = Path("depth.csv").write_text("x,depth\\n0,1\\n2,5\\n")
+    >>> Map("depth.csv").sample(ft.domains.interval(2, size=1))
+    array([1., 3., 5.])
     """
 
     def __init__(
@@ -47,7 +52,7 @@ class Map:
     ) -> None:
         if method not in _METHODS:
             raise unknown("method", method, _METHODS)
-        if fill not in (None, "nearest") and not _is_number(fill):
+        if not (fill == "nearest" if isinstance(fill, str) else fill is None or _is_number(fill)):
             raise FemtaxisError(f'fill must be "nearest" or a finite number, not {fill!r}.')
         if nodata is not None and not _is_number(nodata):
             raise FemtaxisError(f"nodata must be a finite number, not {nodata!r}.")
@@ -67,7 +72,12 @@ class Map:
 
         A third coordinate is ignored: a water column has the value of the map above it.
         """
-        where = np.asarray(domain.points if points is None else points, dtype=float)
+        if not isinstance(domain, Domain):
+            raise FemtaxisError("A map is sampled on a domain: sample(domain), or sample(domain, points).")
+        try:
+            where = as_floats(domain.points if points is None else points)
+        except TypeError as error:
+            raise FemtaxisError(f"A map is sampled at an (n, dim) array of numbers: {error}.") from error
         if where.ndim != 2 or where.shape[1] not in (1, 2, 3) or not np.isfinite(where).all():
             raise FemtaxisError(f"A map is sampled at finite points of shape (n, dim), not {where.shape}.")
         if min(where.shape[1], 2) != self._source.dim:

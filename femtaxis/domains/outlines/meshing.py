@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from ...arrays import as_floats
 from ...errors import FemtaxisError, warn
 from ...limits import check_memory
 from ..arguments import positive
@@ -69,13 +70,14 @@ def mesh_file(path: Path, size: Any, crs: Any, regions: str | None, layer: str |
     cells = {
         name: np.flatnonzero((names == name)[mesh.faces]) for name in dict.fromkeys(names) if name is not None
     }
-    return Domain(mesh.points, mesh.cells, boundaries=_boundaries(mesh), regions=cells, crs=system)
+    domain = Domain(mesh.points, mesh.cells, boundaries=_boundaries(mesh), regions=cells)
+    return Domain._assembled(domain._arrays, system)
 
 
 def _ring(corners: ArrayLike, what: str) -> Floats:
     try:
-        points = np.array(corners, dtype=float)
-    except (TypeError, ValueError):
+        points = as_floats(corners)
+    except TypeError:
         points = np.empty(0)
     if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
         advice = "" if what == "The outline" else " Even a single hole goes in a list: holes=[corners]."

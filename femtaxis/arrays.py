@@ -1,0 +1,22 @@
+"""Users' arrays of numbers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def as_floats(values: Any) -> NDArray[np.float64]:
+    """Return a new array of floats with NaN for masked entries, whose hidden values NumPy would expose.
+
+    Raises TypeError if the values are not real numbers in a regular shape.
+    """
+    try:
+        if values is None or isinstance(values, bytes) or np.iscomplexobj(values):
+            raise TypeError("these are not real numbers")
+        floats = np.array(values, dtype=float)
+    except (ValueError, OverflowError) as error:
+        raise TypeError(str(error)) from error
+    if hasattr(values, "mask") and np.ma.isMaskedArray(values):
+        floats[np.ma.getmaskarray(values)] = np.nan
+    return floats
