@@ -8,6 +8,7 @@ from pathlib import Path
 from .errors import FemtaxisError, suggestion, warn
 from .limits import check_memory
 
+HEAD_SIZE = 65536  # the bytes in which a file shows its format
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,6 +76,14 @@ def decode(data: bytes, name: str) -> str:
     if "\0" in text:
         raise _not_text(name)
     return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def rough_text(start: bytes) -> str:
+    """Return the start of a file as text, good enough to tell its format even if it is binary."""
+    zeros = start[0:64:2].count(0), start[1:64:2].count(0)
+    if start.startswith(tuple(mark for mark, _ in _MARKS)) or zeros in ((0, 32), (32, 0)):
+        start = start.lstrip(b"\0\xff\xfe").replace(b"\0", b"")
+    return re.sub(r"\r\n?", "\n", start.decode(errors="replace").lstrip("\ufeff"))
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -186,6 +186,30 @@ TRIANGLE_STRIPS 1 5
 """
 SU2 = "NDIME= 2\nNELEM= 1\n9 0 1 2 3 0\nNPOIN= 4\n0 0 0\n2 0 1\n2 1 2\n0 1 3\nNMARK= 1\nMARKER_TAG= inlet\n"
 TIN = "TIN Z (((0 0 0, 2 0 0, 2 1 0, 0 0 0)), ((0 0 0, 2 1 0, 0 1 0, 0 0 0)))\n"
+PLY = """ply
+format ascii 1.0
+comment as MeshLab and Blender write it
+element vertex 4
+property float x
+property float y
+property float z
+property uchar red
+element face 2
+property list uchar int vertex_index
+property list uchar float texcoord
+property int material
+element edge 1
+property int vertex1
+property int vertex2
+end_header
+0 0 0 9
+2 0 0 9
+2 1 0 9
+0 1 0 9
+3 0 1 2 2 .5 .5 4
+3 0 2 3 2 .5 .5 6
+0 1
+"""
 TETRAHEDRON = "0 0 0 0\n2 0 0 0\n0 2 0 0\n0 0 3 0\n"
 
 # File name -> its text, its measure, and the measures of its boundaries and of its regions.
@@ -213,6 +237,7 @@ SAMPLES = {
     "tagged.xdmf": (XDMF, 2, {"4": 2}, {}),
     "strip.vtk": (VTK, 2, {}, {}),
     "flow.su2": (SU2 + "MARKER_ELEMS= 1\n3 0 1\n", 2, {"inlet": 2}, {}),
+    "scan.ply": (PLY, 2, {}, {"4": 1, "6": 1}),
     "terrain.wkt": (TIN, 2, {}, {}),
 }
 SAVINGS = {
@@ -232,7 +257,12 @@ def read(folder, name, text, **options):
 def test_a_format_reads_however_it_is_saved_and_named(name, tmp_path, capfd, named_measures):
     text, measure, boundaries, regions = SAMPLES[name]
     copies = [(name.upper(), save(text)) for save in SAVINGS.values()]
-    for file, data in [*copies, (f"{name}.gz", SAVINGS["gzip"](text)), ("é no suffix", text)]:
+    for file, data in [
+        *copies,
+        (f"{name}.gz", SAVINGS["gzip"](text)),
+        ("é no suffix", text),
+        (f"{name}.txt", text),
+    ]:
         domain = read(tmp_path, file, data)
         assert domain.measure == pytest.approx(measure)
         assert (domain.components, domain.is_surface) == (1, False)
@@ -259,9 +289,87 @@ def test_a_cut_in_a_format_without_counts_shows_by_its_unused_vertices(tmp_path)
     end = text.index("\n", len(text) * 3 // 4)
     with pytest.raises(ft.FemtaxisError, match="truncated"):
         read(tmp_path, "cut.obj", text[: end - 1])
-    with pytest.warns(ft.FemtaxisWarning, match="truncated"):
+    with pytest.raises(ft.FemtaxisError, match="cells seem to be missing"):
         read(tmp_path, "cut.obj", text[: end + 1])
+    assert read(tmp_path, "meant.obj", text[: end + 1] + "# End\n").measure < 0.9
     assert read(tmp_path, "stray.obj", "v 9 9 0\n" + OBJ.replace("1/1 2/1 3/1", "2 3 4").strip()).measure == 2
+
+
+def disk_as(suffix):
+    """Return a disk and its text, with the cells last."""
+    disk = ft.domains.disk(1, size=0.2)
+    head, vertex, middle, cell = {
+        ".obj": ("", "v {1} {2} 0", "", "f {1} {2} {3}"),
+        ".inp": ("*NODE\n", "{}, {}, {}", "*ELEMENT, TYPE=CPS3\n", "{}, {}, {}, {}"),
+        ".2dm": ("MESH2D\n", "ND {} {} {} 0", "", "E3T {} {} {} {}"),
+        ".ply": (
+            f"ply\nformat ascii 1.0\nelement vertex {len(disk.points)}\nproperty double x\n"
+            "property double y\n"
+            f"element face {len(disk.cells)}\nproperty list uchar int vertex_indices\nend_header\n",
+            "{1} {2}",
+            "",
+            "3 {1} {2} {3}",
+        ),
+    }[suffix]
+    vertices, cells = (
+        "".join(form.format(number, *row) + "\n" for number, row in enumerate(rows, 1))
+        for form, rows in ((vertex, disk.points), (cell, disk.cells + (suffix != ".ply")))
+    )
+    return disk, head + vertices + middle + cells
+
+
+@pytest.mark.parametrize("suffix", [".obj", ".ply", ".inp", ".2dm"])
+def test_a_cut_between_lines_or_within_the_last_number_is_an_error(suffix, tmp_path):
+    disk, text = disk_as(suffix)
+    assert read(tmp_path, f"a{suffix}", text.strip()).measure == pytest.approx(disk.measure)
+    between_lines = [text.index("\n", int(share * len(text))) + 1 for share in (0.3, 0.8, 0.9, 0.95)]
+    for end in (*between_lines, -2, -4):
+        with pytest.raises(ft.FemtaxisError, match="truncated"):
+            read(tmp_path, f"a{suffix}", text[:end])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.obj", "# Faces: 3\n" + OBJ),
+        ("a.inp", "*Part\n" + ABAQUS),
+        ("a.2dm", "MESH2D\nE3T 1 1 2 3 1\nND 1 0 0 5\nND 2 2 0 5\nND 3 0 1"),
+    ],
+    ids=["stated count", "open part", "short node"],
+)
+def test_a_cut_that_leaves_no_vertex_unused_may_still_show(name, text, tmp_path):
+    with pytest.raises(ft.FemtaxisError, match="truncated"):
+        read(tmp_path, name, text)
+
+
+def test_vertices_that_are_left_over_or_on_lines_are_no_sign_of_a_cut(tmp_path):
+    disk, text = disk_as(".obj")
+    twins = "".join(f"v {x + 0.01} {y} 0\n" for x, y in disk.points[:30])
+    line = "v 1.2 0 0\nv 1.4 0 0\nv 1.6 0 0\nl -1 -2 -3\n"
+    assert read(tmp_path, "a.obj", text + twins + line).measure == pytest.approx(disk.measure)
+
+
+@pytest.mark.parametrize(
+    ("layout", "whole", "real"),
+    [("", "", ""), (".lb8", "<i4", "<f8"), (".b8l", ">i8", ">f8"), (".r8", ">i4", ">f8")],
+)
+def test_ugrid_keeps_every_digit_and_its_surface_numbers(layout, whole, real, tmp_path, named_measures):
+    # A pyramid of height 3 on a 2 × 1 base, whose apex is listed third, and a tetrahedron on its side y = 0.
+    points = np.array([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0], [0, 0, 3], [0, -1, 0]]) + 1000.1
+    counts, rest = [6, 1, 1, 1, 1, 0, 0], [1, 2, 6, 1, 2, 3, 4, 7, 8, 1, 2, 5, 6, 2, 1, 5, 3, 4]
+    if layout:
+        records = [np.array(counts, whole).tobytes(), points.astype(real).tobytes()]
+        records[1] += np.array(rest, whole).tobytes()
+        markers = [len(record).to_bytes(4) * (layout == ".r8") for record in records]
+        data = b"".join(marker + record + marker for marker, record in zip(markers, records, strict=True))
+    else:
+        data = " ".join(map(str, [*counts, *points.ravel(), *rest])).encode() + b"\n"
+    domain = read(tmp_path, f"a{layout}.ugrid", data)
+    assert np.array_equal(domain.points, points)
+    assert domain.measure == pytest.approx(3)
+    assert named_measures(domain) == ({"7": 1, "8": 2}, {})
+    with pytest.raises(ft.FemtaxisError, match="ends within its cells"):
+        read(tmp_path, f"a{layout}.ugrid", data[:-8])
 
 
 @pytest.mark.parametrize("base", [0, 1])

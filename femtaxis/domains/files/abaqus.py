@@ -31,7 +31,12 @@ def read_abaqus(source: Source) -> RawMesh:
     if not node_blocks:
         raise Malformed("it has no *NODE lines")
     nodes = np.concatenate([rows for _, rows in node_blocks])
-    raw = RawMesh(nodes[:, 1:], nodes[:, 0], has_no_end=True)
+    keywords = [keyword for keyword, _, _ in cards]
+    if "PART" in keywords and "END PART" not in keywords:
+        raise Malformed("it ends before *End Part")
+    # Sets, materials and steps follow the cells, so a file that reaches them has all its cells.
+    ends_in_mesh = "NODE".startswith(keywords[-1]) or "ELEMENT".startswith(keywords[-1])
+    raw = RawMesh(nodes[:, 1:], nodes[:, 0], has_no_end=ends_in_mesh)
     sets: dict[str, dict[str, list[float]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
     for options, rows in node_blocks:
         sets["NSET"][options.get("NSET", "")] += rows[:, 0].tolist()

@@ -5,9 +5,10 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import FemtaxisError, warn
+from ...errors import FemtaxisError
 from .raw import RawMesh
 from .source import Malformed, Source
+from .truncation import check_whole
 
 
 class Format(NamedTuple):
@@ -32,7 +33,7 @@ _FORMATS = (
     Format("Medit", "freefem.read_medit", ".mesh", _COMMENTS + "MeshVersionFormatted"),
     Format("Netgen", "netgen.read_netgen", ".vol", _COMMENTS + "mesh3d"),
     Format("SMS 2DM", "hydraulic.read_sms", ".2dm", _COMMENTS + "MESH2D"),
-    Format("PLY", "ply", ".ply", r"\Aply\s"),
+    Format("PLY", "ply.read_ply", ".ply", r"\Aply\s"),
     Format("OFF", "graphics.read_off", ".off", _COMMENTS + r"C?N?OFF\s"),
     Format("STL", "stl", ".stl", r"\A\s*solid.*\s+facet\s"),
     Format("Abaqus", "abaqus.read_abaqus", ".inp", r"(?im)^\*(node|heading)\b"),
@@ -47,7 +48,7 @@ _FORMATS = (
         "FreeFem",
         "freefem.read_freefem",
         "",
-        _COMMENTS + rf"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*{_REAL}([ \t]+{_REAL})+\s*\n",
+        _COMMENTS + rf"[1-9]\d*[ \t]+[1-9]\d*[ \t]+\d+[ \t]*\n\s*{_REAL}([ \t]+{_REAL})+\s*\n",
     ),
     Format(
         "ADCIRC",
@@ -63,9 +64,10 @@ _FORMATS = (
     Format("Kratos", "mdpa", ".mdpa"),
     Format("MED", "med", ".med"),
     Format("PERMAS", "permas", ".post .dato"),
-    Format("UGRID", "ugrid", ".ugrid"),
+    Format("UGRID", "ugrid.read_ugrid", ".ugrid"),
     Format("WKT TIN", "graphics.read_tin", ".wkt", r"\A\s*TIN\b"),
 )
+_BARE_TABLES = ("AVS UCD", "FreeFem", "ADCIRC")
 _AGAIN = "If the file is truncated or damaged, copy or export it again."
 
 
@@ -80,23 +82,36 @@ def read_raw(path: Path) -> RawMesh:
     readers = importlib.import_module(f".{module or 'others'}", __package__)
     try:
         raw = getattr(readers, function)(source) if module else readers.read_with_meshio(source, function)
+        check_whole(source, raw)
     except FemtaxisError:
         raise
     except Exception as error:
         # A damaged file can make a parser, ours or a library's, fail in any way.
         cause = error if isinstance(error, Malformed) else f"it breaks the format ({error!r:.150})"
         raise FemtaxisError(f"Cannot read {path.name} as {found.name}: {cause}. {_AGAIN}") from error
-    _check_ending(source, raw)
     return raw
 
 
+def has_mesh_suffix(suffix: str) -> bool:
+    return any(suffix in each.suffixes.split() for each in _FORMATS)
+
+
+def begins_like_a_mesh(head: str, *, bare_tables: bool) -> bool:
+    """Tell whether text has a mesh format's signature. Those of ``bare_tables`` also fit some CSV files."""
+    return any(bare_tables or each.name not in _BARE_TABLES for each in _with_signature(head))
+
+
+def _with_signature(head: str) -> list[Format]:
+    return [each for each in _FORMATS if each.signature and re.search(each.signature, head)]
+
+
 def _format_of(source: Source) -> Format:
-    by_content = [each for each in _FORMATS if each.signature and re.search(each.signature, source.head)]
+    by_content = _with_signature(source.head)
     by_suffix = [each for each in _FORMATS if source.suffix in each.suffixes.split()]
     agreed = [each for each in by_content if each in by_suffix]
     # A bare table of numbers looks like several formats, so there a suffix of its own counts for more.
     bare = [each for each in by_suffix if not each.signature or each.name == "ADCIRC"]
-    if by_content and by_content[0].name not in ("AVS UCD", "FreeFem", "ADCIRC"):
+    if by_content and by_content[0].name not in _BARE_TABLES:
         bare = []
     if candidates := agreed or bare or by_content or by_suffix:
         return candidates[0]
@@ -108,17 +123,3 @@ def _format_of(source: Source) -> Format:
         f"{source.path.name} is in no format that femtaxis knows.{hint} Meshes may be "
         f"{names}; outlines may be GeoJSON, shapefile, GeoPackage, KML or CSV."
     )
-
-
-def _check_ending(source: Source, raw: RawMesh) -> None:
-    """Look for signs of a cut that the format itself does not reveal."""
-    name = source.path.name
-    *before, last = [line.replace(b",", b" ").split() for line in source.data[-2000:].split(b"\n")[-6:]]
-    stops_in_number = len(last) > 1 and bool(re.fullmatch(rb"[-+\d./eE]+", last[-1]))
-    # A stray vertex or two is common in whole files.
-    if raw.has_no_end and raw.blocks and raw.unused_share > max(0.01, 2.5 / max(len(raw.points), 1)):
-        if stops_in_number:
-            raise FemtaxisError(f"{name} stops within a line, and its cells leave vertices unused. {_AGAIN}")
-        warn(f"{name} may be truncated: its cells use only {1 - raw.unused_share:.0%} of its vertices.")
-    elif stops_in_number and before and all(row and len(row[-1]) > len(last[-1]) for row in before):
-        warn(f"{name} may be truncated: it ends in a short number, {last[-1].decode()}, with no line end.")

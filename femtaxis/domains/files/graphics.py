@@ -14,18 +14,28 @@ def read_obj(source: Source) -> RawMesh:
     points: list[str] = []
     faces, groups = defaultdict(list), defaultdict(list)
     group = ""
+    drawn: list[int] = []  # the vertices of lines and points
     for line in re.sub(r"#.*|\\\n", " ", source.text).split("\n"):
         keyword, *words = line.split() or [""]
         if keyword == "v":
             points.append(" ".join(words) or line)
-        elif keyword == "f":
+        elif keyword in ("f", "l", "p"):
             numbers = [int(word.partition("/")[0]) for word in words]
             # A negative number counts back from the latest vertex.
-            faces[len(words)].append([n if n >= 0 else len(points) + 1 + n for n in numbers])
-            groups[len(words)].append(group)
+            numbers = [n if n >= 0 else len(points) + 1 + n for n in numbers]
+            if keyword == "f":
+                faces[len(words)].append(numbers)
+                groups[len(words)].append(group)
+            else:
+                drawn += numbers
         elif keyword == "g":
             group = " ".join(words)
     raw = RawMesh(table(points, 3, "vertices"), 1, has_no_end=True)
+    raw.used[raw.indices(np.array(drawn))] = True
+    # MeshLab states the count in a comment.
+    stated, found = re.search(r"(?m)^# Faces: (\d+)$", source.head), sum(map(len, faces.values()))
+    if stated and found < int(stated[1]):
+        raise Malformed(f"it ends after {found} of the {stated[1]} faces that its heading states")
     for size, rows in faces.items():
         block = raw.add(_kind(size), np.array(rows))
         names, members = np.unique(groups[size], return_inverse=True)

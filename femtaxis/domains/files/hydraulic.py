@@ -58,8 +58,11 @@ def read_sms(source: Source) -> RawMesh:
     for line in source.text.split("\n"):
         if len(parts := line.split(None, 1)) == 2:
             cards[parts[0].upper()].append(parts[1])
+    last_card, *numbers = source.text.rpartition("\n")[2].split() or [""]
+    if last_card.upper() == "ND" and len(numbers) < 4 <= len(cards["ND"][0].split()):
+        raise Malformed("it stops within its last node")
     nodes = table(cards["ND"], 3, "nodes")
-    raw = RawMesh(nodes[:, 1:], nodes[:, 0], has_no_end=True)
+    raw = RawMesh(nodes[:, 1:], nodes[:, 0], has_no_end=not cards["NS"])
     materials = {
         int(named[1]): named[2] for line in cards["MAT"] if (named := re.match(r'(\d+)\s+"(.*)"', line))
     }

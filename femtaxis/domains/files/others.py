@@ -17,8 +17,9 @@ from .source import Malformed, Source
 
 _NEED_HDF5 = ("cgns", "h5m", "hmf", "med")
 _TEXT = ("avsucd", "mdpa", "nastran", "permas", "su2", "tecplot")
+_WITHOUT_COUNTS = ("flac3d", "mdpa", "nastran", "permas")
 # These readers take an open file, and some of them would wait at its end for ever.
-_OPEN_AS_BYTES = ("ansys", "mdpa", "ply")
+_OPEN_AS_BYTES = ("ansys", "mdpa")
 _OPEN_AS_TEXT = ("avsucd", "nastran", "permas", "su2", "tecplot")
 
 
@@ -53,9 +54,10 @@ def read_with_meshio(source: Source, module: str) -> RawMesh:
     reader = importlib.import_module(f"meshio.{module}").read
     with source.on_disk(as_text=_is_text(source, module)) as path, _opened(path, module) as file, quietly():
         mesh = reader(file)
-    _check_counts(mesh, source, module)
+    if module == "su2":
+        _check_su2_count(mesh, source)
 
-    raw = RawMesh(mesh.points, is_soup=module == "stl", has_no_end=module in (*_TEXT, "flac3d"))
+    raw = RawMesh(mesh.points, is_soup=module == "stl", has_no_end=module in _WITHOUT_COUNTS)
     for index, cells in enumerate(mesh.cells):
         block = raw.add(kind_named(cells.type), np.asarray(cells.data))
         arrays = {
@@ -99,8 +101,6 @@ def _opened(path: Path, module: str) -> contextlib.AbstractContextManager[Any]:
 
 def _is_text(source: Source, module: str) -> bool:
     match module:
-        case "ply":
-            return bool(re.search(r"format\s+ascii", source.head))
         case "ansys":
             return not re.search(rb"\([23]01[023] ", source.data)
         case "flac3d":
@@ -120,10 +120,9 @@ def _is_text_stl(source: Source) -> bool:
     return True
 
 
-def _check_counts(mesh: Any, source: Source, module: str) -> None:
-    """Some of meshio's readers return what there is of a truncated file."""
-    pattern = {"ply": r"element face (\d+)", "su2": r"NELEM\s*=\s*(\d+)"}.get(module)
-    stated = re.search(pattern, source.head) if pattern else None
+def _check_su2_count(mesh: Any, source: Source) -> None:
+    """meshio returns what there is of a truncated file."""
+    stated = re.search(r"NELEM\s*=\s*(\d+)", source.head)
     found = sum(len(cells.data) for cells in mesh.cells)
     if stated and found < int(stated[1]):
         raise Malformed(f"it ends after {found} of its {stated[1]} cells")

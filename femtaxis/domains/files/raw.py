@@ -87,7 +87,7 @@ class RawMesh:
 
     def __post_init__(self) -> None:
         self.points = np.asarray(self.points, dtype=np.float64)
-        self._used = np.zeros(len(self.points), dtype=bool)
+        self.used = np.zeros(len(self.points), dtype=bool)
         if isinstance(self.numbering, np.ndarray):
             self._order = np.argsort(self.numbering)
             self._sorted = integers(self.numbering)[self._order]
@@ -97,10 +97,6 @@ class RawMesh:
     @property
     def dim(self) -> int:
         return max((block.dim for block in self.blocks if len(block.corners)), default=0)
-
-    @property
-    def unused_share(self) -> float:
-        return 1 - self._used.sum() / max(len(self._used), 1)
 
     def indices(self, numbers: np.ndarray) -> np.ndarray:
         """Translate the file's vertex numbers into rows of ``points``."""
@@ -120,7 +116,7 @@ class RawMesh:
         nodes = self.indices(numbers)
         if nodes.ndim != 2 or nodes.shape[1] < (KINDS[kind][1] or 3):
             raise Malformed(f"a {kind} has too few vertices")
-        self._used[nodes] = True
+        self.used[nodes] = True
         self.blocks.append(Block(kind, nodes[:, : KINDS[kind][1]]))
         return self.blocks[-1]
 

@@ -14,12 +14,11 @@ import numpy as np
 
 from ...errors import FemtaxisError
 from ...limits import check_memory
-from ...textfiles import decode
+from ...textfiles import HEAD_SIZE, decode, rough_text
 
 # Peak memory for each byte of a file, while it is parsed and checked.
 _MEMORY_PER_BYTE = 12
 _SMALLER = "Use a coarser mesh."
-_WIDE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 
 
 class Malformed(Exception):
@@ -40,14 +39,7 @@ class Source:
 
     @cached_property
     def head(self) -> str:
-        """The start of the file as text, good enough to tell its format even if it is binary."""
-        start = self.data[:65536]
-        if start.startswith(_WIDE_MARKS) or (start[0:64:2].count(0), start[1:64:2].count(0)) in (
-            (0, 32),
-            (32, 0),
-        ):
-            start = start.lstrip(b"\0\xff\xfe").replace(b"\0", b"")
-        return re.sub(r"\r\n?", "\n", start.decode(errors="replace").lstrip("\ufeff"))
+        return rough_text(self.data[:HEAD_SIZE])
 
     @cached_property
     def text(self) -> str:

@@ -18,7 +18,7 @@ from ..gis_files import companions, damaged, isolated, starts_with
 from .missing import is_missing
 from .rasters import Raster
 
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HEADER_LINE = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?)[ \t=:]+(\S+)", re.I
 )
@@ -63,12 +63,12 @@ def _read_window(path: Path, band: int, nodata: float | None, rows: slice, colum
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     rasterio = require("rasterio", "habitat", "Reading a GeoTIFF")
-    mask = path.suffix.lower() + ".msk"
     # These can hold the position, the no-data value, the scale or the mask. Overviews are never needed.
-    beside = companions(path, (".tfw", ".tifw", ".wld", path.suffix.lower() + ".aux.xml", mask))
-    files = {".tif": path} | {re.sub(r"^\.\w+\.", ".tif.", ending): file for ending, file in beside.items()}
+    names = {ending: ending for ending in (".tfw", ".tifw", ".wld")}
+    names |= {path.suffix.lower() + ending: ".tif" + ending for ending in (".aux.xml", ".msk")}
+    files = {".tif": path} | {names[ending]: file for ending, file in companions(path, names).items()}
     for ending in files.keys() & {".tif", ".tif.msk"}:
-        if not starts_with(files[ending], _TIFF):
+        if not starts_with(files[ending], TIFF):
             raise damaged(files[ending], "GeoTIFF", "it does not begin like one")
     with isolated(files) as link, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)

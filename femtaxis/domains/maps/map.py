@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ...arrays import as_floats
 from ...errors import FemtaxisError, unknown, warn
-from ...textfiles import existing_file
+from ...textfiles import HEAD_SIZE, existing_file, rough_text
 from ..crs import Floats, chosen_system, is_plain
 from ..domain import Domain
 from ..point_tables import SUFFIXES
-from .grid_files import read_ascii_grid, read_geotiff
+from .grid_files import TIFF, read_ascii_grid, read_geotiff
 from .rasters import Raster
 from .samples import Samples, read_samples
 
@@ -123,22 +124,30 @@ class Map:
 
 
 def _read(path: Path, crs: Any, band: int | None, column: str | None, nodata: Any) -> Raster | Samples:
+    kind = _kind(path)
+    if band is not None and kind != ".tif":
+        raise FemtaxisError(f"{path.name} has no bands. Leave out band=; column= picks from a CSV file.")
+    if kind == ".csv":
+        return read_samples(path, crs, column, nodata)
+    if column is not None:
+        raise FemtaxisError(f"{path.name} has no columns. Leave out column=; band= picks from a GeoTIFF.")
+    return read_geotiff(path, band, nodata) if kind == ".tif" else read_ascii_grid(path, nodata)
+
+
+def _kind(path: Path) -> str:
+    """Return the usual suffix of a map's format. The content decides: ArcGIS saves its grids as .txt."""
     suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(HEAD_SIZE)
+    if start.startswith(TIFF):
+        return ".tif"
+    if re.search(r"(?im)^\s*ncols\b", rough_text(start)[:1000]):
+        return ".asc"
+    if suffix in (*SUFFIXES, ".dat", ""):
+        return ".csv"
     if suffix not in (known := (*_GEOTIFF, ".asc", *SUFFIXES)):
         raise unknown("map format", suffix, known)
-    if band is not None and suffix not in _GEOTIFF:
-        raise FemtaxisError(f"{path.name} has no bands. Leave out band=; column= picks from a CSV file.")
-    if suffix in _GEOTIFF or suffix == ".asc" or _begins_like_a_grid(path):
-        if column is not None:
-            raise FemtaxisError(f"{path.name} has no columns. Leave out column=; band= picks from a GeoTIFF.")
-        return read_geotiff(path, band, nodata) if suffix in _GEOTIFF else read_ascii_grid(path, nodata)
-    return read_samples(path, crs, column, nodata)
-
-
-def _begins_like_a_grid(path: Path) -> bool:
-    """ArcGIS saves its ASCII grids as .txt."""
-    with path.open("rb") as file:
-        return b"ncols" in file.read(200).replace(b"\0", b"").lower()
+    return ".tif" if suffix in _GEOTIFF else ".asc"
 
 
 def _is_number(value: object) -> bool:

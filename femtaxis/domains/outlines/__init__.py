@@ -11,16 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from ...errors import require, unknown
-from ...textfiles import existing_file
-from ..point_tables import SUFFIXES
+from ...errors import require
 
 if TYPE_CHECKING:
     from ..domain import Domain
 
-__all__ = ["is_outline", "polygon", "read_outline"]
-
-OUTLINE_SUFFIXES = (".geojson", ".json", ".shp", ".zip", ".gpkg", ".kml", ".kmz", *SUFFIXES)
+__all__ = ["polygon", "read_outline"]
 
 
 def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float) -> "Domain":
@@ -40,30 +36,20 @@ def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float)
     return mesh_polygon(outline, holes, size)
 
 
-def is_outline(path: str | Path) -> bool:
-    """Tell by its suffix whether a file is an outline rather than a mesh."""
-    return Path(path).suffix.lower() in OUTLINE_SUFFIXES
-
-
 def read_outline(
-    path: str | Path,
+    path: Path,
+    kind: str,
     *,
     size: float | None,
-    crs: Any = None,
+    crs: Any,
     regions: str | None = None,
     layer: str | None = None,
 ) -> "Domain":
-    """Mesh the polygons in a GIS or CSV file with edges about ``size`` long.
-
-    With a coordinate system, the file's own or ``crs``, the domain and ``size`` are in kilometres;
-    ``crs="none"`` keeps the file's numbers. ``regions`` is the attribute that names the regions, by default
-    "name" or else the first that holds text. ``layer`` picks from a GeoPackage or an archive with several.
-    The boundaries are "outer" and "holes".
-    """
-    file = existing_file(path)
-    if not is_outline(file):
-        raise unknown("outline format", file.suffix, OUTLINE_SUFFIXES)
+    """Mesh the polygons in a file of the format whose usual suffix is ``kind``."""
     require("shapely", "habitat", "Reading an outline")
-    from .meshing import mesh_file
+    from .formats import read_features
+    from .meshing import mesh_features
 
-    return mesh_file(file, size, crs, regions, layer)
+    return mesh_features(
+        read_features(path, kind, crs=crs, attribute=regions, layer=layer), size, crs, regions
+    )

@@ -20,21 +20,21 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _ARCHIVED = (".shp", ".gpkg", ".geojson", ".kml")
 
 
-def read_features(path: Path, *, crs: Any, attribute: str | None, layer: str | None) -> Features:
-    suffix = path.suffix.lower()
-    if suffix in (".zip", ".kmz"):
+def read_features(path: Path, kind: str, *, crs: Any, attribute: str | None, layer: str | None) -> Features:
+    """Read a file in the format whose usual suffix is ``kind``."""
+    if kind == ".zip":
         return _read_archive(path, layer)
-    if suffix == ".gpkg":
+    if kind == ".gpkg":
         if not starts_with(path, (b"SQLite format 3\0",)):
             raise damaged(path, "GeoPackage", "it does not begin like one")
         return _read_with_gdal(path, "GeoPackage", {".gpkg": path}, layer)
     if layer is not None:
         raise FemtaxisError(f"{path.name} has no layers to choose from. Leave out layer=.")
-    if suffix == ".shp":
+    if kind == ".shp":
         return _read_shapefile(path)
-    if suffix == ".kml":
+    if kind == ".kml":
         return read_kml(path)
-    return read_geojson(path) if suffix in (".geojson", ".json") else read_csv(path, crs, attribute)
+    return read_geojson(path) if kind == ".geojson" else read_csv(path, crs, attribute)
 
 
 def _read_shapefile(path: Path) -> Features:
@@ -98,7 +98,7 @@ def _read_archive(path: Path, layer: str | None) -> Features:
                 with archive.open(member) as packed, Path(folder, stem + suffix).open("wb") as unpacked:
                     shutil.copyfileobj(packed, unpacked)
             file = Path(folder, stem + main.suffix.lower())
-            return read_features(file, crs=None, attribute=None, layer=inner_layer)
+            return read_features(file, file.suffix, crs=None, attribute=None, layer=inner_layer)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise damaged(path, "zip archive", error) from error
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..arguments import positive
 from ..crs import Floats
 from ..domain import Domain
 from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
-from .formats import read_features
+from .features import Features
 from .layout import Indices, Layout
 from .placing import placed, report_repairs
 from .simplify import simplified
@@ -59,8 +58,7 @@ def mesh_polygon(outline: ArrayLike, holes: Sequence[ArrayLike], size: float) ->
     return Domain(mesh.points, mesh.cells, boundaries=boundaries)
 
 
-def mesh_file(path: Path, size: Any, crs: Any, regions: str | None, layer: str | None) -> Domain:
-    features = read_features(path, crs=crs, attribute=regions, layer=layer)
+def mesh_features(features: Features, size: Any, crs: Any, regions: str | None) -> Domain:
     pieces, system = placed(features, regions, crs, np.inf if size is None else positive(size, "size"))
     unit = "" if system is None else " km"
     size = _check_size(size, pieces, unit)

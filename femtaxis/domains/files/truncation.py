@@ -1,0 +1,72 @@
+"""Signs that a text file was cut short, where its format does not reveal that by itself."""
+
+import re
+
+import numpy as np
+
+from ...errors import warn
+from .raw import RawMesh
+from .source import Malformed, Source
+
+_IF_WHOLE = "If it is whole, add a last line that says End, as a comment"
+# Whole files often have a stray vertex or two, such as the centre of an arc.
+_STRAYS = 2
+
+
+def check_whole(source: Source, raw: RawMesh) -> None:
+    """Raise `Malformed` where a cut is the likely reading, and warn where it is a possible one."""
+    tail = source.data[-4000:].replace(b"\0", b"").replace(b",", b" ").replace(b"\r\n", b"\n")
+    *before, last = [line.split() for line in re.split(rb"[\r\n]", tail)[-6:]]
+    is_binary = "\0" in source.head or re.search(rb"[\x01-\x08\x0e-\x19]", tail)
+    if is_binary or not raw.dim or re.search(rb"(?i)[\r\n]\W*(end|fin\b).*\s*\Z", tail):
+        return
+    within_line = len(last) > 1 and bool(re.fullmatch(rb"[-+\d./eE]+", last[-1]))
+    if within_line and _ends_in_a_bridge(raw):
+        raise Malformed("its last line has no end, and its last cell does not fit the others")
+    if raw.has_no_end:
+        if within_line and len(before) == 5 and all(len(row) > len(last) for row in before):
+            raise Malformed("its last line has no end, and is shorter than those before it")
+        _check_unused_vertices(raw, source.path.name, within_line)
+    if within_line and before and all(row and len(row[-1]) > len(last[-1]) for row in before):
+        ending = last[-1].decode()
+        warn(f"{source.path.name} may be truncated: it ends in a short number, {ending}, with no line end.")
+
+
+def _ends_in_a_bridge(raw: RawMesh) -> bool:
+    """Tell whether a last cell reaches for a distant vertex, as it does when 127 is cut to 12."""
+    cells = [block.corners for block in raw.blocks if block.dim == raw.dim > 1 and len(block.corners)]
+    for *others, vertex in (corners[-1] for corners in cells):
+        around = [corners[(corners == vertex).any(axis=1)] for corners in cells]
+        neighbours = sum(np.isin(corners, others).any(axis=1).sum() for corners in around)
+        if vertex in others[:-1] or neighbours == 1 < sum(map(len, around)):
+            return True
+    return False
+
+
+def _check_unused_vertices(raw: RawMesh, name: str, within_line: bool) -> None:
+    """Lost cells leave vertices beside the mesh. Those that lie on it are left over from merging."""
+    if (~raw.used).sum() <= _STRAYS or not np.isfinite(raw.points).all():
+        return
+    gaps = _gaps(raw)
+    beside = gaps[gaps > 0.6]
+    if len(beside) <= _STRAYS:
+        return
+    share, cause = (
+        len(beside) / len(raw.points),
+        f"{len(beside)} of its {len(raw.points)} vertices have no cell",
+    )
+    if share > 0.1 or (beside.min() < 2 and (share > 0.01 or within_line)):
+        raise Malformed(f"{cause}, so cells seem to be missing. {_IF_WHOLE}")
+    warn(f"{name} may be truncated: {cause}. {_IF_WHOLE}.")
+
+
+def _gaps(raw: RawMesh) -> np.ndarray:
+    """Return the distance from each unused vertex to the nearest used one, in edge lengths there."""
+    from scipy.spatial import KDTree  # slow to load, and most meshes never need it
+
+    starts = np.concatenate([block.corners.ravel() for block in raw.blocks])
+    ends = np.concatenate([np.roll(block.corners, 1, axis=1).ravel() for block in raw.blocks])
+    lengths = np.linalg.norm(raw.points[starts] - raw.points[ends], axis=1)
+    corners, place, counts = np.unique(starts, return_inverse=True, return_counts=True)
+    distances, nearest = KDTree(raw.points[corners]).query(raw.points[~raw.used])
+    return distances / (np.bincount(place, lengths) / counts)[nearest].clip(min=1e-300)
