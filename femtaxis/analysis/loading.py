@@ -8,15 +8,21 @@ from femtaxis.textfiles import existing_file
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Return the `Run` in a ``.pvd`` or ``.xdmf`` file, or the `Branch` in a ``.npz`` file.
+    """Return the `Run` in a ``.pvd`` or ``.xdmf`` file, or the `Branch` or `Diagram` in a ``.npz`` file.
 
-    Both come with their model and domain, at full order. A run's frames are read on demand. Parameters that
+    All come with their model and domain, at full order. A run's frames are read on demand. Parameters that
     were functions or maps come back as values at the vertices.
     """
     file = existing_file(path)  # type: ignore[arg-type]
     if file.suffix.lower() != ".npz":
         return run.load(path)
     from .bifurcation.branch import Branch
+    from .bifurcation.diagram import Diagram
+    from .bifurcation.points import Bifurcation
     from .bifurcation.storage import read
 
-    return Branch(*read(file))
+    family, options, traced, origins = read(file)
+    branches = [Branch(family, legs, options) for legs in traced]
+    if origins is None:
+        return branches[0]
+    return Diagram(branches, [origin and Bifurcation(family, origin) for origin in origins])

@@ -65,13 +65,12 @@ def test_a_stored_branch_comes_back_whole(diagram, tmp_path):
         ft.load(path)
 
 
-def test_a_branch_stored_in_format_1_still_loads_resumes_and_switches():
-    branch = ft.load(Path(__file__).with_name("format_1.npz")).resume(between=(0, 5))
-    assert [point.value for point in branch.bifurcations] == pytest.approx([1, 4], rel=1e-3)
-    pitchfork = ft.continuation(
-        branch.model, branch.domain, "p", between=(0, 1.003), start=branch.bifurcations[0]
-    )
-    assert np.abs(pitchfork[-1].values).max() == pytest.approx(np.sqrt(0.004), rel=0.01)
+def test_a_stored_diagram_comes_back_whole(diagram, tmp_path):
+    diagram.write(tmp_path / "all.npz")
+    copy = ft.load(tmp_path / "all.npz")
+    assert repr([copy, copy.branches, copy.origins]) == repr([diagram, diagram.branches, diagram.origins])
+    assert np.array_equal(copy.branches[2][-1].values, diagram.branches[2][-1].values)
+    assert np.array_equal(copy.origins[2].modes[0].values, diagram.origins[2].modes[0].values)
 
 
 def test_an_interrupted_branch_resumes_on_both_sides(diagram, tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
 from femtaxis.report import Report
 from femtaxis.results.state import State
@@ -23,8 +24,8 @@ from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
 from .points import Bifurcation, Orbit, bifurcation_header
-from .records import REASONS, Leg, Sample
-from .tracing import AnyCurve, Options, curve_of
+from .records import REASONS, Leg, Options, Sample
+from .tracing import AnyCurve, curve_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +42,10 @@ class Branch(Report, Sequence[Any]):
         For each solution: the parameter, whether it is stable, how many modes grow, and its side, 1 or −1.
     bifurcations
         In the order met.
+    model, domain, order, parameter, between
+        The problem, as `continuation` was given it.
+    periodic
+        Whether the solutions are orbits.
     reasons
         Why each side ended: "range", "loop", "bound", "hopf", "max_points", "no convergence" or "unfinished".
     """
@@ -79,6 +84,7 @@ class Branch(Report, Sequence[Any]):
         """Return every solution of the branch at exactly this value, in order. The list may be empty."""
         if not isinstance(value, Real) or not math.isfinite(value):
             raise FemtaxisError(f"at() takes a finite value of {self.parameter}, not {value!r:.60}.")
+        self._family.warn_if_stand_in()
         found: list[Point] = []
         solutions: list[State | Orbit] = []
         with computing():
@@ -105,15 +111,20 @@ class Branch(Report, Sequence[Any]):
         *,
         between: tuple[float, float] | None = None,
         max_points: int | None = None,
+        model: Model | None = None,
         output: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         progress: bool | None = None,
     ) -> Branch:
-        """Return the branch followed further: where it was cut short, or into a wider range."""
-        from .driver import resumed
+        """Return the branch followed further: where it was cut short, or into a wider range.
+
+        A file holds only the vertex values of functions and maps. Give the original ``model`` to solve with
+        those themselves; any other model is refused. The rest is as in `continuation`.
+        """
+        from .resuming import resumed
 
         options = self._options if max_points is None else replace(self._options, max_points=max_points)
-        return resumed(self, between, options, output, overwrite, progress)
+        return resumed(self, model, between, options, output, overwrite, progress)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write ``.npz`` for `load`, ``.csv`` with a row for each point, or ``.pvd`` for ParaView."""

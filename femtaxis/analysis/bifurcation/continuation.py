@@ -23,10 +23,9 @@ from .family import Family
 from .normal_form import NormalForm
 from .periodic import orbit_from
 from .points import Bifurcation, Orbit
-from .records import Leg
+from .records import MOST_POINTS, Leg, Options
 from .steady_curve import SteadyCurve
 from .switching import first_step
-from .tracing import MOST_POINTS, Options
 
 Starts = list[tuple[Leg, Point | None]]
 

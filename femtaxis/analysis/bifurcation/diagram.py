@@ -24,8 +24,9 @@ from .driver import Driver
 from .export import write_csv
 from .orbit_curve import series_of
 from .points import Bifurcation
-from .storage import check_free
-from .tracing import MOST_POINTS, curve_of
+from .records import MOST_POINTS
+from .storage import SUFFIX, check_free, save_diagram
+from .tracing import curve_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,10 +51,14 @@ class Diagram(Report):
         return draw_branches(self.branches, field, ax, measure, pictures)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write all branches to one ``.csv`` file."""
-        file = target_file(path, [".csv"], "A diagram")
+        """Write all branches to one file: ``.npz`` for `load`, or ``.csv`` with a row for each point."""
+        file = target_file(path, [SUFFIX, ".csv"], "A diagram")
         check_free(file, overwrite)
-        write_csv(self.branches, file)
+        if file.suffix.lower() == SUFFIX:
+            first, events = self.branches[0], [origin and origin._event for origin in self.origins]
+            save_diagram(file, first._family, first._options, [each._legs for each in self.branches], events)
+        else:
+            write_csv(self.branches, file)
 
     def _title(self) -> str:
         return f"Diagram in {self.branches[0].parameter}"

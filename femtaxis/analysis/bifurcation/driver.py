@@ -1,22 +1,19 @@
 """Run the tracing of a branch: its progress line, and the file that keeps it safe meanwhile."""
 
-import os
 import time
-from dataclasses import replace
 from typing import Any
 
-from femtaxis.errors import FemtaxisError
 from femtaxis.results.atomic import target_file
-from femtaxis.solvers.arclength import Point, with_unit_tangent
+from femtaxis.solvers.arclength import Point
 
 from ..arguments import check_flags
 from ..progress import progress_bar
 from ..steady import computing
 from .branch import Branch
 from .family import Family
-from .records import Leg, Sample
-from .storage import SUFFIX, check_free, save
-from .tracing import Options, begin, curve_of, trace
+from .records import Leg, Options
+from .storage import SUFFIX, check_free, save_branch
+from .tracing import begin, trace
 
 _SECONDS_BETWEEN_SAVES = 30
 
@@ -45,7 +42,7 @@ class Driver:
                 )
             bar.update(sum(len(each.samples) for each in legs) - bar.n)
             if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                save(self._file, self.family, legs, self.options)
+                save_branch(self._file, self.family, self.options, legs)
                 saved = time.monotonic()
 
         with computing(), progress_bar(self._progress, desc=label, unit=" points", leave=False) as bar:
@@ -62,30 +59,5 @@ class Driver:
                         break
             finally:
                 if self._file and any(leg.samples for leg in legs):
-                    save(self._file, self.family, legs, self.options)
+                    save_branch(self._file, self.family, self.options, legs)
         return Branch(self.family, legs, self.options)
-
-
-def resumed(
-    branch: Branch, between: Any, options: Options, output: str | os.PathLike[str] | None, overwrite: bool,
-    progress: bool | None,
-) -> Branch:  # fmt: skip
-    between = branch.between if between is None else between
-    family = Family(branch.model, branch.domain, branch.parameter, between, branch.order)
-    if branch.values.min() < min(family.between) or branch.values.max() > max(family.between):
-        raise FemtaxisError(
-            f"The branch already spans {branch.values.min():g} to {branch.values.max():g}, which "
-            f"between={between!r} does not cover. Give a wider range."
-        )
-    driver, legs = Driver(family, options, output, overwrite, progress), []
-    for old in branch._legs:
-        leg = replace(old, samples=[], events=list(old.events))
-        for sample in old.samples:
-            # Lengths are measured against the range, so a new range changes them.
-            curve = curve_of(family, leg.least_sizes, sample.point.x)
-            point = with_unit_tangent(curve, sample.point.x, sample.point.tangent)
-            leg.samples.append(Sample(point, replace(sample.spectrum)))
-        if leg.samples and leg.reason in ("range", "max_points"):
-            leg.reason = "unfinished"
-        legs.append(leg)
-    return driver.run([(leg, None) for leg in legs])

@@ -13,14 +13,14 @@ from femtaxis.tables import write_table
 from .branch import Branch
 from .measures import KINDS, measured, snapshots
 from .orbit_curve import period_of
-from .storage import SUFFIX, check_free, save
+from .storage import SUFFIX, check_free, save_branch
 
 
 def write_branch(branch: Branch, path: str | os.PathLike[str], overwrite: bool) -> None:
     file = target_file(path, (SUFFIX, ".csv", ".pvd"), "A branch")
     check_free(file, overwrite)
     if file.suffix.lower() == SUFFIX:
-        save(file, branch._family, branch._legs, branch._options)
+        save_branch(file, branch._family, branch._options, branch._legs)
     elif file.suffix.lower() == ".csv":
         write_csv([branch], file)
     else:

@@ -10,8 +10,10 @@ from scipy import sparse
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.errors import FemtaxisError
+from femtaxis.errors import FemtaxisError, warn
 from femtaxis.results.state import State
+from femtaxis.results.storage.comparison import Described
+from femtaxis.results.storage.description import describe
 from femtaxis.solvers.stationary import field_maxima, filled, induced_sizes
 
 from ..arguments import SCALE, checked_parameter, checked_range
@@ -25,6 +27,9 @@ class Family:
 
     With the ``parameter`` None the family has one member.
     """
+
+    #: The stored problem, if the model has only the vertex values of that one's functions or maps.
+    stands_for: Described | None = None
 
     def __init__(self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int) -> None:
         if parameter is not None:
@@ -44,7 +49,19 @@ class Family:
             self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Family, (self.model, self.domain, self.parameter, self.between, self.order)
+        arguments = self.model, self.domain, self.parameter, self.between, self.order
+        return Family, arguments, {"stands_for": self.stands_for}
+
+    def described(self) -> Described:
+        return self.stands_for or describe(self.model, self.domain)
+
+    def warn_if_stand_in(self) -> None:
+        if self.stands_for:
+            warn(
+                "The stored branch has only the vertex values of its model's functions or maps, so new "
+                "solutions differ from the stored ones by the error of interpolating them. To solve with "
+                "the original model, first call branch.resume(model=model)."
+            )
 
     def model_at(self, value: float) -> Model:
         if self.parameter is None or self.parameter == SCALE:

@@ -1,12 +1,16 @@
-"""What the tracing of a branch leaves behind."""
+"""What the tracing of a branch is given, and what it leaves behind."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.domains.arguments import whole
+from femtaxis.errors import FemtaxisError
 from femtaxis.solvers.arclength import Point
 
+MOST_POINTS = 400
 #: Why a leg ended, and the same in words.
 REASONS = {
     "range": "reached the end of the range",
@@ -17,6 +21,20 @@ REASONS = {
     "no convergence": "stopped converging",
     "unfinished": "was interrupted",
 }
+
+
+@dataclass(frozen=True)
+class Options:
+    step: float | None = None
+    max_points: int = MOST_POINTS
+
+    def __post_init__(self) -> None:
+        if self.step is not None and not (isinstance(self.step, Real) and 1e-6 <= self.step <= 1):
+            raise FemtaxisError(f"step is a share of the range, from 1e-6 to 1, not {self.step!r:.60}.")
+        whole(self.max_points, "max_points", 1)
+
+    def longest(self, periodic: bool) -> float:
+        return self.step or (0.3 if periodic else 0.04)
 
 
 @dataclass

@@ -1,32 +1,38 @@
-"""A branch as one ``.npz`` file: a JSON text and plain arrays. docs/bifurcation.md describes the format.
+"""A branch or a diagram as one ``.npz`` file: JSON and plain arrays. docs/bifurcation.md has the format.
 
 Fields are stored in the space's numbering of the nodes, which never changes, and not in the solver's.
 """
 
 import json
 import zlib
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis._version import __version__
 from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_memory
 from femtaxis.results.atomic import replacing
-from femtaxis.results.storage.description import describe, restore
+from femtaxis.results.storage.description import has_samples, restore
 from femtaxis.solvers.arclength import Point
 
+from ..formats import check_format, stamp
 from .family import Family
-from .records import REASONS, Event, Leg, PointSpectrum, Sample
-from .tracing import Options
+from .records import REASONS, Event, Leg, Options, PointSpectrum, Sample
 
 SUFFIX, FORMAT = ".npz", 1
-_RECORD = "femtaxis_branch"
+_BRANCH, _DIAGRAM = "femtaxis_branch", "femtaxis_diagram"
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, zlib.error, BadZipFile)
+
+
+class Stored(NamedTuple):
+    family: Family
+    options: Options
+    branches: list[list[Leg]]
+    origins: list[Event | None] | None  # of a diagram's branches; None if the file holds a single branch
 
 
 def check_free(path: Path, overwrite: bool) -> None:
@@ -37,100 +43,171 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FemtaxisError(f"{path} exists already. Choose another name, or pass overwrite=True.{advice}")
 
 
-def _renumbered(vector: NDArray, head: int, family: Family, order: NDArray) -> NDArray:
-    """Return a vector with the nodes of each state after its ``head`` entries in another order."""
-    states = vector[head:].reshape(-1, len(order), family.width)
-    return np.concatenate([vector[:head], states[:, order].ravel()])
+def save_branch(file: Path, family: Family, options: Options, legs: Sequence[Leg]) -> None:
+    writer = _Writer(family, options)
+    writer.save(file, _BRANCH, {"sides": list(map(writer.leg, legs))})
 
 
-def save(file: Path, family: Family, legs: list[Leg], options: Options) -> None:
-    description, arrays = describe(family.model, family.domain)
-
-    def stored(array: NDArray) -> str:
-        arrays[key := f"branch_{len(arrays)}"] = array
-        return key
-
-    def of_point(point: Point) -> str:
-        head = 2 if family.is_orbit(point.x) else 1
-        return stored(np.array([_renumbered(v, head, family, position) for v in (point.x, point.tangent)]))
-
-    def of_leg(leg: Leg) -> dict[str, Any]:
-        return {
-            "side": leg.side,
-            "reason": leg.reason,
-            "detail": leg.detail,
-            "sizes": leg.least_sizes.tolist(),
-            "origin": leg.origin and of_point(leg.origin),
-            "points": [
-                {"point": of_point(s.point), "spectrum": stored(s.spectrum.values)}
-                | {"unstable": s.spectrum.unstable, "noise": float(s.spectrum.noise)}
-                for s in leg.samples
-            ],
-            "bifurcations": [
-                {
-                    "kind": e.kind,
-                    "point": of_point(e.point),
-                    "frequency": float(e.frequency),
-                    "after": e.after,
-                }
-                | {"multiplicity": e.multiplicity, "exact": e.exact}
-                | {"modes": [stored(_renumbered(mode, 0, family, position)) for mode in e.modes.T]}
-                for e in leg.events
-            ],
+def save_diagram(
+    file: Path,
+    family: Family,
+    options: Options,
+    branches: Sequence[Sequence[Leg]],
+    origins: Sequence[Event | None],
+) -> None:
+    writer = _Writer(family, options)
+    entries = [
+        {
+            "sides": list(map(writer.leg, legs)),
+            "leaves": origin and writer.event(origin) | {"sizes": origin.least_sizes},
         }
-
-    position = family.base.layout.position
-    record = {"format": FORMAT, "femtaxis": __version__, **description, "order": int(family.order)}
-    record |= {"parameter": family.parameter, "between": family.between, "sides": list(map(of_leg, legs))}
-    record |= {"step": options.step and float(options.step), "max_points": int(options.max_points)}
-    arrays[_RECORD] = np.frombuffer(json.dumps(record).encode(), np.uint8)
-    with replacing(file) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, allow_pickle=False, **arrays)
+        for legs, origin in zip(branches, origins, strict=True)
+    ]
+    writer.save(file, _DIAGRAM, {"branches": entries})
 
 
-def read(file: Path) -> tuple[Family, list[Leg], Options]:
+def read(file: Path) -> Stored:
     try:
         with ZipFile(file) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-        check_memory(2 * size, f"The branch in {file.name}", "Use a machine with more memory.")
+        check_memory(2 * size, f"Reading {file.name}", "Use a machine with more memory.")
         with np.load(file, allow_pickle=False) as arrays:
-            if _RECORD not in arrays:
-                raise FemtaxisError(f"{file} is not a branch that femtaxis has stored.")
-            record = json.loads(arrays[_RECORD].tobytes())
-            if record["format"] != FORMAT:
-                raise FemtaxisError(
-                    f"{file} has the format {record['format']!r:.20}, not {FORMAT}. Upgrade femtaxis."
-                )
-            family = Family(*restore(record, arrays), record["parameter"], record["between"], record["order"])
-            legs = [_restored_leg(side, family, arrays.__getitem__) for side in record["sides"]]
-            return family, legs, Options(record["step"], record["max_points"])
+            if (kind := next((key for key in (_BRANCH, _DIAGRAM) if key in arrays), None)) is None:
+                raise FemtaxisError(f"{file} is not a branch or a diagram that femtaxis has stored.")
+            record = json.loads(arrays[kind].tobytes())
+            check_format(file, record, FORMAT)
+            reader = _Reader(record, arrays)
+            entries = record["branches"] if kind == _DIAGRAM else [record]
+            branches = [list(map(reader.leg, entry["sides"])) for entry in entries]
+            origins = [reader.origin(entry["leaves"]) for entry in entries] if kind == _DIAGRAM else None
+            return Stored(reader.family, Options(record["step"], record["max_points"]), branches, origins)
     except (*_DAMAGE, MemoryError) as error:
         raise FemtaxisError(f"{file} is damaged or unreadable ({error}). Restore it from a copy.") from error
 
 
-def _restored_leg(side: dict[str, Any], family: Family, array: Callable[[str], NDArray]) -> Leg:
-    order = family.base.layout.order
+class _Writer:
+    def __init__(self, family: Family, options: Options) -> None:
+        self._family, self._options, self._position = family, options, family.base.layout.position
+        self._description, arrays = family.described()
+        self._arrays = dict(arrays)
 
-    def point(key: str) -> Point:
-        pair = array(key).astype(float)
-        head = 2 if family.is_orbit(pair[0]) else 1
-        return Point(*(_renumbered(vector, head, family, order) for vector in pair))
+    def leg(self, leg: Leg) -> dict[str, Any]:
+        return {
+            "side": leg.side,
+            "reason": leg.reason,
+            "detail": leg.detail,
+            "sizes": leg.least_sizes,
+            "origin": leg.origin and self._point(leg.origin),
+            "points": list(map(self._sample, leg.samples)),
+            "bifurcations": list(map(self.event, leg.events)),
+        }
 
-    if side["reason"] not in REASONS:
-        raise ValueError(f"unknown reason {side['reason']!r:.40}")
-    leg = Leg(np.array(side["sizes"], float).reshape(family.width), int(side["side"]))
-    leg.origin = side["origin"] and point(side["origin"])
-    leg.reason, leg.detail = side["reason"], side["detail"]
-    for entry in side["points"]:
-        spectrum = PointSpectrum(array(entry["spectrum"]), int(entry["unstable"]), float(entry["noise"]))
-        leg.samples.append(Sample(point(entry["point"]), spectrum))
-    for entry in side["bifurcations"]:
-        event = Event(str(entry["kind"]), point(entry["point"]), entry["frequency"], entry["multiplicity"])
-        if entry["modes"]:
-            event.modes = np.column_stack(
-                [_renumbered(array(key), 0, family, order) for key in entry["modes"]]
-            )
-        event.exact, event.after = bool(entry["exact"]), int(entry["after"])
-        event.least_sizes = leg.least_sizes
-        leg.events.append(event)
-    return leg
+    def event(self, event: Event) -> dict[str, Any]:
+        modes = (_renumbered(mode, 0, self._family, self._position) for mode in event.modes.T)
+        return {
+            "kind": event.kind,
+            "point": self._point(event.point),
+            "frequency": event.frequency,
+            "after": event.after,
+            "multiplicity": event.multiplicity,
+            "exact": event.exact,
+            "modes": list(map(self._stored, modes)),
+        }
+
+    def save(self, file: Path, kind: str, content: dict[str, Any]) -> None:
+        family, options = self._family, self._options
+        record = {
+            **stamp(FORMAT),
+            **self._description,
+            "order": family.order,
+            "parameter": family.parameter,
+            "between": family.between,
+            "step": options.step and float(options.step),
+            "max_points": int(options.max_points),
+            **content,
+        }
+        text = json.dumps(record, default=lambda value: value.tolist())  # NumPy's numbers and arrays
+        arrays = self._arrays | {kind: np.frombuffer(text.encode(), np.uint8)}
+        with replacing(file) as partial, partial.open("wb") as stream:
+            np.savez_compressed(stream, allow_pickle=False, **arrays)
+
+    def _sample(self, sample: Sample) -> dict[str, Any]:
+        return {
+            "point": self._point(sample.point),
+            "spectrum": self._stored(sample.spectrum.values),
+            "unstable": sample.spectrum.unstable,
+            "noise": sample.spectrum.noise,
+        }
+
+    def _point(self, point: Point) -> str:
+        return self._stored(_renumbered_rows([point.x, point.tangent], self._family, self._position))
+
+    def _stored(self, array: NDArray) -> str:
+        self._arrays[key := f"branch_{len(self._arrays)}"] = array
+        return key
+
+
+class _Reader:
+    def __init__(self, record: dict[str, Any], arrays: Mapping[str, NDArray]) -> None:
+        self.family = Family(
+            *restore(record, arrays), record["parameter"], record["between"], record["order"]
+        )
+        self._arrays, self._order = arrays, self.family.base.layout.order
+        if has_samples(record["model"]):
+            own = {key: arrays[key] for key in arrays if not key.startswith(("branch_", "femtaxis_"))}
+            self.family.stands_for = {key: record[key] for key in ("model", "domain")}, own
+
+    def leg(self, entry: dict[str, Any]) -> Leg:
+        if entry["reason"] not in REASONS:
+            raise ValueError(f"unknown reason {entry['reason']!r:.40}")
+        sizes = self._sizes(entry)
+        return Leg(
+            sizes,
+            int(entry["side"]),
+            entry["origin"] and self._point(entry["origin"]),
+            list(map(self._sample, entry["points"])),
+            [self._event(each, sizes) for each in entry["bifurcations"]],
+            entry["reason"],
+            entry["detail"],
+        )
+
+    def origin(self, entry: dict[str, Any] | None) -> Event | None:
+        return None if entry is None else self._event(entry, self._sizes(entry))
+
+    def _event(self, entry: dict[str, Any], sizes: NDArray) -> Event:
+        event = Event(
+            str(entry["kind"]),
+            self._point(entry["point"]),
+            entry["frequency"],
+            entry["multiplicity"],
+            exact=bool(entry["exact"]),
+            after=int(entry["after"]),
+            least_sizes=sizes,
+        )
+        if modes := [_renumbered(self._arrays[key], 0, self.family, self._order) for key in entry["modes"]]:
+            event.modes = np.column_stack(modes)
+        return event
+
+    def _sample(self, entry: dict[str, Any]) -> Sample:
+        values = self._arrays[entry["spectrum"]]
+        return Sample(
+            self._point(entry["point"]), PointSpectrum(values, int(entry["unstable"]), float(entry["noise"]))
+        )
+
+    def _point(self, key: str) -> Point:
+        return Point(*_renumbered_rows(list(self._arrays[key].astype(float)), self.family, self._order))
+
+    def _sizes(self, entry: dict[str, Any]) -> NDArray:
+        return np.array(entry["sizes"], float).reshape(self.family.width)
+
+
+def _renumbered_rows(rows: Sequence[NDArray], family: Family, order: NDArray) -> NDArray:
+    """Renumber a solution and its tangent, which begin with the parameter and, for an orbit, log ω."""
+    head = 2 if family.is_orbit(rows[0]) else 1
+    return np.array([_renumbered(row, head, family, order) for row in rows])
+
+
+def _renumbered(vector: NDArray, head: int, family: Family, order: NDArray) -> NDArray:
+    """Return a vector with the nodes of each state after its ``head`` entries in another order."""
+    states = vector[head:].reshape(-1, len(order), family.width)
+    return np.concatenate([vector[:head], states[:, order].ravel()])

@@ -2,39 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Real
 
 from numpy.typing import NDArray
 
-from femtaxis.domains.arguments import whole
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.solvers.arclength import Arc, Point, Stepper, distance, inner
 
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
-from .records import REASONS, Event, Leg, Sample
+from .records import MOST_POINTS, REASONS, Event, Leg, Options, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 from .steady_watch import SteadyWatch
 
 AnyCurve = SteadyCurve | OrbitCurve
-MOST_POINTS = 400
-
-
-@dataclass(frozen=True)
-class Options:
-    step: float | None = None
-    max_points: int = MOST_POINTS
-
-    def __post_init__(self) -> None:
-        if self.step is not None and not (isinstance(self.step, Real) and 1e-6 <= self.step <= 1):
-            raise FemtaxisError(f"step is a share of the range, from 1e-6 to 1, not {self.step!r:.60}.")
-        whole(self.max_points, "max_points", 1)
-
-    def longest(self, periodic: bool) -> float:
-        return self.step or (0.3 if periodic else 0.04)
 
 
 def curve_of(family: Family, least_sizes: NDArray, through: NDArray) -> AnyCurve:
