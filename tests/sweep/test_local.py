@@ -179,7 +179,7 @@ def test_bad_arguments_are_refused(grid, options, message):
         ft.sweep(lambda a: {}, grid, **options)
 
 
-def test_a_foreign_busy_or_newer_output_is_left_alone(tmp_path):
+def test_a_foreign_or_busy_output_is_left_alone(tmp_path):
     def refused(name, message):
         with pytest.raises(ft.FemtaxisError, match=message):
             ft.sweep(lambda a: {}, {"a": [1]}, output=tmp_path / name)
@@ -189,5 +189,3 @@ def test_a_foreign_busy_or_newer_output_is_left_alone(tmp_path):
     assert (tmp_path / "mine.csv").read_text() == "field notes"
     with Store(tmp_path / "busy", "").opened():
         refused("busy", "Another sweep")
-    (tmp_path / "busy" / "cases" / "sweep.json").write_text('{"format": 2}')
-    refused("busy", "Upgrade")

@@ -1,18 +1,22 @@
-"""Digests of values and functions that depend on their content alone, and so hold from run to run."""
+"""Digests of values and functions that depend on their content alone, and so hold from run to run.
+
+Those of data name a sweep's stored cases, so they must also hold from release to release.
+"""
 
 import dis
 import hashlib
 import os
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
-from functools import cache, cached_property
+from dataclasses import fields, is_dataclass
+from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from .authorship import is_users, is_users_file
 
 # A text that names such a file stands for its content. Other files are as likely to be a study's output.
 _INPUTS = (".msh", ".geojson", ".shp", ".gpkg", ".kml", ".tif", ".tiff", ".asc", ".stl", ".obj", ".ply")
@@ -33,30 +37,6 @@ def file_fingerprint(file: str | os.PathLike[str]) -> str | None:
     except (OSError, ValueError):
         pass
     return None
-
-
-def is_users(module_name: str | None) -> bool:
-    """Tell a script, a notebook or a module beside them from an installed library."""
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name == "__main__":
-        return True
-    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-    return isinstance(file, str) and _is_users_file(file)
-
-
-@cache
-def _is_users_file(file: str) -> bool:
-    path = Path(file).resolve()
-    libraries: list[str | Path] = [
-        sysconfig.get_path("stdlib"),
-        *site.getsitepackages(),
-        Path(__file__).parents[2],
-    ]
-    return (
-        path.suffix == ".py"
-        and not {"site-packages", "dist-packages"}.intersection(path.parts)
-        and not any(path.is_relative_to(Path(library).resolve()) for library in libraries)
-    )
 
 
 class _Walk:
@@ -102,9 +82,29 @@ class _Walk:
         elif isinstance(value, type):
             yield value.__qualname__
             yield _class_parts(value) if is_users(value.__module__) else value.__module__
+        elif kind.__module__.startswith("femtaxis.") and (content := _public_content(value)) is not None:
+            yield from content
         else:
             yield kind
             yield from _object_parts(value)
+
+
+def _public_content(value: Any) -> list[Any] | None:
+    """Return what defines one of femtaxis's own values, whatever its class's inner layout or module."""
+    from femtaxis.domains.domain import Domain
+    from femtaxis.equations.model import Model
+    from femtaxis.results.state import State
+
+    if isinstance(value, Domain):
+        parts = [{"cells": value.cells}, value.boundaries, value.regions]
+        indices = [{name: rows.astype(np.int64) for name, rows in part.items()} for part in parts]
+        return [value.points, *indices, value.crs, value.scale, value._wall_radius]
+    if isinstance(value, Model):
+        names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
+        return [*(getattr(value, name) for name in names), value._preset]
+    if isinstance(value, State):
+        return [value.model, value.domain, value.order, value.values, value.time]
+    return [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else None
 
 
 def _module_parts(module: ModuleType) -> Iterator[Any]:
@@ -150,7 +150,7 @@ def _source_on_path(module_name: str) -> list[str | None]:
         for file in Path(folder, top, "__init__.py"), Path(folder, f"{top}.py"):
             if file.is_file():
                 files = sorted(file.parent.rglob("*.py")) if file.stem == "__init__" else [file]
-                return [file_fingerprint(each) for each in files] if _is_users_file(str(file)) else []
+                return [file_fingerprint(each) for each in files] if is_users_file(str(file)) else []
     return []
 
 

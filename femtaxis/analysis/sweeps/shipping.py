@@ -11,7 +11,7 @@ import cloudpickle
 
 from femtaxis.errors import FemtaxisError
 
-from .fingerprint import is_users
+from .authorship import is_users
 
 _CACHED = type(functools.cache(len))
 

@@ -14,6 +14,7 @@ from femtaxis._version import __version__
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.results.atomic import reporting, write_atomically
 
+from ..formats import check_format, stamp
 from .cases import Case
 from .outcome import Outcome, decoded
 
@@ -55,9 +56,9 @@ class Store:
                         f"Another sweep is writing to {self.folder}. Wait for it, or choose another output."
                     ) from None
                 if index.exists():
-                    self._check_format(index)
+                    _check_index(index)
                 else:
-                    _write(index, {"format": FORMAT})
+                    _write(index, stamp(FORMAT))
             yield
 
     def load(self, case: Case, *, any_version: bool) -> Outcome | None:
@@ -101,18 +102,14 @@ class Store:
     def _file(self, case: Case) -> Path:
         return self.folder / f"{case.key}-{self._study}.json"
 
-    def _check_format(self, index: Path) -> None:
-        try:
-            found = json.loads(index.read_bytes())["format"]
-        except (ValueError, LookupError, TypeError) as error:
-            raise FemtaxisError(
-                f'{index} is damaged. It should hold {{"format": {FORMAT}}}. Restore it or remove the folder.'
-            ) from error
-        if found != FORMAT:
-            raise FemtaxisError(
-                f"{self.folder} has the format {found}, and this femtaxis reads the format {FORMAT}. "
-                "Upgrade femtaxis, or choose another output."
-            )
+
+def _check_index(index: Path) -> None:
+    try:
+        check_format(index.parent, json.loads(index.read_bytes()), FORMAT)
+    except (ValueError, LookupError, TypeError) as error:
+        raise FemtaxisError(
+            f'{index} is damaged. It should hold {{"format": {FORMAT}}}. Restore it or remove the folder.'
+        ) from error
 
 
 def _write(file: Path, content: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from femtaxis.domains.arguments import positive, whole
 from femtaxis.errors import FemtaxisError, require, warn
 from femtaxis.results.interrupts import deferred_interrupt
 
+from ..arguments import check_flags
 from ..progress import progress_bar
 from .fingerprint import fingerprint
 from .outcome import Outcome
@@ -67,7 +68,6 @@ def sweep(
     require("distributed", "cluster", "A sweep")
     from dask.system import CPU_COUNT
 
-    from ..arguments import check_flags
     from .cases import cases_of
     from .shipping import packed
     from .store import Store
