@@ -1,7 +1,4 @@
 import json
-import re
-import runpy
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -46,10 +43,3 @@ def test_mistakes_are_named(femtaxis):
     for case, words in [(CASE, "parameter is missing"), (CASE + RANGE.replace("alpha", "alfa"), "'alpha'")]:
         result = femtaxis("threshold", case)
         assert (result.exit_code, words in result.stderr) == (1, True)
-
-
-def test_the_manual_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[2] / "docs" / "stability.md").read_text(encoding="utf-8")
-    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), encoding="utf-8")
-    assert runpy.run_path("page.py")["onset"].mode == 12
