@@ -56,7 +56,7 @@ class Trajectory:
             self.atol,
             np.array(proportional) & density,
             density,
-            system.pattern.shares_of(system.width),
+            system.pattern.shares,
         )
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
         self._switches = deque(switch_times(system, self.start, self.stop))

@@ -22,7 +22,7 @@ from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Mini
 
 from .program import Program
 
-LANES = 64  # cells or edges in a batch
+LANES = 16  # cells or edges in a batch
 _SIMD = 4
 _VECTOR = f"<{_SIMD} x double>"
 _LIBRARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tan: "tan"}
@@ -48,14 +48,15 @@ class Compiled:
 
     @cached_property
     def derivatives(self) -> tuple[int, list[tuple[int, int]]]:
-        """The address, and the (output, input) of each row it writes: those that are not always zero."""
+        """The address, and the (output, input) of each row it writes: by input, those not always zero."""
         writer = _Writer(self.program, self.points)
         slopes = {
             (row, column): slope
             for row, output in enumerate(self.program.outputs)
             for column, slope in sorted(writer.slopes(output).items())
         }
-        return self._load(writer.function(list(slopes.values()))), list(slopes)
+        pairs = sorted(slopes, key=lambda pair: (pair[1], pair[0]))
+        return self._load(writer.function([slopes[pair] for pair in pairs])), pairs
 
     def _load(self, source: str) -> int:
         with global_compiler_lock:  # LLVM's global context is shared with numba

@@ -5,10 +5,14 @@ may overshoot a bound, and an iteration that stops early loses a little mass. Bo
 in proportion to its room to the nearest bound, so an empty habitat stays exactly empty.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.solvers.native import Width, as_width, kernel
+from femtaxis.solvers.native import Width, as_width, inlined
+from femtaxis.solvers.simd import block_scratch
+from femtaxis.solvers.threads import Parallel
 
 from .system import System
 
@@ -19,57 +23,112 @@ class Invariants:
         self._width = as_width(system.width)
         self._bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.enforced = system.scheme == "bounded" and bool(self._bounded.any())
-        self._free = ~system.held.reshape(-1, system.width)
-        self._integrals = system.piece_integrals()
+        self._shares, self._free = system.pattern.shares, ~system.held
         self._pieces = system.space.pieces[system.layout.order]
+        self._node_weights = system.space.node_weights[system.layout.order]
         self._weights = np.zeros((len(system.conserved), max(map(len, system.conserved)), system.width))
         for piece, rows in enumerate(system.conserved):
             self._weights[piece, : len(rows)] = rows
-        self._totals = self._totals_of(y.reshape(-1, system.width))
+        self._kept = self._bounded & self.enforced
+        if self._weights.size:
+            self._totals = np.einsum("pri,pi->pr", self._weights, self._integrals(y)[0])
 
     def is_outside(self, y: NDArray) -> bool:
-        return _is_outside(self._width, y, self.lower, self.upper)
+        return bool(_count_outside.summed(self._shares, 1, self._width, y, self.lower, self.upper)[0])
 
     def repair_bounds(self, y: NDArray) -> None:
         """Bring y within its bounds, and leave each field's mass on each piece as it is if there is room."""
-        values = y.reshape(self._free.shape)
-        for i in np.flatnonzero(self._bounded).tolist():
-            column = values[:, i].copy()
-            inside = np.clip(column, self.lower[i], self.upper[i])
-            if (inside != column).any():
-                excess, room = self._integrals @ (inside - column), self._room(inside, i)
-                available = np.maximum(self._integrals @ room, np.abs(excess) + 1e-300)
-                values[:, i] = np.clip(
-                    inside - (excess / available)[self._pieces] * room, self.lower[i], self.upper[i]
-                )
+        count = len(self._weights) * len(self._width)
+        excess = _clip.summed(self._shares, count, *self._data(y), self._node_weights)
+        available = np.maximum(self._integrals(y)[1].ravel(), np.abs(excess) + 1e-300)
+        _move(self._shares, *self._data(y), self._free, -excess / available)
 
     def restore_totals(self, y: NDArray) -> None:
         if not self._weights.size:
             return
-        values = y.reshape(self._free.shape)
-        defects = self._totals - self._totals_of(values)
+        masses, rooms = self._integrals(y)
+        defects = self._totals - np.einsum("pri,pi->pr", self._weights, masses)
         if (np.abs(defects) <= 1e-14 * np.abs(self._totals)).all():
             return
-        rooms = np.column_stack([self._room(column, i) for i, column in enumerate(values.T)])
-        gram = np.einsum("pri,pi,psi->prs", self._weights, self._integrals @ rooms, self._weights)
+        gram = np.einsum("pri,pi,psi->prs", self._weights, rooms, self._weights)
         diagonal = np.arange(gram.shape[1])
         gram[:, diagonal, diagonal] = gram[:, diagonal, diagonal] * (1 + 1e-13) + 1e-200
         shares = np.einsum("pri,pr->pi", self._weights, np.linalg.solve(gram, defects[..., None])[..., 0])
-        values += np.clip(shares, -0.5, 0.5)[self._pieces] * rooms
+        _move(self._shares, *self._data(y), self._free, shares.clip(-0.5, 0.5).ravel())
 
-    def _totals_of(self, values: NDArray) -> NDArray:
-        return np.einsum("pri,pi->pr", self._weights, self._integrals @ values)
+    def _integrals(self, y: NDArray) -> NDArray:
+        """Return those of the values and those of their room, as (2, pieces, components)."""
+        shape = (2, len(self._weights), len(self._width))
+        arguments = (*self._data(y), self._free, self._node_weights)
+        return _integrate.summed(self._shares, math.prod(shape), *arguments).reshape(shape)
 
-    def _room(self, column: NDArray, i: int) -> NDArray:
-        if self.enforced and self._bounded[i]:
-            return np.minimum(column - self.lower[i], self.upper[i] - column) * self._free[:, i]
-        return np.abs(column) * self._free[:, i]
+    def _data(self, y: NDArray) -> tuple:
+        return self._width, y, self.lower, self.upper, self._kept, self._pieces
 
 
-@kernel
-def _is_outside(width: Width, y: NDArray, lower: NDArray, upper: NDArray) -> bool:
-    n, outside = len(width), False
-    for node in range(len(y) // n):
+@inlined
+def _room(value: float, lower: float, upper: float, is_kept: bool) -> float:
+    return min(value - lower, upper - value) if is_kept else abs(value)
+
+
+@Parallel
+def _count_outside(
+    start: int, stop: int, part: int, sums: NDArray, width: Width, y: NDArray, lower: NDArray, upper: NDArray
+) -> None:
+    n, count = len(width), 0
+    for node in range(np.uint32(start), np.uint32(stop)):
         for i in range(n):
-            outside |= (y[node * n + i] < lower[i]) | (y[node * n + i] > upper[i])
-    return outside
+            value = y[np.uint32(node) * n + i]
+            count += (value < lower[i]) | (value > upper[i])
+    sums[part, 0] = count
+
+
+@Parallel
+def _clip(
+    start: int, stop: int, part: int, added: NDArray, width: Width, y: NDArray, lower: NDArray,
+    upper: NDArray, kept: NDArray, pieces: NDArray, node_weights: NDArray,
+) -> None:  # fmt: skip
+    n = len(width)
+    for node in range(start, stop):
+        for i in range(n):
+            value = y[node * n + i]
+            if kept[i] and (value < lower[i] or value > upper[i]):
+                y[node * n + i] = lower[i] if value < lower[i] else upper[i]
+                added[part, pieces[node] * n + i] += node_weights[node] * (y[node * n + i] - value)
+
+
+@Parallel
+def _integrate(
+    start: int, stop: int, part: int, sums: NDArray, width: Width, y: NDArray, lower: NDArray, upper: NDArray,
+    kept: NDArray, pieces: NDArray, free: NDArray, node_weights: NDArray,
+) -> None:  # fmt: skip
+    n, masses, rooms = len(width), block_scratch(width), block_scratch(width)
+    # Short stretches are summed in registers, which also keeps the round-off of a long sum down.
+    while start < stop:
+        piece, end = pieces[start], min(start + 256, stop)
+        for i in range(n):
+            masses[i] = rooms[i] = 0.0
+        while start < end and pieces[np.uint32(start)] == piece:
+            weight, first = node_weights[np.uint32(start)], np.uint32(start) * n
+            for i in range(n):
+                masses[i] += weight * y[first + i]
+                rooms[i] += weight * free[first + i] * _room(y[first + i], lower[i], upper[i], kept[i])
+            start += 1
+        for i in range(n):
+            sums[part, piece * n + i] += masses[i]
+            sums[part, sums.shape[1] // 2 + piece * n + i] += rooms[i]
+
+
+@Parallel
+def _move(
+    start: int, stop: int, width: Width, y: NDArray, lower: NDArray, upper: NDArray, kept: NDArray,
+    pieces: NDArray, free: NDArray, shares: NDArray,
+) -> None:  # fmt: skip
+    """Add to each value a share of its room, which is at most all of it."""
+    n = len(width)
+    for node in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            k, share = np.uint32(node) * n + i, shares[np.uint32(pieces[node]) * n + i]
+            if share != 0 and free[k]:
+                value = y[k] + share * _room(y[k], lower[i], upper[i], kept[i])
+                y[k] = min(max(value, lower[i]), upper[i]) if kept[i] else value

@@ -26,6 +26,10 @@ class Layout:
         incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
         graph = incidence.T.tocsr() @ incidence
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        if space.order > 1:
+            # ILU drops nothing at the nodes inside a cell, and little at those of a face, if they come first.
+            spans = np.count_nonzero(np.diff(space.node_vertices, axis=1), axis=1)
+            order = order[np.argsort(-spans[order], kind="stable")]
         parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
         self.owners = _owners(space, parts)
         part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.solvers.native import Width, call_address, inlined, kernel
+from femtaxis.solvers.simd import multiply
+from femtaxis.solvers.threads import Parallel
 
 from .compiler import LANES
 
@@ -31,7 +33,7 @@ def _scatter(n: int, nodes: NDArray, count: int, local: NDArray, out: NDArray) -
                 out[first + i] += local[i, corner, lane]
 
 
-@kernel
+@Parallel
 def stencil_rates(
     start: int, stop: int, width: Width, function: int, nodes: NDArray, counts: NDArray,
     coefficients: NDArray, geometry: NDArray, constants: NDArray, y: NDArray, out: NDArray,
@@ -45,12 +47,14 @@ def stencil_rates(
         _scatter(n, nodes[batch], counts[batch], rates, out)
 
 
-@kernel
+@Parallel
 def stencil_jacobian(
-    start: int, stop: int, n: int, function: int, nodes: NDArray, counts: NDArray, coefficients: NDArray,
-    geometry: NDArray, constants: NDArray, y: NDArray, entries: NDArray, slots: NDArray, blocks: NDArray,
+    start: int, stop: int, width: Width, function: int, nodes: NDArray, counts: NDArray,
+    coefficients: NDArray, geometry: NDArray, constants: NDArray, y: NDArray, entries: NDArray,
+    slots: NDArray, blocks: NDArray,
 ) -> None:  # fmt: skip
     """Each row of ``entries`` is (i, a, j, b): the rate of component i at corner a, by j at b."""
+    n = len(width)
     local, slopes = np.empty((n, nodes.shape[1], LANES)), np.empty((len(entries), LANES))
     for batch in range(start, stop):
         _gather(n, nodes[batch], y, local)
@@ -64,7 +68,7 @@ def stencil_jacobian(
                 blocks[np.uint64(places[lane] * n * n + offset)] += slopes[row, lane]
 
 
-@kernel
+@Parallel
 def quadrature_rates(
     start: int, stop: int, width: Width, function: int, nodes: NDArray, counts: NDArray,
     coefficients: NDArray, geometry: NDArray, constants: NDArray, y: NDArray, trial: NDArray, test: NDArray,
@@ -75,59 +79,58 @@ def quadrature_rates(
     ``mass`` is the mass matrix of a cell of size 1. It is cheaper to apply here than as a sparse matrix.
     """
     n, corners = len(width), nodes.shape[1]
-    local, change, inertia = (
-        np.empty((n, corners, LANES)),
-        np.empty((n, corners, LANES)),
-        np.empty((corners, LANES)),
-    )
+    local, change = np.empty((n, corners, LANES)), np.empty((n, corners, LANES))
     inputs, outputs = np.empty((n, len(trial), LANES)), np.empty((n, len(trial), LANES))
     for batch in range(start, stop):
         _gather(n, nodes[batch], y, local)
         _gather(n, nodes[batch], base, change)
         for i in range(n):
-            np.dot(trial, local[i], inputs[i])
+            multiply(trial, local[i], inputs[i], False)
         call_address(function, inputs, coefficients[batch], geometry[batch], constants, outputs)
         for i in range(n):
-            for corner in range(corners):
-                for lane in range(LANES):
-                    change[i, corner, lane] -= local[i, corner, lane]
-            np.dot(mass, change[i], inertia)
-            np.dot(test, outputs[i], local[i])
             shift, sizes = shifts[i], geometry[batch, size_row]
             for corner in range(corners):
                 for lane in range(LANES):
-                    local[i, corner, lane] += shift * sizes[lane] * inertia[corner, lane]
+                    change[i, corner, lane] = (
+                        shift * sizes[lane] * (change[i, corner, lane] - local[i, corner, lane])
+                    )
+            multiply(mass, change[i], local[i], False)
+            multiply(test, outputs[i], local[i], True)
         _scatter(n, nodes[batch], counts[batch], local, out)
 
 
-@kernel
+@Parallel
 def quadrature_jacobian(
-    start: int, stop: int, n: int, function: int, nodes: NDArray, counts: NDArray, coefficients: NDArray,
-    geometry: NDArray, constants: NDArray, y: NDArray, trial: NDArray, products: NDArray, entries: NDArray,
-    slots: NDArray, blocks: NDArray,
+    start: int, stop: int, width: Width, function: int, nodes: NDArray, counts: NDArray,
+    coefficients: NDArray, geometry: NDArray, constants: NDArray, y: NDArray, trial: NDArray, tests: NDArray,
+    trials: NDArray, entries: NDArray, slots: NDArray, blocks: NDArray,
 ) -> None:  # fmt: skip
     """Each row of ``entries`` is (i, α, j, β), where α and β pick the value or a slope.
 
-    products[a, α, β] takes a coefficient c at the quadrature points to ∫ c ∂_α φ_a ∂_β φ_b for each b.
+    A cell adds Σ_β Σ_q (Σ_α c[i, α, j, β, q] tests[a, α, q]) trials[β, b, q] to the block of a and b.
     """
-    corners = nodes.shape[1]
+    n, corners, points = len(width), nodes.shape[1], tests.shape[2]
     local, inputs = np.empty((n, corners, LANES)), np.empty((n, len(trial), LANES))
-    slopes = np.empty((len(entries), products.shape[4], LANES))
-    part, sums = np.empty((corners, LANES)), np.empty((n * n, corners, LANES))
+    slopes = np.empty((len(entries), points, LANES))
+    tested, sums = np.zeros((points, LANES)), np.empty((n * n, corners, LANES))
     for batch in range(start, stop):
         _gather(n, nodes[batch], y, local)
         for i in range(n):
-            np.dot(trial, local[i], inputs[i])
+            multiply(trial, local[i], inputs[i], False)
         call_address(function, inputs, coefficients[batch], geometry[batch], constants, slopes)
         # One row of the cells' matrices at a time stays in the cache.
         for a in range(corners):
             sums.fill(0.0)
             for row in range(len(entries)):
-                np.dot(products[a, entries[row, 1], entries[row, 3]], slopes[row], part)
-                total = sums[entries[row, 0] * n + entries[row, 2]]
-                for b in range(corners):
+                i, alpha, j, beta = entries[row, 0], entries[row, 1], entries[row, 2], entries[row, 3]
+                for q in range(points):
+                    weight = tests[a, alpha, q]
                     for lane in range(LANES):
-                        total[b, lane] += part[b, lane]
+                        tested[q, lane] += weight * slopes[row, q, lane]
+                after = entries[min(row + 1, len(entries) - 1)]
+                if row + 1 == len(entries) or after[0] != i or after[2] != j or after[3] != beta:
+                    multiply(trials[beta], tested, sums[i * n + j], True)
+                    tested.fill(0.0)
             for lane in range(counts[batch]):
                 for b in range(corners):
                     first = slots[batch, a, b, lane] * n * n

@@ -18,7 +18,6 @@ from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
 from femtaxis.solvers.multigrid import aggregated
-from femtaxis.solvers.threads import even_ranges, in_parallel
 from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
@@ -45,6 +44,7 @@ class System:
         self.size = self.space.size * self.width
         self.layout = Layout(self.space, self.width)
         self.pattern = self.layout.pattern
+        self._shares = self.pattern.shares * self.width
         self._facets = governed_facets(model, self.form, self.space)
         walls = [(k, facets) for k, facets in enumerate(self._facets) if len(facets)]
         held = [(self.form.conditions[k], facets) for k, facets in walls if self.form.conditions[k].dirichlet]
@@ -101,13 +101,13 @@ class System:
 
     def residual(self, t: float, y: NDArray, shift: float, base: NDArray, out: NDArray) -> None:
         """Set ``out`` to F(t, y) − shift·M (y − base), the equation of an implicit step."""
-        shares, terms = self.pattern.shares_of(self.width), self._terms
+        shares, terms = self._shares, self._terms
         if self._lumped_mass is not None:
-            in_parallel(weighted_difference, shares, -shift, self._lumped_mass, y, base, out)
+            weighted_difference(shares, -shift, self._lumped_mass, y, base, out)
         else:
             cells, *terms = terms
             assert isinstance(cells, QuadratureTerm)
-            in_parallel(fill_zero, shares, out)
+            fill_zero(shares, out)
             cells.add_residual(self._constants_at(t), y, shift * self._parabolic, base, out)
         self._add_terms(terms, t, y, out)
 
@@ -121,7 +121,9 @@ class System:
         if out is None:
             out = BlockMatrix.zeros(self.pattern, self.width)
         else:
-            in_parallel(fill_zero, even_ranges(out.blocks.size, len(self.pattern.parts)), out.blocks.ravel())
+            fill_zero(
+                self.pattern.indptr[self.pattern.shares].astype(np.int64) * self.width**2, out.blocks.ravel()
+            )
         for term in self._terms:
             term.add_jacobian(self._constants_at(t), self._checked(y), out)
         out.clear_rows(self._held_values.unknowns, -1.0)

@@ -13,7 +13,7 @@ from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import Comparison
 from femtaxis.solvers.blocks import BlockMatrix
 from femtaxis.solvers.native import as_width
-from femtaxis.solvers.threads import in_parallel
+from femtaxis.solvers.threads import Parallel, ranges_between
 
 from . import loops
 from .compiler import LANES, Compiled
@@ -32,7 +32,7 @@ class Batches:
         parts = len(self.pattern.parts)
         limits = np.searchsorted(shifts[order], np.arange(2 * parts + 2))
         firsts = [np.arange(start, stop, LANES) for start, stop in pairwise(limits)]
-        ranges = list(pairwise(np.cumsum([0, *map(len, firsts)]).tolist()))
+        ranges = ranges_between(np.cumsum([0, *map(len, firsts)]))
         rounds = [ranges[:parts], ranges[parts:-1], ranges[-1:]]
         self._rounds = [shares for shares in rounds if shares[0][0] < shares[-1][1]]
         self.counts = np.diff(np.concatenate([*firsts, [len(nodes)]]))
@@ -54,9 +54,9 @@ class Batches:
         loops.find_slots(self.pattern.indptr, self.pattern.indices, self.nodes, slots)
         return slots
 
-    def run(self, loop: Callable[..., None], *arguments: Any) -> None:
+    def run(self, loop: Parallel, *arguments: Any) -> None:
         for shares in self._rounds:
-            in_parallel(loop, shares, *arguments)
+            loop(shares, *arguments)
 
 
 def _shifts(layout: Layout, nodes: NDArray) -> NDArray:
@@ -102,9 +102,9 @@ class Term:
         ):
             self._sites = self._sites.nudged()
         self._width = as_width(len(code.program.form.components))
-        # Costs are in multiplications, with each value that is gathered or scattered counted as a few.
-        self.rate_cost = 3.0 * nodes.size * len(self._width)
-        self.jacobian_cost = 3.0 * nodes.shape[1] * self.rate_cost
+        # Costs are in the multiplications of a triangular solve, and were fitted to measured times.
+        self.rate_cost = 9.0 * nodes.size * len(self._width)
+        self.jacobian_cost = nodes.shape[1] * len(self._width) * self.rate_cost
 
     def bound_to(self, model: Model) -> "Term":
         """Return the term with its coefficients sampled from this model's parameters."""
@@ -121,13 +121,13 @@ class Term:
     def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
         self._add_jacobian(loops.stencil_jacobian, self._data(constants, y), matrix)
 
-    def _add_jacobian(self, loop: Callable[..., None], data: tuple, matrix: BlockMatrix) -> None:
+    def _add_jacobian(self, loop: Parallel, data: tuple, matrix: BlockMatrix) -> None:
         address, pairs = self.code.derivatives
         if pairs:
             rows = len(self.code.program.inputs) // matrix.width
             entries = np.array([(*divmod(output, rows), *divmod(source, rows)) for output, source in pairs])
             self.batches.run(
-                loop, matrix.width, address, *data, entries, self.batches.slots, matrix.blocks.ravel()
+                loop, self._width, address, *data, entries, self.batches.slots, matrix.blocks.ravel()
             )
 
     def _data(self, constants: NDArray, y: NDArray) -> tuple:
@@ -145,10 +145,12 @@ class QuadratureTerm(Term):
         self._test = np.ascontiguousarray(weighted.reshape(kinds * points, corners).T)
         self._mass = weighted[0].T @ table[0]
         self._size_row = list(self.code.program.geometry).index(())
-        self._products = np.einsum("iqa,jqb->aijbq", weighted, table, order="C")
+        self._by_node = tuple(
+            np.ascontiguousarray(part) for part in (weighted.transpose(2, 0, 1), table.transpose(0, 2, 1))
+        )
         # Matrix products run several times faster than sparse ones.
         self.rate_cost *= 1 + kinds * points / 12
-        self.jacobian_cost = 3.0 * corners * self.rate_cost
+        self.jacobian_cost = 1.6 * corners * self.rate_cost
 
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
         self.add_residual(constants, y, np.zeros(len(self._width)), y, out)
@@ -161,5 +163,5 @@ class QuadratureTerm(Term):
         self.batches.run(loops.quadrature_rates, self._width, self.code.values, *data, out)
 
     def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
-        data = (*self._data(constants, y), self._trial, self._products)
+        data = (*self._data(constants, y), self._trial, *self._by_node)
         self._add_jacobian(loops.quadrature_jacobian, data, matrix)

@@ -24,8 +24,8 @@ def make_consistent(preconditioner: Preconditioner, t: float, y: NDArray) -> boo
 
     def product(vector: NDArray) -> NDArray:
         out = np.zeros(problem.size)
-        preconditioner.matrix.add_product(1, np.ascontiguousarray(vector), out)
-        return preconditioned(out)
+        preconditioner.matrix.subtract_product(out, np.ascontiguousarray(vector), out)
+        return -preconditioned(out)
 
     def residual(at: NDArray) -> NDArray:
         out = np.zeros(problem.size)

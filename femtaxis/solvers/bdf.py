@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 
 from .corrector import Corrector
 from .problem import Problem
-from .threads import in_parallel
 from .tolerance import Tolerance
 from .vectors import combine, extend_differences, squared_distance
 
 _MAX_ORDER = 5
-_HARMONIC = np.cumsum([0.0, *(1 / j for j in range(1, _MAX_ORDER + 1))])
-_TARGET_ERROR = 0.25
+_HARMONIC = [sum(1 / j for j in range(1, order + 1)) for order in range(_MAX_ORDER + 1)]
+_UPPER = np.triu(np.ones((_MAX_ORDER, _MAX_ORDER)))
+_TARGET_ERROR = 0.15
 
 # Called with a step's time, result and error weights. It may adjust the result, and False rejects it.
 Review = Callable[[float, NDArray, NDArray], bool]
@@ -42,8 +42,9 @@ class BDF:
         self.review, self.stats = review, stats
         self.differences = np.zeros((_MAX_ORDER + 2, problem.size))
         self.weights = np.empty(problem.size)
-        self._work = np.empty((3, problem.size))
-        self.predicted, self._base, self.trial = self._work
+        self._prediction = np.empty((2, problem.size))
+        self.predicted, self._base = self._prediction
+        self._predicted_order = 0  # that of a prediction which is ready for the step h, if there is one
         self.t, self.h, self.order = 0.0, 0.0, 1
         self._equal_steps, self._counted_order = 0, 1
         self._has_held_values = problem.held.any()
@@ -53,10 +54,19 @@ class BDF:
     def y(self) -> NDArray:
         return self.differences[0]
 
+    @property
+    def trial(self) -> NDArray:
+        return self.corrector.solution
+
+    def miss(self) -> NDArray:
+        """Return how far the latest attempt ended from its prediction."""
+        order = self._predicted_order
+        return self.differences[order + 1] if order else self.trial - self.predicted
+
     def start(self, t: float, y: NDArray, span: float) -> None:
         """Forget the history and begin at a consistent y, with a step that suits its slope."""
         self.differences[0] = y
-        self.differences[1:] = 0
+        self.differences[1:] = self._predicted_order = 0
         self.t, self.order, self._equal_steps, self._next = t, 1, 0, (1.0, 1)
         self.tolerance.update(self.y, self.differences[1], self.weights)
         rate, diagonal = np.zeros(len(y)), self.problem.mass.diagonal()
@@ -93,31 +103,38 @@ class BDF:
         """Return the interpolating polynomial at a time within the last step."""
         out = np.empty((1, self.problem.size))
         weights = _newton_weights(np.array([(t - self.t) / self.h]), self.order)
-        in_parallel(combine, self.corrector.ranges, weights, self.differences, out)
+        combine(self.corrector.ranges, weights, self.differences, out)
         return out[0]
 
     def _solve(self, t_new: float) -> bool:
-        in_parallel(combine, self.corrector.ranges, _predictor(self.order), self.differences, self._work)
+        if self._predicted_order != self.order:
+            combine(self.corrector.ranges, _predictor(self.order), self.differences, self._prediction)
+        self._predicted_order = 0
         guess = self.predicted
         if self._has_held_values:
             self.problem.hold(t_new, guess := guess.copy())
         shift = _HARMONIC[self.order] / self.h
-        return self.corrector.solve(t_new, shift, self._base, guess, self.trial, self.weights)
+        return self.corrector.solve(t_new, shift, self._base, guess, self.weights)
 
     def _attempt(self, t_new: float) -> float:
         """Try a step. Return 1 if it was taken, and otherwise the factor by which to shorten it."""
         if not self._solve(t_new):
             self.stats["convergence_failures"] += 1
             return 0.3
-        error = self._distance(self.trial, self.predicted) / (self.order + 1)
+        moved = self.corrector.moved
+        if moved is None or self._has_held_values:
+            moved = self._distance(self.trial, self.predicted)
+        error = moved / (self.order + 1)
         if not error <= 1:
             return max(0.1, _step_factor(error, self.order))
         if not self.review(t_new, self.trial, self.weights):
             return 0.5
-        arguments = (self.differences, self.order, self.trial, self.predicted, self.weights)
-        below, above = np.sqrt(
-            sum(in_parallel(extend_differences, self.corrector.ranges, *arguments)) / len(self.y)
-        )
+        arguments = (self.differences, self.order, self.trial, self.weights, _predictor(self.order)[1])
+        sums = extend_differences.summed(
+            self.corrector.ranges, 2, *arguments, self.predicted, self._base
+        ).tolist()
+        self._predicted_order = self.order
+        below, above = (math.sqrt(total / self.problem.size) for total in sums)
         self.t = t_new
         self._equal_steps += 1
         self.stats["steps"] += 1
@@ -140,7 +157,7 @@ class BDF:
         if error > 0.75:
             return min(factor, 0.9), best
         # A new step length needs a new preconditioner, so it must gain enough to pay for one.
-        if settled and factor > min(1.15 + 0.005 * self.corrector.costs()[1], 1.4):
+        if settled and factor > min(1.15 + 0.01 * self.corrector.costs()[1], 1.4):
             return min(factor, 100.0 if best == 1 else 10.0), best
         return 1.0, best if settled and factor > 1.05 * options[0][0] else order
 
@@ -149,17 +166,15 @@ class BDF:
         if abs(factor - 1) > 1e-12:
             k = self.order
             samples = _newton_weights(-factor * np.arange(k + 1), k)
-            differencing = _newton_weights(-np.arange(k + 1.0), k)  # is its own inverse
-            change = np.ascontiguousarray(np.triu(differencing @ samples)[1:, 1:])
-            in_parallel(combine, self.corrector.ranges, change, self.differences[1:], self.differences[1:])
+            change = _differencing(k)[1:] @ samples[:, 1:] * _UPPER[:k, :k]
+            combine(self.corrector.ranges, change, self.differences[1:], self.differences[1:])
             self.h *= factor
+            self._predicted_order = 0
         if abs(factor - 1) > 1e-12 or self.order != self._counted_order:
             self._equal_steps, self._counted_order = 0, self.order
 
     def _distance(self, a: NDArray, b: NDArray) -> float:
-        return math.sqrt(
-            sum(in_parallel(squared_distance, self.corrector.ranges, a, b, self.weights)) / len(a)
-        )
+        return math.sqrt(squared_distance.summed(self.corrector.ranges, 1, a, b, self.weights)[0] / len(a))
 
 
 def _step_factor(error: float, order: int) -> float:
@@ -168,11 +183,18 @@ def _step_factor(error: float, order: int) -> float:
 
 def _newton_weights(steps: NDArray, order: int) -> NDArray:
     """Return c with y(t + s h) = Σ_j c[s, j] ∇^j y(t), Newton's backward formula."""
-    j = np.arange(order)
-    return np.hstack([np.ones((len(steps), 1)), np.cumprod((steps[:, None] + j) / (j + 1), axis=1)])
+    j, weights = np.arange(order), np.ones((len(steps), order + 1))
+    weights[:, 1:] = (steps[:, None] + j) / (j + 1)
+    return weights.cumprod(axis=1)
+
+
+@cache
+def _differencing(order: int) -> NDArray:
+    """Return the matrix that takes values at equal steps back to their differences. It is its own inverse."""
+    return _newton_weights(-np.arange(order + 1.0), order)
 
 
 @cache
 def _predictor(order: int) -> NDArray:
     """Return the rows that give the prediction and the ``base`` of the step's equation."""
-    return np.array([np.ones(order + 1), 1 - _HARMONIC[: order + 1] / _HARMONIC[order]])
+    return np.array([np.ones(order + 1), 1 - np.array(_HARMONIC[: order + 1]) / _HARMONIC[order]])

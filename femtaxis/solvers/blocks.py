@@ -1,16 +1,15 @@
 """Sparse matrices for vectors that hold ``width`` components at each node, node after node."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .native import Width, as_width, block_scratch, kernel
-from .threads import Ranges, even_ranges, in_parallel
-
-_UNKNOWNS_TO_SHARE = 50_000
+from .native import Width, as_width, kernel
+from .simd import block_scratch
+from .threads import Parallel, Ranges, ranges_between
 
 
 class Pattern:
@@ -25,15 +24,16 @@ class Pattern:
         graph.sort_indices()
         self.indptr, self.indices = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32)
         self.nodes = graph.shape[0]
-        self.parts: Ranges = list(pairwise(part_starts or [0, self.nodes]))
-        self.separator = (self.parts[-1][1], self.nodes)
-        self.shares = even_ranges(self.nodes, len(self.parts))  # for work that needs no separator
+        self.parts: Ranges = ranges_between(part_starts or [0, self.nodes])
+        self.separator = ranges_between([self.parts[-1, 1], self.nodes])
+        # For work that needs no separator. A thread keeps its nodes, which its cache already holds.
+        self.shares = ranges_between([*self.parts[:, 0], self.nodes])
 
-    def shares_of(self, width: int) -> Ranges:
-        """Return ranges of unknowns for a pass over vectors. A short pass is quicker on one thread."""
-        if self.nodes * width < _UNKNOWNS_TO_SHARE:
-            return [(0, self.nodes * width)]
-        return [(start * width, stop * width) for start, stop in self.shares]
+    @cached_property
+    def diagonal(self) -> NDArray:
+        """The entry that couples each node to itself."""
+        rows = np.repeat(np.arange(self.nodes, dtype=np.uint32), np.diff(self.indptr))
+        return np.flatnonzero(rows == self.indices).astype(np.uint32)
 
     def graph(self) -> sparse.csr_array:
         arrays = (np.ones(len(self.indices)), self.indices.astype(np.int32), self.indptr.astype(np.int32))
@@ -53,11 +53,19 @@ class BlockMatrix:
     def width(self) -> int:
         return self.blocks.shape[1]
 
-    def add_product(self, factor: float, x: NDArray, out: NDArray) -> None:
-        """Add ``factor`` times this matrix times x to ``out``."""
+    def subtract_product(self, right: NDArray, x: NDArray, out: NDArray) -> None:
+        """Set ``out`` to ``right`` less this matrix times x."""
         p = self.pattern
-        arguments = (as_width(self.width), p.indptr, p.indices, self.blocks.ravel(), float(factor), x, out)
-        in_parallel(_add_product, p.shares, *arguments)
+        arguments = (as_width(self.width), p.indptr, p.indices, self.blocks.ravel())
+        _subtract_product(p.shares, *arguments, right, x, out)
+
+    def products_by_component(self, x: NDArray) -> NDArray:
+        """Return as rows the products with each component of x alone."""
+        p, out = self.pattern, np.empty((self.width, len(x)))
+        _products_by_component(
+            p.shares, as_width(self.width), p.indptr, p.indices, self.blocks.ravel(), x, out
+        )
+        return out
 
     def clear_rows(self, unknowns: NDArray, diagonal: float) -> None:
         """Leave nothing but ``diagonal`` in these rows."""
@@ -95,13 +103,14 @@ class Mass:
 def add_mass(matrix: BlockMatrix, factor: float, mass: Mass) -> None:
     """Add factor · M to a matrix whose pattern holds that of M."""
     p = matrix.pattern
-    in_parallel(_add_mass, p.shares, p.indptr, p.indices, matrix.blocks, *mass.arrays, float(factor))
+    arguments = (as_width(matrix.width), p.indptr, p.indices, p.diagonal, matrix.blocks.ravel())
+    _add_mass(p.shares, *arguments, *mass.arrays, float(factor))
 
 
-@kernel
-def _add_product(
-    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, blocks: NDArray,
-    factor: float, x: NDArray, out: NDArray,
+@Parallel
+def _subtract_product(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, blocks: NDArray, right: NDArray,
+    x: NDArray, out: NDArray,
 ) -> None:  # fmt: skip
     n, total = len(width), block_scratch(width)
     for row in range(np.uint32(start), np.uint32(stop)):
@@ -113,23 +122,45 @@ def _add_product(
                 for j in range(n):
                     total[i] += blocks[block + i * n + j] * x[column + j]
         for i in range(n):
-            out[np.uint32(row) * n + i] += factor * total[i]
+            out[np.uint32(row) * n + i] = right[np.uint32(row) * n + i] - total[i]
 
 
-@kernel
-def _add_mass(
-    start: int, stop: int, indptr: NDArray, indices: NDArray, blocks: NDArray, mass_indptr: NDArray,
-    mass_indices: NDArray, values: NDArray, evolving: NDArray, factor: float,
+@Parallel
+def _products_by_component(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, blocks: NDArray, x: NDArray,
+    out: NDArray,
 ) -> None:  # fmt: skip
-    n = blocks.shape[1]
-    for row in range(start, stop):
-        entry = np.int64(indptr[row])
+    n, total = len(width), block_scratch(width)
+    for row in range(np.uint32(start), np.uint32(stop)):
+        for k in range(n * n):
+            total[k] = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            block, column = np.uint32(entry) * n * n, indices[entry] * n
+            for i in range(n):
+                for j in range(n):
+                    total[i * n + j] += blocks[block + i * n + j] * x[column + j]
+        for i in range(n):
+            for j in range(n):
+                out[j, np.uint32(row) * n + i] = total[i * n + j]
+
+
+@Parallel
+def _add_mass(
+    start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, diagonal: NDArray,
+    blocks: NDArray, mass_indptr: NDArray, mass_indices: NDArray, values: NDArray, evolving: NDArray,
+    factor: float,
+) -> None:  # fmt: skip
+    n, factors = len(width), block_scratch(width)
+    for row in range(np.uint32(start), np.uint32(stop)):
+        for i in range(n):
+            factors[i] = factor * evolving[np.uint32(row) * n + i]
+        is_lumped = mass_indptr[row + 1] - mass_indptr[row] == 1 and mass_indices[mass_indptr[row]] == row
+        entry = np.int64(diagonal[row] if is_lumped else indptr[row])
         for k in range(mass_indptr[row], mass_indptr[row + 1]):
-            while indices[entry] != mass_indices[k]:
+            while indices[np.uint32(entry)] != mass_indices[k]:
                 entry += 1
             for i in range(n):
-                if evolving[row * n + i]:
-                    blocks[entry, i, i] += factor * values[k]
+                blocks[np.uint32(entry) * n * n + i * (n + 1)] += factors[i] * values[k]
 
 
 @kernel

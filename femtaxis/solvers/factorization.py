@@ -11,8 +11,16 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .blocks import BlockMatrix, Pattern
-from .native import Width, as_width, block_scratch, kernel, subtract_combination
-from .threads import in_parallel
+from .native import Width, as_width, subroutine
+from .simd import (
+    SPARE_ENTRIES,
+    block_scratch,
+    column_length,
+    single_scratch,
+    subtract_combination,
+    subtract_product,
+)
+from .threads import Parallel, ranges_between
 
 
 class Elimination:
@@ -22,16 +30,19 @@ class Elimination:
         self.parts, self.separator = pattern.parts, pattern.separator
         graph, rank = pattern.graph(), np.arange(pattern.nodes)
         if complete:
-            self.parts, self.separator = [(0, pattern.nodes)], (pattern.nodes, pattern.nodes)
+            self.parts, self.separator = (
+                ranges_between([0, pattern.nodes]),
+                ranges_between([pattern.nodes] * 2),
+            )
             # SuperLU finds a minimum-degree order, and on an M-matrix no entry of the fill cancels.
             laplacian = (sparse.diags_array(graph.sum(axis=1) + 1e-6) - graph).tocsc()
             options = {"SymmetricMode": True}
             lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
             rank, graph = lu.perm_c, lu.L
         rows, columns = graph.tocoo().coords
-        part = np.searchsorted([stop for _, stop in self.parts], np.arange(pattern.nodes), side="right")
+        part = np.searchsorted(self.parts[:, 1], np.arange(pattern.nodes), side="right")
         # Couplings between two parts, which only a coarse level of multigrid has, are left out.
-        keep = (columns < rows) & ((part[rows] == part[columns]) | (rows >= self.separator[0]))
+        keep = (columns < rows) & ((part[rows] == part[columns]) | (rows >= self.separator[0, 0]))
         lower = sparse.csr_array(
             (np.ones(np.count_nonzero(keep), bool), (rows[keep], columns[keep])), graph.shape
         )
@@ -48,8 +59,10 @@ class Elimination:
 class BlockLU:
     def __init__(self, elimination: Elimination, width: int) -> None:
         self.elimination, self._width = elimination, as_width(width)
-        lower, upper = (np.empty(len(elimination.lower[1]) * width**2, np.float32) for _ in range(2))
-        pivots = np.empty(len(elimination.order) * width**2)
+        lower, upper = (
+            np.zeros(len(elimination.lower[1]) * width**2 + SPARE_ENTRIES, np.float32) for _ in range(2)
+        )
+        pivots = np.zeros(len(elimination.order) * width**2 + SPARE_ENTRIES)
         self._forward = (self._width, elimination.order, *elimination.lower, lower, pivots)
         self._backward = (self._width, elimination.order, *elimination.upper, upper)
         # Costs are in multiplications.
@@ -59,34 +72,29 @@ class BlockLU:
     def factor(self, matrix: BlockMatrix) -> None:
         e, p = self.elimination, matrix.pattern
         arguments = (*self._forward, *self._backward[2:], e.rank, e.longest_row)
-        arguments += (p.indptr, p.indices, matrix.blocks.ravel())  # type: ignore[assignment]
-        in_parallel(_factor, e.parts, *arguments)
+        arguments += (p.indptr, p.indices, p.diagonal, matrix.blocks.ravel())  # type: ignore[assignment]
+        _factor(e.parts, *arguments)
         if len(e.parts) > 1:
-            _factor(*e.separator, *arguments)
+            _factor(e.separator, *arguments)
 
     def solve(self, right: NDArray, out: NDArray) -> None:
         """Solve A out = right. The two may be the same array."""
         e = self.elimination
-        in_parallel(_forward, e.parts, *self._forward, right, out)
+        _forward(e.parts, *self._forward, right, out)
         if len(e.parts) > 1:
-            _forward(*e.separator, *self._forward, right, out)
-            _backward(*e.separator, *self._backward, out)
-        in_parallel(_backward, e.parts, *self._backward, out)
+            _forward(e.separator, *self._forward, right, out)
+            _backward(e.separator, *self._backward, out)
+        _backward(e.parts, *self._backward, out)
 
 
-@kernel
+@subroutine
 def _invert_negated(width: Width, row: NDArray, out: NDArray, at: int) -> None:
     """Put minus the inverse of the first block of ``row`` at ``out[at:]``, by Gauss–Jordan elimination."""
     n, block, inverse = len(width), block_scratch(width), block_scratch(width)
     for i in range(n):
-        # Equations have unrelated units, so each is scaled before pivots are compared.
-        largest = 0.0
         for j in range(n):
-            largest = max(largest, abs(row[j * n + i]))
-        scale = 1 / largest if largest > 0 else 0.0
-        for j in range(n):
-            block[i * n + j] = row[j * n + i] * scale + (i == j and largest == 0)
-            inverse[i * n + j] = -scale * (i == j)
+            block[i * n + j] = row[j * column_length(width) + i]
+            inverse[i * n + j] = -1.0 * (i == j)
     for k in range(n):
         for i in range(k + 1, n):
             if abs(block[i * n + k]) > 10 * abs(block[k * n + k]):
@@ -107,19 +115,20 @@ def _invert_negated(width: Width, row: NDArray, out: NDArray, at: int) -> None:
             out[at + j * n + i] = inverse[i * n + j]
 
 
-@kernel
+@Parallel
 def _factor(
     start: int, stop: int, width: Width, order: NDArray, lower_ptr: NDArray, lower_nodes: NDArray,
     lower: NDArray, pivots: NDArray, upper_ptr: NDArray, upper_nodes: NDArray, upper: NDArray, rank: NDArray,
-    longest_row: int, indptr: NDArray, indices: NDArray, blocks: NDArray,
+    longest_row: int, indptr: NDArray, indices: NDArray, diagonal: NDArray, blocks: NDArray,
 ) -> None:  # fmt: skip
-    n, scratch = len(width), block_scratch(width)
+    n, m, scales, block = len(width), column_length(width), block_scratch(width), single_scratch(width)
+    inverse = single_scratch(width)
     area = n * n
-    # The row being eliminated: its pivot, its lower and then its upper blocks, and a spare one for
-    # the entries that the pattern drops. `place` finds a node's block.
-    row = np.empty((longest_row + 2) * area)
+    # The row being eliminated: its pivot, then its lower and its upper blocks, each with padded columns.
+    # `place` finds a node's block.
+    row = np.zeros((longest_row + 2) * n * m, np.float32)
     nodes = np.empty(longest_row + 1, np.uint32)
-    dropped = np.uint32(longest_row + 1)
+    dropped = np.uint32((longest_row + 1) * n * m)
     place = np.full(len(order), dropped, np.uint32)
     for step in range(np.uint32(start), np.uint32(stop)):
         node, first_lower, first_upper = order[step], np.int64(lower_ptr[step]), np.int64(upper_ptr[step])
@@ -133,44 +142,53 @@ def _factor(
                 else upper_nodes[first_upper + k - 1 - earlier]
             )
         for k in range(count):
-            place[nodes[k]] = k
-        for k in range(count * area):
+            place[nodes[k]] = k * n * m
+        for k in range(count * n * m):
             row[k] = 0.0
+        # Equations have unrelated units. Each is scaled, to fit single precision and to compare pivots.
+        own = np.uint32(diagonal[node]) * area
+        for i in range(n):
+            largest = 0.0
+            for j in range(n):
+                largest = max(largest, abs(blocks[own + i * n + j]))
+            scales[i] = 1 / largest if largest > 0 else 0.0
         for entry in range(indptr[node], indptr[node + 1]):
-            target, source = place[indices[entry]] * area, np.uint32(entry) * area
+            target, source = place[indices[entry]], np.uint32(entry) * area
             for i in range(n):
                 for j in range(n):
-                    row[target + j * n + i] = blocks[source + i * n + j]
+                    row[target + j * m + i] = scales[i] * blocks[source + i * n + j]
+        for i in range(n):
+            row[i * m + i] += scales[i] == 0
 
         for k in range(1, 1 + earlier):
-            for i in range(area):
-                scratch[i] = row[np.uint32(k) * area + i]
+            for i in range(n * m):
+                block[i] = row[np.uint32(k) * n * m + i]
             for entry in range(upper_ptr[rank[nodes[k]]], upper_ptr[rank[nodes[k]] + 1]):
                 target, source = place[upper_nodes[entry]], np.uint32(entry) * area
-                if target != dropped:
-                    for j in range(n):
-                        subtract_combination(
-                            width, row, target * area + j * n, scratch, 0, upper, source + j * n
-                        )
+                subtract_product(width, row, target, block, upper, source)
 
         pivot = np.uint32(step) * area
         _invert_negated(width, row, pivots, pivot)
+        for j in range(n):
+            for i in range(m):
+                inverse[j * m + i] = pivots[pivot + j * n + i] if i < n else 0.0
+            for i in range(n):
+                pivots[pivot + j * n + i] *= scales[j]
         for k in range(1, count):
             for j in range(n):
+                for i in range(m):
+                    block[j * m + i] = 0.0
+                subtract_combination(width, block, j * m, inverse, 0, m, row, (np.uint32(k) * n + j) * m)
+            factors = lower if k <= earlier else upper
+            at = np.uint32(first_lower + k - 1 if k <= earlier else first_upper + k - 1 - earlier) * area
+            for j in range(n):
                 for i in range(n):
-                    scratch[j * n + i] = 0.0
-                subtract_combination(width, scratch, j * n, pivots, pivot, row, k * area + j * n)
-            if k <= earlier:
-                for i in range(area):
-                    lower[np.uint32(first_lower + k - 1) * area + i] = scratch[i]
-            else:
-                for i in range(area):
-                    upper[np.uint32(first_upper + k - 1 - earlier) * area + i] = scratch[i]
+                    factors[at + j * n + i] = block[j * m + i]
         for k in range(count):
             place[nodes[k]] = dropped
 
 
-@kernel
+@Parallel
 def _forward(
     start: int, stop: int, width: Width, order: NDArray, pointers: NDArray, nodes: NDArray, lower: NDArray,
     pivots: NDArray, right: NDArray, out: NDArray,
@@ -178,16 +196,16 @@ def _forward(
     n, total = len(width), block_scratch(width)
     for step in range(np.uint32(start), np.uint32(stop)):
         first = order[step] * n
-        for i in range(n):
+        for i in range(column_length(width)):
             total[i] = 0.0
-        subtract_combination(width, total, 0, pivots, step * n * n, right, first)
+        subtract_combination(width, total, 0, pivots, step * n * n, n, right, first)
         for entry in range(pointers[step], pointers[step + 1]):
-            subtract_combination(width, total, 0, lower, entry * n * n, out, nodes[entry] * n)
+            subtract_combination(width, total, 0, lower, entry * n * n, n, out, nodes[entry] * n)
         for i in range(n):
             out[first + i] = total[i]
 
 
-@kernel
+@Parallel
 def _backward(
     start: int, stop: int, width: Width, order: NDArray, pointers: NDArray, nodes: NDArray, upper: NDArray,
     out: NDArray,
@@ -196,12 +214,12 @@ def _backward(
     for back in range(stop - start):
         step = np.uint32(stop - 1 - back)
         first = order[step] * n
-        for i in range(n):
-            total[i] = out[first + i]
+        for i in range(column_length(width)):
+            total[i] = out[first + i] if i < n else 0.0
         # Reading memory in one direction throughout lets the processor fetch ahead.
         last = pointers[step + 1] - 1
         for k in range(np.int64(pointers[step + 1]) - pointers[step]):
             entry = np.uint32(last - k)
-            subtract_combination(width, total, 0, upper, entry * n * n, out, nodes[entry] * n)
+            subtract_combination(width, total, 0, upper, entry * n * n, n, out, nodes[entry] * n)
         for i in range(n):
             out[first + i] = total[i]

@@ -12,8 +12,10 @@ from scipy import sparse
 
 from .blocks import BlockMatrix, Pattern
 from .factorization import BlockLU, Elimination
-from .native import Width, as_width, block_scratch, kernel
-from .threads import even_ranges, in_parallel
+from .native import Width, as_width
+from .simd import block_scratch
+from .threads import Parallel, even_ranges
+from .vectors import add
 
 _ENTRIES_TO_SHARE = 150_000
 _MOST_DIRECT_NODES = 3000
@@ -76,18 +78,17 @@ class Multigrid:
         self._coarse_vectors = np.empty((2, graph.shape[0] * width))
         self._coarse_free = np.ones(graph.shape[0] * width, dtype=bool)
         self._below = strong_solver(self._coarse.pattern, width, self._coarse_free, coarser)
-        self._residual = np.empty(len(free))
+        self._residual, self._unknown_shares = np.empty(len(free)), pattern.shares * width
         spread = prolongation.nnz / pattern.nodes
-        self.solve_cost: float = 2.5 * smoother.solve_cost + self._below.solve_cost
-        self.setup_cost: float = smoother.setup_cost + 2 * spread**2 * smoother.solve_cost
+        self.solve_cost: float = 5 * smoother.solve_cost + self._below.solve_cost
+        self.setup_cost: float = smoother.setup_cost + 4 * spread**2 * smoother.solve_cost
         self.setup_cost += self._below.setup_cost
 
     def factor(self, matrix: BlockMatrix) -> None:
         self._matrix = matrix
         self._smoother.factor(matrix)
         fine, coarse = matrix.pattern, self._coarse.pattern
-        in_parallel(
-            _coarsen, self._shares[1], self._width, *self._down, *self._up, self._free, fine.indptr,
+        _coarsen(self._shares[1], self._width, *self._down, *self._up, self._free, fine.indptr,
             fine.indices, matrix.blocks.ravel(), coarse.indptr, coarse.indices, self._coarse.blocks.ravel(),
         )  # fmt: skip
         self._below.factor(self._coarse)
@@ -96,16 +97,15 @@ class Multigrid:
         """Correct on the coarse levels, then smooth what is left."""
         coarse_right, coarse_solution = self._coarse_vectors
         free = self._free, self._coarse_free
-        in_parallel(_transfer, self._shares[1], self._width, *self._down, *free, right, coarse_right)
+        _transfer(self._shares[1], self._width, *self._down, *free, right, coarse_right)
         self._below.solve(coarse_right, coarse_solution)
-        in_parallel(_transfer, self._shares[0], self._width, *self._up, *free[::-1], coarse_solution, out)
-        self._residual[:] = right
-        self._matrix.add_product(-1, out, self._residual)
+        _transfer(self._shares[0], self._width, *self._up, *free[::-1], coarse_solution, out)
+        self._matrix.subtract_product(right, out, self._residual)
         self._smoother.solve(self._residual, self._residual)
-        out += self._residual
+        add(self._unknown_shares, self._residual, out)
 
 
-@kernel
+@Parallel
 def _transfer(
     start: int, stop: int, width: Width, indptr: NDArray, indices: NDArray, weights: NDArray,
     free_in: NDArray, free_out: NDArray, x: NDArray, out: NDArray,
@@ -121,7 +121,7 @@ def _transfer(
             out[np.uint32(row) * n + i] = total[i] * free_out[np.uint32(row) * n + i]
 
 
-@kernel
+@Parallel
 def _coarsen(
     start: int, stop: int, width: Width, down_ptr: NDArray, down_nodes: NDArray, down: NDArray,
     up_ptr: NDArray, up_nodes: NDArray, up: NDArray, free: NDArray, indptr: NDArray, indices: NDArray,

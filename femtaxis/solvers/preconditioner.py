@@ -17,6 +17,7 @@ from .blocks import BlockMatrix, add_mass
 from .factorization import BlockLU, Elimination
 from .multigrid import Multigrid, strong_solver
 from .problem import Problem
+from .threads import Parallel
 
 _LARGEST_DEFECT = 0.35
 _UPDATES_BETWEEN_TESTS = 15
@@ -101,14 +102,29 @@ class Preconditioner:
     def _try(self, method: BlockLU | Multigrid | PivotedLU) -> float:
         self.method, width = method, self.problem.width
         method.factor(self.matrix)
-        error, right, found = np.empty((3, self.problem.size))
-        self.defect = 0.0
-        for component in range(width):
-            error[:], right[:] = 0, 0
-            error[component::width] = ~self.problem.held[component::width]
-            self.matrix.add_product(1, error, right)
-            with np.errstate(all="ignore"):
-                method.solve(right, found)
-                left = math.sqrt(np.square(found[component::width] - error[component::width]).mean())
+        free, shares = (~self.problem.held).astype(float), self.problem.pattern.shares * width
+        found, self.defect = np.empty(self.problem.size), 0.0
+        for component, right in enumerate(self.matrix.products_by_component(free)):
+            method.solve(right, found)
+            left = math.sqrt(
+                _squared_miss.summed(shares, 1, component, width, found, free)[0] * width / len(free)
+            )
             self.defect = max(self.defect, left if math.isfinite(left) else math.inf)
         return self.defect
+
+
+@Parallel
+def _squared_miss(
+    start: int,
+    stop: int,
+    part: int,
+    sums: NDArray,
+    component: int,
+    width: int,
+    found: NDArray,
+    exact: NDArray,
+) -> None:
+    result = 0.0
+    for k in range(start + component, stop, width):
+        result += (found[k] - exact[k]) ** 2
+    sums[part, 0] = result

@@ -8,8 +8,9 @@ that is larger. Floors keep the scale above round-off.
 import numpy as np
 from numpy.typing import NDArray
 
-from .native import Width, as_width, block_scratch, kernel
-from .threads import Ranges, in_parallel
+from .native import Width, as_width
+from .simd import block_scratch
+from .threads import Parallel, Ranges
 
 _FAINTEST_RIPPLE = 1e-6  # of the component's size
 _ROUND_OFF = 1e-13
@@ -28,11 +29,11 @@ class Tolerance:
         self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
         self._local_floor = np.where(density, 1e-3, 1.0)
         self._width = as_width(len(density))
-        self._shares = [(start // len(density), stop // len(density)) for start, stop in shares]
+        self._shares = shares
         self.sizes, self.peaks, self._expected, self._widest = np.zeros((4, len(density)))
 
     def update(self, y: NDArray, last_change: NDArray, weights: NDArray) -> None:
-        sums = np.sum(in_parallel(_moments, self._shares, self._width, y, last_change), axis=0)
+        sums = _moments.summed(self._shares, 3 * len(self._width), self._width, y, last_change).reshape(3, -1)
         offset, square, change = sums / (len(y) // len(self._width))
         spreads = np.sqrt(np.maximum(square - offset**2, 0))
         self.sizes = sizes = np.hypot(y[: len(offset)] + offset, spreads)
@@ -45,7 +46,7 @@ class Tolerance:
         scales = np.maximum(np.maximum(spreads, np.sqrt(change)), floor)
         absolute = self.atol + _ROUND_OFF * self.sizes
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
-        in_parallel(_fill_weights, self._shares, self._width, *arguments)
+        _fill_weights(self._shares, self._width, *arguments)
 
     def allow_extinction(self) -> None:
         """Stop following the components that have all but vanished. Under −√u they do so in a finite time."""
@@ -63,9 +64,11 @@ class Tolerance:
             )
 
 
-@kernel
-def _moments(start: int, stop: int, width: Width, y: NDArray, change: NDArray) -> NDArray:
-    n, sums = len(width), np.empty((3, len(width)))
+@Parallel
+def _moments(
+    start: int, stop: int, part: int, sums: NDArray, width: Width, y: NDArray, change: NDArray
+) -> None:
+    n = len(width)
     offset, square, moved = block_scratch(width), block_scratch(width), block_scratch(width)
     for i in range(n):
         offset[i] = square[i] = moved[i] = 0.0
@@ -77,11 +80,10 @@ def _moments(start: int, stop: int, width: Width, y: NDArray, change: NDArray) -
             square[i] += value * value
             moved[i] += change[np.uint32(node) * n + i] ** 2
     for i in range(n):
-        sums[0, i], sums[1, i], sums[2, i] = offset[i], square[i], moved[i]
-    return sums
+        sums[part, i], sums[part, n + i], sums[part, 2 * n + i] = offset[i], square[i], moved[i]
 
 
-@kernel
+@Parallel
 def _fill_weights(
     start: int, stop: int, width: Width, rtol: float, absolute: NDArray, scales: NDArray, floors: NDArray,
     y: NDArray, weights: NDArray,
