@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+Floats = NDArray[np.float64]
 
-def as_floats(values: Any) -> NDArray[np.float64]:
+
+def as_floats(values: Any) -> Floats:
     """Return a new array of floats with NaN for masked entries, whose hidden values NumPy would expose.
 
     Raises TypeError if the values are not real numbers in a regular shape.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .geometry import in_3d
-from .repair import MeshArrays
+from .mesh_arrays import MeshArrays
 from .topology import find_rows
 
 

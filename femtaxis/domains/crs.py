@@ -7,14 +7,13 @@ import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from ..errors import FemtaxisError, require, warn
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, require, warn
 
 if TYPE_CHECKING:
     from .domain import Domain
-
-Floats = NDArray[np.float64]
 
 LON_LAT = "OGC:CRS84"
 # What a user passes as crs= to say that a file's coordinates are plain numbers.

@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import FemtaxisError, unknown
-from ..report import html_table
+from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.report import html_table
+
 from . import conversion, geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name, positive, whole
 from .crs import is_plain, project
+from .mesh_arrays import MeshArrays, oriented
 from .quality import Quality, measure_quality
 from .refine import refine
-from .repair import MeshArrays, checked, checked_facets, oriented, repaired
+from .repair import checked, checked_facets, repaired
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

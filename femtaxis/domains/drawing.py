@@ -16,7 +16,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from ..errors import FemtaxisError
+from femtaxis.errors import FemtaxisError
+
 from .topology import find_rows
 
 if TYPE_CHECKING:

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import as_floats
-from ..errors import FemtaxisError, warn
+from femtaxis.arrays import as_floats
+from femtaxis.errors import FemtaxisError, warn
+
 from . import topology
 from .arguments import check_cell_count, whole
 from .geometry import place
-from .repair import MeshArrays, oriented, without_unused_points
+from .mesh_arrays import MeshArrays, oriented, without_unused_points
 from .selection import values_at
 from .splitting import split_faces, split_solids
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FemtaxisError
-from ..tables import Table, heading_key, read_table
-from .crs import LON_LAT, Floats, full_turn, is_plain
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError
+from femtaxis.tables import Table, heading_key, read_table
+
+from .crs import LON_LAT, full_turn, is_plain
 
 
 def _spellings(*names: str) -> set[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import topology
-from .repair import MeshArrays, oriented
+from .mesh_arrays import MeshArrays, oriented
 
 # A simplex's nodes are its vertices, then the midpoints of its edges in the order of `topology.faces`.
 _CHILDREN: dict[int, list[tuple[int, ...]]] = {

@@ -1,34 +1,17 @@
 """Turn arrays from outside into a valid mesh, or say what is wrong with them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import FemtaxisError, warn
+from femtaxis.errors import FemtaxisError, warn
+
 from . import geometry, topology
 from .arguments import part_name
-
-
-@dataclass(frozen=True)
-class MeshArrays:
-    """Simplices with their names: boundaries as rows of vertices, regions as cell indices."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    boundaries: dict[str, np.ndarray] = field(default_factory=dict)
-    regions: dict[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def dim(self) -> int:
-        return self.cells.shape[1] - 1
-
-    def renumbered(self, new_index: np.ndarray) -> "MeshArrays":
-        """Return the mesh with vertex ``i`` called ``new_index[i]``; the points stay as they are."""
-        boundaries = {name: new_index[facets] for name, facets in self.boundaries.items()}
-        return replace(self, cells=new_index[self.cells], boundaries=boundaries)
+from .mesh_arrays import MeshArrays, oriented, without_unused_points
 
 
 def checked(
@@ -97,21 +80,6 @@ def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
         name: rows[topology.distinct(topology.row_keys(rows))[0]] for name, rows in mesh.boundaries.items()
     }
     return replace(mesh, boundaries=boundaries)
-
-
-def oriented(mesh: MeshArrays) -> MeshArrays:
-    """Return the mesh with every cell of positive orientation."""
-    flipped = geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0
-    cells = mesh.cells.copy()
-    cells[flipped, -2:] = cells[flipped, -2:][:, ::-1]
-    return replace(mesh, cells=cells)
-
-
-def without_unused_points(mesh: MeshArrays) -> MeshArrays:
-    """Return the mesh with only the vertices of its cells, in their old order."""
-    used = np.zeros(len(mesh.points), dtype=bool)
-    used[mesh.cells] = True
-    return mesh if used.all() else replace(mesh.renumbered(np.cumsum(used) - 1), points=mesh.points[used])
 
 
 def _are_loose(mesh: MeshArrays) -> bool:

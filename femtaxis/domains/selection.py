@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import FemtaxisError
+from femtaxis.errors import FemtaxisError
+
 from .geometry import per_cell, place
 
 #: Text in x, y and z, or a function of the coordinate arrays.
@@ -16,7 +17,7 @@ def values_at(formula: Formula, points: np.ndarray, *, condition: bool = False) 
     """Return a formula's value at each point: a number, or a truth value if it is a condition."""
     if isinstance(formula, str):
         # Imported late, since it loads SymPy.
-        from ..equations.expressions import evaluate, evaluate_condition
+        from femtaxis.equations.expressions import evaluate, evaluate_condition
 
         return evaluate_condition(formula, points) if condition else evaluate(formula, points)
     if not callable(formula):

@@ -8,7 +8,7 @@ import numpy as np
 from . import topology
 from .arguments import check_cell_count, positive
 from .domain import Domain
-from .repair import MeshArrays, oriented
+from .mesh_arrays import MeshArrays, oriented
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _COARSER = "Choose a larger size."

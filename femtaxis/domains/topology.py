@@ -3,8 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
@@ -74,6 +72,10 @@ def facet_cells(cells: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def component_labels(cells: np.ndarray, vertex_count: int) -> np.ndarray:
     """Number the separate pieces from 0, and return the piece of each vertex."""
+    # Slow to load, and making a mesh does not need them.
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     hubs, others = np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()
     graph = coo_array((np.ones(len(hubs), dtype=bool), (hubs, others)), shape=(vertex_count, vertex_count))
     return connected_components(graph, directed=False)[1].astype(np.int64)

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import sympy
 
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.errors import FemtaxisError
 
+from .arguments import checked_bounds, checked_equations, listed, lookup, mapping, named
 from .boundary import BoundaryCondition, Dirichlet
 from .form import Form, Structure, form_of, natural_dimension
-from .names import resolved
 from .numeric import compute
-from .parameters import checked_name, checked_value, is_finite, structure_of
+from .parameters import checked_value, structure_of
 from .typeset import typeset_model
 
 
@@ -56,19 +55,19 @@ class Model:
     ) -> None:
         self._name = None if name is None else str(name)
         self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
-        self._equations = _checked_equations(equations)
+        self._equations = checked_equations(equations)
         self._parameters = {
             key: checked_value(value, f"The parameter {key}")
-            for key, value in _named(_mapping(parameters, "parameters"), "parameter").items()
+            for key, value in named(mapping(parameters, "parameters"), "parameter").items()
         }
         for twice in self._parameters.keys() & self._equations.keys():
             raise FemtaxisError(f"{twice!r} is both a field and a parameter. Rename one of them.")
         self._vectors, self._elliptic = self._field_names(vectors), self._field_names(elliptic)
         self._bounds = {
             self._field(field): self._checked_bounds(field, pair)
-            for field, pair in _mapping(bounds, "bounds").items()
+            for field, pair in mapping(bounds, "bounds").items()
         }
-        self._boundary = _listed(boundary)
+        self._boundary = listed(boundary)
         # A boundary value that is not a text enters the equations as a parameter of its own.
         self._values = dict(self._parameters)
         conditions = tuple(self._condition(condition) for condition in self._boundary)
@@ -208,32 +207,19 @@ class Model:
         return Model(self._equations, **(arguments | changes))
 
     def _parameter(self, name: object) -> str:
-        return _lookup("parameter", name, self._parameters)
+        return lookup("parameter", name, self._parameters)
 
     def _field(self, name: object) -> str:
-        return _lookup("field", name, self._equations)
+        return lookup("field", name, self._equations)
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
-        chosen = set(map(self._field, _listed(names)))
+        chosen = set(map(self._field, listed(names)))
         return tuple(field for field in self._equations if field in chosen)
 
     def _checked_bounds(self, field: str, pair: Any) -> tuple[Any, Any]:
         if self._field(field) in self._vectors:
             raise FemtaxisError(f"{field} is a vector field and cannot have bounds.")
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise FemtaxisError(f"The bounds of {field} must be a pair such as (0, None), not {pair!r}.")
-        lower, upper = (
-            None if isinstance(bound, Real) and bound == absent else bound
-            for bound, absent in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        for bound in (lower, upper):
-            if not (
-                bound is None or isinstance(bound, str) or (isinstance(bound, Real) and is_finite(bound))
-            ):
-                raise FemtaxisError(
-                    f"A bound of {field} is {bound!r:.60}. Give a number, a parameter or None."
-                )
-        return lower, upper
+        return checked_bounds(field, pair)
 
     def _condition(self, condition: BoundaryCondition) -> tuple[str, bool, str]:
         if not isinstance(condition, BoundaryCondition):
@@ -253,44 +239,6 @@ class Model:
         else:
             text = as_text(condition.value)
         return field, isinstance(condition, Dirichlet), text
-
-
-def _lookup(role: str, name: object, known: Mapping[str, Any]) -> str:
-    found = resolved(str(name), known)
-    if found is None:
-        raise unknown(role, name, known)
-    return found
-
-
-def _listed(items: Any) -> tuple[Any, ...]:
-    """Return several items, a single one or None as a tuple."""
-    if isinstance(items, Iterable) and not isinstance(items, str):
-        return tuple(items)
-    return () if items is None else (items,)
-
-
-def _mapping(value: Any, role: str) -> Mapping[str, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise FemtaxisError(f"{role} must be a dict by name, not {value!r:.60}.")
-    return value or {}
-
-
-def _checked_equations(equations: Any) -> dict[str, str]:
-    if not _mapping(equations, "The equations"):
-        raise FemtaxisError('A model needs at least one equation, such as {"u": "lap(u)"}.')
-    for field, text in equations.items():
-        if not isinstance(text, str | Real):
-            raise FemtaxisError(f"The equation of {field} must be a text, not {text!r:.60}.")
-    return {field: str(text) for field, text in _named(equations, "field").items()}
-
-
-def _named(values: Mapping[str, Any], role: str) -> dict[str, Any]:
-    named = {}
-    for key, value in values.items():
-        if (name := checked_name(key, role)) in named:
-            raise FemtaxisError(f"The {role} {name!r} is given twice, in two spellings. Keep one of them.")
-        named[name] = value
-    return named
 
 
 def _text(bound: Any) -> str | None:

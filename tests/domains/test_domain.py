@@ -14,7 +14,7 @@ HALVES = [[0, 1, 2], [0, 2, 3]]
 
 
 def test_the_package_exports_only_its_contract():
-    names = {"interval", "rectangle", "box", "disk", "ball", "polygon", "read", "Domain"}
+    names = {"interval", "rectangle", "box", "disk", "ball", "polygon", "read"}
     assert set(ft.domains.__all__) == names
 
 

@@ -79,10 +79,10 @@ def test_conserved_totals(equations, weights):
 
 def test_a_dict_or_a_boundary_array_that_the_user_holds_cannot_change_a_model(model):
     wall = np.ones(3)
-    changed = model.with_parameters(d={"reeds": 1}).with_boundary(ft.Dirichlet("u", wall))
-    changed.parameters["d"]["reeds"] = wall[0] = 5
-    later = changed.with_parameters(chi=1)
-    assert (later.parameters["d"], later.boundary[-1].value[0]) == ({"reeds": 1}, 1)
+    changed = model.with_parameters(chi={"reeds": 1}).with_boundary(ft.Dirichlet("u", wall))
+    changed.parameters["chi"]["reeds"] = wall[0] = 5
+    later = changed.with_parameters(d=2)
+    assert (later.parameters["chi"], later.boundary[-1].value[0]) == ({"reeds": 1}, 1)
 
 
 @pytest.mark.parametrize("number", [np.float32(1), np.True_, Decimal(1), Fraction(1), np.ma.array(1.0)])

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemtaxisError
-from ...textfiles import existing_file
+from femtaxis.errors import FemtaxisError
+from femtaxis.textfiles import existing_file
+
 from ..domain import Domain
 from .assemble import assemble
 from .formats import read_raw

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...errors import FemtaxisError, warn
-from ...limits import check_memory
-from ...textfiles import existing_file
+from femtaxis.errors import FemtaxisError, warn
+from femtaxis.limits import check_memory
+from femtaxis.textfiles import existing_file
+
 from .raw import RawMesh, kind_of
 from .source import Malformed, Source, table
 

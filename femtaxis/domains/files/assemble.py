@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemtaxisError, warn
+from femtaxis.errors import FemtaxisError, warn
+
 from .. import topology
 from ..crs import is_plain, project
 from ..domain import Domain
-from ..repair import MeshArrays, check_finite, checked, repaired
+from ..mesh_arrays import MeshArrays
+from ..repair import check_finite, checked, repaired
 from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
 from .raw import SIMPLICES, Block, RawMesh
 from .welding import twins

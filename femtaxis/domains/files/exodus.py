@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import require
+from femtaxis.errors import require
+
 from ..splitting import SOLID_FACES
 from .raw import KINDS, Block, RawMesh, by_value
 from .source import Malformed, Source

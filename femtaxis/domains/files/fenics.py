@@ -5,9 +5,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...errors import require
-from ...limits import check_memory
-from ...textfiles import existing_file
+from femtaxis.errors import require
+from femtaxis.limits import check_memory
+from femtaxis.textfiles import existing_file
+
 from .raw import KINDS, SIMPLICES, RawMesh, kind_named
 from .source import Malformed, Source, integers
 

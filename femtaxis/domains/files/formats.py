@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import FemtaxisError
+from femtaxis.errors import FemtaxisError
+
 from .raw import RawMesh
 from .source import Malformed, Source
 from .truncation import check_whole

@@ -7,15 +7,14 @@ import re
 from collections import defaultdict
 
 import numpy as np
-from meshio.gmsh import gmsh_to_meshio_type
 
-from ...textfiles import decode
+from femtaxis.textfiles import decode
+
 from .raw import KINDS, Block, RawMesh, by_value, kind_named
 from .record import from_record
 from .source import Lines, Malformed, Source, integers, tables
 
-# meshio's names end in the number of nodes, unless the cell is linear. It lacks the incomplete triangles.
-_TYPES = gmsh_to_meshio_type | {20: "triangle9", 22: "triangle12", 24: "triangle15"}
+_LINEAR = {15: "vertex", 1: "line", 2: "triangle", 3: "quad", 4: "tetra"}
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 
@@ -132,9 +131,15 @@ def _names(file: _File) -> dict[int, dict[int, str]]:
 
 
 def _cell_type(code: int) -> tuple[str, int]:
-    if code not in _TYPES:
+    names = _LINEAR
+    if code not in names:
+        from meshio.gmsh import gmsh_to_meshio_type  # slow to load
+
+        # meshio's names end in the number of nodes, unless the cell is linear. It lacks incomplete triangles.
+        names = gmsh_to_meshio_type | {20: "triangle9", 22: "triangle12", 24: "triangle15"}
+    if code not in names:
         raise Malformed(f"it has elements of type {code}, which are not supported")
-    kind, digits = kind_named(_TYPES[code]), re.sub(r"\D", "", _TYPES[code])
+    kind, digits = kind_named(names[code]), re.sub(r"\D", "", names[code])
     return kind, int(digits or KINDS[kind][1] or 0)
 
 

@@ -37,7 +37,7 @@ def read_obj(source: Source) -> RawMesh:
     if stated and found < int(stated[1]):
         raise Malformed(f"it ends after {found} of the {stated[1]} faces that its heading states")
     for size, rows in faces.items():
-        block = raw.add(_kind(size), np.array(rows))
+        block = raw.add_faces(np.array(rows))
         names, members = np.unique(groups[size], return_inverse=True)
         for index, name in enumerate(names.tolist()):
             if name:
@@ -51,7 +51,7 @@ def read_off(source: Source) -> RawMesh:
     counts = lines.next().partition("OFF")[2].split() or lines.next().split()
     raw = RawMesh(lines.table(int(counts[0]), 3, "vertices"))
     for size, group in by_width(lines.take(int(counts[1]), "faces"), 0).items():
-        raw.add(_kind(size), table(group, 1 + size, "faces")[:, 1:])
+        raw.add_faces(table(group, 1 + size, "faces")[:, 1:])
     return raw
 
 
@@ -64,7 +64,3 @@ def read_tin(source: Source) -> RawMesh:
     raw = RawMesh(points, is_soup=True)
     raw.add("triangle", np.arange(len(points)).reshape(-1, 3))
     return raw
-
-
-def _kind(size: int) -> str:
-    return "triangle" if size == 3 else "polygon"

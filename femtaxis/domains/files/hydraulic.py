@@ -31,7 +31,7 @@ def read_adcirc(source: Source) -> RawMesh:
     nodes = lines.table(node_count, 3, "nodes")
     raw = RawMesh(nodes[:, 1:], nodes[:, 0])
     for size, group in by_width(lines.take(cell_count, "elements"), 1).items():
-        raw.add("triangle" if size == 3 else "polygon", table(group, 2 + size, "elements")[:, 2:])
+        raw.add_faces(table(group, 2 + size, "elements")[:, 2:])
     for name in ("open", "land"):
         if lines:
             _add_adcirc_boundaries(raw, lines, name)

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemtaxisError, require
+from femtaxis.errors import FemtaxisError, require
+
 from .raw import RawMesh, kind_named
 from .source import Malformed, Source
 

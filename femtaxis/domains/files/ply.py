@@ -36,8 +36,8 @@ def read_ply(source: Source) -> RawMesh:
     by_size = defaultdict(list)
     for row, ring in enumerate(rings):
         by_size[len(ring)].append(row)
-    for size, rows in by_size.items():
-        block = raw.add("triangle" if size == 3 else "polygon", np.array([rings[row] for row in rows]))
+    for rows in by_size.values():
+        block = raw.add_faces(np.array([rings[row] for row in rows]))
         single = {name: values for name, values in faces.items() if np.ndim(values[0]) == 0}
         raw.name_from_arrays(block, {name: np.array(values)[rows] for name, values in single.items()})
     return raw

@@ -120,6 +120,10 @@ class RawMesh:
         self.blocks.append(Block(kind, nodes[:, : KINDS[kind][1]]))
         return self.blocks[-1]
 
+    def add_faces(self, numbers: np.ndarray) -> Block:
+        """Add polygons of one size, given by the file's vertex numbers."""
+        return self.add("triangle" if numbers.shape[1] == 3 else "polygon", numbers)
+
     def add_facets(self, name: str, corners: np.ndarray) -> None:
         """Add named facets, given by rows of ``points``."""
         self.blocks.append(Block(("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners))

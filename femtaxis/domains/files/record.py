@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemtaxisError
+from femtaxis.errors import FemtaxisError
+
 from ..arguments import positive
 from ..domain import Domain
 from .source import Malformed

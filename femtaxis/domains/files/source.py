@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import FemtaxisError
-from ...limits import check_memory
-from ...textfiles import HEAD_SIZE, decode, rough_text
+from femtaxis.errors import FemtaxisError
+from femtaxis.limits import check_memory
+from femtaxis.textfiles import HEAD_SIZE, decode, rough_text
 
 # Peak memory for each byte of a file, while it is parsed and checked.
 _MEMORY_PER_BYTE = 12
@@ -25,6 +25,11 @@ class Malformed(Exception):
     """A file breaks its format. The message is a clause, such as "it ends early"."""
 
 
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
 class Source:
     """A mesh file's content, whether or not it is gzipped."""
 
@@ -32,8 +37,7 @@ class Source:
         self.path = path
         self.plain_name = re.sub(r"(?i)\.gz$", "", path.name)
         self.suffix = Path(self.plain_name).suffix.lower()
-        with path.open("rb") as file:
-            self._zipped = file.read(2) == b"\x1f\x8b"
+        self._zipped = is_gzipped(path)
         check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path.name}", _SMALLER)
         self.data = _unzipped(path) if self._zipped else path.read_bytes()
 

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from ...errors import warn
+from femtaxis.errors import warn
+
 from .raw import RawMesh
 from .source import Malformed, Source
 

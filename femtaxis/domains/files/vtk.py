@@ -12,7 +12,8 @@ from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutput
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from ...errors import warn
+from femtaxis.errors import warn
+
 from .raw import RawMesh, by_value, kind_named
 from .record import checksum, from_record
 from .source import Malformed, Source

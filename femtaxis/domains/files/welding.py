@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ...errors import warn
+from femtaxis.errors import warn
+
 from .. import topology
-from ..repair import MeshArrays, coincident
+from ..mesh_arrays import MeshArrays
+from ..repair import coincident
 
 
 def twins(mesh: MeshArrays, file_cells: int, weld: bool | None, name: str) -> np.ndarray | None:

@@ -9,9 +9,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...errors import FemtaxisError, unknown, warn
-from ...limits import check_disk
-from ...textfiles import local_path
+from femtaxis.errors import FemtaxisError, unknown, warn
+from femtaxis.limits import check_disk
+from femtaxis.textfiles import local_path
+
 from ..domain import Domain
 from ..geometry import in_3d
 from .raw import SIMPLICES

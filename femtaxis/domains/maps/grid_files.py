@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import FemtaxisError, require
-from ...limits import check_memory
-from ...textfiles import read_text
-from ..crs import Floats
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, require
+from femtaxis.limits import check_memory
+from femtaxis.textfiles import read_text
+
 from ..gis_files import companions, damaged, isolated, starts_with
 from .missing import is_missing
 from .rasters import Raster

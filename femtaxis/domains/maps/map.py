@@ -2,22 +2,26 @@
 
 import math
 import numbers
+import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import as_floats
-from ...errors import FemtaxisError, unknown, warn
-from ...textfiles import HEAD_SIZE, existing_file, rough_text
-from ..crs import Floats, chosen_system, is_plain
+from femtaxis.arrays import Floats, as_floats
+from femtaxis.errors import FemtaxisError, unknown, warn
+from femtaxis.textfiles import HEAD_SIZE, existing_file, rough_text
+
+from ..crs import chosen_system, is_plain
 from ..domain import Domain
 from ..point_tables import SUFFIXES
 from .grid_files import TIFF, read_ascii_grid, read_geotiff
 from .rasters import Raster
-from .samples import Samples, read_samples
+
+if TYPE_CHECKING:
+    from .samples import Samples
 
 _GEOTIFF = (".tif", ".tiff", ".geotiff", ".gtiff")
 _METHODS = ("linear", "nearest")
@@ -42,7 +46,7 @@ class Map:
 
     def __init__(
         self,
-        path: str | Path,
+        path: str | os.PathLike[str],
         *,
         crs: Any = None,
         fill: float | str | None = None,
@@ -57,11 +61,16 @@ class Map:
             raise FemtaxisError(f'fill must be "nearest" or a finite number, not {fill!r}.')
         if nodata is not None and not _is_number(nodata):
             raise FemtaxisError(f"nodata must be a finite number, not {nodata!r}.")
-        self.path = existing_file(path).absolute()
+        self._path = existing_file(path).absolute()
         self._options = {"crs": crs, "fill": fill, "band": band, "column": column, "nodata": nodata}
         self._fill, self._method, self._plain = fill, method, is_plain(crs)
         self._source = _read(self.path, crs, band, column, nodata)
         self._crs = chosen_system(self._source.crs, crs, self.path.name)
+
+    @property
+    def path(self) -> Path:
+        """The absolute path of the file."""
+        return self._path
 
     def __repr__(self) -> str:
         options = {**self._options, "method": None if self._method == "linear" else self._method}
@@ -123,11 +132,13 @@ class Map:
             )
 
 
-def _read(path: Path, crs: Any, band: int | None, column: str | None, nodata: Any) -> Raster | Samples:
+def _read(path: Path, crs: Any, band: int | None, column: str | None, nodata: Any) -> "Raster | Samples":
     kind = _kind(path)
     if band is not None and kind != ".tif":
         raise FemtaxisError(f"{path.name} has no bands. Leave out band=; column= picks from a CSV file.")
     if kind == ".csv":
+        from .samples import read_samples  # loads scipy.interpolate, which rasters do not need
+
         return read_samples(path, crs, column, nodata)
     if column is not None:
         raise FemtaxisError(f"{path.name} has no columns. Leave out column=; band= picks from a GeoTIFF.")

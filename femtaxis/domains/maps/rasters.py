@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from ...limits import check_memory
-from ..crs import Floats, from_domain, full_turn
+from femtaxis.arrays import Floats
+from femtaxis.limits import check_memory
+
+from ..crs import from_domain, full_turn
 from ..domain import Domain
 
 # A point takes the value of a pixel whose centre is this near: one pixel beyond its corner.
@@ -113,6 +114,8 @@ def _interpolate(window: Floats, pixels: Floats, method: str) -> Floats:
 
 def _nearest(window: Floats, pixels: Floats) -> tuple[Floats, Floats]:
     """Return the distance from points in gaps to the nearest pixel with data, and its value."""
+    from scipy.spatial import KDTree  # slow to load, and only gaps need it
+
     known = np.pad(~np.isnan(window), 1)
     surrounded = known[:-2, 1:-1] & known[2:, 1:-1] & known[1:-1, :-2] & known[1:-1, 2:]
     rows, columns = np.nonzero(known[1:-1, 1:-1] & ~surrounded)

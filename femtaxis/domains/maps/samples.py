@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from ...errors import FemtaxisError, unknown
-from ..crs import Floats, full_turn, is_plain, to_domain
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, unknown
+
+from ..crs import full_turn, is_plain, to_domain
 from ..domain import Domain
 from ..point_tables import PointTable, read_points
 from .missing import is_missing

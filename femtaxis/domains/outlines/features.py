@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from ...errors import FemtaxisError, unknown, warn
-from ..crs import Floats
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, unknown, warn
+
 from .faces import Piece
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import shapely
 
-from ...errors import FemtaxisError, require, unknown
-from ...limits import check_disk, check_memory
+from femtaxis.errors import FemtaxisError, require, unknown
+from femtaxis.limits import check_disk, check_memory
+
 from ..gis_files import companions, damaged, isolated, starts_with
 from .features import Features
 from .text_formats import read_csv, read_geojson, read_kml

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ..crs import Floats
+from femtaxis.arrays import Floats
 
 Indices = NDArray[np.intp]
 

@@ -8,11 +8,11 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from ...arrays import as_floats
-from ...errors import FemtaxisError, warn
-from ...limits import check_memory
+from femtaxis.arrays import Floats, as_floats
+from femtaxis.errors import FemtaxisError, warn
+from femtaxis.limits import check_memory
+
 from ..arguments import positive
-from ..crs import Floats
 from ..domain import Domain
 from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .features import Features

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from ...errors import FemtaxisError, warn
-from ..crs import Floats, chosen_system, full_turn, kilometre_system, transform
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, warn
+
+from ..crs import chosen_system, full_turn, kilometre_system, transform
 from .faces import Piece, enclosing, repaired
 from .features import Features
 

@@ -8,7 +8,8 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ..crs import Floats
+from femtaxis.arrays import Floats
+
 from .layout import Indices, Layout, cross, lengths
 
 # An edge is short below this share of the cell size, or of its ring's length, so that small rings stay round.

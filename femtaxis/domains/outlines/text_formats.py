@@ -11,11 +11,13 @@ from xml.etree import ElementTree
 import numpy as np
 import shapely
 
-from ...errors import FemtaxisError
-from ...limits import check_memory
-from ...tables import Table
-from ...textfiles import read_text
-from ..crs import LON_LAT, Floats
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError
+from femtaxis.limits import check_memory
+from femtaxis.tables import Table
+from femtaxis.textfiles import read_text
+
+from ..crs import LON_LAT
 from ..gis_files import damaged
 from ..point_tables import read_points
 from .features import Features, nested

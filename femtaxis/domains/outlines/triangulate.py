@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ...errors import FemtaxisError, require
-from ..crs import Floats
+from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError, require
+
 from .layout import Indices, Layout, cross, lengths
 
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.

@@ -1,0 +1,47 @@
+"""Tell an outline from a mesh file, and one format of outlines from another."""
+
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from femtaxis.textfiles import HEAD_SIZE, rough_text
+
+from .files.formats import begins_like_a_mesh, has_mesh_suffix
+from .files.source import is_gzipped
+from .point_tables import SUFFIXES
+
+# The usual suffix of each format of outlines -> a pattern for the start of such a file, and other suffixes.
+_OUTLINES = {
+    ".shp": (r"\A\0\0'\n\0{20}", ()),
+    ".gpkg": (r"\ASQLite format 3\0", ()),
+    ".zip": (r"\APK\x03\x04", (".kmz",)),
+    ".kml": (r"\A\s*<(?s:.*)(?<=[<:])kml\b", ()),
+    ".geojson": (r'\A[\s\[]*\{\s*"', (".json",)),
+}
+
+
+def outline_kind(file: Path, *, sized: bool) -> str | None:
+    """Return the usual suffix of an outline's format, or None for a mesh.
+
+    The content decides, then the suffix. A table of numbers could be either, and there ``size`` tells.
+    """
+    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    try:
+        with (gzip.open if is_gzipped(file) else open)(file, "rb") as stream:
+            head = rough_text(stream.read(HEAD_SIZE))
+    except (OSError, EOFError, zlib.error):
+        head = ""  # The reader will say what is wrong.
+    for kind, (signature, _) in _OUTLINES.items():
+        if re.search(signature, head):
+            return kind
+    if begins_like_a_mesh(head, bare_tables=not sized and suffix == ".txt"):
+        return None
+    for kind, (_, others) in _OUTLINES.items():
+        if suffix in (kind, *others):
+            return kind
+    # Tecplot shares .dat with any table, and always has its signature.
+    unclaimed = suffix == ".dat" or not (
+        has_mesh_suffix(suffix) or begins_like_a_mesh(head, bare_tables=True)
+    )
+    return ".csv" if suffix in SUFFIXES or (sized and unclaimed and "\0" not in head) else None
