@@ -56,6 +56,7 @@ def read(
     if size is not None:
         raise FemtaxisError(
             f"{file.name} is not an outline, and only an outline is meshed at a size. "
-            "For a mesh file leave out size; refined() makes it finer."
+            "For a mesh file leave out size; refined() makes it finer. "
+            "An outline may be GeoJSON, a shapefile, GeoPackage, KML or CSV."
         )
     return read_mesh(file, crs=crs, **options)

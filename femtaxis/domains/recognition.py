@@ -5,9 +5,10 @@ import re
 import zlib
 from pathlib import Path
 
+from femtaxis.errors import FemtaxisError
 from femtaxis.textfiles import HEAD_SIZE, rough_text
 
-from .files.formats import begins_like_a_mesh, has_mesh_suffix
+from .files.formats import begins_like_a_mesh
 from .files.source import is_gzipped
 from .point_tables import SUFFIXES
 
@@ -19,6 +20,12 @@ _OUTLINES = {
     ".kml": (r"\A\s*<(?s:.*)(?<=[<:])kml\b", ()),
     ".geojson": (r'\A[\s\[]*\{\s*"', (".json",)),
 }
+_INSTEAD = {
+    **dict.fromkeys((".shx", ".dbf", ".prj", ".cpg"), "is part of a shapefile. Give the .shp file beside it"),
+    **dict.fromkeys((".xlsx", ".xls", ".ods"), "is a spreadsheet. Save its sheet as CSV"),
+}
+# These may be a table of points, or a mesh: Tecplot uses .dat.
+_VAGUE_SUFFIXES = ("", ".dat", ".xy")
 
 
 def outline_kind(file: Path, *, sized: bool) -> str | None:
@@ -27,6 +34,8 @@ def outline_kind(file: Path, *, sized: bool) -> str | None:
     The content decides, then the suffix. A table of numbers could be either, and there ``size`` tells.
     """
     suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    if suffix in _INSTEAD:
+        raise FemtaxisError(f"{file.name} {_INSTEAD[suffix]}.")
     try:
         with (gzip.open if is_gzipped(file) else open)(file, "rb") as stream:
             head = rough_text(stream.read(HEAD_SIZE))
@@ -35,13 +44,12 @@ def outline_kind(file: Path, *, sized: bool) -> str | None:
     for kind, (signature, _) in _OUTLINES.items():
         if re.search(signature, head):
             return kind
+    if sized and suffix in (".csv", ".tsv"):
+        return ".csv"
     if begins_like_a_mesh(head, bare_tables=not sized and suffix == ".txt"):
         return None
     for kind, (_, others) in _OUTLINES.items():
         if suffix in (kind, *others):
             return kind
-    # Tecplot shares .dat with any table, and always has its signature.
-    unclaimed = suffix == ".dat" or not (
-        has_mesh_suffix(suffix) or begins_like_a_mesh(head, bare_tables=True)
-    )
-    return ".csv" if suffix in SUFFIXES or (sized and unclaimed and "\0" not in head) else None
+    may_be_table = sized and suffix in _VAGUE_SUFFIXES and "\0" not in head
+    return ".csv" if suffix in SUFFIXES or may_be_table else None

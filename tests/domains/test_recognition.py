@@ -40,6 +40,15 @@ def test_an_outline_is_read_under_any_name(name, tmp_path):
     assert ft.domains.read(tmp_path / name, size=0.3, crs="none").measure == pytest.approx(1)
 
 
+@pytest.mark.parametrize(
+    ("name", "remedy"), [("a.shx", "Give the .shp"), ("a.xlsx", "as CSV"), ("a.svg", "may be GeoJSON")]
+)
+def test_a_file_that_is_no_outline_is_told_what_to_give_instead(name, remedy, tmp_path):
+    (tmp_path / name).write_text("0 0\n2 0\n0 1\n")
+    with pytest.raises(ft.FemtaxisError, match=remedy):
+        ft.domains.read(tmp_path / name, size=1)
+
+
 def test_a_map_is_read_under_any_name(tmp_path):
     rasterio = pytest.importorskip("rasterio")
     grid = "ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n3 5\n"

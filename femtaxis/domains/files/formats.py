@@ -93,10 +93,6 @@ def read_raw(path: Path) -> RawMesh:
     return raw
 
 
-def has_mesh_suffix(suffix: str) -> bool:
-    return any(suffix in each.suffixes.split() for each in _FORMATS)
-
-
 def begins_like_a_mesh(head: str, *, bare_tables: bool) -> bool:
     """Tell whether text has a mesh format's signature. Those of ``bare_tables`` also fit some CSV files."""
     return any(bare_tables or each.name not in _BARE_TABLES for each in _with_signature(head))
