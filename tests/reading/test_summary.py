@@ -44,6 +44,21 @@ def test_rest_is_told_from_slow_or_faint_change(text, t_end, start, kind):
     assert summary(text, t_end, start).kind == kind
 
 
+@pytest.mark.parametrize(
+    ("death", "t_end", "kind"), [(1.8, 100, "changing"), (1.8, 600, "constant"), (2.2, 100, "constant")]
+)
+def test_a_population_that_recovers_from_a_crash_is_not_called_extinct(death, t_end, kind):
+    # v falls below 1e-20 while u is scarce. Once u = 1, its rate of growth is 2 - death.
+    model = ft.Model(
+        {"u": "lap(u) + 0.2*u*(1 - u)", "v": "lap(v) + v*(2*u - death - v)"},
+        parameters={"death": death},
+        bounds={"u": (0, None), "v": (0, None)},
+    )
+    result = ft.simulate(model, LINE, t_end, initial={"u": 0.001, "v": 1}).summary()
+    assert result.kind == kind
+    assert ("v is faint" in result.reason and "rate 0.2." in result.reason) == (kind == "changing")
+
+
 def test_a_uniform_cycle_has_its_period_range_and_mass_also_from_disk(tmp_path):
     ft.simulate(
         CIRCLE,
@@ -83,6 +98,16 @@ def test_aliased_frames_give_no_verdict(frames, forcing):
     result = summary(f"lap(u) + {forcing}", 20, frames=frames)
     assert (result.kind, result.period) == ("undetermined", None)
     assert "frames" in result.reason
+
+
+@pytest.mark.parametrize("t_end", [19.9, 20.4])
+def test_frames_that_creep_along_a_cycle_show_no_trend(t_end):
+    assert summary("lap(u) - 5*u + 5 - sin(2*pi*t)", t_end, frames=20).kind == "undetermined"
+
+
+def test_a_growing_oscillation_shows_also_in_frames_that_are_far_apart():
+    run = ft.simulate(CIRCLE.with_parameters(g=0.05), LINE, 100, initial={"a": 1e-4, "b": 0})
+    assert "growing" in run.summary().reason
 
 
 def test_a_published_cycle_from_frames_that_are_dense_only_at_the_end():

@@ -74,12 +74,13 @@ def _without_cycle(orbit: Orbit, end: Orbit) -> Verdict:
         f"{since}, the movement has been {'growing' if swings[-1] > swings[0] else 'dying down'}. {_LONGER}"
     )
     if not orbit.is_resolved:
-        if is_trend and swings.max() > 5 * swings.min():
+        if is_trend and swings.max() > 5 * swings.min() and not orbit.is_strobed:
             return Verdict("changing", trend)
         return Verdict(
             "undetermined",
             f"The frames are {np.diff(orbit.times).max():.3g} apart, too far to follow the motion. A "
-            "cycle needs about ten in each period: raise frames, or give times that are dense near the end.",
+            "cycle needs about ten in each period, and more if it has sharp turns: raise frames, or give "
+            "times that are dense near the end.",
         )
     if is_trend or swings.max() > 3 * swings.min():
         return Verdict(

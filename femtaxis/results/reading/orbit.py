@@ -46,6 +46,8 @@ class Orbit:
         steps = np.diff(points, axis=0)
         trapezoids = np.diff(times)[:, None] * (rates[1:] + rates[:-1]) / 2
         self.is_resolved = self.error < 0.03 and size_of(steps - trapezoids) < 0.5 * size_of(steps)
+        #: frames nearly a whole number of periods apart trace a smooth curve, far more slowly than the rates
+        self.is_strobed = size_of(np.diff(steps, axis=0)) < size_of(steps) < 0.2 * size_of(trapezoids)
         self.length = float(times[-1] - times[0])
         #: about the number of oscillations: the length of the path over that of a circle
         self.turns = float(np.linalg.norm(steps, axis=1).sum() / (2 * np.pi * self.amplitude))

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .frames import Frames
+from .frames import Frames, spaced
 
 _SETTLED = 1e-3  # of a field's size: the most that may be left of its movement
 _FLAT = 1e-6  # of its size: a ripple below this is no pattern
 _ROUND_OFF = 1e-11
+_RECOVERY = 1.05  # a field that grows by this factor in the last quarter is not at rest, however faint
 
 
 def resting_state(frames: Frames) -> tuple[str, str] | None:
@@ -18,6 +19,13 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
     before, late = frames.movement(range(first, middle + 1)), frames.movement(range(middle, last + 1))
     if late.max() > _SETTLED:
         return None
+    if not _equations_agree(frames):
+        return "undetermined", (
+            "The last frames are alike, yet the equations say that the state moves. The frames may be a "
+            "whole number of periods apart: simulate with more frames."
+        )
+    if recovering := _recovering(frames, middle):
+        return "changing", recovering
     spread, record = frames.spread(last), frames.run._record
     # The time steps' own errors never die out, and a weakly damped oscillation lingers at tens of times the
     # tolerance. A run too short to have moved must not pass for one at rest.
@@ -32,17 +40,32 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
     left = np.where(is_noise, late, late / (1 - np.minimum(slowing, 0.9)))
     if left.max() > _SETTLED:
         return None
-    if not _equations_agree(frames):
-        return "undetermined", (
-            "The last frames are alike, yet the equations say that the state moves. The frames may be a "
-            "whole number of periods apart: simulate with more frames."
-        )
     amount = f" by more than {late.max():.0e} of its size" if late.any() else ""
     reason = f"Since t = {times[middle]:.4g}, no field has moved{amount}."
     if ((spread > _FLAT) & (left < 0.02 * spread)).any():
         return "steady pattern", reason
     is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < 0.9 * frames.spread(middle)))
     return ("constant", reason) if is_fading.all() else None
+
+
+def _recovering(frames: Frames, first: int) -> str | None:
+    """Describe a component that seems to have died out, but grows steadily from the frame ``first`` on."""
+    times, last = frames.times, len(frames.times) - 1
+    sizes = np.array(
+        [frames.weighted(np.abs(frames[n])).sum(axis=0) for n in spaced(range(first, last + 1), 50)]
+    )
+    rises = (np.diff(sizes, axis=0) > 0).all(axis=0) & (sizes[-1] > _RECOVERY * sizes[0]) & (sizes[0] > 0)
+    if not rises.any():
+        return None
+    # Round-off may rise by chance too, but not at the rate that the equations give.
+    observed = np.log(sizes[-1] / sizes[0]) / (times[last] - times[first])
+    rates = (np.sign(frames[last]) * frames.rate(times[last], frames[last])).sum(axis=0) / sizes[-1]
+    for column in np.flatnonzero(rises & (rates > 0.5 * observed) & (rates < 2 * observed)):
+        return (
+            f"{frames.run._grid.labels()[column]} is faint, but since t = {times[first]:.4g} it has grown "
+            f"at the rate {observed[column]:.2g}. Simulate for longer."
+        )
+    return None
 
 
 def _equations_agree(frames: Frames) -> bool:
