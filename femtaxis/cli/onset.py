@@ -1,53 +1,47 @@
-"""What ``femtaxis stability`` and ``femtaxis threshold`` share."""
+"""The stability and the threshold of a case, for their own commands and for a sweep."""
 
 from __future__ import annotations
 
-import math
-from pathlib import Path
+from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
-import click
-
-from .printing import PICTURES, print_json
-
 if TYPE_CHECKING:
-    from femtaxis.domains.domain import Domain
+    from collections.abc import Callable
+
+    from femtaxis.analysis.linear.stability import Stability
+    from femtaxis.analysis.linear.threshold import Threshold
 
     from .case import Case
     from .table import Table
 
 
-def _picture(_context: click.Context, _option: click.Parameter, file: Path | None) -> Path | None:
-    if file and file.suffix.lower() not in PICTURES:
-        raise click.BadParameter(f"the name must end in one of {', '.join(PICTURES)}.")
-    return file
+def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:
+    """Return the result, and its numbers by name."""
+    from femtaxis.analysis.linear.stability import stability
+
+    result = _analysed(stability, case, table)
+    names = ("stable", "growth_rate", "frequency", "mode", "mu")
+    return result, {name: getattr(result, name) for name in names}
 
 
-plot_option = click.option(
-    "--plot",
-    "picture",
-    type=click.Path(dir_okay=False, path_type=Path),
-    callback=_picture,
-    help="Also draw the dispersion relation, or the rightmost eigenvalues, into this file.",
-)
+def threshold_of(case: Case, table: Table) -> tuple[Threshold | None, dict[str, Any]]:
+    """Return the result, and its numbers by name. They are None if stability does not change."""
+    from femtaxis.analysis.linear.threshold import Threshold, threshold
+
+    if result := _analysed(threshold, case, table):
+        return result, asdict(result)
+    return None, dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": table["parameter"]}
 
 
-def domain_of(case: Case) -> Domain | None:
-    """A case without a domain stands for an unbounded habitat."""
-    return case.domain if "domain" in case else None
+def _analysed(analysis: Callable[..., Any], case: Case, table: Table) -> Any:
+    options = table.arguments(analysis, given=["model", "domain"]) | {"state": _state(case, table)}
+    # A case without a domain stands for an unbounded habitat.
+    return analysis(case.model, case.domain if "domain" in case else None, **options)
 
 
-def state_of(case: Case, table: Table) -> Any:
+def _state(case: Case, table: Table) -> Any:
     """Return the key ``state``: a value for each field, or "initial" for the case's initial values."""
     if table.get("state") == "initial":
         return case.initial
     state = table.table("state")
     return {field: state.value(field) for field in state} or None
-
-
-def emit(text: str, content: dict[str, Any], as_json: bool) -> None:
-    if not as_json:
-        click.echo(text)
-        return
-    # JSON has no infinity and no NaN.
-    print_json({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in content.items()})

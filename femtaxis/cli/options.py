@@ -1,6 +1,11 @@
 """The options that several commands share."""
 
+from pathlib import Path
+from typing import Any
+
 import click
+
+from .printing import PICTURES
 
 case_argument = click.argument("case_file", metavar="CASE.toml")
 set_option = click.option(
@@ -11,3 +16,17 @@ set_option = click.option(
     help="Change a parameter (alpha=60) or any key of the case file (simulate.t_end=10). May be repeated.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def plot_option(subject: str) -> Any:
+    """Return the option ``--plot``. A bad name is refused before any work is done."""
+    text = f"Draw {subject}, as .png, .pdf or .svg."
+    return click.option("--plot", "picture", metavar="FILE", callback=_picture, help=text)
+
+
+def _picture(_context: click.Context, _option: click.Parameter, name: str | None) -> Path | None:
+    if name is None:
+        return None
+    from femtaxis.results.atomic import target_file
+
+    return target_file(name, PICTURES, "--plot")

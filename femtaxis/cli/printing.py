@@ -1,6 +1,7 @@
 """What the commands hand back: tables, JSON and pictures."""
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,18 @@ PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def print_json(content: Any) -> None:
-    click.echo(json.dumps(content, indent=2, default=lambda array: array.tolist()))
+    click.echo(json.dumps(_plain(content), indent=2))
+
+
+def _plain(content: Any) -> Any:
+    """Return content that JSON can hold: it has no arrays, no infinity and no NaN."""
+    if hasattr(content, "tolist"):
+        content = content.tolist()
+    if isinstance(content, dict):
+        return {key: _plain(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return list(map(_plain, content))
+    return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
 def print_table(rows: Iterable[Sequence[object]]) -> None:

@@ -4,7 +4,7 @@ import copy
 import glob
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from femtaxis.errors import unknown
 
 from . import commands
 from .case import Case
-from .onset import domain_of, state_of
+from .onset import stability_of, threshold_of
 from .table import Table
 
 _STUDIES = ("simulate", "stability", "threshold")
@@ -45,7 +45,11 @@ class Study:
         table = case.table(self.name)
         if self.name == "simulate":
             return _simulate(case, table, fingerprint((self, sorted(settings.items())))[:10])
-        return (_stability if self.name == "stability" else _threshold)(case, table)
+        if self.name == "stability":
+            return stability_of(case, table)[1]
+        result, row = threshold_of(case, table)
+        del row["parameter"]
+        return {"found": result is not None, **row}
 
 
 def study_and_grid(case: Case, table: Table) -> tuple[Study, dict[str, dict[Any, Setting]]]:
@@ -143,21 +147,3 @@ def _simulate(case: Case, table: Table, tag: str) -> dict[str, Any]:
         }
     run = simulate(case.model, case.domain, initial=case.initial, **options)
     return run.summary().as_dict() | ({"output": options["output"]} if "output" in table else {})
-
-
-def _stability(case: Case, table: Table) -> dict[str, Any]:
-    from femtaxis.analysis.linear.stability import stability
-
-    options = table.arguments(stability, given=["model", "domain"]) | {"state": state_of(case, table)}
-    result = stability(case.model, domain_of(case), **options)
-    return {name: getattr(result, name) for name in ("stable", "growth_rate", "frequency", "mode", "mu")}
-
-
-def _threshold(case: Case, table: Table) -> dict[str, Any]:
-    from femtaxis.analysis.linear.threshold import Threshold, threshold
-
-    options = table.arguments(threshold, given=["model", "domain"]) | {"state": state_of(case, table)}
-    result = threshold(case.model, domain_of(case), **options)
-    row = asdict(result) if result else dict.fromkeys(field.name for field in fields(Threshold))
-    del row["parameter"]
-    return {"found": result is not None, **row}

@@ -180,7 +180,7 @@ def load(path: str | os.PathLike[str]) -> Run:
     if file.suffix.lower() not in FORMATS:
         raise FemtaxisError(
             f"{file.name} is not the index of a run. Give the {' or '.join(FORMATS)} file that was the "
-            "output of the simulation, or the .npz file of a branch; ft.domains.read reads a mesh."
+            "output of the simulation. For a mesh, use ft.domains.read or femtaxis mesh."
         )
     name, times = read_index(file)
     folder = file.resolve().with_name(name)

@@ -8,6 +8,8 @@ from PIL import Image
 
 import femtaxis as ft
 from femtaxis.analysis.trajectory import Trajectory
+from femtaxis.cli.commands import plot
+from femtaxis.cli.printing import print_json
 
 DECAY = """
 domain = { shape = "interval", length = 2, size = 0.5 }
@@ -27,6 +29,7 @@ def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "femtaxis", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Usage: femtaxis" in result.stdout
+    assert not any(line.endswith("...") for line in result.stdout.splitlines()[1:])
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "click" in loaded
     assert not loaded & {"numpy", "sympy", "numba", "matplotlib"}
@@ -80,6 +83,63 @@ def test_plot_makes_a_movie(femtaxis, decay):
     with Image.open("decay.gif") as movie:
         assert movie.n_frames == 3
     assert "Did you mean 'u'" in femtaxis("plot", "out/decay.pvd", "--field", "U", status=1).stderr
+
+
+BRANCHES = """
+domain = { shape = "interval", length = 3, size = 0.25 }
+model = { equations = { u = "lap(u) + p*(u - 1) - K*(u - 1)^3" }, parameters = { p = 0.5, K = 1 } }
+initial = { u = 1 }
+continuation = { parameter = "p", between = [0.5, 2], depth = 1, output = "out/branch.npz" }
+"""
+
+
+def test_plot_draws_stored_branches_as_one_diagram(femtaxis, decay, tmp_path, monkeypatch):
+    (tmp_path / "case.toml").write_text(BRANCHES)
+    assert "branch_1.npz" in femtaxis("continue", "case.toml").stdout
+    femtaxis("plot", "out/branch.npz")
+    assert (tmp_path / "out/branch.png").read_bytes().startswith(b"\x89PNG")
+    figures = []
+    monkeypatch.setattr(plot, "save_figure", lambda figure, file: figures.append(figure))
+    femtaxis("plot", "out/branch.npz", "out/branch_1.npz", "--measure", "min")
+    ax = figures[0].axes[0]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("p", "least u")
+    assert ax.dataLim.ymin == pytest.approx(ft.load("out/branch_1.npz").measure(kind="min").min())
+
+    femtaxis("run", decay)
+    for arguments, words in [
+        (["out/branch.npz", "--time", 0], "for a run"),
+        (["out/branch.npz", "-o", "a.gif"], ".png"),
+        (["out/branch.npz", "out/decay.pvd"], "on its own"),
+        (["out/decay.pvd", "--measure", "min"], "for a branch"),
+        (["out/decay.pvd", "--time", "nan"], "between 0 and 1"),
+    ]:
+        assert words in femtaxis("plot", *arguments, status=1).stderr
+    assert "branch_1.npz" in femtaxis("continue", "case.toml", "--overwrite", "--depth", 0).stderr
+
+
+def test_a_branch_is_resumed_with_its_map_and_only_on_its_mesh(femtaxis, tmp_path):
+    (tmp_path / "k.csv").write_text("x,k\n0,1\n1.1,3\n3,1\n")
+    (tmp_path / "case.toml").write_text(BRANCHES.replace("K = 1", 'K = { map = "k.csv" }'))
+    femtaxis("continue", "case.toml", "--depth", 0, "--between", 0.5, 0.8)
+    for change in "domain.size=0.5", "K=2", "continuation.order=1":
+        assert (
+            "--overwrite" in femtaxis("continue", "case.toml", "--resume", "--set", change, status=1).stderr
+        )
+    resumed = femtaxis("continue", "case.toml", "--resume", "--json")
+    whole = femtaxis("continue", "case.toml", "--set", 'continuation.output="whole.npz"')
+    assert not resumed.stderr and not whole.stderr
+    ends = [ft.load(name).measure()[-1] for name in ("out/branch_1.npz", "whole_1.npz")]
+    assert ends[0] == pytest.approx(ends[1], rel=1e-7)
+
+
+@pytest.mark.parametrize("command", ["mesh", "stability", "continue"])
+def test_a_picture_of_an_unknown_kind_is_refused_first(femtaxis, command):
+    assert ".png" in femtaxis(command, "absent.toml", "--plot", "a.doc", status=1).stderr
+
+
+def test_json_has_no_infinity(capsys):
+    print_json({"a": [np.array([1, np.inf]), {"b": np.float64("nan")}], "c": (np.int64(2), "x")})
+    assert json.loads(capsys.readouterr().out) == {"a": [[1, None], {"b": None}], "c": [2, "x"]}
 
 
 def test_models_lists_every_preset(femtaxis):

@@ -1,30 +1,31 @@
 """``femtaxis continue``."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import click
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.errors import FemtaxisError, warn
 
-from ..options import case_argument, json_option, set_option
-from ..printing import PICTURES, print_json, save_figure
+from ..options import case_argument, json_option, plot_option, set_option
+from ..printing import print_json, save_figure
 
 TABLE = "continuation"
 
 
-@click.command("continue")
+@click.command("continue", short_help="Follow the steady state and list its bifurcations.")
 @case_argument
 @set_option
 @json_option
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to follow, in this order.")
 @click.option("--depth", type=int, help="How many times over to switch to the branches found.  [default: 0]")
-@click.option("--plot", "picture", metavar="FILE", help="Draw the diagram to a .png, .pdf or .svg file.")
+@plot_option("the diagram")
 @click.option("--resume", is_flag=True, help="Go on with the branch that is in the output.")
 @click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
 def command(
-    case_file: str, changes: tuple[str, ...], as_json: bool, picture: str | None, resume: bool,
+    case_file: str, changes: tuple[str, ...], as_json: bool, picture: Path | None, resume: bool,
     overwrite: bool, **given: Any,
 ) -> None:  # fmt: skip
     """Follow the steady state of a case file in a parameter, and list its bifurcations.
@@ -42,7 +43,6 @@ def command(
     table.update({key: value for key, value in given.items() if value is not None})
     options = table.arguments(diagram, given=["model", "domain", "start"], also=["output"])
     depth, orbits = whole(options.pop("depth", 0), "depth", 0), options.pop("orbits", True)
-    figure_file = target_file(picture, PICTURES, "--plot") if picture else None
     output = target_file(table.path("output"), [".npz"], "The output") if "output" in table else None
     if resume and (overwrite or not output):
         raise FemtaxisError(f'--resume needs output = "out/branch.npz" under [{TABLE}], and no --overwrite.')
@@ -54,18 +54,28 @@ def command(
             )
     first = _resumed(case, output, options) if resume else _started(case, output, overwrite, options)
     result = grown(first, depth, orbits, options.get("progress"))
-    for number, branch in enumerate(result.branches[1:] if output else [], 1):
-        assert output is not None
-        branch.write(output.with_stem(f"{output.stem}_{number}"), overwrite=True)
-    if figure_file:
-        save_figure(result.plot(), figure_file)
+    files = _stored(result.branches, output) if output else []
+    if picture:
+        save_figure(result.plot(), picture)
     if as_json:
         print_json({"parameter": first.parameter, "branches": list(map(_described, result.branches))})
     else:
         click.echo("\n\n".join(map(repr, [*result.branches, *([result] if depth else [])])))
+        if files:
+            click.echo(f"\nStored in {output}" + (f", and {files[1].name} onwards" if files[1:] else ""))
 
 
-def _numbered(output: Any) -> list[Any]:
+def _stored(branches: list[Any], output: Path) -> list[Path]:
+    """Write the other branches beside the first, which is in ``output`` already. Return all their files."""
+    files = [output.with_stem(f"{output.stem}_{number}") for number in range(1, len(branches))]
+    for branch, file in zip(branches[1:], files, strict=True):
+        branch.write(file, overwrite=True)
+    if stale := sorted(file.name for file in _numbered(output) if file not in files):
+        warn(f"Left as they were, and no part of this diagram: {', '.join(stale)}.")
+    return [output, *files]
+
+
+def _numbered(output: Path) -> list[Path]:
     siblings = output.parent.iterdir() if output.parent.is_dir() else []
     return [
         f for f in siblings if f.suffix == ".npz" and re.fullmatch(rf"{re.escape(output.stem)}_\d+", f.stem)
@@ -81,27 +91,25 @@ def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -
 
 
 def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
-    import numpy as np
-
+    from femtaxis.analysis.bifurcation.branch import Branch
     from femtaxis.analysis.loading import load
+    from femtaxis.results.storage.comparison import difference
     from femtaxis.results.storage.description import describe
 
     branch = load(output)
-    (stored, old), (wanted, new) = describe(branch.model, branch.domain), describe(case.model, case.domain)
-    for description in (stored, wanted):
-        parameters = description["model"]["parameters"]
-        parameters.pop(branch.parameter, None)
-        for value in parameters.values():  # a stored map no longer knows its file
-            if isinstance(value, dict):
-                value.pop("sampled_from", None)
-    same_mesh = old.keys() == new.keys() and all(np.array_equal(old[key], new[key]) for key in old)
-    same_call = (options["parameter"], options.get("order", 2)) == (branch.parameter, branch.order)
-    if not (same_mesh and same_call and stored["model"] == wanted["model"]):
+    if not isinstance(branch, Branch):
+        raise FemtaxisError(f"{output} holds a diagram, and only a branch can be resumed. Use --overwrite.")
+    if (options["parameter"], options.get("order", 2)) != (branch.parameter, branch.order):
+        other: str | None = f"the parameter {branch.parameter} at order {branch.order}"
+    else:
+        other = difference(branch._family.described(), describe(case.model, case.domain), branch.parameter)
+    if other:
         raise FemtaxisError(
-            f"{output} holds a branch of another model, mesh, order or parameter. Use --overwrite."
+            f"{output} holds a branch of another model, mesh, order or parameter: {other}. Use --overwrite."
         )
     limits = {key: options[key] for key in ("between", "max_points", "progress") if key in options}
-    return branch.resume(output=output, overwrite=True, **limits)
+    # The file has only the vertex values of a map, and the case has the map itself.
+    return branch.resume(model=case.model, output=output, overwrite=True, **limits)
 
 
 def _described(branch: Any) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import click
 
 from femtaxis.errors import FemtaxisError
 
-from ..options import json_option
-from ..printing import PICTURES, print_json, print_table, save_figure
+from ..options import json_option, plot_option
+from ..printing import print_json, print_table, save_figure
 
 
 @click.command("mesh")
@@ -22,23 +22,22 @@ from ..printing import PICTURES, print_json, print_table, save_figure
 @click.option("--scale", type=float, help="Multiply the coordinates by this.")
 @click.option("--refine", type=int, help="Halve every edge this many times.")
 @click.option("-o", "--output", metavar="FILE", help="Write the mesh; .msh and .vtu keep its names.")
-@click.option("--plot", "picture", metavar="FILE", help="Draw the mesh, as .png, .pdf or .svg.")
+@plot_option("the mesh")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @json_option
 def command(
-    source: str, output: str | None, picture: str | None, overwrite: bool, as_json: bool, **keys: Any
+    source: str, output: str | None, picture: Path | None, overwrite: bool, as_json: bool, **keys: Any
 ) -> None:
     """Mesh an outline, or inspect a mesh.
 
     SOURCE is a mesh file, an outline, or a case file whose [domain] is to be made.
     """
-    from femtaxis.results.atomic import reporting, target_file
+    from femtaxis.results.atomic import reporting
 
     from ..case import Case
     from ..domain_table import build_domain
     from ..table import Table
 
-    picture_file = None if picture is None else target_file(picture, PICTURES, "--plot")
     if output is not None and not overwrite:
         with reporting(Path(output)):
             if Path(output).exists():
@@ -53,8 +52,8 @@ def command(
     domain = build_domain(table)
     if output is not None:
         domain.write(output)
-    if picture_file:
-        save_figure(domain.plot(), picture_file)
+    if picture:
+        save_figure(domain.plot(), picture)
     report = _report(domain)
     if as_json:
         print_json(report)

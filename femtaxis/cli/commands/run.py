@@ -48,10 +48,9 @@ def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: boo
 
 def _report(run: Any) -> dict[str, Any]:
     """Describe the last state. A vector field is described by its length."""
-    state, fields = run[-1], {}
+    state, summary, fields = run[-1], run.summary(), {}
     for field in run.fields:
-        values = state._magnitude(field)
-        total = state.integral(f"sqrt(dot({field}, {field}))" if field in run.model.vectors else field)
+        values, total = state._magnitude(field), summary.masses[field]
         fields[field] = {
             "min": float(values.min()),
             "max": float(values.max()),
@@ -67,6 +66,6 @@ def _report(run: Any) -> dict[str, Any]:
             name: value for name, value in run.model.parameters.items() if isinstance(value, float | str)
         },
         "fields": fields,
-        "summary": asdict(run.summary()),
+        "summary": asdict(summary),
         "stats": run.stats,
     }

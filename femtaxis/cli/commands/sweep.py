@@ -10,7 +10,7 @@ from ..printing import print_json, print_table
 TABLE = "sweep"
 
 
-@click.command("sweep")
+@click.command("sweep", short_help="Run a case file for many values of its parameters.")
 @case_argument
 @set_option
 @json_option
@@ -43,7 +43,7 @@ def command(
     result = sweep(*study_and_grid(case, table), reuse=reuse, **options)
     rows = records(result)
     if as_json:
-        print_json([{name: _finite(value) for name, value in row.items()} for row in rows])
+        print_json(rows)
     else:
         # The warnings have been shown already.
         names = [name for name in result if name != "warnings" and result[name].notna().any()]
@@ -56,7 +56,3 @@ def command(
             )
     if result["failure"].notna().any():
         raise click.exceptions.Exit(1)
-
-
-def _finite(value: object) -> object:
-    return None if isinstance(value, float) and abs(value) == float("inf") else value

@@ -1,16 +1,15 @@
 """``femtaxis threshold``."""
 
-from dataclasses import asdict, fields
-
 import click
 
-from ..onset import domain_of, emit, state_of
+from ..onset import threshold_of
 from ..options import case_argument, json_option, set_option
+from ..printing import print_json
 
 TABLE = "threshold"
 
 
-@click.command("threshold")
+@click.command("threshold", short_help="Find where the steady state changes its stability.")
 @case_argument
 @set_option
 @json_option
@@ -30,15 +29,13 @@ def command(
     from ..case import Case
 
     case = Case(case_file, changes)
-    from femtaxis.analysis.linear.threshold import Threshold, threshold
-
     table = case.table(TABLE)
     table.update({key: value for key, value in (("parameter", parameter), ("between", between)) if value})
-    options = table.arguments(threshold, given=["model", "domain"]) | {"state": state_of(case, table)}
-    result = threshold(case.model, domain_of(case), **options)
-    if result:
-        emit(repr(result), asdict(result), as_json)
-        return
-    name, (start, stop) = options["parameter"], options["between"]
-    content = dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": name}
-    emit(f"Stability does not change between {name} = {start:g} and {stop:g}.", content, as_json)
+    result, numbers = threshold_of(case, table)
+    if as_json:
+        print_json(numbers)
+    elif result:
+        click.echo(repr(result))
+    else:
+        start, stop = table["between"]
+        click.echo(f"Stability does not change between {table['parameter']} = {start:g} and {stop:g}.")
