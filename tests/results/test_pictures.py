@@ -59,6 +59,25 @@ def test_a_solid_is_cut_open(state_of):
         sphere.plot(ax=plt.subplots()[1])
 
 
+def test_modes_on_a_line_are_drawn_at_full_order():
+    x, y = ft.spectrum(ft.domains.interval(np.pi, size=0.8), 2, order=4).plot(1).axes[0].lines[0].get_data()
+    assert len(x) > 100
+    assert_allclose(np.abs(y), np.abs(np.cos(x)) * (2 / np.pi) ** 0.5, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["plane", "solid", "surface"])
+def test_the_neutral_colour_of_a_mode_is_zero(kind):
+    box = ft.domains.box(1, 1, 1, size=1)
+    others = {
+        "plane": ft.domains.rectangle(1, 1, size=1),
+        "surface": ft.Domain(box.points, box.boundary_facets),
+    }
+    spectrum = ft.spectrum(others.get(kind, box), 1)
+    figure = spectrum.plot(0)
+    bar = (figure.axes[0].child_axes or figure.axes[1:])[0]
+    assert_allclose(bar.get_ylim(), np.array([-1, 1]) / spectrum.domain.measure**0.5)
+
+
 def test_a_1d_run_is_drawn_against_space_and_time(heat):
     ax = heat(frames=20).plot().axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "t")

@@ -13,8 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from femtaxis.domains.drawing import axis_label
 from femtaxis.errors import FemtaxisError
-from femtaxis.results.pictures.figures import field_axes
+from femtaxis.results.pictures.cuts import Cuts
+from femtaxis.results.pictures.figures import field_axes, labelled_scene
+from femtaxis.results.pictures.panels import colour_scale
+from femtaxis.results.pictures.sampling import line_probes
 
 from ..laplacian import Laplacian
 from .modes import leader, uniform_leader
@@ -40,21 +44,18 @@ def draw_modes(spectrum: Spectrum, modes: Sequence[int], ax: Any) -> Figure:
     else:
         axes = list(field_axes(plt.figure(layout="constrained"), spectrum.domain, titles).values())
     if spectrum.domain.dim == 1 and len(axes) == 1:
-        ax, domain = _axes(axes[0]), spectrum.domain
-        # A gap after each cell keeps separate pieces apart.
-        x = np.pad(domain.points[domain.cells, 0], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+        ax, probes = _axes(axes[0]), line_probes(spectrum._space, 1000)
         for mode, title in zip(modes, titles, strict=True):
-            ax.plot(x, np.pad(spectrum.modes[mode][domain.cells], ((0, 0), (0, 1))).ravel(), label=title)
+            ax.plot(probes.points[:, 0], probes.values(spectrum[mode].values[:, 0]), label=title)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        ax.set(xlabel="x", ylabel="φ", title="Modes of the Laplacian")
+        ax.set(xlabel=axis_label(spectrum.domain, "x"), ylabel="φ", title="Modes of the Laplacian")
         return ax.figure.figure
     for mode, title, each in zip(modes, titles, axes, strict=False):
-        figure = spectrum[mode].plot(ax=each, cmap="coolwarm")
-        each.set_title(title)
         reach = np.abs(spectrum[mode].values).max()
-        for layer in each.collections:
-            layer.set_clim(-reach, reach)  # so that the neutral colour is zero in every mode
-    return figure
+        scale = colour_scale(-reach, reach, "coolwarm")  # so that the neutral colour is zero in every mode
+        labelled_scene(spectrum[mode], {"phi": each}, {"phi": scale}, Cuts())
+        each.set_title(title)
+    return axes[0].figure.figure
 
 
 def draw_dispersion(relation: Relation, laplacian: Laplacian | None, ax: Any) -> Figure:
