@@ -81,9 +81,18 @@ def test_drift_and_anisotropy_do_not_pass_for_decoupled():
     )
 
 
+BRATU = ft.Model({"u": "lap(u) + c*exp(u)"}, parameters={"c": 1}, boundary=[ft.Dirichlet("u", 0)])
+
+
 def test_the_bratu_fold():
-    model = ft.Model({"u": "lap(u) + c*exp(u)"}, parameters={"c": 1}, boundary=[ft.Dirichlet("u", 0)])
-    assert ft.threshold(model, LINE, "c", between=(3, 4)).value == approx(3.513830719, rel=1e-5)
+    fold = ft.threshold(BRATU, LINE, "c", between=(3, 4))
+    assert fold.value == approx(3.513830719, rel=1e-5)
+    assert abs(fold.value - 3.513830719) < fold.error < 1e-5
+
+
+def test_a_fold_is_reached_from_a_state_of_zero_and_knows_its_error():
+    fold = ft.threshold(BRATU, ft.domains.disk(1, size=0.25), "c", between=(0, 5), order=1)
+    assert fold.error == approx(abs(fold.value - 2), rel=0.3)
 
 
 def test_a_pattern_is_stable_where_the_constant_state_is_not():

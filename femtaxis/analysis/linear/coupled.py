@@ -1,19 +1,18 @@
-"""Stability from the whole linearised operator, for all that does not split into modes."""
+"""Changes of stability of a state whose modes do not decouple, from the whole linearised operator."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.integrals import _fields_at
-from femtaxis.discretize.sampling import Sampler, Sites, describe_point, node_sites
+from femtaxis.discretize.sampling import node_sites
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import derivative
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
-from femtaxis.solvers.eigen_rightmost import Crowded, Rightmost, rightmost
+from femtaxis.solvers.eigen_rightmost import Rightmost
 
 from ..arguments import SCALE
 from ..steady import solve_steady
@@ -22,56 +21,13 @@ from .base_state import BaseState
 from .crossing import first_crossing, samples
 from .family import Change, Family
 from .following import Followed
-from .relation import ill_posed, without_elliptic
+from .linearised import leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
 from .resolution import warn_if_coarse
 
 _WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed
 _TOLERANCE = 1e-8
+_SHORTEST_STEP = 1e-6  # of the range, in following the state
 _LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
-
-
-def leading_eigenpairs(
-    system: System, values: NDArray, count: int, previous: Rightmost | None = None, quick: bool = False
-) -> Rightmost:
-    matrices = system.jacobian(0.0, system.pack(values)).tocsr(), system.mass.tocsr()
-    options = {"totals": system.totals, "all_unstable": False, "previous": previous, "quick": quick}
-    try:
-        found = rightmost(*matrices, count=count, **options)
-    except Crowded:
-        if count == 1:
-            raise
-        found = rightmost(*matrices, count=1, **options)
-    if not len(found.values):
-        raise FemtaxisError("The boundary conditions hold every node, so nothing can move. Use a finer mesh.")
-    return found
-
-
-def leading_eigenvalue(found: Rightmost) -> complex:
-    """Return the rightmost eigenvalue without its round-off, which can split a double one into a pair."""
-    first = found.values[0]
-    oscillates = abs(first.imag) > 1e3 * found.noise + 1e-8 * found.shift
-    return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
-
-
-def refuse_backward_diffusion(state: State, where: str = "") -> None:
-    """Look at the diffusion matrix in the middle of each cell, along each edge from its first vertex."""
-    domain = state.domain
-    cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // 50_000)
-    middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
-    sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
-    components = sampler.form.components
-    sampler.known |= _fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
-    edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
-    edges /= np.linalg.norm(edges, axis=2, keepdims=True)
-    matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))
-    for i, j, a, b in np.ndindex(len(components), len(components), sampler.form.dim, sampler.form.dim):
-        if (entry := derivative(components[i].flux[a], components[j].gradient[b])) != 0:
-            matrices[:, :, i, j] += sampler.expression(entry)[:, None] * edges[:, :, a] * edges[:, :, b]
-    elliptic = np.array([component.elliptic for component in components])
-    spreads = np.linalg.eigvals(without_elliptic(np.nan_to_num(matrices), elliptic))
-    worst = spreads.real.min(axis=(1, 2))
-    if worst.min() < -1e-7 * np.abs(spreads).max():
-        raise ill_posed(f"{where}near {describe_point(sampler.sites.points[worst.argmin()])}")
 
 
 class CoupledFamily(Family):
@@ -89,9 +45,11 @@ class CoupledFamily(Family):
     ) -> None:
         super().__init__(parameter, span)
         self._model = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
-        self._domain, self._order = domain, order
+        self._domain, self._order, self._origin = domain, order, origin
         self._system = System(self._model, domain, order, scheme="galerkin")
-        self._states = Followed(self._solve, parameter, origin, base.values, base.magnitude, 1e-6 * span)
+        self._states = Followed(
+            self._solve, parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * span
+        )
         self._leading: dict[float, Rightmost] = {}
         self._searched: list[float] = []  # the values at which the whole plane of λ was searched
         self._count = _WATCHED
@@ -101,25 +59,20 @@ class CoupledFamily(Family):
         return bool(self._rates(value)[0] <= 0)
 
     def error(self, change: Change) -> float:
-        """Compare with the next order, or where that is out of reach with the last, which overestimates."""
-        value, coarse = change.value, self._state(change.value)
+        """Return how far the parameter must move to give the growth rate that another order gives."""
+        value = change.value
         step = 1e-3 * (min(self.span, abs(value)) or self.span)
-        others = [known for known in self._leading if known != value]
-        other = min(others, key=lambda known: abs(math.log(abs(known - value) / step)))
-        slope = (self._rates(other)[0] - self._rates(value)[0]) / (other - value)
-        dim, order = self._domain.dim, self._order
-        affordable = coarse.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
-        order += 1 if order == 1 or (order < 4 and affordable) else -1
-        system = System(coarse.model, coarse.domain.scaled(wall_factor(coarse.domain)), order, "galerkin")
-        sites = node_sites(system.space)
-        values = coarse._space.interpolate(coarse.values, sites.cells, sites.barycentric)
-        try:
-            values = system.unpack(solve_steady(system, system.pack(values)))
-        except FemtaxisError:
-            return math.nan  # at a fold, the other order may have no state here
-        growth = leading_eigenpairs(system, values, 1, self._leading[value]).values[0].real
-        shift = abs((growth - self._leading[value].values[0].real) / slope) if slope else math.inf
-        return float(shift + _TOLERANCE * abs(value))
+        if not change.is_end:
+            others = [known for known in self._leading if known != value]
+            neighbour = min(others, key=lambda known: abs(math.log(abs(known - value) / step)))
+            with suppress(FemtaxisError):
+                return self._shift(value, neighbour) + _TOLERANCE * abs(value)
+        # At a fold the growth rate has no slope, and the other order may have no state. So keep a distance.
+        for distance in math.copysign(step, self._origin - value) * 3.0 ** np.arange(7):
+            with suppress(FemtaxisError):
+                if (shift := self._shift(value + distance, value + 1.05 * distance)) < 0.3 * abs(distance):
+                    return shift + _SHORTEST_STEP * self.span
+        return math.inf
 
     def check_resolution(self, value: float) -> bool:
         return warn_if_coarse(self._state(value))
@@ -153,6 +106,19 @@ class CoupledFamily(Family):
             self._searched += [] if quick else [value]
         found = self._leading[value]
         return np.append(found.values.real - found.noise, [-np.inf] * _WATCHED)[:_WATCHED]
+
+    def _shift(self, value: float, neighbour: float) -> float:
+        """Compare with the next order, or where that is out of reach with the last, which overestimates."""
+        slope = (self._rates(neighbour)[0] - self._rates(value)[0]) / (neighbour - value)
+        coarse, dim, order = self._state(value), self._domain.dim, self._order
+        affordable = coarse.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
+        order += 1 if order == 1 or (order < 4 and affordable) else -1
+        system = System(coarse.model, coarse.domain.scaled(wall_factor(coarse.domain)), order, "galerkin")
+        sites = node_sites(system.space)
+        values = coarse._space.interpolate(coarse.values, sites.cells, sites.barycentric)
+        values = system.unpack(solve_steady(system, system.pack(values)))
+        growth = leading_eigenpairs(system, values, 1, self._leading[value]).values[0].real
+        return float(abs((growth - self._leading[value].values[0].real) / slope)) if slope else math.inf
 
     def _at(self, value: float) -> System:
         if self.parameter == SCALE:

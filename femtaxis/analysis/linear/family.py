@@ -13,6 +13,7 @@ class Change(NamedTuple):
     eigenvalue: complex
     mu: float | None = None  # on the domain as it was given, not scaled
     listed: bool = False  # whether mu is one of the domain's computed eigenvalues
+    is_end: bool = False  # whether the state itself ends here
 
     @property
     def frequency(self) -> float:
@@ -63,5 +64,5 @@ class Family(ABC):
             # At a fold, or where it merges with a state on the bound, stability ends with the state itself.
             last, earlier = self._slowest(end), self._slowest(end + 0.2 * (start - end))
             if abs(last.eigenvalue) < 0.05 * abs(earlier.eigenvalue):
-                return last._replace(eigenvalue=0j)
+                return last._replace(eigenvalue=0j, is_end=True)
         raise Lost(self.parameter, end)

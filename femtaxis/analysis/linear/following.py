@@ -40,13 +40,13 @@ class Followed:
         shortest: float,
     ) -> None:
         self._solve, self._floor, self._shortest = solve, 1e-6 * magnitude, shortest
-        self._parameter, self._solved = parameter, {origin: values}
+        self._parameter, self._origin, self._solved = parameter, origin, {origin: values}
 
     def at(self, target: float) -> NDArray:
         here = min(self._solved, key=lambda known: abs(known - target))
         step = target - here
         while here != target:
-            is_first = len(self._solved) == 1
+            is_first = here == self._origin
             length = min(abs(step), 1e3 * self._shortest) if is_first else abs(step)
             there = target if length >= abs(target - here) else here + np.sign(step) * length
             guess = self._predicted(here, there)
@@ -73,7 +73,7 @@ class Followed:
     def _is_close(self, values: NDArray, guess: NDArray, before: NDArray, is_first: bool) -> bool:
         fields = np.array([np.atleast_2d(v) for v in (values - guess, values, before)])
         (miss, *sizes), (ripple_miss, *ripples) = np.abs(fields).max(axis=1), np.ptp(fields, axis=1)
-        # Without a secant, whatever starts from zero has no size to be measured against.
+        # On leaving the origin, whatever starts from zero has no size to be measured against.
         floor = 1e5 * self._floor if is_first else self._floor
         size = np.maximum(np.minimum(*sizes), floor)
         # A faint pattern is close to the constant state, yet another state.

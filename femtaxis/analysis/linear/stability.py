@@ -141,7 +141,7 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
 def _of_operator(state: State) -> Stability:
     from femtaxis.discretize.system import System
 
-    from .coupled import leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
+    from .linearised import leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
 
     refuse_backward_diffusion(state)
     warn_if_coarse(state)
