@@ -24,6 +24,7 @@ from femtaxis.report import Report
 from femtaxis.results.interrupts import deferred_interrupt
 from femtaxis.results.state import State
 
+from .arguments import check_flags
 from .initial import initial_values
 from .linear.resolution import warn_if_coarse
 from .progress import time_bar
@@ -77,6 +78,7 @@ def lyapunov(
     cycle, and the rate of the slowest disturbance at a steady state. Conserved totals are not disturbed.
     """
     t_end = positive(t_end, "t_end")
+    check_flags(progress=progress)
     transient = t_end / 5 if transient is None else transient
     if isinstance(transient, bool) or not isinstance(transient, Real) or not 0 < transient < t_end:
         raise FemtaxisError(

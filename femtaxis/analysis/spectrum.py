@@ -32,6 +32,8 @@ class Spectrum(Report):
 
     values: NDArray  #: (count,) the eigenvalues μ, ascending
     modes: NDArray  #: (count, vertices) each mode's values at ``domain.points``
+    domain: Domain
+    order: int
     _has_header = True
 
     def __init__(self, space: Space, values: NDArray, nodal: NDArray) -> None:
@@ -43,7 +45,7 @@ class Spectrum(Report):
         return len(self.values)
 
     def __getitem__(self, mode: int) -> State:
-        return State(Model({"phi": "lap(phi)"}), self._space, self._nodal[mode][:, None])
+        return self._state(mode, "phi")
 
     def plot(self, mode: int | None = None, *, ax: Any = None) -> Figure:
         """Draw one mode, or the first six, and return the matplotlib figure."""
@@ -57,6 +59,9 @@ class Spectrum(Report):
         """Write the modes as the fields ``mode_0``, ``mode_1``, ..., in any format of `State.write`."""
         model = Model({f"mode_{k}": "0" for k in range(len(self))})
         State(model, self._space, self._nodal.T).write(path)
+
+    def _state(self, mode: int, name: str) -> State:
+        return State(Model({name: f"lap({name})"}), self._space, self._nodal[mode][:, None])
 
     def _title(self) -> str:
         return f"Spectrum of the Laplacian (order {self.order}, {self._space.size} nodes)"

@@ -165,7 +165,7 @@ def test_a_branch_that_ends_or_outruns_the_mesh_says_so():
     ("parameter", "options", "message"),
     [
         ("chii", {}, "Did you mean 'chi'"),
-        ("a", {}, "not a plain number"),
+        ("a", {}, "not a single number"),
         ("chi", {"between": (1, 1)}, "empty range"),
         ("chi", {"between": (1, np.inf)}, "two finite numbers"),
         ("scale", {"between": (0, 1)}, "must be positive"),

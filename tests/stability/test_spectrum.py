@@ -114,7 +114,9 @@ def test_modes_are_written_and_drawn(tmp_path, l_shape):
     found = ft.spectrum(l_shape(0.25), 4)
     found.write(tmp_path / "modes.vtu")
     assert pv.read(tmp_path / "modes.vtu")["mode_3"][: found.modes.shape[1]] == pytest.approx(found.modes[3])
-    assert [ax.get_title()[:6] for ax in found.plot().axes] == [f"mode {k}" for k in range(4)]
+    axes = found.plot().axes
+    assert [ax.get_title()[:6] for ax in axes] == [f"mode {k}" for k in range(4)]
+    assert [bar.get_title("left") for bar in axes[1].child_axes] == ["φ"]
 
 
 def test_a_domain_keeps_its_spectrum_and_takes_it_along(monkeypatch):

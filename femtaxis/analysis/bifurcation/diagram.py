@@ -19,12 +19,13 @@ from femtaxis.solvers.arclength import distance
 
 from ..arguments import check_flags
 from .branch import Branch
-from .continuation import continuation, from_bifurcation
+from .continuation import continuation
 from .driver import Driver
 from .export import write_csv
 from .orbit_curve import series_of
 from .points import Bifurcation
 from .records import MOST_POINTS
+from .starts import from_bifurcation
 from .storage import SUFFIX, check_free, save_diagram
 from .tracing import curve_of
 

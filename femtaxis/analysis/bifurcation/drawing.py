@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.figure import new_figure
 from femtaxis.results.pictures.panels import colour_scale, magnitude, panel
 from femtaxis.solvers.arclength import Arc, distance
 
@@ -34,7 +34,7 @@ def draw_branches(
     colours = ["black", *(f"C{k % 10}" for k in range(len(branches) - 1))]
     shown = _pictured(branches, field) if pictures and ax is None else []
     if ax is None:
-        figure = plt.figure(figsize=(8 + 1.4 * min(len(shown), 2), 5.5), layout="constrained")
+        figure = new_figure((8 + 1.4 * min(len(shown), 2), 5.5))
         grid = figure.add_gridspec(1, 2, width_ratios=[8, 1.4 * min(len(shown), 2) + 1e-3])
         ax = figure.add_subplot(grid[0] if shown else grid[:])
     elif getattr(ax, "name", None) != "rectilinear":

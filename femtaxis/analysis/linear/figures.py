@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.drawing import axis_label
 from femtaxis.errors import FemtaxisError
+from femtaxis.figure import new_figure
 from femtaxis.results.pictures.cuts import Cuts
 from femtaxis.results.pictures.figures import field_axes, labelled_scene
 from femtaxis.results.pictures.panels import colour_scale
@@ -42,7 +42,7 @@ def draw_modes(spectrum: Spectrum, modes: Sequence[int], ax: Any) -> Figure:
     elif spectrum.domain.dim == 1:
         axes = [_axes(None)]
     else:
-        axes = list(field_axes(plt.figure(layout="constrained"), spectrum.domain, titles).values())
+        axes = list(field_axes(new_figure(), spectrum.domain, titles).values())
     if spectrum.domain.dim == 1 and len(axes) == 1:
         ax, probes = _axes(axes[0]), line_probes(spectrum._space, 1000)
         for mode, title in zip(modes, titles, strict=True):
@@ -53,7 +53,7 @@ def draw_modes(spectrum: Spectrum, modes: Sequence[int], ax: Any) -> Figure:
     for mode, title, each in zip(modes, titles, axes, strict=False):
         reach = np.abs(spectrum[mode].values).max()
         scale = colour_scale(-reach, reach, "coolwarm")  # so that the neutral colour is zero in every mode
-        labelled_scene(spectrum[mode], {"phi": each}, {"phi": scale}, Cuts())
+        labelled_scene(spectrum._state(mode, "φ"), {"φ": each}, {"φ": scale}, Cuts())
         each.set_title(title)
     return axes[0].figure.figure
 
@@ -187,7 +187,7 @@ def _mark_onsets(ax: Axes, x: NDArray, y: NDArray, kinds: Sequence[str | None]) 
 
 def _axes(ax: Any) -> Any:
     if ax is None:
-        return plt.subplots(figsize=(6.8, 4.2), layout="constrained")[1]
+        return new_figure((6.8, 4.2)).subplots()
     if not isinstance(ax, Axes):
         raise FemtaxisError(f"ax must be a matplotlib axes, not {ax!r:.60}.")
     return ax
