@@ -67,6 +67,7 @@ class Corrector:
         self._wasted = 0
         if self._iterate(t, shift, base, guess, weights):
             return True
+        self.preconditioner.lumping = 0.0  # it can upset the pivots where a flow converges
         self.forget()
         return False
 

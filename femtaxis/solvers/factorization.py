@@ -69,9 +69,10 @@ class BlockLU:
         self.solve_cost = elimination.blocks * width**2
         self.setup_cost = (elimination.updates + 2 * elimination.blocks) * width**3
 
-    def factor(self, matrix: BlockMatrix) -> None:
+    def factor(self, matrix: BlockMatrix, lumping: float = 0.0) -> None:
+        """The share ``lumping`` of the dropped fill goes to the pivots (Axelsson and Lindskog 1986)."""
         e, p = self.elimination, matrix.pattern
-        arguments = (*self._forward, *self._backward[2:], e.rank, e.longest_row)
+        arguments = (*self._forward, *self._backward[2:], e.rank, e.longest_row, lumping)
         arguments += (p.indptr, p.indices, p.diagonal, matrix.blocks.ravel())  # type: ignore[assignment]
         _factor(e.parts, *arguments)
         if len(e.parts) > 1:
@@ -119,13 +120,13 @@ def _invert_negated(width: Width, row: NDArray, out: NDArray, at: int) -> None:
 def _factor(
     start: int, stop: int, width: Width, order: NDArray, lower_ptr: NDArray, lower_nodes: NDArray,
     lower: NDArray, pivots: NDArray, upper_ptr: NDArray, upper_nodes: NDArray, upper: NDArray, rank: NDArray,
-    longest_row: int, indptr: NDArray, indices: NDArray, diagonal: NDArray, blocks: NDArray,
+    longest_row: int, lumping: float, indptr: NDArray, indices: NDArray, diagonal: NDArray, blocks: NDArray,
 ) -> None:  # fmt: skip
     n, m, scales, block = len(width), column_length(width), block_scratch(width), single_scratch(width)
     inverse = single_scratch(width)
     area = n * n
     # The row being eliminated: its pivot, then its lower and its upper blocks, each with padded columns.
-    # `place` finds a node's block.
+    # `place` finds a node's block, and one more block sums the fill that has none.
     row = np.zeros((longest_row + 2) * n * m, np.float32)
     nodes = np.empty(longest_row + 1, np.uint32)
     dropped = np.uint32((longest_row + 1) * n * m)
@@ -145,6 +146,8 @@ def _factor(
             place[nodes[k]] = k * n * m
         for k in range(count * n * m):
             row[k] = 0.0
+        for k in range(n * m):
+            row[dropped + k] = 0.0
         # Equations have unrelated units. Each is scaled, to fit single precision and to compare pivots.
         own = np.uint32(diagonal[node]) * area
         for i in range(n):
@@ -167,6 +170,8 @@ def _factor(
                 target, source = place[upper_nodes[entry]], np.uint32(entry) * area
                 subtract_product(width, row, target, block, upper, source)
 
+        for k in range(n * m):
+            row[k] += lumping * row[dropped + k]
         pivot = np.uint32(step) * area
         _invert_negated(width, row, pivots, pivot)
         for j in range(n):

@@ -45,6 +45,8 @@ class Preconditioner:
         self.matrix = BlockMatrix.zeros(problem.pattern, problem.width)
         self._ilu = BlockLU(Elimination(problem.pattern, complete=False), problem.width)
         self.method: BlockLU | Multigrid | PivotedLU = self._ilu
+        # Lumping carries ILU to longer steps on a graph Laplacian. It spoils a smoother, and higher orders.
+        self.lumping = 0.8 if problem.mass.scalar.nnz <= problem.pattern.nodes else 0.0
         self.defect = 0.0  # the share of a smooth error that one solve leaves
         self._trusted = (math.inf, 0.0)  # the shifts for which the last choice of method stands
         self._untested, self._shift = 0, 0.0
@@ -70,7 +72,7 @@ class Preconditioner:
         """Prepare to solve with ``matrix`` as it stands."""
         self._untested += 1
         if self._trusted[0] <= shift <= self._trusted[1] and self._untested < _UPDATES_BETWEEN_TESTS:
-            self.method.factor(self.matrix)
+            self._factor()
             return
         # Where ILU failed with a shorter step it fails now, unless the Jacobian itself has changed much.
         hopeless = self.method is not self._ilu and shift < self._trusted[0]
@@ -99,9 +101,15 @@ class Preconditioner:
         p = self.problem
         return strong_solver(p.pattern, p.width, ~p.held, p.prolongations(), lambda: self._ilu)
 
+    def _factor(self) -> None:
+        if self.method is self._ilu:
+            self._ilu.factor(self.matrix, self.lumping)
+        else:
+            self.method.factor(self.matrix)
+
     def _try(self, method: BlockLU | Multigrid | PivotedLU) -> float:
         self.method, width = method, self.problem.width
-        method.factor(self.matrix)
+        self._factor()
         free, shares = (~self.problem.held).astype(float), self.problem.pattern.shares * width
         found, self.defect = np.empty(self.problem.size), 0.0
         for component, right in enumerate(self.matrix.products_by_component(free)):
