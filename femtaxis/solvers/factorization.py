@@ -168,7 +168,8 @@ def _factor(
                 block[i] = row[np.uint32(k) * n * m + i]
             for entry in range(upper_ptr[rank[nodes[k]]], upper_ptr[rank[nodes[k]] + 1]):
                 target, source = place[upper_nodes[entry]], np.uint32(entry) * area
-                subtract_product(width, row, target, block, upper, source)
+                if lumping or target != dropped:
+                    subtract_product(width, row, target, block, upper, source)
 
         for k in range(n * m):
             row[k] += lumping * row[dropped + k]

@@ -101,15 +101,19 @@ def subtract_product(typing: Any, width: Any, target: Any, at: Any, left: Any, r
             return _vector_at(builder, data, index, single, count)
 
         def picked(vector: Any, lanes: list[int]) -> Any:
-            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), n * m)(lanes))
+            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
-        result, index = place(1, arguments[2], n * m), arguments[2].type
-        total, block = builder.load(result, align=4), builder.load(place(4, arguments[5], n * n), align=4)
-        for k in range(n):
-            column = picked(builder.load(place(3, index(k * m), m), align=4), list(range(m)) * n)
-            row = picked(block, [j * n + k for j in range(n) for _ in range(m)])
-            total = builder.fsub(total, builder.fmul(column, row, flags=FAST_MATH), flags=FAST_MATH)
-        builder.store(total, result, align=4)
+        index, together = arguments[2].type, n if n * m <= 4 else 1  # columns in one register
+        columns = [builder.load(place(3, index(k * m), m), align=4) for k in range(n)]
+        for j in range(0, n, together):
+            weights = builder.load(place(4, builder.add(arguments[5], index(j * n)), together * n), align=4)
+            total = None
+            for k, column in enumerate(columns):
+                row = picked(weights, [c * n + k for c in range(together) for _ in range(m)])
+                product = builder.fmul(picked(column, list(range(m)) * together), row, flags=["contract"])
+                total = builder.fadd(total, product, flags=["contract"]) if k else product
+            result = place(1, builder.add(arguments[2], index(j * m)), together * m)
+            builder.store(builder.fsub(builder.load(result, align=4), total), result, align=4)
 
     return types.void(width, target, types.int64, left, right, types.int64), generate
 
