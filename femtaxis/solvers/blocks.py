@@ -15,7 +15,7 @@ from .threads import Parallel, Ranges, ranges_between
 class Pattern:
     """Which nodes are coupled, as the rows of a symmetric CSR matrix with a full diagonal.
 
-    ``parts`` are ranges of nodes, one for each thread, and ILU ignores any coupling between them. The nodes
+    ``parts`` are ranges of nodes, one for each thread, with no coupling between them. The nodes
     after the last part, the ``separator``, may be coupled to all. Indices are unsigned, which spares the
     compiled loops the test for negative ones.
     """

@@ -82,6 +82,8 @@ class Corrector:
         # A contraction that was not measured on this step is trusted less each time.
         contraction = self._contraction = max(1.5 * self._contraction, mismatch, 1e-3)
         size = first = math.inf
+        # A cycle leaves a rough error, which the next predictions magnify.
+        tolerance = _TOLERANCE / 2 if self.preconditioner.name == "multigrid" else _TOLERANCE
         for k in range(_MOST_ITERATIONS):
             current = self.solution if k else guess
             problem.residual(t, current, shift, base, self.residual)
@@ -104,7 +106,7 @@ class Corrector:
                 combine(self.ranges, mix[None], self._iterates, self._mixed)
                 self.solution = self._mixed[0]
             slowest = min(max(contraction, self.preconditioner.defect), 0.9)
-            if size * slowest / (1 - slowest) <= _TOLERANCE:
+            if size * slowest / (1 - slowest) <= tolerance:
                 self._steps += 1
                 self._wasted += k * (mismatch > 0.03)
                 self._iterations += k + 1

@@ -40,9 +40,7 @@ class Elimination:
             lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
             rank, graph = lu.perm_c, lu.L
         rows, columns = graph.tocoo().coords
-        part = np.searchsorted(self.parts[:, 1], np.arange(pattern.nodes), side="right")
-        # Couplings between two parts, which only a coarse level of multigrid has, are left out.
-        keep = (columns < rows) & ((part[rows] == part[columns]) | (rows >= self.separator[0, 0]))
+        keep = columns < rows
         lower = sparse.csr_array(
             (np.ones(np.count_nonzero(keep), bool), (rows[keep], columns[keep])), graph.shape
         )

@@ -17,7 +17,7 @@ from .simd import block_scratch
 from .threads import Parallel, even_ranges
 from .vectors import add
 
-_ENTRIES_TO_SHARE = 150_000
+_ENTRIES_FOR_A_THREAD = 20_000
 _MOST_DIRECT_NODES = 3000
 _MOST_DIRECT_UPDATES = 600  # for each node; 2D meshes stay below it and 3D meshes soon pass it
 
@@ -67,12 +67,15 @@ class Multigrid:
         self._smoother, self._width, self._free = smoother, as_width(width), free
         restriction = prolongation.T.tocsr()
         graph = sparse.csr_array(abs(restriction) @ (pattern.graph() @ abs(prolongation)))
+        starts = None
+        if 1 < len(pattern.parts) <= graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD:
+            order, starts = _coarse_parts(pattern, restriction, graph)
+            restriction, graph = restriction[order], graph[order][:, order]
+            prolongation, coarser = prolongation[:, order], _renumbered(coarser, order)
         self._up, self._down = (
             (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
             for matrix in (prolongation, restriction)
         )
-        parts = min(len(pattern.parts), 1 + graph.nnz * width**2 // _ENTRIES_TO_SHARE)
-        starts = [graph.shape[0] * part // parts for part in range(parts + 1)]
         self._coarse = BlockMatrix.zeros(Pattern(graph, starts), width)
         self._shares = pattern.shares, even_ranges(graph.shape[0], len(pattern.shares))
         self._coarse_vectors = np.empty((2, graph.shape[0] * width))
@@ -103,6 +106,22 @@ class Multigrid:
         self._matrix.subtract_product(right, out, self._residual)
         self._smoother.solve(self._residual, self._residual)
         add(self._unknown_shares, self._residual, out)
+
+
+def _coarse_parts(
+    fine: Pattern, restriction: sparse.csr_array, graph: sparse.csr_array
+) -> tuple[NDArray, list[int]]:
+    """Return an order of the coarse nodes, uncoupled parts and then a separator, and the parts' starts."""
+    count = len(fine.parts)
+    part = np.searchsorted(fine.parts[:, 0], restriction.indices[restriction.indptr[:-1]], side="right") - 1
+    part[np.minimum.reduceat(part[graph.indices], graph.indptr[:-1]) < part] = count
+    order = np.argsort(part, kind="stable")
+    return order, np.searchsorted(part[order], np.arange(count + 1)).tolist()
+
+
+def _renumbered(prolongations: Iterator[sparse.csr_array], order: NDArray) -> Iterator[sparse.csr_array]:
+    for level, prolongation in enumerate(prolongations):
+        yield prolongation if level else prolongation[order]
 
 
 @Parallel
