@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from femtaxis.solvers.blocks import Pattern
+from femtaxis.solvers.native import kernel
 from femtaxis.solvers.threads import thread_count
 
 from .space import Space
@@ -26,13 +27,16 @@ class Layout:
         incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
         graph = incidence.T.tocsr() @ incidence
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
+        self.owners = _owners(space, parts)
+        part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
+        if parts > 1:
+            # ILU drops more where a node has later neighbours on both sides, so parts run to the separator.
+            order = _outward(graph.indptr, graph.indices, order[::-1].copy(), part == parts)[::-1]
         if space.order > 1:
             # ILU drops nothing at the nodes inside a cell, and little at those of a face, if they come first.
             spans = np.count_nonzero(np.diff(space.node_vertices, axis=1), axis=1)
             order = order[np.argsort(-spans[order], kind="stable")]
-        parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
-        self.owners = _owners(space, parts)
-        part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
         self.order = order[np.argsort(part[order], kind="stable")]
         self.position = np.empty(space.size, dtype=np.uint32)
         self.position[self.order] = np.arange(space.size)
@@ -64,3 +68,22 @@ def _owners(space: Space, parts: int) -> NDArray:
             owners[0, slabs[-1 - part]] = parts - 1 - part
             owners[1, slabs[part]] = part
     return owners
+
+
+@kernel
+def _outward(indptr: NDArray, indices: NDArray, order: NDArray, sources: NDArray) -> NDArray:
+    """Return the nodes breadth first from the ``sources``. Those, and any out of reach, keep their order."""
+    found, is_found, count, head = np.empty_like(order), sources.copy(), 0, 0
+    for node in order:
+        if sources[node]:
+            found[count], count = node, count + 1
+    while head < count:
+        for entry in range(indptr[found[head]], indptr[found[head] + 1]):
+            if not is_found[indices[entry]]:
+                is_found[indices[entry]] = True
+                found[count], count = indices[entry], count + 1
+        head += 1
+    for node in order:
+        if not is_found[node]:
+            found[count], count = node, count + 1
+    return found
