@@ -68,7 +68,7 @@ class BlockLU:
         self.setup_cost = (elimination.updates + 2 * elimination.blocks) * width**3
 
     def factor(self, matrix: BlockMatrix, lumping: float = 0.0) -> None:
-        """The share ``lumping`` of the dropped fill goes to the pivots (Axelsson and Lindskog 1986)."""
+        """The share ``lumping`` of the dropped fill goes to the pivots (relaxed ILU)."""
         e, p = self.elimination, matrix.pattern
         arguments = (*self._forward, *self._backward[2:], e.rank, e.longest_row, lumping)
         arguments += (p.indptr, p.indices, p.diagonal, matrix.blocks.ravel())  # type: ignore[assignment]
