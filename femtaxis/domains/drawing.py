@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from femtaxis.errors import FemtaxisError
+from femtaxis.figure import new_figure
 
 from .topology import find_rows
 
@@ -31,7 +32,7 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
     """Draw into ``ax``, or a new figure. A solid is shown by its outer faces."""
     ambient = domain.points.shape[1]
     if ax is None:
-        figure = plt.figure(layout="constrained", figsize=(7, 2 if ambient == 1 else 5))
+        figure = new_figure((7, 2 if ambient == 1 else 5))
         ax = figure.add_subplot(projection="3d" if ambient == 3 else None)
     check_axes(ax, domain)
     boundaries = dict(zip(domain.boundaries, cycle(plt.get_cmap("tab10")(range(10)))))
@@ -42,8 +43,9 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
     else:
         ax.set(**{f"{axis}label": axis_label(domain, axis) for axis in "xy"[:ambient]})
 
+    style: Any = {"marker": "o", "linestyle": ""} if ambient == 1 else {"linewidth": 2}
     handles: list[Any] = [
-        Patch(color=colour) if domain.dim == 3 else Line2D([], [], color=colour, linewidth=2)
+        Patch(color=colour) if domain.dim == 3 else Line2D([], [], color=colour, **style)
         for colour in boundaries.values()
     ]
     handles += [Patch(color=colour) for colour in regions.values()]

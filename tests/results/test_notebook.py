@@ -1,5 +1,6 @@
 from xml.etree import ElementTree
 
+import matplotlib.pyplot as plt
 import pytest
 from matplotlib.mathtext import MathTextParser
 
@@ -63,3 +64,17 @@ def test_results_are_tables_whose_names_stay_text(heat):
     run = heat()
     assert ["frames", "5"] in cells(run)
     assert cells(run[0]) == [["field", "min", "max"], ["u", "1", "3"]]
+
+
+@pytest.mark.parametrize("backend", ["inline", "module://matplotlib_inline.backend_inline", "widget"])
+def test_a_figure_that_a_cell_returns_is_not_shown_again_at_its_end(heat, backend, monkeypatch):
+    run = heat()
+    model = run.model.with_parameters(d=2)
+    spectrum = ft.spectrum(run.domain, 2)
+    branch = ft.continuation(model, run.domain, "d", between=(1, 2), start={"u": 1})
+    figures = [each.plot() for each in (run.domain, run, run[-1], spectrum, branch)]
+    monkeypatch.setattr(plt, "get_backend", lambda: backend)
+    for figure in figures:
+        assert plt.fignum_exists(figure.number)
+        figure._repr_mimebundle_(include=None, exclude=None)
+        assert plt.fignum_exists(figure.number) == (backend == "widget")

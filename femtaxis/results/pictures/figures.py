@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -16,6 +15,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.domains.drawing import axis_label, check_axes
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, suggestion
+from femtaxis.figure import new_figure
 
 from .cuts import Cuts
 from .panels import colour_scale, panel
@@ -52,11 +52,7 @@ def draw_state(state: State, field: str | None, ax: Any, cmap: Any, cuts: Cuts) 
     fields = chosen_fields(state.model, field)
     scales = colour_scales([state], fields, cmap)
     check_levels(cuts, scales)
-    axes = (
-        field_axes(plt.figure(layout="constrained"), state.domain, fields)
-        if ax is None
-        else _given(ax, fields)
-    )
+    axes = field_axes(new_figure(), state.domain, fields) if ax is None else _given(ax, fields)
     labelled_scene(state, axes, scales, cuts)
     return _figure_of(axes)
 
@@ -71,7 +67,7 @@ def draw_run(run: Run, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Fig
     states = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
     scales = colour_scales(states, fields, cmap)
     check_levels(cuts, scales)
-    figure = plt.figure(layout="constrained")
+    figure = new_figure()
     grid = _axes_grid(figure, run.domain, len(fields), len(states), 0.75)
     for state, column in zip(states, grid.T, strict=True):
         Scene(state, dict(zip(fields, column, strict=True)), scales, cuts)
@@ -159,9 +155,7 @@ def _axes_grid(figure: Figure, domain: Domain, rows: int, columns: int, zoom: fl
 
 def _space_time(run: Run, fields: list[str], axes: dict[str, Any] | None, cmap: Any) -> Figure:
     if axes is None:
-        _, row = plt.subplots(
-            1, len(fields), figsize=(4.6 * len(fields), 3.8), layout="constrained", squeeze=False
-        )
+        row = new_figure((4.6 * len(fields), 3.8)).subplots(1, len(fields), squeeze=False)
         axes = dict(zip(fields, row[0], strict=True))
     numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0]._space, 600)
     shown = _spread(len(probes.points), _MOST_COLUMNS)
