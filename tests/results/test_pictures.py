@@ -107,6 +107,15 @@ def test_a_gif_has_every_frame_on_one_scale(growth, tmp_path):
             assert_allclose(middle, plt.get_cmap("viridis")(number / 3, bytes=True)[:3], atol=6)
 
 
+def test_a_gif_shows_a_slope_without_bands(tmp_path):
+    square = ft.domains.rectangle(1, 1, size=0.5)
+    ft.simulate(ft.Model({"u": "0"}), square, 1, initial={"u": "x"}, frames=1).animate(tmp_path / "run.gif")
+    with Image.open(tmp_path / "run.gif") as movie:
+        pixels = np.asarray(movie.convert("RGB"))
+    assert pixels[0, 0].tolist() == [255] * 3
+    assert len(np.unique(pixels[len(pixels) // 2, 150:350], axis=0)) > 60
+
+
 def test_an_mp4_has_every_frame(growth, tmp_path):
     ffmpeg = pytest.importorskip("imageio_ffmpeg")
     growth.animate(tmp_path / "run.mp4", fps=2)

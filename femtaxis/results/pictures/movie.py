@@ -14,8 +14,11 @@ import matplotlib
 import numpy as np
 from matplotlib.animation import FFMpegWriter
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from PIL import Image
+from scipy.spatial import KDTree
 
 from femtaxis.domains.arguments import positive
 from femtaxis.errors import FemtaxisError
@@ -59,23 +62,35 @@ def write_movie(
             # Pillow holds every picture until the end.
             needed = 2 * len(run) * figure.get_size_inches().prod() * _DPI**2
             check_memory(needed, f"A GIF of {len(run):,} frames", "Write an .mp4 instead.")
-            _write_gif(figure, drawn(), partial, fps)
+            _write_gif(figure, drawn(), partial, fps, scales[fields[0]].cmap)
         else:
             _write_mp4(figure, drawn(), partial, fps)
 
 
-def _write_gif(figure: Figure, frames: Iterator[None], file: Path, fps: float) -> None:
+def _write_gif(figure: Figure, frames: Iterator[None], file: Path, fps: float, cmap: Colormap) -> None:
     canvas = FigureCanvasAgg(figure)
 
     def picture() -> Image.Image:
         canvas.draw()
-        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        # The default keeps the commonest colours, and so flattens the peaks and the end of the colour bar.
-        return image.quantize(256, Image.Quantize.MAXCOVERAGE)
+        return _in_256_colours(np.asarray(canvas.buffer_rgba()), cmap)
 
     pictures = (picture() for _ in frames)
     milliseconds = int(np.clip(1000 / fps, 20, 600_000))  # browsers show shorter frames for longer
     next(pictures).save(file, save_all=True, append_images=pictures, duration=milliseconds, loop=0)
+
+
+def _in_256_colours(pixels: NDArray, cmap: Colormap) -> Image.Image:
+    """Give half of the palette to the colour map. Pillow's own choice would draw a smooth field in bands."""
+    distinct, places = np.unique(pixels.view(np.uint32), return_inverse=True)
+    colours = distinct.view(np.uint8).reshape(-1, 4)[:, :3]
+    others = Image.fromarray(colours[None]).quantize(127, Image.Quantize.MAXCOVERAGE).getpalette()
+    scale = cmap(np.linspace(0, 1, 128), bytes=True)[:, :3]
+    palette = np.vstack([pixels[0, 0, :3], scale, np.reshape(others, (-1, 3))[:127]]).astype(np.uint8)
+    image = Image.fromarray(
+        KDTree(palette).query(colours)[1].astype(np.uint8)[places].reshape(pixels.shape[:2])
+    )
+    image.putpalette(palette.tobytes())
+    return image
 
 
 def _write_mp4(figure: Figure, frames: Iterator[None], file: Path, fps: float) -> None:
