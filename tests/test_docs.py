@@ -43,6 +43,8 @@ def folder(tmp_path, monkeypatch):
 
 @pages_with("python")
 def test_python_blocks_run(page, folder, monkeypatch):
+    if page.name == "README.md":  # whoever installs a wheel has nothing else
+        shutil.rmtree(folder / "meshes")
     # As in a notebook: a main module that has no file.
     main = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", main)
