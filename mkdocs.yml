@@ -57,6 +57,6 @@ plugins:
             show_if_no_docstring: true
             show_attribute_values: false
             show_bases: false
-            merge_init_into_class: true
+            merge_init_into_class: false  # the constructors of results are not public
             members_order: source
             filters: ["!^_"]
