@@ -59,6 +59,17 @@ def test_a_population_that_recovers_from_a_crash_is_not_called_extinct(death, t_
     assert ("v is faint" in result.reason and "rate 0.2." in result.reason) == (kind == "changing")
 
 
+@pytest.mark.parametrize(("death", "kind"), [(1.8, "changing"), (2.2, "uniform cycle")])
+def test_a_population_that_recovers_beside_a_cycle_is_noticed(death, kind):
+    model = ft.Model(
+        {"u": "lap(u) + 0.2*(1 - u) + 0.1*cos(t)", "v": "lap(v) + v*(2*u - death - v)"},
+        parameters={"death": death},
+        bounds={"v": (0, None)},
+    )
+    result = ft.simulate(model, LINE, 100, initial={"u": -3, "v": 1}, frames=300).summary()
+    assert (result.kind, "v is faint" in result.reason) == (kind, kind == "changing")
+
+
 def test_a_uniform_cycle_has_its_period_range_and_mass_also_from_disk(tmp_path):
     ft.simulate(
         CIRCLE,

@@ -30,7 +30,7 @@ class Frames:
 
     def __init__(self, run: Run) -> None:
         self.run, self.times, last = run, run.times, run[-1]
-        self.space = last._space
+        self.space, self.labels = last._space, run._grid.labels()
         self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
         sizes = np.max([np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), 24)], axis=0)
         for columns in last._columns.values():

@@ -49,6 +49,10 @@ def _period(orbit: Orbit, share: float) -> float | None:
 def _kind_of_cycle(frames: Frames, orbit: Orbit, period: float) -> Verdict:
     numbers, times = np.array(orbit.numbers), orbit.times
     laps = [numbers[times <= times[0] + period].tolist(), numbers[times >= times[-1] - period].tolist()]
+    if invader := _invader(frames, laps):
+        return Verdict(
+            "changing", f"{invader} is faint, but grows on a cycle of period {period:.4g}. {_LONGER}"
+        )
     swing = frames.movement(laps[1]).max()
     early, late = (max(frames.spread(n).max() for n in spaced(lap, 50)) / swing for lap in laps)
     if 1e-6 < late < 0.1 and late > 1.3 * early:
@@ -64,6 +68,15 @@ def _kind_of_cycle(frames: Frames, orbit: Orbit, period: float) -> Verdict:
         f"{orbit.mismatch(period):.0e} of its swing."
     )
     return Verdict("uniform cycle" if is_uniform else "patterned cycle", reason, period, orbit.numbers[0])
+
+
+def _invader(frames: Frames, laps: list[list[int]]) -> str | None:
+    """Name a density that has doubled from the first lap to the last, and is too faint to spoil the cycle."""
+    early, late = (np.array([frames[n].mean(axis=0) for n in spaced(lap, 50)]) for lap in laps)
+    doubled = (late.min(axis=0) > 2 * early.min(axis=0)) & (late.max(axis=0) > 2 * early.max(axis=0))
+    is_density = np.minimum(frames[laps[0][0]], frames[laps[1][-1]]).min(axis=0) >= 0
+    columns = np.flatnonzero(doubled & is_density & (early.min(axis=0) > 0))
+    return frames.labels[columns[0]] if len(columns) else None
 
 
 def _without_cycle(orbit: Orbit, end: Orbit) -> Verdict:

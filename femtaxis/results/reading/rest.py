@@ -62,7 +62,7 @@ def _recovering(frames: Frames, first: int) -> str | None:
     rates = (np.sign(frames[last]) * frames.rate(times[last], frames[last])).sum(axis=0) / sizes[-1]
     for column in np.flatnonzero(rises & (rates > 0.5 * observed) & (rates < 2 * observed)):
         return (
-            f"{frames.run._grid.labels()[column]} is faint, but since t = {times[first]:.4g} it has grown "
+            f"{frames.labels[column]} is faint, but since t = {times[first]:.4g} it has grown "
             f"at the rate {observed[column]:.2g}. Simulate for longer."
         )
     return None
