@@ -85,7 +85,7 @@ def _in_256_colours(pixels: NDArray, cmap: Colormap) -> Image.Image:
     colours = distinct.view(np.uint8).reshape(-1, 4)[:, :3]
     others = Image.fromarray(colours[None]).quantize(127, Image.Quantize.MAXCOVERAGE).getpalette()
     scale = cmap(np.linspace(0, 1, 128), bytes=True)[:, :3]
-    palette = np.vstack([pixels[0, 0, :3], scale, np.reshape(others, (-1, 3))[:127]]).astype(np.uint8)
+    palette = np.vstack([pixels[0, 0, :3], scale, np.array(others).reshape(-1, 3)[:127]]).astype(np.uint8)
     image = Image.fromarray(
         KDTree(palette).query(colours)[1].astype(np.uint8)[places].reshape(pixels.shape[:2])
     )
