@@ -81,6 +81,28 @@ def test_drift_and_anisotropy_do_not_pass_for_decoupled():
     )
 
 
+RIVER = ft.Model({"u": "lap(u) - div(u*vector(c)) + u"}, parameters={"c": 2}, boundary=[ft.Dirichlet("u", 0)])
+
+
+def test_a_drift_washes_a_population_out():
+    washout = ft.threshold(RIVER, ft.domains.interval(20, size=0.4), "c", between=(1, 3), state={"u": 0})
+    assert washout.value == approx(2 * np.sqrt(1 - (np.pi / 20) ** 2), rel=1e-4)
+
+
+@pytest.mark.parametrize(("c", "length", "size"), [(2, 60, 0.3), (2, 300, 0.25), (4, 200, 0.5)])
+def test_growth_that_round_off_feigns_in_a_long_river_draws_a_warning(c, length, size):
+    with pytest.warns(ft.FemtaxisWarning, match="round-off decides"):
+        ft.stability(RIVER.with_parameters(c=c), ft.domains.interval(length, size=size), state={"u": 0})
+
+
+def test_searches_along_a_long_river_warn_too():
+    river = ft.domains.interval(40, size=0.5)
+    with pytest.warns(ft.FemtaxisWarning, match=r"at c = 1\.99.* round-off decides"):
+        ft.threshold(RIVER, river, "c", between=(1.9, 2.1), state={"u": 0})
+    with pytest.warns(ft.FemtaxisWarning, match=r"at c = 1\.98 .* round-off decides"):
+        ft.continuation(RIVER, river, "c", between=(1.98, 1.985), start={"u": 0}, step=1)
+
+
 BRATU = ft.Model({"u": "lap(u) + c*exp(u)"}, parameters={"c": 1}, boundary=[ft.Dirichlet("u", 0)])
 
 

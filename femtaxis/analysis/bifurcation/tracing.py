@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.solvers.arclength import Arc, Point, Stepper, distance, inner
 
+from ..conditioning import warn_if_ill_conditioned
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
@@ -77,6 +78,8 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     report(leg)
     new_events = [event for event in leg.events if event.after >= known - 1]
     warn_if_steep(curve, leg.samples[known:], new_events)
+    if isinstance(curve, SteadyCurve):
+        _check_conditioning(curve, leg.samples[known:])
     if reason == "no convergence" or (reason == "max_points" and options.max_points == MOST_POINTS):
         last = leg.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
@@ -152,6 +155,16 @@ def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
     point = arc.solve(0.98 * inside) if inside > 0.02 else None
     if point is not None and not field_outside(curve, point.x):
         watch_of(curve).extend(leg, [point])
+
+
+def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
+    """Look at the first and the last unstable state. Round-off can feign growth, but hardly decay."""
+    family, unstable = curve.family, [sample for sample in samples if sample.spectrum.unstable]
+    for sample in unstable[:1] + unstable[1:][-1:]:
+        point, eigenvalue = sample.point, complex(sample.spectrum.values[0])
+        where = f" at {family.parameter} = {point.value:.6g}"
+        if warn_if_ill_conditioned(curve.jacobian(point.x), family.mass, family.width, eigenvalue, where):
+            return
 
 
 def warn_if_steep(curve: AnyCurve, samples: list[Sample], events: list[Event]) -> None:

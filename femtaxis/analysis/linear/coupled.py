@@ -21,7 +21,7 @@ from .base_state import BaseState
 from .crossing import first_crossing, samples
 from .family import Change, Family
 from .following import Followed
-from .linearised import leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
+from .linearised import check_conditioning, leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
 from .resolution import warn_if_coarse
 
 _WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed
@@ -87,9 +87,18 @@ class CoupledFamily(Family):
         points = samples(start, stop, 24 if self._system.size < 3000 else 12, 3, 2)
         value = first_crossing(rates, points, _TOLERANCE, thorough=False)
         if value is None:
+            if not is_stable:  # round-off can feign growth, but hardly decay
+                self._check_conditioning(start)
+                self._check_conditioning(stop)
             return None
         self.is_stable(value)
+        self._check_conditioning(value)
         return self._slowest(value)
+
+    def _check_conditioning(self, value: float) -> None:
+        self._rates(value)
+        where = f" at {self.parameter} = {value:.6g}"
+        check_conditioning(self._at(value), self._states.at(value), self._leading[value], where)
 
     def _slowest(self, value: float) -> Change:
         self._rates(value)

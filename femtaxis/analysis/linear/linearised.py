@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from femtaxis.discretize.integrals import _fields_at
 from femtaxis.discretize.sampling import Sampler, Sites, describe_point
@@ -11,13 +12,14 @@ from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 from femtaxis.solvers.eigen_rightmost import Crowded, Rightmost, rightmost
 
+from ..conditioning import warn_if_ill_conditioned
 from .relation import ill_posed, without_elliptic
 
 
 def leading_eigenpairs(
     system: System, values: NDArray, count: int, previous: Rightmost | None = None, quick: bool = False
 ) -> Rightmost:
-    matrices = system.jacobian(0.0, system.pack(values)).tocsr(), system.mass.tocsr()
+    matrices = _matrices(system, values)
     options = {"totals": system.totals, "all_unstable": False, "previous": previous, "quick": quick}
     try:
         found = rightmost(*matrices, count=count, **options)
@@ -35,6 +37,14 @@ def leading_eigenvalue(found: Rightmost) -> complex:
     first = found.values[0]
     oscillates = abs(first.imag) > 1e3 * found.noise + 1e-8 * found.shift
     return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
+
+
+def check_conditioning(system: System, values: NDArray, found: Rightmost, where: str = "") -> None:
+    warn_if_ill_conditioned(*_matrices(system, values), system.width, complex(found.values[0]), where)
+
+
+def _matrices(system: System, values: NDArray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    return system.jacobian(0.0, system.pack(values)).tocsr(), system.mass.tocsr()
 
 
 def refuse_backward_diffusion(state: State, where: str = "") -> None:

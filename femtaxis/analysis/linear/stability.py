@@ -141,12 +141,18 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
 def _of_operator(state: State) -> Stability:
     from femtaxis.discretize.system import System
 
-    from .linearised import leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
+    from .linearised import (
+        check_conditioning,
+        leading_eigenpairs,
+        leading_eigenvalue,
+        refuse_backward_diffusion,
+    )
 
     refuse_backward_diffusion(state)
     warn_if_coarse(state)
     system = System(state.model, state.domain, state.order, scheme="galerkin")
     found = leading_eigenpairs(system, state.values, 4)
+    check_conditioning(system, state.values, found)
     first = leading_eigenvalue(found)
     return Stability(
         first.real,
