@@ -51,13 +51,9 @@ class Trajectory:
         self._corrector = Corrector(system, self._counts)
         proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
         density = self._invariants.lower == 0
-        tolerance = Tolerance(
-            self.rtol,
-            self.atol,
-            np.array(proportional) & density,
-            density,
-            system.pattern.shares,
-        )
+        # A field that starts with one sign may be a population whose bound was not declared.
+        can_recover = np.array(proportional) & (density | (values >= 0).all(axis=0))
+        tolerance = Tolerance(self.rtol, self.atol, can_recover, density, system.pattern.shares)
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
         self._switches = deque(switch_times(system, self.start, self.stop))
         self._window_start, self._rough_steps = self.start, 0

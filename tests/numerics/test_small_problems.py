@@ -84,8 +84,9 @@ def test_a_wall_that_switches_on_and_an_elliptic_field_that_follows():
     np.testing.assert_allclose(run[-1]["u"][1:-1], 4 * domain.points[1:-1, 0], rtol=1e-6)
 
 
-def test_a_population_recovers_from_a_deep_crash():
-    model = ft.Model({"u": "lap(u) + (t - 10)*u"}, bounds={"u": POSITIVE})
+@pytest.mark.parametrize("bounds", [{"u": POSITIVE}, None])
+def test_a_population_recovers_from_a_deep_crash(bounds):
+    model = ft.Model({"u": "lap(u) + (t - 10)*u"}, bounds=bounds)
     run = ft.simulate(model, unit_box(1, 4), 20, initial={"u": 1}, frames=2)
     np.testing.assert_allclose([state["u"][0] for state in run], [1, math.exp(-50), 1], rtol=0.01)
 
