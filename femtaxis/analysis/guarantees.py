@@ -59,8 +59,8 @@ class Guarantees:
 
     def _repr_html_(self) -> str:
         footnote = [(_FOOTNOTE,)] if self._theorems else []
-        tables = [(self._title, footnote), *self._sections()]
-        return "".join(html_table(title, rows) for title, rows in tables)
+        sections = (html_table(heading, rows) for heading, rows in self._sections())
+        return html_table(self._title, footnote) + "".join(sections)
 
     def _sections(self) -> list[tuple[str, list[tuple[str, str, str]]]]:
         """Return headings with their rows. The hypotheses that all the theorems share come first, once."""

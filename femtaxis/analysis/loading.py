@@ -25,4 +25,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     branches = [Branch(family, legs, options) for legs in traced]
     if origins is None:
         return branches[0]
-    return Diagram(branches, [origin and Bifurcation(family, origin) for origin in origins])
+    return Diagram(branches, [Bifurcation(family, origin) if origin else None for origin in origins])

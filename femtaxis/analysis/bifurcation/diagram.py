@@ -56,7 +56,7 @@ class Diagram(Report):
         file = target_file(path, [SUFFIX, ".csv"], "A diagram")
         check_free(file, overwrite)
         if file.suffix.lower() == SUFFIX:
-            first, events = self.branches[0], [origin and origin._event for origin in self.origins]
+            first, events = self.branches[0], [origin._event if origin else None for origin in self.origins]
             save_diagram(file, first._family, first._options, [each._legs for each in self.branches], events)
         else:
             write_csv(self.branches, file)
