@@ -27,13 +27,13 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
         sampler = Sampler(
             model, Sites(domain, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1)))
         )
-        sampler.known |= _fields_at(sampler, space, values, cells, points, expression.free_symbols)
+        sampler.known |= fields_at(sampler, space, values, cells, points, expression.free_symbols)
         integrand = sampler.finite(sampler.expression(expression, time), f"the integrand {text}")
         means.append(integrand.reshape(len(cells), -1) @ weights)
     return np.concatenate(means) * domain.cell_measures
 
 
-def _fields_at(
+def fields_at(
     sampler: Sampler, space: Space, values: NDArray, cells: NDArray, points: NDArray, used: set[sympy.Symbol]
 ) -> dict[sympy.Symbol, NDArray]:
     table, found = space.element.tabulate(points), {}

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.discretize.integrals import _fields_at
+from femtaxis.discretize.integrals import fields_at
 from femtaxis.discretize.sampling import Sampler, Sites, describe_point
 from femtaxis.discretize.system import System
 from femtaxis.equations.symbols import derivative
@@ -54,7 +54,7 @@ def refuse_backward_diffusion(state: State, where: str = "") -> None:
     middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
     components = sampler.form.components
-    sampler.known |= _fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
+    sampler.known |= fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
     edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))
