@@ -42,7 +42,7 @@ class Study:
     def near(self, claim: str, found: Any, expected: Any, tolerance: float) -> None:
         found = np.array(found, dtype=float)
         holds = bool(np.all(np.abs(found - expected) <= tolerance))
-        self.check(claim, holds, f"{found.round(6)} (expected {expected} ± {tolerance:.2g})")
+        self.check(claim, holds, f"{digits(found)} (expected {digits(expected)} ± {tolerance:.2g})")
 
     def settles(self, label: str, run: ft.Run, kind: str, period: float | None = None) -> None:
         """Check what kind of state the run ends in, and a cycle's period to 1 %."""
@@ -97,6 +97,10 @@ class Study:
             raise SystemExit("These claims failed:\n" + "\n".join(self.failures))
 
 
+def digits(numbers: Any) -> str:
+    return ", ".join(f"{number:.8g}" for number in np.ravel(numbers))
+
+
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     return plt.subplots(
         rows, columns, figsize=(4.2 * columns, 3.1 * rows), layout="constrained", squeeze=False
@@ -112,3 +116,16 @@ def leading_mode(run: ft.Run, field: str) -> int:
     """Return the mode, other than the mean, that is strongest in the last quarter of the frames."""
     amplitudes = ft.mode_amplitudes(run, field, 25).iloc[-len(run) // 4 :, 1:]
     return int((amplitudes**2).sum().idxmax())
+
+
+def recurrence(run: ft.Run, field: str, shortest: float) -> tuple[float, float]:
+    """Return the lag after which a field comes closest to itself, and the mismatch there.
+
+    The frames must be evenly spaced, and lags go from ``shortest`` to half their span. The mismatch is
+    relative to the field's movement in time: 0 for a cycle, and about 1.4 between unrelated frames.
+    """
+    values, half = np.array([state[field] for state in run]), len(run) // 2
+    lags, thinned = run.times[:half] - run.times[0], np.arange(0, half, 1 + half // 200)
+    first, tried = values[thinned], np.flatnonzero(lags >= shortest)
+    gaps = [np.linalg.norm(values[thinned + shift] - first) for shift in tried]
+    return lags[tried[np.argmin(gaps)]], min(gaps) / np.linalg.norm(first - first.mean(axis=0))
