@@ -37,16 +37,16 @@ STEADY_FIGURES = {
 
 def margins(parameter: str, value: float) -> list[float]:
     """Return the left side minus the right of (53) and of (57), the two conditions for global stability."""
-    theorem = ft.guarantees(LINEAR.with_parameters(**{parameter: value}), ft.domains.interval(1, size=0.5))[
-        "4.2"
-    ]
+    model = LINEAR.with_parameters(**{parameter: value})
+    theorem = ft.guarantees(model, ft.domains.interval(1, size=0.5))["4.2"]
     return [row.left - row.right for row in theorem.hypotheses if "(42)" in row.statement]
 
 
 def global_stability(study: Study) -> None:
     """Figures 1 and 2: the conditions hold for small alpha and small k0, and no value makes a pattern."""
     figure, axes = panels(1, 2)
-    for number, parameter, last in ((1, "alpha", 0.8), (2, "k0", 2)):
+    # (57) fails first. With the equilibrium put in, it is an equality at k0 alpha = 130/253.
+    for number, parameter, last, exact in ((1, "alpha", 0.8, 130 / 253), (2, "k0", 2, 260 / 253)):
         values = np.linspace(0, last, study.pick(41, 9))
         curves = np.array([margins(parameter, value) for value in values])
         holds = (curves > 0).all(axis=1)
@@ -55,6 +55,7 @@ def global_stability(study: Study) -> None:
         study.check(
             f"figure {number}, (42) holds for small {parameter} only", only_below, f"below {limit:.4f}"
         )
+        study.near(f"figure {number}, the greatest such {parameter}", limit, exact, 1e-5)
         onset = ft.threshold(LINEAR, None, parameter, between=(0, 100))
         study.equal(f"figure {number}, threshold up to {parameter} = 100", onset, None)
 
@@ -110,21 +111,33 @@ def thresholds(study: Study) -> None:
     study.save(figure, "figure_7")
 
 
+def flattens(study: Study, number: int) -> ft.Run:
+    """Check that a ripple in the prey dies out, even with noise, and return a run that shows it fade."""
+    model, length, t_end, _ = STEADY_FIGURES[number]
+    line, rest = ft.domains.interval(length, size=0.02), model.equilibrium()
+    ripple = {"u": f"{rest['u']}*(1 + 0.05*cos(2*pi*x/{length}))"}
+    study.decays(f"figure {number}", ft.simulate(model, line, t_end, initial=ripple, noise=0.01), rest)
+    return ft.simulate(model, line, t_end / 20, initial=ripple, frames=study.pick(200, 40))
+
+
+def forms_a_pattern(study: Study, number: int) -> ft.Run:
+    """Check that 1 % noise grows into a steady pattern."""
+    model, length, t_end, mode = STEADY_FIGURES[number]
+    # Figure 6 rings down so slowly that errors of the default size would keep it ringing.
+    line, rtol = ft.domains.interval(length, size=0.02), 1e-8 if number == 6 else None
+    run = ft.simulate(model, line, t_end, frames=study.pick(400, 40), rtol=rtol)
+    study.settles(f"figure {number}", run, "steady pattern")
+    study.equal(f"figure {number}, mode", leading_mode(run, "u"), mode)
+    return run
+
+
 def steady_states(study: Study) -> None:
-    """Figures 3 to 6, 8 to 10, 12 and 13. The paper gives no initial data, so these start from 1 % noise."""
+    """Figures 3 to 6, 8 to 10, 12 and 13, for which the paper gives no initial data."""
     for numbers in ((3, 4), (5, 6), (8, 9, 10), (12, 13)):
         runs = {}
         for number in numbers:
-            model, length, t_end, mode = STEADY_FIGURES[number]
-            # Figure 6 rings down so slowly that errors of the default size would keep it ringing.
-            line, rtol = ft.domains.interval(length, size=0.02), 1e-8 if number == 6 else None
-            run = ft.simulate(model, line, t_end, frames=study.pick(400, 40), rtol=rtol)
-            if mode is None:
-                study.decays(f"figure {number}", run, model.equilibrium())
-            else:
-                study.settles(f"figure {number}", run, "steady pattern")
-                study.equal(f"figure {number}, mode", leading_mode(run, "u"), mode)
-            runs[f"Figure {number}"] = run
+            outcome = flattens if STEADY_FIGURES[number][-1] is None else forms_a_pattern
+            runs[f"Figure {number}"] = outcome(study, number)
         study.space_time("figures_" + "_".join(map(str, numbers)), runs)
 
 
