@@ -16,7 +16,7 @@ from femtaxis.equations.symbols import Comparison
 from .compiler import Compiled
 from .edge_fluxes import cell_code, edge_code, needs_cells, vertex_code
 from .galerkin import wall_code
-from .geometry import barycentric_gradients, edge_weights, measures, summed_by_edge
+from .geometry import barycentric_gradients, edge_weights, measures
 from .layout import Layout
 from .sampling import Sampler, Sites, centre_sites, node_sites, region_choice, simplex_sites
 from .space import Space
@@ -32,11 +32,11 @@ def has_jumps(form: Form) -> bool:
 def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDArray) -> list[Term]:
     """``held`` is (vertices, components) and marks the Dirichlet values."""
     domain = space.domain
-    weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
     terms = [_vertex_term(model, vertex_code(form), space, layout)]
-    terms.append(_edge_term(model, edge_code(form), domain, layout, held, weights))
+    terms.append(_edge_term(model, edge_code(form), space, layout, held))
     if needs_cells(form):
         cells, points = domain.cells, domain.points
+        weights = edge_weights(points, cells, domain.cell_measures)
         gradients = barycentric_gradients(points, cells)
         gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
         quantities: dict[str, Callable[..., NDArray]] = {
@@ -83,16 +83,11 @@ def _vertex_term(model: Model, code: Compiled, space: Space, layout: Layout) -> 
     return Term(code, layout, vertices, lambda: masses, lambda: Sites(domain, cells, np.eye(corners)[corner]))
 
 
-def _edge_term(
-    model: Model,
-    code: Compiled,
-    domain: Domain,
-    layout: Layout,
-    held: NDArray,
-    weights: dict[tuple[int, int], NDArray],
-) -> Term:
+def _edge_term(model: Model, code: Compiled, space: Space, layout: Layout, held: NDArray) -> Term:
+    domain = space.domain
     count, media = len(domain.points), _media(model, code, domain)
     if code.program.coefficients:  # each edge needs a cell in which to sample them
+        weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
         corners = domain.cells.T.astype(np.int64, copy=False)
         keys = np.concatenate(
             [
@@ -103,7 +98,7 @@ def _edge_term(
         first, summed = _merged(keys, np.concatenate(list(weights.values())), media)
         cells, ends = first % len(domain.cells), np.column_stack(np.divmod(keys[first], count))
     else:
-        upper = summed_by_edge(domain.cells, weights, count).tocoo()
+        upper = space.edge_sums.tocoo()
         summed, cells, ends = upper.data, np.full(upper.nnz, -1), np.column_stack(upper.coords)
     # An edge opposite right angles, as in a grid, carries nothing.
     strengths = np.bincount(ends.ravel(), np.abs(summed).repeat(2))

@@ -75,6 +75,13 @@ class Space:
         shares = np.outer(self.domain.cell_measures, weights @ self.element.tabulate(points)[0])
         return np.bincount(self.cell_nodes.ravel(), shares.ravel(), self.size)
 
+    @cached_property
+    def edge_sums(self) -> sparse.csr_array:
+        """−∫ ∇λ_a · ∇λ_b for the vertices a < b, as an upper triangular matrix."""
+        domain = self.domain
+        weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
+        return summed_by_edge(domain.cells, weights, len(domain.points))
+
     def mass_matrix(self) -> sparse.csr_array:
         """Return M_ab = ∫ φ_a φ_b."""
         points, weights = quadrature(self.domain.dim, self.order)
@@ -84,8 +91,7 @@ class Space:
     def stiffness_matrix(self) -> sparse.csr_array:
         """Return K_ab = ∫ ∇φ_a · ∇φ_b."""
         if self.order == 1:  # the same, in a fraction of the time and memory
-            weighted = edge_weights(self.domain.points, self.domain.cells, self.domain.cell_measures)
-            upper = summed_by_edge(self.domain.cells, weighted, self.size)
+            upper = self.edge_sums
             return sparse.csr_array(
                 sparse.diags_array(upper.sum(axis=0) + upper.sum(axis=1)) - upper - upper.T
             )
