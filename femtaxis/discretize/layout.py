@@ -1,12 +1,13 @@
 """The solver's numbering of the nodes: neighbours close in memory, and a separate part for each thread."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from femtaxis.solvers.blocks import Pattern
-from femtaxis.solvers.native import kernel
 from femtaxis.solvers.threads import thread_count
 
 from .space import Space
@@ -28,11 +29,12 @@ class Layout:
         graph = incidence.T.tocsr() @ incidence
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
-        self.owners = _owners(space, parts)
+        self.owners = _owners(space, order, parts)
         part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
         if parts > 1:
-            # ILU drops more where a node has later neighbours on both sides, so parts run to the separator.
-            order = _outward(graph.indptr, graph.indices, order[::-1].copy(), part == parts)[::-1]
+            # ILU drops more where a node has later neighbours on both sides, so the last slab runs backwards.
+            is_last = part[order] == parts - 1
+            order[is_last] = order[is_last][::-1]
         if space.order > 1:
             # ILU drops nothing at the nodes inside a cell, and little at those of a face, if they come first.
             spans = np.count_nonzero(np.diff(space.node_vertices, axis=1), axis=1)
@@ -55,35 +57,15 @@ class Layout:
         return y.reshape(len(self.order), -1)[self.position]
 
 
-def _owners(space: Space, parts: int) -> NDArray:
+def _owners(space: Space, order: NDArray, parts: int) -> NDArray:
     owners = np.zeros((2, space.size), dtype=np.int16)
     if parts > 1:
-        points, cells = space.domain.points, space.domain.cells
-        along = points[:, np.ptp(points, axis=0).argmax()]
+        along, cells = np.empty_like(order), space.domain.cells
+        along[order] = np.arange(space.size)
         cuts = [len(cells) * part // parts for part in range(1, parts)]
-        slabs = np.split(
-            space.cell_nodes[np.argpartition(sum(along[corner] for corner in cells.T), cuts)], cuts
-        )
+        firsts = reduce(np.minimum, (along[corner] for corner in cells.T))
+        slabs = np.split(space.cell_nodes[np.argpartition(firsts, cuts)], cuts)
         for part in range(parts):
             owners[0, slabs[-1 - part]] = parts - 1 - part
             owners[1, slabs[part]] = part
     return owners
-
-
-@kernel
-def _outward(indptr: NDArray, indices: NDArray, order: NDArray, sources: NDArray) -> NDArray:
-    """Return the nodes breadth first from the ``sources``. Those, and any out of reach, keep their order."""
-    found, is_found, count, head = np.empty_like(order), sources.copy(), 0, 0
-    for node in order:
-        if sources[node]:
-            found[count], count = node, count + 1
-    while head < count:
-        for entry in range(indptr[found[head]], indptr[found[head] + 1]):
-            if not is_found[indices[entry]]:
-                is_found[indices[entry]] = True
-                found[count], count = indices[entry], count + 1
-        head += 1
-    for node in order:
-        if not is_found[node]:
-            found[count], count = node, count + 1
-    return found
