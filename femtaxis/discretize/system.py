@@ -18,12 +18,13 @@ from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
 from femtaxis.solvers.multigrid import aggregated
+from femtaxis.solvers.threads import side_by_side
 from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
 from .layout import Layout
 from .sampling import form_on
-from .space import check_order, space_of
+from .space import Space, check_order, space_of
 from .terms import QuadratureTerm, Term
 from .walls import HeldValues, governed_facets
 
@@ -42,7 +43,7 @@ class System:
         _check_size(domain, order, self.width)
         self.space = space_of(domain, order)
         self.size = self.space.size * self.width
-        self.layout = Layout(self.space, self.width)
+        self.layout = _prepared_layout(self.space, self.width, self.scheme)
         self.pattern = self.layout.pattern
         self._shares = self.pattern.shares * self.width
         self._facets = governed_facets(model, self.form, self.space)
@@ -195,6 +196,15 @@ class System:
         if y.shape != (self.size,):
             raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
         return np.require(y, float, ["C", "W"])
+
+
+def _prepared_layout(space: Space, width: int, scheme: str) -> Layout:
+    """Find the layout, and meanwhile have the space work out the measures that it keeps."""
+    tasks = [
+        lambda: (Layout(space, width), space.pieces),
+        lambda: (space.node_weights, space.edge_sums if scheme == "bounded" else None),
+    ]
+    return side_by_side(tasks, entries=space.cell_nodes.size)[0][0]
 
 
 def _check_size(domain: Domain, order: int, width: int) -> None:

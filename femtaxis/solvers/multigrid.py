@@ -5,6 +5,7 @@ It depends on the mesh alone, so a new Jacobian or step size costs only the coar
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from .blocks import BlockMatrix, Pattern
 from .factorization import BlockLU, Elimination
 from .native import Width, as_width
 from .simd import block_scratch
-from .threads import Parallel, even_ranges
+from .threads import Parallel, even_ranges, side_by_side
 from .vectors import add
 
 _ENTRIES_FOR_A_THREAD = 20_000
@@ -66,7 +67,7 @@ class Multigrid:
     ) -> None:  # fmt: skip
         self._smoother, self._width, self._free = smoother, as_width(width), free
         restriction = prolongation.T.tocsr()
-        graph = sparse.csr_array(abs(restriction) @ (pattern.graph() @ abs(prolongation)))
+        graph = _coarse_graph(pattern, restriction, prolongation)
         starts = None
         if 1 < len(pattern.parts) <= graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD:
             order, starts = _coarse_parts(pattern, restriction, graph)
@@ -106,6 +107,18 @@ class Multigrid:
         self._matrix.subtract_product(right, out, self._residual)
         self._smoother.solve(self._residual, self._residual)
         add(self._unknown_shares, self._residual, out)
+
+
+def _coarse_graph(
+    fine: Pattern, restriction: sparse.csr_array, prolongation: sparse.csr_array
+) -> sparse.csr_array:
+    graph, up = fine.graph(), abs(prolongation)
+
+    def rows(start: int, stop: int) -> sparse.csr_array:
+        return abs(restriction[start:stop]) @ graph @ up
+
+    tasks = [partial(rows, *share) for share in even_ranges(restriction.shape[0], len(fine.parts))]
+    return sparse.csr_array(sparse.vstack(side_by_side(tasks, entries=graph.nnz), format="csr"))
 
 
 def _coarse_parts(

@@ -9,6 +9,7 @@ may be used from several threads. Results repeat exactly for a given number of t
 import os
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
 from itertools import pairwise
@@ -26,6 +27,7 @@ Ranges = NDArray  # (parts, 2): where each part starts and stops
 
 _MOST_THREADS = 8  # beyond this, the serial work between the parts outweighs the gain
 _WATCHES = 5000  # turns for which an idle worker stays awake; each takes under a microsecond
+_ENTRIES_FOR_NEW_THREADS = 50_000
 _FREE, _FAILED = 0, -1
 
 # A worker's slot is free, or holds a job's address, plus 1 once it is begun. Each has its own cache line.
@@ -57,6 +59,15 @@ def ranges_between(limits: Sequence[int] | NDArray) -> Ranges:
 
 def even_ranges(count: int, parts: int) -> Ranges:
     return ranges_between([count * k // parts for k in range(parts + 1)])
+
+
+def side_by_side(tasks: Sequence[Callable[[], Any]], *, entries: int) -> list[Any]:
+    """Return the results of tasks of NumPy or SciPy, each on a thread if they handle many ``entries``."""
+    if len(tasks) == 1 or entries < _ENTRIES_FOR_NEW_THREADS or thread_count() == 1:
+        return [task() for task in tasks]
+    with ThreadPoolExecutor(len(tasks) - 1) as pool:
+        others = [pool.submit(task) for task in tasks[1:]]
+        return [tasks[0](), *(other.result() for other in others)]
 
 
 class Parallel:
