@@ -83,16 +83,18 @@ class Multigrid:
         self._coarse_free = np.ones(graph.shape[0] * width, dtype=bool)
         self._below = strong_solver(self._coarse.pattern, width, self._coarse_free, coarser)
         self._residual, self._unknown_shares = np.empty(len(free)), pattern.shares * width
+        reach = np.add.reduceat(np.diff(pattern.indptr)[restriction.indices], restriction.indptr[:-1])
+        self._widest = 1 + int(reach.max())
         spread = prolongation.nnz / pattern.nodes
         self.solve_cost: float = 5 * smoother.solve_cost + self._below.solve_cost
-        self.setup_cost: float = smoother.setup_cost + 4 * spread**2 * smoother.solve_cost
+        self.setup_cost: float = smoother.setup_cost + 8 * spread * smoother.solve_cost
         self.setup_cost += self._below.setup_cost
 
     def factor(self, matrix: BlockMatrix) -> None:
         self._matrix = matrix
         self._smoother.factor(matrix)
         fine, coarse = matrix.pattern, self._coarse.pattern
-        _coarsen(self._shares[1], self._width, *self._down, *self._up, self._free, fine.indptr,
+        _coarsen(self._shares[1], self._width, self._widest, *self._down, *self._up, self._free, fine.indptr,
             fine.indices, matrix.blocks.ravel(), coarse.indptr, coarse.indices, self._coarse.blocks.ravel(),
         )  # fmt: skip
         self._below.factor(self._coarse)
@@ -155,28 +157,40 @@ def _transfer(
 
 @Parallel
 def _coarsen(
-    start: int, stop: int, width: Width, down_ptr: NDArray, down_nodes: NDArray, down: NDArray,
+    start: int, stop: int, width: Width, widest: int, down_ptr: NDArray, down_nodes: NDArray, down: NDArray,
     up_ptr: NDArray, up_nodes: NDArray, up: NDArray, free: NDArray, indptr: NDArray, indices: NDArray,
     blocks: NDArray, coarse_ptr: NDArray, coarse_nodes: NDArray, coarse: NDArray,
 ) -> None:  # fmt: skip
-    """Form rows of Pᵀ A P from the free rows and columns of A."""
-    n = len(width)
+    """Form rows of (Pᵀ A) P from the free rows and columns of A. ``widest`` exceeds any row of Pᵀ A."""
+    n, weights, block = len(width), block_scratch(width), block_scratch(width)
     area = n * n
-    place, block = np.zeros(len(coarse_ptr), np.uint32), block_scratch(width)
+    # The row of Pᵀ A is held as `sums` at `nodes`. `slot` finds a fine node there, and `place` a coarse one.
+    sums, nodes = np.zeros(widest * area), np.empty(widest, np.uint32)
+    slot, place = np.zeros(len(indptr), np.uint32), np.zeros(len(coarse_ptr), np.uint32)
     for row in range(start, stop):
+        count = 0
+        for left in range(down_ptr[row], down_ptr[row + 1]):
+            a = down_nodes[left]
+            for i in range(n):
+                weights[i] = down[left] * free[a * n + i]
+            for entry in range(indptr[a], indptr[a + 1]):
+                b = indices[entry]
+                if slot[b] == 0:
+                    count += 1
+                    slot[b], nodes[count] = count, b
+                target, source = slot[b] * area, np.uint32(entry) * area
+                for k in range(area):
+                    sums[target + k] += weights[k // n] * blocks[source + k]
         for entry in range(coarse_ptr[row], coarse_ptr[row + 1]):
             place[coarse_nodes[entry]] = entry
             for k in range(area):
                 coarse[np.uint32(entry) * area + k] = 0.0
-        for left in range(down_ptr[row], down_ptr[row + 1]):
-            a = down_nodes[left]
-            for entry in range(indptr[a], indptr[a + 1]):
-                b = indices[entry]
-                for i in range(n):
-                    for j in range(n):
-                        weight = down[left] if free[a * n + i] and free[b * n + j] else 0.0
-                        block[i * n + j] = weight * blocks[np.uint32(entry) * area + i * n + j]
-                for right in range(up_ptr[b], up_ptr[b + 1]):
-                    target, weight = place[up_nodes[right]] * area, up[right]
-                    for k in range(area):
-                        coarse[target + k] += weight * block[k]
+        for b in nodes[1 : count + 1]:
+            for k in range(area):
+                block[k] = sums[slot[b] * area + k] * free[b * n + k % n]
+                sums[slot[b] * area + k] = 0.0
+            slot[b] = 0
+            for right in range(up_ptr[b], up_ptr[b + 1]):
+                target, weight = place[up_nodes[right]] * area, up[right]
+                for k in range(area):
+                    coarse[target + k] += weight * block[k]
