@@ -165,8 +165,10 @@ class _Pair:
                 "No disturbance is left to follow: no field evolves freely, or the solution has met its "
                 "neighbours. ft.stability gives the growth rate of a steady state."
             )
-        twin = np.clip(values + gap * (self._wanted(values) / self._length(gap)), *self._bounds)
-        self._twin = Trajectory(system, twin, self._time, self._stop, _RTOL)
+        twin = values + gap * (self._wanted(values) / self._length(gap))
+        # Where a Galerkin solution has left its bounds, clipping would be a disturbance of its own.
+        twin = np.where(values == values.clip(*self._bounds), twin.clip(*self._bounds), twin)
+        self._twin = Trajectory(system, twin, self._time, self._stop, _RTOL, is_quiet=True)
         self._distance = max(self._length(twin - values), 1e-300)
 
     def _length(self, gap: NDArray) -> float:

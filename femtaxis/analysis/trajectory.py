@@ -36,11 +36,14 @@ _STALL_WINDOW = 2000  # steps
 
 
 class Trajectory:
-    """The solution from (nodes, components) ``values`` at the time ``start``, up to ``stop``."""
+    """The solution from (nodes, components) ``values`` at the time ``start``, up to ``stop``.
+
+    One that ``is_quiet`` shadows another, and leaves the warnings about its values to that one.
+    """
 
     def __init__(
         self, system: System, values: NDArray, start: float, stop: float, rtol: float | None = None,
-        atol: float | None = None,
+        atol: float | None = None, *, is_quiet: bool = False,
     ) -> None:  # fmt: skip
         self.system, self.start, self.stop = system, float(start), float(stop)
         self.rtol, self.atol = _checked_tolerances(rtol, atol)
@@ -57,7 +60,7 @@ class Trajectory:
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
         self._switches = deque(switch_times(system, self.start, self.stop))
         self._window_start, self._rough_steps = self.start, 0
-        self._started = False
+        self._started, self._is_quiet = False, is_quiet
         with serial_blas():
             self._settle(self.start, y)
 
@@ -85,10 +88,10 @@ class Trajectory:
             if self._invariants.enforced:
                 self._invariants.repair_bounds(y)
                 self.system.hold(time, y)
-            else:
+            elif not self._is_quiet:
                 self._diagnosis.warn_of_overshoot(time, y)
         self._invariants.restore_totals(y)
-        if time > self.start:
+        if time > self.start and not self._is_quiet:
             self._diagnosis.warn_of_leaks(time, y)
             self._diagnosis.warn_of_spikes(time, y)
         return self.system.unpack(y)

@@ -29,6 +29,14 @@ def test_a_linear_rate(model, start, exact):
     assert result.error < 0.01 and result.positive == (exact > 0)
 
 
+def test_a_galerkin_solution_outside_its_bounds_is_followed_there():
+    model = ft.Model({"u": "lap(u) - 2*(u + 1)"}, bounds={"u": (0, None)})
+    with pytest.warns(ft.FemtaxisWarning, match="left its bounds") as caught:
+        result = ft.lyapunov(model, LINE, 12, transient=6, initial={"u": 1}, order=2)
+    assert result.exponent == pytest.approx(-2, rel=2e-3)
+    assert len(caught) == 1
+
+
 def test_a_cycle_has_the_exponent_zero():
     model = ft.Model({"a": "lap(a) + b", "b": "lap(b) + (1 - a**2)*b - a"})
     result = ft.lyapunov(model, POINT, 50, initial={"a": 2, "b": 0})
