@@ -128,13 +128,13 @@ def draw_neutral_curve(result: CriticalValues, ax: Any) -> Figure:
     if rates.min() < 0 < rates.max():
         ax.contour(mu, levels, rates, [0], colors="0.2", linewidths=1)
     _mark_onsets(ax, result.mu, result.values, result.kinds)
-    last = -math.inf
-    for mode in np.flatnonzero(np.isfinite(result.values)):
-        if result.mu[mode] - last > 0.05 * reach:
-            last = result.mu[mode]
-            ax.annotate(
-                str(mode), (last, result.values[mode]), (0, 6), textcoords="offset points", ha="center"
-            )
+    labelled: list[float] = []
+    # Where there is no room for every label, the modes that set in first have theirs.
+    for mode in np.argsort(np.abs(result.values - result._range[0])):
+        mu_k, value = result.mu[mode], result.values[mode]
+        if math.isfinite(value) and all(abs(mu_k - other) > 0.05 * reach for other in labelled):
+            labelled.append(mu_k)
+            ax.annotate(str(mode), (mu_k, value), (0, 6), textcoords="offset points", ha="center")
     ax.set(
         xlabel=_MU, ylabel=result.parameter, title="Critical value of each mode", xlim=(-0.02 * reach, reach)
     )
