@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from femtaxis.discretize.geometry import measures
 from femtaxis.discretize.space import Space, space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.errors import FemtaxisError
@@ -41,6 +42,11 @@ class Laplacian:
         self.size, self.zeros = null.shape
         # Weyl's law: about this times μ^(dim/2) eigenvalues lie below μ.
         self._weyl = domain.measure / ((4 * math.pi) ** (domain.dim / 2) * math.gamma(domain.dim / 2 + 1))
+        # No-flux walls add this times μ^((dim − 1)/2), which matters in a shallow lake.
+        walls = 0 if len(held) else measures(domain.points, domain.boundary_facets).sum()
+        self._wall_term = walls / (
+            4 * (4 * math.pi) ** ((domain.dim - 1) / 2) * math.gamma((domain.dim + 1) / 2)
+        )
         self._covered: list[tuple[float, float]] = []
         self._lowest = (np.empty(0), np.empty((self.size, 0)))
         self._slices: list[tuple[NDArray, NDArray]] = []
@@ -98,7 +104,10 @@ class Laplacian:
 
     def _reach_from_below(self, mu: float) -> bool:
         """Extend the lowest eigenvalues past ``mu`` if that is cheap, and tell whether they now reach it."""
-        expected = self.zeros + self._weyl * mu ** (self.space.domain.dim / 2)
+        dim = self.space.domain.dim
+        bulk = self._weyl * mu ** (dim / 2)
+        # Long waves do not feel the whole length of a ragged coast.
+        expected = self.zeros + bulk + min(self._wall_term * mu ** ((dim - 1) / 2), bulk)
         while len(values := self._lowest[0]) < self.size and not (len(values) and values[-1] > mu):
             count = max(1.3 * expected + 4, 2 * len(values))
             if not (count - self.zeros <= _FEW or self.size <= 400 or self._pencil.prefers_lowest(count)):
