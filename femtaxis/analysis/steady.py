@@ -89,8 +89,11 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
     return np.tile(np.clip(start, *np.array(model._limits(form.dim)).T), (space.size, 1))
 
 
-def solve_steady(system: System, y: NDArray) -> NDArray:
-    """Return a zero of F near y, within the bounds and with the totals of y, or raise `FemtaxisError`."""
+def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
+    """Return a zero of F near y, within the bounds and with the totals of y, or raise `FemtaxisError`.
+
+    Without ``flows`` it gives up when Newton's method does, which suits a caller that can find a closer y.
+    """
     guess = np.array(y, dtype=float)
     system.hold(0.0, guess)
     lower, upper = np.array(system.model._limits(system.form.dim)).T
@@ -98,7 +101,7 @@ def solve_steady(system: System, y: NDArray) -> NDArray:
     rejected = None
     with computing():
         _check_finite(system, guess)
-        for found in search.solutions(guess, lower, upper):
+        for found in search.solutions(guess, lower, upper, flows):
             values, sizes = found.reshape(-1, system.width).copy(), filled(search.sizes(found))
             values[:, np.abs(values).max(axis=0) < _NOISE * sizes] = 0  # a field that has died out
             inside = np.clip(values, lower, upper)

@@ -65,14 +65,14 @@ class Stationary:
         """Return the size of each field. One that dies out is measured against what it was."""
         return np.maximum(field_maxima(y, self._problem.width), self._floor)
 
-    def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray) -> Iterator[NDArray]:
-        """Yield the zero that Newton's method finds, if any, then those that the flow nears."""
+    def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray, flows: bool) -> Iterator[NDArray]:
+        """Yield the zero that Newton's method finds, and then, if it ``flows``, those that it nears."""
         self._guess = self.last = guess
         self._floor = 1e-6 * field_maxima(guess, self._problem.width)
         first = float(np.abs(self._rate(guess)).max())
         if (found := self._newton(guess, first)) is not None:
             yield found
-        for y in self._flow(guess, lower, upper):
+        for y in self._flow(guess, lower, upper) if flows else ():
             if (found := self._newton(y, first)) is not None:
                 yield found
 

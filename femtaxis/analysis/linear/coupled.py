@@ -141,6 +141,6 @@ class CoupledFamily(Family):
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
         system = self._at(value)
         try:
-            return system.unpack(solve_steady(system, system.pack(guess)))
+            return system.unpack(solve_steady(system, system.pack(guess), flows=False))
         except FemtaxisError:
             return None
