@@ -45,7 +45,7 @@ def _arguments() -> dict:
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
     add("--problems", nargs="+", choices=NAMES, default=list(NAMES), help="for race and precision")
-    add("--repeats", type=_count, default=3)
+    add("--repeats", type=_count, default=5, help="the race takes three times as many of short runs")
     add("--threads", type=_count, default=core_count(), help="the most that a solver may use")
     add("--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine, with --threads 1")
     add("--mesh", type=Path, help="a mesh file for the lake problem, in place of Lake Superior")

@@ -47,7 +47,10 @@ def _race(name: str, options: Options) -> list[Entrant]:
             worker = stack.enter_context(Worker(package, threads))
             worker.warm_up(problem, setting)
             entrants.append(Entrant(worker, setting, judge(problem, worker, setting)))
-        for _ in range(options.repeats):
+        for repeat in range(3 * options.repeats):
+            # Short runs scatter most, and cost little to repeat.
+            if repeat >= options.repeats and max(e.solutions[0].time.wall for e in entrants) > 1:
+                break
             for entrant in entrants:
                 entrant.solutions.append(entrant.worker.solve(problem, entrant.setting))
     return entrants
