@@ -64,8 +64,8 @@ def _owners(space: Space, order: NDArray, parts: int) -> NDArray:
         along[order] = np.arange(space.size)
         cuts = [len(cells) * part // parts for part in range(1, parts)]
         firsts = reduce(np.minimum, (along[corner] for corner in cells.T))
-        slabs = np.split(space.cell_nodes[np.argpartition(firsts, cuts)], cuts)
+        slabs = np.split(space.cell_nodes.take(np.argpartition(firsts, cuts), axis=0), cuts)
         for part in range(parts):
-            owners[0, slabs[-1 - part]] = parts - 1 - part
-            owners[1, slabs[part]] = part
+            owners[0][slabs[-1 - part].ravel()] = parts - 1 - part
+            owners[1][slabs[part].ravel()] = part
     return owners

@@ -67,18 +67,16 @@ def _shifts(layout: Layout, nodes: NDArray) -> NDArray:
     parts = len(layout.pattern.parts)
     if parts == 1:
         return np.zeros(len(nodes), dtype=np.int64)
-    least, most = (
-        reduce(pick, layout.owners[:, nodes.T].swapaxes(0, 1)) for pick in (np.minimum, np.maximum)
-    )
+    owners = [layout.owners.take(corner, axis=1) for corner in nodes.T]
+    least, most = reduce(np.minimum, owners), reduce(np.maximum, owners)
     early, late = least == most
     shifts = np.where(early, least[0], np.where(late, parts + least[1], 2 * parts)).astype(np.int64)
     waiting = np.bincount(shifts, minlength=2 * parts)[parts : 2 * parts]
     if waiting.max() < 0.02 * len(nodes) / parts:  # too few to be worth waking the threads again
         return np.where(early, shifts, 2 * parts)
+    share = -(-waiting.max() // LANES) * LANES  # whole batches, and as many for each thread
     for part, count in enumerate(waiting):
-        shifts[
-            np.flatnonzero(early & late & (shifts == part) & (least[1] == part))[: waiting.max() - count]
-        ] += parts
+        shifts[np.flatnonzero(early & late & (shifts == part) & (least[1] == part))[: share - count]] += parts
     return shifts
 
 

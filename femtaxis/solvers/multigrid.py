@@ -71,8 +71,8 @@ class Multigrid:
         starts = None
         if 1 < len(pattern.parts) <= graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD:
             order, starts = _coarse_parts(pattern, restriction, graph)
-            restriction, graph = restriction[order], graph[order][:, order]
-            prolongation, coarser = prolongation[:, order], _renumbered(coarser, order)
+            restriction, graph = restriction[order], _columns_in(order, graph[order])
+            prolongation, coarser = _columns_in(order, prolongation), _renumbered(coarser, order)
         self._up, self._down = (
             (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
             for matrix in (prolongation, restriction)
@@ -132,6 +132,11 @@ def _coarse_parts(
     part[np.minimum.reduceat(part[graph.indices], graph.indptr[:-1]) < part] = count
     order = np.argsort(part, kind="stable")
     return order, np.searchsorted(part[order], np.arange(count + 1)).tolist()
+
+
+def _columns_in(order: NDArray, matrix: sparse.csr_array) -> sparse.csr_array:
+    position = np.argsort(order).astype(matrix.indices.dtype)
+    return sparse.csr_array((matrix.data, position[matrix.indices], matrix.indptr), matrix.shape)
 
 
 def _renumbered(prolongations: Iterator[sparse.csr_array], order: NDArray) -> Iterator[sparse.csr_array]:
