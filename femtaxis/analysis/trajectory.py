@@ -21,7 +21,7 @@ from femtaxis.solvers.tolerance import Tolerance
 from .diagnosis import Diagnosis
 from .switches import switch_times
 
-DEFAULT_RTOL = 2e-5
+DEFAULT_RTOL = 1.5e-5
 _COUNTS = (
     "steps",
     "rejected_steps",

@@ -25,6 +25,7 @@ _MAX_ORDER = 5
 _HARMONIC = [sum(1 / j for j in range(1, order + 1)) for order in range(_MAX_ORDER + 1)]
 _UPPER = np.triu(np.ones((_MAX_ORDER, _MAX_ORDER)))
 _TARGET_ERROR = 0.15
+_LARGEST_KEPT_ERROR = 0.5  # above it the next step is shorter
 
 # Called with a step's time, result and error weights. It may adjust the result, and False rejects it.
 Review = Callable[[float, NDArray, NDArray], bool]
@@ -149,12 +150,12 @@ class BDF:
         order = self.order
         options = [(_step_factor(error, order), order)]
         settled = self._equal_steps > order
-        if order > 1 and (settled or error > 0.75):
+        if order > 1 and (settled or error > _LARGEST_KEPT_ERROR):
             options.append((_step_factor(below, order - 1), order - 1))
         if order < _MAX_ORDER and settled:
             options.append((0.95 * _step_factor(above, order + 1), order + 1))
         factor, best = max(options)
-        if error > 0.75:
+        if error > _LARGEST_KEPT_ERROR:
             return min(factor, 0.9), best
         # A new step length needs a new preconditioner, so it must gain enough to pay for one.
         if settled and factor > min(1.15 + 0.01 * self.corrector.costs()[1], 1.4):

@@ -48,7 +48,7 @@ class Corrector:
     def solve(self, t: float, shift: float, base: NDArray, guess: NDArray, weights: NDArray) -> bool:
         """Find the ``solution`` from a guess, and tell whether its error is small in the weighted norm."""
         jacobian_cost, factor_cost = self.costs()
-        slack = min(1.1 + 0.07 * factor_cost, 2.0)
+        slack = min(1.05 + 0.12 * factor_cost, 2.5)
         # Nobody knows how long a step length will last. Waiting until the waste equals the price of new
         # factors never costs much more than the best choice would have.
         shifted = not 1 / slack < shift / self._shift < slack or self._wasted > factor_cost
@@ -78,7 +78,9 @@ class Corrector:
 
     def _iterate(self, t: float, shift: float, base: NDArray, guess: NDArray, weights: NDArray) -> bool:
         problem, gram = self.problem, np.empty((_MOST_ITERATIONS, _MOST_ITERATIONS))
-        mismatch = abs(shift / self._shift - 1)
+        # Factors for another shift misjudge the mild components and not the stiff ones. Split the difference.
+        damping = 2 / (1 + shift / self._shift)
+        mismatch = abs(damping - 1)
         # A contraction that was not measured on this step is trusted less each time.
         contraction = self._contraction = max(1.5 * self._contraction, mismatch, 1e-3)
         size = first = math.inf
@@ -89,7 +91,7 @@ class Corrector:
             problem.residual(t, current, shift, base, self.residual)
             self.preconditioner.solve(self.residual, self._corrections[k])
             self.stats["iterations"] += 1
-            arguments = (self._corrections, k, weights, current, self._iterates[k])
+            arguments = (self._corrections, k, damping, weights, current, self._iterates[k])
             gram[k, : k + 1] = gram[: k + 1, k] = take_correction.summed(self.ranges, k + 1, *arguments)
             self.solution, self.moved = self._iterates[k], None
             previous, size = size, math.sqrt(gram[k, k] / problem.size)
@@ -108,7 +110,7 @@ class Corrector:
             slowest = min(max(contraction, self.preconditioner.defect), 0.9)
             if size * slowest / (1 - slowest) <= tolerance:
                 self._steps += 1
-                self._wasted += k * (mismatch > 0.03)
+                self._wasted += k * (mismatch > 0.015)
                 self._iterations += k + 1
                 self._recent_iterations += (k + 1 - self._recent_iterations) / min(self._steps, 3)
                 return True

@@ -50,18 +50,18 @@ def squared_distance(
 
 @Parallel
 def take_correction(
-    start: int, stop: int, part: int, products: NDArray, corrections: NDArray, newest: int, weights: NDArray,
-    current: NDArray, iterate: NDArray,
+    start: int, stop: int, part: int, products: NDArray, corrections: NDArray, newest: int, damping: float,
+    weights: NDArray, current: NDArray, iterate: NDArray,
 ) -> None:  # fmt: skip
-    """Set ``iterate`` to ``current`` less the newest correction. Sum that one's products with each."""
+    """Set ``iterate`` to ``current`` less the newest damped correction. Sum that one's products with each."""
     for j in range(newest + 1):
         result = zeros()
         for k in range(start, stop, PACK):
             latest, weight = load(corrections[newest], k, stop), load(weights, k, stop)
             result += (latest * weight) * (load(corrections[j], k, stop) * weight)
             if j == newest:
-                store(iterate, k, stop, load(current, k, stop) - latest)
-        products[part, j] = total(result)
+                store(iterate, k, stop, load(current, k, stop) - damping * latest)
+        products[part, j] = damping**2 * total(result)
 
 
 @Parallel
