@@ -50,7 +50,7 @@ def test_the_lorenz_attractor():
     start = {"a": 5, "b": 5, "c": 20}
     result = ft.lyapunov(model, POINT, 45, transient=5, initial=start)
     assert abs(result.exponent - 0.9056) < 2 * result.error < 0.4 and result.positive
-    assert ft.simulate(model, POINT, 25, initial=start, frames=500).summary().kind == "irregular"
+    assert ft.simulate(model, POINT, 60, initial=start, frames=1200).summary().kind == "irregular"
 
 
 def test_a_transient_within_the_measurement_is_reported():
