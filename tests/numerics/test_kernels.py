@@ -10,6 +10,7 @@ from femtaxis.discretize import compiler, layout
 from femtaxis.discretize.elements import Lagrange, quadrature
 from femtaxis.discretize.system import System
 from femtaxis.discretize.weak_form import weak_rate
+from femtaxis.solvers import multigrid
 
 
 def everything(dim, bounds=None, boundary=()):
@@ -134,3 +135,15 @@ def test_threads_repeat_exactly_and_agree_with_one(monkeypatch, order):
     one, three = final(1), final(3)
     np.testing.assert_array_equal(three, final(3))
     assert np.abs(three - one).max() < 1e-3 * np.ptp(one)
+
+
+def test_multigrid_on_threads_finds_the_decay_of_a_mode(monkeypatch):
+    monkeypatch.setenv("FEMTAXIS_THREADS", "3")
+    monkeypatch.setattr(layout, "_ENTRIES_FOR_A_THREAD", 100)
+    monkeypatch.setattr(multigrid, "_ENTRIES_FOR_A_THREAD", 10)
+    monkeypatch.setattr(multigrid, "_MOST_DIRECT_NODES", 20)
+    domain = unit_box(2, 48, shake=0.2)
+    run = ft.simulate(ft.Model({"u": "lap(u)"}), domain, 0.3, initial={"u": "cos(pi*x)"}, frames=1)
+    exact = np.exp(-0.3 * np.pi**2) * np.cos(np.pi * domain.points[:, 0])
+    assert run.stats["steps_with_multigrid"] > 10
+    assert np.abs(run[-1]["u"] - exact).max() < 3e-3 * exact.max()
