@@ -23,7 +23,7 @@ class FixedStep(NamedTuple):
 
 FEMTAXIS = {
     "waves": Adaptive(cells=12, order=4, rtol=1e-4),
-    "turing": Adaptive(cells=9, order=4, rtol=3e-3),
+    "turing": Adaptive(cells=9, order=4, rtol=1.5e-3),
     "waves3d": Adaptive(cells=6, order=4, rtol=2e-4),
     "lake": Adaptive(cells=None, order=1, rtol=8e-5),
 }

@@ -19,7 +19,7 @@ from .multigrid import Multigrid, strong_solver
 from .problem import Problem
 from .threads import Parallel
 
-_LARGEST_DEFECT = 0.35
+_LARGEST_DEFECT, _LARGEST_LOCAL_DEFECT = 0.35, 0.6
 _UPDATES_BETWEEN_TESTS = 15
 _MOST_PIVOTED_UNKNOWNS = 60_000
 
@@ -110,29 +110,27 @@ class Preconditioner:
     def _try(self, method: BlockLU | Multigrid | PivotedLU) -> float:
         self.method, width = method, self.problem.width
         self._factor()
-        free, shares = (~self.problem.held).astype(float), self.problem.pattern.shares * width
-        found, self.defect = np.empty(self.problem.size), 0.0
+        free, found = (~self.problem.held).astype(float), np.empty(self.problem.size)
+        shares, self.defect = self.problem.pattern.shares * width, 0.0
         for component, right in enumerate(self.matrix.products_by_component(free)):
             method.solve(right, found)
-            left = math.sqrt(
-                _squared_miss.summed(shares, 1, component, width, found, free)[0] * width / len(free)
-            )
-            self.defect = max(self.defect, left if math.isfinite(left) else math.inf)
+            misses = np.empty((len(shares), 2))
+            _measure_miss(shares, None, misses, component, width, found, free)
+            mean, worst = math.sqrt(misses[:, 0].sum() * width / len(free)), misses[:, 1].max()
+            # An error that stays in one place, such as a patch of small cells, hardly shows in the mean.
+            left = max(mean, _LARGEST_DEFECT * worst / _LARGEST_LOCAL_DEFECT)
+            self.defect = max(self.defect, left if math.isfinite(mean) else math.inf)
         return self.defect
 
 
 @Parallel
-def _squared_miss(
-    start: int,
-    stop: int,
-    part: int,
-    sums: NDArray,
-    component: int,
-    width: int,
-    found: NDArray,
+def _measure_miss(
+    start: int, stop: int, part: int, misses: NDArray, component: int, width: int, found: NDArray,
     exact: NDArray,
-) -> None:
-    result = 0.0
+) -> None:  # fmt: skip
+    """Find the sum of the squares of one component's errors, and the largest of them."""
+    squares = worst = 0.0
     for k in range(start + component, stop, width):
-        result += (found[k] - exact[k]) ** 2
-    sums[part, 0] = result
+        squares += (found[k] - exact[k]) ** 2
+        worst = max(worst, abs(found[k] - exact[k]))
+    misses[part, 0], misses[part, 1] = squares, worst

@@ -147,3 +147,12 @@ def test_multigrid_on_threads_finds_the_decay_of_a_mode(monkeypatch):
     exact = np.exp(-0.3 * np.pi**2) * np.cos(np.pi * domain.points[:, 0])
     assert run.stats["steps_with_multigrid"] > 10
     assert np.abs(run[-1]["u"] - exact).max() < 3e-3 * exact.max()
+
+
+def test_a_patch_of_tiny_cells_does_not_hide_from_the_choice_of_preconditioner():
+    square = unit_box(2, 40)
+    points = 2 * square.points - 1
+    graded = ft.Domain(10 * points * (0.003 + np.square(points).max(axis=1, keepdims=True)), square.cells)
+    initial = {"w": "4/7*(1 + 0.05*cos(0.5*x)*cos(0.3*y))"}
+    stats = ft.simulate(ft.models.stage_structured(), graded, 10, initial=initial, frames=1).stats
+    assert stats["iterations"] < 2.5 * stats["steps"]  # ILU alone needs nearly five a step
