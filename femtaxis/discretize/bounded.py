@@ -29,6 +29,11 @@ def has_jumps(form: Form) -> bool:
     return bool(form.stepped) or any(c.has(Comparison) for code in codes for c in code.program.coefficients)
 
 
+def needs_edge_sums(form: Form) -> bool:
+    """Tell whether `Space.edge_sums` serves. With coefficients, each edge needs a cell to sample them in."""
+    return not edge_code(form).program.coefficients
+
+
 def cell_terms(model: Model, form: Form, space: Space, layout: Layout, held: NDArray) -> list[Term]:
     """``held`` is (vertices, components) and marks the Dirichlet values."""
     domain = space.domain
@@ -86,7 +91,7 @@ def _vertex_term(model: Model, code: Compiled, space: Space, layout: Layout) -> 
 def _edge_term(model: Model, code: Compiled, space: Space, layout: Layout, held: NDArray) -> Term:
     domain = space.domain
     count, media = len(domain.points), _media(model, code, domain)
-    if code.program.coefficients:  # each edge needs a cell in which to sample them
+    if not needs_edge_sums(code.program.form):
         weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
         corners = domain.cells.T.astype(np.int64, copy=False)
         keys = np.concatenate(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from femtaxis.solvers.blocks import Pattern
+from femtaxis.solvers.blocks import Pattern, moved_columns
 from femtaxis.solvers.threads import thread_count
 
 from .space import Space
@@ -46,9 +46,7 @@ class Layout:
         self.pattern = Pattern(self.renumbered(graph), part_starts)
 
     def renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        rows = matrix[self.order]
-        columns = self.position[rows.indices].astype(rows.indices.dtype)
-        return sparse.csr_array((rows.data, columns, rows.indptr), shape=matrix.shape)
+        return moved_columns(matrix[self.order], self.position)
 
     def pack(self, values: NDArray) -> NDArray:
         return values[self.order].ravel()

@@ -43,7 +43,8 @@ class System:
         _check_size(domain, order, self.width)
         self.space = space_of(domain, order)
         self.size = self.space.size * self.width
-        self.layout = _prepared_layout(self.space, self.width, self.scheme)
+        with_edges = self.scheme == "bounded" and bounded.needs_edge_sums(self.form)
+        self.layout = _prepared_layout(self.space, self.width, with_edges)
         self.pattern = self.layout.pattern
         self._shares = self.pattern.shares * self.width
         self._facets = governed_facets(model, self.form, self.space)
@@ -198,11 +199,11 @@ class System:
         return np.require(y, float, ["C", "W"])
 
 
-def _prepared_layout(space: Space, width: int, scheme: str) -> Layout:
+def _prepared_layout(space: Space, width: int, with_edges: bool) -> Layout:
     """Find the layout, and meanwhile have the space work out the measures that it keeps."""
     tasks = [
         lambda: (Layout(space, width), space.pieces),
-        lambda: (space.node_weights, space.edge_sums if scheme == "bounded" else None),
+        lambda: (space.node_weights, space.edge_sums if with_edges else None),
     ]
     return side_by_side(tasks, entries=space.cell_nodes.size)[0][0]
 

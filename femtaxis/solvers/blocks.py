@@ -40,6 +40,12 @@ class Pattern:
         return sparse.csr_array(arrays, shape=(self.nodes, self.nodes))
 
 
+def moved_columns(matrix: sparse.csr_array, position: NDArray) -> sparse.csr_array:
+    """Return the matrix with its column k at ``position[k]``. It is quicker than indexing, and unsorted."""
+    columns = position[matrix.indices].astype(matrix.indices.dtype)
+    return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=matrix.shape)
+
+
 @dataclass
 class BlockMatrix:
     pattern: Pattern

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .blocks import BlockMatrix, Pattern
+from .blocks import BlockMatrix, Pattern, moved_columns
 from .factorization import BlockLU, Elimination
 from .native import Width, as_width
 from .simd import block_scratch
@@ -71,8 +71,9 @@ class Multigrid:
         starts = None
         if 1 < len(pattern.parts) <= graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD:
             order, starts = _coarse_parts(pattern, restriction, graph)
-            restriction, graph = restriction[order], _columns_in(order, graph[order])
-            prolongation, coarser = _columns_in(order, prolongation), _renumbered(coarser, order)
+            position = np.argsort(order)
+            restriction, graph = restriction[order], moved_columns(graph[order], position)
+            prolongation, coarser = moved_columns(prolongation, position), _renumbered(coarser, order)
         self._up, self._down = (
             (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
             for matrix in (prolongation, restriction)
@@ -132,11 +133,6 @@ def _coarse_parts(
     part[np.minimum.reduceat(part[graph.indices], graph.indptr[:-1]) < part] = count
     order = np.argsort(part, kind="stable")
     return order, np.searchsorted(part[order], np.arange(count + 1)).tolist()
-
-
-def _columns_in(order: NDArray, matrix: sparse.csr_array) -> sparse.csr_array:
-    position = np.argsort(order).astype(matrix.indices.dtype)
-    return sparse.csr_array((matrix.data, position[matrix.indices], matrix.indptr), matrix.shape)
 
 
 def _renumbered(prolongations: Iterator[sparse.csr_array], order: NDArray) -> Iterator[sparse.csr_array]:
