@@ -1,5 +1,6 @@
 """What the compiled loops share: their compiler options, and calls by address."""
 
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -7,7 +8,8 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from .kernel_cache import lock_kernel_cache
+from .kernel_cache import keep_on_disk, lock_kernel_cache
+from .kernel_stamp import kernel_stamp
 
 lock_kernel_cache()
 
@@ -24,10 +26,11 @@ Width = tuple[int, ...]
 def kernel(loop: Any, *, from_python: bool = True) -> Any:
     """Compile a loop on first use, and keep it on disk if any folder can be written."""
     options = {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python, **_OPTIONS}
-    try:
-        return numba.njit(loop, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(loop, **options)
+    compiled = numba.njit(loop, **options)
+    if compiled is not loop:  # as it is under NUMBA_DISABLE_JIT
+        with suppress(RuntimeError, OSError):
+            keep_on_disk(compiled, kernel_stamp(loop.__module__, __name__))
+    return compiled
 
 
 def subroutine(loop: Any) -> Any:
