@@ -4,6 +4,7 @@ Points always hold the eastward coordinate first, whatever order a system's defi
 """
 
 import contextlib
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -118,15 +119,8 @@ def transform(points: ArrayLike, source: Any, target: Any) -> Floats:
 
     For a domain's coordinates, use `from_domain` and `to_domain`, which allow for its scale.
     """
-    pyproj = _pyproj()
     plane = np.asarray(points, dtype=float)
-    first, second = parse(source).to_2d(), parse(target).to_2d()
-    try:
-        transformer = pyproj.Transformer.from_crs(first, second, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise FemtaxisError(
-            f"No transformation leads from {first.name} to {second.name}. Check crs=."
-        ) from error
+    transformer = _transformer(*(crs if isinstance(crs, str) else parse(crs).srs for crs in (source, target)))
     # pyproj takes an array of one element for a scalar, which NumPy deprecates.
     x, y = (plane[:, 0], plane[:, 1]) if len(plane) != 1 else plane[0, :2]
     return np.column_stack(transformer.transform(x, y))
@@ -152,6 +146,18 @@ def full_turn(crs: Any) -> float | None:
 
 def _pyproj() -> Any:
     return require("pyproj", "habitat", "Working with coordinate systems")
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: str, target: str) -> Any:
+    pyproj = _pyproj()
+    first, second = parse(source).to_2d(), parse(target).to_2d()
+    try:
+        return pyproj.Transformer.from_crs(first, second, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise FemtaxisError(
+            f"No transformation leads from {first.name} to {second.name}. Check crs=."
+        ) from error
 
 
 def _system_of(domain: "Domain") -> str:

@@ -46,7 +46,8 @@ def read_geotiff(path: Path, band: int | None, nodata: float | None) -> Raster:
         matrix = np.reshape(file.transform, (3, 3))
         crs = file.crs.to_wkt(version="WKT2_2019") if file.crs else _projection_file(path)
         read = partial(_read_window, path, band, nodata)
-        return Raster(path.name, (file.width, file.height), matrix[:2, 2], matrix[:2, :2], crs, read)
+        size, has_classes = (file.width, file.height), file.colorinterp[band - 1].name == "palette"
+        return Raster(path.name, size, matrix[:2, 2], matrix[:2, :2], crs, read, (path,), has_classes)
 
 
 def _read_window(path: Path, band: int, nodata: float | None, rows: slice, columns: slice) -> Floats:

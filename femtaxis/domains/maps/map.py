@@ -18,10 +18,10 @@ from ..crs import chosen_system, is_plain
 from ..domain import Domain
 from ..point_tables import SUFFIXES
 from .grid_files import TIFF, read_ascii_grid, read_geotiff
-from .rasters import Raster
+from .rasters import PlacedRaster, Raster
 
 if TYPE_CHECKING:
-    from .samples import Samples
+    from .samples import PlacedSamples, Samples
 
 _GEOTIFF = (".tif", ".tiff", ".geotiff", ".gtiff")
 _METHODS = ("linear", "nearest")
@@ -35,8 +35,9 @@ class Map:
     ``fill`` is ``"nearest"`` or a number.
 
     ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
-    classes such as land cover. ``band`` picks a band of a GeoTIFF, counting from 1, and ``column`` a
-    column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the map's
+    classes such as land cover. By default a raster with a palette has classes. ``band`` picks a band of a
+    GeoTIFF, counting from 1, and ``column`` a column of a CSV file. ``nodata`` is a further number that marks
+    missing data. ``crs`` is the map's
     coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
 
     >>> _ = Path("depth.csv").write_text("x,depth\\n0,1\\n2,5\\n")
@@ -50,22 +51,28 @@ class Map:
         *,
         crs: Any = None,
         fill: float | str | None = None,
-        method: str = "linear",
+        method: str | None = None,
         band: int | None = None,
         column: str | None = None,
         nodata: float | None = None,
     ) -> None:
-        if method not in _METHODS:
+        if method is not None and method not in _METHODS:
             raise unknown("method", method, _METHODS)
         if not (fill == "nearest" if isinstance(fill, str) else fill is None or _is_number(fill)):
             raise FemtaxisError(f'fill must be "nearest" or a finite number, not {fill!r}.')
         if nodata is not None and not _is_number(nodata):
             raise FemtaxisError(f"nodata must be a finite number, not {nodata!r}.")
         self._path = existing_file(path).absolute()
-        self._options = {"crs": crs, "fill": fill, "band": band, "column": column, "nodata": nodata}
-        self._fill, self._method, self._plain = fill, method, is_plain(crs)
-        self._source = _read(self.path, crs, band, column, nodata)
-        self._crs = chosen_system(self._source.crs, crs, self.path.name)
+        self._options: dict[str, Any] = {
+            "crs": crs,
+            "fill": fill,
+            "band": band,
+            "column": column,
+            "nodata": nodata,
+            "method": method,
+        }
+        self._fill, self._plain = fill, is_plain(crs)
+        self._open()
 
     @property
     def path(self) -> Path:
@@ -73,9 +80,11 @@ class Map:
         return self._path
 
     def __repr__(self) -> str:
-        options = {**self._options, "method": None if self._method == "linear" else self._method}
-        given = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
+        given = "".join(f", {name}={value!r}" for name, value in self._options.items() if value is not None)
         return f"Map({str(self.path)!r}{given})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": None, "_stamps": None}
 
     def sample(self, domain: Domain, points: ArrayLike | None = None) -> Floats:
         """Return the (n,) values at (n, dim) points in the domain's coordinates, by default its vertices.
@@ -97,10 +106,10 @@ class Map:
             )
         if not len(where):
             return np.empty(0)
-        self._check_systems(domain)
-        values, covered = self._source.at(domain, where[:, :2], self._crs, self._method, self._fill)
+        placed = self._on(domain)
+        values, covered = placed.at(where[:, :2], self._method, self._fill)
         # Filling would hide that a map is misplaced.
-        if not covered.any() and not self._overlaps(domain):
+        if not covered.any() and not placed.overlaps:
             low, high = (", ".join(f"{value:.7g}" for value in corner) for corner in self._source.extent())
             raise FemtaxisError(
                 f"{self.path.name} has no data anywhere on the domain. In its own coordinates it spans "
@@ -114,9 +123,32 @@ class Map:
             )
         return values
 
-    def _overlaps(self, domain: Domain) -> bool:
-        covered = self._source.at(domain, domain.points[:, :2], self._crs, "nearest", None)[1]
-        return bool(covered.any()) or self._source.lies_within(domain, self._crs)
+    def _detail(self, domain: Domain) -> float:
+        """Return the shortest side of a pixel, or a small spacing of the samples, in the domain's units.
+
+        It is infinite if the map shows no detail there.
+        """
+        self.sample(domain, domain.points[:0])  # refuses a map of another dimension
+        return self._on(domain).detail
+
+    def _open(self) -> None:
+        crs, band, column, nodata = (self._options[key] for key in ("crs", "band", "column", "nodata"))
+        self._source = _read(self.path, crs, band, column, nodata)
+        self._crs = chosen_system(self._source.crs, crs, self.path.name)
+        self._method = self._options["method"] or ("nearest" if self._source.has_classes else "linear")
+        self._stamps = _stamps(self._source.files)
+        self._placed: PlacedRaster | PlacedSamples | None = None
+
+    def _on(self, domain: Domain) -> "PlacedRaster | PlacedSamples":
+        """Return the map as the domain sees it. That of the last domain is kept, with what it has read."""
+        # The position of a file's old pixels must not be used with its new ones.
+        if (stamps := _stamps(self._source.files)) and stamps != self._stamps:
+            self._open()
+        placed = self._placed
+        if placed is None or placed.domain is not domain:
+            self._check_systems(domain)
+            placed = self._placed = self._source.on(domain, self._crs)
+        return placed
 
     def _check_systems(self, domain: Domain) -> None:
         if self._crs is not None and domain.crs is None:
@@ -159,6 +191,12 @@ def _kind(path: Path) -> str:
     if suffix not in (known := (*_GEOTIFF, ".asc", *SUFFIXES)):
         raise unknown("map format", suffix, known)
     return ".tif" if suffix in _GEOTIFF else ".asc"
+
+
+def _stamps(files: tuple[Path, ...]) -> list[tuple[int, int, int]]:
+    """Return what changes when a file is written again."""
+    found = [file.stat() for file in files if file.exists()]
+    return [(status.st_ino, status.st_size, status.st_mtime_ns) for status in found]
 
 
 def _is_number(value: object) -> bool:

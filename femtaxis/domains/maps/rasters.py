@@ -1,31 +1,42 @@
-"""Values of a grid of pixels at any points."""
+"""A grid of pixels, and where it lies on a domain."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.arrays import Floats
-from femtaxis.limits import check_memory
+from femtaxis.limits import check_memory, memory_limit
 
 from ..crs import from_domain, full_turn
 from ..domain import Domain
+from .approximation import Polynomial, approximation
+from .windows import Window
 
 # A point takes the value of a pixel whose centre is this near: one pixel beyond its corner.
 _REACH = 1.75
-# Rounding must not put a point on the raster's edge outside it (pixels).
-_ROUNDING = 1e-6
+# Pixels around the points that interpolation and that reach can need.
+_MARGIN = 3
 _BYTES_PER_PIXEL = 20
-_POINTS_AT_ONCE = 500_000
+# From so many points on, fitting a polynomial to the reprojection takes less time than it saves.
+_MANY_POINTS = 20_000
+# The error that the polynomial may have, in pixels.
+_REPROJECTION_ERROR = 1e-6
+# Where a point goes that the map's projection cannot show.
+_FAR_OUTSIDE = 1e12
+# A file may round the width of a global grid by this much (pixels).
+_SEAM = 0.01
 
 
 @dataclass(frozen=True)
 class Raster:
     """A grid of ``size`` = (columns, rows) pixels, whose corner (i, j) lies at ``origin + steps @ (i, j)``.
 
-    ``read(rows, columns)`` returns a window of values, with NaN for no data.
+    ``read(rows, columns)`` returns a window of values, with NaN for no data, and may open ``files`` for it.
     """
 
     name: str
@@ -34,92 +45,142 @@ class Raster:
     steps: Floats
     crs: Any
     read: Callable[[slice, slice], Floats]
+    files: tuple[Path, ...] = ()
+    has_classes: bool = False
     dim = 2
 
     def extent(self) -> tuple[Floats, Floats]:
         corners = self.origin + (np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * self.size) @ self.steps.T
         return corners.min(0), corners.max(0)
 
-    def lies_within(self, domain: Domain, crs: Any) -> bool:
-        """Tell whether the whole raster lies within the bounding box of the domain."""
-        pixels = self._pixels(domain, domain.points[:, :2], crs)
-        return bool((pixels.min(0) <= 0).all() and (pixels.max(0) >= self.size).all())
+    def on(self, domain: Domain, crs: Any) -> "PlacedRaster":
+        return PlacedRaster(self, domain, crs)
 
-    def at(
-        self, domain: Domain, points: Floats, crs: Any, method: str, fill: Any
-    ) -> tuple[Floats, NDArray[np.bool_]]:
+
+class PlacedRaster:
+    """A raster in the system ``crs`` as seen from one domain. It keeps the pixels that it has read."""
+
+    def __init__(self, raster: Raster, domain: Domain, crs: Any) -> None:
+        self.raster, self.domain, self.crs = raster, domain, crs
+        self._kept: Window | None = None
+        self._turn = None if crs is None else full_turn(crs)
+        self._period = self._columns_in_a_turn()
+        # Longitudes are counted within half a turn of this one, which keeps the seam far from the domain.
+        self._meridian = np.mean(raster.extent(), axis=0)[0]
+        if self._period:
+            self._meridian = from_domain(domain, domain.points[:, :2].mean(0, keepdims=True), crs)[0, 0]
+
+    def at(self, points: Floats, method: str, fill: Any) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the values, NaN where there is none, and which points the data reaches without ``fill``."""
-        pixels = self._pixels(domain, points, crs)
-        corner, window = self._window(pixels, 3)
-        batches = np.array_split(pixels - corner, len(pixels) // _POINTS_AT_ONCE + 1)
-        values = np.concatenate([_interpolate(window, batch, method) for batch in batches])
+        pixels = self._pixels(points)
+        window = self._window(pixels, _MARGIN)
+        values = window.own(pixels) if method == "nearest" else window.bilinear(pixels)
         covered = ~np.isnan(values)
         gaps = np.flatnonzero(~covered)
         if fill not in (None, "nearest"):
             values[gaps] = fill
         elif gaps.size:
-            distance, nearest = _nearest(window, pixels[gaps] - corner)
+            distance, nearest = self._nearest(pixels[gaps]) if fill else window.nearest(pixels[gaps])
             covered[gaps] = distance <= _REACH
-            margin = 3
-            # A nearer pixel may lie outside the window.
-            while fill and distance.max() > margin - 1 and window.shape != self.size[::-1]:
-                margin *= 4
-                corner, window = self._window(pixels, margin)
-                distance, nearest = _nearest(window, pixels[gaps] - corner)
             values[gaps] = nearest if fill else np.where(covered[gaps], nearest, np.nan)
         return values, covered
 
-    def _pixels(self, domain: Domain, points: Floats, crs: Any) -> Floats:
-        if crs is not None:
-            # A point that the map's projection cannot show is far outside the map.
-            points = np.nan_to_num(from_domain(domain, points, crs), nan=1e12, posinf=1e12, neginf=1e12)
-            if turn := full_turn(crs):
-                middle = np.mean(self.extent(), axis=0)[0]
-                points[:, 0] -= turn * np.round((points[:, 0] - middle) / turn)
-        return (points - self.origin) @ np.linalg.inv(self.steps).T
+    @cached_property
+    def overlaps(self) -> bool:
+        """Whether there is data at some vertex, or the whole raster lies within the domain's bounding box."""
+        pixels = self._vertices
+        within = (pixels.min(0) <= 0).all() and (pixels.max(0) >= self.raster.size).all()
+        return bool(within or self.at(self.domain.points[:, :2], "nearest", None)[1].any())
 
-    def _window(self, pixels: Floats, margin: int) -> tuple[Floats, Floats]:
+    @cached_property
+    def detail(self) -> float:
+        """The shortest side of a pixel on the domain, in the domain's units."""
+        plane = self.domain.points[:, :2]
+        points, step = plane[:: len(plane) // 200 + 1], 1e-4 * np.ptp(plane, axis=0).max()
+        moves = [
+            self._exact_pixels(points + shift) - self._exact_pixels(points) for shift in step * np.eye(2)
+        ]
+        # One pixel's step along a row or column is a column of the inverse of this Jacobian.
+        sides = np.linalg.norm(np.linalg.pinv(np.stack(moves, axis=2) / step), axis=1).min(1)
+        # A point at a seam or outside the projection tells nothing.
+        sides = sides[np.abs(moves).max((0, 2)) < max(self.raster.size) / 2 + 1]
+        return float(sides[sides > 0].min(initial=np.inf))
+
+    @cached_property
+    def _vertices(self) -> Floats:
+        return self._pixels(self.domain.points[:, :2])
+
+    @cached_property
+    def _polynomial(self) -> Polynomial | None:
+        return approximation(self._exact_pixels, self.domain.points[:, :2], _REPROJECTION_ERROR)
+
+    def _pixels(self, points: Floats) -> Floats:
+        """Return the fractional columns and rows of points of the domain."""
+        quick = self._polynomial if self.crs is not None and len(points) >= _MANY_POINTS else None
+        if quick is None or not quick.holds_at(points):
+            return self._exact_pixels(points)
+        pixels = quick(points)
+        # The polynomial's error must not move a point into the next pixel.
+        near = np.abs(pixels - np.rint(pixels)) < 10 * _REPROJECTION_ERROR
+        if (on_edge := np.flatnonzero(near[:, 0] | near[:, 1])).size:
+            pixels[on_edge] = self._exact_pixels(points[on_edge])
+        return pixels
+
+    def _exact_pixels(self, points: Floats) -> Floats:
+        if self.crs is not None:
+            points = from_domain(self.domain, points, self.crs)
+            points[~np.isfinite(points)] = _FAR_OUTSIDE
+            if self._turn:
+                points[:, 0] -= self._turn * np.round((points[:, 0] - self._meridian) / self._turn)
+        return (np.linalg.inv(self.raster.steps) @ (points - self.raster.origin).T).T
+
+    def _columns_in_a_turn(self) -> int | None:
+        """Return after how many columns a raster that goes round the globe repeats."""
+        steps = self.raster.steps
+        if not self._turn or steps[0, 1] or steps[1, 0]:
+            return None
+        columns = self._turn / abs(steps[0, 0])
+        closes = abs(columns - round(columns)) < _SEAM and 0 < round(columns) <= self.raster.size[0]
+        return round(columns) if closes else None
+
+    def _nearest(self, pixels: Floats) -> tuple[Floats, Floats]:
+        """Return the distance to the nearest pixel with data in the whole raster, and its value."""
+        margin = _MARGIN
+        while True:
+            window = self._window(pixels, margin)
+            distance, nearest = window.nearest(pixels)
+            if distance.max() <= margin - 1 or (window.high - window.low >= self.raster.size).all():
+                return distance, nearest
+            margin *= 4
+
+    def _bounds(self, pixels: Floats, margin: float) -> tuple[NDArray, NDArray]:
+        first, last = np.zeros(2), np.array(self.raster.size, dtype=float)
+        lowest, highest = (np.array([end(pixels[:, 0]), end(pixels[:, 1])]) for end in (np.min, np.max))
+        if self._period:
+            first[0], last[0] = np.floor(lowest[0]) - self._period, np.ceil(highest[0]) + self._period
+        low = np.clip(np.floor(lowest) - margin, first, last - 1).astype(int)
+        return low, np.clip(np.ceil(highest) + margin, low + 1, last).astype(int)
+
+    def _window(self, pixels: Floats, margin: int) -> Window:
         """Read only the pixels around the points, so that a map of the world serves for one lake."""
-        size = np.array(self.size)
-        low = np.clip(np.floor(pixels.min(0)) - margin, 0, size - 1).astype(int)
-        high = np.clip(np.ceil(pixels.max(0)) + margin, low + 1, size).astype(int)
+        low, high = self._bounds(pixels, margin)
+        if (kept := self._kept) is not None:
+            if (kept.low <= low).all() and (high <= kept.high).all():
+                return kept
+            # Whoever samples twice is likely to go on over the whole domain.
+            whole = self._bounds(self._vertices, _MARGIN)
+            wide = np.min([low, kept.low, whole[0]], axis=0), np.max([high, kept.high, whole[1]], axis=0)
+            if _BYTES_PER_PIXEL * np.prod(wide[1] - wide[0], dtype=float) < memory_limit() / 4:
+                low, high = wide
+        self._kept = window = Window(low, self._read(low, high))
+        return window
+
+    def _read(self, low: NDArray, high: NDArray) -> Floats:
         columns, rows = (high - low).tolist()
-        what = f"Reading {columns:,} by {rows:,} pixels of {self.name}"
+        what = f"Reading {columns:,} by {rows:,} pixels of {self.raster.name}"
         check_memory(_BYTES_PER_PIXEL * columns * rows, what, "Resample it to about the size of the cells.")
-        return low, self.read(slice(low[1], high[1]), slice(low[0], high[0]))
-
-
-def _interpolate(window: Floats, pixels: Floats, method: str) -> Floats:
-    """Return the value of each point's own pixel, or a weighted mean of those around it with data."""
-    last = np.array(window.shape[::-1]) - 1
-
-    def value(index: Floats) -> Floats:
-        column, row = np.clip(index, 0, last).astype(int).T
-        return window[row, column]
-
-    inside = ((pixels >= -_ROUNDING) & (pixels <= last + 1 + _ROUNDING)).all(1)
-    own = np.where(inside, value(np.floor(pixels)), np.nan)
-    if method == "nearest":
-        return own
-    first = np.floor(pixels - 0.5)
-    offsets = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
-    around = np.array([value(first + offset) for offset in offsets])
-    weights = np.array([(1 - np.abs(pixels - 0.5 - first - offset)).prod(1) for offset in offsets])
-    weights[np.isnan(around)] = 0
-    # A point's own pixel weighs a quarter or more, so the floor only spares those without data a warning.
-    mean = np.nansum(weights * around, axis=0) / np.maximum(weights.sum(0), 0.1)
-    # Rounding alone would leave the range, and a bound is often exactly the largest value.
-    return np.where(np.isnan(own), np.nan, np.clip(mean, np.fmin.reduce(around), np.fmax.reduce(around)))
-
-
-def _nearest(window: Floats, pixels: Floats) -> tuple[Floats, Floats]:
-    """Return the distance from points in gaps to the nearest pixel with data, and its value."""
-    from scipy.spatial import KDTree  # slow to load, and only gaps need it
-
-    known = np.pad(~np.isnan(window), 1)
-    surrounded = known[:-2, 1:-1] & known[2:, 1:-1] & known[1:-1, :-2] & known[1:-1, 2:]
-    rows, columns = np.nonzero(known[1:-1, 1:-1] & ~surrounded)
-    if not rows.size:
-        return np.full(len(pixels), np.inf), np.full(len(pixels), np.nan)
-    distance, index = KDTree(np.column_stack([columns, rows]) + 0.5).query(pixels)
-    return distance, window[rows[index], columns[index]]
+        if not (period := self._period):
+            return self.raster.read(slice(low[1], high[1]), slice(low[0], high[0]))
+        turns = range(low[0] // period * period, high[0], period)
+        parts = [slice(max(low[0] - start, 0), min(high[0] - start, period)) for start in turns]
+        return np.hstack([self.raster.read(slice(low[1], high[1]), part) for part in parts])

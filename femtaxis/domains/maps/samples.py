@@ -1,6 +1,7 @@
 """Values between scattered samples, such as the stations of a survey."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,8 @@ class Samples:
     points: Floats
     values: Floats
     crs: Any
+    files = ()
+    has_classes = False
 
     @property
     def dim(self) -> int:
@@ -39,48 +42,79 @@ class Samples:
     def extent(self) -> tuple[Floats, Floats]:
         return self.points.min(0), self.points.max(0)
 
-    def lies_within(self, domain: Domain, crs: Any) -> bool:
-        """Tell whether any sample lies within the bounding box of the domain."""
-        points = domain.points[:, :2]
-        sites = self.points if crs is None else to_domain(domain, self.points, crs)
-        return bool(((sites >= points.min(0)) & (sites <= points.max(0))).all(1).any())
+    def on(self, domain: Domain, crs: Any) -> "PlacedSamples":
+        return PlacedSamples(self, domain, crs)
 
-    def at(
-        self, domain: Domain, points: Floats, crs: Any, method: str, fill: Any
-    ) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return the values, NaN where there is none, and which points the data reaches without ``fill``."""
+
+class PlacedSamples:
+    """Samples in the system ``crs`` as seen from one domain. It keeps their triangulation."""
+
+    def __init__(self, samples: Samples, domain: Domain, crs: Any) -> None:
+        self.samples, self.domain = samples, domain
         # Distances are true in the domain's coordinates, so the samples move there and not the reverse.
-        sites = self.points if crs is None else to_domain(domain, self.points, crs)
+        sites = samples.points if crs is None else to_domain(domain, samples.points, crs)
         shown = np.isfinite(sites).all(1)
-        if not shown.any():
+        sites, self._known = sites[shown], samples.values[shown]
+        self._origin = sites.mean(0) if shown.any() else 0.0
+        self._scale = (np.ptp(sites, axis=0).max() if shown.any() else 0.0) or 1.0
+        self._sites = (sites - self._origin) / self._scale
+
+    def at(self, points: Floats, method: str, fill: Any) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return the values, NaN where there is none, and which points the data reaches without ``fill``."""
+        if not len(self._known):
             return np.full(len(points), np.nan), np.zeros(len(points), dtype=bool)
-        sites, known = sites[shown], self.values[shown]
-        origin, scale = sites.mean(0), np.ptp(sites, axis=0).max() or 1.0
-        sites, points = (sites - origin) / scale, (points - origin) / scale
-        values, spacing = self._linear(sites, known, points, method)
+        points = (points - self._origin) / self._scale
+        values, spacing = self._linear(points, method)
         covered = ~np.isnan(values)
         rest = np.flatnonzero(~covered | (method == "nearest"))
-        distance, nearest = KDTree(sites).query(points[rest])
-        values[rest] = known[nearest]
+        distance, nearest = self._tree.query(points[rest])
+        values[rest] = self._known[nearest]
         covered[rest] |= distance <= _REACH * spacing
         if fill != "nearest":
             values[~covered] = np.nan if fill is None else fill
         return values, covered
 
-    def _linear(self, sites: Floats, known: Floats, points: Floats, method: str) -> tuple[Floats, float]:
-        """Return the linear interpolant, NaN outside the samples' convex hull, and their mean spacing."""
-        if self.dim == 1:
-            return np.interp(points[:, 0], sites[:, 0], known, np.nan, np.nan), np.ptp(sites) / len(sites)
+    @cached_property
+    def overlaps(self) -> bool:
+        """Whether there is data at some vertex, or a sample within the domain's bounding box."""
+        plane = self.domain.points[:, :2]
+        low, high = ((end - self._origin) / self._scale for end in (plane.min(0), plane.max(0)))
+        within = ((self._sites >= low) & (self._sites <= high)).all(1).any()
+        return bool(within or self.at(plane, "nearest", None)[1].any())
+
+    @cached_property
+    def detail(self) -> float:
+        """The lower quartile of the distances between nearest neighbours, in the domain's units."""
+        if len(self._known) < 2:
+            return np.inf
+        distances = self._tree.query(self._sites, k=2)[0][:, 1]
+        return float(self._scale * np.quantile(distances, 0.25))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._sites)
+
+    @cached_property
+    def _triangulated(self) -> tuple[LinearNDInterpolator, float] | None:
         try:
-            spacing = np.sqrt(ConvexHull(sites).volume / len(sites))
-            interpolant = LinearNDInterpolator(sites, known)
-        except QhullError as error:
+            spacing = np.sqrt(ConvexHull(self._sites).volume / len(self._sites))
+            return LinearNDInterpolator(self._sites, self._known), spacing
+        except QhullError:
+            return None
+
+    def _linear(self, points: Floats, method: str) -> tuple[Floats, float]:
+        """Return the linear interpolant, NaN outside the samples' convex hull, and their mean spacing."""
+        sites, known = self._sites, self._known
+        if self.samples.dim == 1:
+            return np.interp(points[:, 0], sites[:, 0], known, np.nan, np.nan), np.ptp(sites) / len(sites)
+        if self._triangulated is None:
             if method == "nearest":
                 return np.full(len(points), np.nan), np.ptp(sites, axis=0).max() / len(sites)
             raise FemtaxisError(
-                f"The samples in {self.name} lie on one line, so they span no area. Add samples, or give the "
-                'map method="nearest" and fill="nearest".'
-            ) from error
+                f"The samples in {self.samples.name} lie on one line, so they span no area. Add samples, or "
+                'give the map method="nearest" and fill="nearest".'
+            )
+        interpolant, spacing = self._triangulated
         # SciPy walks from one point's triangle to the next, which is quick only if they are neighbours.
         order = np.lexsort([points[:, 0], np.floor(points[:, 1] / spacing)])
         values = np.empty(len(points))
