@@ -12,6 +12,7 @@ X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
 NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
 ZERO, ONE = sympy.S.Zero, sympy.S.One
+_ROUND_OFF = sympy.Float(1e-14)  # some tens of ulps: what interpolating between equal values can lose
 
 
 def slope(symbol: sympy.Symbol, axis: int) -> sympy.Symbol:
@@ -59,6 +60,12 @@ class LessEqual(Comparison):
     @classmethod
     def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
         return sympy.Integer(float(a) <= float(b)) if a.is_Number and b.is_Number else None
+
+
+def equal(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """Return 1 where a = b to within round-off, else 0. Only 0 equals 0."""
+    slack = _ROUND_OFF * Magnitude(b)
+    return LessEqual(a, b + slack) * LessEqual(b - slack, a)
 
 
 class Where(sympy.Function):

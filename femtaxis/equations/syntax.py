@@ -2,7 +2,7 @@
 
 From the loosest binding to the tightest::
 
-    or,  and,  not,  < <= > >=,  + -,  * / ·,  a leading sign,  ** ^ ²,  calls, brackets, Δ ∇ ∇· √ |a|
+    or,  and,  not,  == != < <= > >=,  + -,  * / ·,  a leading sign,  ** ^ ²,  calls, brackets, Δ ∇ ∇· √ |a|
 """
 
 from collections.abc import Callable, Iterator
@@ -106,7 +106,7 @@ class _Parser:
         if self.at("not"):
             first = self.take().span
             return self.node("not", "", [self.nested(self.comparison)], first)
-        operands, signs = self.chain(self.sum, "<", "<=", ">", ">=")
+        operands, signs = self.chain(self.sum, "==", "!=", "<", "<=", ">", ">=")
         links = [
             Node("compare", sign, (a, b), a.span.through(b.span))
             for sign, (a, b) in zip(signs, pairwise(operands), strict=True)

@@ -13,19 +13,19 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _PLAIN_DIGITS = str.maketrans(_SUPERSCRIPTS, "0123456789-")
 # One character for another, so that positions in the text stay valid.
 _LOOKALIKES = str.maketrans("−–—‐‑×∗⋅∙•÷∕⁄∆△𝛥𝚫𝛁\u200b\ufeff[]", "-----**···///ΔΔΔΔ∇  ()")
-_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">="}
+_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "≠": "!="}
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<exponent>⁻?[{_SUPERSCRIPTS[:-1]}]+)
     | (?P<name>[^\W\dΔ{_SUPERSCRIPTS}](?:[^\WΔ{_SUPERSCRIPTS}]|[\u0300-\u036f])*)
-    | (?P<sign>\*\*|<=|>=|[-+*/^(),<>≤≥⩽⩾·|Δ∇√])
+    | (?P<sign>\*\*|[<>=!]=|[-+*/^(),<>≤≥⩽⩾≠·|Δ∇√])
     | (?P<stray>\S)
     )""",
     re.VERBOSE,
 )
 _STRAY_ADVICE = {
-    "=": "Give only the right-hand side of u_t = ..., and compare with < <= > >=.",
+    "=": "Give only the right-hand side of u_t = ..., and compare with == != < <= > >=.",
     ".": "Names have no attributes. Write a product with *.",
     "&": "Join conditions with 'and'.",
 }

@@ -14,7 +14,7 @@ from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, too_complex
 from .constants import LARGEST_EXACT, checked_finite, folded, literal, raised
 from .names import resolved
-from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where
+from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where, equal
 from .syntax import MAX_NESTING, Node
 
 _ELEMENTARY = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")}
@@ -159,6 +159,8 @@ class Translator:
 
     def _compare(self, node: Node) -> Value:
         a, b = (self.expect(child, "scalar", context="in a comparison") for child in node.children)
+        if node.value in ("==", "!="):
+            return Predicate(equal(a, b) if node.value == "==" else ONE - equal(a, b))
         comparison = LessEqual if node.value.endswith("=") else Less
         return Predicate(comparison(a, b) if node.value[0] == "<" else comparison(b, a))
 

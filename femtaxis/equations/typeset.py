@@ -19,7 +19,7 @@ _GREEK = re.compile(
     "|[sS]igma|tau|[uU]psilon|[pP]hi|chi|[pP]si|[oO]mega"
 )
 _OPERATORS = {"lap": r"\Delta ", "grad": r"\nabla ", "div": r"\nabla \cdot "}
-_COMPARISONS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
+_COMPARISONS = {"==": "=", "!=": r"\neq", "<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
 _CONDITIONS = ("or", "and", "not", "compare")
 _PARAMETERS_PER_LINE = 6
 
