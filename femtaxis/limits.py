@@ -6,32 +6,31 @@ Setting the environment variable ``FEMTAXIS_NO_LIMITS=1`` turns every such check
 import math
 import os
 import shutil
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 from .errors import FemtaxisError
 
 OVERRIDE = "FEMTAXIS_NO_LIMITS"
-# A container's allowance (cgroup v2, then v1) is often far below the memory of its host.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory_limit() -> float:
-    """Return the bytes of memory that this machine or container has; infinity if the limits are off."""
+    """Return the bytes of memory that this machine, container, job or ``ulimit`` allows.
+
+    It is infinite if the limits are off.
+    """
     if _overridden():
         return math.inf
-    limits = [psutil.virtual_memory().total]
-    for file in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(file).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_ulimit()])
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse ``what`` ("A mesh of 1e+12 cells") if ``needed`` bytes exceed the machine's memory.
+    """Refuse ``what`` ("A mesh of 1e+12 cells") if ``needed`` bytes exceed `memory_limit`.
 
     ``remedy`` is a whole sentence, such as "Choose a larger size."
     """
@@ -48,6 +47,36 @@ def check_disk(needed: float, folder: str | os.PathLike[str], what: str, remedy:
     free = shutil.disk_usage(next(place for place in (target, *target.parents) if place.exists())).free
     if needed > free:
         raise _refusal(f"{what} needs about {_in_words(needed)} of disk space in {folder}", free, remedy)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the allowances of the process's control group and those above it: a container's, or a job's."""
+    groups = {PurePosixPath()}
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                own = PurePosixPath(group.lstrip("/"))
+                groups |= {own, *own.parents}
+    for folder in groups:
+        # Version 2, then version 1. An unlimited group says "max".
+        for file in (
+            _CGROUPS / folder / "memory.max",
+            _CGROUPS / "memory" / folder / "memory.limit_in_bytes",
+        ):
+            with suppress(OSError, ValueError):
+                yield int(file.read_text())
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """Yield what is left under ``ulimit -v`` and ``-d``, of which loaded libraries already take much."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(limit - getattr(psutil.Process().memory_info(), usage, 0), 0)
 
 
 def _overridden() -> bool:
