@@ -10,8 +10,8 @@ from femtaxis.textfiles import existing_file
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the `Run` in a ``.pvd`` or ``.xdmf`` file, or the `Branch` or `Diagram` in a ``.npz`` file.
 
-    All come with their model and domain, at full order. A run's frames are read on demand. Parameters that
-    were functions or maps come back as values at the vertices.
+    All come with their model and domain, at full order. A run's frames are read on demand. Maps come back
+    as their part under the domain, and functions as tables.
     """
     file = existing_file(path)  # type: ignore[arg-type]
     if file.suffix.lower() != ".npz":

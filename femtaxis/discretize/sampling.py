@@ -1,6 +1,5 @@
 """Evaluate parameters, initial data and expressions of position at points of a domain."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +10,14 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.geography import argument_names, geographic_arguments
+from femtaxis.domains.overlaps import rivals, smallest_region
 from femtaxis.equations.expressions import coordinate_values
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, NORMAL, T, slope
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.errors import FemtaxisError, unknown, warn
 
 from .geometry import barycentric_gradients, unit_normals
 from .space import Space
@@ -118,8 +119,10 @@ class Sampler:
             values = sites.interpolated(_vertex_values(value, sites.domain, label))
         elif hasattr(value, "sample"):
             values = value.sample(sites.domain, sites.points)
+        elif hasattr(value, "at_sites"):
+            values = value.at_sites(sites)
         else:
-            values = call_on_points(value, sites.points, label)
+            values = call_on_points(value, sites.domain, sites.points, label)
         return self.finite(values, label)
 
     def finite(self, values: NDArray, label: str) -> NDArray:
@@ -180,13 +183,21 @@ class Sampler:
 
 
 def region_choice(parts: dict[str, Any], domain: Domain, label: str) -> NDArray:
-    """Return for each cell which entry of a dict by region holds: the last that covers it, or "default"."""
-    owner = np.full(len(domain.cells), list(parts).index("default") if "default" in parts else -1)
-    for k, name in enumerate(parts):
-        if name in domain.regions:
-            owner[domain.regions[name]] = k
-        elif name != "default":
+    """Return for each cell which entry of a dict by region holds: the smallest region there, or "default"."""
+    for name in parts:
+        if name not in domain.regions and name != "default":
             raise FemtaxisError(f"In {label}: {unknown('region', name, domain.regions)}")
+    regions = domain._regions_named(parts)
+    owner = smallest_region(regions, domain.cell_measures)
+    for taker, loser, count in rivals(regions, owner):
+        if not _same_value(parts[taker], parts[loser]):
+            warn(
+                f"The regions {taker!r} and {loser!r} are given different values, but share {count} cells, "
+                f"and neither is a mere part of the other. The value of {taker!r} was taken there. To "
+                "choose, name the overlap with with_region and give it a value of its own."
+            )
+    if "default" in parts:
+        owner[owner < 0] = list(parts).index("default")
     if (owner < 0).any():
         others = [name for name, cells in domain.regions.items() if (owner[cells] < 0).any()]
         raise FemtaxisError(
@@ -195,6 +206,12 @@ def region_choice(parts: dict[str, Any], domain: Domain, label: str) -> NDArray:
             + "an entry 'default' for the rest."
         )
     return owner
+
+
+def _same_value(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return first is second or (type(first) is type(second) in (float, str) and first == second)
 
 
 def _vertex_values(values: NDArray, domain: Domain, label: str) -> NDArray:
@@ -206,13 +223,10 @@ def _vertex_values(values: NDArray, domain: Domain, label: str) -> NDArray:
     return values
 
 
-def call_on_points(function: Callable[..., Any], points: NDArray, label: str) -> NDArray:
-    """Call f(x, y, z) with as many coordinates as it takes. A function of one array of points works too."""
+def call_on_points(function: Callable[..., Any], domain: Domain, points: NDArray, label: str) -> NDArray:
+    """Call f(x, y, z) with as many coordinates as it takes, f(lon, lat), or a function of the points."""
     count, dim = points.shape
-    try:
-        parameters = inspect.signature(function).parameters.values()
-        names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    except (TypeError, ValueError):
+    if (names := argument_names(function)) is None:
         names = ["x"]
     axes = ["xyz".index(n) for n in names] if set(names) <= set("xyz") else list(range(len(names)))
     axes = axes or list(range(dim))
@@ -221,12 +235,13 @@ def call_on_points(function: Callable[..., Any], points: NDArray, label: str) ->
             f"In {label}: the function takes ({', '.join(names)}), but the domain's coordinates are "
             f'({", ".join("xyz"[:dim])}). To vary in time, use an expression such as "1 + sin(t)*x".'
         )
-    columns = [points[:, axis].copy() for axis in axes]
+    angles = geographic_arguments(function, domain, points)
+    columns = angles or [points[:, axis].copy() for axis in axes]
     attempts = [
         lambda: function(*columns),
         lambda: [function(*point) for point in zip(*columns, strict=True)],
     ]
-    if axes == [0]:
+    if axes == [0] and not angles:
         # These come before single numbers, which np.linalg.norm(p) would accept and misread as x alone.
         attempts[1:1] = [
             lambda: function(points.T.copy()),

@@ -242,13 +242,13 @@ class Domain:
 
         The condition is text such as ``"x < 0.1"``, or a function of the coordinate arrays.
         """
-        chosen = selection.select(condition, self.points, self.boundary_facets, "boundary facet")
+        chosen = selection.select(condition, self, self.boundary_facets, "boundary facet")
         boundaries = {**self.boundaries, part_name(name): self.boundary_facets[chosen]}
         return self._with(replace(self._arrays, boundaries=boundaries))
 
     def with_region(self, name: str, condition: selection.Formula) -> Domain:
         """Return the domain with a name for the cells whose midpoints meet a condition."""
-        chosen = selection.select(condition, self.points, self.cells, "cell")
+        chosen = selection.select(condition, self, self.cells, "cell")
         return self._with(replace(self._arrays, regions={**self.regions, part_name(name): chosen}))
 
     def extruded(
@@ -279,6 +279,10 @@ class Domain:
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""
         return conversion.to_pyvista(self._arrays)
+
+    def _regions_named(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Return the cells of each name, and none for one that is no region, such as "default"."""
+        return {name: self.regions.get(name, np.empty(0, dtype=np.int64)) for name in names}
 
     def _with(self, mesh: MeshArrays) -> Domain:
         return self._assembled(mesh, self.crs, self.scale, self._wall_radius)

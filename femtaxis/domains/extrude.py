@@ -69,7 +69,7 @@ def _depths(domain: Domain, depth: Any, factor: float) -> np.ndarray:
     if hasattr(depth, "sample"):
         depth = depth.sample(domain, domain.points)
     elif isinstance(depth, str) or callable(depth):
-        depth = values_at(depth, domain.points)
+        depth = values_at(depth, domain, domain.points)
     try:
         depths = factor * np.broadcast_to(as_floats(depth), len(domain.points))
     except (TypeError, ValueError) as error:

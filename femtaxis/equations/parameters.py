@@ -59,8 +59,8 @@ def checked_value(value: Any, label: str) -> Any:
 
 
 def _is_table(value: Any) -> bool:
-    # A pandas Series has a sample method too, but it is an array of vertex values.
-    return hasattr(value, "__array__")
+    # A pandas Series has a sample method too, but it is an array of vertex values. A loaded map is both.
+    return hasattr(value, "__array__") and not hasattr(value, "_detail")
 
 
 def structure_of(value: Any) -> tuple[str, str]:

@@ -42,7 +42,7 @@ class Run(Sequence[State]):
         is_approximate: bool = False,
     ) -> None:
         self._grid, self._record, self._frames = grid, record, frames
-        self._is_approximate = is_approximate  # the model has vertex values in place of functions or maps
+        self._is_approximate = is_approximate  # the model has tables in place of its functions
         self.model, self.domain, self.order = grid.model, grid.space.domain, grid.space.order
         self.fields, self.scheme = grid.model.fields, record.scheme
         self.times = np.array(times, dtype=float)
@@ -95,11 +95,14 @@ class Run(Sequence[State]):
 
         return summarize(self)
 
-    def probe(self, points: Any) -> DataFrame:
-        """Return the fields through time at one point, at (n, dim) points or at a dict of points by name."""
+    def probe(self, points: Any, *, crs: Any = None) -> DataFrame:
+        """Return the fields through time at one point, at (n, dim) points or at a dict of points by name.
+
+        ``crs`` is the points' coordinate system, as in `State.at`.
+        """
         from .reading.series import probe
 
-        return probe(self, points)
+        return probe(self, points, crs)
 
     def integrals(self, *expressions: str, regions: Any = None, mean: bool = False) -> DataFrame:
         """Return the integrals or means through time of some expressions, by default of the fields.
@@ -174,7 +177,7 @@ class Run(Sequence[State]):
 def load(path: str | os.PathLike[str]) -> Run:
     """Return the run stored in a ``.pvd`` or ``.xdmf`` file, with its model and domain, at full order.
 
-    Frames are read on demand. Parameters that were functions or maps come back as values at the vertices.
+    Frames are read on demand. Maps come back as their part under the domain, and functions as tables.
     """
     file = existing_file(path).absolute()  # type: ignore[arg-type]
     if file.suffix.lower() not in FORMATS:

@@ -13,6 +13,7 @@ from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.sampling import form_on
 from femtaxis.discretize.space import Space
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.geography import located
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.report import html_table
@@ -81,9 +82,12 @@ class State:
         rows = [(name, values.min(), values.max()) for name, values in sizes.items()]
         return html_table(f"State at t = {self.time:g}", [("field", "min", "max"), *rows], header=True)
 
-    def at(self, points: ArrayLike) -> dict[str, NDArray]:
-        """Return each field at (n, dim) points of the domain, at the state's full order."""
-        values = self._space.interpolate(self.values, *self.domain.locate(points))
+    def at(self, points: ArrayLike, *, crs: Any = None) -> dict[str, NDArray]:
+        """Return each field at (n, dim) points of the domain, at the state's full order.
+
+        With ``crs="EPSG:4326"`` the points are longitude and latitude; any other system works too.
+        """
+        values = self._space.interpolate(self.values, *located(self.domain, points, crs))
         return {field: self._of(field, values) for field in self.fields}
 
     def integral(self, expression: str, *, region: str | None = None) -> float:

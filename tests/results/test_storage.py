@@ -129,7 +129,7 @@ def halve(file):
         ("format_1.pvd", lambda file: file.write_text("<VTKFile/>"), "not written by femtaxis"),
         ("format_1_frames", shutil.rmtree, "moved together"),
         ("format_1_frames/run.json", halve, "run.json is damaged"),
-        ("format_1_frames/run.json", lambda file: file.write_text(json.dumps({"format": 2})), "Upgrade"),
+        ("format_1_frames/run.json", lambda file: file.write_text(json.dumps({"format": 99})), "Upgrade"),
         ("format_1_frames/arrays.npz", halve, "arrays.npz is damaged"),
         ("format_1_frames/arrays.npz", lambda file: np.savez(file, points=[{}]), "allow_pickle"),
         ("format_1_frames/frame_000002.vtu", halve, "000002.vtu is damaged"),

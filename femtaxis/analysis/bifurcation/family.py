@@ -28,7 +28,7 @@ class Family:
     With the ``parameter`` None the family has one member.
     """
 
-    #: The stored problem, if the model has only the vertex values of that one's functions or maps.
+    #: The stored problem, if the model has only stored values of that one's functions.
     stands_for: Described | None = None
 
     def __init__(self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int) -> None:
@@ -53,12 +53,12 @@ class Family:
         return Family, arguments, {"stands_for": self.stands_for}
 
     def described(self) -> Described:
-        return self.stands_for or describe(self.model, self.domain)
+        return self.stands_for or describe(self.model, self.domain, any_scale=self.parameter == SCALE)
 
     def warn_if_stand_in(self) -> None:
         if self.stands_for:
             warn(
-                "The stored branch has only the vertex values of its model's functions or maps, so new "
+                "The stored branch has only tables or vertex values of its model's functions, so new "
                 "solutions differ from the stored ones by the error of interpolating them. To solve with "
                 "the original model, first call branch.resume(model=model)."
             )

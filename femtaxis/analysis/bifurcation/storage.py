@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_memory
 from femtaxis.results.atomic import replacing
-from femtaxis.results.storage.description import has_samples, restore
+from femtaxis.results.storage.description import FORMAT, format_of, has_samples, restore
 from femtaxis.solvers.arclength import Point
 
 from ..formats import check_format, stamp
 from .family import Family
 from .records import REASONS, Event, Leg, Options, PointSpectrum, Sample
 
-SUFFIX, FORMAT = ".npz", 1
+SUFFIX = ".npz"
 _BRANCH, _DIAGRAM = "femtaxis_branch", "femtaxis_diagram"
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, zlib.error, BadZipFile)
 
@@ -117,7 +117,7 @@ class _Writer:
     def save(self, file: Path, kind: str, content: dict[str, Any]) -> None:
         family, options = self._family, self._options
         record = {
-            **stamp(FORMAT),
+            **stamp(format_of(self._description["model"])),
             **self._description,
             "order": family.order,
             "parameter": family.parameter,

@@ -14,10 +14,11 @@ from femtaxis.arrays import Floats, as_floats
 from femtaxis.errors import FemtaxisError, unknown, warn
 from femtaxis.textfiles import HEAD_SIZE, existing_file, rough_text
 
-from ..crs import chosen_system, is_plain
+from ..crs import chosen_system, is_plain, parse
 from ..domain import Domain
 from ..point_tables import SUFFIXES
 from .grid_files import TIFF, read_ascii_grid, read_geotiff
+from .packing import packed, unpacked
 from .rasters import PlacedRaster, Raster
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Map:
     >>> Map("depth.csv").sample(ft.domains.interval(2, size=1))
     array([1., 3., 5.])
     """
+
+    _placed: "PlacedRaster | PlacedSamples | None"
 
     def __init__(
         self,
@@ -131,13 +134,29 @@ class Map:
         self.sample(domain, domain.points[:0])  # refuses a map of another dimension
         return self._on(domain).detail
 
+    def _pack(self, domain: Domain, any_scale: bool) -> dict[str, Any]:
+        """Return all that the map's values in a domain depend on, as numbers, texts and arrays.
+
+        With ``any_scale`` the domain may yet be scaled, which moves it on a map without a system.
+        """
+        data = packed(self._on(domain), self._fill, whole=any_scale and self._crs is None)
+        crs = self._crs if self._crs is None or isinstance(self._crs, str) else parse(self._crs).to_wkt()
+        fill = self._fill if self._fill is None or isinstance(self._fill, str) else float(self._fill)
+        return {"crs": crs, "method": self._method, "fill": fill, **data}
+
+    def _unpack(self, name: str, entry: dict[str, Any]) -> None:
+        """Undo `_pack`, in place of ``__init__``. The map then needs no file."""
+        self._path, self._source = Path(name), unpacked(name, entry)
+        self._crs, self._method, self._fill = entry["crs"], entry["method"], entry["fill"]
+        self._plain, self._placed = True, None
+
     def _open(self) -> None:
         crs, band, column, nodata = (self._options[key] for key in ("crs", "band", "column", "nodata"))
         self._source = _read(self.path, crs, band, column, nodata)
         self._crs = chosen_system(self._source.crs, crs, self.path.name)
         self._method = self._options["method"] or ("nearest" if self._source.has_classes else "linear")
         self._stamps = _stamps(self._source.files)
-        self._placed: PlacedRaster | PlacedSamples | None = None
+        self._placed = None
 
     def _on(self, domain: Domain) -> "PlacedRaster | PlacedSamples":
         """Return the map as the domain sees it. That of the last domain is kept, with what it has read."""

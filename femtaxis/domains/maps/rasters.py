@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.arrays import Floats
+from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_memory, memory_limit
 
 from ..crs import from_domain, full_turn
 from ..domain import Domain
 from .approximation import Polynomial, approximation
-from .windows import Window
+from .windows import Excerpt, Window
 
 # A point takes the value of a pixel whose centre is this near: one pixel beyond its corner.
 _REACH = 1.75
@@ -73,6 +75,11 @@ class PlacedRaster:
     def at(self, points: Floats, method: str, fill: Any) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the values, NaN where there is none, and which points the data reaches without ``fill``."""
         pixels = self._pixels(points)
+        if isinstance(self.raster.read, Excerpt) and not self.raster.read.holds(pixels, self.raster.size):
+            raise FemtaxisError(
+                f"Only the part of {self.raster.name} under the stored domain was stored, and these points "
+                "lie beyond it. Give the model the map itself."
+            )
         window = self._window(pixels, _MARGIN)
         values = window.own(pixels) if method == "nearest" else window.bilinear(pixels)
         covered = ~np.isnan(values)
@@ -84,6 +91,28 @@ class PlacedRaster:
             covered[gaps] = distance <= _REACH
             values[gaps] = nearest if fill else np.where(covered[gaps], nearest, np.nan)
         return values, covered
+
+    def excerpt(self, fill: Any, whole: bool) -> Excerpt:
+        """Return all the pixels that the values in the domain depend on, or the ``whole`` raster."""
+        if isinstance(self.raster.read, Excerpt):
+            return self.raster.read
+        if whole:
+            return Excerpt(self._cut(max(self.raster.size) + round(np.abs(self._vertices).max())), None)
+        pixels, plane = self._vertices, self.domain.points[:, :2]
+        longest = bend = 0.0
+        for start, end in combinations(self.domain.cells.T, 2):
+            longest = max(longest, np.linalg.norm(pixels[end] - pixels[start], axis=1).max())
+            if self.crs is not None:
+                # A straight edge is curved on the raster.
+                middles = self._pixels((plane[start] + plane[end]) / 2)
+                bend = max(bend, np.abs(middles - (pixels[start] + pixels[end]) / 2).max())
+        margin = _MARGIN + round(2 * bend)
+        window = self._cut(margin)
+        if fill == "nearest" and (np.isnan(window.values).any() or np.isnan(window.own(pixels)).any()):
+            # No point is further from data than the nearest vertex is, plus its distance from that vertex.
+            gaps = pixels[np.isnan(window.own(pixels))]
+            window = self._cut(margin + round(longest + (self._nearest(gaps)[0].max() if len(gaps) else 0)))
+        return Excerpt(window, self._period)
 
     @cached_property
     def overlaps(self) -> bool:
@@ -116,7 +145,9 @@ class PlacedRaster:
 
     def _pixels(self, points: Floats) -> Floats:
         """Return the fractional columns and rows of points of the domain."""
-        quick = self._polynomial if self.crs is not None and len(points) >= _MANY_POINTS else None
+        # The vertices are always placed exactly, since stored results are recognised by the values there.
+        are_many = len(points) > max(_MANY_POINTS, len(self.domain.points))
+        quick = self._polynomial if self.crs is not None and are_many else None
         if quick is None or not quick.holds_at(points):
             return self._exact_pixels(points)
         pixels = quick(points)
@@ -174,6 +205,13 @@ class PlacedRaster:
                 low, high = wide
         self._kept = window = Window(low, self._read(low, high))
         return window
+
+    def _cut(self, margin: int) -> Window:
+        """Return the pixels around the vertices and no more, whatever has been read before."""
+        low, high = self._bounds(self._vertices, margin)
+        window = self._window(self._vertices, margin)
+        (left, top), (right, bottom) = low - window.low, high - window.low
+        return Window(low, window.values[top:bottom, left:right])
 
     def _read(self, low: NDArray, high: NDArray) -> Floats:
         columns, rows = (high - low).tolist()

@@ -42,7 +42,8 @@ class Window:
         tree, values = self._rim
         if not len(values):
             return np.full(len(pixels), np.inf), np.full(len(pixels), np.nan)
-        distance, index = tree.query(pixels)
+        # Which of two equally near pixels is taken must not depend on how many have been read.
+        distance, index = tree.query(pixels + _ROUNDING * np.array([1, np.pi]))
         return distance, values[index]
 
     @cached_property
@@ -81,3 +82,33 @@ class Window:
         # Rounding alone would leave the range, and a bound is often exactly the largest value.
         mean = np.clip(mean, np.fmin.reduce(around), np.fmax.reduce(around))
         return np.where(np.isnan(self._own(x, y)), np.nan, mean)
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Stands in for a raster's file when only one window is left. Columns repeat after ``period``, if any."""
+
+    window: Window
+    period: int | None
+
+    def __call__(self, rows: slice, columns: slice) -> Floats:
+        """Return a block of the raster, with NaN beyond the window."""
+        across, down = self._offsets(np.r_[columns], np.r_[rows])
+        height, width = self.window.values.shape
+        has_column, has_row = (across >= 0) & (across < width), (down >= 0) & (down < height)
+        block = np.full((len(down), len(across)), np.nan)
+        block[np.ix_(has_row, has_column)] = self.window.values[np.ix_(down[has_row], across[has_column])]
+        return block
+
+    def holds(self, pixels: Floats, size: tuple[int, int]) -> bool:
+        """Tell whether the window has the nearest pixel to each point, in a raster of this size."""
+        columns, rows = np.floor(pixels).T
+        columns = columns if self.period else columns.clip(0, size[0] - 1)
+        offsets = self._offsets(columns, rows.clip(0, size[1] - 1))
+        return all(
+            0 <= a.min() <= a.max() < n for a, n in zip(offsets, self.window.values.shape[::-1], strict=True)
+        )
+
+    def _offsets(self, columns: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
+        across = columns - self.window.low[0]
+        return across % self.period if self.period else across, rows - self.window.low[1]

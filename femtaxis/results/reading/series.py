@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.domains.geography import located
 from femtaxis.errors import FemtaxisError, unknown
 
 if TYPE_CHECKING:
@@ -21,12 +22,12 @@ def time_table(times: Any, rows: Iterable[Any], columns: list[Any]) -> pd.DataFr
     return pd.DataFrame(values, index=pd.Index(np.array(times), name="t"), columns=columns)
 
 
-def probe(run: Run, points: Any) -> pd.DataFrame:
+def probe(run: Run, points: Any, crs: Any) -> pd.DataFrame:
     names = None
     if isinstance(points, Mapping):
         names, points = [str(name) for name in points], list(points.values())
     places = _places(points, run.domain.points.shape[1], len(names) if names else None)
-    cells, weights = run.domain.locate(places)
+    cells, weights = located(run.domain, places, crs)
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
     components = run._grid.labels()
     rows = (state._space.interpolate(state.values, cells, weights).T for state in run)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .description import owners, with_arrays
+
 Described = tuple[Mapping[str, Any], Mapping[str, NDArray]]  # as `describe` returns it
 
 # Two machines' maths libraries differ in the last digits of a function's values, or of a disk's points.
@@ -30,13 +32,23 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
             return len(a) == len(b) and all(map(same, a, b))
         if not (isinstance(a, dict) and isinstance(b, dict)):
             return bool(a == b)
-        if isinstance(a.get("array"), str) and isinstance(b.get("array"), str):
-            # A function's values at the vertices do not stand for the function between them.
-            is_stand_in = "sampled_from" in a and "sampled_from" not in b
-            return not is_stand_in and _close(old_arrays[a["array"]], new_arrays[b["array"]])
-        # Where regions overlap, the last one holds.
-        in_order = list(a.get("by_region") or ()) == list(b.get("by_region") or ())
-        return in_order and a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+        if "array" in a and "array" in b:
+            # A function's stored values do not stand for the function itself.
+            if _is_original(a) and not _is_original(b):
+                return False
+            # Version 1 has only the vertex values.
+            details = [
+                (with_arrays(a[key], old_arrays), with_arrays(b[key], new_arrays))
+                for key in {"map", "table"} & a.keys() & b.keys()
+            ]
+            is_same_kind = bool(details) or not {"map", "table"} & a.keys()
+            at_vertices = _close(old_arrays[a["array"]], new_arrays[b["array"]])
+            return at_vertices and is_same_kind and all(_same_details(*pair) for pair in details)
+        if "by_region" in a and "by_region" in b:
+            (first, old_owner), (second, new_owner) = _by_cell(a, stored), _by_cell(b, wanted)
+            pairs = np.unique(old_owner * len(second) + new_owner)
+            return all(same(first[pair // len(second)], second[pair % len(second)]) for pair in pairs)
+        return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
 
     if not all(_close(old_arrays[key], new_arrays[key]) for key in ("points", "cells")):
         return "a different mesh"
@@ -62,5 +74,45 @@ def _equations(model: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [(field, "".join(text.split())) for field, text in model["equations"].items()]
 
 
+def _by_cell(entry: Any, described: Described) -> tuple[list[Any], NDArray]:
+    """Return the values within a value by region, however deeply nested, and which holds in each cell."""
+    choice = np.zeros(len(described[1]["cells"]), dtype=np.int64)
+    if not (isinstance(entry, dict) and "by_region" in entry):
+        return [entry], choice
+    values: list[Any] = []
+    owner = owners(entry, *described)
+    for position, (name, part) in enumerate(entry["by_region"].items()):
+        inner, inner_choice = _by_cell(part, described)
+        holds = (owner == position) | ((owner < 0) & (name == "default"))
+        choice[holds] = len(values) + inner_choice[holds]
+        values += inner
+    return values, choice
+
+
+def _is_original(entry: Mapping[str, Any]) -> bool:
+    return "sampled_from" in entry and "stand_in" not in entry
+
+
+def _same_details(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
+    if "pixels" in a and "pixels" in b:
+        a, b = _shared_pixels(a, b), _shared_pixels(b, a)
+    # Each version of PROJ words a coordinate system in its own way. Another system shows at the vertices.
+    return a.keys() == b.keys() and all(
+        _close(a[key], b[key]) if isinstance(a[key], np.ndarray) else a[key] == b[key]
+        for key in a.keys() - {"crs"}
+    )
+
+
+def _shared_pixels(raster: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """Cut a raster down to the pixels that the other has too. Both hold all that the domain needs."""
+    low = np.subtract(other["first"], raster["first"])
+    (left, top), (right, bottom) = low.clip(0), (low + other["pixels"].shape[::-1]).clip(0)
+    return {**raster, "first": None, "pixels": raster["pixels"][top:bottom, left:right]}
+
+
 def _close(a: NDArray, b: NDArray) -> bool:
-    return a.shape == b.shape and bool(np.abs(a - b).max(initial=0) <= _ROUNDING * np.abs(a).max(initial=0))
+    """Tell whether arrays agree to rounding, with their gaps (NaN) in the same places."""
+    if a.shape != b.shape or not np.array_equal(np.isnan(a), np.isnan(b)):
+        return False
+    a, b = (np.nan_to_num(array.astype(float), copy=False) for array in (a, b))
+    return bool(np.abs(a - b).max(initial=0) <= _ROUNDING * np.abs(a).max(initial=0))

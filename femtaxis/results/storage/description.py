@@ -1,7 +1,8 @@
 """A model and its domain as plain data: JSON, and arrays that the JSON names. Nothing is pickled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,38 +10,62 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.sampling import Sampler, Sites, region_choice
+from femtaxis.discretize.tabulated import Table, tabulate
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.maps import Map
+from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
 from femtaxis.errors import FemtaxisError
 
+from .restored import StoredFunction, StoredMap
+
+#: The newest version of a description. Version 2 added the keys below.
+FORMAT = 2
+_SINCE_2 = ("map", "table", "owners")
+#: The names of the arrays that hold pixels and tables begin with this. They compress well.
+DETAIL = "detail"
+_POINTS_AT_ONCE = 500_000
+_LABEL = "a function or map to be stored"
 _CONDITIONS = {"dirichlet": Dirichlet, "flux": Flux}
 
 
-def describe(model: Model, domain: Domain) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    """Return the entries "model" and "domain" of a run's record, and their arrays."""
-    describer = _Describer(model, domain)
+def describe(
+    model: Model, domain: Domain, any_scale: bool = False
+) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    """Return the entries "model" and "domain" of a run's record, and their arrays.
+
+    With ``any_scale``, they also serve for the domain scaled by any factor.
+    """
+    describer = _Describer(model, domain, any_scale)
     return {"model": describer.of_model(), "domain": describer.of_domain()}, describer.arrays
 
 
 def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tuple[Model, Domain]:
-    """Undo `describe`. Functions and maps come back as their values at the vertices."""
+    """Undo `describe`. Maps come back as their part under the domain, and functions as tables."""
 
     def value(entry: Any) -> Any:
         if isinstance(entry, list):
             return tuple(map(value, entry))
         if not isinstance(entry, dict):
             return entry
+        if "map" in entry:
+            return StoredMap(entry["sampled_from"], with_arrays(entry["map"], arrays), arrays[entry["array"]])
+        if "table" in entry:
+            table = Table(**with_arrays(entry["table"], arrays))
+            return StoredFunction(entry["sampled_from"], domain, table, arrays[entry["array"]])
         if "array" in entry:
             return arrays[entry["array"]]
-        return {name: value(part) for name, part in entry["by_region"].items()}
+        parts = {name: value(part) for name, part in entry["by_region"].items()}
+        return _with_owners(parts, owners(entry, description, arrays), domain)
 
-    model, domain = description["model"], description["domain"]
-    names = ({name: arrays[key] for name, key in domain[kind].items()} for kind in ("boundaries", "regions"))
+    model, place = description["model"], description["domain"]
+    names = ({name: arrays[key] for name, key in place[kind].items()} for kind in ("boundaries", "regions"))
     # No repairs: the stored values belong to exactly this numbering.
     mesh = checked(arrays["points"], arrays["cells"], *names)
+    domain = Domain._assembled(mesh, place["crs"], place["scale"], place["wall_radius"])
     restored = Model(
         model["equations"],
         parameters={name: value(entry) for name, entry in model["parameters"].items()},
@@ -51,19 +76,68 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
     )
     if preset := model["preset"]:
         restored._preset = (preset["name"], preset["options"])
-    return restored, Domain._assembled(mesh, domain["crs"], domain["scale"], domain["wall_radius"])
+    return restored, domain
 
 
-def has_samples(entry: Any) -> bool:
-    """Tell whether a description holds a function or map, which `restore` can only approximate."""
-    if isinstance(entry, dict):
-        return "sampled_from" in entry or any(map(has_samples, entry.values()))
-    return isinstance(entry, list) and any(map(has_samples, entry))
+def with_arrays(entry: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> dict[str, Any]:
+    """Return the entry of a map or table with its arrays in place of their names."""
+    return {key: arrays[part["array"]] if isinstance(part, dict) else part for key, part in entry.items()}
+
+
+def owners(
+    entry: Mapping[str, Any], description: Mapping[str, Any], arrays: Mapping[str, NDArray]
+) -> NDArray:
+    """Return for each cell the position of the region that holds there in a value by region, or -1."""
+    if "owners" in entry:
+        return arrays[entry["owners"]]
+    # Either the regions do not overlap, or this is version 1, where the last one held.
+    owner, regions = np.full(len(arrays["cells"]), -1), description["domain"]["regions"]
+    for position, name in enumerate(entry["by_region"]):
+        if name in regions:
+            owner[arrays[regions[name]]] = position
+    return owner
+
+
+def format_of(model: Any) -> int:
+    """Return the oldest version that holds a described model, so that older releases read what they can."""
+    return FORMAT if any(key in entry for entry in _values(model) for key in _SINCE_2) else 1
+
+
+def has_samples(model: Any) -> bool:
+    """Tell whether a described model has a function or map that `restore` can only approximate."""
+    return any("sampled_from" in entry and "map" not in entry for entry in _values(model))
+
+
+def _values(model: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the entries of all values that are neither numbers nor texts."""
+    waiting = [*model["parameters"].values(), *(condition["value"] for condition in model["boundary"])]
+    while waiting:
+        entry = waiting.pop()
+        if isinstance(entry, list):
+            waiting += entry
+        elif isinstance(entry, dict):
+            waiting += entry.get("by_region", {}).values()
+            yield entry
+
+
+def _with_owners(parts: dict[str, Any], owner: NDArray, domain: Domain) -> dict[str, Any]:
+    """Return a dict by region that means what the stored one meant."""
+    if np.array_equal(owner, _smallest(parts, domain)):
+        return parts
+    # The last region held. One dict within another says so in a way that does not rely on the order.
+    nested = parts.get("default", next(iter(parts.values())))
+    for name in filter(domain.regions.__contains__, parts):
+        nested = {name: parts[name], "default": nested}
+    return nested
+
+
+def _smallest(parts: dict[str, Any], domain: Domain) -> NDArray:
+    return smallest_region(domain._regions_named(parts), domain.cell_measures)
 
 
 class _Describer:
-    def __init__(self, model: Model, domain: Domain) -> None:
-        self.model, self.domain = model, domain
+    def __init__(self, model: Model, domain: Domain, any_scale: bool) -> None:
+        self.model, self.domain, self.any_scale = model, domain, any_scale
         self.arrays = {"points": domain.points, "cells": domain.cells}
 
     def of_domain(self) -> dict[str, Any]:
@@ -82,7 +156,9 @@ class _Describer:
             "name": None if model.name is None else str(model.name),
             "preset": model._preset and {"name": model._preset[0], "options": model._preset[1]},
             "equations": model.equations,
-            "parameters": {name: self._value(value, everywhere) for name, value in model.parameters.items()},
+            "parameters": {
+                name: self._value(value, everywhere, True) for name, value in model.parameters.items()
+            },
             "bounds": {
                 field: [float(bound) if isinstance(bound, Real) else bound for bound in pair]
                 for field, pair in model.bounds.items()
@@ -96,7 +172,7 @@ class _Describer:
         on_wall = np.isin(self.domain.cells, self.domain.boundary_facets_named(condition.on))
 
         def entry(value: Any) -> Any:
-            return self._value(checked_value(value, "A boundary value"), on_wall)
+            return self._value(checked_value(value, "A boundary value"), on_wall, False)
 
         listed = self.model._field(condition.field) in self.model.vectors and isinstance(
             condition.value, tuple | list
@@ -108,18 +184,49 @@ class _Describer:
             "on": condition.on and list(condition.on),
         }
 
-    def _value(self, value: Any, corners: NDArray) -> Any:
-        """Describe a value that matters only at the chosen (cells, dim + 1) corners."""
+    def _value(self, value: Any, corners: NDArray, in_cells: bool) -> Any:
+        """Describe a value that matters only at the chosen (cells, dim + 1) corners, and perhaps between."""
         if isinstance(value, float | str):
             return value
         if isinstance(value, np.ndarray):
             return {"array": self._stored(value)}
         if isinstance(value, dict):
-            owner = region_choice(value, self.domain, "a value by region")[:, None]
-            parts = {name: self._value(value[name], corners & (owner == k)) for k, name in enumerate(value)}
-            return {"by_region": parts}
+            return self._by_region(value, corners, in_cells)
         source = value.path.name if hasattr(value, "path") else getattr(value, "__name__", "function")
-        return {"array": self._stored(self._sampled(value, corners)), "sampled_from": str(source)}
+        entry: dict[str, Any] = {
+            "array": self._stored(self._sampled(value, corners)),
+            "sampled_from": str(source),
+        }
+        if isinstance(value, Map):
+            if corners.any():
+                entry["map"] = self._details(value._pack(self.domain, self.any_scale))
+        elif isinstance(value, StoredFunction) and value.belongs_to(self.domain):
+            entry |= {"table": self._details(vars(value.table)), "stand_in": True}
+        elif in_cells and corners.any():
+            # A function need not be defined where the solver never asks for it.
+            with suppress(FemtaxisError):
+                table = tabulate(partial(self._in_cells, value), self.domain, np.flatnonzero(corners[:, 0]))
+                entry["table"] = self._details(vars(table))
+        return entry
+
+    def _by_region(self, parts: dict[str, Any], corners: NDArray, in_cells: bool) -> dict[str, Any]:
+        owner = region_choice(parts, self.domain, "a value by region")[:, None]
+        entries = {
+            name: self._value(parts[name], corners & (owner == k), in_cells) for k, name in enumerate(parts)
+        }
+        smallest = _smallest(parts, self.domain)
+        if sum(map(len, self.domain._regions_named(parts).values())) == np.count_nonzero(smallest >= 0):
+            return {"by_region": entries}
+        return {"by_region": entries, "owners": self._stored(smallest, DETAIL)}
+
+    def _in_cells(self, value: Any, cells: NDArray, barycentric: NDArray) -> NDArray:
+        values = []
+        for part in np.array_split(cells, len(cells) * len(barycentric) // _POINTS_AT_ONCE + 1):
+            sites = Sites(
+                self.domain, np.repeat(part, len(barycentric)), np.tile(barycentric, (len(part), 1))
+            )
+            values.append(Sampler(self.model, sites.nudged()).value(value, _LABEL))
+        return np.concatenate(values).reshape(len(cells), -1)
 
     def _sampled(self, value: Any, corners: NDArray) -> NDArray:
         """Return vertex values, zero where the value does not matter and so need not be defined."""
@@ -128,15 +235,21 @@ class _Describer:
         if not len(vertices):
             return values
         cells, local = (indices[first] for indices in np.nonzero(corners))
-        sites, label = Sites(domain, cells, np.eye(domain.dim + 1)[local]), "a function or map to be stored"
+        sites = Sites(domain, cells, np.eye(domain.dim + 1)[local])
         with suppress(FemtaxisError):
-            values[vertices] = Sampler(self.model, sites).value(value, label)
+            values[vertices] = Sampler(self.model, sites).value(value, _LABEL)
             return values
         # A function such as sin(x)/x may fail on a vertex although it is fine wherever the solver needs it.
-        values[vertices] = Sampler(self.model, sites.nudged()).value(value, label)
+        values[vertices] = Sampler(self.model, sites.nudged()).value(value, _LABEL)
         return values
 
-    def _stored(self, array: NDArray) -> str:
-        key = f"array_{len(self.arrays)}"
+    def _details(self, parts: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: {"array": self._stored(part, DETAIL)} if isinstance(part, np.ndarray) else part
+            for key, part in parts.items()
+        }
+
+    def _stored(self, array: NDArray, kind: str = "array") -> str:
+        key = f"{kind}_{len(self.arrays)}"
         self.arrays[key] = array
         return key

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
+from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,11 +22,10 @@ from femtaxis.limits import check_memory
 
 from ..atomic import write_atomically
 from ..grid import Grid
-from .description import restore
+from .description import DETAIL, FORMAT, format_of, restore
 from .record import Record
 from .series import Series
 
-FORMAT = 1
 RECORD, ARRAYS, CHECKPOINT, LOCK = "run.json", "arrays.npz", "checkpoint.npz", ".lock"
 _RESULTS = r"frame_\d{6,}\.(vtu|h5)|checkpoint\.npz"
 _LEFTOVERS = r"\.(frame_\d{6,}|checkpoint|run|arrays|mesh)\.part\.(vtu|h5|npz|json)"
@@ -86,7 +85,12 @@ def identity_of(record: Record, description: Mapping[str, Any]) -> str:
 
 
 def write_record(folder: Path, record: Record, description: Mapping[str, Any]) -> None:
-    content = {"format": FORMAT, "femtaxis": __version__, **asdict(record), **description}
+    content = {
+        "format": format_of(description["model"]),
+        "femtaxis": __version__,
+        **asdict(record),
+        **description,
+    }
     text = json.dumps(content, indent=2, ensure_ascii=False, default=_plain)
     write_atomically(folder / RECORD, [text.encode(), b"\n"])
 
@@ -99,7 +103,7 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Any]]:
     """Return the record, and the description: the system's mark, the order, the model and the domain."""
     with reading(folder / RECORD):
         content = json.loads((folder / RECORD).read_bytes())
-        if content["format"] != FORMAT:
+        if content["format"] not in range(1, FORMAT + 1):
             raise FemtaxisError(
                 f"{folder} has the format {content['format']}, from femtaxis {content.get('femtaxis')}. This "
                 f"is femtaxis {__version__}, which reads the format {FORMAT}. Upgrade femtaxis."
@@ -110,7 +114,12 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Any]]:
 
 def write_arrays(file: Path, arrays: Mapping[str, Any]) -> None:
     content = io.BytesIO()
-    np.savez(content, **arrays)
+    # This is NumPy's .npz, with only those arrays compressed that repay the time.
+    with ZipFile(content, "w", compresslevel=1) as archive:
+        for name, array in arrays.items():
+            archive.compression = ZIP_DEFLATED if name.startswith(DETAIL) else ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
     write_atomically(file, [content.getvalue()])
 
 
