@@ -23,6 +23,7 @@ from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
 from .layout import Layout
+from .outflow import OutflowLayers, fitted_components
 from .sampling import form_on
 from .space import Space, check_order, space_of
 from .terms import QuadratureTerm, Term
@@ -66,6 +67,8 @@ class System:
             for k, facets in walls
             if not self.form.conditions[k].dirichlet
         ]
+        is_fitted = self.scheme == "galerkin" and fitted_components(self.form)
+        self.outflow = OutflowLayers(self.form, self.space, self.layout, self._facets) if is_fitted else None
         self._parabolic = np.array([not c.elliptic for c in self.form.components])
         evolving = ~self.held.reshape(-1, self.width) & self._parabolic
         self.mass = Mass(self.layout.renumbered(mass), evolving)
@@ -116,6 +119,8 @@ class System:
     def _add_terms(self, terms: list[Term], t: float, y: NDArray, out: NDArray) -> None:
         for term in terms:
             term.add_rate(self._constants_at(t), y, out)
+        if self.outflow:
+            self.outflow.add_rate(t, y, out)
         if len(held := self._held_values.unknowns):
             out[held] = self._held_values.at(t) - y[held]
 
@@ -128,6 +133,8 @@ class System:
             )
         for term in self._terms:
             term.add_jacobian(self._constants_at(t), self._checked(y), out)
+        if self.outflow:
+            self.outflow.add_jacobian(t, out)
         out.clear_rows(self._held_values.unknowns, -1.0)
         return out
 
@@ -183,6 +190,7 @@ class System:
         self.model, numbers = model, model._numbers()
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
         self._terms = [term.bound_to(model) for term in self._terms]
+        self.outflow = self.outflow and self.outflow.bound_to(model)
         self._held_values = copy.copy(self._held_values)
         self._held_values.bind(model)
         for name in ("conserved", "totals"):
