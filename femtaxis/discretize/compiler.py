@@ -10,21 +10,24 @@ numbered values and nothing that a user wrote. Each function has the signature
 
 import math
 import struct
-from collections.abc import Callable
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache, partial, reduce
+from typing import Any
 
 import llvmlite.binding as llvm
 import sympy
 from numba.core.compiler_lock import global_compiler_lock
 
+from femtaxis.equations.expansion import Expansion
 from femtaxis.equations.numeric import real_value
-from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where, derivative
+from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
 
+from .lanes import LaneArithmetic, Lanes
 from .program import Program
 
 LANES = 16  # cells or edges in a batch
 _SIMD = 4
-_VECTOR = f"<{_SIMD} x double>"
+_VECTOR, _MASK = f"<{_SIMD} x double>", f"<{_SIMD} x i1>"
 _LIBRARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tan: "tan"}
 _LIBRARY[sympy.tanh] = "tanh"
 _DECLARATIONS = [
@@ -43,13 +46,13 @@ class Compiled:
 
     @cached_property
     def values(self) -> int:
-        writer = _Writer(self.program, self.points)
+        writer = Writer(self.program, self.points)
         return self._load(writer.function([writer.value(output) for output in self.program.outputs]))
 
     @cached_property
     def derivatives(self) -> tuple[int, list[tuple[int, int]]]:
         """The address, and the (output, input) of each row it writes: by input, those not always zero."""
-        writer = _Writer(self.program, self.points)
+        writer = Writer(self.program, self.points)
         slopes = {
             (row, column): slope
             for row, output in enumerate(self.program.outputs)
@@ -76,7 +79,7 @@ def _partials(
     expression: sympy.Expr, variables: frozenset[sympy.Symbol]
 ) -> list[tuple[sympy.Symbol, sympy.Expr]]:
     partials = [(variable, derivative(expression, variable)) for variable in sorted(variables, key=str)]
-    return [(variable, partial) for variable, partial in partials if partial != 0]
+    return [(variable, formula) for variable, formula in partials if formula != 0]
 
 
 def _literal(number: float) -> str:
@@ -86,7 +89,7 @@ def _literal(number: float) -> str:
 _ZERO, _ONE = _literal(0), _literal(1)
 
 
-class _Writer:
+class Writer:
     """Writes LLVM instructions, each only once. Those that depend on no lane go before the loop."""
 
     def __init__(self, program: Program, points: int) -> None:
@@ -96,6 +99,7 @@ class _Writer:
         self.written: dict[str, str] = {}
         self.varying = {"%point", "%lane"}
         self.values: dict[sympy.Expr, str] = {}
+        self.expansions: dict[sympy.Expr, tuple[Any, Expansion]] = {}
         self.known_slopes = {symbol: {k: _ONE} for k, symbol in enumerate(program.inputs)}
         self.variables = {*program.inputs, *program.steps}
         self.loads: dict[sympy.Symbol, tuple[Callable[[str, int], str], str, int]] = {
@@ -135,19 +139,45 @@ class _Writer:
         if expression not in self.known_slopes:
             definition = self.program.steps.get(expression, expression)
             slopes: dict[int, str] = {}
-            for variable, partial in _partials(
-                definition, frozenset(definition.free_symbols & self.variables)
-            ):
-                factor = self.value(partial)
-                if partial.has(sympy.Pow, sympy.log):
-                    # The slope of sqrt(u) at 0 is infinite. Newton's method does better with none.
-                    size = self._intrinsic("fabs", factor)
-                    factor = self._choose("olt", size, _literal(math.inf), factor, _ZERO)
+            for variable, factor in self._partial_slopes(definition):
                 for k, inner in self.slopes(variable).items():
                     term = self._arithmetic("fmul", factor, inner)
                     slopes[k] = self._arithmetic("fadd", slopes[k], term) if k in slopes else term
             self.known_slopes[expression] = slopes
         return self.known_slopes[expression]
+
+    def _partial_slopes(self, definition: sympy.Expr) -> Iterator[tuple[sympy.Expr, str]]:
+        if definition.has(Sided):
+            for leaf in sorted(self._leaves(definition), key=str):
+                side, expansion = self._expansion(leaf)
+                slope = self._finite(self.operand(side * expansion.slope(definition)))
+                yield leaf.args[0] if isinstance(leaf, Sided) else leaf, slope
+            return
+        for variable, formula in _partials(definition, frozenset(definition.free_symbols & self.variables)):
+            slope = self.value(formula)
+            yield variable, self._finite(slope) if formula.has(sympy.Pow, sympy.log) else slope
+
+    def _finite(self, slope: str) -> str:
+        """The slope of sqrt(u) at 0 is infinite. Newton's method does better with none."""
+        return self._choose("olt", self._intrinsic("fabs", slope), _literal(math.inf), slope, _ZERO)
+
+    def _leaves(self, expression: sympy.Expr) -> set[sympy.Expr]:
+        if isinstance(expression, Sided) or expression in self.variables:
+            return {expression}
+        return set().union(*map(self._leaves, expression.args))
+
+    def _expansion(self, leaf: sympy.Expr) -> tuple[Any, Expansion]:
+        """Return the way in which a variable or a `Sided` unknown moves, and the expansion along it."""
+        if leaf not in self.expansions:
+            numbers, side, inward = LaneArithmetic(self), 1.0, None
+            if isinstance(leaf, Sided):
+                unknown, upper, field = leaf.args
+                if upper != sympy.oo:
+                    side = numbers.where(numbers.value(unknown) < numbers.value(upper), 1.0, -1.0)
+                if isinstance(field, Sided):
+                    inward = self._expansion(field)[1]
+            self.expansions[leaf] = side, Expansion(numbers, {leaf: side}, inward)
+        return self.expansions[leaf]
 
     def _translate(self, expression: sympy.Expr) -> str:
         if expression in self.program.steps:
@@ -157,12 +187,17 @@ class _Writer:
             return load(array, row)
         if expression.is_Atom:
             return _literal(real_value(expression))
-        if expression.is_Add:
-            return self._fold("fadd", expression.args)
+        if isinstance(expression, Sided):
+            return self.value(expression.args[0])
         if expression.is_Mul or expression.is_Pow:
             return self._quotient(sympy.Mul.make_args(expression))
-        a, *rest = map(self.value, expression.args)
-        kind = expression.func
+        return self.applied(expression.func, *map(self.value, expression.args))
+
+    def applied(self, kind: Any, a: str, *rest: str) -> str:
+        if kind in (sympy.Add, sympy.Mul):
+            return reduce(partial(self._arithmetic, "fadd" if kind is sympy.Add else "fmul"), rest, a)
+        if kind is sympy.Pow:
+            return self._each_lane("pow", a, *rest)
         if kind in _LIBRARY:
             return self._each_lane(_LIBRARY[kind], a)
         if kind in (Magnitude, sympy.Abs):
@@ -183,12 +218,14 @@ class _Writer:
         for factor in factors:
             base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
             if exponent.is_Number and exponent < 0:
-                below = self._arithmetic("fmul", below, self._power(self.value(base), -exponent))
+                below = self._arithmetic("fmul", below, self.power(self.value(base), -exponent))
             else:
-                above = self._arithmetic("fmul", above, self._power(self.value(base), exponent))
+                above = self._arithmetic("fmul", above, self.power(self.value(base), exponent))
         return self._arithmetic("fdiv", above, below)
 
-    def _power(self, base: str, exponent: sympy.Expr) -> str:
+    def power(self, base: str, exponent: sympy.Expr) -> str:
+        if exponent.is_Number and exponent < 0:
+            return self._arithmetic("fdiv", _ONE, self.power(base, -exponent))
         doubled = 2 * float(exponent) if exponent.is_Number else math.nan
         if not (doubled.is_integer() and doubled <= 16):
             return self._each_lane("pow", base, self.value(exponent))
@@ -197,8 +234,17 @@ class _Writer:
             result = self._arithmetic("fmul", result, base)
         return result
 
-    def _fold(self, operation: str, parts: tuple[sympy.Expr, ...]) -> str:
-        return reduce(lambda a, b: self._arithmetic(operation, a, b), map(self.value, parts))
+    def operand(self, number: Lanes | float) -> str:
+        return number.name if isinstance(number, Lanes) else _literal(number)
+
+    def binary(self, operation: str, a: str, b: str) -> str:
+        """Write arithmetic, a comparison, or the "and" or "or" of two comparisons."""
+        if operation in ("fadd", "fmul", "fdiv"):
+            return self._arithmetic(operation, a, b)
+        return self._write(f"{operation} {_MASK if operation in ('and', 'or') else _VECTOR} {{}}, {{}}", a, b)
+
+    def select(self, mask: str, yes: str, no: str) -> str:
+        return self._write(f"select {_MASK} {{}}, {_VECTOR} {{}}, {_VECTOR} {{}}", mask, yes, no)
 
     def _arithmetic(self, operation: str, a: str, b: str) -> str:
         if operation != "fadd" and b == _ONE:
@@ -211,8 +257,7 @@ class _Writer:
         return self._write(f"call {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR} {{}})", a)
 
     def _choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
-        mask = self._write(f"fcmp {comparison} {_VECTOR} {{}}, {{}}", a, b)
-        return self._write(f"select <{_SIMD} x i1> {{}}, {_VECTOR} {{}}, {_VECTOR} {{}}", mask, yes, no)
+        return self.select(self.binary(f"fcmp {comparison}", a, b), yes, no)
 
     def _each_lane(self, function: str, *arguments: str) -> str:
         result = "poison"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import sympy
 
 from femtaxis.equations.form import Form
+from femtaxis.equations.kinks import with_sides
 from femtaxis.equations.symbols import Maximum, Minimum, T
 
 
@@ -38,7 +39,7 @@ class Program:
 
     def prepared(self, expression: sympy.Expr) -> sympy.Expr:
         """Return an expression of the model with coefficients for the parts that depend on position only."""
-        return self._hoisted(_guarded(expression, self.form))
+        return with_sides(self._hoisted(_guarded(expression, self.form)), self.form)
 
     def constants(self) -> list[sympy.Symbol]:
         return [T, *self.form.numbers]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
+from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where
 
 OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Add: lambda *terms: sum(terms),
@@ -26,6 +26,7 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     Less: lambda a, b: np.less(a, b) * 1.0,
     LessEqual: lambda a, b: np.less_equal(a, b) * 1.0,
     Where: np.where,
+    Sided: lambda unknown, *_: unknown,
 }
 
 
@@ -34,7 +35,11 @@ def real_value(number: sympy.Expr) -> float:
     return float(number) if number.is_extended_real else math.nan
 
 
-def compute(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> Any:
+def compute(
+    expression: sympy.Expr,
+    values: Mapping[sympy.Symbol, Any],
+    operations: Mapping[type, Callable[..., Any]] = OPERATIONS,
+) -> Any:
     """Return ``expression`` with floats or arrays for its symbols. Undefined results are NaN, silently."""
     known: dict[sympy.Expr, Any] = {}
 
@@ -44,7 +49,7 @@ def compute(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> Any:
         if part.is_Atom:
             return real_value(part)
         if part not in known:
-            known[part] = OPERATIONS[part.func](*map(value, part.args))
+            known[part] = operations[part.func](*map(value, part.args))
         return known[part]
 
     with np.errstate(all="ignore"):

@@ -33,16 +33,28 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.Add(*slopes)
     if expression.is_Mul:
         varying = [k for k, inner in enumerate(slopes) if inner is not ZERO]
-        return sympy.Add(*(sympy.Mul(*parts[:k], slopes[k], *parts[k + 1 :]) for k in varying))
+        return sympy.Add(*(_product(*parts[:k], slopes[k], *parts[k + 1 :]) for k in varying))
     if expression.is_Pow:
         base, exponent = parts
         through_base = ZERO if slopes[0] is ZERO else exponent * base ** (exponent - 1) * slopes[0]
         if slopes[1] is ZERO:
             return through_base
         return through_base + Where(Less(ZERO, base), expression * sympy.log(base), ZERO) * slopes[1]
-    if isinstance(expression, Comparison | Where | Maximum | Minimum | Magnitude):
+    if isinstance(expression, Comparison | Where | Maximum | Minimum | Magnitude | Sided):
         return expression._eval_derivative(symbol)
     return expression.fdiff() * slopes[0]
+
+
+def _product(*factors: sympy.Expr) -> sympy.Expr:
+    """Multiply, and join u·u**(k − 1), which SymPy leaves as 0·∞ at u = 0."""
+    product = sympy.Mul(*factors)
+    if all(factor.exp.is_Number for factor in sympy.Mul.make_args(product) if factor.is_Pow):
+        return product
+    exponents: dict[sympy.Expr, sympy.Expr] = {}
+    for factor in sympy.Mul.make_args(product):
+        base, exponent = factor.args if factor.is_Pow else (factor, ONE)
+        exponents[base] = exponents.get(base, ZERO) + exponent
+    return sympy.Mul(*(base**exponent for base, exponent in exponents.items()))
 
 
 class Comparison(sympy.Function):
@@ -119,3 +131,17 @@ class Magnitude(sympy.Function):
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         (a,) = self.args
         return Where(Less(a, ZERO), -ONE, ONE) * derivative(a, symbol)
+
+
+class Sided(sympy.Function):
+    """Sided(u, upper, field) is u. At a kink, slopes are taken as u rises, or as it falls if it is at upper.
+
+    If u is a gradient, ``field`` is the `Sided` of its field: that moves too, and so leaves its own kinks.
+    """
+
+    @classmethod
+    def eval(cls, unknown: sympy.Expr, upper: sympy.Expr, field: sympy.Expr) -> sympy.Expr | None:
+        return unknown if unknown.is_Number else None
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return derivative(self.args[0], symbol)
