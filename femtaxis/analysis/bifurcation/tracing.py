@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 from numpy.typing import NDArray
 
+from femtaxis.equations.kinks import has_kinks
 from femtaxis.errors import FemtaxisError, warn
+from femtaxis.results.state import State
 from femtaxis.solvers.arclength import Arc, Point, Stepper, distance, inner
 
 from ..conditioning import warn_if_ill_conditioned
+from ..differentiability import check_slopes
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
@@ -80,6 +83,7 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     warn_if_steep(curve, leg.samples[known:], new_events)
     if isinstance(curve, SteadyCurve):
         _check_conditioning(curve, leg.samples[known:])
+        _check_slopes(family, leg.samples[known:])
     if reason == "no convergence" or (reason == "max_points" and options.max_points == MOST_POINTS):
         last = leg.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
@@ -164,6 +168,15 @@ def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
         point, eigenvalue = sample.point, complex(sample.spectrum.values[0])
         where = f" at {family.parameter} = {point.value:.6g}"
         if warn_if_ill_conditioned(curve.jacobian(point.x), family.mass, family.width, eigenvalue, where):
+            return
+
+
+def _check_slopes(family: Family, samples: list[Sample]) -> None:
+    """Look at a few states, but not at the ends: a branch may well start or stop on a kink."""
+    form = family.base.form
+    for sample in samples[1 : -1 : 1 + len(samples) // 5] if has_kinks(form) else ():
+        system = family.system(sample.point.value)
+        if check_slopes(State(system.model, system.space, system.unpack(sample.point.x[1:])), form, False):
             return
 
 

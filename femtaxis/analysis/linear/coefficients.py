@@ -4,7 +4,7 @@ With the scalar fields ∝ cos kx and the vector fields ∝ k sin kx, the linear
 a' = (J − μ D) a with μ = k². Without vector fields, the same holds for any mode of the Laplacian.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -15,16 +15,20 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
+from femtaxis.equations.kinks import kinks
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import ZERO, derivative
+from femtaxis.equations.slopes import Slopes
+from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.equations.totals import conserved_totals
 from femtaxis.errors import FemtaxisError
 
 from ..arguments import autonomous_form
+from ..differentiability import check_constant_slopes
 from .relation import Relation
 
 Numbers = Mapping[sympy.Symbol, Any]
+_STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()
 
 
 class Coefficients:
@@ -39,23 +43,15 @@ class Coefficients:
         velocities = [c.symbol for c in form.components if c.field in form.structure.vectors]
         self._at_rest = dict.fromkeys([*form.slopes, *velocities], ZERO)
         self._rates = [c.source.xreplace(self._at_rest) for c in components]
-        self._reaction: list[sympy.Expr] = []
-        self._diffusion: list[sympy.Expr] = []
-        self._breaks_parity = False
-        for (a, a_is_vector), (b, b_is_vector) in product(
-            zip(components, self.vector, strict=True), repeat=2
-        ):
-            local, spread = self._slope(a.source, b.symbol), self._slope(a.flux[0], b.gradient[0])
-            drift = self._slope(a.flux[0], b.symbol), self._slope(a.source, b.gradient[0])
-            alike = a_is_vector == b_is_vector
-            self._breaks_parity |= any(term != 0 for term in (drift if alike else (local, spread)))
-            self._reaction.append(local if alike else -sum(drift) if a_is_vector else ZERO)
-            self._diffusion.append(spread if alike else -sum(drift) if b_is_vector else ZERO)
+        self._reaction, self._diffusion, odd = self._matrices(self._slope, ZERO)
+        self._breaks_parity = any(term != 0 for term in odd)
+        self._kinked = [part for c in components for part in (c.source, c.flux[0]) if kinks(part, form)]
         used = set().union(*(term.free_symbols for term in (*self._rates, *self._reaction, *self._diffusion)))
+        used = used.union(*(part.free_symbols - form.slopes - {*velocities} for part in self._kinked))
         #: The symbols on which the constant states depend.
         self.kinetic = set().union(*(rate.free_symbols for rate in self._rates))
         #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
-        self.varying = used - {*form.symbols, *form.numbers}
+        self.varying = used - {*form.symbols, *form.numbers, _SMALL}
 
     def is_uniform(self) -> bool:
         """Tell whether constant states exist, with one linearisation at all places and angles."""
@@ -77,7 +73,7 @@ class Coefficients:
     def totals(self, numbers: Numbers, values: NDArray) -> NDArray:
         """Return the weights (totals, components) of what the sources conserve. Any ``values`` will do."""
         # A total makes J singular everywhere, so a regular J saves the symbolic search.
-        slopes = self._evaluated(self._reaction, numbers, values).reshape(len(values), -1)
+        slopes = self._reaction_at(numbers, values)
         slopes = slopes[~self.vector][:, ~self.vector]
         if (
             np.isfinite(slopes).all()
@@ -93,7 +89,9 @@ class Coefficients:
         return weights
 
     def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> Relation:
-        reaction, diffusion = (self._evaluated(m, numbers, values) for m in (self._reaction, self._diffusion))
+        reaction, diffusion = self._on_kink(numbers, values) or (
+            self._evaluated(matrix, numbers, values) for matrix in (self._reaction, self._diffusion)
+        )
         if not (np.isfinite(reaction).all() and np.isfinite(diffusion).all()):
             raise FemtaxisError(
                 f"The equations cannot be linearised at {self.describe(values)}: a derivative is NaN or "
@@ -120,7 +118,7 @@ class Coefficients:
             )
             if not misfit.any():
                 return values
-            slopes = self._evaluated(self._reaction, numbers, values).reshape(len(values), -1)
+            slopes = self._reaction_at(numbers, values)
             scales = np.maximum(np.abs(values), np.abs(guess))
             scales[scales == 0] = scales.max() or 1
             matrix = (np.vstack([slopes[scalar], totals]) * scales)[:, scalar]
@@ -147,11 +145,58 @@ class Coefficients:
             f"{c.field} = {value:.8g}" for c, value in zip(self._components, values, strict=True)
         )
 
+    def check_slopes(self, numbers: Numbers, values: NDArray) -> None:
+        """Report a state on a kink at which there is no linearisation."""
+        check_constant_slopes(self.form, self._known(numbers, values))
+
+    def _matrices(self, slope: Callable[[sympy.Expr, sympy.Symbol], Any], zero: Any) -> tuple[list, ...]:
+        """Return the entries of J and of D, and the slopes that would mix sines with cosines."""
+        reaction, diffusion = [], []
+        odd: list[Any] = []
+        for (a, a_is_vector), (b, b_is_vector) in product(
+            zip(self._components, self.vector, strict=True), repeat=2
+        ):
+            local, spread = slope(a.source, b.symbol), slope(a.flux[0], b.gradient[0])
+            drift = slope(a.flux[0], b.symbol), slope(a.source, b.gradient[0])
+            alike = a_is_vector == b_is_vector
+            odd += drift if alike else (local, spread)
+            reaction.append(local if alike else -sum(drift) if a_is_vector else zero)
+            diffusion.append(spread if alike else -sum(drift) if b_is_vector else zero)
+        return reaction, diffusion, odd
+
     def _slope(self, expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-        return derivative(expression, symbol).xreplace(self._at_rest)
+        if not kinks(expression, self.form):
+            return derivative(expression, symbol).xreplace(self._at_rest)
+        # Along one axis |∇u| is a plain step, whose powers cancel before it is set to 0.
+        along = expression.xreplace(self._at_rest | {symbol: _STEP if symbol in self._at_rest else symbol})
+        if symbol not in self._at_rest:
+            return derivative(along, symbol)
+        slope = derivative(along, _STEP)
+        # A condition stays undecided, so that a slope is only called 0 if it is so on both sides.
+        undecided = {c: c.xreplace({_STEP: _SMALL}) for c in slope.atoms(Comparison)}
+        return slope.xreplace(undecided | {_STEP: ZERO})
+
+    def _on_kink(self, numbers: Numbers, values: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Return the entries of J and D if the state is on a kink, where their formulas may fail."""
+        if not self._kinked:
+            return None
+        slopes = Slopes(self.form, self._known(numbers, values))
+        if not any(map(slopes.on_kink, self._kinked)):
+            return None
+        reaction, diffusion, _ = self._matrices(slopes.slope, 0.0)
+        return np.array(reaction), np.array(diffusion)
+
+    def _reaction_at(self, numbers: Numbers, values: NDArray) -> NDArray:
+        on_kink = self._on_kink(numbers, values)
+        entries = on_kink[0] if on_kink else self._evaluated(self._reaction, numbers, values)
+        return entries.reshape(len(values), -1)
+
+    def _known(self, numbers: Numbers, values: NDArray) -> dict[sympy.Symbol, Any]:
+        fields = {c.symbol: value for c, value in zip(self._components, values, strict=True)}
+        return {**numbers, **fields, **dict.fromkeys([*self._at_rest, _SMALL], 0.0)}
 
     def _evaluated(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
-        known = {**numbers, **{c.symbol: value for c, value in zip(self._components, values, strict=True)}}
+        known = self._known(numbers, values)
         return np.array([compute(expression, known) for expression in expressions], dtype=float)
 
 

@@ -15,6 +15,7 @@ from femtaxis.results.state import State
 from femtaxis.solvers.eigen_rightmost import Rightmost
 
 from ..arguments import SCALE
+from ..differentiability import check_slopes
 from ..steady import solve_steady
 from .accuracy import wall_factor
 from .base_state import BaseState
@@ -76,6 +77,9 @@ class CoupledFamily(Family):
 
     def check_resolution(self, value: float) -> bool:
         return warn_if_coarse(self._state(value))
+
+    def check_slopes(self, value: float) -> None:
+        check_slopes(self._state(value), self._system.form)
 
     def _first_change(self, start: float, stop: float) -> Change | None:
         is_stable = self._rates(start)[0] <= 0

@@ -95,6 +95,10 @@ class DecoupledFamily(Family):
         slope = (self.relation(other).excess(change.mu) - here) / (other - change.value)
         return floor + abs(float((shifted - here) / slope)) if slope else math.inf
 
+    def check_slopes(self, value: float) -> None:
+        values = self._base if self.parameter == SCALE else self._states.at(value)
+        self._coefficients.check_slopes(self._numbers(value), values)
+
     def check_resolution(self, value: float) -> bool:
         if self._shortest == math.inf:
             warn(NO_SHORTEST_WAVE)

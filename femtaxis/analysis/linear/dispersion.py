@@ -31,6 +31,7 @@ class Dispersion(Report):
 
     def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
         coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
+        coefficients.check_slopes(numbers, values)
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         self._described = coefficients.describe(values)
         if self._relation.is_ill_posed:

@@ -43,6 +43,10 @@ class Family(ABC):
         """Warn if the mesh is too coarse for the modes that mattered up to here, and tell whether it is."""
 
     @abstractmethod
+    def check_slopes(self, value: float) -> None:
+        """Report a state on a kink at which there is no linearisation."""
+
+    @abstractmethod
     def _first_change(self, start: float, stop: float) -> Change | None:
         """Return the first change. This raises `Lost` if the state ends before one is found."""
 

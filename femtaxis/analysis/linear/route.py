@@ -1,14 +1,17 @@
 """Set up the state to follow along a parameter, and choose the route: by modes or by the whole operator."""
 
+from contextlib import suppress
 from typing import Any
 
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.kinks import has_kinks
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 
 from ..arguments import SCALE, checked_parameter, checked_range, setting
 from .base_state import BaseState, Guess, base_state
+from .coefficients import evolving_form
 from .decoupled import DecoupledFamily
 from .family import Family
 from .following import Lost
@@ -63,4 +66,7 @@ def family_along(
             f"The state is steady at {parameter} = {origin:.8g}, but ends at {lost.last:.8g} and does "
             f"not reach {start:.8g}. Let between= start at {origin:.8g}."
         ) from None
+    if has_kinks(evolving_form(model, domain)):
+        with suppress(Lost):  # look just inside the range: a state that only starts on a kink leaves it
+            family.check_slopes(start + 1e-4 * (stop - start))
     return family, start, stop

@@ -17,6 +17,7 @@ from femtaxis.errors import warn
 from femtaxis.report import Report
 from femtaxis.results.state import State
 
+from ..differentiability import check_slopes
 from ..laplacian import laplacian_of
 from ..wavelength import warn_if_unresolved
 from .base_state import Guess, base_state
@@ -151,6 +152,7 @@ def _of_operator(state: State) -> Stability:
     refuse_backward_diffusion(state)
     warn_if_coarse(state)
     system = System(state.model, state.domain, state.order, scheme="galerkin")
+    check_slopes(state, system.form)
     found = leading_eigenpairs(system, state.values, 4)
     check_conditioning(system, state.values, found)
     first = leading_eigenvalue(found)
