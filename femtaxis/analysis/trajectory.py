@@ -58,7 +58,7 @@ class Trajectory:
         can_recover = np.array(proportional) & (density | (values >= 0).all(axis=0))
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, system.pattern.shares)
         self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
-        self._switches = deque(switch_times(system, self.start, self.stop))
+        self._switches = deque(switch_times(system, values, self.start, self.stop))
         self._window_start, self._rough_steps = self.start, 0
         self._started, self._is_quiet = False, is_quiet
         with serial_blas():
@@ -98,7 +98,10 @@ class Trajectory:
 
     def _advance(self) -> None:
         bdf = self._bdf
-        limit, resume = self._switches[0] if self._switches else (self.stop, self.stop)
+        # Steps that are short enough to reach a flank by themselves need not be cut.
+        while self._switches and self._switches[0].time - bdf.t < self._switches[0].slack:
+            self._switches.popleft()
+        limit, resume, _ = self._switches[0] if self._switches else (self.stop, self.stop, 0.0)
         # Two switches may be too close for any step between them to matter.
         if limit - bdf.t > 1000 * math.ulp(limit):
             if not self._started:
