@@ -160,7 +160,10 @@ class Pencil:
         import pyamg
 
         shifted = sparse.csr_matrix(self._stiffness + self._mass)
-        cycle = pyamg.smoothed_aggregation_solver(shifted, max_coarse=500).aspreconditioner()
+        # The default weights need a spectral radius, for which pyamg draws on NumPy's global generator.
+        # Gershgorin's bound overestimates it, so ω is above the usual 4/3.
+        smooth = ("jacobi", {"weighting": "local", "omega": 1.8})
+        cycle = pyamg.smoothed_aggregation_solver(shifted, smooth=smooth, max_coarse=500).aspreconditioner()
         vectors = np.random.default_rng(0).standard_normal((self.size, wanted + max(4, wanted // 4)))
         for _ in range(12):
             with warnings.catch_warnings():

@@ -8,9 +8,9 @@ may be used from several threads. Results repeat exactly for a given number of t
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from .jobs import exchange, has_failed, loop_types, make_job, peek, run_job, type_code, yield_core
 from .native import kernel, subroutine
@@ -154,12 +154,24 @@ def _serve(slot: NDArray, part: int, patience: int) -> None:
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be found)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def serial_blas() -> AbstractContextManager:
-    """Keep BLAS on the calling thread, so that its idle threads do not spin on the cores that ours need."""
-    return _blas().limit(limits=1, user_api="blas")
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on the calling thread, so that its idle threads do not spin on the cores that ours need.
+
+    Some libraries have one limit for the whole process. A caller that finds it at 1 therefore leaves it
+    alone: that 1 may be another thread's, and must not be put back after that thread has lifted it.
+    """
+    found = [(library, count) for library in _blas() if (count := library.get_num_threads() or 1) > 1]
+    try:
+        for library, _ in found:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in found:
+            library.set_num_threads(count)

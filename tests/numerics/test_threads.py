@@ -1,12 +1,16 @@
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+import femtaxis as ft
+from femtaxis.solvers import eigen_symmetric
 from femtaxis.solvers.packs import PACK
-from femtaxis.solvers.threads import even_ranges
+from femtaxis.solvers.threads import even_ranges, serial_blas
 from femtaxis.solvers.vectors import combine, fill_zero, squared_distance
 
 
@@ -27,6 +31,31 @@ def test_a_forked_process_starts_workers_of_its_own():
     assert shared_sums_are_right(0)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(shared_sums_are_right, (1,)).get(timeout=120)
+
+
+def test_overlapping_callers_give_blas_its_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with serial_blas():  # loads the libraries
+        pass
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        before, first, second = counts(), serial_blas(), serial_blas()
+        first.__enter__()
+        assert set(counts()) == {1}
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        assert counts() == before
+
+
+def test_multigrid_modes_repeat_and_leave_the_global_generator_alone(monkeypatch):
+    monkeypatch.setattr(eigen_symmetric, "_WIDEST_CHEAP_FRONT", 1)
+    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    first, second = (ft.spectrum(ft.domains.box(1, 1, 1, size=1 / 5), 4) for _ in range(2))
+    assert first.values[1:] == pytest.approx([np.pi**2] * 3, rel=1e-3)
+    assert np.array_equal(first.modes, second.modes)
+    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
 def test_a_loop_follows_the_types_of_its_arguments():
