@@ -22,7 +22,9 @@ _MARKS = (
 def local_path(path: str | os.PathLike[str]) -> Path:
     """Return a user's path with ~ expanded. The file need not exist."""
     if not isinstance(path, str | os.PathLike):
-        raise FemtaxisError(f"Expected the path of a file, not {path!r}.")
+        found = repr(path) if isinstance(path, int | float | None) else f"this {type(path).__name__}"
+        hint = " Save it with to_csv first." if hasattr(path, "to_csv") else ""
+        raise FemtaxisError(f"Expected the path of a file, not {found}.{hint}")
     if re.match(r"[A-Za-z][\w+]+://", str(path)):
         raise FemtaxisError(f"{path} is a web address. Give the path of a file on this machine.")
     if "\0" in os.fspath(path):

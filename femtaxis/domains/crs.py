@@ -1,9 +1,11 @@
 """Coordinate systems. A domain's ``crs`` is the WKT of a projected system whose unit is the kilometre.
 
-Points always hold the eastward coordinate first, whatever order a system's definition states.
+Points always hold the eastward coordinate first, whatever order a system's definition states. In a domain, x
+points east and y north, as far as a flat map allows.
 """
 
 import contextlib
+import re
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +25,12 @@ PLAIN = "none"
 _KILOMETRE = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
 # National grids and UTM stay below this error of area; Web Mercator passes it beyond 2 degrees of latitude.
 _AREA_ERROR = 0.0075
-# This far from its centre, an equal-area projection stretches lengths by 5 %.
-_FAR_KM = 3900
+# Albers' projection of the United States stays below this error of length, and Lambert's of Europe nearly so.
+_LENGTH_ERROR = 0.015
+# An azimuthal equal-area projection stretches lengths by this much some 3900 km from its centre.
+_CONTINENTAL_ERROR = 0.05
+# Distortion is measured on steps this long (metres): the globe is flat there, and rounding is small.
+_STEP = 100
 
 
 def is_plain(crs: object) -> bool:
@@ -68,7 +74,7 @@ def project(points: ArrayLike, crs: Any) -> tuple[Floats, str]:
     """Return (n, 2) or (n, 3) points in kilometres, and the WKT of the system they are then in.
 
     A third coordinate is a height. Its unit is that of the system's vertical axis if there is one, else
-    that of a projected system's other axes, else the metre.
+    that of a projected system's other axes, else the metre. A depth becomes a negative height.
 
     >>> project([[500_000, 5_200_000]], "EPSG:32616")[0]
     array([[ 500., 5200.]])
@@ -82,7 +88,8 @@ def project(points: ArrayLike, crs: Any) -> tuple[Floats, str]:
         system = parse(crs)
         has_unit = system.is_projected or len(system.axis_info) == 3
         metres = system.axis_info[-1].unit_conversion_factor if has_unit else 1.0
-        projected = np.column_stack([projected, given[:, 2] * metres / 1000])
+        sign = -1 if system.axis_info[-1].direction == "down" else 1
+        projected = np.column_stack([projected, sign * given[:, 2] * metres / 1000])
     return projected, target
 
 
@@ -103,15 +110,31 @@ def kilometre_system(points: Floats, crs: Any) -> str:
             f"Coordinates from ({low[0]:g}, {low[1]:g}) to ({high[0]:g}, {high[1]:g}) do not fit "
             f"{system.name}. Check that longitude comes before latitude, or name the right system with crs=."
         )
+    local = _equal_area(system, degrees)
+    stretch = _distortion(local, transform(sample, system, local))[1]
     if system.is_projected:
-        error = _area_error(system, sample)
-        if error <= _AREA_ERROR:
-            return _in_kilometres(system)
+        areas, lengths, is_mirrored = _distortion(system, sample)
+        # No flat map of a wide domain keeps lengths, so there the file's own may be about as good as any.
+        if areas > _AREA_ERROR or lengths > max(_LENGTH_ERROR, 1.5 * stretch):
+            what, error = ("areas", areas) if areas > _AREA_ERROR else ("lengths", lengths)
+            warn(
+                f"{system.name} distorts {what} here by up to {100 * error:.1f} %, so the coordinates were "
+                "moved to a local equal-area projection."
+            )
+        elif not is_mirrored and not _counts_backwards(system):
+            local, stretch = system, lengths
+    if stretch > _CONTINENTAL_ERROR:
         warn(
-            f"{system.name} distorts areas here by up to {100 * error:.1f} %, so the coordinates were "
-            "moved to a local equal-area projection."
+            "The domain is so wide that its flat projection, which keeps areas, distorts lengths by up to "
+            f"{100 * stretch:.0f} %. A surface mesh of the globe would not."
         )
-    return _equal_area(system, degrees)
+    return _in_kilometres(local)
+
+
+def system_on_wgs84(domain: "Domain") -> str:
+    """Return a system in kilometres for the domain that any program and any file format can hold."""
+    degrees = from_domain(domain, domain.points[:, :2], LON_LAT)
+    return _in_kilometres(_equal_area(parse("EPSG:4326"), degrees))
 
 
 def transform(points: ArrayLike, source: Any, target: Any) -> Floats:
@@ -152,6 +175,13 @@ def _pyproj() -> Any:
 def _transformer(source: str, target: str) -> Any:
     pyproj = _pyproj()
     first, second = parse(source).to_2d(), parse(target).to_2d()
+    for system in (first, second):
+        # PROJ would fetch it if its network is on, as it is under conda.
+        if re.search(r"(?i)(PARAMETERFILE\[[^]]*|(grids|file)=\S*)https?://", system.to_wkt()):
+            raise FemtaxisError(
+                f"The coordinate system {system.name!r} refers to a grid at a web address, and links are not "
+                "followed. Give crs= an EPSG code."
+            )
     try:
         return pyproj.Transformer.from_crs(first, second, always_xy=True)
     except pyproj.exceptions.ProjError as error:
@@ -173,32 +203,48 @@ def _alike(first: Any, second: Any) -> bool:
 def _in_degrees(system: Any) -> Any:
     """Return longitude and latitude in degrees on the same datum; some old systems count in grads."""
     base = system.geodetic_crs
+    if base.is_derived:  # such as the rotated pole of a climate model
+        base = base.source_crs
     if full_turn(base) == 360:
         return base
     return parse(_pyproj().crs.GeographicCRS(name=base.name, datum=base.datum).to_wkt())
 
 
-def _area_error(system: Any, points: Floats) -> float:
-    """Measure small squares on the ellipsoid. PROJ's own scale factors take Web Mercator for a sphere."""
-    side = 100 / system.axis_info[0].unit_conversion_factor
-    corners = points[:, None] + side * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
-    squares = transform(corners.reshape(-1, 2), system, _in_degrees(system)).reshape(-1, 4, 2)
-    ellipsoid = system.get_geod()
-    areas = np.abs([ellipsoid.polygon_area_perimeter(*square.T)[0] for square in squares])
-    return float(np.nanmax(np.abs(100**2 / areas - 1)))
+def _distortion(system: Any, points: Floats) -> tuple[float, float, bool]:
+    """Return a projection's largest errors of area and of length at some points, and whether it mirrors.
+
+    They come from the Jacobian of the way back to the ellipsoid, whose singular values are the inverse
+    semi-axes of Tissot's indicatrix. PROJ's own scale factors take Web Mercator for a sphere.
+    """
+    step = _STEP / system.axis_info[0].unit_conversion_factor
+    start, *ends = (
+        transform(points + shift, system, _in_degrees(system)) for shift in ([0, 0], [step, 0], [0, step])
+    )
+    columns = []
+    for end in ends:
+        azimuth, _, distance = np.array(system.get_geod().inv(*start.T.tolist(), *end.T.tolist()))
+        columns.append(distance / _STEP * [np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    jacobians = np.transpose(columns)
+    # A step may leave the map at its edge.
+    jacobians = jacobians[np.isfinite(jacobians).all((1, 2))]
+    areas, lengths = np.linalg.det(jacobians), np.linalg.svd(jacobians, compute_uv=False)
+    with np.errstate(divide="ignore"):
+        area_error, length_error = (np.abs(1 / np.abs(true) - 1).max(initial=0) for true in (areas, lengths))
+    return float(area_error), float(length_error), bool((areas < 0).any())
 
 
-def _equal_area(system: Any, degrees: Floats) -> str:
+def _counts_backwards(system: Any) -> bool:
+    """Tell whether a grid has westings or southings. Round a pole, both axes are said to point one way."""
+    directions = {axis.direction for axis in system.axis_info}
+    return len(directions) == 2 and bool(directions & {"west", "south"})
+
+
+def _equal_area(system: Any, degrees: Floats) -> Any:
     """Return Lambert's azimuthal projection about the middle of the points."""
     lon, lat = np.radians(degrees.T)
     # Directions in space have no seam at the antimeridian or the poles.
     directions = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    x, y, z = middle = directions.min(0) + directions.max(0)
-    if (directions @ middle).min() <= np.linalg.norm(middle) * np.cos(_FAR_KM / 6371):
-        warn(
-            f"The domain reaches more than {_FAR_KM} km from its centre. Its flat projection keeps areas "
-            "but distorts lengths by over 5 %; a surface mesh of the globe would not."
-        )
+    x, y, z = directions.min(0) + directions.max(0)
     centre_lat, centre_lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(4)
     crs = _pyproj().crs
     local = crs.ProjectedCRS(
@@ -208,7 +254,7 @@ def _equal_area(system: Any, degrees: Floats) -> str:
     )
     if system.is_bound:
         local = crs.BoundCRS(local, system.target_crs, system.coordinate_operation)
-    return _in_kilometres(local)
+    return parse(local.to_wkt())
 
 
 def _in_kilometres(system: Any) -> str:

@@ -18,10 +18,10 @@ from femtaxis.report import html_table
 from . import conversion, geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name, positive, whole
 from .crs import is_plain, project
-from .mesh_arrays import MeshArrays, oriented
+from .mesh_arrays import MeshArrays
 from .quality import Quality, measure_quality
 from .refine import refine
-from .repair import checked, checked_facets, repaired
+from .repair import checked, checked_facets, repaired, trimmed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,11 +75,12 @@ class Domain:
         crs: Any = None,
     ) -> None:
         names = ({} if parts is None else parts for parts in (boundaries, regions))
-        mesh, system = repaired(checked(points, cells, *names)), None
+        mesh, system = trimmed(checked(points, cells, *names)), None
         if crs is not None and not is_plain(crs):
+            # Cells are judged only in the plane: in degrees they seem to fold at the antimeridian or a pole.
             kilometres, system = project(mesh.points, crs)
-            mesh = oriented(replace(mesh, points=kilometres))  # a projection may mirror cells
-        self.__setstate__((mesh, system, 1.0, None))
+            mesh = replace(mesh, points=kilometres)
+        self.__setstate__((repaired(mesh), system, 1.0, None))
 
     @classmethod
     def _assembled(

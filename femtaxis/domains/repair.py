@@ -56,12 +56,16 @@ def checked_facets(rows: ArrayLike, point_count: int, dim: int, name: str) -> np
     return facets.reshape(-1, dim)
 
 
-def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
-    """Drop unused vertices and repeated cells, join loose cells, and turn flipped cells over."""
+def trimmed(mesh: MeshArrays) -> MeshArrays:
+    """Drop unused vertices, and trailing coordinates that are zero everywhere."""
     _check_boundaries(mesh)
     mesh = without_unused_points(mesh)
     check_finite(mesh.points)
-    mesh = _in_own_space(mesh)
+    return _in_own_space(mesh)
+
+
+def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
+    """Drop the repeated cells of a `trimmed` mesh, join loose cells, and turn flipped cells over."""
     if join_loose and _are_loose(mesh):
         mesh = without_unused_points(mesh.renumbered(coincident(mesh, np.arange(len(mesh.points)))))
     _check_not_flat(mesh)

@@ -1,18 +1,24 @@
 """Functions on a flat domain as a raster for a GIS."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.space import Space
 from femtaxis.domains.arguments import positive
+from femtaxis.domains.crs import LON_LAT, from_domain, system_on_wgs84, to_domain, transform
+from femtaxis.domains.domain import Domain
 from femtaxis.errors import FemtaxisError, require
 from femtaxis.limits import check_memory
 
 _DEFAULT_PIXELS = 4e6  # at most
 _PIXELS_AT_ONCE = 200_000
+# Kilometres. PROJ's several shifts between the same two datums differ by a metre or two.
+_MISPLACEMENT = 5e-3
 
 
 def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> bytes:
@@ -21,7 +27,24 @@ def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> 
     if domain.points.shape[1] != 2 or domain.dim != 2:
         raise FemtaxisError("A GeoTIFF needs a flat 2D domain. Write this state as .vtu or .csv instead.")
     rasterio = require("rasterio", "habitat", "Writing a GeoTIFF")
-    low, high = domain.points.min(axis=0), domain.points.max(axis=0)
+    crs = domain.crs
+    if crs is not None and not _survives(rasterio, domain):
+        crs = system_on_wgs84(domain)
+
+    def placed(points: NDArray) -> NDArray:
+        """Move points of the domain onto the raster, whose unit stays the domain's until it is written."""
+        return points if crs == domain.crs else from_domain(domain, points, crs) * domain.scale
+
+    def values_at(points: NDArray) -> NDArray:
+        own = points if crs == domain.crs else to_domain(domain, points / domain.scale, crs)
+        cells, weights = domain.locate(own, outside="mark")
+        found = np.full((len(points), len(bands)), np.nan)
+        if (inside := cells >= 0).any():
+            found[inside] = space.interpolate(values, cells[inside], weights[inside])
+        return found
+
+    values, vertices = np.column_stack(list(bands.values())), placed(domain.points)
+    low, high = vertices.min(axis=0), vertices.max(axis=0)
     if pixel is None:
         pixel = max(
             domain.quality.mean_edge / (2 * space.order), np.sqrt((high - low).prod() / _DEFAULT_PIXELS)
@@ -30,43 +53,48 @@ def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> 
     width, height = (max(1.0, float(np.ceil(side / pixel - 1e-9))) for side in (high - low).tolist())
     what = f"A raster of {width:.6g} by {height:.6g} pixels"
     check_memory(24 * len(bands) * width * height, what, "Choose a larger pixel.")
-    image = _image(
-        space, np.column_stack(list(bands.values())), (low[0], high[1]), pixel, int(width), int(height)
-    )
+    corner = np.array([low[0], high[1]])
+    image = np.empty((len(bands), int(height * width)))
+    for first in range(0, image.shape[1], _PIXELS_AT_ONCE):
+        pixels = np.arange(first, min(first + _PIXELS_AT_ONCE, image.shape[1]))
+        rows, columns = np.divmod(pixels, int(width))
+        image[:, pixels] = values_at(corner + pixel * np.column_stack([columns + 0.5, -rows - 0.5])).T
+    nodes = (placed(space.nodes) - corner) * [1, -1] / pixel
+    image = _with_spits(image.reshape(-1, int(height), int(width)), nodes, values)
 
     # A scaled domain goes back to its place on the map.
-    side, west, north = np.array([pixel, low[0], high[1]]) / (domain.scale if domain.crs else 1)
-    layout = dict(zip(("count", "height", "width"), image.shape, strict=True))
-    place = {"crs": domain.crs, "transform": rasterio.Affine(side, 0, west, 0, -side, north)}
-    # GDAL would put a coordinate system that GeoTIFF cannot hold in a second file, which would be lost.
-    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff", dtype="float64", nodata=np.nan, compress="deflate", **layout, **place
-        ) as file:
-            file.write(image)
-            file.descriptions = tuple(bands)
-        with memory.open() as file:
-            if domain.crs and not (file.crs and file.crs.is_projected):
-                raise FemtaxisError(
-                    "A GeoTIFF cannot hold this domain's coordinate system. Write a .csv file, which has "
-                    "longitude and latitude."
-                )
+    side, west, north = np.array([pixel, *corner]) / (domain.scale if crs else 1)
+    with _written(rasterio, image, crs, rasterio.Affine(side, 0, west, 0, -side, north), bands) as memory:
         return bytes(memory.getbuffer())
 
 
-def _image(
-    space: Space, values: NDArray, corner: tuple[float, float], pixel: float, width: int, height: int
-) -> NDArray:
-    """Return (bands, height, width) values at the pixels' centres, from the top left ``corner``."""
-    image = np.full((values.shape[1], height * width), np.nan)
-    for first in range(0, height * width, _PIXELS_AT_ONCE):
-        pixels = np.arange(first, min(first + _PIXELS_AT_ONCE, height * width))
-        rows, columns = np.divmod(pixels, width)
-        centres = corner + pixel * np.column_stack([columns + 0.5, -rows - 0.5])
-        cells, weights = space.domain.locate(centres, outside="mark")
-        if (inside := cells >= 0).any():
-            image[:, pixels[inside]] = space.interpolate(values, cells[inside], weights[inside]).T
-    return _with_spits(image.reshape(-1, height, width), (space.nodes - corner) * [1, -1] / pixel, values)
+@contextmanager
+def _written(rasterio: Any, image: NDArray, crs: Any, affine: Any, names: Iterable[str]) -> Iterator[Any]:
+    layout = dict(zip(("count", "height", "width"), image.shape, strict=True))
+    layout |= {"crs": crs, "transform": affine}
+    # GDAL would put a coordinate system that GeoTIFF cannot hold in a second file, which would be lost.
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+        with memory.open(
+            driver="GTiff", dtype="float64", nodata=np.nan, compress="deflate", **layout
+        ) as file:
+            file.write(image)
+            file.descriptions = tuple(names)
+        yield memory
+
+
+def _survives(rasterio: Any, domain: Domain) -> bool:
+    """Tell whether the system read back from a GeoTIFF puts the domain where its own does.
+
+    The format lacks some projections, and can lose a prime meridian or the shift of a datum.
+    """
+    trial = _written(rasterio, np.zeros((1, 1, 1)), domain.crs, rasterio.Affine.scale(2, -2), ["trial"])
+    with trial as memory, memory.open() as file:
+        if not (file.crs and file.crs.is_projected):
+            return False
+        found = file.crs.to_wkt(version="WKT2_2019")
+    points = domain.points[:: len(domain.points) // 20 + 1]
+    back = to_domain(domain, transform(points / domain.scale, found, LON_LAT), LON_LAT)
+    return bool(np.abs(back - points).max() < _MISPLACEMENT * domain.scale)
 
 
 def _with_spits(image: NDArray, places: NDArray, values: NDArray) -> NDArray:

@@ -1,6 +1,8 @@
+import meshio
 import numpy as np
 import pytest
 
+import femtaxis as ft
 from femtaxis import FemtaxisError, FemtaxisWarning
 from femtaxis.domains.crs import LON_LAT, project, transform
 
@@ -80,3 +82,58 @@ def test_a_continent_is_flagged():
 def test_wrong_systems_are_refused(points, crs, message):
     with pytest.raises(FemtaxisError, match=message):
         project(points, crs)
+
+
+DISK = ft.domains.disk(10, size=2.5)
+
+
+def disk_at(centre, crs):
+    """Return the vertices of a true disk of 10 km on the globe."""
+    true = f"+proj=aeqd +lon_0={centre[0]} +lat_0={centre[1]} +datum=WGS84 +units=km"
+    return np.column_stack(pyproj.Transformer.from_crs(true, crs, always_xy=True).transform(*DISK.points.T))
+
+
+@pytest.mark.parametrize(
+    ("crs", "centre"), [("ESRI:54009", (146, -42)), ("ESRI:54008", (30, 20)), (6933, (10, 35))]
+)
+def test_a_projection_that_keeps_areas_but_not_shapes_is_replaced(crs, centre):
+    with pytest.warns(FemtaxisWarning, match="distorts lengths"):
+        points, _ = project(disk_at(centre, crs), crs)
+    np.testing.assert_allclose(points, DISK.points, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("crs", "centre"),
+    [
+        (2048, (19, -33)),  # westings and southings
+        (5513, (15, 50)),  # southings and westings, which is a mirror image
+        (4326, (180, -17)),
+        ("+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p=39.25 +lon_0=18 +datum=WGS84", (10, 50)),
+    ],
+)
+def test_x_points_east_and_y_north(tmp_path, crs, centre):
+    given = disk_at(centre, crs)
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(np.pad(given, [(0, 0), (0, 1)]), [("triangle", DISK.cells)]))
+    for domain in ft.Domain(given, DISK.cells, crs=crs), ft.domains.read(tmp_path / "a.vtu", crs=crs):
+        np.testing.assert_allclose(domain.points, DISK.points, atol=0.02)
+
+
+def test_a_depth_axis_points_down():
+    assert project([[10, 50, 200], [10.1, 50, 0]], "EPSG:4326+5715")[0][0, 2] == pytest.approx(-0.2)
+
+
+@pytest.mark.parametrize(
+    ("crs", "centre", "is_kept"), [(4807, (2, 47), False), (3857, (0, 1), False), (5070, (-100, 37), True)]
+)
+def test_a_geotiff_lies_where_its_domain_does(tmp_path, crs, centre, is_kept):
+    rasterio = pytest.importorskip("rasterio")
+    domain = ft.Domain(disk_at(centre, crs), DISK.cells, crs=crs).scaled(3)
+    start = {"u": lambda lon, lat: lon + lat}
+    ft.simulate(ft.Model({"u": "lap(u)"}), domain, 1e-3, initial=start, frames=1)[0].write(tmp_path / "u.tif")
+    with rasterio.open(tmp_path / "u.tif") as file:
+        image, system = file.read(1), file.crs.to_wkt()
+        rows, columns = np.nonzero(~np.isnan(image))
+        degrees = transform(np.column_stack(file.xy(rows, columns)), system, LON_LAT)
+        assert len(rows) * file.res[0] ** 2 == pytest.approx(100 * np.pi, rel=0.1)
+    np.testing.assert_allclose(image[rows, columns], degrees.sum(1), atol=1e-4, rtol=0)
+    assert ("Albers" in system) == is_kept

@@ -1,4 +1,4 @@
-"""From a file's cells and tags to a Domain: split, weld, name, project."""
+"""From a file's cells and tags to a Domain: project, split, weld, name."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -12,7 +12,7 @@ from .. import topology
 from ..crs import is_plain, project
 from ..domain import Domain
 from ..mesh_arrays import MeshArrays
-from ..repair import check_finite, checked, repaired
+from ..repair import check_finite, checked, repaired, trimmed
 from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
 from .raw import SIMPLICES, Block, RawMesh
 from .welding import twins
@@ -26,9 +26,10 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
         )
     if raw.points.ndim != 2 or not raw.dim <= raw.points.shape[1] <= 3:
         raise FemtaxisError(f"The points lack the coordinates for {raw.dim}D cells. Export the mesh again.")
-    for block in raw.blocks:
-        if block.dim == raw.dim:
-            check_finite(raw.points[np.unique(block.corners)])
+    used = np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks if block.dim == raw.dim]))
+    check_finite(raw.points[used])
+    raw.points = _flattened(raw.points, used, raw.dim)
+    place = _place(raw, used, crs)
     mesh = _simplices(raw)
     if weld is None and (raw.is_soup or raw.record is not None):
         weld = raw.is_soup
@@ -41,8 +42,8 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
 
     boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
     boundaries = _facets_in_sets(mesh, raw.vertex_sets) | boundaries
-    mesh = repaired(checked(_flattened(mesh), mesh.cells, boundaries, mesh.regions), join_loose=False)
-    return _placed(mesh, raw.record or {}, crs)
+    mesh = repaired(trimmed(checked(mesh.points, mesh.cells, boundaries, mesh.regions)), join_loose=False)
+    return Domain._assembled(mesh, *place)
 
 
 def _simplices(raw: RawMesh) -> MeshArrays:
@@ -100,19 +101,24 @@ def _facets_in_sets(mesh: MeshArrays, vertex_sets: dict[str, np.ndarray]) -> dic
     return {name: facets for name, facets in within.items() if len(facets)}
 
 
-def _flattened(mesh: MeshArrays) -> np.ndarray:
+def _flattened(points: np.ndarray, used: np.ndarray, dim: int) -> np.ndarray:
     """Return the points without the trailing coordinates, if these are constant to round-off."""
-    used = mesh.points[np.unique(mesh.cells)]
-    extent = np.ptp(used, axis=0)
-    return mesh.points[:, : mesh.dim] if (extent[mesh.dim :] <= 1e-13 * extent.max()).all() else mesh.points
+    extent = np.ptp(points[used], axis=0)
+    return points[:, :dim] if (extent[dim:] <= 1e-13 * extent.max()).all() else points
 
 
-def _placed(mesh: MeshArrays, record: dict[str, Any], crs: Any) -> Domain:
+def _place(raw: RawMesh, used: np.ndarray, crs: Any) -> tuple[str | None, float, float | None]:
+    """Project the points, if ``crs`` asks for it. Return the domain's system, scale and wall radius.
+
+    This comes first, since in degrees cells seem to fold, or to be apart, at the antimeridian.
+    """
+    record = raw.record or {}
     if crs is None or is_plain(crs):
         own = None if is_plain(crs) else record.get("crs")
-        return Domain._assembled(mesh, own, record.get("scale", 1.0), record.get("wall_radius"))
+        return own, record.get("scale", 1.0), record.get("wall_radius")
     if record.get("crs"):
         raise FemtaxisError("The file records its own coordinate system. Leave out crs=.")
-    points, system = project(mesh.points, crs)
-    # A projection may mirror cells.
-    return Domain._assembled(repaired(replace(mesh, points=points), join_loose=False), system)
+    kilometres, system = project(raw.points[used], crs)
+    raw.points = np.zeros_like(raw.points)
+    raw.points[used] = kilometres
+    return system, 1.0, None

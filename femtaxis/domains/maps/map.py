@@ -17,29 +17,30 @@ from femtaxis.textfiles import HEAD_SIZE, existing_file, rough_text
 from ..crs import chosen_system, is_plain, parse
 from ..domain import Domain
 from ..point_tables import SUFFIXES
-from .grid_files import TIFF, read_ascii_grid, read_geotiff
+from .ascii_grids import read_ascii_grid
 from .packing import packed, unpacked
+from .raster_files import read_raster
+from .raster_formats import ASCII_GRID, FORMATS, GEOTIFF, NETCDF, RasterFormat, main_part, raster_format
 from .rasters import PlacedRaster, Raster
 
 if TYPE_CHECKING:
     from .samples import PlacedSamples, Samples
 
-_GEOTIFF = (".tif", ".tiff", ".geotiff", ".gtiff")
 _METHODS = ("linear", "nearest")
 
 
 class Map:
-    """A GeoTIFF, an ESRI ASCII grid or a CSV file of point samples, for use as a parameter or initial value.
+    """A raster, such as a GeoTIFF, or a CSV file of point samples, for use as a parameter or initial value.
 
     The map is reprojected to the domain. A point just beyond its data (by a pixel, or about the distance
     between samples) takes the nearest value, since no two coastlines agree. Larger gaps are refused unless
     ``fill`` is ``"nearest"`` or a number.
 
     ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
-    classes such as land cover. By default a raster with a palette has classes. ``band`` picks a band of a
-    GeoTIFF, counting from 1, and ``column`` a column of a CSV file. ``nodata`` is a further number that marks
-    missing data. ``crs`` is the map's
-    coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
+    classes such as land cover. A raster with a palette or named categories has classes by default.
+    ``variable`` picks a variable of a NetCDF file, ``band`` a band or time step, counting from 1, and
+    ``column`` a column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the
+    map's coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
 
     >>> _ = Path("depth.csv").write_text("x,depth\\n0,1\\n2,5\\n")
     >>> Map("depth.csv").sample(ft.domains.interval(2, size=1))
@@ -55,6 +56,7 @@ class Map:
         crs: Any = None,
         fill: float | str | None = None,
         method: str | None = None,
+        variable: str | None = None,
         band: int | None = None,
         column: str | None = None,
         nodata: float | None = None,
@@ -69,6 +71,7 @@ class Map:
         self._options: dict[str, Any] = {
             "crs": crs,
             "fill": fill,
+            "variable": variable,
             "band": band,
             "column": column,
             "nodata": nodata,
@@ -151,9 +154,9 @@ class Map:
         self._plain, self._placed = True, None
 
     def _open(self) -> None:
-        crs, band, column, nodata = (self._options[key] for key in ("crs", "band", "column", "nodata"))
-        self._source = _read(self.path, crs, band, column, nodata)
-        self._crs = chosen_system(self._source.crs, crs, self.path.name)
+        choices = (self._options[key] for key in ("crs", "variable", "band", "column", "nodata"))
+        self._source = _read(main_part(self.path), *choices)
+        self._crs = chosen_system(self._source.crs, self._options["crs"], self.path.name)
         self._method = self._options["method"] or ("nearest" if self._source.has_classes else "linear")
         self._stamps = _stamps(self._source.files)
         self._placed = None
@@ -183,33 +186,47 @@ class Map:
             )
 
 
-def _read(path: Path, crs: Any, band: int | None, column: str | None, nodata: Any) -> "Raster | Samples":
-    kind = _kind(path)
-    if band is not None and kind != ".tif":
+def _read(
+    path: Path, crs: Any, variable: str | None, band: int | None, column: str | None, nodata: Any
+) -> "Raster | Samples":
+    form = _format(path)
+    if variable is not None and form is not NETCDF:
+        raise FemtaxisError(f"{path.name} has no variables. Leave out variable=, which is for NetCDF files.")
+    if band is not None and form in (None, ASCII_GRID):
         raise FemtaxisError(f"{path.name} has no bands. Leave out band=; column= picks from a CSV file.")
-    if kind == ".csv":
+    if form is None:
         from .samples import read_samples  # loads scipy.interpolate, which rasters do not need
 
         return read_samples(path, crs, column, nodata)
     if column is not None:
         raise FemtaxisError(f"{path.name} has no columns. Leave out column=; band= picks from a GeoTIFF.")
-    return read_geotiff(path, band, nodata) if kind == ".tif" else read_ascii_grid(path, nodata)
+    if form is ASCII_GRID:
+        return read_ascii_grid(path, nodata)
+    return read_raster(path, form, variable, band, nodata)
 
 
-def _kind(path: Path) -> str:
-    """Return the usual suffix of a map's format. The content decides: ArcGIS saves its grids as .txt."""
+def _format(path: Path) -> RasterFormat | None:
+    """Return a raster's format, or None for a table. The content decides: ArcGIS saves its grids as .txt."""
+    if form := raster_format(path):
+        return form
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         start = file.read(HEAD_SIZE)
-    if start.startswith(TIFF):
-        return ".tif"
-    if re.search(r"(?im)^\s*ncols\b", rough_text(start)[:1000]):
-        return ".asc"
+    if suffix == ".asc" or re.search(r"(?im)^\s*ncols\b", rough_text(start)[:1000]):
+        return ASCII_GRID
     if suffix in (*SUFFIXES, ".dat", ""):
-        return ".csv"
-    if suffix not in (known := (*_GEOTIFF, ".asc", *SUFFIXES)):
-        raise unknown("map format", suffix, known)
-    return ".tif" if suffix in _GEOTIFF else ".asc"
+        return None
+    if suffix in GEOTIFF.suffixes + NETCDF.suffixes:
+        return GEOTIFF if suffix in GEOTIFF.suffixes else NETCDF
+    if parts := [each.parts[0] for each in FORMATS if each.parts and suffix in each.suffixes]:
+        raise FemtaxisError(
+            f"{path.name} is no whole raster. If it has a {parts[0]} file, keep that beside it."
+        )
+    names = ", ".join(dict.fromkeys(each.name for each in (ASCII_GRID, *FORMATS)))
+    raise FemtaxisError(
+        f"Unknown map format in {path.name}. A map is a CSV file or one of these: {names}. Convert it to a "
+        "GeoTIFF, as gdal_translate does."
+    )
 
 
 def _stamps(files: tuple[Path, ...]) -> list[tuple[int, int, int]]:
