@@ -202,3 +202,45 @@ def test_real_habitats(outside_inputs, name, pieces):
     assert domain.measure == pytest.approx(area, rel=1e-3)
     assert share_of_flat_cells(domain) < 0.01
     assert domain.components == pieces
+
+
+def test_shapely_polygons_with_their_holes():
+    lake = shapely.box(0, 0, 4, 3) - shapely.box(1, 1, 2, 2)
+    domain = ft.domains.polygon(lake | shapely.box(5, 0, 8, 3), [shapely.box(6, 1, 6.5, 1.5)], size=1)
+    assert (domain.measure, domain.components) == (pytest.approx(19.75), 2)
+    assert (length(domain, "hole_1"), length(domain, "hole_2")) == pytest.approx((4, 2))
+
+
+def test_lines_and_points_beside_polygons_are_mentioned(read):
+    shapes = {
+        "land": shapely.box(0, 0, 1, 1),
+        "river": shapely.LineString(SQUARE),
+        "den": shapely.Point(0, 1),
+    }
+    with pytest.warns(ft.FemtaxisWarning, match="1 point and 1 line .*'den', 'river'"):
+        assert areas(read(shapes, 1)) == pytest.approx({"land": 1})
+
+
+def test_closing_a_real_gap_is_mentioned(read):
+    banks = {"west": shapely.box(6, 49.6, 6.2, 49.9), "east": shapely.box(6.2001, 49.6, 6.4, 49.9)}
+    with pytest.warns(ft.FemtaxisWarning, match=r"gap of 7\.2 m .*'west' and 'east'.* size below 3\.6"):
+        assert read(banks, 6, crs=None).components == 1
+    assert read(banks, 3.5, crs=None).components == 2
+    with pytest.warns(ft.FemtaxisWarning, match="gap of"):
+        read(banks | {"bridge": shapely.box(6.1, 49.5, 6.3, 49.6)}, 6, crs=None)
+
+
+def test_a_projection_opens_no_gap_between_neighbours(read):
+    pieces = {"state": shapely.box(0, 60, 4, 61), "park": shapely.box(1.03, 61, 1.17, 61.5)}
+    assert read(pieces | {"bay": shapely.box(1.03, 59.5, 1.17, 60)}, 15, crs=None).components == 1
+
+
+def test_a_region_thinner_than_the_snapping_is_not_lost_silently(read):
+    edges = {"west": (0, 1), "road": (1, 1.0001), "east": (1.0001, 2)}
+    with pytest.warns(ft.FemtaxisWarning, match="No cells are left for the regions 'road'"):
+        read({name: shapely.box(a, 0, b, 1) for name, (a, b) in edges.items()}, 0.5)
+
+
+def test_a_size_far_larger_than_the_outline(read):
+    plots = {"a": shapely.box(0, 0, 1, 1), "b": shapely.box(1, 0, 3, 1)}
+    assert areas(read(plots, 1e6)) == pytest.approx({"a": 1, "b": 2})

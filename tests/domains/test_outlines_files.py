@@ -173,3 +173,34 @@ def test_bad_outlines_are_refused(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(ft.FemtaxisError, match=message):
         check(tmp_path / name)
+
+
+def two_plots(path, names, heading="name"):
+    corners = ["0,0", "2,0", "2,2", "1,2", "0,2", "3,0", "5,0", "5,1"]
+    path.write_text("\n".join([f"{heading},x,y", *map(",".join, zip(names, corners, strict=True))]))
+    return ft.domains.read(path, size=1)
+
+
+def test_a_slip_in_a_name_never_joins_rings(tmp_path, named_measures):
+    path, marsh = tmp_path / "a.csv", ["Marsh"] * 3
+    domain = two_plots(path, ["LAKE", "Lake", "Lake", "lake", "Lake", *marsh])
+    assert named_measures(domain)[1] == {"Lake": 4, "Marsh": 1}
+    for names in ["Lake", "Lake", "Lake", "Lkae", "Lake", *marsh], ["Lake", "", "", "", "", "Marsh", "", ""]:
+        with pytest.raises(ft.FemtaxisError, match=r"'L[ak]+e'.* fewer than three"):
+            two_plots(path, names)
+    with pytest.warns(ft.FemtaxisWarning) as caught:
+        two_plots(path, ["Lake"] * 5 + marsh, "site")
+    assert "regions='site'" in str(caught[0].message)
+
+
+def test_a_layer_of_lines_is_mentioned(tmp_path):
+    path = write(write(tmp_path / "a.gpkg", layer="water"), shapely.LineString(SHORE), layer="ferries")
+    with pytest.warns(ft.FemtaxisWarning, match="'ferries'"):
+        check(path)
+
+
+def test_degrees_in_a_shapefile_that_lost_its_prj(tmp_path):
+    write(tmp_path / "a.shp", shapely.box(-3.2, 4.7, 9.2, 11.1))
+    (tmp_path / "a.prj").unlink()
+    with pytest.warns(ft.FemtaxisWarning, match="look like degrees"):
+        ft.domains.read(tmp_path / "a.shp", size=5)

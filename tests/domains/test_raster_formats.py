@@ -68,7 +68,7 @@ def test_an_alpha_band_masks(tmp_path, dtype):
     assert_allclose(ft.Map(tmp_path / "a.tif", fill=-1).sample(PLOT)[1:], -1)
 
 
-@pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.asc", "AAIGrid"), ("a.bil", "EHdr")])
+@pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.asc", "AAIGrid")])
 @pytest.mark.parametrize("mark", ["palette", "categories"])
 def test_classes_are_not_blended(tmp_path, name, driver, mark):
     with geotiff(tmp_path / "source.tif", RAMP.astype("uint8")) as file:

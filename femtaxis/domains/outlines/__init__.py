@@ -22,10 +22,10 @@ __all__ = ["polygon", "read_outline"]
 def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float) -> "Domain":
     """Mesh a polygon with edges about ``size`` long.
 
-    ``outline`` and each of ``holes`` is an (n, 2) list of corners, in either direction. The boundaries are
-    "outer", "holes", and "hole_1", "hole_2", ... in the order given. Every corner is kept, unless there are
-    over a hundred and they average under a third of ``size`` apart: then the rings are simplified, keeping
-    their areas.
+    ``outline`` and each of ``holes`` is an (n, 2) list of corners, in either direction, or a shapely
+    polygon. The boundaries are "outer", "holes", and "hole_1", "hole_2", ... in the order given, after the
+    outline's own. Every corner is kept, unless there are over a hundred and they average under a third of
+    ``size`` apart: then the rings are simplified, keeping their areas.
 
     >>> round(polygon([(0, 0), (2, 0), (0, 1)], size=0.2).measure, 12)
     1.0

@@ -17,6 +17,8 @@ CELL_AREA = np.sqrt(3) / 4
 # A gap or overlap between features counts as a slip of the pen below this share of the cell size.
 _SLIVER_WIDTH = 1 / 50
 _GRID = 1e-5
+#: Borders this share of the size apart are one border.
+SNAP = 1 / 500
 
 
 class Piece(NamedTuple):
@@ -40,10 +42,16 @@ def repaired(shape: Any) -> list[Any]:
     return _polygons(shapely.union_all([shell.difference(shapely.union_all(holes)), *islands]))
 
 
-def snapped(pieces: Sequence[Piece], tolerance: float) -> list[Piece]:
-    """Make the borders of different pieces identical wherever they run within ``tolerance`` of each other."""
+def snapping_distance(size: float, shapes: Any) -> float:
+    """Return how near two borders must be to become one. No cell is larger than the outline."""
+    return SNAP * min(size, np.sqrt(shapely.area(shapes).sum()))
+
+
+def snapped(pieces: Sequence[Piece], size: float) -> list[Piece]:
+    """Make the borders of different pieces identical wherever they run within the `snapping_distance`."""
     if len(pieces) == 1:
         return list(pieces)
+    tolerance = snapping_distance(size, [piece.shape for piece in pieces])
     rings, piece_of_ring = shapely.get_rings([piece.shape for piece in pieces], return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     owner = piece_of_ring[ring]
@@ -81,7 +89,7 @@ def tiled(pieces: Sequence[Piece], size: float, unit: str) -> list[Piece]:
 
     Islands and holes smaller than a cell are left out and reported.
     """
-    shapes = np.array([piece.shape for piece in pieces])
+    shapes = np.array([piece.shape for piece in pieces], dtype=object)
     borders = shapely.union_all(shapely.boundary(shapes), grid_size=rounding_grid(size, shapes))
     faces = shapely.get_parts(shapely.polygonize([borders]))
     owner = np.full(len(faces), -1)
@@ -103,11 +111,6 @@ def tiled(pieces: Sequence[Piece], size: float, unit: str) -> list[Piece]:
                 f"{sum(areas):.3g}{unit} in all, {100 * sum(areas) / total:.2g} % of the area. "
                 "A smaller size keeps more."
             )
-    if lost := [name for name, found in by_name.items() if name is not None and not found]:
-        warn(
-            f"No cells are left for the regions {', '.join(map(repr, lost))}: they are too small, or other "
-            "features cover them."
-        )
     return [
         Piece(part, name) for name, found in by_name.items() for part in _polygons(shapely.union_all(found))
     ]

@@ -13,6 +13,8 @@ from femtaxis.errors import FemtaxisError, unknown, warn
 
 from .faces import Piece
 
+_NAMES_SHOWN = 5
+
 
 @dataclass(frozen=True)
 class Features:
@@ -26,13 +28,16 @@ class Features:
     attributes: list[dict[str, Any]]
     declared_crs: Any = None
     usual_crs: Any = None
+    is_from_gis: bool = False  # where coordinates are hardly ever plain numbers
 
     def pieces(self, attribute: str | None) -> list[Piece]:
         """Return every polygon, named by an attribute. A file without polygons may have closed lines."""
         parts = [_parts(shape) for shape in self.shapes]
         polygons = [[part for part in found if part.geom_type == "Polygon"] for found in parts]
+        unused = ("Point", "Line") if any(polygons) else ("Point",)
         if not any(polygons):
             polygons = self._enclosed_by_lines(parts)
+        self._report_unused(parts, unused)
         records = [record if found else {} for record, found in zip(self.attributes, polygons, strict=True)]
         key = _naming_attribute(records, attribute)
         return [
@@ -40,6 +45,19 @@ class Features:
             for record, found in zip(records, polygons, strict=True)
             for polygon in found
         ]
+
+    def _report_unused(self, parts: list[list[Any]], kinds: tuple[str, ...]) -> None:
+        key, counts, names = _naming_attribute(self.attributes, None), [], []
+        for kind in kinds:
+            owners = [k for k, found in enumerate(parts) for part in found if part.geom_type.startswith(kind)]
+            counts += [f"{len(owners)} {kind.lower()}{'s' * (len(owners) > 1)}"] if owners else []
+            names += [name for k in owners if (name := _as_name(self.attributes[k].get(key)))]
+        if counts:
+            some = ", ".join(map(repr, list(dict.fromkeys(names))[:_NAMES_SHOWN]))
+            warn(
+                f"Left out {' and '.join(counts)} of {self.source}{some and f' ({some})'}: only areas are "
+                "meshed. Draw a river or a road as a narrow polygon, and it becomes a region."
+            )
 
     def _enclosed_by_lines(self, parts: list[list[Any]]) -> list[list[Any]]:
         """Join lines end to end. The polygons go to the first feature that has a line along them."""

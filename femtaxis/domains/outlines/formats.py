@@ -10,12 +10,13 @@ from typing import Any
 
 import shapely
 
-from femtaxis.errors import FemtaxisError, require, unknown
+from femtaxis.errors import FemtaxisError, require, unknown, warn
 from femtaxis.limits import check_disk, check_memory
 
 from ..gis_files import companions, damaged, isolated, starts_with
+from .csv_rings import read_csv
 from .features import Features
-from .text_formats import read_csv, read_geojson, read_kml
+from .text_formats import read_geojson, read_kml
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _ARCHIVED = (".shp", ".gpkg", ".geojson", ".kml")
@@ -68,8 +69,14 @@ def _read_with_gdal(path: Path, kind: str, files: dict[str, Path], layer: str | 
             shapes = shapely.from_wkb(geometries, on_invalid="fix")
         except (*failures, pyogrio.errors.CRSError, UnicodeDecodeError) as error:
             raise damaged(path, kind, str(error).replace(str(file), path.name)) from error
+    lines = [name for name, geometry in layers.items() if name != chosen and "Point" not in geometry]
+    if lines and layer is None:
+        warn(
+            f"The layers {', '.join(map(repr, lines))} of {path.name} were left out: only the polygons of "
+            f"{chosen!r} are meshed. Give layer={chosen!r} to confirm."
+        )
     attributes = [dict(zip(meta["fields"], (c[i] for c in columns), strict=True)) for i in range(len(shapes))]
-    return Features(path.name, list(shapes), attributes, meta["crs"])
+    return Features(path.name, list(shapes), attributes, meta["crs"], is_from_gis=True)
 
 
 def _read_archive(path: Path, layer: str | None) -> Features:

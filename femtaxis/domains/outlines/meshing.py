@@ -22,23 +22,30 @@ from .simplify import simplified
 from .triangulate import Triangles, triangulate
 
 _BYTES_PER_CELL = 1000
-# Borders this share of the size apart are one border.
-_SNAP = 1 / 500
 # Above this many vertices, a quicker and cruder simplification runs first.
 _MANY_VERTICES = 20_000
 
 
-def mesh_polygon(outline: ArrayLike, holes: Sequence[ArrayLike], size: float) -> Domain:
-    shell = _ring(outline, "The outline")
+def mesh_polygon(outline: Any, holes: Sequence[ArrayLike], size: float) -> Domain:
     if not isinstance(holes, Sequence | np.ndarray):
         holes = list(holes) if hasattr(holes, "__iter__") else [holes]
-    rings = [_ring(hole, f"Hole {number}") for number, hole in enumerate(holes, 1)]
-    solid = shapely.union_all(repaired(shapely.Polygon(shell)))
-    for number, ring in enumerate(rings, 1):
-        if not shapely.union_all(repaired(shapely.Polygon(ring))).intersection(solid).area:
-            raise FemtaxisError(f"Hole {number} lies outside the outline. Move it inside or leave it out.")
-    shape = shapely.Polygon(shell, rings)
-    faces = enclosing([Piece(part, None) for part in repaired(shape)], "The outline, less its holes,")
+    parts = _shells_and_holes(outline)
+    rings = [ring for _, own in parts for ring in own]
+    for hole in holes:
+        rings.append(ring := _ring(hole, f"Hole {len(rings) + 1}"))
+        hit = [own for shell, own in parts if _filled(ring).intersection(_filled(shell)).area]
+        if not hit:
+            raise FemtaxisError(
+                f"Hole {len(rings)} lies outside the outline. Move it inside or leave it out."
+            )
+        for own in hit:
+            own.append(ring)
+    polygons = [shapely.Polygon(*part) for part in parts]
+    shape = polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
+    valid = [part for polygon in polygons for part in repaired(polygon)]
+    if len(polygons) > 1 and not shape.is_valid:
+        valid = list(shapely.get_parts(shapely.union_all(valid)))
+    faces = enclosing([Piece(part, None) for part in valid], "The outline, less its holes,")
     report_repairs([] if shape.is_valid else [shape], "The outline")
     size = _check_size(size, faces, "")
     faces = without_cracks(faces, size)
@@ -62,7 +69,13 @@ def mesh_features(features: Features, size: Any, crs: Any, regions: str | None) 
     pieces, system = placed(features, regions, crs, np.inf if size is None else positive(size, "size"))
     unit = "" if system is None else " km"
     size = _check_size(size, pieces, unit)
-    faces = tiled(snapped(pieces, _SNAP * size), size, unit and " km²")
+    faces = tiled(snapped(pieces, size), size, unit and " km²")
+    kept = {None, *(face.name for face in faces)}
+    if lost := dict.fromkeys(piece.name for piece in pieces if piece.name not in kept):
+        warn(
+            f"No cells are left for the regions {', '.join(map(repr, lost))}: they are too small, or other "
+            "features cover them."
+        )
     mesh = triangulate(_simplified(faces, size), size)
     names = np.array([face.name for face in faces], dtype=object)
     cells = {
@@ -72,7 +85,25 @@ def mesh_features(features: Features, size: Any, crs: Any, regions: str | None) 
     return Domain._assembled(domain._arrays, system)
 
 
-def _ring(corners: ArrayLike, what: str) -> Floats:
+def _shells_and_holes(outline: Any) -> list[tuple[Floats, list[Floats]]]:
+    """Return the rings of each part of a list of corners, or of a shapely geometry."""
+    if not isinstance(outline, shapely.Polygon | shapely.MultiPolygon) or outline.is_empty:
+        return [(_ring(outline, "The outline"), [])]
+    return [
+        (_ring(part.exterior, "The outline"), [_ring(hole, "A hole") for hole in part.interiors])
+        for part in shapely.get_parts(outline)
+    ]
+
+
+def _filled(ring: Floats) -> Any:
+    return shapely.union_all(repaired(shapely.Polygon(ring)))
+
+
+def _ring(corners: Any, what: str) -> Floats:
+    if isinstance(corners, shapely.Polygon) and not corners.interiors:
+        corners = corners.exterior
+    if isinstance(corners, shapely.LineString):
+        corners = shapely.get_coordinates(corners)
     try:
         points = as_floats(corners)
     except TypeError:

@@ -9,7 +9,8 @@ from femtaxis.arrays import Floats
 from femtaxis.errors import FemtaxisError, warn
 
 from ..crs import chosen_system, full_turn, kilometre_system, transform
-from .faces import Piece, enclosing, repaired
+from ..topology import component_labels
+from .faces import SNAP, Piece, enclosing, repaired, snapping_distance
 from .features import Features
 
 # An edge that is straight in longitude and latitude bends when projected, so it is cut into steps of about
@@ -18,6 +19,8 @@ _DEGREES_PER_SIZE = 1 / 50
 _STEP_LIMITS = (0.002, 0.2)
 # Files cut at the antimeridian often stop this short of it (degrees).
 _SEAM = 2e-4
+# A gap is a slip of the pen below this many kilometres, or without units below this share of the outline.
+_SLIP_KM, _SLIP_SHARE = 5e-4, 1e-4
 
 
 def placed(
@@ -39,8 +42,11 @@ def placed(
     valid = []
     for shape, piece, as_it_is in zip(shapes, pieces, polar, strict=True):
         valid += [Piece(part, piece.name) for part in ([shape] if as_it_is else repaired(shape))]
+    flat = np.array([piece.shape for piece in valid])
     if crs is not None and valid:
-        flat = shapely.transform([piece.shape for piece in valid], lambda xy: transform(xy, crs, target))
+        flat = shapely.transform(flat, lambda xy: transform(xy, crs, target))
+    _report_gaps(valid, flat, crs, size)
+    if crs is not None:
         valid = [
             Piece(part, p.name) for shape, p in zip(flat, valid, strict=True) for part in repaired(shape)
         ]
@@ -60,6 +66,35 @@ def report_repairs(invalid: Any, source: str) -> None:
         )
 
 
+def _report_gaps(drawn: list[Piece], flat: np.ndarray, crs: Any, size: float) -> None:
+    """Warn of pieces that are apart in the file but will be joined, for the gap may be a barrier."""
+    if len(drawn) < 2:
+        return
+    reach = snapping_distance(size, flat)
+    first, second = shapely.STRtree(flat).query(flat, "dwithin", reach)
+    first, second = first[first < second], second[first < second]
+    # Projection bends edges, so only the file's own coordinates tell whether two pieces touch.
+    shapes = np.array([piece.shape for piece in drawn])
+    own, gaps = (shapely.distance(each[first], each[second]) for each in (shapes, flat))
+    width = np.ptp(shapely.get_coordinates(shapes), axis=0).max()
+    apart = (own > 1e-9 * width) & (gaps > (_SLIP_SHARE * width if crs is None else _SLIP_KM))
+    if crs is not None and (turn := full_turn(crs)):
+        apart &= own < turn / 4  # or they meet at the antimeridian
+    # Corners that all but meet, of pieces that are joined by way of others, change nothing.
+    group = component_labels(np.column_stack([first, second])[~apart], len(flat))
+    for a, b, gap in zip(first[apart], second[apart], gaps[apart], strict=True):
+        alongside = shapely.intersection(flat[a].boundary, flat[b].buffer(reach)).length
+        if group[a] != group[b] or alongside > 10 * reach:
+            names = dict.fromkeys(repr(drawn[k].name) for k in (a, b) if drawn[k].name is not None)
+            warn(
+                f"A gap of {f'{gap:.2g}' if crs is None else f'{1000 * gap:.2g} m'} between two polygons"
+                f"{' (' + ' and '.join(names) + ')' if names else ''} was closed, like any other so narrow, "
+                "and nothing is stopped there. If it is a barrier, widen it, or use a size below "
+                f"{gap / SNAP:.2g}."
+            )
+            return
+
+
 def _system(features: Features, given: Any, points: Floats) -> Any:
     crs = chosen_system(features.declared_crs, given, features.source)
     if crs is not None or given is not None:
@@ -70,8 +105,11 @@ def _system(features: Features, given: Any, points: Floats) -> Any:
             f"{np.abs(points[:, 0]).max():g} and {np.abs(points[:, 1]).max():g}. Check their order, name the "
             'real system with crs=, or give crs="none" for plain lengths.'
         )
-    far_from_origin = np.abs(points).max() > 2 * np.ptp(points, axis=0).max()
-    if features.usual_crs is None and far_from_origin and (np.abs(points) <= 180).all():
+    is_unlike_a_drawing = np.abs(points).max() > 2 * np.ptp(points, axis=0).max() or (
+        features.is_from_gis and (points != points.round()).any() and points.min(0).any()
+    )
+    may_be_degrees = (np.abs(points) <= 180).all() or (np.abs(points) <= [360, 90]).all()
+    if features.usual_crs is None and is_unlike_a_drawing and may_be_degrees:
         warn(
             f"{features.source} names no coordinate system, so its numbers are taken as plain lengths, but "
             'they look like degrees. Give crs="EPSG:4326" for longitude then latitude, or crs="none".'

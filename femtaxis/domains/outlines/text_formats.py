@@ -1,6 +1,5 @@
-"""GeoJSON, KML and CSV outlines. They are decoded like any other text, and no link in them is followed."""
+"""GeoJSON and KML outlines. They are decoded like any other text, and no link in them is followed."""
 
-import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -12,32 +11,13 @@ import numpy as np
 import shapely
 
 from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError
+from femtaxis.errors import warn
 from femtaxis.limits import check_memory
-from femtaxis.tables import Table
 from femtaxis.textfiles import read_text
 
 from ..crs import LON_LAT
 from ..gis_files import damaged
-from ..point_tables import read_points
-from .features import Features, nested
-
-# Columns of a CSV outline whose value changes where a new ring starts.
-_RING_HEADINGS = {
-    "ring",
-    "part",
-    "piece",
-    "polygon",
-    "group",
-    "hole",
-    "island",
-    "l1",
-    "l2",
-    "l3",
-    "id",
-    "fid",
-}
-_NAME_HEADINGS = {"name", "region"}
+from .features import Features
 
 
 def read_geojson(path: Path) -> Features:
@@ -74,7 +54,10 @@ def _geojson_features(node: Any, attributes: dict[str, Any]) -> Iterator[tuple[A
     elif kind in ("linestring", "multilinestring"):
         for line in [node["coordinates"]] if kind == "linestring" else node["coordinates"]:
             yield shapely.LineString(_positions(line)), attributes
-    elif kind not in ("point", "multipoint"):
+    elif kind in ("point", "multipoint"):
+        # A point is only ever counted, so its position need not be sound.
+        yield shapely.Point(0, 0) if node.get("coordinates") else None, attributes
+    else:
         raise ValueError(f"{node['type']!r} is not a GeoJSON type")
 
 
@@ -82,13 +65,24 @@ def read_kml(path: Path) -> Features:
     check_memory(20 * path.stat().st_size, f"Reading {path.name}", "Export only the habitat from a GIS.")
     shapes, attributes = [], []
     try:
-        for mark in ElementTree.fromstring(_xml_text(path)).iterfind(".//{*}Placemark"):
+        document = ElementTree.fromstring(_xml_text(path))
+        for mark in document.iterfind(".//{*}Placemark"):
             parts = [shapely.LineString(ring) for ring in _kml_rings(mark, ".//{*}LineString")]
             for polygon in mark.iterfind(".//{*}Polygon"):
                 shell = _kml_rings(polygon, "{*}outerBoundaryIs/{*}LinearRing")
                 if len(shell) != 1:
                     raise ValueError("a polygon does not have exactly one outer boundary")
                 parts.append(_polygon(shell + _kml_rings(polygon, "{*}innerBoundaryIs/{*}LinearRing")))
+            for parent in (mark, *mark.iterfind(".//{*}MultiGeometry")):
+                parts += [
+                    shapely.LineString([*ring, ring[0]]) for ring in _kml_rings(parent, "{*}LinearRing")
+                ]
+            for track in mark.iterfind(".//{*}Track"):
+                places = [(place.text or "").split() for place in track.iterfind("{*}coord")]
+                parts += [shapely.LineString(_positions(places))] if len(places) > 1 else []
+            # Beside a polygon or a line, a point only carries the label.
+            if not parts and mark.find(".//{*}Point") is not None:
+                parts.append(shapely.Point(0, 0))
             shapes.append(shapely.GeometryCollection(parts))
             attributes.append(
                 {"name": mark.findtext("{*}name")}
@@ -97,6 +91,8 @@ def read_kml(path: Path) -> Features:
             )
     except (ElementTree.ParseError, ValueError, LookupError, shapely.errors.ShapelyError) as error:
         raise damaged(path, "KML file", error) from error
+    if document.find(".//{*}NetworkLink") is not None:
+        warn(f"{path.name} links to other files, which were not read. Save their content in the file itself.")
     return Features(path.name, shapes, attributes, usual_crs=LON_LAT)
 
 
@@ -127,50 +123,3 @@ def _polygon(rings: list[Floats]) -> Any:
     if any(len(ring) < 3 for ring in rings):
         raise ValueError("a ring has fewer than three points")
     return shapely.Polygon(rings[0], rings[1:]) if rings else shapely.Polygon()
-
-
-def read_csv(path: Path, crs: Any, attribute: str | None) -> Features:
-    """Read the corners of rings in order. Rows with the same name make one feature."""
-    found = read_points(path, crs)
-    table = found.table
-    naming = [c for c, heading in enumerate(table.header) if heading.casefold() == str(attribute).casefold()]
-    naming = naming or _repeating(table, _NAME_HEADINGS)[:1]
-    splitting = _repeating(table, _RING_HEADINGS)
-    labels = [(tuple(row[c] for c in naming), tuple(row[c] for c in splitting)) for row in table.rows]
-    rings: dict[tuple[str, ...], list[Floats]] = {}
-    for (name, _), group in itertools.groupby(range(len(labels)), key=labels.__getitem__):
-        rows = list(group)
-        for ring in _closed_runs(found.points, rows):
-            if len(ring) < 3:
-                raise FemtaxisError(
-                    f"The ring that starts on line {table.lines[ring[0]]} of {path.name} has fewer than "
-                    "three points. List the corners of each ring in order, under one name."
-                )
-            rings.setdefault(name, []).append(found.points[ring])
-    headings = [table.header[column] for column in naming]
-    shapes = [shapely.GeometryCollection(nested(group)) for group in rings.values()]
-    attributes = [dict(zip(headings, name, strict=True)) for name in rings]
-    return Features(path.name, shapes, attributes, usual_crs=found.crs)
-
-
-def _repeating(table: Table, headings: set[str]) -> list[int]:
-    """Return the columns with these headings that label rings, not single corners."""
-    return [c for c in table.find(headings) if 3 * len({row[c] for row in table.rows}) <= len(table.rows)]
-
-
-def _closed_runs(points: Floats, rows: list[int]) -> Iterator[list[int]]:
-    """Split rows into rings: one ends where it returns to its start, or at a row without coordinates."""
-    ring: list[int] = []
-    previous = None
-    for row, point in zip(rows, points[rows].tolist(), strict=True):
-        if point == previous:
-            continue
-        previous = point
-        if np.isnan(point[0]) or (ring and point == points[ring[0]].tolist()):
-            if ring:
-                yield ring
-            ring = []
-        else:
-            ring.append(row)
-    if ring:
-        yield ring
