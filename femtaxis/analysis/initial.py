@@ -16,7 +16,10 @@ from femtaxis.discretize.sampling import (
     node_sites,
 )
 from femtaxis.discretize.space import Space
+from femtaxis.discretize.subcell.means import with_mass
+from femtaxis.discretize.subcell.terrain import Given, Terrain
 from femtaxis.equations.equilibria import positive_state
+from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
 from femtaxis.equations.symbols import COORDINATES, T
@@ -27,9 +30,12 @@ DEFAULT_NOISE = 0.01
 
 
 def initial_values(
-    model: Model, space: Space, initial: Any, noise: float | None = None, seed: int | None = 0
-) -> NDArray:
+    model: Model, space: Space, initial: Any, noise: float | None = None, seed: int | None = 0,
+    pointwise: bool = False,
+) -> NDArray:  # fmt: skip
     """Return (nodes, components) values within the model's bounds.
+
+    Near a jump or a narrow peak they are local means, which hold its mass, unless ``pointwise`` is set.
 
     A scalar field that is left out starts at the positive equilibrium, and a vector field at zero. An
     elliptic field that is left out gets only a first guess.
@@ -52,6 +58,10 @@ def initial_values(
         values[:, form.columns[field][0]] = value
     lower, upper = np.array(model._limits(form.dim)).T
     _check_bounds(values, lower, upper, model, space, given)
+    for field, value in () if pointwise else given.items():
+        if rows := _functions_of_position(value, field, form):
+            columns = form.columns[field]
+            values[:, columns] = with_mass(Terrain(model, space.domain, rows), space, values[:, columns])
     noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
     if not isinstance(noise, Real) or not 0 <= noise <= 1:
         raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")
@@ -75,6 +85,18 @@ def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
             f"not {initial!r:.60}."
         )
     return {model._field(field): value for field, value in (initial or {}).items()}
+
+
+def _functions_of_position(value: Any, field: str, form: Form) -> list[Any]:
+    """Return what is known of a field between the nodes, component by component, if anything is."""
+    label = f"the initial value of {field}"
+    if isinstance(value, State) or (field in form.structure.vectors and not isinstance(value, str)):
+        return []
+    if field in form.structure.vectors:
+        parts = form.expression(value, label, "vector", "scalar")
+        return list(parts) if isinstance(parts, tuple) else []
+    value = checked_value(value, label)
+    return [] if isinstance(value, float | np.ndarray) else [Given(value, label)]
 
 
 def _scalar(value: Any, label: str, sampler: Sampler, space: Space) -> NDArray:

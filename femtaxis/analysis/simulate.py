@@ -82,8 +82,8 @@ def simulate(
     recording.check_room(len(wanted))
     store, stop = recording.output, max(t_end, wanted[-1])
 
-    def fresh_values() -> NDArray:
-        return initial_values(model, system.space, initial, noise, seed)
+    def fresh_values(pointwise: bool = False) -> NDArray:
+        return initial_values(model, system.space, initial, noise, seed, pointwise)
 
     with ExitStack() as stack:
         if store and resume:
@@ -93,7 +93,9 @@ def simulate(
             wanted = remaining(wanted, store.times, exact=times is not None)
             latest = store.latest(before=wanted[0] if len(wanted) else 0)
             if latest is None or initial is not None or noise is not None or seed not in (0, None):
-                _check_same_start(record, values := fresh_values())
+                values = fresh_values()
+                if digest(values) != record.initial:  # the first release took rough data at the nodes
+                    _check_same_start(record, values := fresh_values(pointwise=True))
             start, values = latest or (0.0, values)
             rtol, atol = record.rtol if rtol is None else rtol, record.atol if atol is None else atol
             trajectory = Trajectory(system, values, min(start, stop), stop, rtol, atol)

@@ -1,0 +1,1 @@
+"""What a function of position does inside the cells: where it is rough, and what its means are there."""

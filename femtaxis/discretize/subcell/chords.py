@@ -1,0 +1,116 @@
+"""Integrate rough functions over simplices, along families of chords that run parallel to the edges."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..elements import quadrature
+from .grading import graded
+from .simplices import Simplices, pairs, split
+from .terrain import Terrain
+from .tracing import Trace, trace
+
+_SAMPLES = 4_000_000  # to begin with; about as many again go into bisection
+_FEW_SAMPLES = 400_000  # take only a moment
+_AT_ONCE = 300_000
+_LEAST_INTERVALS, _MOST_INTERVALS = 6, 2048
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Weighted samples of the rows. The ``weights`` of each simplex sum to 1."""
+
+    owners: NDArray
+    weights: NDArray
+    places: NDArray  # (samples, corners), barycentric in the owner
+    values: NDArray  # (rows, samples)
+
+
+@dataclass(frozen=True)
+class Chords:
+    """The chords of some ``chosen`` simplices: simplex by simplex, and there family by family."""
+
+    chosen: NDArray
+    ends: NDArray  # (families, chords, 2, corners)
+    shares: NDArray  # (families, chords): the part of the volume that each chord stands for
+    along: Trace
+
+    def variations(self, values: NDArray) -> NDArray:
+        """Return (simplices, families): the mean of |t · ∇f|, for the edge t of each family."""
+        lengths = np.abs(self.ends[:, :, 1] - self.ends[:, :, 0]).max(axis=2)
+        totals = self.along.variations(values).reshape(-1, *self.shares.shape)
+        return (totals * self.shares / lengths).sum(axis=2)
+
+
+def chords(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[Chords]:
+    """Yield the chords of all the simplices, a batch at a time."""
+    dim, count = simplices.corners.shape[1] - 1, len(simplices)
+    details = terrain.details(simplices)
+    per_step = _family(dim, 1)[1].size
+    affordable = (_FEW_SAMPLES / (2 * per_step * count)) ** (1 / dim)
+    details = np.maximum(details, min(affordable, 128 if terrain.opaque or dim == 1 else 8))
+    intervals = np.clip(2 * details, _LEAST_INTERVALS, _MOST_INTERVALS)
+    steps = np.clip(details, (1, 4, 2)[dim - 1], (1, 256, 24)[dim - 1])
+    cost = per_step * steps ** (dim - 1) * intervals / dim
+    if dim > 1 and cost.sum() > _SAMPLES:
+        # Fewer chords only add noise, whereas longer steps along them would pass over thin lines.
+        steps = np.maximum(steps * (_SAMPLES / cost.sum()) ** (1 / (dim - 1)), 1)
+    steps = np.rint(1.25 ** np.rint(np.log(steps) / np.log(1.25))).astype(int)
+    cost, inset = per_step * steps ** (dim - 1) * intervals / dim, simplices.inset()
+    for step in np.unique(steps):
+        alike, (ends, shares) = np.flatnonzero(steps == step), _family(dim, int(step))
+        lengths = np.abs(ends[:, :, 1] - ends[:, :, 0]).max(axis=2).ravel()
+        for chosen in np.array_split(alike, min(len(alike), 1 + int(cost[alike].sum() / _AT_ONCE))):
+            counts = np.ceil(np.outer(intervals[chosen], lengths)).astype(int).ravel()
+            budget = _SAMPLES * cost[chosen].sum() / cost.sum()
+            segments = inset[chosen].parts(ends.reshape(-1, 2, dim + 1))
+            yield Chords(chosen, ends, shares, trace(terrain, segments, counts, ranges, budget))
+
+
+def cloud_of(batch: Chords, ranges: NDArray) -> Cloud:
+    """Return the samples of the chords. Those count that cross the features, not those beside them."""
+    along, (families, count) = batch.along, batch.shares.shape
+    scales = np.where(ranges[1] > ranges[0], ranges[1] - ranges[0], 1)
+    rows = zip(np.nan_to_num(along.values, posinf=0, neginf=0), scales, strict=True)
+    crossings = sum(batch.variations(row / scale) for row, scale in rows) + np.float64(1e-30)
+    trust = (crossings / crossings.max(axis=1, keepdims=True)) ** 2
+    trust /= trust.sum(axis=1, keepdims=True)
+    owners, chord = np.divmod(along.segments, families * count)
+    weights = along.widths * batch.shares.ravel()[chord] * trust[owners, chord // count]
+    start, end = batch.ends.reshape(families * count, 2, -1).transpose(1, 0, 2)
+    places = start[chord] + along.middles[:, None] * (end - start)[chord]
+    return Cloud(batch.chosen[owners], weights, places, along.values)
+
+
+def clouds(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[Cloud]:
+    """Yield samples of all the simplices in batches. One simplex may have samples in several."""
+    if len(simplices):
+        pieces, owners, places = graded(terrain, simplices)
+        shares = np.abs(np.linalg.det(places))
+        for batch in chords(terrain, pieces, ranges):
+            cloud = cloud_of(batch, ranges)
+            if len(pieces) > len(simplices):
+                within = np.einsum("sa,sab->sb", cloud.places, places[cloud.owners])
+                cloud = Cloud(
+                    owners[cloud.owners], cloud.weights * shares[cloud.owners], within, cloud.values
+                )
+            yield cloud
+
+
+@cache
+def _family(dim: int, steps: int) -> tuple[NDArray, NDArray]:
+    """Return `Chords.ends` and `Chords.shares`. The chords start at Gauss points of a facet."""
+    points, weights = quadrature(dim - 1, 1)
+    feet = (points @ split(dim - 1, steps)).reshape(-1, dim)
+    weights = np.resize(weights, len(feet))
+    ends, shares = [], []
+    for a, b in pairs(dim + 1):
+        start = np.insert(feet, b, 0.0, axis=1)
+        end = start.copy()
+        end[:, [a, b]] = start[:, [b, a]]
+        ends.append(np.stack([start, end], axis=1))
+        shares.append(weights * start[:, a] / (weights @ start[:, a]))
+    return np.array(ends), np.array(shares)

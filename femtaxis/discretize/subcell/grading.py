@@ -1,0 +1,49 @@
+"""Cut simplices ever finer toward the points where guides cross, since a narrow peak may hide there."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .simplices import Simplices, split
+from .terrain import Terrain
+
+_DEEPEST = 24
+_MOST_PIECES = 30_000
+
+
+def near_zero(values: NDArray) -> NDArray:
+    """Tell for (..., corners) values whether a zero lies within about the simplex's size of it."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(values).min(axis=-1) < np.ptp(values, axis=-1)
+
+
+def graded(terrain: Terrain, simplices: Simplices) -> tuple[Simplices, NDArray, NDArray]:
+    """Return pieces that fill the simplices, each one's simplex, and its (corners, corners) place in that."""
+    count = simplices.corners.shape[1]
+    owners, places = np.arange(len(simplices)), np.broadcast_to(np.eye(count), (len(simplices), count, count))
+    halves, done, budget = split(count - 1, 2), [], _MOST_PIECES
+    for _ in range(_DEEPEST if count > 2 and len(terrain.guides) > 1 else 0):
+        crossing = _has_crossing(terrain, _pieces(simplices, owners, places))
+        budget -= len(halves) * int(crossing.sum())
+        if budget < 0 or not crossing.any():
+            break
+        done.append((owners[~crossing], places[~crossing]))
+        owners = owners[crossing].repeat(len(halves))
+        places = (halves @ places[crossing][:, None]).reshape(-1, count, count)
+    owners, places = (np.concatenate(part) for part in zip(*done, (owners, places), strict=True))
+    return _pieces(simplices, owners, places), owners, places
+
+
+def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices:
+    return Simplices(simplices.domain, simplices.cells[owners], places @ simplices.corners[owners])
+
+
+def _has_crossing(terrain: Terrain, simplices: Simplices) -> NDArray:
+    """Tell where guides of two directions come near zero."""
+    values = terrain.at_corners(terrain.guides, simplices)
+    near = near_zero(values)
+    crossing = near.sum(axis=0) > 1
+    rises = np.nan_to_num(values[:, crossing, 1:] - values[:, crossing, :1], posinf=0, neginf=0)
+    rises *= near[:, crossing, None] / (np.abs(rises).max(axis=2, keepdims=True) + 1e-300)
+    spread = np.linalg.eigvalsh(np.einsum("gmi,gmj->mij", rises, rises))
+    crossing[crossing] = spread[:, -2] > 1e-2 * spread[:, -1]
+    return crossing

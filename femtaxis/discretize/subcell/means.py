@@ -1,0 +1,57 @@
+"""Nodal values that hold the mass of rough data."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..elements import quadrature
+from ..space import Space, space_of
+from .chords import clouds
+from .simplices import Simplices
+from .survey import survey
+from .terrain import Terrain
+
+_MARGIN = (
+    2  # layers of cells: the flank of a narrow peak looks smooth, but its nodal values misjudge its mass
+)
+
+
+def with_mass(terrain: Terrain, space: Space, nodal: NDArray) -> NDArray:
+    """Return (nodes, rows) values: the ``nodal`` ones where the rows are smooth, and local means elsewhere.
+
+    In f = Σ λ_a f, the term of each vertex near a rough place becomes λ_a ∫ λ_a f / ∫ λ_a. That has the same
+    integral at every order, and stays within the range of f.
+    """
+    domain = space.domain
+    found = survey(terrain, space_of(domain, 1))
+    cut = np.asarray(found.rough.any(axis=0))
+    near, layers = np.asarray(found.broken.any(axis=0)), [cut]
+    for _ in range(1 + _MARGIN if cut.any() else 0):
+        near[domain.cells[layers[-1]]] = True
+        layers.append(np.asarray(near[domain.cells].any(axis=1)))
+    if not near.any():
+        return nodal
+    touched, (points, weights) = near[domain.cells].any(axis=1), quadrature(domain.dim, 2)
+    if cut.any():
+        # The foot of a peak is low, but may hold a share of its mass.
+        beside = Simplices.whole(domain, np.flatnonzero(layers[1] & ~cut))
+        probed = terrain.at(beside.sites(points)).reshape(len(terrain.rows), len(beside), len(points))
+        cut[beside.cells] = np.ptp(probed, axis=2).any(axis=0)
+    sums = np.zeros((1 + len(terrain.rows), len(domain.points)))
+
+    def add(cells: NDArray, weights: NDArray, places: NDArray, values: NDArray) -> None:
+        hats = (weights * domain.cell_measures[cells])[:, None] * places
+        for total, row in zip(sums, [np.ones(len(cells)), *values], strict=True):
+            total += np.bincount(domain.cells[cells].ravel(), (hats * row[:, None]).ravel(), len(total))
+
+    cells = Simplices.whole(domain, np.flatnonzero(cut))
+    for cloud in clouds(terrain, cells, found.ranges):
+        add(cells.cells[cloud.owners], cloud.weights, cloud.places, cloud.values)
+    cells = Simplices.whole(domain, np.flatnonzero(touched & ~cut))
+    sites = cells.sites(points)
+    add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, terrain.at(sites))
+    means = np.zeros((len(domain.points), len(terrain.rows)))
+    means[near] = (sums[1:, near] / sums[0, near]).T
+    lift = space.from_vertices()
+    values = lift @ means + np.maximum(1 - lift @ near, 0)[:, None] * nodal
+    # Plateaus stay exactly level, and where the data are undefined between the nodes, nothing is gained.
+    return np.where(np.abs(values - nodal) > 1e-12 * np.abs(nodal), values, nodal)

@@ -1,0 +1,88 @@
+"""Segments, triangles and tetrahedra that lie inside the cells of a domain."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations, permutations, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.domains.domain import Domain
+
+from ..sampling import Sites
+
+_INSET = 1e-7
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """``corners`` is (simplices, corners, dim + 1): barycentric coordinates in each one's cell."""
+
+    domain: Domain
+    cells: NDArray
+    corners: NDArray
+
+    @classmethod
+    def whole(cls, domain: Domain, cells: NDArray) -> "Simplices":
+        corners = np.eye(domain.dim + 1)
+        return cls(domain, cells, np.broadcast_to(corners, (len(cells), *corners.shape)))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, chosen: NDArray | slice) -> "Simplices":
+        return Simplices(self.domain, self.cells[chosen], self.corners[chosen])
+
+    @cached_property
+    def points(self) -> NDArray:
+        return self.corners @ self.domain.points[self.domain.cells[self.cells]]
+
+    @cached_property
+    def lengths(self) -> NDArray:
+        """(simplices, edges), with the edges in the order of `pairs`."""
+        first, second = np.transpose(pairs(self.corners.shape[1]))
+        return np.linalg.norm(self.points[:, second] - self.points[:, first], axis=2)
+
+    def inset(self) -> "Simplices":
+        """Return them a hair smaller, so that each feels its own side of a jump along its border."""
+        centres = self.corners.mean(axis=1, keepdims=True)
+        return Simplices(self.domain, self.cells, self.corners + _INSET * (centres - self.corners))
+
+    def parts(self, local: NDArray) -> "Simplices":
+        """Return the same (parts, their corners, corners) smaller simplices of each, one after the other."""
+        corners = (local @ self.corners[:, None]).reshape(-1, local.shape[1], self.corners.shape[2])
+        return Simplices(self.domain, self.cells.repeat(len(local)), corners)
+
+    def edges(self) -> "Simplices":
+        count = self.corners.shape[1]
+        return self.parts(np.eye(count)[pairs(count)])
+
+    def sites(self, local: NDArray) -> Sites:
+        """Return the same (points, corners) barycentric coordinates in each, one after the other."""
+        barycentric = (local @ self.corners).reshape(-1, self.corners.shape[2])
+        points = (local @ self.points).reshape(-1, self.points.shape[2])
+        return placed(self.domain, self.cells.repeat(len(local)), barycentric, points)
+
+
+def placed(domain: Domain, cells: NDArray, barycentric: NDArray, points: NDArray) -> Sites:
+    """Return sites whose coordinates are known already."""
+    sites = Sites(domain, cells, barycentric)
+    vars(sites)["points"] = points
+    return sites
+
+
+def pairs(corners: int) -> list[tuple[int, int]]:
+    return list(combinations(range(corners), 2))
+
+
+@cache
+def split(dim: int, steps: int) -> NDArray:
+    """Return the steps^dim simplices of equal size that fill a simplex (Freudenthal 1942), for `parts`."""
+    if dim == 0:
+        return np.ones((1, 1, 1))
+    origins = np.array(list(product(range(steps), repeat=dim)))
+    walks = np.array([np.tri(dim + 1, dim, -1, dtype=int)[:, order] for order in permutations(range(dim))])
+    chains = (origins[:, None, None] + walks).reshape(-1, dim + 1, dim)
+    ends = np.broadcast_to(steps, (*chains.shape[:2], 1))
+    shares = -np.diff(np.concatenate([ends, chains, 0 * ends], axis=2), axis=2)
+    return shares[(shares >= 0).all(axis=(1, 2))] / steps

@@ -1,0 +1,121 @@
+"""Functions of position, with the hints that their formulas and maps give of where to look closely."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.domains.domain import Domain
+from femtaxis.domains.maps import Map
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
+
+from ..sampling import Sampler, Sites, form_on
+from .simplices import Simplices
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Anything that a parameter may be, under the name by which errors call it."""
+
+    value: Any
+    label: str
+
+
+class Terrain:
+    """Some ``rows``, each a function of position.
+
+    A formula can change abruptly only near a zero of one of its ``guides``: the two sides of a comparison,
+    the argument of tanh, the base of a power. That finds features of any narrowness. Maps tell the size of
+    their ``pixel``. A Python function is ``opaque``, and can only be probed.
+
+    With ``ratios``, a positive row is judged by its relative changes, since its reciprocal may be what acts.
+    """
+
+    def __init__(
+        self, model: Model, domain: Domain, rows: Sequence[sympy.Expr | Given], ratios: bool = False
+    ) -> None:
+        self.model, self.domain, self.rows, self.ratios = model, domain, list(rows), ratios
+        self._form = form_on(model, domain)
+        self._numbers = set(self._form.numbers)
+        leaves = [leaf for row in rows for leaf in self._leaves(row)]
+        formulas = [leaf for leaf in leaves if isinstance(leaf, sympy.Expr)]
+        self.maps = [leaf for leaf in leaves if isinstance(leaf, Map)]
+        self.by_region = any(isinstance(leaf, dict) for leaf in leaves)
+        self.opaque = any(not isinstance(leaf, sympy.Expr | Map | dict | np.ndarray) for leaf in leaves)
+        self.pixel = min((each._detail(domain) for each in self.maps), default=np.inf)
+        parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
+        self.guides = self._varying(guide for part in parts for guide in _guides(part))
+        self.phases = self._varying(p.args[0] for p in parts if p.func in (sympy.sin, sympy.cos, sympy.tan))
+        self.exponents = self._varying(
+            [p.args[0] for p in parts if p.func in (sympy.exp, sympy.tanh)]
+            + [p.exp * sympy.log(Magnitude(p.base)) for p in parts if p.is_Pow and _is_steep(p.exp)]
+        )
+
+    def at(self, sites: Sites, extra: Sequence[sympy.Expr] = ()) -> NDArray:
+        """Return (rows + extra, sites)."""
+        return self._evaluated([*self.rows, *extra], sites)
+
+    def at_corners(self, expressions: Sequence[sympy.Expr], simplices: Simplices) -> NDArray:
+        """Return (expressions, simplices, corners)."""
+        count = simplices.corners.shape[1]
+        values = self._evaluated(expressions, simplices.sites(np.eye(count)))
+        return values.reshape(len(expressions), len(simplices), count)
+
+    def details(self, simplices: Simplices) -> NDArray:
+        """Return how many pixels, or quarters of a wave, there are across each simplex."""
+        found = simplices.lengths.max(axis=1) / self.pixel
+        if self.phases:
+            turns = np.nan_to_num(np.ptp(self.at_corners(self.phases, simplices), axis=2), posinf=0)
+            found = np.maximum(found, turns.max(axis=0) * 2 / np.pi)
+        return found
+
+    def pixels(self, points: NDArray) -> NDArray:
+        """Return (rasters, 2, points): the column and row of each point in the maps that have pixels."""
+        placed = [each._on(self.domain) for each in self.maps]
+        found = [np.floor(p._pixels(points[:, :2]).T) for p in placed if hasattr(p, "_pixels")]
+        return np.reshape(found, (len(found), 2, len(points)))
+
+    def _evaluated(self, rows: Sequence[sympy.Expr | Given], sites: Sites) -> NDArray:
+        sampler, out = Sampler(self.model, sites), np.empty((len(rows), len(sites.cells)))
+        for k, row in enumerate(rows if len(sites.cells) else ()):
+            with np.errstate(all="ignore"):
+                out[k] = (
+                    sampler.value(row.value, row.label) if isinstance(row, Given) else sampler.expression(row)
+                )
+        return out
+
+    def _leaves(self, row: sympy.Expr | Given) -> Iterator[Any]:
+        """Yield the formulas and the data that a row is made of."""
+        if isinstance(row, sympy.Expr):
+            yield row
+            for symbol in (*self._form.sampled, *self._form.stepped):
+                if row.has(symbol, *(slope(symbol, axis) for axis in range(self._form.dim))):
+                    value = self.model._values[symbol.name]
+                    yield from self._leaves(Given(value, f"the parameter {symbol.name}"))
+        elif isinstance(row.value, str):
+            yield from self._leaves(self._form.expression(row.value, row.label))
+        elif not isinstance(row.value, float):
+            yield row.value
+            for part in row.value.values() if isinstance(row.value, dict) else ():
+                yield from self._leaves(Given(part, row.label))
+
+    def _varying(self, expressions: Any) -> list[sympy.Expr]:
+        known = {*COORDINATES, *self._form.sampled, *self._form.stepped}
+        return sorted({e for e in expressions if e.free_symbols & known}, key=str)
+
+
+def _guides(part: sympy.Expr) -> list[sympy.Expr]:
+    if isinstance(part, Comparison | Maximum | Minimum):
+        return [part.args[0] - part.args[1]]
+    if part.func in (Magnitude, sympy.Abs, sympy.tanh, sympy.exp, sympy.log, sympy.Pow):
+        return [part.args[0]]
+    return []
+
+
+def _is_steep(exponent: sympy.Expr) -> bool:
+    """Tell whether a power can be far from a cubic even where its base keeps well away from zero."""
+    return not exponent.is_Number or abs(exponent) > 3

@@ -1,0 +1,114 @@
+"""Follow functions of position along segments, and close in on their jumps and peaks by bisection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .simplices import Simplices, placed
+from .terrain import Terrain
+
+_DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval
+_MISFIT = 2e-4  # of a row's range: how far a midpoint may lie off the chord
+_RELATIVE_MISFIT = 1e-2  # of the value itself, in a row that is judged by ratios
+FLOOR = 1e-12  # of the largest value: what stands in for a zero whose reciprocal is needed
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Stretches of the segments, in order. The rows have one of their true ``values`` on each."""
+
+    segments: NDArray
+    middles: NDArray  # from 0 to 1
+    widths: NDArray
+    values: NDArray  # (rows, stretches)
+
+    def means(self, values: NDArray) -> NDArray:
+        return np.bincount(self.segments, self.widths * values)
+
+    def variations(self, values: NDArray) -> NDArray:
+        """Return the total variation along each segment."""
+        steps = np.abs(np.diff(values)) * (np.diff(self.segments) == 0)
+        return np.bincount(self.segments[1:], steps, self.segments[-1] + 1)
+
+
+def trace(
+    terrain: Terrain, segments: Simplices, counts: NDArray, ranges: NDArray, budget: float,
+    corners: bool = False,
+) -> Trace:  # fmt: skip
+    """Start from ``counts`` equal intervals on each segment, and spend about ``budget`` further samples.
+
+    ``ranges`` is (2, rows): the least and the largest value of each row. With ``corners``, even the clipped
+    corner of a pixel is found.
+    """
+    rows = len(terrain.rows)
+    starts, steps = segments.corners[:, 0], segments.corners[:, 1] - segments.corners[:, 0]
+    origins, spans = segments.points[:, 0], segments.points[:, 1] - segments.points[:, 0]
+
+    def sample(which: NDArray, places: NDArray) -> NDArray:
+        points = origins[which] + places[:, None] * spans[which]
+        barycentric = starts[which] + places[:, None] * steps[which]
+        values = terrain.at(
+            placed(terrain.domain, segments.cells[which], barycentric, points), terrain.guides
+        )
+        values[rows:] = values[rows:] > 0
+        return np.vstack([values, *terrain.pixels(points)]) if corners else values
+
+    def hides_something(left: NDArray, right: NDArray) -> NDArray:
+        changed, guides = left[rows:] != right[rows:], len(terrain.guides)
+        return changed[:guides].any(axis=0) | (changed[guides::2] & changed[guides + 1 :: 2]).any(axis=0)
+
+    def is_large(change: NDArray, left: NDArray, right: NDArray) -> NDArray:
+        allowed = _MISFIT * (ranges[1] - ranges[0])[:, None]
+        if terrain.ratios:
+            least = np.maximum(np.minimum(left[:rows], right[:rows]), FLOOR * ranges[1][:, None])
+            allowed = np.where(
+                ranges[0][:, None] >= 0, np.minimum(allowed, _RELATIVE_MISFIT * least), allowed
+            )
+        return (np.abs(change[:rows]) > allowed + 1e-13 * np.abs(left[:rows])).any(axis=0)
+
+    which = np.repeat(np.arange(len(segments)), counts + 1)
+    places = (np.arange(len(which)) - np.repeat(np.cumsum(counts + 1) - counts - 1, counts + 1)) / counts[
+        which
+    ]
+    values = sample(which, places)
+    found = [(which, places, values[:rows])]
+    left, right, low, high = values[:, :-1], values[:, 1:], places[:-1], places[1:]
+    which, bent = which[1:], np.ones(len(low), dtype=bool)
+    with np.errstate(invalid="ignore"):
+        for depth in range(_DEEPEST):
+            hiding = hides_something(left, right)
+            active = (low < high) & (hiding | (bent & is_large(right - left, left, right)))
+            budget -= np.count_nonzero(active)
+            if budget < 0 and depth >= _SHALLOWEST:
+                active &= hiding & corners
+            if not len(active := np.flatnonzero(active)):
+                break
+            which, low, high = which[active], low[active], high[active]
+            left, right, middle = left[:, active], right[:, active], (low + high) / 2
+            values = sample(which, middle)
+            found.append((which, middle, values[:rows]))
+            bent = np.tile(is_large(values - (left + right) / 2, left, right), 2)
+            which, low, high = (
+                np.tile(which, 2),
+                np.concatenate([low, middle]),
+                np.concatenate([middle, high]),
+            )
+            left, right = np.hstack([left, values]), np.hstack([values, right])
+    return _stretches(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
+
+
+def _stretches(which: NDArray, places: NDArray, values: NDArray) -> Trace:
+    """Give each sample the stretch that is nearest to it, and join neighbours of equal values."""
+    order = np.lexsort((places, which))
+    which, places, values = which[order], places[order], values[:, order]
+    # An undefined sample, such as 0/0 at a single point, takes the values of the one before or after it.
+    if (undefined := ~np.isfinite(values).all(axis=0)).any():
+        for lone, side in ((undefined[1:] & ~undefined[:-1], 0), (undefined[:-1] & ~undefined[1:], 1)):
+            pair = np.flatnonzero(lone & (np.diff(which) == 0))
+            values[:, pair + 1 - side] = values[:, pair + side]
+    opens = np.diff(which, prepend=-1) != 0
+    firsts = np.flatnonzero(opens | np.append(True, (values[:, 1:] != values[:, :-1]).any(axis=0)))
+    low = np.where(opens[firsts], 0.0, (places[firsts] + places[firsts - 1]) / 2)
+    high = np.append(np.where(opens[firsts[1:]], 1.0, low[1:]), 1.0)
+    return Trace(which[firsts], (low + high) / 2, high - low, values[:, firsts])
