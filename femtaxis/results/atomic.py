@@ -1,9 +1,12 @@
 """Write a file so that, whatever happens, its name holds either the old content or all of the new."""
 
+import errno
 import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import BaseFileLock, FileLock
 
 from femtaxis.errors import FemtaxisError, suggestion
 
@@ -38,6 +41,19 @@ def reporting(path: Path) -> Iterator[None]:
         raise FemtaxisError(
             f"Cannot write {path}: {error.strerror or error}. Check the folder and its free space."
         ) from error
+
+
+def acquired(file: Path) -> BaseFileLock:
+    """Take a lock, or raise filelock's Timeout if it is held. A file system without locks goes without."""
+    lock = FileLock(file, blocking=False)
+    try:
+        lock.acquire()
+    except NotImplementedError:
+        pass
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # NFS with no lock daemon
+            raise
+    return lock
 
 
 def partial_name(path: Path) -> Path:

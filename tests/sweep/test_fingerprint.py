@@ -29,7 +29,20 @@ class Site:
 SITE = Site(6)
 @functools.cache
 def helper(a, shift=4): return a + shift if a else helper(1)
+@functools.wraps(np.tanh)
+def squashed(a): return a / 7
+SCALED = functools.update_wrapper(functools.partial(helper, shift=8), helper)
+class Census:
+    def __init__(self, year): self.year = year
+    @functools.cached_property
+    def counts(self): return []
+    @functools.wraps(helper)
+    def total(self): return self.year
+CENSUS = Census(1999)
+CENSUS.counts.append(12)
+TOTAL, VIEW = CENSUS.total, {"deer": 13}.values()
 def study(a):
+    print(squashed, SCALED, TOTAL, VIEW)
     return [RATE * helper(b) * np.sin(Habitat().size) for b in NAMES], MODEL, DOMAIN, WEIGHTS, SITE
 """
 
@@ -49,6 +62,11 @@ def study_digest(source):
         ("return 10", "return 11"),
         ("np.sin", "np.cos"),
         ("Site(6)", "Site(7)"),
+        ("a / 7", "a / 8"),
+        ("shift=8", "shift=9"),
+        ("1999", "2000"),
+        ("append(12)", "append(13)"),
+        (": 13}", ": 14}"),
         ("chi=2", "chi=3"),
         ('"u", 0.5', '"u", 0.6'),
         ("size=0.5", "size=0.25"),

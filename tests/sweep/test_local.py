@@ -1,5 +1,6 @@
 """Sweeps on local processes, and their store."""
 
+import errno
 import json
 import os
 import signal
@@ -73,12 +74,12 @@ def test_results_keep_their_types_and_text_stays_text(tmp_path):
 SCRIPT = """
 import functools, os, pathlib, sys, time
 
-def only_loopback(event, arguments):
-    if event in ("socket.bind", "socket.connect") and arguments[1][0] != "127.0.0.1":
+def no_network(event, arguments):
+    if event in ("socket.bind", "socket.connect"):
         print("refused", arguments[1], flush=True)
         os._exit(9)
 
-sys.addaudithook(only_loopback)
+sys.addaudithook(no_network)
 import femtaxis as ft
 import helper
 
@@ -189,3 +190,12 @@ def test_a_foreign_or_busy_output_is_left_alone(tmp_path):
     assert (tmp_path / "mine.csv").read_text() == "field notes"
     with Store(tmp_path / "busy", "").opened():
         refused("busy", "Another sweep")
+
+
+def test_a_file_system_without_locks_still_stores(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with Store(tmp_path, "").opened():
+        assert (tmp_path / "cases" / "sweep.json").exists()

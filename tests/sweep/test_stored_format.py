@@ -1,4 +1,4 @@
-"""The sweeps in stored/ are from the first release. Every later one must use them: never remake them."""
+"""The sweeps in stored/ are in each format so far. Every release must use them: never remake them."""
 
 import json
 import shutil
@@ -32,6 +32,11 @@ def test_every_kind_of_value_finds_its_case_and_only_the_rest_runs(stored):
     assert table.place.tolist() == [*range(len(VALUES)), -1]
     row = table.iloc[0]
     assert (row.far, row.z, row.nested, row.grid.tolist()) == (np.inf, 1j, {"a": [None, "b"]}, [[1, 2]])
+
+
+def test_a_case_with_a_record_of_its_inputs_is_found(stored):
+    table = ft.sweep(lambda a: {"y": -1}, {"a": [3]}, output=stored / "inputs_2.csv", reuse=True)
+    assert table.y.tolist() == [9]
 
 
 def test_the_command_reuses_its_cases(stored, monkeypatch):

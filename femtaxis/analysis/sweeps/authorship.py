@@ -1,9 +1,10 @@
 """Tell the user's own code, which may change between two sweeps, from the libraries that it calls."""
 
+import os
 import site
 import sys
 import sysconfig
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
@@ -13,20 +14,27 @@ def is_users(module_name: str | None) -> bool:
     module = sys.modules.get(module_name or "")
     if module is None or module_name == "__main__":
         return True
-    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-    return isinstance(file, str) and is_users_file(file)
+    if not isinstance(module, ModuleType):
+        return False
+    if isinstance(file := vars(module).get("__file__"), str):
+        return file.endswith(".py") and not is_library_file(file)
+    # A folder without __init__.py is a package too (PEP 420), and has no file.
+    return any(not is_library_file(folder) for folder in vars(module).get("__path__", ()))
+
+
+@lru_cache(maxsize=10_000)
+def is_library_file(file: str) -> bool:
+    path = Path(os.path.realpath(file))
+    return bool({"site-packages", "dist-packages"}.intersection(path.parts)) or any(
+        map(path.is_relative_to, _libraries())
+    )
 
 
 @cache
-def is_users_file(file: str) -> bool:
-    path = Path(file).resolve()
-    libraries: list[str | Path] = [
+def _libraries() -> list[Path]:
+    folders: list[str | Path] = [
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),
         Path(__file__).parents[2],
     ]
-    return (
-        path.suffix == ".py"
-        and not {"site-packages", "dist-packages"}.intersection(path.parts)
-        and not any(path.is_relative_to(Path(library).resolve()) for library in libraries)
-    )
+    return [Path(os.path.realpath(folder)) for folder in folders]

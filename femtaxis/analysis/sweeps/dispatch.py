@@ -1,72 +1,79 @@
-"""Hand cases to a Dask scheduler and collect their outcomes."""
+"""Hand cases to workers and collect their outcomes."""
 
-import logging
-import time
-import uuid
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
-from queue import Empty, SimpleQueue
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, Protocol
 
-import distributed
-
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.errors import require
 
 from . import supervisor
 from .cases import Case
 from .outcome import Outcome
 from .supervisor import Job
 
-_LOOPBACK = "127.0.0.1"
-_PATIENCE = 60  # seconds without a worker before the user is told
+Keep = Callable[[Case, Outcome], None]
+
+
+class Workers(Protocol):
+    def collect(
+        self, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
+    ) -> None:
+        """Run cases, and call ``keep`` with each outcome as it arrives."""
+
+    def on_each(self, action: Callable[[str], None], job: Job) -> None:
+        """Call a function of `supervisor` with the job's token, wherever its processes were started."""
+
+
+class LocalWorkers:
+    """Threads that wait for the cases' processes. They talk through pipes, which no other user can reach."""
+
+    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
+        self._pool, self._count = pool, count
+
+    def collect(
+        self, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
+    ) -> None:
+        waiting = iter(cases)
+        running: dict[Future[Outcome], Case] = {}
+        while not is_interrupted():
+            for case in islice(waiting, self._count - len(running)):
+                running[self._pool.submit(supervisor.run_case, job, case.arguments)] = case
+            if not running:
+                return
+            for future in wait(running, 0.2, FIRST_COMPLETED).done:
+                keep(running.pop(future), _outcome(future))
+
+    def on_each(self, action: Callable[[str], None], job: Job) -> None:
+        action(job.token)
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except OSError as error:
+        return Outcome(failure=f"The case's process could not start ({error}).", suspect=True)
 
 
 @contextmanager
-def connected(client: Any, workers: int) -> Iterator[distributed.Client]:
-    """Yield the given client, one for the given address or cluster, or one with local workers."""
-    with ExitStack() as stack:
-        if client is None:
-            client = stack.enter_context(_local_cluster(workers))
-        if not isinstance(client, distributed.Client):
-            if not (isinstance(client, str) or hasattr(client, "scheduler_address")) or client == "":
-                raise FemtaxisError(
-                    f"client must be a Dask client, a cluster or a scheduler's address, not {client!r:.60}."
-                )
-            try:
-                client = stack.enter_context(distributed.Client(client, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise FemtaxisError(
-                    f"Cannot reach a Dask scheduler at {client} ({error}). Check that it is running, and "
-                    "give its address as tcp://HOST:PORT."
-                ) from error
-        if client.asynchronous or client.status != "running":
-            raise FemtaxisError("The Dask client is closed or asynchronous. Make a new, ordinary one.")
-        yield client
+def started(client: Any, count: int) -> Iterator[Workers]:
+    """Yield the workers of a Dask client, cluster or address, or without one ``count`` local ones."""
+    if client is None:
+        with ThreadPoolExecutor(count) as pool:
+            yield LocalWorkers(pool, count)
+    else:
+        require("distributed", "cluster", "A sweep on a cluster")
+        from .cluster import connected
 
-
-def _local_cluster(workers: int) -> distributed.LocalCluster:
-    # The threads only wait for the cases' processes. Dask's own worker processes would import the user's
-    # script again. Without a host and a protocol, Dask opens a socket to a public address to learn its own.
-    return distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=workers,
-        processes=False,
-        host=_LOOPBACK,
-        protocol="tcp://",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-        memory_limit=0,
-        silence_logs=logging.ERROR,
-    )
+        with connected(client) as workers:
+            yield workers
 
 
 def run_cases(
-    client: distributed.Client, job: Job, cases: Sequence[Case], keep: Callable[[Case, Outcome], None],
-    is_interrupted: Callable[[], bool],
-) -> None:  # fmt: skip
-    """Call ``keep`` with each outcome as it arrives."""
+    workers: Workers, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
+) -> None:
+    """Call ``keep`` with each case's final outcome."""
     suspects: list[Case] = []
 
     def keep_unless_suspect(case: Case, outcome: Outcome) -> None:
@@ -76,93 +83,10 @@ def run_cases(
             keep(case, outcome)
 
     try:
-        _collect(client, job, cases, keep_unless_suspect, is_interrupted)
+        workers.collect(job, cases, keep_unless_suspect, is_interrupted)
         # A case that died with a worker, or for lack of memory, may be another's victim. Alone it is not.
         for case in suspects:
-            _on_workers(client, supervisor.retire_idle, job)
-            _collect(client, job, [case], keep, is_interrupted)
+            workers.on_each(supervisor.retire_idle, job)
+            workers.collect(job, [case], keep, is_interrupted)
     finally:
-        _on_workers(client, supervisor.stop, job)
-
-
-def _on_workers(client: distributed.Client, action: Callable[[str], None], job: Job) -> None:
-    if client.status == "running":
-        with suppress(Exception):  # Idle processes also end by themselves.
-            client.run(action, job.token, on_error="ignore", callback_timeout=10)
-
-
-def _collect(
-    client: distributed.Client, job: Job, cases: Sequence[Case], keep: Callable[[Case, Outcome], None],
-    is_interrupted: Callable[[], bool],
-) -> None:  # fmt: skip
-    waiting, staffed = deque(cases), time.monotonic()
-    running: dict[distributed.Future, Case] = {}
-    finished: SimpleQueue = SimpleQueue()
-    try:
-        while (waiting or running) and not is_interrupted():
-            if threads := _thread_count(client):
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > _PATIENCE:
-                warn("The Dask scheduler has no workers. The sweep waits for some; Ctrl-C stops it.")
-                staffed = float("inf")
-            # A short queue keeps large meshes out of the scheduler, yet lets an adaptive cluster grow.
-            while waiting and len(running) < 2 * threads + 2:
-                case, key = waiting.popleft(), f"femtaxis-{uuid.uuid4().hex}"
-                future = client.submit(_Task(job, case.arguments), key=key, pure=False)
-                running[future] = case
-                future.add_done_callback(finished.put)
-            with suppress(Empty):
-                while running:
-                    future = finished.get(timeout=0.2 if not waiting or len(running) > threads else 0)
-                    keep(running.pop(future), _outcome(future))
-                    future.release()
-    finally:
-        for future, case in running.items():
-            with suppress(Exception):
-                if future.status == "finished":
-                    keep(case, future.result(timeout=5))
-                future.release()
-
-
-class _Task:
-    """A call whose arguments Dask does not search for keys and futures."""
-
-    def __init__(self, job: Job, arguments: dict[str, bytes]) -> None:
-        self.job, self.arguments = job, arguments
-
-    def __call__(self) -> Outcome:
-        return supervisor.run_case(self.job, self.arguments)
-
-
-def _thread_count(client: distributed.Client) -> int:
-    try:
-        if client.status != "running":
-            raise OSError(f"the client is {client.status}")
-        return sum(client.nthreads().values())
-    except (OSError, RuntimeError, AttributeError, CancelledError) as error:
-        raise _lost(error) from error
-
-
-def _outcome(future: distributed.Future) -> Outcome:
-    try:
-        return future.result()
-    except distributed.KilledWorker as error:
-        return Outcome(
-            failure=f"The Dask worker at {error.last_worker.address} died during this case. Its log may say "
-            "why; the usual causes are a job's limits on memory and time.",
-            suspect=True,
-        )
-    except (CancelledError, distributed.comm.CommClosedError) as error:
-        raise _lost(error) from error
-    except Exception as error:
-        return Outcome(
-            failure=f"The worker could not start the case ({type(error).__name__}: {error}). It needs the "
-            "same versions of Python and femtaxis as the caller."
-        )
-
-
-def _lost(error: BaseException) -> FemtaxisError:
-    return FemtaxisError(
-        f"The Dask scheduler was lost or cancelled the sweep ({error}). Check that it runs and has femtaxis "
-        "installed, then sweep again: with an output, the finished cases are skipped."
-    )
+        workers.on_each(supervisor.stop, job)

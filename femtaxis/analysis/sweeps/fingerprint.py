@@ -7,25 +7,40 @@ import dis
 import hashlib
 import os
 import sys
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Collection, ItemsView, Iterator, KeysView, Mapping, ValuesView
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, GetSetDescriptorType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
-from .authorship import is_users, is_users_file
+from .authorship import is_users
 
-# A text that names such a file stands for its content. Other files are as likely to be a study's output.
+CACHED = type(cache(len))
+# A text that names such a file stands for its content. Other files are noted as a case reads them.
 _INPUTS = (".msh", ".geojson", ".shp", ".gpkg", ".kml", ".tif", ".tiff", ".asc", ".stl", ".obj", ".ply")
 _CLASS_RECORDS = ("__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
 
 
 def fingerprint(value: Any) -> str:
     """Return a digest of a value. That of a function covers the user's own code and all that it refers to."""
-    return _Walk().digest(value).hex()[:24]
+    try:
+        return _Walk().digest(value).hex()[:24]
+    except RecursionError:  # too deep to tell, so equal to nothing
+        return uuid.uuid4().hex[:24]
+
+
+def users_modules(value: Any) -> list[ModuleType]:
+    """Return the user's loaded modules in all the packages that a value refers to."""
+    walk = _Walk()
+    with suppress(RecursionError):
+        walk.digest(value)
+    return _family({name.partition(".")[0] for name in walk.homes()})
 
 
 def file_fingerprint(file: str | os.PathLike[str]) -> str | None:
@@ -53,6 +68,14 @@ class _Walk:
             self._seen[id(value)] = value, digest.digest()
         return self._seen[id(value)][1]
 
+    def homes(self) -> Iterator[str]:
+        """Yield the names of the modules that were met, and of those of the functions and classes."""
+        for value, _ in self._seen.values():
+            if isinstance(value, ModuleType):
+                yield value.__name__
+            elif isinstance(value, FunctionType | type):
+                yield str(value.__module__)
+
     def _parts(self, value: Any) -> Iterator[Any]:
         if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(value.item(), np.generic):
             value = value.item()
@@ -74,9 +97,12 @@ class _Walk:
             yield str(value.dtype), value.shape
             yield value.tolist() if value.dtype.hasobject else value.tobytes()
         elif isinstance(value, ModuleType):
-            yield from _module_parts(value)
+            yield value.__name__
+            if is_users(value.__name__):
+                yield {name: part for name, part in vars(value).items() if not name.startswith("__")}
         elif isinstance(value, CodeType):
             yield value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_exceptiontable
+            yield value.co_argcount, value.co_kwonlyargcount
         elif isinstance(value, FunctionType):
             yield from _function_parts(value)
         elif isinstance(value, type):
@@ -107,24 +133,13 @@ def _public_content(value: Any) -> list[Any] | None:
     return [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else None
 
 
-def _module_parts(module: ModuleType) -> Iterator[Any]:
-    yield module.__name__
-    if not is_users(module.__name__):
-        return
-    if module.__package__:
-        top = sys.modules.get(module.__name__.partition(".")[0], module)
-        files = (file for folder in getattr(top, "__path__", ()) for file in Path(folder).rglob("*.py"))
-        yield [file_fingerprint(file) for file in sorted(files)]
-    else:
-        yield {name: value for name, value in vars(module).items() if not name.startswith("__")}
-
-
 def _function_parts(function: FunctionType) -> Iterator[Any]:
-    if is_users(function.__module__):
+    # functools.wraps gives a function the module of another, but not its globals.
+    if is_users(function.__module__) or is_users(function.__globals__.get("__name__", function.__module__)):
         names = sorted(set(_operands(function.__code__, "LOAD_GLOBAL", "LOAD_NAME")))
         yield function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)
         yield {name: function.__globals__[name] for name in names if name in function.__globals__}
-        yield [_source_on_path(name) for name in _operands(function.__code__, "IMPORT_NAME")]
+        yield function.__name__, _imported(function)
     else:
         yield function.__module__, function.__qualname__
         if "<locals>" not in function.__qualname__:
@@ -143,15 +158,20 @@ def _operands(code: CodeType, *operations: str) -> Iterator[str]:
             yield from _operands(constant, *operations)
 
 
-def _source_on_path(module_name: str) -> list[str | None]:
-    """Return digests of the user's files behind an import within a function, which may not have run yet."""
-    top = module_name.partition(".")[0]
-    for folder in sys.path if top else ():
-        for file in Path(folder, top, "__init__.py"), Path(folder, f"{top}.py"):
-            if file.is_file():
-                files = sorted(file.parent.rglob("*.py")) if file.stem == "__init__" else [file]
-                return [file_fingerprint(each) for each in files] if is_users_file(str(file)) else []
-    return []
+def _imported(function: FunctionType) -> list[ModuleType]:
+    """Return the user's modules that an import within a function may find already loaded, and so changed."""
+    names = set(_operands(function.__code__, "IMPORT_NAME"))
+    if names:  # a relative import names only a part
+        names.add(function.__globals__.get("__package__") or "")
+    return _family({name.partition(".")[0] for name in names})
+
+
+def _family(tops: Collection[str]) -> list[ModuleType]:
+    """Return the user's loaded modules under some top-level names."""
+    names = sorted(name for name in list(sys.modules) if name.partition(".")[0] in tops) if tops else []
+    return [
+        sys.modules[name] for name in names if name != "__main__" and sys.modules[name] and is_users(name)
+    ]
 
 
 def _class_parts(kind: type) -> tuple[Any, ...]:
@@ -161,22 +181,33 @@ def _class_parts(kind: type) -> tuple[Any, ...]:
 
 def _object_parts(value: Any) -> Iterator[Any]:
     if isinstance(value, property):
-        yield value.fget
+        yield value.fget, value.fset
     elif isinstance(value, cached_property):
         yield value.func
-    elif "__wrapped__" in dir(value):  # a cached, compiled or static function
+    elif isinstance(value, MethodType):
+        yield value.__func__, value.__self__
+    elif isinstance(value, staticmethod | classmethod | CACHED):
         yield value.__wrapped__
-    else:
+    elif type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+        yield value.__wrapped__  # its pickle holds a random name
+    elif not isinstance(value, GetSetDescriptorType | MemberDescriptorType):  # these only name a slot
         try:
             recipe = value.__reduce_ex__(4)
-        except Exception:  # a lock, a stream or a descriptor, with no content of its own
+        except Exception:
+            # A view or an open file travels with its content. A lock has none.
+            with suppress(Exception):
+                yield (
+                    list(value)
+                    if isinstance(value, KeysView | ValuesView | ItemsView)
+                    else cloudpickle.dumps(value)
+                )
             return
         if isinstance(recipe, str):
             yield recipe
             return
         build, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
-        if isinstance(state, Mapping):
-            # What an object has merely remembered depends on how it has been used.
+        if isinstance(state, Mapping) and type(value).__module__.startswith("femtaxis."):
+            # What these have merely remembered depends on how they have been used. Others may remember data.
             state = {
                 name: part
                 for name, part in state.items()

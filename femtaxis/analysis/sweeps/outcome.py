@@ -16,6 +16,7 @@ class Outcome:
     failure: str | None = None
     warnings: list[str] = field(default_factory=list)
     traceback: str | None = None
+    inputs: dict[str, str | None] | None = None  # see `inputs`
     suspect: bool = False  # whether another case may have caused the failure
 
 

@@ -14,13 +14,18 @@ import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, BinaryIO
 
 from femtaxis.errors import FemtaxisError, FemtaxisWarning
 
+from . import settings
+from .importing import after_import
 from .outcome import Outcome, outcome_of
+from .shipping import unpacked
+from .tracking import Tracker
 
 _MOST_WARNINGS = 20
 
@@ -41,8 +46,10 @@ def serve() -> None:
         replies.write(json.dumps(message) + "\n")
         replies.flush()
 
+    tracker = Tracker()
+    after_import(settings.apply)
     while True:
-        outcome = _attempt(reply, *inbox.get())
+        outcome = _attempt(reply, tracker, *inbox.get())
         sys.stdout.flush()
         reply(vars(outcome))
 
@@ -56,7 +63,12 @@ def _listen(requests: BinaryIO, inbox: SimpleQueue) -> None:
 
 
 def _attempt(
-    reply: Callable[[str], None], function: bytes, arguments: dict[str, bytes], folder: str, path: list[str]
+    reply: Callable[[str], None],
+    tracker: Tracker,
+    function: bytes,
+    arguments: dict[str, bytes],
+    folder: str,
+    path: list[str],
 ) -> Outcome:
     shown: set[str] = set()
 
@@ -74,8 +86,10 @@ def _attempt(
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            study = pickle.loads(function)
-            return outcome_of(study(**{name: pickle.loads(value) for name, value in arguments.items()}))
+            with tracker.following() as inputs:
+                study, *values = unpacked([function, *arguments.values()])
+                outcome = outcome_of(study(**dict(zip(arguments, values, strict=True))))
+            return replace(outcome, inputs=inputs)
         except BaseException as error:
             text = str(error) if isinstance(error, FemtaxisError) else f"{type(error).__name__}: {error}"
             if isinstance(error, MemoryError):

@@ -8,17 +8,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from femtaxis._version import __version__
 from femtaxis.errors import FemtaxisError, warn
-from femtaxis.results.atomic import reporting, write_atomically
+from femtaxis.results.atomic import acquired, reporting, write_atomically
 
 from ..formats import check_format, stamp
 from .cases import Case
+from .inputs import Present
 from .outcome import Outcome, decoded
 
-FORMAT = 1
+FORMAT = 2  # 1 had no inputs
 
 
 class Store:
@@ -35,7 +36,7 @@ class Store:
             self.table, self.folder = path, path.with_name(f"{path.stem}_cases")
         else:
             self.table, self.folder = path / "table.csv", path / "cases"
-        self._study = study
+        self._study, self._present = study, Present()
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -50,7 +51,7 @@ class Store:
                     )
                 self.folder.mkdir(parents=True, exist_ok=True)
                 try:
-                    stack.enter_context(FileLock(self.folder / ".lock", timeout=0))
+                    stack.callback(acquired(self.folder / ".lock").release)
                 except Timeout:
                     raise FemtaxisError(
                         f"Another sweep is writing to {self.folder}. Wait for it, or choose another output."
@@ -69,6 +70,7 @@ class Store:
             try:
                 content = json.loads(file.read_bytes())
                 outcome = Outcome(content["results"], content["failure"], list(content["warnings"]))
+                outcome.inputs = None if content.get("inputs") is None else dict(content["inputs"].items())
                 decoded({"dict": outcome.results})
             except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
                 warn(f"{file} is damaged ({error}), so the case {case} does not use it.")
@@ -76,6 +78,10 @@ class Store:
             if outcome.failure is None:
                 return outcome
         return None
+
+    def change(self, outcome: Outcome) -> str | None:
+        """Return why a stored result may be out of date although its study is the same, or None."""
+        return self._present.change(outcome.inputs)
 
     def is_outdated(self, case: Case) -> bool:
         """Tell whether only other versions of the study have run a case."""
@@ -89,6 +95,7 @@ class Store:
             "femtaxis": __version__,
             "case": {name: str(label) for name, label in case.labels.items()},
             **{name: getattr(outcome, name) for name in ("results", "failure", "warnings", "traceback")},
+            "inputs": outcome.inputs and self._present.completed(outcome.inputs),
         }
         _write(self._file(case), content)
 

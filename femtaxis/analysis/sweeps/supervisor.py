@@ -1,4 +1,4 @@
-"""What a Dask worker does with a case: hand it to a process of its own, and report how that ended.
+"""What a worker does with a case: hand it to a process of its own, and report how that ended.
 
 So a crash takes down neither the worker nor its other cases, and its cause is known. The processes are
 reused within a sweep, since starting one and loading the kernels takes longer than many a case.
@@ -28,6 +28,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+OWN_VARIABLES = (*_THREAD_VARIABLES, "MPLBACKEND")  # those that differ from the caller's
 _START = (
     "import sys; sys.path.append(sys.argv[1]); from femtaxis.analysis.sweeps.runner import serve; serve()"
 )

@@ -18,7 +18,6 @@ from femtaxis.results.interrupts import deferred_interrupt
 
 from ..arguments import check_flags
 from ..progress import progress_bar
-from .fingerprint import fingerprint
 from .outcome import Outcome
 from .supervisor import Job
 
@@ -54,21 +53,23 @@ def sweep(
         For each argument, a list of values, or a dict of values by the label to show in the table.
     output
         A ``.csv`` file or a folder. Each case is stored as it finishes, and a rerun skips it unless it
-        failed or the function has changed.
+        failed, or the function or something that it read has changed.
     workers, client
         The number of local processes, by default one for each core; or a Dask client, a cluster or the
         address of a scheduler.
     threads, timeout
         The threads and the seconds that each case may use.
     reuse
-        Also accept cases that were stored by another version of the function.
+        Also accept cases that were stored by another version of the function, or of what it read.
     progress
         Whether to show a bar. By default there is one on a terminal and in a notebook.
     """
-    require("distributed", "cluster", "A sweep")
+    for module in ("cloudpickle", "dask"):
+        require(module, "cluster", "A sweep")
     from dask.system import CPU_COUNT
 
     from .cases import cases_of
+    from .fingerprint import fingerprint
     from .shipping import packed
     from .store import Store
     from .table import table_of, write_csv
@@ -121,21 +122,23 @@ def _check_call(function: Any, names: list[str]) -> None:
 
 def _stored(store: Store, cases: Sequence[Case], reuse: bool) -> dict[str, Outcome]:
     outcomes = {case.key: outcome for case in cases if (outcome := store.load(case, any_version=reuse))}
-    outdated = sum(case.key not in outcomes and store.is_outdated(case) for case in cases)
-    if outdated:
+    advice = "If that does not affect them, pass reuse=True (--reuse)."
+    if outdated := sum(case.key not in outcomes and store.is_outdated(case) for case in cases):
         warn(
             f"The study has changed since {outdated} of these cases were stored (its code, something it "
-            "refers to, or the version of femtaxis), so they run again. The old results are kept: if the "
-            "change does not affect them, pass reuse=True (--reuse)."
+            f"refers to, or the version of femtaxis), so they run again. The old results are kept. {advice}"
         )
-    return outcomes
+    changes = {key: why for key, outcome in outcomes.items() if not reuse and (why := store.change(outcome))}
+    if changes:
+        warn(f"{len(changes)} stored cases run again: {next(iter(changes.values()))}. {advice}")
+    return {key: outcome for key, outcome in outcomes.items() if key not in changes}
 
 
 def _run_missing(
     job: Job, cases: Sequence[Case], outcomes: dict[str, Outcome], store: Store | None, client: Any,
     workers: int, progress: bool | None,
 ) -> None:  # fmt: skip
-    from .dispatch import connected, run_cases
+    from .dispatch import run_cases, started
 
     def keep(case: Case, outcome: Outcome) -> None:
         outcomes[case.key] = outcome
@@ -151,9 +154,9 @@ def _run_missing(
         with (
             progress_bar(progress, initial=len(outcomes), total=len(cases), unit="case") as bar,
             deferred_interrupt() as interrupt,
-            connected(client, min(workers, len(missing))) as client,
+            started(client, min(workers, len(missing))) as staff,
         ):
-            run_cases(client, job, missing, keep, interrupt.is_set)
+            run_cases(staff, job, missing, keep, interrupt.is_set)
 
 
 def _pass_on_trouble(cases: Sequence[Case], outcomes: Mapping[str, Outcome]) -> None:

@@ -28,7 +28,7 @@ def command(
     from ..case import Case
 
     case = Case(case_file, changes)
-    require("distributed", "cluster", "A sweep")
+    require("cloudpickle", "cluster", "A sweep")
     from femtaxis.analysis.sweeps.sweep import sweep
     from femtaxis.analysis.sweeps.table import records
 

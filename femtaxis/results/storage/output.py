@@ -12,13 +12,13 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from numpy.typing import NDArray
 
 from femtaxis.errors import FemtaxisError
 from femtaxis.limits import check_disk
 
-from ..atomic import reporting, target_file, write_atomically
+from ..atomic import acquired, reporting, target_file, write_atomically
 from ..grid import Grid
 from . import folder as files
 from .comparison import Described, difference
@@ -57,14 +57,13 @@ class Output:
     @contextmanager
     def locked(self, overwrite: bool) -> Iterator[None]:
         """Keep other writers out. The system frees the lock when a process dies, however it does."""
-        lock = FileLock(self.folder / files.LOCK, blocking=False)
         with reporting(self.path):
             # Refuse this early, so as not to leave an empty folder beside someone else's file.
             if self.path.exists() and not self.folder.exists() and not overwrite:
                 raise self._not_a_run()
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
-                lock.acquire()
+                lock = acquired(self.folder / files.LOCK)
             except Timeout:
                 raise FemtaxisError(
                     f"Another simulation is writing {self.path} right now. Wait for it, or give each run "
