@@ -61,6 +61,9 @@ def gmsh():
         (4.0, 0, ""),
         (4.1, 0, "SaveAll"),
         (4.1, 1, "SaveParametric"),
+        (2.2, 0, "SaveParametric"),
+        (2.2, 1, "SaveParametric"),
+        (4.1, 0, "incomplete"),
         (4.1, 1, "partitioned"),
     ],
 )
@@ -68,6 +71,9 @@ def test_mixed_solids_from_gmsh_split_conformingly(gmsh, version, binary, extra,
     assert len(gmsh.model.mesh.getElementTypes(3)) == 4
     if extra == "curved":
         gmsh.model.mesh.setOrder(2)
+    elif extra == "incomplete":
+        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1)
+        gmsh.model.mesh.setOrder(3)
     elif extra == "partitioned":
         gmsh.model.mesh.partition(3)
     elif extra:
@@ -80,6 +86,52 @@ def test_mixed_solids_from_gmsh_split_conformingly(gmsh, version, binary, extra,
     # Faces that neighbours cut differently would count as outside.
     assert boundaries == pytest.approx({"interface": 1, "two": 2, "outside": 10})
     assert regions == pytest.approx({"both": 2, "7": 1})
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_partitions_in_repeated_sections(gmsh, version, tmp_path):
+    gmsh.model.mesh.partition(2)
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
+    gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+    gmsh.write(str(tmp_path / "part.msh"))
+    (tmp_path / "all.msh").write_text("".join(file.read_text() for file in tmp_path.glob("part_*.msh")))
+    domain = ft.domains.read(tmp_path / "all.msh")
+    assert (domain.measure, domain.components) == (pytest.approx(2), 1)
+
+
+def test_a_physical_group_that_cannot_be_kept_is_mentioned(gmsh, tmp_path):
+    gmsh.model.addPhysicalGroup(0, [gmsh.model.getEntities(0)[-1][1]], name="spring")
+    gmsh.write(str(tmp_path / "cubes.msh"))
+    with pytest.warns(ft.FemtaxisWarning, match="'spring'"):
+        ft.domains.read(tmp_path / "cubes.msh")
+
+
+def test_a_line_that_sticks_out_is_mentioned(tmp_path):
+    meshio.write(
+        tmp_path / "a.vtu", meshio.Mesh(CUBE[:4], [("triangle", [[0, 1, 2]]), ("line", [[0, 1], [2, 3]])])
+    )
+    with pytest.warns(ft.FemtaxisWarning, match="1 cells of a lower dimension"):
+        ft.domains.read(tmp_path / "a.vtu")
+
+
+@pytest.mark.parametrize(
+    ("where", "bit", "area"), [("cell", 32, 8), ("cell", 1, 8), ("cell", 16, 16), ("point", 2, 8)]
+)
+def test_what_vtk_hides_is_left_out(tmp_path, where, bit, area):
+    import pyvista
+
+    grid = pyvista.ImageData(dimensions=(5, 5, 1)).cast_to_unstructured_grid()
+    places = grid.points if where == "point" else grid.cell_centers().points
+    getattr(grid, f"{where}_data")["vtkGhostType"] = (bit * (places[:, 1] > 2)).astype("uint8")
+    grid.save(tmp_path / "a.vtu")
+    assert ft.domains.read(tmp_path / "a.vtu").measure == area
+
+
+def test_a_mesh_cut_at_the_antimeridian_is_joined(tmp_path):
+    pytest.importorskip("pyproj")
+    points = np.vstack([np.add(CUBE[:4], (179, 0, 0)), np.add(CUBE[:4], (-180, 0, 0))])
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(points, [("quad", np.arange(8).reshape(2, 4))]))
+    assert len(ft.domains.read(tmp_path / "a.vtu", crs=4326).points) == 6
 
 
 @pytest.mark.parametrize("suffix", [".inp", ".vtk", ".bdf", ".su2"])

@@ -442,3 +442,12 @@ def test_degrees_become_kilometres_when_the_system_is_given(tmp_path):
     pyproj = pytest.importorskip("pyproj")
     area, _ = pyproj.Geod(ellps="WGS84").polygon_area_perimeter([0, 2, 2, 0], [0, 0, 1, 1])
     assert read(tmp_path, "fort.14", ADCIRC, crs="EPSG:4326").measure == pytest.approx(area / 1e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("cards", ["*NODE, SYSTEM=C\n4, 1, 90", "*ELGEN\n1, 2, 1", "*SYSTEM\n5, 0, 0"])
+def test_abaqus_nodes_that_are_not_spelt_out_are_refused(tmp_path, cards):
+    (tmp_path / "a.inp").write_text(
+        f"*NODE\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n{cards}\n"
+    )
+    with pytest.raises(ft.FemtaxisError, match="not supported"):
+        ft.domains.read(tmp_path / "a.inp")

@@ -204,3 +204,10 @@ def test_degrees_in_a_shapefile_that_lost_its_prj(tmp_path):
     (tmp_path / "a.prj").unlink()
     with pytest.warns(ft.FemtaxisWarning, match="look like degrees"):
         ft.domains.read(tmp_path / "a.shp", size=5)
+
+
+def test_a_feature_without_a_shape_is_mentioned(tmp_path):
+    reserve = {"type": "Feature", "properties": {"NAME": "reserve"}, "geometry": None}
+    (tmp_path / "a.geojson").write_text(json.dumps([FEATURE, reserve]))
+    with pytest.warns(ft.FemtaxisWarning, match="1 shapeless feature .*'reserve'"):
+        check(tmp_path / "a.geojson")

@@ -19,6 +19,7 @@ _FAMILIES = {
     2: r"(?:CPS|CPEG?|D?CAX|[DA]?C2D|DCC2D|M3D|R3D|SFM3D|STRI|D?S)(\d)",
     1: r"(?:T[23]D|DC1D|R2D|B[23])(\d)",
 }
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 _Card = tuple[str, dict[str, str], list[str]]
 
 
@@ -26,6 +27,7 @@ def read_abaqus(source: Source) -> RawMesh:
     """Read one part. Element sets become regions or boundaries, and node sets boundaries."""
     cards = list(_cards(_with_includes(source, 0)))
     _check_single_part(cards, source.path.name)
+    _check_spelt_out(cards, source.path.name)
     node_blocks = [
         (options, _nodes(lines)) for keyword, options, lines in cards if keyword == "NODE" and lines
     ]
@@ -90,6 +92,16 @@ def _check_single_part(cards: list[_Card], name: str) -> None:
         )
     if any(instances):
         warn(f"{name} moves its part into place. The domain keeps the part's own coordinates.")
+
+
+def _check_spelt_out(cards: list[_Card], name: str) -> None:
+    for keyword, options, lines in cards:
+        is_indirect = "INPUT" in options or options.get("SYSTEM", "R").upper() != "R"
+        if (keyword in _GENERATORS and lines) or (keyword in ("NODE", "ELEMENT") and is_indirect):
+            raise FemtaxisError(
+                f"{name} generates, moves or imports nodes or elements with *{keyword}, which is not "
+                "supported. Write it again with every node in plain x, y and z."
+            )
 
 
 def _nodes(lines: list[str]) -> np.ndarray:

@@ -33,13 +33,14 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     mesh = _simplices(raw)
     if weld is None and (raw.is_soup or raw.record is not None):
         weld = raw.is_soup
-    twin = twins(mesh, sum(len(block.corners) for block in raw.blocks if block.dim == raw.dim), weld, name)
+    twin = twins(mesh, raw, weld, name)
     if twin is not None:
         # The split depends on the vertex numbers, so it is made again with the final ones.
         raw.blocks = [replace(block, corners=twin[block.corners]) for block in raw.blocks]
         raw.vertex_sets = {label: twin[members] for label, members in raw.vertex_sets.items()}
         mesh = _simplices(raw)
 
+    _report_strays(raw, mesh, name)
     boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
     boundaries = _facets_in_sets(mesh, raw.vertex_sets) | boundaries
     mesh = repaired(trimmed(checked(mesh.points, mesh.cells, boundaries, mesh.regions)), join_loose=False)
@@ -76,6 +77,24 @@ def _split(block: Block, points: np.ndarray, dim: int) -> tuple[np.ndarray, np.n
     if block.kind in SOLID_FACES:
         return split_solids(block.kind, block.corners)
     return split_faces(block.corners) if dim == 3 else split_polygons(points, block.corners)
+
+
+def _report_strays(raw: RawMesh, mesh: MeshArrays, name: str) -> None:
+    """Warn of lines or faces that stick out of the mesh, unless `_real_facets` will."""
+    in_mesh = np.zeros(len(mesh.points), dtype=bool)
+    in_mesh[mesh.cells] = True
+    count = 0
+    for block in raw.blocks:
+        if 0 < block.dim < raw.dim:
+            outside = ~in_mesh[block.corners].all(axis=1)
+            for rows in block.groups.values() if block.dim == raw.dim - 1 else ():
+                outside[rows] = False
+            count += outside.sum()
+    if count:
+        warn(
+            f"{name}: {count} cells of a lower dimension are no part of its {raw.dim}D cells, and were left "
+            "out. If they are habitat, mesh them in that dimension too, or save them on their own."
+        )
 
 
 def _real_facets(mesh: MeshArrays, name: str, keep_empty: bool) -> dict[str, np.ndarray]:

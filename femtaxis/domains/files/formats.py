@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.errors import FemtaxisError, FemtaxisWarning
 
 from .raw import RawMesh
 from .source import Malformed, Source
@@ -27,8 +27,8 @@ _REAL = r"[-+]?[\d.][-+\d.eEdD]*"
 _FORMATS = (
     Format("Gmsh", "gmsh.read_gmsh", ".msh", r"(?m)^\s*+\$(MeshFormat|NOD)\b"),
     Format("VTK", "vtk.read_vtk", ".vtk .vtu .vtp .vts .vtr .vti .pvtu", r"(?i)\A\s*# vtk DataFile|<VTKFile"),
-    Format("XDMF", "fenics.read_xdmf", ".xdmf .xmf", r"<Xdmf"),
-    Format("DOLFIN XML", "fenics.read_dolfin", ".xml", r"<dolfin"),
+    Format("XDMF", "xdmf.read_xdmf", ".xdmf .xmf", r"<Xdmf"),
+    Format("DOLFIN XML", "dolfin.read_dolfin", ".xml", r"<dolfin"),
     Format("Exodus", "exodus.read_exodus", ".e .exo .ex2 .g .gen .exii", r"\ACDF[\x01\x02\x05]"),
     Format("MFEM", "mfem.read_mfem", "", _COMMENTS + "MFEM "),
     Format("Medit", "freefem.read_medit", ".mesh", _COMMENTS + "MeshVersionFormatted"),
@@ -84,7 +84,7 @@ def read_raw(path: Path) -> RawMesh:
     try:
         raw = getattr(readers, function)(source) if module else readers.read_with_meshio(source, function)
         check_whole(source, raw)
-    except FemtaxisError:
+    except (FemtaxisError, FemtaxisWarning):
         raise
     except Exception as error:
         # A damaged file can make a parser, ours or a library's, fail in any way.

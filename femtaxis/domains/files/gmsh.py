@@ -5,16 +5,34 @@ meshio refuses valid files with untagged entities, and gives an entity only the 
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
+from femtaxis.errors import warn
 from femtaxis.textfiles import decode
 
-from .raw import KINDS, Block, RawMesh, by_value, kind_named
+from .raw import Block, RawMesh, by_value
 from .record import from_record
 from .source import Lines, Malformed, Source, integers, tables
 
-_LINEAR = {15: "vertex", 1: "line", 2: "triangle", 3: "quad", 4: "tetra"}
+# For each kind, Gmsh's codes of its elements, complete or not, and their numbers of nodes.
+_ELEMENTS = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55}
+    | {46: 66, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},
+    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 48: 64, 49: 81}
+    | {50: 100, 51: 121, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
+    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 71: 84, 72: 120, 73: 165, 74: 220}
+    | {75: 286, 79: 34, 80: 40, 81: 46, 82: 52, 83: 58, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 95: 343, 96: 512, 97: 729, 98: 1000}
+    | {99: 32, 100: 44, 101: 56, 102: 68, 103: 80, 104: 92, 105: 104},
+    "wedge": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 107: 196, 108: 288, 109: 405, 110: 550}
+    | {111: 24, 112: 33, 113: 42, 114: 51, 115: 60, 116: 69, 117: 78},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 121: 140, 122: 204, 123: 285, 124: 385}
+    | {125: 21, 126: 29, 127: 37, 128: 45, 129: 53, 130: 61, 131: 69},
+}
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 
@@ -62,6 +80,14 @@ class _Numbers:
         """Return a list of integers that starts with its length."""
         return self.take("int", self.one("size")).tolist()
 
+    def finish(self) -> None:
+        """Refuse a section that goes on after all that it announces."""
+        rest = (
+            self._values[self._position :] if self._binary is None else self._body[self._position :].strip()
+        )
+        if len(rest):
+            raise Malformed(f"its ${self._what} section is longer than it says")
+
     def _short(self) -> Malformed:
         return Malformed(f"its ${self._what} section is shorter than it says")
 
@@ -77,38 +103,58 @@ class _File:
         self.sections = _sections(source.data if header[2] == "1" else source.text.encode() + b"\n")
         self.binary = None
         if header[2] == "1":
-            order = "<" if self.body("MeshFormat").partition(b"\n")[2][:1] == b"\x01" else ">"
+            order = "<" if self.bodies("MeshFormat")[0].partition(b"\n")[2][:1] == b"\x01" else ">"
             self.binary = {"int": f"{order}i4", "size": f"{order}u{header[3]}", "real": f"{order}f8"}
         if int(self.version) not in (2, 4) or (self.version == 4 and self.binary):
             raise Malformed(f"this kind of version {header[1]} is not supported; save it in 2.2 or 4.1")
 
-    def body(self, section: str) -> bytes:
+    def bodies(self, section: str) -> list[bytes]:
+        """Return each section of this name, for any may be repeated."""
         if section not in self.sections:
             raise Malformed(f"it has no ${section} section")
-        return self.sections[section][0]
+        return self.sections[section]
 
-    def numbers(self, section: str) -> _Numbers:
-        return _Numbers(self.body(section), section, self.binary)
+    def numbers(self, section: str) -> list[_Numbers]:
+        return [_Numbers(body, section, self.binary) for body in self.bodies(section)]
 
-    def counted(self, section: str) -> tuple[int, _Numbers]:
-        """Return the count that starts a section of version 2, which is always text, and what follows."""
-        count, _, rest = self.body(section).lstrip().partition(b"\n")
-        return int(count), _Numbers(rest, section, self.binary)
+    def counted(self, section: str) -> Iterator[tuple[int, _Numbers]]:
+        """Yield the count that starts a section of version 2, which is always text, and what follows."""
+        for body in self.bodies(section):
+            count, _, rest = body.lstrip().partition(b"\n")
+            yield int(count), _Numbers(rest, section, self.binary)
 
 
 def read_gmsh(source: Source) -> RawMesh:
     """Read the nodes, the elements, and the physical groups with their names."""
     file = _File(source)
-    record = from_record(file.body("Femtaxis")) if "Femtaxis" in file.sections else None
+    record = from_record(file.bodies("Femtaxis")[0]) if "Femtaxis" in file.sections else None
     names = _names(file)
     if record:
         for dim, tag, name in record["names"]:
             names[dim][tag] = name
     raw, element_tags = (_read_version_2 if file.version < 4 else _read_version_4)(file, names)
     raw.record = record
+    _report_lost_groups(raw, file.name)
     for body in file.sections.get("ElementData", []):
         _add_skfem_names(raw, element_tags, body, file)
     return raw
+
+
+def _report_lost_groups(raw: RawMesh, source: str) -> None:
+    """Warn of named points in 2D, and curves in 3D, unless they are mere corners of named boundaries."""
+    named = np.zeros(len(raw.points), dtype=bool)
+    dim, lost = raw.dim, {}
+    for block in sorted(raw.blocks, key=lambda block: -block.dim):
+        for name, rows in block.groups.items():
+            if block.dim == dim - 1:
+                named[block.corners[rows]] = True
+            elif block.dim < dim and not name.isdigit() and not named[block.corners[rows]].all():
+                lost[name] = repr(name)
+    if lost:
+        warn(
+            f"The physical groups {', '.join(lost.values())} of {source} were left out: in {dim}D only those "
+            f"of dimension {dim - 1} or {dim} can be boundaries or regions."
+        )
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
@@ -131,22 +177,36 @@ def _names(file: _File) -> dict[int, dict[int, str]]:
 
 
 def _cell_type(code: int) -> tuple[str, int]:
-    names = _LINEAR
-    if code not in names:
-        from meshio.gmsh import gmsh_to_meshio_type  # slow to load
+    for kind, nodes in _ELEMENTS.items():
+        if code in nodes:
+            return kind, nodes[code]
+    raise Malformed(f"it has elements of type {code}, which are not supported")
 
-        # meshio's names end in the number of nodes, unless the cell is linear. It lacks incomplete triangles.
-        names = gmsh_to_meshio_type | {20: "triangle9", 22: "triangle12", 24: "triangle15"}
-    if code not in names:
-        raise Malformed(f"it has elements of type {code}, which are not supported")
-    kind, digits = kind_named(names[code]), re.sub(r"\D", "", names[code])
-    return kind, int(digits or KINDS[kind][1] or 0)
+
+def _with_nodes(blocks: list[tuple[np.ndarray, np.ndarray]]) -> RawMesh:
+    """Join blocks of tags and points. The pieces of a partitioned mesh may each list the nodes they share."""
+    tags = np.concatenate([np.empty(0, dtype=np.int64), *(tags.astype(np.int64) for tags, _ in blocks)])
+    points = np.concatenate([np.empty((0, 3)), *(points[:, :3] for _, points in blocks)])
+    if len(blocks) > 1:
+        _, first, same = np.unique(tags, return_index=True, return_inverse=True)
+        kept = (first[same] == np.arange(len(tags))) | (points != points[first[same]]).any(axis=1)
+        tags, points = tags[kept], points[kept]
+    return RawMesh(points, tags)
+
+
+def _parametric_nodes(count: int, numbers: _Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each node is followed by its entity's dimension and tag, and by its place on a curve or surface."""
+    for _ in range(count):
+        yield numbers.numbered(1, 3)
+        numbers.take("real", int(numbers.take("int", 2)[0]) % 3)
 
 
 def _read_version_2(file: _File, names: dict[int, dict[int, str]]) -> tuple[RawMesh, list[np.ndarray]]:
-    count, numbers = file.counted("Nodes")
-    tags, points = numbers.numbered(count, 3)
-    raw, element_tags = RawMesh(points, tags), []
+    if "ParametricNodes" in file.sections:
+        blocks = [node for section in file.counted("ParametricNodes") for node in _parametric_nodes(*section)]
+    else:
+        blocks = [numbers.numbered(count, 3) for count, numbers in file.counted("Nodes")]
+    raw, element_tags = _with_nodes(blocks), []
     for code, tag_count, rows in (_binary_elements if file.binary else _text_elements)(file):
         kind, nodes = _cell_type(code)
         if rows.shape[1] != 1 + tag_count + nodes:
@@ -160,35 +220,33 @@ def _read_version_2(file: _File, names: dict[int, dict[int, str]]) -> tuple[RawM
 
 def _text_elements(file: _File) -> list[tuple[int, int, np.ndarray]]:
     """Return each type of element with its number of tags, and rows of number, tags and nodes."""
-    lines, groups = Lines(file.body("Elements").decode()), []
-    for rows in map(integers, tables(lines.take(lines.count(), "elements"), "elements")):
-        for code, alike in by_value(rows[:, 1]):
-            for tag_count, chosen in by_value(rows[alike, 2]):
-                groups.append((code, tag_count, np.delete(rows[alike[chosen]], (1, 2), axis=1)))
-    if lines:
-        raise Malformed("it has more elements than it says")
+    groups = []
+    for body in file.bodies("Elements"):
+        lines = Lines(body.decode())
+        for rows in map(integers, tables(lines.take(lines.count(), "elements"), "elements")):
+            for code, alike in by_value(rows[:, 1]):
+                for tag_count, chosen in by_value(rows[alike, 2]):
+                    groups.append((code, tag_count, np.delete(rows[alike[chosen]], (1, 2), axis=1)))
+        if lines:
+            raise Malformed("it has more elements than it says")
     return groups
 
 
 def _binary_elements(file: _File) -> list[tuple[int, int, np.ndarray]]:
-    left, numbers = file.counted("Elements")
-    runs, widths = defaultdict(list), {}
-    while left > 0:
-        code, count, tag_count = numbers.take("int", 3).tolist()
-        if code not in widths:
-            widths[code] = 1 + _cell_type(code)[1]
-        runs[code, tag_count].append(
-            numbers.take("int", count * (widths[code] + tag_count)).reshape(count, -1)
-        )
-        left -= count
+    runs = defaultdict(list)
+    for left, numbers in file.counted("Elements"):
+        while left > 0:
+            code, count, tag_count = numbers.take("int", 3).tolist()
+            width = 1 + tag_count + _cell_type(code)[1]
+            runs[code, tag_count].append(numbers.take("int", count * width).reshape(count, -1))
+            left -= count
+        numbers.finish()
     return [(*key, np.concatenate(rows)) for key, rows in runs.items()]
 
 
 def _read_version_4(file: _File, names: dict[int, dict[int, str]]) -> tuple[RawMesh, list[np.ndarray]]:
     groups, raw, element_tags = _physical_groups(file), _nodes(file), []
-    numbers = file.numbers("Elements")
-    for _ in range(_block_count(numbers, file)):
-        dim, entity, code, count = _block_header(numbers, file)
+    for numbers, (dim, entity, code, count) in _blocks(file, "Elements"):
         kind, nodes = _cell_type(code)
         rows = numbers.take("size", count * (1 + nodes)).reshape(count, 1 + nodes)
         block = raw.add(kind, rows[:, 1:])
@@ -199,38 +257,36 @@ def _read_version_4(file: _File, names: dict[int, dict[int, str]]) -> tuple[RawM
     return raw, element_tags
 
 
-def _block_count(numbers: _Numbers, file: _File) -> int:
-    return int(numbers.take("size", 2 if file.version == 4 else 4)[0])
-
-
-def _block_header(numbers: _Numbers, file: _File) -> tuple[int, int, int, int]:
-    dim, entity, detail = numbers.take("int", 3).tolist()
-    if file.version == 4:
-        dim, entity = entity, dim
-    return dim, entity, detail, numbers.one("size")
+def _blocks(file: _File, section: str) -> Iterator[tuple[_Numbers, tuple[int, int, int, int]]]:
+    """Yield the numbers, ready at each block, with its entity's dimension and tag, its type and its count."""
+    for numbers in file.numbers(section):
+        for _ in range(int(numbers.take("size", 2 if file.version == 4 else 4)[0])):
+            dim, entity, detail = numbers.take("int", 3).tolist()
+            if file.version == 4:
+                dim, entity = entity, dim
+            yield numbers, (dim, entity, detail, numbers.one("size"))
+        numbers.finish()
 
 
 def _nodes(file: _File) -> RawMesh:
-    numbers = file.numbers("Nodes")
-    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
-    for _ in range(_block_count(numbers, file)):
-        dim, _, parametric, count = _block_header(numbers, file)
+    blocks = []
+    for numbers, (dim, _, parametric, count) in _blocks(file, "Nodes"):
         width = 3 + dim * parametric
         if file.version == 4:
-            block_tags, coordinates = numbers.numbered(count, width)
+            blocks.append(numbers.numbered(count, width))
         else:
-            block_tags = numbers.take("size", count)
-            coordinates = numbers.take("real", count * width).reshape(count, width)
-        tags.append(block_tags.astype(np.int64))
-        points.append(coordinates[:, :3])
-    return RawMesh(np.concatenate(points), np.concatenate(tags))
+            tags = numbers.take("size", count)
+            blocks.append((tags, numbers.take("real", count * width).reshape(count, width)))
+    return _with_nodes(blocks)
 
 
 def _physical_groups(file: _File) -> dict[tuple[int, int], list[int]]:
     """Return the physical tags of each entity, keyed by its dimension and tag."""
     groups = {}
-    for section in file.sections.keys() & {"Entities", "PartitionedEntities"}:
-        numbers, partitioned = file.numbers(section), section != "Entities"
+    sections = [name for name in ("Entities", "PartitionedEntities") if name in file.sections]
+    for numbers, partitioned in [
+        (each, name != "Entities") for name in sections for each in file.numbers(name)
+    ]:
         if partitioned:
             numbers.one("size")
             numbers.take("int", 2 * numbers.one("size"))

@@ -82,6 +82,8 @@ class RawMesh:
     record: dict[str, Any] | None = None
     #: Whether the format cannot tell coincident vertices apart, so that all are one.
     is_soup: bool = False
+    #: Whether the file says that it is in pieces, which then repeat the vertices where they meet.
+    is_partitioned: bool = False
     #: Whether nothing in the file says how many cells it should have, so that a cut could pass unseen.
     has_no_end: bool = False
 
@@ -167,6 +169,13 @@ def kind_named(cell_type: str) -> str:
     if kind not in KINDS or cell_type.lower() == "quadratic_polygon":
         raise Malformed(f"it has cells of type {cell_type}, which are not supported")
     return kind
+
+
+def chained(kind: str, nodes: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut chains, such as polylines, into simplices that share all but one vertex. Each keeps its row."""
+    width = KINDS[kind][0] + 1
+    links = np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1)
+    return links.reshape(-1, width), np.repeat(rows, links.shape[1])
 
 
 def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

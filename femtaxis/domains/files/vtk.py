@@ -14,20 +14,22 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from femtaxis.errors import warn
 
-from .raw import RawMesh, by_value, kind_named
+from .raw import RawMesh, by_value, chained, kind_named
 from .record import checksum, from_record
 from .source import Malformed, Source
 
 # These list their corners axis by axis rather than in a ring.
 _AXIS_ALIGNED = {"PIXEL": ("quad", [0, 1, 3, 2]), "VOXEL": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
 # These are chains of simplices that overlap in all but one vertex.
-_CHAINS = {"POLY_VERTEX": ("vertex", 1), "POLY_LINE": ("line", 2), "TRIANGLE_STRIP": ("triangle", 3)}
+_CHAINS = {"POLY_VERTEX": "vertex", "POLY_LINE": "line", "TRIANGLE_STRIP": "triangle"}
+# The bits of vtkGhostType for a cell that is a duplicate, refined or hidden, and for a hidden point.
+_GHOST_CELL, _HIDDEN_POINT = 1 | 8 | 32, 2
 
 
 def read_vtk(source: Source) -> RawMesh:
     """Read any single data set, with its integer tags or the names that `Domain.write` gave it."""
     grid = _grid(source)
-    raw = RawMesh(np.array(grid.points))
+    raw = RawMesh(np.array(grid.points), is_partitioned=source.data.count(b"<Piece ") > 1)
     if not grid.n_cells:
         return raw
     offsets, connectivity = (
@@ -36,15 +38,23 @@ def read_vtk(source: Source) -> RawMesh:
     )
     arrays = {label: np.asarray(values) for label, values in grid.cell_data.items()}
     record = _record(grid, source)
+    ghosts, hidden = (
+        np.asarray(data.get("vtkGhostType", np.zeros(count)), dtype=np.uint8) & bits > 0
+        for data, count, bits in (
+            (grid.cell_data, grid.n_cells, _GHOST_CELL),
+            (grid.point_data, grid.n_points, _HIDDEN_POINT),
+        )
+    )
     for code, alike in by_value(np.asarray(grid.celltypes)):
         name = pyvista.CellType(code).name
         for size, chosen in by_value(np.diff(offsets)[alike]) if name != "EMPTY_CELL" else ():
             rows = alike[chosen]
             nodes = connectivity[offsets[rows, None] + np.arange(size)]
+            shown = ~ghosts[rows] & ~hidden[raw.indices(nodes)].any(axis=1)
+            rows, nodes = rows[shown], nodes[shown]
             if name in _CHAINS:
-                kind, width = _CHAINS[name]
-                nodes = np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1).reshape(-1, width)
-                rows = np.repeat(rows, size - width + 1)
+                kind = _CHAINS[name]
+                nodes, rows = chained(kind, nodes, rows)
             else:
                 kind, order = _AXIS_ALIGNED.get(name) or (kind_named(name), list(range(size)))
                 nodes = nodes[:, order]

@@ -1,5 +1,6 @@
 """An outline as a table of corners: which rows make a ring, and what the rings are called."""
 
+import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -70,7 +71,7 @@ def _runs(values: Sequence[Hashable]) -> list[list[int]]:
 def _labels(table: Table, column: int, points: Floats) -> list[str]:
     """Return a column's cells. Too few rows for a ring take a neighbour's label, if only the case differs."""
     cells = [row[column] for row in table.rows]
-    keys = [" ".join(cell.casefold().split()) for cell in cells]
+    keys = [" ".join(unicodedata.normalize("NFKC", cell).casefold().split()) for cell in cells]
     for rows in _runs(keys):
         spellings = [cells[row] for row in rows if not np.isnan(points[row, 0])]
         if any(len(run) < 3 for run in _runs(spellings)):

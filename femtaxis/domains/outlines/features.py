@@ -52,6 +52,9 @@ class Features:
             owners = [k for k, found in enumerate(parts) for part in found if part.geom_type.startswith(kind)]
             counts += [f"{len(owners)} {kind.lower()}{'s' * (len(owners) > 1)}"] if owners else []
             names += [name for k in owners if (name := _as_name(self.attributes[k].get(key)))]
+        if empty := [k for k, found in enumerate(parts) if not found]:
+            counts.append(f"{len(empty)} shapeless feature{'s' * (len(empty) > 1)}")
+            names += [name for k in empty if (name := _as_name(self.attributes[k].get(key)))]
         if counts:
             some = ", ".join(map(repr, list(dict.fromkeys(names))[:_NAMES_SHOWN]))
             warn(

@@ -47,7 +47,8 @@ def _geojson_features(node: Any, attributes: dict[str, Any]) -> Iterator[tuple[A
         for member in node[members[kind]] if kind else node:
             yield from _geojson_features(member, attributes)
     elif kind == "feature":
-        yield from _geojson_features(node["geometry"], dict(node.get("properties") or {}))
+        own = dict(node.get("properties") or {})
+        yield from list(_geojson_features(node["geometry"], own)) or [(None, own)]
     elif kind in ("polygon", "multipolygon"):
         for rings in [node["coordinates"]] if kind == "polygon" else node["coordinates"]:
             yield _polygon([_positions(ring) for ring in rings]), attributes
