@@ -13,6 +13,7 @@ from scipy import sparse
 
 from femtaxis.errors import warn
 from femtaxis.solvers.bordered import Factors, SingularError, fastest_rate
+from femtaxis.solvers.eigen_probe import overlap
 
 _LEAST_OVERLAP = 1e-9  # below it, errors pass 1e-4 of the drift's own rate c²/4d
 _MOST_ITERATIONS = 30
@@ -38,16 +39,16 @@ def warn_if_ill_conditioned(
 
 def _is_doubtful(jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex) -> bool:
     """Iterate towards the nearest mode and its adjoint. They must overlap, and belong to this eigenvalue."""
-    fastest, overlap = fastest_rate(jacobian, mass), math.inf
+    fastest, shared = fastest_rate(jacobian, mass), math.inf
     shift = eigenvalue + 1e-12 * fastest
     matrix = jacobian - (shift if shift.imag else shift.real) * mass
     pairs = zip(_iterates(matrix, mass), _iterates(matrix.T, mass.T), strict=True)
     for (mode, distance), (adjoint, _) in pairs:
-        previous, overlap = overlap, _overlap(mode, mass.T @ adjoint, width)
-        if overlap < _LEAST_OVERLAP:
+        previous, shared = shared, overlap(mode, mass.T @ adjoint, width)
+        if shared < _LEAST_OVERLAP:
             return True
         is_near = distance < 0.1 * abs(eigenvalue) + 1e-6 * fastest
-        if is_near and abs(overlap - previous) < 1e-3 * overlap:
+        if is_near and abs(shared - previous) < 1e-3 * shared:
             break
     return not is_near
 
@@ -61,10 +62,3 @@ def _iterates(matrix: sparse.sparray, mass: sparse.sparray) -> Iterator[tuple[ND
         gain = np.abs(vector).max()
         vector /= gain
         yield vector, 1 / gain
-
-
-def _overlap(mode: NDArray, adjoint: NDArray, width: int) -> float:
-    """Return Σ ∫ |v| |w| / Σ ‖v‖ ‖w‖ over the fields, which no choice of units changes."""
-    mode, adjoint = (np.abs(vector).reshape(-1, width) for vector in (mode, adjoint))
-    most = np.linalg.norm(mode, axis=0) @ np.linalg.norm(adjoint, axis=0)
-    return float((mode * adjoint).sum() / most) if most else 1.0

@@ -20,9 +20,9 @@ from scipy import sparse
 
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import ZERO, T, derivative
-from femtaxis.solvers.blocks import BlockMatrix
+from femtaxis.equations.symbols import ZERO, derivative
 
+from .damping import polynomials
 from .elements import lagrange, quadrature
 from .geometry import barycentric_gradients
 from .layout import Layout
@@ -31,34 +31,31 @@ from .space import Space
 from .transport import (
     Transport,
     TransportSampler,
+    current_terms,
     drifting,
     layer_rates,
+    ramp,
+    resolved_peclet,
     simplex_matrices,
     spreading,
-    transport_terms,
 )
 
 _FREE_OUTFLOW = 0.01  # a wall that holds back less than this share of the current makes no layer to speak of
 _LEAST_SLANT = 0.25  # a node counts as at least this share of its way to a wall's node away from that wall
 
 
-def resolved_peclet(order: int) -> float:
-    """Return the cell Péclet number up to which plain elements give a layer to about 1 % of its height."""
-    return order / 2
-
-
 @lru_cache(maxsize=128)
-def fitted_components(form: Form) -> tuple[int, ...]:
-    """Return the drifting components whose velocity and diffusion do not depend on the fields."""
+def _fitted_components(form: Form) -> tuple[int, ...]:
+    """Return the drifting components whose current and diffusion do not depend on the fields."""
     return tuple(
         i
         for i in drifting(form)
-        if all(term.free_symbols.isdisjoint(form.unknowns) for term in transport_terms(form, i, i))
+        if all(term.free_symbols.isdisjoint(form.unknowns) for term in current_terms(form, i))
     )
 
 
 class OutflowLayers:
-    """A linear term of a `System`. ``facets`` has those of each boundary condition."""
+    """``facets`` has those of each boundary condition."""
 
     _model: Model
     _transport: TransportSampler
@@ -66,57 +63,45 @@ class OutflowLayers:
     def __init__(self, form: Form, space: Space, layout: Layout, facets: list[NDArray]) -> None:
         self._form, self._layout, self._wall = form, layout, _Wall(space)
         self._governed = [self._wall.indices(some) for some in facets]
-        terms = (term for i in fitted_components(form) for term in transport_terms(form, i, i))
-        self._is_moving = any(T in term.free_symbols for term in terms)
-        self._latest: tuple[float, sparse.coo_array] | None = None
 
     def bound_to(self, model: Model) -> "OutflowLayers":
         term = copy.copy(self)
-        term._model, term._latest = model, None
-        term._transport = TransportSampler(model, self._wall.space, self._wall.cells)
+        term._model, term._transport = model, TransportSampler(model, self._wall.space, self._wall.cells)
         return term
 
-    def add_rate(self, time: float, y: NDArray, out: NDArray) -> None:
-        if (matrix := self.matrix(time)).nnz:
-            np.add.at(out, matrix.row, matrix.data * y[matrix.col])
+    def at(self, time: float) -> tuple[sparse.coo_array, dict[int, NDArray]]:
+        """Return the term as a matrix of the system, and by component the strength of the fit at nodes."""
+        wall, width, fitted = self._wall, len(self._form.components), {}
+        total = sparse.coo_array((wall.space.size * width,) * 2)
+        for i in _fitted_components(self._form):
+            strengths, parts = self._local_matrices(i, time)
+            if parts:
+                fitted[i] = wall.at_nodes(strengths)
+            for nodes, local in parts:
+                unknowns = self._layout.position[nodes].astype(np.int64) * width + i
+                ends = (a.ravel() for a in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
+                total = total + sparse.coo_array((local.ravel(), tuple(ends)), shape=total.shape)
+        return sparse.coo_array(total), fitted
 
-    def add_jacobian(self, time: float, matrix: BlockMatrix) -> None:
-        if (own := self.matrix(time)).nnz:
-            (rows, fields), slots = np.divmod(own.row, matrix.width), matrix.pattern.graph()
-            slots.data = np.arange(slots.nnz)
-            matrix.blocks[slots[rows, own.col // matrix.width], fields, fields] += own.data
-
-    def matrix(self, time: float) -> sparse.coo_array:
-        """Return the term as a matrix, in the numbering of the system."""
-        if self._latest is None or (self._is_moving and self._latest[0] != time):
-            width = len(self._form.components)
-            total = sparse.coo_array((self._wall.space.size * width,) * 2)
-            for i in fitted_components(self._form):
-                for nodes, local in self._local_matrices(i, time):
-                    unknowns = self._layout.position[nodes].astype(np.int64) * width + i
-                    ends = (a.ravel() for a in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
-                    total = total + sparse.coo_array((local.ravel(), tuple(ends)), shape=total.shape)
-            self._latest = time, sparse.coo_array(total)
-        return self._latest[1]
-
-    def _local_matrices(self, i: int, time: float) -> list[tuple[NDArray, NDArray]]:
-        wall, transport = self._wall, self._transport(i, i, time)
+    def _local_matrices(self, i: int, time: float) -> tuple[NDArray, list[tuple[NDArray, NDArray]]]:
+        """Return the strength of the fit on each facet, and groups of nodes with their matrices."""
+        wall, transport = self._wall, self._transport.current(i, time)
         beside = Transport(*(part[wall.owners] for part in transport))
         normals = wall.normals[:, None]
         # As in `peclet_numbers`, the slowest drift is set against the fastest diffusion.
         speeds = (beside.velocity * normals).sum(axis=2).min(axis=1)
         rates = layer_rates(speeds, spreading(beside.diffusion, normals).max(axis=1), wall.heights)
-        strengths = _ramp(2 * (rates * wall.heights / 2 / resolved_peclet(wall.space.order) - 1))
+        strengths = ramp(2 * (rates * wall.heights / 2 / resolved_peclet(wall.space.order) - 1))
         if not strengths.any():
-            return []
+            return strengths, []
         is_held, retained = self._retention(i, time, beside)
-        strengths *= np.where(is_held, 1, _ramp(np.abs(retained) / _FREE_OUTFLOW - 1))
+        strengths *= np.where(is_held, 1, ramp(np.abs(retained) / _FREE_OUTFLOW - 1))
         if not strengths.any():
-            return []
+            return strengths, []
         found = [wall.fitted(transport, strengths, rates)]
         if wall.space.domain.dim > 1 and (is_open := ~is_held & (strengths > 0)).any():
             found.append(wall.sliding(beside, strengths, is_open))
-        return found
+        return strengths, found
 
     def _retention(self, i: int, time: float, beside: Transport) -> tuple[NDArray, NDArray]:
         """Return for each facet whether it is a Dirichlet wall, and the share of the current it keeps."""
@@ -162,11 +147,15 @@ class _Wall:
         wanted = set(map(tuple, np.sort(facets, axis=1).tolist()))
         return np.flatnonzero([tuple(key) in wanted for key in np.sort(self.facets, axis=1).tolist()])
 
+    def at_nodes(self, strengths: NDArray) -> NDArray:
+        strength = np.zeros(self.space.size)
+        np.maximum.at(strength, self._nodes, strengths[:, None])
+        return strength
+
     def fitted(self, transport: Transport, strengths: NDArray, rates: NDArray) -> tuple[NDArray, NDArray]:
         """Return the nodes and the matrices of the cells that touch a facet with a strength."""
         space, domain = self.space, self.space.domain
-        strength, decay = np.zeros(space.size), np.zeros((space.size, domain.points.shape[1]))
-        np.maximum.at(strength, self._nodes, strengths[:, None])
+        strength, decay = self.at_nodes(strengths), np.zeros((space.size, domain.points.shape[1]))
         np.add.at(decay, self._nodes, ((strengths * rates)[:, None] * self.normals)[:, None])
         decay /= (
             np.bincount(self._nodes.ravel(), strengths.repeat(self._nodes.shape[1]), space.size)[:, None]
@@ -206,9 +195,7 @@ def _layer_parts(space: Space, nodes: NDArray, strengths: NDArray, decays: NDArr
         _LEAST_SLANT * np.linalg.norm(ways, axis=3) * np.linalg.norm(decays, axis=2)[:, None],
     )
     profile = np.exp(-np.where(strengths[:, None] > 0, depths, np.inf).min(axis=2))[:, :, None]
-    smooth = np.ones((nodes.shape[1], 1))
-    if space.order > 1:
-        smooth = lagrange(space.domain.dim, space.order - 1).tabulate(space.element.barycentric)[0]
+    smooth = polynomials(space.domain.dim, space.order - 1, space.element.barycentric)
     # The wall's nodes count only where the others leave the polynomial open, as in a corner.
     trust = np.sqrt(1 - strengths + 1e-12)
     beside = np.eye(len(smooth)) - smooth @ np.linalg.pinv(trust[:, :, None] * smooth) * trust[:, None]
@@ -217,9 +204,3 @@ def _layer_parts(space: Space, nodes: NDArray, strengths: NDArray, decays: NDArr
     amplitude = excess * unit / (unit**2 + 1e-12)
     layer = profile * amplitude
     return strengths.max(axis=1)[:, None, None] * layer + strengths[:, :, None] * (beside - beside @ layer)
-
-
-def _ramp(x: NDArray) -> NDArray:
-    """Rise from 0 to 1 as x does, without a kink that would trouble a continuation."""
-    x = np.clip(x, 0, 1)
-    return x**2 * (3 - 2 * x)

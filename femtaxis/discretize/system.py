@@ -22,11 +22,12 @@ from femtaxis.solvers.threads import side_by_side
 from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
+from .currents import Currents
 from .layout import Layout
-from .outflow import OutflowLayers, fitted_components
 from .sampling import form_on
 from .space import Space, check_order, space_of
 from .terms import QuadratureTerm, Term
+from .transport import drifting
 from .walls import HeldValues, governed_facets
 
 
@@ -67,8 +68,8 @@ class System:
             for k, facets in walls
             if not self.form.conditions[k].dirichlet
         ]
-        is_fitted = self.scheme == "galerkin" and fitted_components(self.form)
-        self.outflow = OutflowLayers(self.form, self.space, self.layout, self._facets) if is_fitted else None
+        drifts = self.scheme == "galerkin" and drifting(self.form)
+        self.currents = Currents(self.form, self.space, self.layout, self._facets) if drifts else None
         self._parabolic = np.array([not c.elliptic for c in self.form.components])
         evolving = ~self.held.reshape(-1, self.width) & self._parabolic
         self.mass = Mass(self.layout.renumbered(mass), evolving)
@@ -119,8 +120,8 @@ class System:
     def _add_terms(self, terms: list[Term], t: float, y: NDArray, out: NDArray) -> None:
         for term in terms:
             term.add_rate(self._constants_at(t), y, out)
-        if self.outflow:
-            self.outflow.add_rate(t, y, out)
+        if self.currents:
+            self.currents.add_rate(self._constants_at(t), y, out)
         if len(held := self._held_values.unknowns):
             out[held] = self._held_values.at(t) - y[held]
 
@@ -133,10 +134,18 @@ class System:
             )
         for term in self._terms:
             term.add_jacobian(self._constants_at(t), self._checked(y), out)
-        if self.outflow:
-            self.outflow.add_jacobian(t, out)
+        if self.currents:
+            self.currents.add_jacobian(self._constants_at(t), self._checked(y), out)
         out.clear_rows(self._held_values.unknowns, -1.0)
         return out
+
+    def stabilisation(self, y: NDArray) -> sparse.csr_array:
+        """Return the part of the Jacobian that `Currents` adds to the Galerkin equations."""
+        out = BlockMatrix.zeros(self.pattern, self.width)
+        if self.currents:
+            self.currents.add_jacobian(self._constants_at(0.0), self._checked(y), out)
+        out.clear_rows(self._held_values.unknowns, 0.0)
+        return out.tocsr()
 
     def hold(self, t: float, y: NDArray) -> None:
         if len(held := self._held_values.unknowns):
@@ -190,7 +199,7 @@ class System:
         self.model, numbers = model, model._numbers()
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
         self._terms = [term.bound_to(model) for term in self._terms]
-        self.outflow = self.outflow and self.outflow.bound_to(model)
+        self.currents = self.currents and self.currents.bound_to(model)
         self._held_values = copy.copy(self._held_values)
         self._held_values.bind(model)
         for name in ("conserved", "totals"):

@@ -54,16 +54,34 @@ def transport_terms(form: Form, moved: int, mover: int) -> tuple[sympy.Expr, ...
     )
 
 
-@lru_cache(maxsize=128)
-def drifting(form: Form) -> tuple[int, ...]:
-    """Return the components that a current or a fixed slope carries along, even where all fields are flat."""
+@lru_cache(maxsize=512)
+def current_terms(form: Form, moved: int) -> tuple[sympy.Expr, ...]:
+    """Return a field's own `transport_terms` where all fields are flat and at rest, so without its taxis."""
     vectors = [c.symbol for c in form.components if c.field in form.structure.vectors]
     at_rest = dict.fromkeys([*form.slopes, *vectors], ZERO)
+    terms = (term.xreplace(at_rest) for term in transport_terms(form, moved, moved))
+    return tuple(ZERO if term.has(sympy.nan, sympy.zoo) else term for term in terms)
+
+
+@lru_cache(maxsize=128)
+def drifting(form: Form) -> tuple[int, ...]:
+    """Return the components that a current or a fixed slope carries along."""
     return tuple(
         i
         for i in range(len(form.components))
-        if any(part.xreplace(at_rest) != 0 for part in transport_terms(form, i, i)[: 2 * form.dim])
+        if any(part != 0 for part in current_terms(form, i)[: 2 * form.dim])
     )
+
+
+def resolved_peclet(order: int) -> float:
+    """Return the cell Péclet number up to which plain elements give a layer to about 1 % of its height."""
+    return order / 2
+
+
+def ramp(x: NDArray) -> NDArray:
+    """Rise from 0 to 1 as x does, without a kink that would trouble a continuation."""
+    x = np.clip(x, 0, 1)
+    return x**2 * (3 - 2 * x)
 
 
 class TransportSampler:
@@ -78,10 +96,16 @@ class TransportSampler:
                 self._sampler, space, values, cells, points, self._sampler.form.slopes
             )
 
-    def __call__(self, moved: int, mover: int, time: float = 0.0) -> Transport:
+    def __call__(self, moved: int, mover: int) -> Transport:
+        return self._sampled(transport_terms(self._sampler.form, moved, mover), 0.0)
+
+    def current(self, moved: int, time: float = 0.0) -> Transport:
+        return self._sampled(current_terms(self._sampler.form, moved), time)
+
+    def _sampled(self, terms: tuple[sympy.Expr, ...], time: float) -> Transport:
         form = self._sampler.form
         with np.errstate(all="ignore"):
-            entries = [self._sampler.expression(term, time) for term in transport_terms(form, moved, mover)]
+            entries = [self._sampler.expression(term, time) for term in terms]
         # As in the compiled Jacobian, an infinite slope counts as none.
         table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0).reshape(*self._shape, -1)
         carried, swept, diffusion = np.split(table, [form.dim, 2 * form.dim], axis=-1)

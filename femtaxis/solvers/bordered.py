@@ -46,6 +46,10 @@ class Factors:
             return self.solve(right.real) + 1j * self.solve(right.imag)
         return (self._lu.solve((right.T * self._rows).T, "T").T * self._units).T
 
+    def solve_transposed(self, right: NDArray) -> NDArray:
+        """Solve with the transpose, for one right-hand side of the matrix's type."""
+        return self._lu.solve(right * self._units) * self._rows
+
 
 def fastest_rate(jacobian: sparse.csr_array, mass: sparse.csr_array) -> float:
     """Return the size of the fastest rates in a typical row of M y' = J y."""

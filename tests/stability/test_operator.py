@@ -90,15 +90,15 @@ def test_a_drift_washes_a_population_out():
 
 
 @pytest.mark.parametrize(("c", "length", "size"), [(2, 60, 0.3), (2, 300, 0.25), (4, 200, 0.5)])
-def test_growth_that_round_off_feigns_in_a_long_river_draws_a_warning(c, length, size):
-    with pytest.warns(ft.FemtaxisWarning, match="round-off decides"):
-        ft.stability(RIVER.with_parameters(c=c), ft.domains.interval(length, size=size), state={"u": 0})
+def test_round_off_feigns_no_growth_in_a_long_river(c, length, size):
+    found = ft.stability(RIVER.with_parameters(c=c), ft.domains.interval(length, size=size), state={"u": 0})
+    assert found.eigenvalues == approx(1 - c**2 / 4 - (np.arange(1, 5) * np.pi / length) ** 2, rel=1e-6)
 
 
-def test_searches_along_a_long_river_warn_too():
+def test_searches_along_a_long_river():
     river = ft.domains.interval(40, size=0.5)
-    with pytest.warns(ft.FemtaxisWarning, match=r"at c = 1\.99.* round-off decides"):
-        ft.threshold(RIVER, river, "c", between=(1.9, 2.1), state={"u": 0})
+    washout = ft.threshold(RIVER, river, "c", between=(1.9, 2.1), state={"u": 0})
+    assert washout.value == approx(2 * np.sqrt(1 - (np.pi / 40) ** 2), rel=1e-7)
     with pytest.warns(ft.FemtaxisWarning, match=r"at c = 1\.98 .* round-off decides"):
         ft.continuation(RIVER, river, "c", between=(1.98, 1.985), start={"u": 0}, step=1)
 

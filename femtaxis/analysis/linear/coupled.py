@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import node_sites
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
@@ -17,18 +16,23 @@ from femtaxis.solvers.eigen_rightmost import Rightmost
 from ..arguments import SCALE
 from ..differentiability import check_slopes
 from ..steady import solve_steady
-from .accuracy import wall_factor
 from .base_state import BaseState
 from .crossing import first_crossing, samples
 from .family import Change, Family
 from .following import Followed
-from .linearised import check_conditioning, leading_eigenpairs, leading_eigenvalue, refuse_backward_diffusion
+from .linearised import (
+    check_conditioning,
+    growth_at_other_order,
+    leading_eigenpairs,
+    leading_eigenvalue,
+    refuse_backward_diffusion,
+)
+from .pencil import Pencil, pencil_at
 from .resolution import warn_if_coarse
 
 _WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed
 _TOLERANCE = 1e-8
 _SHORTEST_STEP = 1e-6  # of the range, in following the state
-_LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
 
 
 class CoupledFamily(Family):
@@ -102,7 +106,7 @@ class CoupledFamily(Family):
     def _check_conditioning(self, value: float) -> None:
         self._rates(value)
         where = f" at {self.parameter} = {value:.6g}"
-        check_conditioning(self._at(value), self._states.at(value), self._leading[value], where)
+        check_conditioning(self._pencil(value), self._leading[value], where)
 
     def _slowest(self, value: float) -> Change:
         self._rates(value)
@@ -114,29 +118,25 @@ class CoupledFamily(Family):
             # Next to a whole search, it is enough to follow the eigenvalues that it found.
             quick = any(abs(known - value) < 0.01 * min(self.span, abs(value)) for known in self._searched)
             previous = None if nearest is None else self._leading[nearest]
-            state = self._states.at(value)
-            self._leading[value] = leading_eigenpairs(self._at(value), state, self._count, previous, quick)
+            self._leading[value] = leading_eigenpairs(self._pencil(value), self._count, previous, quick)
             self._searched += [] if quick else [value]
         found = self._leading[value]
         return np.append(found.values.real - found.noise, [-np.inf] * _WATCHED)[:_WATCHED]
 
     def _shift(self, value: float, neighbour: float) -> float:
-        """Compare with the next order, or where that is out of reach with the last, which overestimates."""
+        """Return how far the parameter must move to give the growth rate of another order."""
         slope = (self._rates(neighbour)[0] - self._rates(value)[0]) / (neighbour - value)
-        coarse, dim, order = self._state(value), self._domain.dim, self._order
-        affordable = coarse.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
-        order += 1 if order == 1 or (order < 4 and affordable) else -1
-        system = System(coarse.model, coarse.domain.scaled(wall_factor(coarse.domain)), order, "galerkin")
-        sites = node_sites(system.space)
-        values = coarse._space.interpolate(coarse.values, sites.cells, sites.barycentric)
-        values = system.unpack(solve_steady(system, system.pack(values)))
-        growth = leading_eigenpairs(system, values, 1, self._leading[value]).values[0].real
+        growth = growth_at_other_order(self._state(value), self._leading[value])
         return float(abs((growth - self._leading[value].values[0].real) / slope)) if slope else math.inf
 
     def _at(self, value: float) -> System:
         if self.parameter == SCALE:
             return System(self._model, self._domain.scaled(value), self._order, scheme="galerkin")
         return self._system.with_parameters(**{self.parameter: value})
+
+    def _pencil(self, value: float) -> Pencil:
+        system = self._at(value)
+        return pencil_at(system, system.pack(self._states.at(value)))
 
     def _state(self, value: float) -> State:
         system = self._at(value)

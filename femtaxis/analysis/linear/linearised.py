@@ -1,32 +1,38 @@
 """The whole linearised operator at one state: its rightmost eigenvalues, and whether it is well posed."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
 from femtaxis.discretize.integrals import fields_at
-from femtaxis.discretize.sampling import Sampler, Sites, describe_point
+from femtaxis.discretize.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import System
 from femtaxis.equations.symbols import derivative
-from femtaxis.errors import FemtaxisError
+from femtaxis.errors import FemtaxisError, warn
 from femtaxis.results.state import State
-from femtaxis.solvers.eigen_rightmost import Crowded, Rightmost, rightmost
+from femtaxis.solvers.eigen_rightmost import Crowded, Rightmost
 
 from ..conditioning import warn_if_ill_conditioned
+from ..steady import solve_steady
+from .accuracy import wall_factor
+from .pencil import Pencil, pencil_at
 from .relation import ill_posed, without_elliptic
+
+_LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
+_ROUGH = 0.3  # a mode that changes by half within a cell may be wrong by a per cent, so it is checked
 
 
 def leading_eigenpairs(
-    system: System, values: NDArray, count: int, previous: Rightmost | None = None, quick: bool = False
+    pencil: Pencil, count: int, previous: Rightmost | None = None, quick: bool = False
 ) -> Rightmost:
-    matrices = _matrices(system, values)
-    options = {"totals": system.totals, "all_unstable": False, "previous": previous, "quick": quick}
+    options = {"all_unstable": False, "previous": previous, "quick": quick}
     try:
-        found = rightmost(*matrices, count=count, **options)
+        found = pencil.rightmost(count=count, **options)
     except Crowded:
         if count == 1:
             raise
-        found = rightmost(*matrices, count=1, **options)
+        found = pencil.rightmost(count=1, **options)
     if not len(found.values):
         raise FemtaxisError("The boundary conditions hold every node, so nothing can move. Use a finer mesh.")
     return found
@@ -39,12 +45,35 @@ def leading_eigenvalue(found: Rightmost) -> complex:
     return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
 
 
-def check_conditioning(system: System, values: NDArray, found: Rightmost, where: str = "") -> None:
-    warn_if_ill_conditioned(*_matrices(system, values), system.width, complex(found.values[0]), where)
+def check_conditioning(pencil: Pencil, found: Rightmost, where: str = "") -> None:
+    warn_if_ill_conditioned(pencil.jacobian, pencil.mass, pencil.width, complex(found.values[0]), where)
 
 
-def _matrices(system: System, values: NDArray) -> tuple[sparse.csr_array, sparse.csr_array]:
-    return system.jacobian(0.0, system.pack(values)).tocsr(), system.mass.tocsr()
+def growth_at_other_order(state: State, found: Rightmost) -> float:
+    """Return the growth rate at the next order, or where that is out of reach at the last."""
+    dim, order = state.domain.dim, state.order
+    affordable = state.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
+    order += 1 if order == 1 or (order < 4 and affordable) else -1
+    system = System(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
+    sites = node_sites(system.space)
+    values = state._space.interpolate(state.values, sites.cells, sites.barycentric)
+    pencil = pencil_at(system, solve_steady(system, system.pack(values)))
+    return float(leading_eigenpairs(pencil, 1, found).values[0].real)
+
+
+def check_layers(state: State, pencil: Pencil, found: Rightmost) -> None:
+    """Warn if a current presses the leading mode into so thin a layer that another order disagrees."""
+    if pencil.roughness < _ROUGH:
+        return
+    growth = found.values[0].real
+    with suppress(FemtaxisError):
+        other = growth_at_other_order(state, found)
+        if abs(other - growth) > 0.02 * abs(growth) + 1e3 * found.noise:
+            warn(
+                f"The growth rate is {growth:.4g}, but {other:.4g} at another order: the current confines "
+                "the leading mode to a layer that the mesh does not resolve. Refine the mesh where the "
+                "disturbance lies, and where the current is slowest."
+            )
 
 
 def refuse_backward_diffusion(state: State, where: str = "") -> None:

@@ -144,24 +144,29 @@ def _of_operator(state: State) -> Stability:
 
     from .linearised import (
         check_conditioning,
+        check_layers,
         leading_eigenpairs,
         leading_eigenvalue,
         refuse_backward_diffusion,
     )
+    from .pencil import pencil_at
 
     refuse_backward_diffusion(state)
     warn_if_coarse(state)
     system = System(state.model, state.domain, state.order, scheme="galerkin")
     check_slopes(state, system.form)
-    found = leading_eigenpairs(system, state.values, 4)
-    check_conditioning(system, state.values, found)
+    pencil = pencil_at(system, system.pack(state.values))
+    found = leading_eigenpairs(pencil, 4)
+    check_conditioning(pencil, found)
+    check_layers(state, pencil, found)
+    mode = pencil.disturbance(found.vectors[:, 0], found.values[0])
     first = leading_eigenvalue(found)
     return Stability(
         first.real,
         first.imag,
         found.values,
         state,
-        disturbance=State(state.model, state._space, system.unpack(found.vectors[:, 0].real.copy())),
+        disturbance=State(state.model, state._space, system.unpack(mode.real.copy())),
     )
 
 
