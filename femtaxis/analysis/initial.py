@@ -18,6 +18,7 @@ from femtaxis.discretize.sampling import (
 from femtaxis.discretize.space import Space
 from femtaxis.discretize.subcell.means import with_mass
 from femtaxis.discretize.subcell.terrain import Given, Terrain
+from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
@@ -156,10 +157,12 @@ def _from_state(state: State, field: str, model: Model, space: Space) -> NDArray
             return values
         sites = node_sites(space)
         return state._space.interpolate(values, sites.cells, sites.barycentric)
+    nodes = carried(space.nodes, new, old)
     try:
-        return state._space.interpolate(values, *old.locate(space.nodes))
+        values = state._space.interpolate(values, *old.locate(nodes))
     except FemtaxisError as error:
         raise FemtaxisError(f"The state's domain does not cover this one. {error}") from None
+    return turned(values, nodes, old, new) if len(columns) > 1 else values
 
 
 def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, float]:

@@ -1,4 +1,7 @@
-"""Longitude and latitude where users give functions of position, or points to look at."""
+"""Longitude and latitude where users give functions of position, or points to look at.
+
+Also the way from one domain's projection to another's.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
 _ANGLES = dict.fromkeys(("lon", "lons", "long", "lng", "longitude", "longitudes"), 0)
 _ANGLES |= dict.fromkeys(("lat", "lats", "latitude", "latitudes"), 1)
 _AXES = {"x": 0, "y": 1, "z": 2}
+# Short against the globe, and long against the rounding of a projection.
+_STEP_KM = 0.1
 
 
 def argument_names(function: Callable[..., Any]) -> list[str] | None:
@@ -73,6 +78,28 @@ def located(domain: "Domain", points: ArrayLike, crs: Any) -> tuple[np.ndarray, 
             f"{place(corners.min(0))} and {place(corners.max(0))}. Longitude or easting comes first."
         )
     return domain.locate(moved)
+
+
+def carried(points: Floats, source: "Domain", target: "Domain") -> Floats:
+    """Return where points of one domain lie in another, if each has a projection of its own.
+
+    Domains in the same projection, or without one, share their coordinates.
+    """
+    if source.crs is None or target.crs is None or source.crs == target.crs:
+        return points
+    plane = from_domain(source, points[:, :2], target.crs)
+    return np.column_stack([plane, points[:, 2:] / source.scale]) * target.scale
+
+
+def turned(vectors: Floats, points: Floats, source: "Domain", target: "Domain") -> Floats:
+    """Return vectors at points of one domain along another's axes: each projection has its own north."""
+    step = np.zeros(points.shape[1])
+    step[0] = _STEP_KM * source.scale
+    if (start := carried(points, source, target)) is points:
+        return vectors
+    x_axis = (carried(points + step, source, target) - start)[:, :2] @ [1, 1j]
+    plane = vectors[:, :2] @ [1, 1j] * x_axis / np.abs(x_axis)
+    return np.column_stack([plane.real, plane.imag, vectors[:, 2:]])
 
 
 def _are_degrees(domain: "Domain", places: Floats) -> bool:

@@ -68,3 +68,19 @@ def test_overlapping_regions_do_not_depend_on_their_order():
     with pytest.warns(ft.FemtaxisWarning, match="'west' and 'east'.* share 1 cells"):
         assert totals(strip, {"west": 2, "east": 1}) == {15}
     assert totals(strip.with_region("both", "4 < x < 5"), {"west": 2, "east": 1, "both": 0}) == {13}
+
+
+def test_a_state_and_a_stored_function_keep_their_place_in_another_projection(tmp_path):
+    model = ft.Model(
+        {"u": "lap(u) + k", "w": "lap(w) - grad(u)"}, parameters={"k": lambda lon: lon}, vectors=["w"]
+    )
+    initial = {"u": lambda lon: lon, "w": "vector(0, 1)"}
+    ft.simulate(model, LAND, 1e-3, initial=initial, frames=1, output=tmp_path / "a.pvd")
+    loaded, degrees = ft.load(tmp_path / "a.pvd"), GRID.points / 8 + np.array([-78, 35])
+    part = ft.Domain(degrees, GRID.cells[::-1], crs=4326)
+    state = ft.simulate(loaded.model, part, 1e-3, initial=loaded[0], frames=1)[0]
+    assert_allclose(state["u"], degrees[:, 0], atol=2e-3)
+    assert state.integral("k") / part.measure == pytest.approx(-77.5, abs=1e-3)
+    # Meridians converge by the difference in longitude times the sine of the latitude.
+    old, new = (pyproj.CRS(each.crs).coordinate_operation.params[1].value for each in (LAND, part))
+    assert_allclose(state["w"][:, 0], np.radians(new - old) * np.sin(np.radians(35.35)), rtol=0.01)

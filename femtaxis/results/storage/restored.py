@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.sampling import Sites
 from femtaxis.discretize.tabulated import Table
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.geography import carried
 from femtaxis.domains.maps import Map
 from femtaxis.errors import FemtaxisError
 
@@ -72,7 +73,10 @@ class StoredFunction(_VertexValues):
     def at_sites(self, sites: Sites) -> NDArray:
         if self.belongs_to(sites.domain):
             return self._in_cells(sites.cells, sites.barycentric)
-        return self._at_points(sites.points * (self.domain.scale / sites.domain.scale))
+        points = carried(sites.points, sites.domain, self.domain)
+        if points is sites.points:
+            points = points * (self.domain.scale / sites.domain.scale)
+        return self._at_points(points)
 
     def _at_points(self, points: NDArray) -> NDArray:
         try:
