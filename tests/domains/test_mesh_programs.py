@@ -127,6 +127,13 @@ def test_what_vtk_hides_is_left_out(tmp_path, where, bit, area):
     assert ft.domains.read(tmp_path / "a.vtu").measure == area
 
 
+def test_quadrilaterals_are_split_alike_with_and_without_a_projection(tmp_path):
+    pytest.importorskip("pyproj")
+    quads = skfem.MeshQuad.init_tensor(np.linspace(5, 6, 5), np.linspace(59, 60, 5))
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(np.pad(quads.p.T, [(0, 0), (0, 1)]), [("quad", quads.t.T)]))
+    assert np.array_equal(*(ft.domains.read(tmp_path / "a.vtu", crs=crs).cells for crs in (None, 4326)))
+
+
 def test_a_mesh_cut_at_the_antimeridian_is_joined(tmp_path):
     pytest.importorskip("pyproj")
     points = np.vstack([np.add(CUBE[:4], (179, 0, 0)), np.add(CUBE[:4], (-180, 0, 0))])

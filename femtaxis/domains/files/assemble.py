@@ -9,7 +9,7 @@ import numpy as np
 from femtaxis.errors import FemtaxisError, warn
 
 from .. import topology
-from ..crs import is_plain, project
+from ..crs import full_turn, is_plain, project
 from ..domain import Domain
 from ..mesh_arrays import MeshArrays
 from ..repair import check_finite, checked, repaired, trimmed
@@ -29,8 +29,12 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     used = np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks if block.dim == raw.dim]))
     check_finite(raw.points[used])
     raw.points = _flattened(raw.points, used, raw.dim)
+    drawn = raw.points
     place = _place(raw, used, crs)
-    mesh = _simplices(raw)
+    # Polygons are split as the file draws them, so that the cells do not depend on the projection.
+    if raw.points is not drawn and _has_seam(raw, drawn, crs):
+        drawn = raw.points
+    mesh = _simplices(raw, drawn)
     if weld is None and (raw.is_soup or raw.record is not None):
         weld = raw.is_soup
     twin = twins(mesh, raw, weld, name)
@@ -38,7 +42,7 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
         # The split depends on the vertex numbers, so it is made again with the final ones.
         raw.blocks = [replace(block, corners=twin[block.corners]) for block in raw.blocks]
         raw.vertex_sets = {label: twin[members] for label, members in raw.vertex_sets.items()}
-        mesh = _simplices(raw)
+        mesh = _simplices(raw, drawn)
 
     _report_strays(raw, mesh, name)
     boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
@@ -47,18 +51,18 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     return Domain._assembled(mesh, *place)
 
 
-def _simplices(raw: RawMesh) -> MeshArrays:
+def _simplices(raw: RawMesh, drawn: np.ndarray) -> MeshArrays:
     dim, cells, count = raw.dim, [], 0
     boundaries, regions = defaultdict(list), defaultdict(list)
     for block in raw.blocks:
         if block.dim == dim and len(block.corners):
-            pieces, parents = _split(block, raw.points, dim)
+            pieces, parents = _split(block, drawn, dim)
             for name, rows in block.groups.items():
                 regions[name].append(count + np.flatnonzero(np.isin(parents, rows)))
             cells.append(pieces)
             count += len(pieces)
         elif block.dim == dim - 1 and block.groups:
-            pieces, parents = _split(block, raw.points, dim)
+            pieces, parents = _split(block, drawn, dim)
             for name, rows in block.groups.items():
                 boundaries[name].append(pieces[np.isin(parents, rows)])
     return MeshArrays(raw.points, np.concatenate(cells), _joined(boundaries, raw), _joined(regions, raw))
@@ -124,6 +128,13 @@ def _flattened(points: np.ndarray, used: np.ndarray, dim: int) -> np.ndarray:
     """Return the points without the trailing coordinates, if these are constant to round-off."""
     extent = np.ptp(points[used], axis=0)
     return points[:, :dim] if (extent[dim:] <= 1e-13 * extent.max()).all() else points
+
+
+def _has_seam(raw: RawMesh, drawn: np.ndarray, crs: Any) -> bool:
+    """Tell whether some cell jumps across the antimeridian, or lies round a pole."""
+    turn = full_turn(crs) or np.inf
+    spans = (np.ptp(drawn[block.corners, 0], axis=1) for block in raw.blocks if block.dim == raw.dim)
+    return any((span > turn / 2).any() for span in spans)
 
 
 def _place(raw: RawMesh, used: np.ndarray, crs: Any) -> tuple[str | None, float, float | None]:
