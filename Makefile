@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: .venv/core
 	$(BIN)/python examples/tasmania.py
 
 test: .venv/dev
 	$(BIN)/python -m pytest -q -n auto
+
+# The tests on the lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv/lowest
+	grep -o '"[a-z][][A-Za-z0-9-]*>=[0-9.]*"' pyproject.toml | tr -d '"' | sed 's/\[.*\]//; s/>=/==/' \
+		| grep -v hatchling > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install -q -c .venv/lowest/pins.txt -e ".[all]" hypothesis pytest pytest-xdist
+	.venv/lowest/bin/python -m pytest -q -n auto
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -45,7 +45,8 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(point, len(cells), axis=0)))
     known = fields_at(sampler, state._space, state.values, cells, point, sampler.form.slopes)
     widths = domain.cell_measures[cells] ** (1 / domain.dim)
-    for c in sampler.form.components:
+    for c, limits in zip(sampler.form.components, state.model._limits(sampler.form.dim), strict=True):
+        known[c.symbol] = np.clip(known[c.symbol], *limits)  # as the compiled terms do under a root
         for slope in c.gradient:  # that of a constant field is round-off
             known[slope] = known[slope] * (np.abs(known[slope]) * widths > ON_KINK * np.abs(known[c.symbol]))
     sampler.known |= known

@@ -38,7 +38,8 @@ def in_utm(shape):
 def write(path, shape=LAKE, crs="EPSG:4326", **options):
     fields = [np.array(["Léman"], dtype=object), np.array([7.0])]
     geometry = shapely.to_wkb([shape])
-    options["driver"] = "LIBKML" if path.suffix == ".kml" else None
+    if path.suffix == ".kml":  # older wheels have only the plainer of GDAL's two drivers
+        options["driver"] = "LIBKML" if "LIBKML" in pyogrio.list_drivers() else "KML"
     pyogrio.raw.write(
         path, geometry, fields, ["lake", "zone"], crs=crs, geometry_type=shape.geom_type, **options
     )

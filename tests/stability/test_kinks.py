@@ -110,3 +110,10 @@ def test_a_state_that_only_crosses_a_kink_is_not_reported():
     found = ft.stability(model, ft.domains.interval(np.pi, size=np.pi / 15), state={"u": "2*sin(x)"})
     assert found.state["u"].max() > 1
     assert found.stable
+
+
+@pytest.mark.filterwarnings("ignore:In the steady state")
+def test_a_dead_core_is_reported():
+    model = single("-30*sqrt(u)", [ft.Dirichlet("u", 1)], POSITIVE)
+    with pytest.warns(ft.FemtaxisWarning, match="in a part of the habitat: its slope in u is infinite"):
+        ft.stability(model, ft.domains.interval(np.pi, size=0.1), state={"u": 1})
