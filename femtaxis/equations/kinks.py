@@ -14,7 +14,18 @@ _TANH_IS_ONE = 20  # to the last bit, so that a cap on its argument beyond this 
 @lru_cache(maxsize=4096)
 def kinks(expression: sympy.Expr, form: Form) -> tuple[sympy.Expr, ...]:
     """Return the functions of the unknowns at whose zeros the chain rule may fail."""
-    return tuple(dict.fromkeys(gap for gap in _gaps(expression, False) if gap.free_symbols & form.unknowns))
+    gaps = (gap for gap in _gaps(expression, False) if gap.free_symbols & form.unknowns)
+    return tuple(dict.fromkeys(gap for gap in gaps if not _is_positive(gap)))
+
+
+def _is_positive(gap: sympy.Expr) -> bool:
+    """Tell a positive number plus squares, as in √(1 + |∇u|²)."""
+    constant, rest = gap.as_coeff_Add()
+    factors = (factor for term in sympy.Add.make_args(rest) for factor in sympy.Mul.make_args(term))
+    return bool(constant.is_positive) and all(
+        (factor.is_Number and factor.is_positive) or (factor.is_Pow and factor.exp.is_even and factor.exp > 0)
+        for factor in factors
+    )
 
 
 def _gaps(part: sympy.Expr, is_nested: bool) -> Iterator[sympy.Expr]:
