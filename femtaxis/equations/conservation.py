@@ -7,11 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from .numeric import compute
-from .symbols import ONE, Where
-
-_MOST_TERMS = 2000
-_Terms = dict[sympy.Expr, float]
+from .monomials import Monomial, Monomials
 
 
 def conserved_weights(
@@ -19,45 +15,22 @@ def conserved_weights(
 ) -> NDArray:
     """Return rows c, in reduced echelon form, with Σ c_i rate_i = 0 for each list in ``rates``.
 
-    Only the ``allowed`` components may take part. Rates are multiplied out, and unlike terms are taken to be
-    independent. So a total that is found is truly conserved, which sampling the rates could not promise.
+    Only the ``allowed`` components may take part. Rates are multiplied out over one denominator, and unlike
+    terms are taken to be independent. So a total that is found is truly conserved, which sampling the rates
+    could not promise.
     """
     columns = np.flatnonzero(allowed).tolist()
-    balances: dict[tuple[int, sympy.Expr], NDArray] = defaultdict(lambda: np.zeros(len(columns)))
+    balances: dict[tuple[int, Monomial], NDArray] = defaultdict(lambda: np.zeros(len(columns)))
     for place, rate in enumerate(rates):
-        for k, column in enumerate(columns):
-            for term, coefficient in _terms(rate[column], numbers).items():
+        monomials = Monomials(numbers)
+        for k, terms in enumerate(monomials.over_one_denominator([monomials.of(rate[i]) for i in columns])):
+            for term, coefficient in terms.items():
                 balances[place, term][k] += coefficient
     rows = [row / np.abs(row).max() for row in balances.values() if row.any()]
     basis = _null_space(np.array(rows).reshape(len(rows), len(columns)))
     weights = np.zeros((len(basis), len(allowed)))
     weights[:, columns] = basis
     return weights
-
-
-def _terms(expression: sympy.Expr, numbers: Mapping[sympy.Symbol, float]) -> _Terms:
-    if expression.free_symbols <= numbers.keys():
-        return {ONE: float(np.nan_to_num(compute(expression, numbers)))}
-    terms: _Terms = defaultdict(float)
-    if expression.is_Add:
-        for part in expression.args:
-            for term, coefficient in _terms(part, numbers).items():
-                terms[term] += coefficient
-        return terms
-    if isinstance(expression, Where):
-        condition, *branches = expression.args
-        for taken, branch in zip((condition, ONE - condition), branches, strict=True):
-            for term, coefficient in _terms(branch, numbers).items():
-                terms[taken * term] += coefficient
-        return terms
-    if expression.is_Mul:
-        first, rest = (_terms(part, numbers) for part in expression.as_two_terms())
-        if len(first) * len(rest) <= _MOST_TERMS:
-            for a, p in first.items():
-                for b, q in rest.items():
-                    terms[a * b] += p * q
-            return terms
-    return {expression: 1.0}
 
 
 def _null_space(matrix: NDArray) -> NDArray:
