@@ -82,7 +82,8 @@ def test_an_interrupted_branch_resumes_on_both_sides(diagram, tmp_path, monkeypa
         ft.continuation(MODEL, LINE, "p", between=(0, 5), start=diagram.origins[1], output=tmp_path / "b.npz")
     stored = ft.load(tmp_path / "b.npz")
     assert stored.reasons == ("unfinished", "unfinished")
-    short = stored.resume(max_points=3)
+    with pytest.warns(ft.FemtaxisWarning, match="max_points"):
+        short = stored.resume(max_points=3)
     assert (len(short), short.reasons) == (8, ("max_points", "max_points"))
     for state, expected in zip(short.resume(max_points=99).at(5), diagram.branches[1].at(5), strict=True):
         assert state["u"] == pytest.approx(expected["u"], abs=1e-8)

@@ -27,7 +27,8 @@ def values(branch):
 def test_crossings_in_opposite_directions_within_one_step():
     branch = follow({"u": "lap(u) + (p - 0.5011)*u - u**3", "v": "lap(v) + (0.5012 - p)*v - v**3"}, (0, 1))
     assert values(branch) == pytest.approx([0.5011, 0.5012], abs=1e-7)
-    assert np.abs(switched(branch, 1, side=1, max_points=3)[-1]["u"]).max() == 0
+    with pytest.warns(ft.FemtaxisWarning, match="max_points"):
+        assert np.abs(switched(branch, 1, side=1, max_points=3)[-1]["u"]).max() == 0
 
 
 def test_a_window_of_instability_much_narrower_than_a_step():

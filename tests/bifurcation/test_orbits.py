@@ -104,6 +104,7 @@ def test_an_orbit_keeps_a_conserved_total_and_leaves_out_its_multiplier():
     assert abs(orbit.multipliers[1]) == pytest.approx(np.exp(-0.4 * orbit.period), rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The branch used up max_points")
 def test_standing_and_rotating_waves_at_the_double_hopf_point_of_a_disk():
     model, disk = ft.models.stage_structured(), ft.domains.disk(2, size=0.6)
     (hopf,) = ft.continuation(model, disk, "alpha", between=(54, 57), step=0.3).bifurcations
@@ -122,3 +123,19 @@ def test_standing_and_rotating_waves_at_the_double_hopf_point_of_a_disk():
 def test_no_orbit_where_the_simulation_settles():
     with pytest.raises(ft.FemtaxisError, match="settles to a steady state"):
         ft.periodic_orbit(oscillator("-0.3 - q"), SHORT, {"u": 1, "v": 0})
+
+
+@pytest.mark.parametrize(
+    ("equations", "between", "value"),
+    [
+        ({"u": "p + u^2*v - 3*u", "v": "2*u - u^2*v"}, (1.2, 0.85), 0.9),  # the Brusselator's supply
+        ({"u": "u - u^3/3 - v + p", "v": "0.5*(u + 0.7 - 0.8*v)"}, (0.3, 0.7), 0.65),  # FitzHugh's current
+    ],
+)
+def test_orbits_in_an_additive_parameter(equations, between, value):
+    model = ft.Model({name: f"lap({name}) + {rate}" for name, rate in equations.items()}, parameters={"p": 1})
+    line, start = ft.domains.interval(1, size=0.5), {"u": 1, "v": 1}
+    (hopf,) = ft.continuation(model, line, "p", between=between, start=start).bifurcations
+    (orbit,) = ft.continuation(model, line, "p", between=between, start=hopf).at(value)
+    run = ft.simulate(model.with_parameters(p=value), line, 300, initial=start, frames=1500, rtol=1e-7)
+    assert orbit.period == pytest.approx(run.summary().period, rel=1e-3)

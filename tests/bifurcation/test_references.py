@@ -78,6 +78,7 @@ def test_the_bratu_fold_and_both_solutions_next_to_it():
     assert branch.values[-1] == 3
 
 
+@pytest.mark.filterwarnings("ignore:The branch used up max_points")
 def test_each_skt_branch_point_leads_to_its_pattern():
     equations = {"u": "lap((d + 3*v)*u) + (5 - 3*u - v)*u", "v": "d*lap(v) + (2 - u - 3*v)*v"}
     model, domain = ft.Model(equations, parameters={"d": 1}), ft.domains.interval(1, size=0.025)
@@ -108,6 +109,7 @@ def test_the_first_hopf_point_in_the_scale_of_an_l():
     assert branch[-1].domain.measure == pytest.approx(3 * 1.5**2)
 
 
+@pytest.mark.filterwarnings("ignore:The branch used up max_points")
 def test_the_hopf_point_of_a_model_with_a_vector_field():
     model, domain = ft.models.acceleration(), ft.domains.interval(10, size=0.3)
     branch = ft.continuation(model, domain, "gamma", between=(0.3, 0.6))

@@ -164,6 +164,10 @@ class _Balance:
         slopes = self._analysis @ np.array([family.slope(y, x[0]) for y in samples])
         columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel()])
         images = np.column_stack([self._uncoupled(column) for column in columns.T])
+        # A parameter may act on the oscillation only by moving the mean, as a constant supply does.
+        moved = images[: family.size, 0].copy()
+        response = self._analysis @ np.array([jacobian @ moved for jacobian in jacobians])
+        images[family.size :, 0] = self._uncoupled((slopes - response).ravel())[family.size :]
         complement = rows[:, :2] - rows[:, 2:] @ images
         if not np.isfinite(complement).all() or np.linalg.det(complement) == 0:
             raise SingularError

@@ -15,7 +15,7 @@ from ..differentiability import check_slopes
 from .family import Family
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
-from .records import MOST_POINTS, REASONS, Event, Leg, Options, Sample
+from .records import REASONS, Event, Leg, Options, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 from .steady_watch import SteadyWatch
@@ -84,7 +84,7 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
     if isinstance(curve, SteadyCurve):
         _check_conditioning(curve, leg.samples[known:])
         _check_slopes(family, leg.samples[known:])
-    if reason == "no convergence" or (reason == "max_points" and options.max_points == MOST_POINTS):
+    if reason in ("no convergence", "max_points"):
         last = leg.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 
