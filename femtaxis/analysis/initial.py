@@ -182,6 +182,12 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
 
 def mean_equilibrium(model: Model, space: Space) -> dict[str, float]:
     """Return the positive equilibrium with each varying parameter at its mean over the domain at t = 0."""
+    mean, centre = mean_habitat(model, space)
+    return positive_state(mean, 1.0, centre)
+
+
+def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:
+    """Return the model with each varying parameter at its mean, and the domain's centre at t = 0."""
     form, domain = form_on(model, space.domain), space.domain
     shares = domain.cell_measures / domain.measure
     sampler = Sampler(model, centre_sites(domain))
@@ -199,7 +205,7 @@ def mean_equilibrium(model: Model, space: Space) -> dict[str, float]:
     centre = dict.fromkeys((*COORDINATES, T), 0.0) | dict(
         zip(COORDINATES, shares @ sampler.sites.points, strict=False)
     )
-    return positive_state(model.with_parameters(**means), 1.0, centre)
+    return model.with_parameters(**means), centre
 
 
 def _check_bounds(

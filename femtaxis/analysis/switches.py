@@ -8,6 +8,7 @@ tanh(t − a) − tanh(t − b) is seen: either term differs between some two sa
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from femtaxis.equations.cancellation import gross_size
 from femtaxis.equations.symbols import ZERO, Comparison, Less, Magnitude, Maximum, Minimum, T, derivative
 from femtaxis.errors import warn
 
+from .arguments import symbols_in
 from .forcing import Forcing, forcings
 
 _SAMPLES = 20_001
@@ -26,6 +28,7 @@ _SAMPLES_AT_A_PLACE = 2001
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 2_000_000
 _MOST_HALVINGS = 80
+_TELLING_TIMES = 24
 _ROUND_OFF = 1e-11  # of a function's terms: a smaller change is none
 _LADDER = 8.0 ** -np.arange(1, 13)  # of the samples' spacing: where to look for a pulse that a jump sets off
 
@@ -60,6 +63,17 @@ def switch_times(system: System, state: NDArray, start: float, stop: float) -> l
             switches |= {after: Switch(after, after) for change in changes for after in change[1].tolist()}
     switches |= {pair[0]: Switch(*pair) for change in jumps.values() for pair in change.T.tolist()}
     return sorted(switches.values())
+
+
+def telling_times(system: System, switches: Sequence[Switch], start: float, stop: float) -> list[float]:
+    """Return a few times, within pulses and between them, that show what a forcing can do."""
+    if T not in symbols_in(system.form):
+        return [start]
+    marks = np.array([start, *(switch.resume for switch in switches), stop])
+    marks = np.union1d(marks, (marks[1:] + marks[:-1]) / 2)
+    shares = np.arange(_TELLING_TIMES) * (math.sqrt(5) - 1) / 2 % 1  # uneven, so never in step with a period
+    chosen = marks if len(marks) <= _TELLING_TIMES else marks[(shares * len(marks)).astype(int)]
+    return np.unique(chosen).tolist()
 
 
 class _Scan:

@@ -19,7 +19,8 @@ from femtaxis.solvers.threads import serial_blas
 from femtaxis.solvers.tolerance import Tolerance
 
 from .diagnosis import Diagnosis
-from .switches import switch_times
+from .faint import FaintPopulations
+from .switches import switch_times, telling_times
 
 DEFAULT_RTOL = 1.5e-5
 _COUNTS = (
@@ -33,6 +34,7 @@ _COUNTS = (
     "bound_rejections",
 )
 _STALL_WINDOW = 2000  # steps
+_UNDERSHOOT = 0.01  # of its peak: a Galerkin run may be resumed with a population so far below zero
 
 
 class Trajectory:
@@ -55,10 +57,14 @@ class Trajectory:
         proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
         density = self._invariants.lower == 0
         # A field that starts with one sign may be a population whose bound was not declared.
-        can_recover = np.array(proportional) & (density | (values >= 0).all(axis=0))
-        tolerance = Tolerance(self.rtol, self.atol, can_recover, density, system.pattern.shares)
-        self._bdf = BDF(system, self._corrector, tolerance, self._review, self._counts)
+        one_signed = density | (values.min(axis=0) >= -_UNDERSHOOT * values.max(axis=0))
+        can_recover = np.array(proportional) & one_signed
         self._switches = deque(switch_times(system, values, self.start, self.stop))
+        seasons = telling_times(system, self._switches, self.start, self.stop)
+        supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), seasons, self.stop - self.start)
+        tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
+        faint = FaintPopulations(system, one_signed, tolerance, seasons)
+        self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
         self._window_start, self._rough_steps = self.start, 0
         self._started, self._is_quiet = False, is_quiet
         with serial_blas():
@@ -162,6 +168,20 @@ class Trajectory:
                 raise self._diagnosis.failure(bdf, symptom)
             if needed > 5e4 and rough:
                 self._diagnosis.warn_of_crawl(bdf, symptom)
+
+
+def _supplies(system: System, y: NDArray, chosen: NDArray, seasons: list[float], span: float) -> NDArray:
+    """Return how far its greatest rate would take each ``chosen`` component from zero, and 0 for the rest."""
+    supplies, diagonal = np.zeros(system.width), system.mass.diagonal()
+    reach = np.divide(span, diagonal, out=system.held * 1.0, where=diagonal > 0)
+    for i in np.flatnonzero(chosen):
+        emptied = y.copy()
+        emptied[i :: system.width] = 0
+        with np.errstate(all="ignore"):
+            supplies[i] = max(
+                np.abs(system.rate(t, emptied) * reach)[i :: system.width].max() for t in seasons
+            )
+    return supplies
 
 
 def _checked_tolerances(rtol: float | None, atol: float | None) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import sympy
 
+from femtaxis.equations.cancellation import without_cancellation
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import with_sides
 from femtaxis.equations.symbols import Maximum, Minimum, T
@@ -39,6 +40,7 @@ class Program:
 
     def prepared(self, expression: sympy.Expr) -> sympy.Expr:
         """Return an expression of the model with coefficients for the parts that depend on position only."""
+        expression = without_cancellation(expression, self.form.symbols)
         return with_sides(self._hoisted(_guarded(expression, self.form)), self.form)
 
     def constants(self) -> list[sympy.Symbol]:

@@ -12,6 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from functools import cache
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,15 +32,31 @@ _LARGEST_KEPT_ERROR = 0.5  # above it the next step is shorter
 Review = Callable[[float, NDArray, NDArray], bool]
 
 
+class LocalTolerance(Protocol):
+    """Asks more of some unknowns than `Tolerance` does. While it ``is_active`` it must see every step."""
+
+    is_active: bool
+    longest_step: float  # to which a step of the highest order may grow
+
+    def begin(self, t: float, y: NDArray) -> None: ...
+
+    def update(self, t: float, y: NDArray, change: NDArray, h: float, weights: NDArray) -> None: ...
+
+    def tighten(self, h: float, weights: NDArray) -> None: ...
+
+    def excuse(self, y: NDArray, miss: NDArray, h: float) -> bool: ...
+
+
 class StepTooSmallError(Exception):
     """No step that the time's precision can represent succeeds."""
 
 
 class BDF:
     def __init__(
-        self, problem: Problem, corrector: Corrector, tolerance: Tolerance, review: Review, stats: Counter
-    ) -> None:
-        self.problem, self.corrector, self.tolerance = problem, corrector, tolerance
+        self, problem: Problem, corrector: Corrector, tolerance: Tolerance, local: LocalTolerance,
+        review: Review, stats: Counter,
+    ) -> None:  # fmt: skip
+        self.problem, self.corrector, self.tolerance, self._local = problem, corrector, tolerance, local
         self.review, self.stats = review, stats
         self.differences = np.zeros((_MAX_ORDER + 2, problem.size))
         self.weights = np.empty(problem.size)
@@ -74,7 +91,9 @@ class BDF:
         self.problem.add_rate(t, self.y, rate)
         slope = np.divide(rate, diagonal, out=np.zeros(len(y)), where=diagonal > 0)
         speed = self._distance(slope, self.differences[1])
-        self.h = max(min(100 / (speed + 1e-300), 1e-4 * span), 1000 * math.ulp(t), 1e-200 * span)
+        self._local.begin(t, self.y)
+        longest = min(100 / (speed + 1e-300), 1e-4 * span, self._local.longest_step)
+        self.h = max(longest, 1000 * math.ulp(t), 1e-200 * span)
         # A backward Euler step that is not kept gives the slope, of the algebraic unknowns too.
         if self._solve(t + self.h):
             self.differences[1] = self.trial - self.y
@@ -82,6 +101,8 @@ class BDF:
     def step(self, limit: float) -> None:
         """Take one step, which ends at ``limit`` or before it."""
         factor, self.order = self._next
+        longest = self._local.longest_step * (self.order / _MAX_ORDER) ** 2
+        factor = min(factor, max(longest / self.h, 1.0))
         for failures in range(1000):
             remaining = limit - self.t
             if factor * self.h * 1.001 >= remaining:
@@ -92,11 +113,15 @@ class BDF:
             t_new = limit if self.h * 1.001 >= remaining else self.t + self.h
             if failures and self.h < 4 * math.ulp(self.t) + 1e-250:
                 break
+            if self._local.is_active:
+                self._local.tighten(self.h, self.weights)
             factor = self._attempt(t_new)
             if factor == 1:
                 return
             self.stats["rejected_steps"] += 1
-            if failures and self.order > 1:
+            if self._local.is_active and self._local.excuse(self.y, self.miss(), self.h):
+                factor = 1.0
+            elif failures and self.order > 1:
                 self.order -= 1
         raise StepTooSmallError
 
@@ -141,8 +166,9 @@ class BDF:
         self.stats["steps"] += 1
         self.stats[f"steps_with_{self.corrector.preconditioner.name}"] += 1
         self._next = self._plan(below / self.order, error, above / (self.order + 2))
-        if self._equal_steps % 4 == 1:
+        if self._equal_steps % 4 == 1 or self._local.is_active:
             self.tolerance.update(self.y, self.differences[1], self.weights)
+            self._local.update(self.t, self.y, self.differences[1], self.h, self.weights)
         return 1
 
     def _plan(self, below: float, error: float, above: float) -> tuple[float, int]:

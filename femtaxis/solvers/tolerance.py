@@ -14,6 +14,7 @@ from .threads import Parallel, Ranges
 
 _FAINTEST_RIPPLE = 1e-6  # of the component's size
 _ROUND_OFF = 1e-13
+_BRISK = 1e-3  # of its size: a component that sets the step changes by more in each
 
 
 class Tolerance:
@@ -22,15 +23,24 @@ class Tolerance:
     A component that is ``proportional``, with a rate that vanishes with it, can recover from any depth and
     is followed that far. Any other is followed down to a millionth of its past peak. For a ``density`` the
     tolerance is also tighter where it is small, since an invasion grows out of the faint edge of its front.
+    ``supplies`` estimates how large each component would get from zero, or is 0. A trickle counts as a peak.
     """
 
-    def __init__(self, rtol: float, atol: float, proportional: NDArray, density: NDArray, shares: Ranges):
-        self.rtol, self.atol = rtol, atol
+    def __init__(
+        self,
+        rtol: float,
+        atol: float,
+        proportional: NDArray,
+        density: NDArray,
+        supplies: NDArray,
+        shares: Ranges,
+    ):
+        self.rtol, self.atol, self._supplies = rtol, atol, supplies
         self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
         self._local_floor = np.where(density, 1e-3, 1.0)
         self._width = as_width(len(density))
         self._shares = shares
-        self.sizes, self.peaks, self._expected, self._widest = np.zeros((4, len(density)))
+        self.sizes, self.peaks, self._expected, self._widest, self.changes = np.zeros((5, len(density)))
 
     def update(self, y: NDArray, last_change: NDArray, weights: NDArray) -> None:
         sums = _moments.summed(self._shares, 3 * len(self._width), self._width, y, last_change).reshape(3, -1)
@@ -43,18 +53,25 @@ class Tolerance:
         self._expected *= spreads >= 0.9 * self._widest
         self._widest = np.maximum(self._widest, spreads * (spreads > _FAINTEST_RIPPLE * sizes))
         floor = np.maximum(np.maximum(_FAINTEST_RIPPLE, self._expected) * sizes, self._depth * self.peaks)
-        scales = np.maximum(np.maximum(spreads, np.sqrt(change)), floor)
+        self.changes = np.sqrt(change)
+        scales = np.maximum(np.maximum(spreads, self.changes), floor)
         absolute = self.atol + _ROUND_OFF * self.sizes
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
         _fill_weights(self._shares, self._width, *arguments)
 
     def allow_extinction(self) -> None:
         """Stop following the components that have all but vanished. Under −√u they do so in a finite time."""
-        self._depth[self.sizes < _FAINTEST_RIPPLE * self.peaks] = _FAINTEST_RIPPLE
+        is_falling = self.changes > _BRISK * self.sizes  # or else the short steps have another cause
+        self._depth[is_falling & (self.sizes < _FAINTEST_RIPPLE * self.peaks)] = _FAINTEST_RIPPLE
 
     def _begin(self, sizes: NDArray, spreads: NDArray) -> None:
         """Lend a scale to the components that start without one of their own."""
         self.peaks = np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
+        # A field may settle far below its start, or have another unit than the one that it borrows from.
+        scant = (self._supplies > 0) & (self._supplies < 1e-3 * self.peaks)
+        self._depth[scant & (sizes > 0)] *= (self._supplies / self.peaks)[scant & (sizes > 0)]
+        if (scant := scant & (sizes == 0)).any():
+            self.peaks[sizes == 0] = self._supplies[scant].min()
         self._depth = np.where(sizes > 0, self._depth, _FAINTEST_RIPPLE)
         # A uniform component is about to take up the others' pattern. The loan ends when its own shrinks.
         patterned = spreads > _FAINTEST_RIPPLE * sizes

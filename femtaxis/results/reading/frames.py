@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ..run import Run
 
 _KEPT_BYTES = 2**28
+_FAINT = 1e-2  # of a field's greatest size
+_ABOVE_ROUND_OFF = 1e-10  # of the largest field
 
 
 def spaced(numbers: Sequence[int], count: int) -> list[int]:
@@ -26,7 +28,10 @@ def spaced(numbers: Sequence[int], count: int) -> list[int]:
 
 
 class Frames:
-    """``frames[n]`` is (nodes, components), each in units of the greatest size that its field has had."""
+    """``frames[n]`` is (nodes, components), each in units of the greatest size that its field has had.
+
+    A field that has come to stay at a faint level is in units of that level.
+    """
 
     def __init__(self, run: Run) -> None:
         self.run, self.times, last = run, run.times, run[-1]
@@ -38,6 +43,18 @@ class Frames:
         # A field that rests at zero holds only round-off, but a positive one may grow from any depth.
         floor = np.where(last.values.min(axis=0) > 0, 0, 1e-6 * sizes.max())
         self.scales = np.maximum(sizes, floor) if sizes.any() else np.ones_like(sizes)
+        self.scales = np.where(self._stays_faint(), np.abs(last.values).max(axis=0), self.scales)
+
+    def _stays_faint(self) -> NDArray:
+        """Tell which scalars have fallen far and then stopped falling, at more than round-off."""
+        last, times = self.run[-1], self.times
+        before, size = (np.abs(self.raw(n)).max(axis=0) for n in (len(times) - 2, len(times) - 1))
+        is_scalar = np.ones(len(size), dtype=bool)
+        for field in self.run.model.vectors:
+            is_scalar[last._columns[field]] = False
+        is_real = (last.values.min(axis=0) > 0) | (size > _ABOVE_ROUND_OFF * self.scales.max())
+        is_level = np.abs(size - before) * (times[-1] - times[0]) < size * (times[-1] - times[-2])
+        return is_scalar & is_real & is_level & (size < _FAINT * self.scales)
 
     def __getitem__(self, number: int) -> NDArray:
         return self.raw(number) / self.scales

@@ -5,7 +5,8 @@ import numpy as np
 from .frames import Frames, spaced
 
 _SETTLED = 1e-3  # of a field's size: the most that may be left of its movement
-_FLAT = 1e-6  # of its size: a ripple below this is no pattern
+_FLAT = 1e-6  # of its size: a ripple below this is no pattern,
+_FAINTEST = 1e-10  # unless it does not fade at all and is above this
 _ROUND_OFF = 1e-11
 _RECOVERY = 1.05  # a field that grows by this factor in the last quarter is not at rest, however faint
 
@@ -42,7 +43,8 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
         return None
     amount = f" by more than {late.max():.0e} of its size" if late.any() else ""
     reason = f"Since t = {times[middle]:.4g}, no field has moved{amount}."
-    if ((spread > _FLAT) & (left < 0.02 * spread)).any():
+    lasts = (spread > _FLAT) | ((spread > _FAINTEST) & (spread > 0.999 * frames.spread(middle)))
+    if (lasts & (left < 0.02 * spread)).any():
         return "steady pattern", reason
     is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < 0.9 * frames.spread(middle)))
     return ("constant", reason) if is_fading.all() else None
