@@ -11,6 +11,8 @@ from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.errors import SimulationError, warn
 from femtaxis.solvers.bdf import BDF
 
+from .drift_warnings import warn_of_false_persistence, warn_of_piles
+
 _GUARD_ADVICE = (
     "Look for a ratio 0/0, or a root or logarithm of a negative number, and guard it with where() or max()."
 )
@@ -156,6 +158,12 @@ class Diagnosis:
                     "coarse for this peak and sets its height. If it keeps growing on finer meshes, the "
                     "model blows up.",
                 )
+
+    def warn_of_currents(self, t: float, y: NDArray) -> None:
+        """For the last state of a run."""
+        if not any(kind == "spike" for kind, _ in self._warned):
+            warn_of_piles(self.system, t, y)
+        warn_of_false_persistence(self.system, y, self._initial_sizes)
 
     def _leaks(self, y: NDArray) -> list[int]:
         """Return an unknown for each field that is close to a bound at which its flux does not vanish."""

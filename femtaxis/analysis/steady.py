@@ -19,6 +19,7 @@ from femtaxis.solvers.stationary import Stationary, filled
 from femtaxis.solvers.threads import serial_blas
 
 from .arguments import autonomous_form
+from .drift_warnings import warn_of_false_persistence, warn_of_piles
 from .initial import initial_values
 
 # By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
@@ -44,6 +45,8 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
     """
     system = steady_system(model, domain, order)
     y = solve_steady(system, starting_guess(system, guess))
+    warn_of_piles(system, 0.0, y)
+    warn_of_false_persistence(system, y)
     return State(model, system.space, system.unpack(y))
 
 

@@ -100,6 +100,8 @@ class Trajectory:
         if time > self.start and not self._is_quiet:
             self._diagnosis.warn_of_leaks(time, y)
             self._diagnosis.warn_of_spikes(time, y)
+            if time == self.stop:
+                self._diagnosis.warn_of_currents(time, y)
         return self.system.unpack(y)
 
     def _advance(self) -> None:

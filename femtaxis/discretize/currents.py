@@ -81,8 +81,8 @@ class Currents:
     def _parts(self, time: float) -> _Parts:
         latest = self._latest
         if latest is None or (self._is_moving and latest.time != time):
-            layers, fitted = self._layers.at(time)
-            shares = np.array([self._shares(i, fitted.get(i)) for i in self._used])
+            layers = self._layers.matrix(time)
+            shares = np.array([self._shares(i, self._layers.strengths(i, time)) for i in self._used])
             damping = None
             if shares.any():
                 if self._unbound is None or not np.array_equal(shares, self._unbound[0]):
@@ -95,10 +95,10 @@ class Currents:
             latest = self._latest = _Parts(time, layers, damping)
         return latest
 
-    def _shares(self, i: int, fitted: NDArray | None) -> NDArray:
+    def _shares(self, i: int, fitted: NDArray) -> NDArray:
         """Return each cell's share of the damping. ``fitted`` has the strength of a layer at each node."""
         space, cells = self._space, self._space.domain.cells
-        layer = np.zeros(len(cells)) if fitted is None else fitted[cells].max(axis=1)
+        layer = fitted[cells].max(axis=1)
         if self._used[i] & {T, *self._form.unknowns}:  # the kernel alone can tell where the current is strong
             strong = np.ones(len(cells))
             sources = np.isin(cells, space.domain.boundary_facets).astype(float).max(axis=1)

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .elements import quadrature
+from .space import Space
 from .system import System
 from .transport import (
     LARGEST_PECLET,
@@ -43,14 +44,18 @@ class Substitution:
         self._system, self._sample, self._fields = system, sample, fields
         space, domain = system.space, system.domain
         self._nodes = system.layout.position[space.cell_nodes].astype(np.int64)
-        table, transport = basis_table(domain.points, domain.cells, space.order), sample(leader, leader)
+        table = basis_table(domain.points, domain.cells, space.order)
+        self._transport = transport = _diffusing(space, sample(leader, leader))
         #: φ at the nodes, in the order of the system.
         self.potential = self._nearest_potential(table, transport)
         self._slopes = np.einsum("mqxa,ma->mqx", table[:, :, 1:], self.potential[self._nodes])
         #: For each cell c²/4D, the rate at which the current takes a population away.
         self.washout = np.abs((self._slopes * transport.velocity).sum(axis=2)).mean(axis=1) / 2
         least = _LEAST_GAP * self.washout.min() * (np.ptp(domain.points, axis=0) ** 2).sum()
-        self._leader, self._added = leader, max(0.0, least - np.abs(transport.diffusion).max())
+        own = np.abs(transport.diffusion).max() + 1e-300
+        self._leader, self._added = leader, max(0.0, least - own)
+        #: By this factor the added diffusion widens the range of φ over which w can take a drift.
+        self.slack = 1 + self._added / own
 
     def changes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return J₁ and J₂, such that the substitution with θφ adds θ J₁ + θ² J₂ to the group's Jacobian."""
@@ -59,28 +64,42 @@ class Substitution:
         for (i, moved), (j, mover) in product(enumerate(self._fields), repeat=2):
             if not any(term != 0 for term in transport_terms(system.form, moved, mover)):
                 continue
-            form = self._sample(moved, mover).weak_form()
+            is_leader = moved == mover == self._leader
+            form = (self._transport if is_leader else self._sample(moved, mover)).weak_form()
             linear, square = np.zeros_like(form), np.zeros_like(form)
             linear[..., 0] = np.einsum("mqxy,mqy->mqx", form[..., 1:], self._slopes)
             square[..., 0, 0] = -(self._slopes * linear[..., 1:, 0]).sum(axis=2)
             linear[..., 0, :] -= np.einsum("mqx,mqxy->mqy", self._slopes, form[..., 1:, :])
-            if moved == mover == self._leader:
+            if is_leader:
                 square[..., 1:, 1:] = -self._added * np.eye(form.shape[-1] - 1)
             for k, part in enumerate((linear, square)):
                 local = simplex_matrices(domain.points, domain.cells, system.space.order, part)
                 totals[k] = totals[k] + self._assembled(local, width, i, j)
-        is_free = sparse.diags_array(1.0 * ~system.held.reshape(-1, system.width)[:, self._fields].ravel())
-        return sparse.csr_array(is_free @ totals[0]), sparse.csr_array(is_free @ totals[1])
+        return self._free_rows(totals[0]), self._free_rows(totals[1])
+
+    def upwinding(self) -> sparse.csr_array:
+        """Return the least diffusion along the flow that leaves linear elements without wiggles."""
+        space, width = self._system.space, len(self._fields)
+        total = sparse.csr_array((space.size * width,) * 2)
+        for i, field in enumerate(self._fields):
+            transport = self._sample(field, field)
+            velocity, (peclet, lengths) = transport.velocity, peclet_numbers(space, transport)
+            reach = lengths / 2 * (1 - 1 / np.maximum(peclet, 1))
+            times = reach[:, None] / (np.linalg.norm(velocity, axis=2) + 1e-300)
+            diffusion = np.einsum("mqx,mqy->mqxy", times[..., None] * velocity, velocity)
+            form = Transport(diffusion, 0 * velocity, 0 * velocity).weak_form()
+            local = simplex_matrices(space.domain.points, space.domain.cells, space.order, form)
+            total = total + self._assembled(local, width, i, i)
+        return self._free_rows(total)
+
+    def _free_rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        is_held = self._system.held.reshape(-1, self._system.width)[:, self._fields].ravel()
+        return sparse.csr_array(sparse.diags_array(1.0 * ~is_held) @ matrix)
 
     def _nearest_potential(self, table: NDArray, transport: Transport) -> NDArray:
         """Solve ∫ 2D ∇φ · ∇ψ = ∫ c · ∇ψ for all ψ, with the largest φ on each piece at 0."""
         space, domain = self._system.space, self._system.domain
-        speeds, lengths = np.linalg.norm(transport.velocity, axis=2), peclet_numbers(space, transport)[1]
-        along = spreading(transport.diffusion, transport.velocity / (speeds[..., None] + 1e-300))
-        least = speeds * lengths[:, None] / LARGEST_PECLET
-        least = np.maximum(least - along, 0) + 1e-12 * (least.max() + np.abs(transport.diffusion).max())
-        diffusion = transport.diffusion + least[..., None, None] * np.eye(table.shape[2] - 1)
-        form = -2 * Transport(diffusion, 0 * transport.carried, 0 * transport.swept).weak_form()
+        form = -2 * Transport(transport.diffusion, 0 * transport.carried, 0 * transport.swept).weak_form()
         stiffness = self._assembled(simplex_matrices(domain.points, domain.cells, space.order, form))
         weights = np.outer(domain.cell_measures, quadrature(domain.dim, space.order)[1])
         loads = np.einsum("mqx,mqxa->ma", weights[:, :, None] * transport.velocity, table[:, :, 1:])
@@ -98,3 +117,14 @@ class Substitution:
         )
         size = self._system.space.size * width
         return sparse.csr_array((local.ravel(), (ends[0].ravel(), ends[1].ravel())), shape=(size, size))
+
+
+def _diffusing(space: Space, transport: Transport) -> Transport:
+    """Return the transport with a trace of diffusion wherever it has none."""
+    speeds, lengths = np.linalg.norm(transport.velocity, axis=2), peclet_numbers(space, transport)[1]
+    along = spreading(transport.diffusion, transport.velocity / (speeds[..., None] + 1e-300))
+    least = speeds * lengths[:, None] / LARGEST_PECLET
+    least = np.maximum(least - along, 0) + 1e-12 * (least.max() + np.abs(transport.diffusion).max())
+    return transport._replace(
+        diffusion=transport.diffusion + least[..., None, None] * np.eye(transport.carried.shape[2])
+    )

@@ -13,6 +13,7 @@ Scharfetter and Gummel (1969). It is linear, keeps mass, and is absent while the
 
 import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,7 @@ from .transport import (
 )
 
 _FREE_OUTFLOW = 0.01  # a wall that holds back less than this share of the current makes no layer to speak of
+_TOO_LOW = 1.5  # the factor by which a layer may fall short of its height without a warning
 _LEAST_SLANT = 0.25  # a node counts as at least this share of its way to a wall's node away from that wall
 
 
@@ -54,11 +56,22 @@ def _fitted_components(form: Form) -> tuple[int, ...]:
     )
 
 
+class _Layers(NamedTuple):
+    """The ``transport`` in the cells along the wall, and the rest by facet."""
+
+    transport: Transport
+    strengths: NDArray  # of the fitting, from 0 to 1
+    rates: NDArray  # c/D across the wall
+    is_held: NDArray
+    retained: NDArray  # the share of the current that the wall holds back
+
+
 class OutflowLayers:
     """``facets`` has those of each boundary condition."""
 
     _model: Model
     _transport: TransportSampler
+    _found: dict[tuple[int, float], _Layers | None]
 
     def __init__(self, form: Form, space: Space, layout: Layout, facets: list[NDArray]) -> None:
         self._form, self._layout, self._wall = form, layout, _Wall(space)
@@ -67,41 +80,57 @@ class OutflowLayers:
     def bound_to(self, model: Model) -> "OutflowLayers":
         term = copy.copy(self)
         term._model, term._transport = model, TransportSampler(model, self._wall.space, self._wall.cells)
+        term._found = {}
         return term
 
-    def at(self, time: float) -> tuple[sparse.coo_array, dict[int, NDArray]]:
-        """Return the term as a matrix of the system, and by component the strength of the fit at nodes."""
-        wall, width, fitted = self._wall, len(self._form.components), {}
+    def matrix(self, time: float) -> sparse.coo_array:
+        """Return the fitting, in the numbering of the system."""
+        wall, width = self._wall, len(self._form.components)
         total = sparse.coo_array((wall.space.size * width,) * 2)
         for i in _fitted_components(self._form):
-            strengths, parts = self._local_matrices(i, time)
-            if parts:
-                fitted[i] = wall.at_nodes(strengths)
+            if not (layers := self._layers(i, time)):
+                continue
+            parts = [wall.fitted(layers.transport, layers.strengths, layers.rates)]
+            if wall.space.domain.dim > 1 and (is_open := ~layers.is_held & (layers.strengths > 0)).any():
+                parts.append(wall.sliding(wall.beside(layers.transport), layers.strengths, is_open))
             for nodes, local in parts:
                 unknowns = self._layout.position[nodes].astype(np.int64) * width + i
                 ends = (a.ravel() for a in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
                 total = total + sparse.coo_array((local.ravel(), tuple(ends)), shape=total.shape)
-        return sparse.coo_array(total), fitted
+        return sparse.coo_array(total)
 
-    def _local_matrices(self, i: int, time: float) -> tuple[NDArray, list[tuple[NDArray, NDArray]]]:
-        """Return the strength of the fit on each facet, and groups of nodes with their matrices."""
+    def strengths(self, i: int, time: float) -> NDArray:
+        """Return the strength of the fitting at each node, from 0 to 1."""
+        layers = self._layers(i, time)
+        return self._wall.at_nodes(layers.strengths) if layers else np.zeros(self._wall.space.size)
+
+    def piles(self, i: int, time: float) -> tuple[NDArray, NDArray]:
+        """Return the cells at closed walls where a layer comes out too low, and its thickness D/c."""
+        wall = self._wall
+        if not (layers := self._layers(i, time)):
+            return np.empty(0, int), np.empty(0)
+        is_closed = ~layers.is_held & (np.abs(layers.retained - 1) < 1e-3)
+        chosen = is_closed & (layers.rates * wall.depths > _TOO_LOW)
+        return wall.cells[wall.owners[chosen]], 1 / layers.rates[chosen]
+
+    def _layers(self, i: int, time: float) -> _Layers | None:
+        if (i, time) not in self._found:
+            self._found = {key: found for key, found in self._found.items() if key[1] == time}
+            self._found[i, time] = self._measured(i, time) if i in _fitted_components(self._form) else None
+        return self._found[i, time]
+
+    def _measured(self, i: int, time: float) -> _Layers | None:
         wall, transport = self._wall, self._transport.current(i, time)
-        beside = Transport(*(part[wall.owners] for part in transport))
-        normals = wall.normals[:, None]
+        beside, normals = wall.beside(transport), wall.normals[:, None]
         # As in `peclet_numbers`, the slowest drift is set against the fastest diffusion.
         speeds = (beside.velocity * normals).sum(axis=2).min(axis=1)
         rates = layer_rates(speeds, spreading(beside.diffusion, normals).max(axis=1), wall.heights)
         strengths = ramp(2 * (rates * wall.heights / 2 / resolved_peclet(wall.space.order) - 1))
         if not strengths.any():
-            return strengths, []
+            return None
         is_held, retained = self._retention(i, time, beside)
         strengths *= np.where(is_held, 1, ramp(np.abs(retained) / _FREE_OUTFLOW - 1))
-        if not strengths.any():
-            return strengths, []
-        found = [wall.fitted(transport, strengths, rates)]
-        if wall.space.domain.dim > 1 and (is_open := ~is_held & (strengths > 0)).any():
-            found.append(wall.sliding(beside, strengths, is_open))
-        return strengths, found
+        return _Layers(transport, strengths, rates, is_held, retained) if strengths.any() else None
 
     def _retention(self, i: int, time: float, beside: Transport) -> tuple[NDArray, NDArray]:
         """Return for each facet whether it is a Dirichlet wall, and the share of the current it keeps."""
@@ -141,6 +170,12 @@ class _Wall:
         ]
         self.heights = 1 / np.linalg.norm(inward, axis=1)
         self.normals = -inward * self.heights[:, None]
+        points, weights = quadrature(1, space.order)
+        #: The thickness that the polynomial through a thin layer's nodal values amounts to.
+        self.depths = weights @ lagrange(1, space.order).tabulate(points)[0, :, 0] * self.heights
+
+    def beside(self, transport: Transport) -> Transport:
+        return Transport(*(part[self.owners] for part in transport))
 
     def indices(self, facets: NDArray) -> NDArray:
         """Return the places of facets among those of the wall. One inside the domain has none."""
@@ -175,10 +210,7 @@ class _Wall:
     def sliding(self, beside: Transport, strengths: NDArray, chosen: NDArray) -> tuple[NDArray, NDArray]:
         """Give a layer that the wall holds back its own drift and diffusion along the wall."""
         space, domain = self.space, self.space.domain
-        # The depth of wall that the polynomial through the layer's nodal values amounts to
-        points, weights = quadrature(1, space.order)
-        depths = weights @ lagrange(1, space.order).tabulate(points)[0, :, 0] * self.heights[chosen]
-        scale = strengths[chosen] * depths
+        scale = (strengths * self.depths)[chosen]
         diffusion, velocity = (
             part[chosen].mean(axis=1, keepdims=True) for part in (beside.diffusion, beside.velocity)
         )

@@ -102,6 +102,10 @@ class TransportSampler:
     def current(self, moved: int, time: float = 0.0) -> Transport:
         return self._sampled(current_terms(self._sampler.form, moved), time)
 
+    def values(self, expression: sympy.Expr) -> NDArray:
+        with np.errstate(all="ignore"):
+            return self._sampler.expression(expression).reshape(self._shape)
+
     def _sampled(self, terms: tuple[sympy.Expr, ...], time: float) -> Transport:
         form = self._sampler.form
         with np.errstate(all="ignore"):

@@ -24,7 +24,7 @@ LEAST_OVERLAP = 1e-5  # below it the mode and its adjoint have parted, and round
 class Probe(NamedTuple):
     rate: float  #: the estimate of Re λ
     shift: float  #: a point a little to the right of it
-    mode: NDArray  #: the size of each entry
+    mode: NDArray
     adjoint: NDArray
     overlap: float  #: of the two in space, from 0 to 1
 
@@ -58,7 +58,7 @@ def probe(jacobian: sparse.csr_array, mass: sparse.csr_array, width: int) -> Pro
                 adjoint = factors.solve_transposed(mass.T @ adjoint) - pair.conjugate() * adjoint
         eigenvalue = shift - 1 / gain
         shift = eigenvalue + _APPROACH / abs(gain)
-        right, left = (np.abs(vector) / np.abs(vector).max() for vector in (mode, adjoint))
+        right, left = (vector / np.abs(vector).max() for vector in (mode, adjoint))
         found = Probe(eigenvalue.real, shift.real, right, left, overlap(mode, mass.T @ adjoint, width))
         # From afar a tight cluster changes little as well, but more with each shift.
         is_settled = change < min(_SETTLED, max(earlier, 1e-14))

@@ -99,8 +99,8 @@ def test_searches_along_a_long_river():
     river = ft.domains.interval(40, size=0.5)
     washout = ft.threshold(RIVER, river, "c", between=(1.9, 2.1), state={"u": 0})
     assert washout.value == approx(2 * np.sqrt(1 - (np.pi / 40) ** 2), rel=1e-7)
-    with pytest.warns(ft.FemtaxisWarning, match=r"at c = 1\.98 .* round-off decides"):
-        ft.continuation(RIVER, river, "c", between=(1.98, 1.985), start={"u": 0}, step=1)
+    branch = ft.continuation(RIVER, river, "c", between=(2.1, 1.98), start={"u": 0}, step=0.5)
+    assert [point.value for point in branch.bifurcations] == approx([washout.value], rel=1e-6)
 
 
 BRATU = ft.Model({"u": "lap(u) + c*exp(u)"}, parameters={"c": 1}, boundary=[ft.Dirichlet("u", 0)])

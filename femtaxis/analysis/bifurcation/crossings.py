@@ -38,6 +38,8 @@ class _Crossing:
 
 def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int]:
     """Return for eigenvalues of the first sample the index of the same eigenvalue in the second."""
+    if first.spectrum.is_ranked or second.spectrum.is_ranked:
+        return {k: k for k in range(min(len(first.spectrum.values), len(second.spectrum.values)))}
     assert first.spectrum.vectors is not None
     scales = balanced_scales(curve, first.point.x, first.spectrum.vectors)
     before, after = (unit_columns(scales * sample.spectrum.vectors) for sample in (first, second))
@@ -98,9 +100,8 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist:
             except (UnclearError, SingularError):
                 if not insist:
                     raise UnclearError from None
-    return _classified(
-        curve, arc, _merged(curve, sorted(found, key=lambda c: c.fraction)), turns(first, second)
-    )
+    found.sort(key=lambda c: c.fraction)
+    return _classified(curve, arc, _merged(curve, found, before.is_ranked), turns(first, second))
 
 
 def root_between(
@@ -130,6 +131,12 @@ def _located(
     def growth(point: Point, fraction: float) -> float:
         nonlocal value, mode, frequency
         linear = Linearisation(curve, point.x, company)
+        if linear.pencil:
+            ranked = linear.search(index + 1, None)
+            if len(ranked.values) <= index:
+                raise UnclearError
+            value, mode = complex(ranked.values[index]), ranked.vectors[:, [index]]
+            return value.real
         frequency = np.interp(fraction, [0, 1], ends.imag) if frequency is None else value.imag
         shift, known = (
             complex(0.02 * abs(change) + 1e3 * noise, frequency),
@@ -169,7 +176,7 @@ def _located(
     return rough
 
 
-def _merged(curve: SteadyCurve, crossings: list[_Crossing]) -> list[_Crossing]:
+def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> list[_Crossing]:
     """Join crossings that coincide, or whose modes differ by no more than the error of the mesh."""
     resolution = Resolution(curve.family)
     groups: list[list[_Crossing]] = []
@@ -184,7 +191,7 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing]) -> list[_Crossing]:
             return False
         apart = distance(curve, first.point.x, second.point.x)
         allowed = 10 * error * max(1.0, abs(first.point.value) / curve.family.span)
-        return apart < 3e-7 or (abs(mu - other) <= error * mu and apart < allowed)
+        return apart < 3e-7 or (not is_ranked and abs(mu - other) <= error * mu and apart < allowed)
 
     for crossing in crossings:
         twins = next((group for group in groups if is_twin(group[0], crossing)), None)

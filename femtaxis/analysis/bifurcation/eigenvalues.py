@@ -6,15 +6,18 @@ Such a search still runs every few points, since a newcomer could arrive from an
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.transport import drifting
 from femtaxis.solvers.arclength import Point
 from femtaxis.solvers.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.bordered import Factors, SingularError, fastest_rate
 from femtaxis.solvers.eigen_rightmost import Rightmost, rightmost
 
+from ..linear.pencil import Pencil, pencil_at
 from .records import PointSpectrum
 from .steady_curve import SteadyCurve
 
@@ -35,12 +38,22 @@ class Linearisation:
     """J v = λ M v at one point. The vectors of `near` are multiplied by ``scales``, which suit ``modes``."""
 
     def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
-        self._family, self._jacobian = curve.family, curve.jacobian(x)
+        self._family, self._jacobian, self._x = curve.family, curve.jacobian(x), x
         self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
         self.noise = 1e-14 * fastest_rate(self._jacobian, self._family.mass)
         self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
 
+    @cached_property
+    def pencil(self) -> Pencil | None:
+        """The problem in other variables, if a current is too strong or too long for `near`."""
+        if not drifting(self._family.base.form):
+            return None
+        pencil = pencil_at(self._family.system(self._x[0]), self._x[1:])
+        return pencil if pencil.is_needed else None
+
     def search(self, count: int, previous: Rightmost | None) -> Rightmost:
+        if self.pencil:
+            return self.pencil.spectrum(count)
         family = self._family
         return rightmost(self._jacobian, family.mass, totals=family.totals, count=count, previous=previous)
 
@@ -81,7 +94,9 @@ class Follower:
 
     def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
         """Return the spectrum from a search that misses no unstable eigenvalue."""
-        linear = Linearisation(self._curve, point.x)
+        return self._searched(Linearisation(self._curve, point.x), point, expected)
+
+    def _searched(self, linear: Linearisation, point: Point, expected: int) -> PointSpectrum:
         found = self._last_search = linear.search(expected + _GUARDS, self._last_search)
         if found.unstable and found.unstable >= len(found.values) and found.unstable != expected:
             found = linear.search(found.unstable + _GUARDS, found)
@@ -109,6 +124,8 @@ class Follower:
         upper = values.imag >= 0
         seeds = np.hstack([known.vectors for known in neighbours])[:, upper]  # type: ignore[misc]
         values, linear = values[upper], Linearisation(self._curve, point.x, seeds)
+        if linear.pencil or any(known.is_ranked for known in neighbours):
+            return self._searched(linear, point, expected)
         needed = unit_columns(linear.scales * seeds[:, values.real >= min(0, values.real.max())])
         shift = _shift_for(values)
         try:
@@ -140,7 +157,8 @@ def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> Point
     values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])
     order = np.argsort(-values.real, kind="stable")
     noise = linear.noise + 1e-13 * float(np.median(np.abs(values))) if len(values) else 0.0
-    return PointSpectrum(values[order], int(np.count_nonzero(values.real > noise)), noise, vectors[:, order])
+    unstable = int(np.count_nonzero(values.real > noise))
+    return PointSpectrum(values[order], unstable, noise, vectors[:, order], linear.pencil is not None)
 
 
 def balanced_scales(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:

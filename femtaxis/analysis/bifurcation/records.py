@@ -45,6 +45,7 @@ class PointSpectrum:
     unstable: int
     noise: float = 0.0  # a growth rate below this is zero
     vectors: NDArray | None = None  # kept only while they are needed to follow the values
+    is_ranked: bool = False  # whether a current makes the vectors so alike that only rank tells them apart
 
 
 @dataclass

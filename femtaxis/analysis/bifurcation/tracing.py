@@ -164,6 +164,7 @@ def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
 def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
     """Look at the first and the last unstable state. Round-off can feign growth, but hardly decay."""
     family, unstable = curve.family, [sample for sample in samples if sample.spectrum.unstable]
+    unstable = [sample for sample in unstable if not sample.spectrum.is_ranked]
     for sample in unstable[:1] + unstable[1:][-1:]:
         point, eigenvalue = sample.point, complex(sample.spectrum.values[0])
         where = f" at {family.parameter} = {point.value:.6g}"

@@ -22,6 +22,7 @@ from femtaxis.solvers.eigen_probe import LEAST_OVERLAP, Probe, probe
 from femtaxis.solvers.eigen_rightmost import Rightmost, rightmost
 
 _HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than three digits
+_FAIR_RANGE = 12  # up to which they are still good to five digits
 _LONG_RANGE = 25  # beyond it, round-off decides those of the modes that the current takes away
 _ALIGNED = 1.0  # a mode and its adjoint whose centres differ by less in φ are as good as symmetric
 _STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mean speed.
@@ -40,6 +41,7 @@ class Pencil:
     groups: NDArray | None = None  #: labels the unknowns. J lacks the one-way couplings between the groups,
     whole: "Pencil | None" = None  #: which this has
     is_lone: bool = False  #: whether only the leading eigenvalue can be trusted
+    is_needed: bool = False  #: whether the plain matrices would mislead, and not only lose digits
     roughness: float = 0.0  #: see `_Group._roughness`; 0 if the drift is harmless
 
     def rightmost(self, **options: Any) -> Rightmost:
@@ -49,6 +51,13 @@ class Pencil:
         shifted = self.jacobian - self.centre * self.mass
         found = rightmost(shifted, self.mass, totals=self.totals, **options)
         return replace(found, values=found.values + self.centre, noise=found.noise + 1e-14 * abs(self.centre))
+
+    def spectrum(self, count: int) -> Rightmost:
+        """Return at least ``count`` eigenvalues and all unstable ones, with their `disturbance`."""
+        while (found := self.rightmost(count=count)).unstable == len(found.values) >= count:
+            count *= 2
+        modes = [self.disturbance(*pair) for pair in zip(found.vectors.T, found.values, strict=True)]
+        return replace(found, vectors=np.column_stack(modes))
 
     def disturbance(self, vector: NDArray, eigenvalue: complex) -> NDArray:
         """Return the mode of the original equations for an eigenvector, with the largest entry 1."""
@@ -100,6 +109,7 @@ def pencil_at(system: System, y: NDArray) -> Pencil:
         centre=max(found.shift for found, _ in probed),
         groups=np.tile(labels, system.space.size),
         whole=whole,
+        is_needed=any(group.is_strained for group in groups),
         is_lone=any(block.is_lone for block in blocks),
         roughness=max(probed, key=lambda pair: pair[0].rate)[1].roughness,
     )
@@ -137,6 +147,8 @@ class _Group:
         totals = whole.totals[:, own].toarray()
         self._totals = totals[totals.any(axis=1)]
         self._cells = system.layout.position[system.space.cell_nodes]
+        self._gathering = np.ones(len(own))  # large where the current takes a conserved total
+        self.is_strained = False  # set by `best`
 
     def plain(self) -> _Block:
         return self._block(self._jacobian, None)
@@ -158,7 +170,13 @@ class _Group:
         substitution = Substitution(system, sample, self._fields, leader)
         if np.ptp(substitution.potential) < (_HARMLESS_RANGE if is_resolved else _ALIGNED):
             return None
-        plain = self.plain()._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
+        self.is_strained = (
+            peclet.max() > resolved_peclet(system.space.order) or np.ptp(substitution.potential) > _FAIR_RANGE
+        )
+        self._gathering = np.exp(np.maximum(substitution.potential, -_FAIR_RANGE)).repeat(self._width)
+        # At order 1 the scheme damps wiggles only near layers, and the others would pass for growing modes.
+        damped = self._jacobian if system.space.order > 1 else self._unstabilised + substitution.upwinding()
+        plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
         substituted = self._substituted(substitution)
         assert plain.probe
         assert substituted.probe
@@ -182,19 +200,19 @@ class _Group:
             lead = self._centre(block.probe.mode, potential) - self._centre(block.probe.adjoint, potential)
             tried.append((abs(lead), block))
             low, high = (share, high) if lead > 0 else (low, share)
-            if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED:
+            if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED * substitution.slack:
                 return min(tried, key=lambda pair: pair[0])[1]
             share = (low + high) / 2
 
     def _centre(self, vector: NDArray, potential: NDArray) -> float:
-        weights = self._mass.diagonal() * vector**2
+        weights = self._mass.diagonal() * np.abs(vector) ** 2
         return float(weights @ potential / weights.sum())
 
     def _block(self, jacobian: sparse.csr_array, logarithms: NDArray | None) -> _Block:
         jacobian, mass = sparse.csr_array(jacobian), self._mass
         if len(self._totals):
             totals = self._totals if logarithms is None else self._totals * np.exp(logarithms)
-            jacobian, mass = _constrained(jacobian, mass, totals)
+            jacobian, mass = _constrained(jacobian, mass, totals, self._gathering)
         if not mass.nnz:
             return _Block(jacobian, mass, logarithms, None, 0.0)
         found = probe(jacobian, mass, self._width)
@@ -209,21 +227,25 @@ class _Group:
         if found.overlap < LEAST_OVERLAP:
             return np.inf
         mode, adjoint = (v.reshape(-1, self._width)[self._cells] for v in (found.mode, found.adjoint))
-        changes = (np.ptp(mode, axis=1) * np.ptp(adjoint, axis=1)).sum(axis=1)
+        changes = (_spread(mode) * _spread(adjoint)).sum(axis=1)
         sizes = (np.abs(mode).max(axis=1) * np.abs(adjoint).max(axis=1)).sum(axis=1)
         measures = self._system.domain.cell_measures
         return float((measures * factors) @ changes / (measures @ sizes))
 
 
+def _spread(values: NDArray) -> NDArray:
+    return np.hypot(np.ptp(values.real, axis=1), np.ptp(values.imag, axis=1))
+
+
 def _constrained(
-    jacobian: sparse.csr_array, mass: sparse.csr_array, totals: NDArray
+    jacobian: sparse.csr_array, mass: sparse.csr_array, totals: NDArray, preference: NDArray
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Solve each total for one unknown, whose own equation it replaces.
 
     After a substitution the discrete equations no longer keep the totals by themselves.
     """
     size = jacobian.shape[0]
-    pivots = linalg.qr(totals, mode="r", pivoting=True)[1][: len(totals)]
+    pivots = linalg.qr(totals * preference, mode="r", pivoting=True)[1][: len(totals)]
     rows = np.linalg.solve(totals[:, pivots], totals)
     placed = sparse.eye_array(size, format="csc")[:, pivots]
     constraints = placed @ sparse.csr_array(rows * (np.abs(rows) > np.finfo(float).eps))
