@@ -4,9 +4,14 @@ import os
 import site
 import sys
 import sysconfig
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
+
+_LIBRARIES = [
+    os.path.realpath(folder)
+    for folder in (sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[2]))
+]
 
 
 def is_users(module_name: str | None) -> bool:
@@ -26,15 +31,5 @@ def is_users(module_name: str | None) -> bool:
 def is_library_file(file: str) -> bool:
     path = Path(os.path.realpath(file))
     return bool({"site-packages", "dist-packages"}.intersection(path.parts)) or any(
-        map(path.is_relative_to, _libraries())
+        map(path.is_relative_to, _LIBRARIES)
     )
-
-
-@cache
-def _libraries() -> list[Path]:
-    folders: list[str | Path] = [
-        sysconfig.get_path("stdlib"),
-        *site.getsitepackages(),
-        Path(__file__).parents[2],
-    ]
-    return [Path(os.path.realpath(folder)) for folder in folders]
