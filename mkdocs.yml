@@ -21,6 +21,7 @@ nav:
       - Reading a run: reading-runs.md
   - Studies:
       - Stability: stability.md
+      - Currents: currents.md
       - Bifurcation: bifurcation.md
       - Sweeps and clusters: sweeps.md
       - Case files: case-files.md
