@@ -16,7 +16,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import T
+from femtaxis.equations.symbols import NORMAL, T
 from femtaxis.errors import FemtaxisError, unknown
 
 SCALE = "scale"
@@ -48,6 +48,11 @@ def symbols_in(form: Form) -> set[sympy.Symbol]:
     terms = [term for c in form.components for term in (c.source, *c.flux)]
     terms += [value for condition in form.conditions for value in condition.values.values()]
     return set().union(*(term.free_symbols for term in terms))
+
+
+def varies_in_space(form: Form) -> bool:
+    """Tell whether any coefficient or boundary value depends on position."""
+    return bool(symbols_in(form) - {T, *form.unknowns, *form.numbers, *NORMAL})
 
 
 def as_number(value: Any, label: str, model: Model, form: Form) -> float | None:

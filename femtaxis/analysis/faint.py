@@ -49,7 +49,8 @@ class FaintPopulations:
         self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
     ) -> None:
         self._system, self._tolerance, self._seasons = system, tolerance, seasons
-        self._followed = np.flatnonzero(one_signed & can_multiply(system.form, system.model._numbers()))
+        multiplies = can_multiply(system.form, system.model._numbers())
+        self._followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
         self._free = {
             i: ~system.held[i :: system.width] if system.held.any() else True for i in self._followed
         }
@@ -80,7 +81,7 @@ class FaintPopulations:
         self._unsurveyed = (self._unsurveyed + 1) % _STEPS_BETWEEN_SURVEYS
         if not (self._growth or self._is_forced or self._system.width > 1):
             return  # a lone population that shrinks wherever it is faint, as under an Allee effect
-        held, arriving = sum(self._weigh(i, y, change, h) for i in faint)
+        held, arriving = np.sum([self._weigh(i, y, change, h) for i in faint], axis=0)
         if arriving and not was_arriving:
             self._unsurveyed = 0
         if arriving:

@@ -1,6 +1,6 @@
 """Steady states: F(y) = 0, with each conserved total at the value that the guess gives it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,16 +11,17 @@ from femtaxis.discretize.sampling import describe_point, form_on
 from femtaxis.discretize.space import Space
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.equilibria import NoPositiveStateError
+from femtaxis.equations.equilibria import NoPositiveStateError, constant_states
 from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, warn
 from femtaxis.results.state import State
-from femtaxis.solvers.stationary import Stationary, filled
+from femtaxis.solvers.stationary import Stationary, field_maxima, filled
 from femtaxis.solvers.threads import serial_blas
 
-from .arguments import autonomous_form
+from .arguments import autonomous_form, varies_in_space
 from .drift_warnings import warn_of_false_persistence, warn_of_piles
-from .initial import initial_values
+from .initial import initial_values, mean_habitat
+from .settling import settled
 
 # By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
 _DIRECT_SIZES = {1: (10**9, 10**9), 2: (60_000, 600_000), 3: (6_000, 60_000)}
@@ -33,7 +34,8 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
 
     ``guess`` is a `State` or a dict, as ``initial`` is in `simulate`. It also fixes each conserved total on
     each separate piece of the domain. Without one the search starts at the positive equilibrium, or at zero
-    if the model has none. A search that fails raises `FemtaxisError`.
+    if the model has none, and on an uneven habitat it ends where a run would. A search that fails raises
+    `FemtaxisError`.
 
     Examples
     --------
@@ -44,7 +46,7 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
     1.0
     """
     system = steady_system(model, domain, order)
-    y = solve_steady(system, starting_guess(system, guess))
+    y = steady_from(system, guess)
     warn_of_piles(system, 0.0, y)
     warn_of_false_persistence(system, y)
     return State(model, system.space, system.unpack(y))
@@ -63,15 +65,34 @@ def computing() -> Iterator[None]:
         yield
 
 
-def starting_guess(system: System, guess: Any) -> NDArray:
-    """Return y for a guess. A conserved total must come from the guess or from an equilibrium."""
+def steady_from(system: System, guess: Any) -> NDArray:
+    """Return the steady y for a user's guess. None asks for the default."""
     values = guess_values(system.model, system.space, guess)
-    if guess is None and system.totals.shape[0] and not values.any():
+    return (solve_default if guess is None else solve_steady)(system, system.pack(values))
+
+
+def solve_default(system: System, start: NDArray) -> NDArray:
+    """Return the steady state that belongs to the default start: see `settled`."""
+    scalars = [c.field not in system.model.vectors for c in system.form.components]
+    is_partial = not field_maxima(start, system.width)[scalars].all()
+    if system.totals.shape[0] and (not start.any() or (is_partial and varies_in_space(system.form))):
         raise FemtaxisError(
             "The model conserves a total, and has no positive equilibrium to take it from. Give a guess with "
             "a value for each field."
         )
-    return system.pack(values)
+    held = np.array(start, dtype=float)
+    system.hold(0.0, held)
+    search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
+    with computing():
+        _check_finite(system, held)
+        lower, upper = np.array(system.model._limits(system.form.dim)).T
+        nearest = next(search.solutions(held, lower, upper, flows=False), None)
+        y = settled(system, start, nearest)
+    if y is nearest:
+        with suppress(FemtaxisError):  # it may be outside the bounds
+            return _judged(system, search, [y])
+        y = start
+    return solve_steady(system, y)
 
 
 def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
@@ -87,7 +108,9 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
     start = np.zeros(len(form.components))
     with suppress(FemtaxisError):
         # Of the states in which some species is absent, the fullest is the one that a simulation tends to.
-        for state in sorted(model.equilibria(), key=lambda s: sum(v > 0 for v in s.values()))[-1:]:
+        mean, centre = mean_habitat(model, space)
+        states = constant_states(mean, 1.0, centre)
+        for state in sorted(states, key=lambda s: sum(v > 0 for v in s.values()))[-1:]:
             start = np.array([state[c.field] for c in form.components])
     return np.tile(np.clip(start, *np.array(model._limits(form.dim)).T), (space.size, 1))
 
@@ -101,12 +124,25 @@ def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
     system.hold(0.0, guess)
     lower, upper = np.array(system.model._limits(system.form.dim)).T
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
-    rejected = None
     with computing():
         _check_finite(system, guess)
-        for found in search.solutions(guess, lower, upper, flows):
+    return _judged(system, search, search.solutions(guess, lower, upper, flows))
+
+
+def _judged(system: System, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
+    """Return the first of a search's zeros that is within the bounds, or say why there is none."""
+    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    rejected = None
+    with computing():
+        for found in candidates:
             values, sizes = found.reshape(-1, system.width).copy(), filled(search.sizes(found))
-            values[:, np.abs(values).max(axis=0) < _NOISE * sizes] = 0  # a field that has died out
+            died = np.abs(values).max(axis=0) < _NOISE * sizes
+            values[:, died] = 0
+            # A density that is still fed is only faint against the guess, and is solved for on its own scale.
+            fallen = died & (lower == 0) & (field_maxima(search.guess, system.width) > 0)
+            if fallen.any() and (system.rate(0.0, values.ravel()).reshape(values.shape)[:, fallen] > 0).any():
+                with suppress(FemtaxisError):
+                    return solve_steady(system, values.ravel(), flows=False)
             inside = np.clip(values, lower, upper)
             excess = np.abs(values - inside) / sizes
             if excess.max() <= _NOISE:
@@ -120,7 +156,7 @@ def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
             f"The only steady state found is outside the bounds: {rejected}. "
             "Give another guess, or refine the mesh if the state has steep fronts."
         )
-    grown = search.sizes(search.last) > 1e4 * filled(search.sizes(guess))
+    grown = search.sizes(search.last) > 1e4 * filled(search.sizes(search.guess))
     fields = sorted({system.form.components[i].field for i in np.flatnonzero(grown)})
     cause = f"{', '.join(fields)} grew without limit" if fields else "the iteration did not converge"
     raise FemtaxisError(

@@ -75,7 +75,9 @@ class Monomials:
         if expression.is_Pow and parts[1].keys() <= {()}:
             return self._power(parts[0], parts[1].get((), 0.0))
         if isinstance(expression, sympy.exp):
-            terms = (self._factor(("exp", m), c) if m else {(): math.exp(c)} for m, c in parts[0].items())
+            terms = (
+                self._factor(("exp", m), c) if m else _times(math.exp(c), _ONE) for m, c in parts[0].items()
+            )
             return self._product(*terms) if abs(parts[0].get((), 0)) < 100 else self._factor(expression)
         if isinstance(expression, Where):
             condition, a, b = parts

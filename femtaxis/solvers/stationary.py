@@ -59,7 +59,7 @@ class Stationary:
         self._direct, self._may_factor = problem.size <= direct_size, problem.size <= fallback_size
         self._preconditioner: Preconditioner | None = None
         self._floor = np.zeros(problem.width)
-        self._guess = self.last = np.empty(0)  #: ``last`` is where the search ended
+        self.guess = self.last = np.empty(0)  #: ``last`` is where the search ended
 
     def sizes(self, y: NDArray) -> NDArray:
         """Return the size of each field. One that dies out is measured against what it was."""
@@ -67,7 +67,7 @@ class Stationary:
 
     def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray, flows: bool) -> Iterator[NDArray]:
         """Yield the zero that Newton's method finds, and then, if it ``flows``, those that it nears."""
-        self._guess = self.last = guess
+        self.guess = self.last = guess
         self._floor = 1e-6 * field_maxima(guess, self._problem.width)
         first = float(np.abs(self._rate(guess)).max())
         if (found := self._newton(guess, first)) is not None:
@@ -85,11 +85,11 @@ class Stationary:
                 if not rate.any():
                     return y
                 # A state that runs away makes its own round-off large, so the residual must also have fallen.
-                has_fallen = y is self._guess or np.abs(rate).max() < 1e-3 * first
+                has_fallen = y is self.guess or np.abs(rate).max() < 1e-3 * first
                 at_floor = has_fallen and is_round_off(rate, jacobian, y, self._problem.held, width)
                 if at_floor and number == 0:
                     return y
-                if y is self._guess:
+                if y is self.guess:
                     self._floor = np.maximum(self._floor, 1e-4 * induced_sizes(jacobian, y, width))
                 solve = self._solver(jacobian, y, 0.0)
                 step = solve(-rate)

@@ -13,7 +13,7 @@ from femtaxis.solvers.bordered import SingularError
 from femtaxis.solvers.stationary import field_maxima
 
 from ..arguments import SCALE, checked_parameter
-from ..steady import computing, solve_steady, starting_guess
+from ..steady import computing, steady_from
 from .branch import Branch
 from .family import Family
 from .normal_form import NormalForm
@@ -73,7 +73,7 @@ def _from_state(family: Family, guess: Any) -> Starts:
     value, heading = family.between[0], family.between[1] - family.between[0]
     system = family.system(value)
     try:
-        y = solve_steady(system, starting_guess(system, guess))
+        y = steady_from(system, guess)
     except FemtaxisError as error:
         raise FemtaxisError(f"The branch cannot start at {family.parameter} = {value:g}. {error}") from None
     x, sizes = np.append(value, y), family.own_sizes(y, value)

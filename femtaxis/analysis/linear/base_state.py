@@ -13,7 +13,7 @@ from femtaxis.equations.parameters import checked_value
 from femtaxis.errors import FemtaxisError
 from femtaxis.results.state import State
 
-from ..arguments import as_number
+from ..arguments import as_number, varies_in_space
 from .coefficients import coefficients_of, decouples, evolving_form
 
 Guess = State | Mapping[str, Any] | None
@@ -52,13 +52,17 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
     from femtaxis.discretize.system import System
 
     from ..initial import initial_values
-    from ..steady import guess_values, solve_steady
+    from ..steady import guess_values, solve_default, solve_steady
 
     system = System(model, domain, order, scheme="galerkin")
-    # Walls can sustain or remove a population, so with them the kinetics need no positive equilibrium.
+    # Walls and good patches can sustain a population, so with them the kinetics need no positive equilibrium.
     has_walls = any(model._field(condition.field) not in model.vectors for condition in model.boundary)
-    guess = guess_values(model, space, state) if has_walls else initial_values(model, space, state, noise=0)
-    found = BaseState(system.unpack(solve_steady(system, system.pack(guess))), guess)
+    may_lack_one = has_walls or varies_in_space(system.form)
+    guess = (
+        guess_values(model, space, state) if may_lack_one else initial_values(model, space, state, noise=0)
+    )
+    solve = solve_default if state is None else solve_steady
+    found = BaseState(system.unpack(solve(system, system.pack(guess))), guess)
     if separable and (constants := _if_flat(model, found.values)) is not None:
         return BaseState(_constant_root(model, domain, constants), guess)
     return found
