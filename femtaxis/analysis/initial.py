@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.reconstruction import at_other_order
 from femtaxis.discretize.sampling import (
     Sampler,
     cell_sites,
@@ -155,8 +156,7 @@ def _from_state(state: State, field: str, model: Model, space: Space) -> NDArray
     if np.array_equal(old.cells, new.cells):
         if state._space.order == space.order:
             return values
-        sites = node_sites(space)
-        return state._space.interpolate(values, sites.cells, sites.barycentric)
+        return at_other_order(state.model, state._space, values, space)
     nodes = carried(space.nodes, new, old)
     try:
         values = state._space.interpolate(values, *old.locate(nodes))

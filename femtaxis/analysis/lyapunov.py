@@ -96,7 +96,7 @@ def lyapunov(
                 raise KeyboardInterrupt
 
         # The twin has the second half of the transient to turn into the direction of fastest growth.
-        pair = _Pair(system, values, transient / 2, t_end, after_step, seed)
+        pair = _Pair(system.starting_from(values), values, transient / 2, t_end, after_step, seed)
         growth = np.array([pair.growth_until(time) for time in times])
     return _estimate(times, growth - growth[0], pair.strayed)
 

@@ -12,8 +12,10 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from femtaxis.discretize.elements import quadrature
 from femtaxis.discretize.geometry import barycentric_gradients
+from femtaxis.discretize.habitat import habitat_of
 from femtaxis.discretize.sampling import Sampler, cell_sites, describe_point
 from femtaxis.discretize.space import Space, space_of
+from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
@@ -75,13 +77,30 @@ class _Quotient:
         domain = space.domain
         points, weights = quadrature(domain.dim, min(space.order + 1, 4))
         sampler = Sampler(Model({"infected": "0"}), cell_sites(domain, points))
+        beta: NDArray
+        gamma: NDArray
+        d: NDArray
         beta, gamma, d = (
             _sampled(sampler, value, name).reshape(-1, len(weights))
             for name, value in zip(("transmission", "recovery", "diffusion"), self._given, strict=True)
         )
-        measures = np.outer(domain.cell_measures, weights)
-        piece = domain.component_labels[domain.cells[:, 0]]
-        gains, losses = (np.bincount(piece, (rate * measures).sum(axis=1)) for rate in (beta, gamma))
+        # Three fields that do not interact have the three matrices as their Jacobian.
+        model = Model(
+            {"gain": "beta*gain", "loss": "gamma*loss", "spread": "div(d*grad(spread))"},
+            parameters=dict(zip(("beta", "gamma", "d"), self._given, strict=True)),
+        )
+        habitat = habitat_of(model, space)
+        if habitat and (habitat.needs_lattice or habitat.ground.rough):
+            system = System(model, domain, space.order, "galerkin")
+            jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
+            matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]
+            beta, gamma, d = (
+                np.append(seen, habitat.rule.values(habitat.form.expression(name, name)))
+                for name, seen in (("beta", beta), ("gamma", gamma), ("d", d))
+            )
+        else:
+            matrices = _matrices(space, points, np.outer(domain.cell_measures, weights) * [beta, gamma, d])
+        gains, losses = (np.bincount(space.pieces, matrix.sum(axis=1)) for matrix in matrices[:2])
         if not losses.all() or not (d + gamma).all():
             raise FemtaxisError(
                 "The recovery is zero throughout a part of the domain that the infected cannot leave, "
@@ -90,14 +109,6 @@ class _Quotient:
         self.well_mixed, self.fastest = float((gains / losses).max()), float(max(beta.max(), gamma.max()))
         self.ceiling = float((beta / gamma).max()) if gamma.all() else math.inf
         self._least_diffusion = float(d.min())
-
-        table = space.element.tabulate(points)
-        products = np.einsum("qa,qb->qab", table[0], table[0])
-        gradients = barycentric_gradients(domain.points, domain.cells)
-        metric = np.einsum("ixm,jxm,mq->mijq", gradients, gradients, d * measures)
-        local = [np.tensordot(rate * measures, products, 1) for rate in (beta, gamma)]
-        local.append(np.tensordot(metric, np.einsum("iqa,jqb->ijqab", table[1:], table[1:]), 3))
-        matrices = [space._assembled(part) for part in local]
         banded = reverse_cuthill_mckee(matrices[0], symmetric_mode=True)
         self._gain, self._loss, self._spread = (matrix[banded][:, banded] for matrix in matrices)
         self._pieces = space.pieces[banded]
@@ -143,6 +154,17 @@ class _Quotient:
                 "R0 did not converge, as happens when the diffusion is too small for the mesh. "
                 "As the diffusion vanishes, R0 tends to the largest transmission/recovery."
             ) from error
+
+
+def _matrices(space: Space, points: NDArray, weighted: NDArray) -> list[sparse.csr_array]:
+    """``weighted`` is (3, cells, points): β, γ and d, times the weights of the quadrature rule."""
+    table = space.element.tabulate(points)
+    products = np.einsum("qa,qb->qab", table[0], table[0])
+    gradients = barycentric_gradients(space.domain.points, space.domain.cells)
+    metric = np.einsum("ixm,jxm,mq->mijq", gradients, gradients, weighted[2])
+    local = [np.tensordot(rate, products, 1) for rate in weighted[:2]]
+    local.append(np.tensordot(metric, np.einsum("iqa,jqb->ijqab", table[1:], table[1:]), 3))
+    return [space._assembled(part) for part in local]
 
 
 def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:

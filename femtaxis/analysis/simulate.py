@@ -98,14 +98,14 @@ def simulate(
                     _check_same_start(record, values := fresh_values(pointwise=True))
             start, values = latest or (0.0, values)
             rtol, atol = record.rtol if rtol is None else rtol, record.atol if atol is None else atol
-            trajectory = Trajectory(system, values, min(start, stop), stop, rtol, atol)
+            trajectory = Trajectory(system.starting_from(values), values, min(start, stop), stop, rtol, atol)
             if len(wanted):
                 record = replace(
                     record, t_end=t_end, rtol=trajectory.rtol, atol=trajectory.atol, finished=False
                 )
         else:
             start, values = 0.0, fresh_values()
-            trajectory = Trajectory(system, values, start, stop, rtol, atol)
+            trajectory = Trajectory(system.starting_from(values), values, start, stop, rtol, atol)
             warn_if_coarse(State(model, system.space, values))
             record = Record(digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end)
             # All input is checked by now, so a mistake in it cannot cost an earlier run.

@@ -1,7 +1,8 @@
 """The pointwise functions of the bounded scheme.
 
 For linear elements and a constant flux F, −∫ F · ∇φ_a = Σ_b w_ab F · (x_b − x_a), where w = −K comes from the
-stiffness matrix. So each edge moves w F · t from b to a, with F taken at its midpoint. Write that as
+stiffness matrix. So each edge moves w F · t from b to a, with F taken at its midpoint, except
+that `kirchhoff` averages a nonlinear D. Write that as
 
     F · t = D (u_b − u_a) + B,
 
@@ -24,13 +25,15 @@ import sympy
 
 from femtaxis.equations.calculus import inner
 from femtaxis.equations.form import Component, Form
+from femtaxis.equations.laws import isotropic_factor
 from femtaxis.equations.symbols import ONE, ZERO, Magnitude, Maximum, Minimum, Where, derivative
 
 from .compiler import Compiled
+from .kirchhoff import edge_mean
 from .program import Program
 
-_CAP = 4  # C above. Any value keeps the bounds; a small one bites next to a wall held at a bound.
-_TINY, _HUGE = sympy.Float(1e-100), sympy.Float(1e100)
+CAP = 4  # C above. Any value keeps the bounds; a small one bites next to a wall held at a bound.
+TINY, _HUGE = sympy.Float(1e-100), sympy.Float(1e100)
 
 
 @lru_cache(maxsize=512)
@@ -39,19 +42,9 @@ def diffusivities(form: Form, index: int) -> list[sympy.Expr] | None:
 
     Such a flux needs only differences along an edge. Any other needs the gradients in a cell.
     """
-    found = []
-    for other in form.components:
-        matrix = [[derivative(part, s) for s in other.gradient] for part in form.components[index].flux]
-        scalar = matrix[0][0]
-        isotropic = all(
-            d == (scalar if a == b else ZERO) for a, row in enumerate(matrix) for b, d in enumerate(row)
-        )
-        if not isotropic or scalar.free_symbols & form.slopes:
-            return None
-        found.append(scalar)
-    # A condition on a gradient has no derivative, and so would go unnoticed above.
-    conditions = (w.args[0] for part in form.components[index].flux for w in part.atoms(Where))
-    return None if any(condition.free_symbols & form.slopes for condition in conditions) else found
+    flux = form.components[index].flux
+    found = [isotropic_factor(flux, other.gradient, form.slopes) for other in form.components]
+    return None if any(factor is None for factor in found) else found
 
 
 def needs_cells(form: Form) -> bool:
@@ -76,18 +69,24 @@ def vertex_code(form: Form) -> Compiled:
 
 @lru_cache(maxsize=128)
 def edge_code(form: Form) -> Compiled:
-    program, values = _stencil(form, 2)
+    program, values = stencil(form, 2)
     middle = _at_midpoint(program, values, (0, 1))
     jumps = [program.let(b - a) for a, b in values]
+    ends = {symbol: (a, b) for symbol, (a, b) in zip(form.symbols, values, strict=True)}
     for i, component in enumerate(form.components):
         flow, factors = ZERO, diffusivities(form, i)
         if factors is not None:
-            factors = [program.prepared(factor) for factor in factors]
+            factors = [
+                edge_mean(program, factor, symbol, ends, symbol == component.symbol)
+                for factor, symbol in zip(factors, form.symbols, strict=True)
+            ]
             drift = inner([ZERO if j == i else factor for j, factor in enumerate(factors)], jumps)
             for axis, part in enumerate(component.flux):
                 if (current := part.xreplace(dict.fromkeys(form.slopes, ZERO))) != 0:
                     drift += program.prepared(current) * program.measured("tangent", axis)
-            flow = _flow(program, i, values[i], (0, 1), middle, program.measured("weight"), factors[i], drift)
+            flow = edge_flow(
+                program, i, values[i], (0, 1), middle, program.measured("weight"), factors[i], drift
+            )
         program.outputs += [flow, -flow]
     return Compiled(program, 1)
 
@@ -95,7 +94,7 @@ def edge_code(form: Form) -> Compiled:
 @lru_cache(maxsize=128)
 def cell_code(form: Form, dim: int) -> Compiled:
     """Return the function for sources with gradients, and for fluxes without `diffusivities`."""
-    program, values = _stencil(form, dim + 1)
+    program, values = stencil(form, dim + 1)
     gradients = {
         symbol: program.let(
             sympy.Add(*((u - at[0]) * program.measured("gradient", k, axis) for k, u in enumerate(at)))
@@ -116,9 +115,11 @@ def cell_code(form: Form, dim: int) -> Compiled:
     return Compiled(program, 1)
 
 
-def _stencil(form: Form, corners: int) -> tuple[Program, list[list[sympy.Symbol]]]:
+def stencil(
+    form: Form, corners: int, kind: type[Program] = Program
+) -> tuple[Program, list[list[sympy.Symbol]]]:
     values = [[sympy.Symbol(f"input {i} {a}") for a in range(corners)] for i in range(len(form.components))]
-    return Program(form, [symbol for row in values for symbol in row]), values
+    return kind(form, [symbol for row in values for symbol in row]), values
 
 
 def _cell_flow(
@@ -137,12 +138,12 @@ def _cell_flow(
     ]
     own = [program.let(part.xreplace(middle)) for part in own]
     slope = [gradients[symbol] for symbol in component.gradient]
-    diffusion = program.let(sympy.sqrt(inner(own, own) / (inner(slope, slope) + _TINY**2)))
+    diffusion = program.let(sympy.sqrt(inner(own, own) / (inner(slope, slope) + TINY**2)))
     weight = program.measured("weight", a, b)
-    return _flow(program, i, values[i], ends, middle, weight, diffusion, drift, whole)
+    return edge_flow(program, i, values[i], ends, middle, weight, diffusion, drift, whole)
 
 
-def _flow(
+def edge_flow(
     program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
     weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
 ) -> sympy.Expr:  # fmt: skip
@@ -156,7 +157,7 @@ def _flow(
         return ZERO
     rooms = _rooms(component, middle[component.symbol])
     if pulled != 0 and rooms:
-        speed = let(Magnitude(pulled) * let(sympy.Add(*(1 / (Magnitude(room) + _TINY) for room in rooms))))
+        speed = let(Magnitude(pulled) * let(sympy.Add(*(1 / (Magnitude(room) + TINY) for room in rooms))))
     elif pulled != 0:
         speed = let(Magnitude(derivative(drift, component.symbol).xreplace(middle)))
     flow = weight * along
@@ -165,7 +166,15 @@ def _flow(
         flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)
-    capacity = let(_CAP * Magnitude(weight) * (own + speed))
+    return capped(program, i, values, ends, flow, CAP * Magnitude(weight) * (own + speed))
+
+
+def capped(
+    program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], flow: sympy.Expr,
+    capacity: sympy.Expr,
+) -> sympy.Expr:  # fmt: skip
+    """Return the flow from b to a, but at most the capacity times what one can give and the other take."""
+    let, capacity = program.let, program.let(capacity)
     into_a, into_b = (let(capacity * _spare(program, i, values, *pair)) for pair in (ends[::-1], ends))
     return let(Maximum(let(Minimum(let(flow), into_a)), -into_b))
 
@@ -178,7 +187,7 @@ def _added_diffusion(
     With z = 2P, D P coth P = q/2 + D z/(e^z − 1). A series for e^z never gives less, and cannot overflow.
     """
     let = program.let
-    z, series = let(Minimum(let(speed / (diffusion + _TINY)), sympy.Float(1e8))), ONE
+    z, series = let(Minimum(let(speed / (diffusion + TINY)), sympy.Float(1e8))), ONE
     for k in range(6, 1, -1):
         series = let(1 + z * series * sympy.Float(1 / k))
     fading = let(contrast + (1 - contrast) / let(1 + z**2 * sympy.Float(1 / 16)))
@@ -189,7 +198,7 @@ def _contrast(program: Program, component: Component, u_a: sympy.Expr, u_b: symp
     """Return a measure of the change along an edge: O(h²) where u is smooth, 1 with an end on a bound."""
     calm = ONE
     for a, b in zip(_rooms(component, u_a) or [u_a], _rooms(component, u_b) or [u_b], strict=True):
-        calm *= 1 - program.let(program.let(u_b - u_a) ** 2 / program.let(a**2 + b**2 + _TINY**2))
+        calm *= 1 - program.let(program.let(u_b - u_a) ** 2 / program.let(a**2 + b**2 + TINY**2))
     return program.let(1 - calm)
 
 
@@ -228,8 +237,8 @@ def _corner_source(
         return program.measured("share") * whole
     transport = let(whole - local)
     slope = [gradients[symbol] for symbol in component.gradient]
-    speed = let(Magnitude(transport) / sympy.sqrt(inner(slope, slope) + _TINY**2))
-    capacity = let(_CAP * speed * program.measured("reach"))
+    speed = let(Magnitude(transport) / sympy.sqrt(inner(slope, slope) + TINY**2))
+    capacity = let(CAP * speed * program.measured("reach"))
     gain, loss = (
         let(capacity * _spare(program, i, values[i], *pair)) for pair in ((None, corner), (corner, None))
     )
@@ -251,7 +260,7 @@ def _upwinding(
     slopes = [[program.measured("gradient", corner, axis) for axis in range(form.dim)] for corner in ends]
     rate = let(Maximum(*(Magnitude(inner(velocity, slope)) for slope in slopes)))
     own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))
-    dominance = let(rate / (rate + Magnitude(own) * program.measured("reach") ** 2 + _TINY))
+    dominance = let(rate / (rate + Magnitude(own) * program.measured("reach") ** 2 + TINY))
     u_a, u_b = (values[i][corner] for corner in ends)
     contrast = _contrast(program, component, u_a, u_b)
     return let(program.measured("share") * rate * dominance * contrast * (u_b - u_a))

@@ -17,15 +17,19 @@ from femtaxis.equations.symbols import ZERO
 from .compiler import Compiled
 from .elements import lagrange, quadrature
 from .geometry import barycentric_gradients, measures
+from .ground import Ground
 from .layout import Layout
 from .program import Program
 from .sampling import cell_sites, simplex_sites
+from .shares import shared_cells
 from .space import Space
 from .terms import QuadratureTerm, Term
 
+_SHARE = sympy.Symbol("share of the ground")
+
 
 @lru_cache(maxsize=128)
-def _cell_code(form: Form, dim: int, points: int) -> Compiled:
+def _cell_code(form: Form, dim: int, points: int, is_shared: bool) -> Compiled:
     slopes = [[sympy.Symbol(f"input {i} {k}") for k in range(dim)] for i in range(len(form.components))]
     program = Program(
         form, [s for symbol, row in zip(form.symbols, slopes, strict=True) for s in (symbol, *row)]
@@ -37,6 +41,8 @@ def _cell_code(form: Form, dim: int, points: int) -> Compiled:
         for axis, symbol in enumerate(component.gradient)
     }
     size = program.measured()
+    if is_shared:
+        size = program.let(size * program.coefficients.setdefault(_SHARE, _SHARE))
     for component in form.components:
         source, *flux = (
             program.let(size * program.prepared(part).xreplace(physical))
@@ -64,11 +70,38 @@ def cell_terms(form: Form, space: Space, layout: Layout) -> list[Term]:
         QuadratureTerm(
             space.element.tabulate(points),
             weights,
-            _cell_code(form, domain.dim, len(weights)),
+            _cell_code(form, domain.dim, len(weights), False),
             layout,
             space.cell_nodes,
             lambda *key: gradients[key] if key else domain.cell_measures,
             lambda: cell_sites(domain, points),
+        )
+    ]
+
+
+def rough_cell_terms(ground: Ground, layout: Layout) -> list[Term]:
+    """Return the terms for coefficients that vary more finely than the quadrature rule can see."""
+    space, domain = ground.space, ground.space.domain
+    points, weights = quadrature(domain.dim, space.order)
+    shared, code = (
+        shared_cells(ground, points, weights),
+        _cell_code(ground.form, domain.dim, len(weights), True),
+    )
+    gradients = barycentric_gradients(domain.points, domain.cells[shared.cells])
+    # The size also weighs the mass in an implicit step, which a cell must add only once in all.
+    means = shared.shares @ weights + 1e-300
+    return [
+        QuadratureTerm(
+            space.element.tabulate(points),
+            weights,
+            code,
+            layout,
+            space.cell_nodes[shared.cells],
+            lambda *key: gradients[key] if key else domain.cell_measures[shared.cells] * means,
+            [
+                shared.shares / means[:, None] if c == _SHARE else shared.values(c)
+                for c in code.program.coefficients
+            ],
         )
     ]
 

@@ -8,7 +8,9 @@ from femtaxis.equations.model import Model
 
 from .elements import quadrature
 from .geometry import barycentric_gradients
+from .habitat import Habitat, habitat_of
 from .sampling import Sampler, Sites, form_on
+from .shares import shared_cells
 from .space import Space
 
 _CELLS_AT_ONCE = 50_000
@@ -22,15 +24,42 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
     domain = space.domain
     expression = form_on(model, domain).expression(text, "the integrand")
     points, weights = quadrature(domain.dim, min(space.order + 1, 4))
+    habitat, label = habitat_of(model, space, (expression,)), f"the integrand {text}"
+    if habitat and habitat.needs_lattice:
+        return _on_lattice(habitat, values, time, expression, label)
+    if habitat and habitat.ground.rough_cells(expression).any():
+        shared = shared_cells(habitat.ground, points, weights)
+        sampler = shared.values.sampler
+        sampler.known |= fields_at(sampler, space, values, shared.cells, points, expression.free_symbols)
+        integrand = sampler.finite(shared.values(expression, time), label).reshape(shared.shares.shape)
+        return np.bincount(shared.cells, integrand * shared.shares @ weights) * domain.cell_measures
     means = []
     for cells in np.array_split(np.arange(len(domain.cells)), 1 + len(domain.cells) // _CELLS_AT_ONCE):
         sampler = Sampler(
             model, Sites(domain, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1)))
         )
         sampler.known |= fields_at(sampler, space, values, cells, points, expression.free_symbols)
-        integrand = sampler.finite(sampler.expression(expression, time), f"the integrand {text}")
+        integrand = sampler.finite(sampler.expression(expression, time), label)
         means.append(integrand.reshape(len(cells), -1) @ weights)
     return np.concatenate(means) * domain.cell_measures
+
+
+def _on_lattice(
+    habitat: Habitat, values: NDArray, time: float, expression: sympy.Expr, label: str
+) -> NDArray:
+    shapes, rule = habitat.shapes, habitat.rule
+    lattice, known = rule.lattice, rule.values.sampler.known
+    for i, component in enumerate(habitat.form.components):
+        corners = values[lattice.cells, i]
+        if expression.has(component.symbol):
+            linear = np.einsum("sa,sa->s", rule.places, (corners / shapes[lattice.cells, i])[rule.owners])
+            known[component.symbol] = rule.values(habitat.plan.profiles[i]) * linear
+        if expression.has(*component.gradient):
+            gradients = barycentric_gradients(lattice.points, lattice.cells)
+            slopes = np.einsum("ixm,mi->xm", gradients, corners[:, 1:] - corners[:, :1])
+            known.update(zip(component.gradient, slopes[:, rule.owners], strict=True))
+    integrand = rule.values.sampler.finite(rule.values(expression, time), label)
+    return lattice.by_cell(rule.simplex_means(integrand) * lattice.sizes)
 
 
 def fields_at(

@@ -25,7 +25,7 @@ class Invariants:
         self.enforced = system.scheme == "bounded" and bool(self._bounded.any())
         self._shares, self._free = system.pattern.shares, ~system.held
         self._pieces = system.space.pieces[system.layout.order]
-        self._node_weights = system.space.node_weights[system.layout.order]
+        self._stores = system.stores.ravel()
         self._weights = np.zeros((len(system.conserved), max(map(len, system.conserved)), system.width))
         for piece, rows in enumerate(system.conserved):
             self._weights[piece, : len(rows)] = rows
@@ -39,7 +39,7 @@ class Invariants:
     def repair_bounds(self, y: NDArray) -> None:
         """Bring y within its bounds, and leave each field's mass on each piece as it is if there is room."""
         count = len(self._weights) * len(self._width)
-        excess = _clip.summed(self._shares, count, *self._data(y), self._node_weights)
+        excess = _clip.summed(self._shares, count, *self._data(y), self._stores)
         available = np.maximum(self._integrals(y)[1].ravel(), np.abs(excess) + 1e-300)
         _move(self._shares, *self._data(y), self._free, -excess / available)
 
@@ -59,7 +59,7 @@ class Invariants:
     def _integrals(self, y: NDArray) -> NDArray:
         """Return those of the values and those of their room, as (2, pieces, components)."""
         shape = (2, len(self._weights), len(self._width))
-        arguments = (*self._data(y), self._free, self._node_weights)
+        arguments = (*self._data(y), self._free, self._stores)
         return _integrate.summed(self._shares, math.prod(shape), *arguments).reshape(shape)
 
     def _data(self, y: NDArray) -> tuple:
@@ -86,7 +86,7 @@ def _count_outside(
 @Parallel
 def _clip(
     start: int, stop: int, part: int, added: NDArray, width: Width, y: NDArray, lower: NDArray,
-    upper: NDArray, kept: NDArray, pieces: NDArray, node_weights: NDArray,
+    upper: NDArray, kept: NDArray, pieces: NDArray, stores: NDArray,
 ) -> None:  # fmt: skip
     n = len(width)
     for node in range(start, stop):
@@ -94,13 +94,13 @@ def _clip(
             value = y[node * n + i]
             if kept[i] and (value < lower[i] or value > upper[i]):
                 y[node * n + i] = lower[i] if value < lower[i] else upper[i]
-                added[part, pieces[node] * n + i] += node_weights[node] * (y[node * n + i] - value)
+                added[part, pieces[node] * n + i] += stores[node * n + i] * (y[node * n + i] - value)
 
 
 @Parallel
 def _integrate(
     start: int, stop: int, part: int, sums: NDArray, width: Width, y: NDArray, lower: NDArray, upper: NDArray,
-    kept: NDArray, pieces: NDArray, free: NDArray, node_weights: NDArray,
+    kept: NDArray, pieces: NDArray, free: NDArray, stores: NDArray,
 ) -> None:  # fmt: skip
     n, masses, rooms = len(width), block_scratch(width), block_scratch(width)
     # Short stretches are summed in registers, which also keeps the round-off of a long sum down.
@@ -109,10 +109,12 @@ def _integrate(
         for i in range(n):
             masses[i] = rooms[i] = 0.0
         while start < end and pieces[np.uint32(start)] == piece:
-            weight, first = node_weights[np.uint32(start)], np.uint32(start) * n
+            first = np.uint32(start) * n
             for i in range(n):
-                masses[i] += weight * y[first + i]
-                rooms[i] += weight * free[first + i] * _room(y[first + i], lower[i], upper[i], kept[i])
+                masses[i] += stores[first + i] * y[first + i]
+                rooms[i] += (
+                    stores[first + i] * free[first + i] * _room(y[first + i], lower[i], upper[i], kept[i])
+                )
             start += 1
         for i in range(n):
             sums[part, piece * n + i] += masses[i]

@@ -16,7 +16,7 @@ from femtaxis.equations.expressions import coordinate_values
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import COORDINATES, NORMAL, T, slope
+from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, T, slope
 from femtaxis.errors import FemtaxisError, unknown, warn
 
 from .geometry import barycentric_gradients, unit_normals
@@ -141,7 +141,9 @@ class Sampler:
             return coordinate_values(sites.points, {symbol})[symbol]
         if symbol in NORMAL:
             return unit_normals(sites.domain.points, sites.domain.cells)[sites.cells, NORMAL.index(symbol)]
-        for parameter in self.form.sampled:
+        if symbol in JUMP:
+            return 0.0
+        for parameter in (*self.form.sampled, *self.form.stepped):
             slopes = [slope(parameter, axis) for axis in range(self.form.dim)]
             if symbol in slopes:
                 self.known.update(zip(slopes, self._gradient(parameter.name), strict=True))

@@ -1,19 +1,20 @@
 """A model on a domain as the system M y' = F(t, y), the one seam between equations and solvers."""
 
 import copy
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from math import comb
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 from scipy import sparse
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import ZERO
+from femtaxis.equations.symbols import ONE, ZERO
 from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
@@ -23,6 +24,11 @@ from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded, galerkin
 from .currents import Currents
+from .doubts import warn_of_doubts
+from .ground import forget_functions
+from .habitat import Habitat, habitat_of
+from .habitat_terms import HabitatTerms
+from .kirchhoff import degenerate
 from .layout import Layout
 from .sampling import form_on
 from .space import Space, check_order, space_of
@@ -35,9 +41,13 @@ class System:
     """The vector y holds all components at one node, then at the next, in the solver's order of the nodes.
 
     M has empty rows for elliptic fields and for ``held`` (Dirichlet) unknowns, whose rows read F = g − y.
+    M is diagonal if the system ``is_lumped``: in the bounded scheme, on a lattice, or where ``lumped`` asks
+    for the lattice, so that all systems of a family have the same M.
     """
 
-    def __init__(self, model: Model, domain: Domain, order: int = 1, scheme: str | None = None) -> None:
+    def __init__(
+        self, model: Model, domain: Domain, order: int = 1, scheme: str | None = None, lumped: bool = False
+    ) -> None:
         check_order(domain, order)
         self.model, self.domain, self.form = model, domain, form_on(model, domain)
         self.scheme = _chosen_scheme(scheme, order)
@@ -54,40 +64,92 @@ class System:
         held = [(self.form.conditions[k], facets) for k, facets in walls if self.form.conditions[k].dirichlet]
         self._held_values = HeldValues(self.space, self.layout, self.width, held)
         self.held = self._held_values.mask
-        if self.scheme == "bounded":
-            self._terms = bounded.cell_terms(
-                model, self.form, self.space, self.layout, self.unpack(self.held)
-            )
-            mass = sparse.diags_array(self.space.node_weights, format="csr")
-        else:
-            self._terms = galerkin.cell_terms(self.form, self.space, self.layout)
-            mass = self.space.mass_matrix()
-        wall_term = bounded.wall_term if self.scheme == "bounded" else galerkin.wall_term
-        self._terms += [
-            wall_term(self.form, self.space, self.layout, k, facets)
-            for k, facets in walls
-            if not self.form.conditions[k].dirichlet
-        ]
-        drifts = self.scheme == "galerkin" and drifting(self.form)
-        self.currents = Currents(self.form, self.space, self.layout, self._facets) if drifts else None
         self._parabolic = np.array([not c.elliptic for c in self.form.components])
-        evolving = ~self.held.reshape(-1, self.width) & self._parabolic
-        self.mass = Mass(self.layout.renumbered(mass), evolving)
-        self._lumped_mass = self.mass.diagonal() if self.scheme == "bounded" else None
-        self.rate_cost = sum(term.rate_cost for term in self._terms)
-        self.jacobian_cost = sum(term.jacobian_cost for term in self._terms)
-        self._bind(model)
+        self.is_lumped = lumped or self.scheme == "bounded"
+        forget_functions(self.space)
+        self._assemble(model, habitat_of(model, self.space))
+
+    def starting_from(self, values: NDArray) -> "System":
+        """Return the system for a run from these values: on the lattice, if diffusion degenerates in them."""
+        sizes = np.abs(values[:, list(degenerate(self.form))])
+        if self.is_lumped or not (sizes.min(axis=0) <= 1e-6 * sizes.max(axis=0)).any():
+            return self
+        system = copy.copy(self)
+        system.is_lumped = True
+        system._assemble(self.model, None)
+        return system
 
     def with_parameters(self, /, **values: Any) -> "System":
         """Return the system with other parameters. It numbers the unknowns alike and shares what it can."""
         model = self.model.with_parameters(**values)
-        if model._structure != self.model._structure or (
-            self.scheme == "bounded" and bounded.has_jumps(self.form)
-        ):
-            return System(model, self.domain, self.space.order, self.scheme)
+        if model._structure != self.model._structure:
+            return System(model, self.domain, self.space.order, self.scheme, self.is_lumped)
         system = copy.copy(self)
+        changed = {name for name, value in model._values.items() if _differs(value, self.model._values[name])}
+        if not changed.isdisjoint(self._surveyed):
+            habitat = habitat_of(model, self.space)
+            if self._is_averaged or self._way(habitat) != "plain":
+                system._assemble(model, habitat)
+                return system
         system._bind(model)
         return system
+
+    def _way(self, habitat: Habitat | None) -> str:
+        """Choose how to treat the coefficients: point by point, by "shares" of cells, or on the "lattice"."""
+        if habitat is None:
+            return "plain"
+        if self.scheme == "bounded":
+            return "plain" if habitat.is_even else "lattice"
+        if self.is_lumped or habitat.needs_lattice:
+            return "lattice"
+        return "shares" if habitat.ground.rough else "plain"
+
+    def _assemble(self, model: Model, habitat: Habitat | None) -> None:
+        if habitat is None and self.is_lumped and self.scheme == "galerkin":
+            habitat = Habitat(model, self.space)
+        form, space, layout, way = self.form, self.space, self.layout, self._way(habitat)
+        self.is_lumped = self.scheme == "bounded" or way == "lattice"
+        self._is_averaged, self._surveyed = way != "plain", habitat.parameters if habitat else set()
+        self._capacities: NDArray | None = None
+        self._balances: tuple[tuple[sympy.Expr, sympy.Expr] | None, ...] = tuple(
+            (ONE, c.source) for c in form.components
+        )
+        self.node_weights, blocked = space.node_weights, None
+        wall_term: Callable[[int, NDArray], Term]
+        if habitat and way == "lattice":
+            scheme = HabitatTerms(habitat, layout, self.unpack(self.held), self.scheme == "bounded")
+            self._terms, wall_term, blocked = list(scheme.terms), scheme.wall_term, scheme.conduction.blocked
+            self._surveyed, self.node_weights = (
+                scheme.parameters,
+                habitat.ground.lattice(space.order).node_weights,
+            )
+            if any(t.weight != 1 for law in habitat.laws.laws for t in law.transports):
+                self._capacities, self._balances = habitat.capacities, habitat.balances
+        elif self.scheme == "bounded":
+            self._terms = bounded.cell_terms(form, space, layout, self.unpack(self.held))
+            wall_term = partial(bounded.wall_term, form, space, layout)
+        else:
+            wall_term = partial(galerkin.wall_term, form, space, layout)
+            if habitat and way == "shares":
+                self._terms = galerkin.rough_cell_terms(habitat.ground, layout)
+                self._surveyed |= habitat.ground.parameters(self._terms[0].code.program.coefficients)
+            else:
+                self._terms = galerkin.cell_terms(form, space, layout)
+        if habitat:
+            warn_of_doubts(habitat, blocked)
+        self._terms += [
+            wall_term(k, facets)
+            for k, facets in enumerate(self._facets)
+            if len(facets) and not form.conditions[k].dirichlet
+        ]
+        drifts = not self.is_lumped and drifting(form)
+        self.currents = Currents(form, space, layout, self._facets) if drifts else None
+        mass = sparse.diags_array(self.node_weights, format="csr") if self.is_lumped else space.mass_matrix()
+        self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
+        self._lumped_mass = self.mass.diagonal() if self.is_lumped else None
+        self.rate_cost = sum(term.rate_cost for term in self._terms)
+        self.jacobian_cost = sum(term.jacobian_cost for term in self._terms)
+        self._bind(model)
 
     def pack(self, values: NDArray) -> NDArray:
         """Return y for (nodes, components) values in the space's order."""
@@ -160,7 +222,7 @@ class System:
 
     @cached_property
     def conserved(self) -> list[NDArray]:
-        """For each separate piece, the (totals, components) weights c for which Σ c_i ∫u_i is constant."""
+        """For each separate piece, the (totals, components) weights c that make Σ c_i ∫C_i u_i constant."""
         labels, form = self.domain.component_labels, self.form
         touched = [set(labels[facets[:, 0]].tolist()) for facets in self._facets]
         walls = [
@@ -171,29 +233,35 @@ class System:
         for indices in set(walls):
             conditions = [form.conditions[k] for k in indices]
             held = {i for condition in conditions if condition.dirichlet for i in condition.values}
-            rates = [[c.source for c in form.components]]
-            rates += [[wall.values.get(i, ZERO) for i in range(self.width)] for wall in conditions]
-            allowed = [not c.elliptic and i not in held for i, c in enumerate(form.components)]
+            capacities, sources = zip(*(balance or (ONE, ZERO) for balance in self._balances), strict=True)
+            rates = [sources]
+            rates += [
+                tuple(c * wall.values.get(i, ZERO) for i, c in enumerate(capacities)) for wall in conditions
+            ]
+            allowed = [
+                not c.elliptic and i not in held and self._balances[i] is not None
+                for i, c in enumerate(form.components)
+            ]
             weights[indices] = conserved_weights(rates, allowed, self.model._numbers())
         return [weights[indices] for indices in walls]
 
     @cached_property
     def totals(self) -> sparse.csr_array:
         """The rows l for which l · y is constant: one for each conserved total on each piece."""
-        integrals = self.piece_integrals()
+        pieces = self.space.pieces[self.layout.order]
+        nodes = sparse.csr_array((np.ones(len(pieces)), (pieces, np.arange(len(pieces)))))
         rows = [
-            sparse.kron(integrals[[piece]], c, format="csr")
-            for piece, c in enumerate(self.conserved)
-            if len(c)
+            sparse.kron(nodes[[piece]], c, format="csr") for piece, c in enumerate(self.conserved) if len(c)
         ]
-        return sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
+        totals = sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
+        totals.data *= self.stores.ravel()[totals.indices]
+        return totals
 
-    def piece_integrals(self) -> sparse.csr_array:
-        """Return the (pieces, nodes) matrix that integrates a component of y over each separate piece."""
-        order = self.layout.order
-        return sparse.csr_array(
-            (self.space.node_weights[order], (self.space.pieces[order], np.arange(len(order))))
-        )
+    @property
+    def stores(self) -> NDArray:
+        """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
+        capacities = np.ones(self.width) if self._capacities is None else self._capacities
+        return (self.node_weights[:, None] * capacities)[self.layout.order]
 
     def _bind(self, model: Model) -> None:
         self.model, numbers = model, model._numbers()
@@ -214,6 +282,12 @@ class System:
         if y.shape != (self.size,):
             raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
         return np.require(y, float, ["C", "W"])
+
+
+def _differs(value: Any, other: Any) -> bool:
+    if isinstance(value, dict) and isinstance(other, dict):
+        return value.keys() != other.keys() or any(_differs(value[name], other[name]) for name in value)
+    return value != other if isinstance(value, float | str) else value is not other
 
 
 def _prepared_layout(space: Space, width: int, with_edges: bool) -> Layout:

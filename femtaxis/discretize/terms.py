@@ -1,7 +1,7 @@
 """A term of the rate: one compiled pointwise function, summed over vertices, edges, facets or cells."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
@@ -84,17 +84,17 @@ class Term:
     """A term whose function takes the values at the nodes of each group, and gives the rates there.
 
     ``measure`` returns a geometric quantity of the program for every group, and ``sites`` the points at
-    which to sample its coefficients.
+    which to sample its coefficients, or else it holds their values.
     """
 
     def __init__(
         self, code: Compiled, layout: Layout, nodes: NDArray, measure: Callable[..., NDArray],
-        sites: Callable[[], Sites],
+        sites: Callable[[], Sites] | Sequence[NDArray],
     ) -> None:  # fmt: skip
         self.code, self.batches = code, Batches(layout, nodes)
         self.geometry = self.batches.arranged([measure(*key) for key in code.program.geometry])
-        self.coefficients = self.batches.arranged([])
-        self._sites = sites() if code.program.coefficients else None
+        self.coefficients = self.batches.arranged([] if callable(sites) else list(sites), points=code.points)
+        self._sites = sites() if callable(sites) and code.program.coefficients else None
         if self._sites and (
             code.program.form.stepped or any(c.has(Comparison) for c in code.program.coefficients)
         ):

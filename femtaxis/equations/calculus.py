@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import sympy
 
 from .complexity import MAX_DERIVATIVE_SIZE, check_complexity, complexity, too_complex
-from .symbols import COORDINATES, NORMAL, ZERO, Where, derivative, slope
+from .numeric import compute
+from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
 from .tokens import Span
 
 Vector = tuple[sympy.Expr, ...]
@@ -14,26 +16,29 @@ Vector = tuple[sympy.Expr, ...]
 class Calculus:
     """Differentiates in ``dim`` coordinates by the chain rule.
 
-    ``varying`` are the symbols with a gradient of their own (fields and sampled parameters), and ``stepped``
-    those that jump between regions. A divergence is not worked out: it stays a placeholder until `split`
-    sorts an equation into its flux and its source.
+    ``fields`` and ``sampled`` parameters have gradients of their own, and ``stepped`` ones also jump between
+    regions. A divergence is not worked out: it stays a placeholder until `split` sorts an equation into its
+    flux and its source.
     """
 
     def __init__(
         self,
         dim: int,
-        varying: Collection[sympy.Symbol] = (),
+        fields: Collection[sympy.Symbol] = (),
+        sampled: Collection[sympy.Symbol] = (),
         stepped: Collection[sympy.Symbol] = (),
         surface: bool = False,
     ) -> None:
         self.dim = dim
         self.surface = surface
-        self.varying = set(varying)
+        self.fields = set(fields)
+        self.varying = {*fields, *sampled}
         self.stepped = set(stepped)
-        self.slopes = {slope(symbol, axis) for symbol in varying for axis in range(dim)}
-        self.slopes |= set(NORMAL)
+        self.slopes = {slope(symbol, axis) for symbol in (*self.varying, *stepped) for axis in range(dim)}
+        self.slopes |= {*NORMAL, *JUMP}
         self.spatial = self.varying | self.stepped | self.slopes | set(COORDINATES)
         self.divergences: dict[sympy.Symbol, tuple[Vector, Span]] = {}
+        self.jumping: list[Span] = []  # where gradients were taken of something that may jump
         self._work = 0
 
     def gradient(self, scalar: sympy.Expr, span: Span) -> Vector:
@@ -45,16 +50,14 @@ class Calculus:
                 "this needs second derivatives outside a divergence. Write the term as div(flux), "
                 "or give the inner part an elliptic field of its own."
             )
-        if present & self.stepped or any(w.args[0].free_symbols & self.spatial for w in scalar.atoms(Where)):
-            raise span.error(
-                "this needs the gradient of something that jumps (a where(), or a value by region). "
-                "Put the factor inside, as in div(D*grad(u)), or make it continuous with tanh, min or max."
-            )
+        jumps = self._jumps(scalar, span)
         explicit = [derivative(scalar, coordinate) for coordinate in COORDINATES[: self.dim]]
         if self.surface:
             across = inner(explicit, NORMAL)
             explicit = [part - across * normal for part, normal in zip(explicit, NORMAL, strict=True)]
-        partials = {symbol: derivative(scalar, symbol) for symbol in present & self.varying}
+        if jumps:
+            explicit = [part + scalar * mark for part, mark in zip(explicit, JUMP, strict=False)]
+        partials = {s: derivative(scalar, s) for s in present & (self.varying | self.stepped)}
         return tuple(
             sympy.Add(explicit[axis], *(partial * slope(s, axis) for s, partial in partials.items()))
             for axis in range(self.dim)
@@ -86,13 +89,7 @@ class Calculus:
         """
         for placeholder in self._placeholders(rate):
             self._spend(rate, self.divergences[placeholder][1])
-        in_conditions = set().union(*(w.args[0].free_symbols for w in rate.atoms(Where)))
-        nonlinear = [
-            p
-            for p in self._placeholders(rate)
-            if p in in_conditions or self._placeholders(derivative(rate, p))
-        ]
-        rate = self.worked_out(rate, nonlinear)
+        rate = self.worked_out(rate, self.nonlinear(rate))
         placeholders = self._placeholders(rate)
         total, source = [ZERO] * self.dim, rate.xreplace(dict.fromkeys(placeholders, ZERO))
         for placeholder in placeholders:
@@ -100,6 +97,29 @@ class Calculus:
             total = [so_far + factor * part for so_far, part in zip(total, flux, strict=True)]
             source -= inner(self.gradient(factor, span), flux)
         return tuple(total), source
+
+    def nonlinear(self, rate: sympy.Expr) -> list[sympy.Symbol]:
+        """Return the divergences that are not merely multiplied by something."""
+        in_conditions = set().union(*(w.args[0].free_symbols for w in rate.atoms(Where)))
+        return [
+            p
+            for p in self._placeholders(rate)
+            if p in in_conditions or self._placeholders(derivative(rate, p))
+        ]
+
+    def _jumps(self, scalar: sympy.Expr, span: Span) -> bool:
+        """Tell whether it may jump along a fixed line. Refuse a jump that moves."""
+        switches = [c for c in scalar.atoms(Comparison) if c.free_symbols & self.spatial]
+        moving = [c for c in switches if c.free_symbols & {T, *self.fields}]
+        if not all(is_continuous(scalar, switch, self.fields) for switch in moving):
+            raise span.error(
+                "this needs the gradient of something that jumps, at a place that moves with time or with a "
+                "field. Put the factor inside, as in div(D*grad(u)), or make it continuous with tanh, min "
+                "or max."
+            )
+        if jumps := len(switches) > len(moving) or not self.stepped.isdisjoint(scalar.free_symbols):
+            self.jumping.append(span)
+        return jumps
 
     def _spend(self, scalar: sympy.Expr, span: Span) -> None:
         """Count the work of differentiating, since many small derivatives take as long as a large one."""
@@ -115,3 +135,26 @@ class Calculus:
 
 def inner(a: Sequence[sympy.Expr], b: Sequence[sympy.Expr]) -> sympy.Expr:
     return sympy.Add(*(p * q for p, q in zip(a, b, strict=True)))
+
+
+def is_continuous(scalar: sympy.Expr, switch: sympy.Expr, fields: Collection[sympy.Symbol]) -> bool:
+    """Tell whether the branches meet where a comparison that is linear in a field changes its mind."""
+    gap, symbols = switch.args[0] - switch.args[1], sorted(scalar.free_symbols, key=str)
+    values = dict(zip(symbols, np.random.default_rng(0).uniform(0.3, 1.7, (len(symbols), 8)), strict=True))
+    for field in (symbol for symbol in symbols if symbol in fields):
+        if (rise := derivative(gap, field)) != 0 and not rise.has(field):
+            root = values[field] - compute(gap / rise, values)
+            step = 1e-13 * (1 + np.abs(root))
+            below, above, far = (
+                compute(scalar, values | {field: root + s}) for s in (-step, step, 1 + 1e13 * step)
+            )
+            return bool(np.all(np.abs(above - below) <= 1e-3 * np.fmax(np.abs(far - above), 1e-6)))
+    return False
+
+
+def refusal_of_jump(span: Span) -> Exception:
+    return span.error(
+        "this needs the gradient of something that jumps (a where(), or a value by region). That has a "
+        "meaning only in a flux, as in lap(mu*u) or div(u*grad(V)). Elsewhere, make it continuous with "
+        "tanh, min or max."
+    )

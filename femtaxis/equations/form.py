@@ -1,12 +1,14 @@
 """A model's equations in divergence form, component by component, for a space of a given dimension."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sympy
 
-from .calculus import Calculus, Vector
-from .symbols import ZERO, slope
+from .calculus import Calculus, Vector, refusal_of_jump
+from .features import Features
+from .laws import FeatureCalculus, Laws
+from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
 from .syntax import Node, parse
 from .translate import Translator, Value, kind_of
 
@@ -73,6 +75,8 @@ class Form:
             name: parse(text, f"the parameter {name}") if kind == "text" else sympy.Symbol(name)
             for name, kind, text in structure.parameters
         }
+        self.places = {*COORDINATES, *NORMAL, *JUMP, *self.sampled, *self.stepped}
+        self.places |= {slope(s, axis) for s in (*self.sampled, *self.stepped) for axis in range(dim)}
         translator = self._translator()
         for meaning in self._names.values():
             if isinstance(meaning, Node):
@@ -81,16 +85,32 @@ class Form:
         self.slopes = {symbol for component in self.components for symbol in component.gradient}
         self.unknowns = self.slopes | set(self.symbols)
         self.conditions = [self._condition(*condition) for condition in structure.conditions]
+        if any(part.has(*JUMP) for c in self.components for part in (c.source, *c.flux)):
+            self.laws.check_jumps()
+
+    @cached_property
+    def laws(self) -> Laws:
+        """The equations again, with the gradients of the habitat's features left as they are."""
+        calculus = FeatureCalculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
+        calculus.features = Features(self.places, self.numbers)
+        translator = Translator(self._names, calculus)
+        rates: list[sympy.Expr] = []
+        for field, text in self.structure.equations:
+            tree = parse(text, f"the equation of {field}")
+            rates += _entries(self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree))
+        return Laws(calculus, rates, self.symbols)
 
     def expression(self, text: str, label: str, *kinds: str) -> Value:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
         translator = self._translator()
         value = translator.expect(parse(text, label), *(kinds or ["scalar"]))
         worked_out = tuple(map(translator.calculus.worked_out, _entries(value)))
+        if any(part.has(*JUMP) for part in worked_out):
+            raise refusal_of_jump(translator.calculus.jumping[-1])
         return worked_out if kind_of(value) == "vector" else worked_out[0]
 
     def _translator(self) -> Translator:
-        calculus = Calculus(self.dim, [*self.symbols, *self.sampled], self.stepped, self.surface)
+        calculus = Calculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
         return Translator(self._names, calculus)
 
     def _components(self, field: str, text: str) -> list[Component]:

@@ -11,6 +11,8 @@ import sympy
 X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
 NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
+# The part of a gradient that sits on a jump of a coefficient. It is 0 at any one point.
+JUMP = tuple(sympy.Symbol(f"jump.{axis}") for axis in "xyz")
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 _ROUND_OFF = sympy.Float(1e-14)  # some tens of ulps: what interpolating between equal values can lose
 

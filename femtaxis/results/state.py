@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.discretize.reconstruction import Probes
 from femtaxis.discretize.sampling import form_on
 from femtaxis.discretize.space import Space
 from femtaxis.domains.domain import Domain
@@ -87,7 +88,7 @@ class State:
 
         With ``crs="EPSG:4326"`` the points are longitude and latitude; any other system works too.
         """
-        values = self._space.interpolate(self.values, *located(self.domain, points, crs))
+        values = Probes(self.model, self._space, *located(self.domain, points, crs))(self.values)
         return {field: self._of(field, values) for field in self.fields}
 
     def integral(self, expression: str, *, region: str | None = None) -> float:

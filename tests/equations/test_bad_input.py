@@ -49,7 +49,8 @@ def nested(pattern, times, core="u"):
         ("grad(u)*grad(v)", "grad(u)*grad(v)", "Use dot"),
         ("lap(lap(u))", "lap(u)", "second derivatives"),
         ("u + lap(u)**2", "lap(u)", "second derivatives"),
-        ("where(x < 1, 1, 2)*lap(u)", "lap(u)", "jumps"),
+        ("where(u < 1, 1, 2)*lap(u)", "lap(u)", "jumps"),
+        ("u + dot(grad(where(x < 1, 1, 2)), grad(u))", "grad(where(x < 1, 1, 2))", "jumps"),
         ("Δu²", "Δu²", "ambiguous"),
     ],
 )

@@ -125,10 +125,6 @@ def test_options_change_the_structure():
 @pytest.mark.parametrize("value", ["1 + x*y", np.ones(4), {"lake": 1.0}])
 def test_varying_coefficients_stay_inside_the_divergence(name, value):
     model = PRESETS[name].build()
-    if name == "skt" and isinstance(value, dict):
-        with pytest.raises(ft.FemtaxisError, match="jumps"):
-            model.with_parameters(d1=value)
-        return
     form = model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M"}, value))._form(2)
     assert not any(
         c.source.free_symbols & form.slopes for c in form.components if c.field not in model.vectors

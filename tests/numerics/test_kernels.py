@@ -20,7 +20,7 @@ def everything(dim, bounds=None, boundary=()):
         {
             "u": f"lap((1 + 3*v)*u) - div(chi*u*volume_filling(u, 4)*grad(v) + u*{current}) + u**1.5*exp(-v)",
             "v": "div(grad(v) - v*grad(u)/sqrt(1 + dot(grad(u), grad(u)))) + tanh(u) - log(v) + tan(v/4)",
-            "s": "(2 + x)*lap(s) + where(u > v and x < 0.6, abs(s - 1), max(u, s)) - min(v, 1)*cos(x*t + s)",
+            "s": "(2 + x)*lap(s) + where(u > v and x < t, abs(s - 1), max(u, s)) - min(v, 1)*cos(x*t + s)",
         },
         parameters={"chi": "2 + cos(3*x)"},
         bounds=bounds,

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from femtaxis.discretize.habitat import Habitat, habitat_of
+from femtaxis.discretize.space import space_of
 from femtaxis.discretize.system import System
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
@@ -39,14 +41,16 @@ class Family:
         self.parameter, self.between = parameter, checked_range(parameter, between)
         self.base = steady_system(model, domain, order)
         self.model, self.domain, self.order = model, domain, order
+        for end in self.between:
+            self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
+        if not self.base.is_lumped and self._meets_an_edge():
+            self.base = System(model, domain, order, "galerkin", lumped=True)
         self.span = abs(self.between[1] - self.between[0])
         self.size, self.width, self.held = self.base.size, self.base.width, self.base.held
         self.mass = self.base.mass.tocsr()
         self.system = lru_cache(maxsize=4)(self._system)
         shares = self.base.mass.scalar.diagonal()
         self._shares = shares / shares.sum() / self.width
-        for end in self.between:
-            self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.model, self.domain, self.parameter, self.between, self.order
@@ -139,9 +143,23 @@ class Family:
         outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), 1e-6 * filled(least))
         return self.base.form.components[outside.argmax()].field if outside.any() else None
 
+    def _meets_an_edge(self) -> bool:
+        """Tell whether the habitat needs the lattice at some value, and so for a smooth branch at all."""
+        habitat = habitat_of(self.model, self.base.space)
+        if habitat is None or self.parameter not in (SCALE, *habitat.parameters):
+            return False
+        low, high = self.between
+        for value in low + (high - low) * np.array([0, 0.371, 0.816, 1]):
+            domain = self.domain.scaled(float(value)) if self.parameter == SCALE else self.domain
+            if Habitat(self.model_at(value), space_of(domain, self.order)).needs_lattice:
+                return True
+        return False
+
     def _system(self, value: float) -> System:
         if self.parameter == SCALE:
-            return System(self.model, self.domain.scaled(float(value)), self.order, "galerkin")
+            return System(
+                self.model, self.domain.scaled(float(value)), self.order, "galerkin", self.base.is_lumped
+            )
         return self.base.with_parameters(**{self.parameter: float(value)}) if self.parameter else self.base
 
     def _shrinking(self, value: float) -> float:

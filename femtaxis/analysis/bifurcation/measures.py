@@ -20,7 +20,7 @@ def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
     values = values[..., family.base.form.columns[field]]
     values = np.linalg.norm(values, axis=2) if field in family.model.vectors else values[..., 0]
     if kind == "mean":
-        weights = family.base.space.node_weights[family.base.layout.order]
+        weights = family.base.node_weights[family.base.layout.order]
         return float(values.mean(axis=0) @ weights / weights.sum())
     return float(values.max() if kind == "max" else values.min())
 

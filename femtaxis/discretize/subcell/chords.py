@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..elements import quadrature
 from .grading import graded
+from .pixels import fragments, pixel_corners
 from .simplices import Simplices, pairs, split
 from .terrain import Terrain
 from .tracing import Trace, trace
@@ -38,10 +39,10 @@ class Chords:
     shares: NDArray  # (families, chords): the part of the volume that each chord stands for
     along: Trace
 
-    def variations(self, values: NDArray) -> NDArray:
-        """Return (simplices, families): the mean of |t · ∇f|, for the edge t of each family."""
+    def variations(self, values: NDArray, signed: bool = False) -> NDArray:
+        """Return (simplices, families): the mean of |t · ∇f|, or of t · ∇f, for the edge t of each family."""
         lengths = np.abs(self.ends[:, :, 1] - self.ends[:, :, 0]).max(axis=2)
-        totals = self.along.variations(values).reshape(-1, *self.shares.shape)
+        totals = self.along.variations(values, signed).reshape(-1, *self.shares.shape)
         return (totals * self.shares / lengths).sum(axis=2)
 
 
@@ -51,7 +52,7 @@ def chords(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[
     details = terrain.details(simplices)
     per_step = _family(dim, 1)[1].size
     affordable = (_FEW_SAMPLES / (2 * per_step * count)) ** (1 / dim)
-    details = np.maximum(details, min(affordable, 128 if terrain.opaque or dim == 1 else 8))
+    details = np.maximum(details, min(affordable, 128 if terrain.opaque or terrain.maps or dim == 1 else 8))
     intervals = np.clip(2 * details, _LEAST_INTERVALS, _MOST_INTERVALS)
     steps = np.clip(details, (1, 4, 2)[dim - 1], (1, 256, 24)[dim - 1])
     cost = per_step * steps ** (dim - 1) * intervals / dim
@@ -67,7 +68,12 @@ def chords(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[
             counts = np.ceil(np.outer(intervals[chosen], lengths)).astype(int).ravel()
             budget = _SAMPLES * cost[chosen].sum() / cost.sum()
             segments = inset[chosen].parts(ends.reshape(-1, 2, dim + 1))
-            yield Chords(chosen, ends, shares, trace(terrain, segments, counts, ranges, budget))
+            yield Chords(
+                chosen,
+                ends,
+                shares,
+                trace(terrain, segments, counts, ranges, budget, cost.sum() < _SAMPLES / 4),
+            )
 
 
 def cloud_of(batch: Chords, ranges: NDArray) -> Cloud:
@@ -87,7 +93,9 @@ def cloud_of(batch: Chords, ranges: NDArray) -> Cloud:
 
 def clouds(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[Cloud]:
     """Yield samples of all the simplices in batches. One simplex may have samples in several."""
-    if len(simplices):
+    if len(simplices) and (corners := pixel_corners(terrain, simplices)) is not None:
+        yield from (Cloud(*batch) for batch in fragments(terrain, simplices, corners))
+    elif len(simplices):
         pieces, owners, places = graded(terrain, simplices)
         shares = np.abs(np.linalg.det(places))
         for batch in chords(terrain, pieces, ranges):

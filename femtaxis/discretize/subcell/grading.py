@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.symbols import Magnitude, Maximum, Minimum
+
 from .simplices import Simplices, split
 from .terrain import Terrain
 
@@ -39,7 +41,9 @@ def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices
 
 def _has_crossing(terrain: Terrain, simplices: Simplices) -> NDArray:
     """Tell where guides of two directions come near zero."""
-    values = terrain.at_corners(terrain.guides, simplices)
+    # A guide with a kink seems to change direction all along it, and the kink has a guide of its own.
+    guides = [guide for guide in terrain.guides if not guide.has(Magnitude, Maximum, Minimum)]
+    values = terrain.at_corners(guides, simplices)
     near = near_zero(values)
     crossing = near.sum(axis=0) > 1
     rises = np.nan_to_num(values[:, crossing, 1:] - values[:, crossing, :1], posinf=0, neginf=0)

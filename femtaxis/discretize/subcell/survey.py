@@ -1,7 +1,7 @@
 """Find the cells in which functions of position are not smooth, and the vertices at which they jump."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,16 +29,19 @@ class Survey:
     rough: NDArray  # (rows, cells)
     broken: NDArray  # (rows, vertices): the cells around disagree on the value
     ranges: NDArray  # (2, rows)
-    steepness: NDArray  # (rows,): the largest change within a cell, as a share of the range
-    contrast: NDArray  # (rows,): the largest ratio within a cell, for a positive row
+    steep: NDArray  # (rows, cells): the change within the cell, as a share of the range
+    contrast: NDArray  # (rows, cells): the ratio within the cell, for a positive row that is judged by ratios
+    severity: NDArray  # (rows,): the worst miss in a rough cell, relative to the values there
 
 
 def survey(terrain: Terrain, vertices: Space) -> Survey:
     """``vertices`` is the space of order 1."""
     domain, rows = terrain.domain, len(terrain.rows)
     hints = [*terrain.guides, *terrain.phases, *terrain.exponents]
-    nodal = terrain.at(node_sites(vertices).nudged(), hints)
+    nodal = terrain.at(node_sites(vertices), hints)
     suspects, guided = _suspects(terrain, nodal)
+    # A pole at a vertex, like that of 1/x in a radial equation, has no mean, and a quadrature rule avoids it.
+    suspects = suspects[~np.isinf(nodal[:rows]).any(axis=0)[domain.cells[suspects]].any(axis=1)]
     probes = _probes(domain.dim, _PROBES // max(len(suspects), 1) if terrain.opaque else 0)
     fits = _Fits(terrain, suspects, probes, nodal[:rows])
     _search_along_guides(terrain, fits, np.flatnonzero(guided[suspects]))
@@ -57,13 +60,15 @@ def survey(terrain: Terrain, vertices: Space) -> Survey:
         np.fmax.at(high[row], domain.cells[suspects], corners)
     with np.errstate(all="ignore"):
         broken = np.isfinite(high - low) & (high - low > fits.allowed(low, _JUMP, _RELATIVE_MISFIT))
-        steepness = np.nan_to_num(
-            np.ptp(fits.corners, axis=2).max(axis=1, initial=0) / np.ptp(ranges, axis=0)
+        corners = nodal[:rows, domain.cells]
+        corners[:, suspects] = fits.corners
+        least, most = reduce(np.minimum, corners.T).T, reduce(np.maximum, corners.T).T
+        steep = np.nan_to_num(
+            (most - least) / (np.ptp(ranges, axis=0) + 1e-9 * np.abs(ranges[1]))[:, None], posinf=0
         )
-        ratios = np.where(
-            fits.corners.min(axis=2) > 0, fits.corners.max(axis=2) / fits.corners.min(axis=2), 1
-        )
-    return Survey(rough, broken, ranges, steepness, np.where(ranges[0] > 0, ratios.max(axis=1, initial=1), 1))
+        is_positive = terrain.ratios & (ranges[0] > 1e-5 * ranges[1])
+        contrast = np.where(is_positive[:, None], np.nan_to_num(most / least, nan=1, posinf=1), 1)
+    return Survey(rough, broken, ranges, steep, contrast, fits.severity())
 
 
 def _suspects(terrain: Terrain, nodal: NDArray) -> tuple[NDArray, NDArray]:
@@ -145,15 +150,22 @@ class _Fits:
     def allowed(self, least: NDArray, share: float, relative: float) -> NDArray:
         low, high = self.ranges()[:, :, None]
         allowed = share * (high - low)
-        if self._terrain.ratios:
-            # A row that only fades to nothing, like a tail or a root, is not rough for that.
-            allowed = np.where(low >= 0, np.clip(relative * least, 1e-4 * allowed, allowed), allowed)
+        # A row that only fades to nothing, like a tail or a root, is not rough for that.
+        strict = np.clip(relative * least, 1e-4 * allowed, allowed)
+        allowed = np.where(self._terrain.ratios[:, None] & (low >= 0), strict, allowed)
         return allowed + 1e-11 * np.maximum(-low, high)
 
     def rough(self) -> NDArray:
         with np.errstate(invalid="ignore"):
             allowed = self.allowed(self._low, _MISFIT, _RELATIVE_MISFIT)
             return np.isfinite(self._misses) & (self._misses > allowed)
+
+    def severity(self) -> NDArray:
+        size = np.maximum(
+            np.maximum(-self._low, self._high), 1e-3 * np.abs(self.ranges()).max(axis=0)[:, None]
+        )
+        with np.errstate(all="ignore"):
+            return np.where(self.rough(), self._misses / size, 0).max(axis=1, initial=0)
 
 
 @cache

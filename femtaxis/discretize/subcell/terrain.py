@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps import Map
@@ -32,13 +32,15 @@ class Terrain:
     the argument of tanh, the base of a power. That finds features of any narrowness. Maps tell the size of
     their ``pixel``. A Python function is ``opaque``, and can only be probed.
 
-    With ``ratios``, a positive row is judged by its relative changes, since its reciprocal may be what acts.
+    A positive row that ``ratios`` marks is judged by its relative changes, since its reciprocal may be what
+    acts.
     """
 
     def __init__(
-        self, model: Model, domain: Domain, rows: Sequence[sympy.Expr | Given], ratios: bool = False
+        self, model: Model, domain: Domain, rows: Sequence[sympy.Expr | Given], ratios: ArrayLike = False
     ) -> None:
-        self.model, self.domain, self.rows, self.ratios = model, domain, list(rows), ratios
+        self.model, self.domain, self.rows = model, domain, list(rows)
+        self.ratios = np.broadcast_to(ratios, len(rows))
         self._form = form_on(model, domain)
         self._numbers = set(self._form.numbers)
         leaves = [leaf for row in rows for leaf in self._leaves(row)]
@@ -47,6 +49,8 @@ class Terrain:
         self.by_region = any(isinstance(leaf, dict) for leaf in leaves)
         self.opaque = any(not isinstance(leaf, sympy.Expr | Map | dict | np.ndarray) for leaf in leaves)
         self.pixel = min((each._detail(domain) for each in self.maps), default=np.inf)
+        # Then the rows are constant on each pixel.
+        self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
         self.guides = self._varying(guide for part in parts for guide in _guides(part))
         self.phases = self._varying(p.args[0] for p in parts if p.func in (sympy.sin, sympy.cos, sympy.tan))
@@ -74,9 +78,9 @@ class Terrain:
         return found
 
     def pixels(self, points: NDArray) -> NDArray:
-        """Return (rasters, 2, points): the column and row of each point in the maps that have pixels."""
+        """Return (rasters, 2, points): the fractional column and row of each point in each raster."""
         placed = [each._on(self.domain) for each in self.maps]
-        found = [np.floor(p._pixels(points[:, :2]).T) for p in placed if hasattr(p, "_pixels")]
+        found = [p._pixels(points[:, :2]).T for p in placed if hasattr(p, "_pixels")]
         return np.reshape(found, (len(found), 2, len(points)))
 
     def _evaluated(self, rows: Sequence[sympy.Expr | Given], sites: Sites) -> NDArray:
@@ -106,6 +110,12 @@ class Terrain:
     def _varying(self, expressions: Any) -> list[sympy.Expr]:
         known = {*COORDINATES, *self._form.sampled, *self._form.stepped}
         return sorted({e for e in expressions if e.free_symbols & known}, key=str)
+
+
+def _is_tiled(leaf: Any, domain: Domain) -> bool:
+    if isinstance(leaf, Map):
+        return leaf._method == "nearest" and hasattr(leaf._on(domain), "_pixels")
+    return isinstance(leaf, dict) or (isinstance(leaf, sympy.Expr) and not leaf.has(*COORDINATES))
 
 
 def _guides(part: sympy.Expr) -> list[sympy.Expr]:

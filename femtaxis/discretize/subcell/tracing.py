@@ -26,10 +26,10 @@ class Trace:
     def means(self, values: NDArray) -> NDArray:
         return np.bincount(self.segments, self.widths * values)
 
-    def variations(self, values: NDArray) -> NDArray:
-        """Return the total variation along each segment."""
-        steps = np.abs(np.diff(values)) * (np.diff(self.segments) == 0)
-        return np.bincount(self.segments[1:], steps, self.segments[-1] + 1)
+    def variations(self, values: NDArray, signed: bool) -> NDArray:
+        """Return the total variation, or the total rise, along each segment."""
+        steps = np.diff(values) * (np.diff(self.segments) == 0)
+        return np.bincount(self.segments[1:], steps if signed else np.abs(steps), self.segments[-1] + 1)
 
 
 def trace(
@@ -52,7 +52,7 @@ def trace(
             placed(terrain.domain, segments.cells[which], barycentric, points), terrain.guides
         )
         values[rows:] = values[rows:] > 0
-        return np.vstack([values, *terrain.pixels(points)]) if corners else values
+        return np.vstack([values, *np.floor(terrain.pixels(points))]) if corners else values
 
     def hides_something(left: NDArray, right: NDArray) -> NDArray:
         changed, guides = left[rows:] != right[rows:], len(terrain.guides)
@@ -60,11 +60,9 @@ def trace(
 
     def is_large(change: NDArray, left: NDArray, right: NDArray) -> NDArray:
         allowed = _MISFIT * (ranges[1] - ranges[0])[:, None]
-        if terrain.ratios:
+        if (relative := terrain.ratios & (ranges[0] >= 0)).any():
             least = np.maximum(np.minimum(left[:rows], right[:rows]), FLOOR * ranges[1][:, None])
-            allowed = np.where(
-                ranges[0][:, None] >= 0, np.minimum(allowed, _RELATIVE_MISFIT * least), allowed
-            )
+            allowed = np.where(relative[:, None], np.minimum(allowed, _RELATIVE_MISFIT * least), allowed)
         return (np.abs(change[:rows]) > allowed + 1e-13 * np.abs(left[:rows])).any(axis=0)
 
     which = np.repeat(np.arange(len(segments)), counts + 1)

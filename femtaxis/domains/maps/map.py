@@ -153,6 +153,10 @@ class Map:
         self._crs, self._method, self._fill = entry["crs"], entry["method"], entry["fill"]
         self._plain, self._placed = True, None
 
+    def _version(self) -> tuple[tuple[int, int, int], ...]:
+        """Return what changes when the map's files are written again."""
+        return tuple(_stamps(self._source.files))
+
     def _open(self) -> None:
         choices = (self._options[key] for key in ("crs", "variable", "band", "column", "nodata"))
         self._source = _read(main_part(self.path), *choices)

@@ -96,9 +96,8 @@ class Frames:
 
     def weighted(self, values: NDArray) -> NDArray:
         """Return M y, with the mass matrix of the run's scheme."""
-        return (
-            self.space.node_weights[:, None] * values if self.run.scheme == "bounded" else self._mass @ values
-        )
+        system = self.system
+        return system.node_weights[:, None] * values if system.is_lumped else self._mass @ values
 
     def rate(self, time: float, values: NDArray) -> NDArray:
         """Return M y' for scaled values, where they are `evolving`."""

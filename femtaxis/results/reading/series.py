@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.discretize.reconstruction import Probes
 from femtaxis.domains.geography import located
 from femtaxis.errors import FemtaxisError, unknown
 
@@ -30,7 +31,8 @@ def probe(run: Run, points: Any, crs: Any) -> pd.DataFrame:
     cells, weights = located(run.domain, places, crs)
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
     components = run._grid.labels()
-    rows = (state._space.interpolate(state.values, cells, weights).T for state in run)
+    probes = Probes(run.model, run._grid.space, cells, weights)
+    rows = (probes(state.values).T for state in run)
     return time_table(
         run.times, rows, [f"{component} at {name}" for component in components for name in names]
     )

@@ -1,0 +1,96 @@
+"""Say where the equations or the mesh leave open what an edge of the habitat does."""
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.errors import warn
+
+from .habitat import Habitat
+from .sampling import describe_point
+
+_ABRUPT = 0.1  # of the values: a cubic misses by more in a cell with a jump
+_MANY = 0.4  # of the cells: no single edge cuts so many
+
+
+def warn_of_doubts(habitat: Habitat, blocked: NDArray | None) -> None:
+    """``blocked`` marks the simplices in which passable and impassable ground are finely mixed."""
+    for feature in sorted(habitat.sharp & habitat.laws.blurred, key=str):
+        if (cells := _abrupt(habitat, feature)).any():
+            warn(
+                f"The gradient of {_name(habitat, feature)} is needed point by point, but it changes within "
+                f"a cell near {_place(habitat, cells)}, so its effect there is lost. Write the term as a "
+                "flux such as div(u*grad(V)), or smooth it and refine the mesh."
+            )
+    if blocked is None:
+        return
+    if blocked.mean() > 0.05:
+        warn(
+            f"In {blocked.mean():.0%} of the cells, passable and impassable ground mix more finely than the "
+            "mesh, so the spread between them is too slow. Refine the mesh until it follows the passages."
+        )
+    for i, law in enumerate(habitat.laws.laws):
+        for transport in law.transports:
+            field, diffusivity = habitat.form.components[i].field, transport.diffusivities[i]
+            terms = habitat.laws.separator.separated(diffusivity)
+            loose = [f for f, _ in transport.pulls if f in habitat.sharp - habitat.plan.absorbed[i]]
+            for feature in loose:
+                _check_shared_edge(
+                    habitat, field, feature, [factor for factor, _ in terms if not factor.has(feature)]
+                )
+            mixed = [factor for factor, _ in terms if len(terms) > 1 and habitat.plan.profiles[i] == 1]
+            for part in (*loose, *mixed):
+                if (cells := _abrupt(habitat, part, inside=True)).mean() > _MANY and cells.sum() > 4:
+                    warn(
+                        f"{_name(habitat, part, 'The')} varies within {cells.mean():.0%} of the cells, and "
+                        f"in the flux of {field} no mean of it is exact. Refine the mesh, and compare the "
+                        "results."
+                    )
+
+
+def _check_shared_edge(
+    habitat: Habitat, field: str, feature: sympy.Symbol, factors: list[sympy.Expr]
+) -> None:
+    for factor in factors:
+        if (cells := _jumping(habitat, feature) & _jumping(habitat, factor)).any():
+            warn(
+                f"{_name(habitat, feature, 'The')} and the diffusivity of {field} change at the same edge, "
+                f"near {_place(habitat, cells)}. The step in density then depends on their shapes within the "
+                "edge, and both were taken as ramps. To fix the step, write the flux as D*(grad(u) - "
+                "u*grad(V))."
+            )
+
+
+def _abrupt(habitat: Habitat, expression: sympy.Expr, inside: bool = False) -> NDArray:
+    """Mark the cells with a jump or an unresolved change in them or, unless ``inside``, on their borders."""
+    ground, formula = habitat.ground, habitat.formula(expression)
+    cells = habitat.space.domain.cells
+    if expression == 1 or not ground.is_surveyable(formula):
+        return np.zeros(len(cells), dtype=bool)
+    found = ground.survey(formula)
+    rough = found.rough[0] & (found.severity[0] > _ABRUPT)
+    return rough if inside else rough | found.broken[0][cells].any(axis=1)
+
+
+def _jumping(habitat: Habitat, expression: sympy.Expr) -> NDArray:
+    """Mark the vertices at such a change."""
+    vertices = np.zeros(len(habitat.space.domain.points), dtype=bool)
+    if expression != 1 and habitat.ground.is_surveyable(formula := habitat.formula(expression)):
+        vertices |= habitat.ground.survey(formula).broken[0]
+        vertices[habitat.space.domain.cells[_abrupt(habitat, expression, inside=True)]] = True
+    return vertices
+
+
+def _name(habitat: Habitat, expression: sympy.Expr, article: str = "the") -> str:
+    formula = expression.xreplace(habitat.laws.meanings)
+    names = sorted({s.name for s in formula.free_symbols} - {s.name for s in habitat.form.numbers})
+    return f"{article} coefficient in {', '.join(names)}"
+
+
+def _place(habitat: Habitat, marks: NDArray) -> str:
+    """Describe the first of some marked vertices or cells."""
+    domain, first = habitat.space.domain, int(marks.argmax())
+    is_vertex = len(marks) == len(domain.points)
+    return describe_point(
+        domain.points[first] if is_vertex else domain.points[domain.cells[first]].mean(axis=0)
+    )

@@ -1,0 +1,235 @@
+"""How a model's habitat lies on a space: which features are sharp there, and what follows for each field."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.model import Model
+from femtaxis.equations.profiles import level, profile
+from femtaxis.equations.symbols import ONE, Maximum
+
+from .elements import quadrature
+from .geometry import measures
+from .ground import Ground, Rule, Samples
+from .kirchhoff import has_fronts
+from .lattice import local_nodes
+from .sampling import form_on, simplex_sites
+from .space import Space
+from .subcell.simplices import split
+from .subcell.tracing import FLOOR
+from .walls import governed_facets
+
+_STEEP = 0.2  # of a feature's range within one cell of order 1
+_SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
+_LARGEST_EXPONENT = 100  # of a profile
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the kernels of the habitat scheme depend on, besides the form."""
+
+    sharp: frozenset[sympy.Symbol]  # the features whose gradients the mesh cannot follow
+    profiles: tuple[sympy.Expr, ...]  # ρ of each component
+    absorbed: tuple[frozenset[sympy.Symbol], ...]  # the features that each ρ accounts for
+    capacities: tuple[sympy.Expr, ...]  # C in C u_t = div(flux) + ...
+
+
+def habitat_of(model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> "Habitat | None":
+    """Return None if there is nothing to look for. ``also`` are integrands to look at too."""
+    form = form_on(model, space.domain)
+    parts = (*also, *(part for c in form.components for part in (c.source, *c.flux)))
+    varies = any(not form.places.isdisjoint(part.free_symbols) for part in parts)
+    return Habitat(model, space, also) if varies or has_fronts(form) else None
+
+
+class Habitat:
+    """``is_even``: the mesh resolves all coefficients, or follows their jumps where that is enough.
+
+    ``needs_lattice``: the solution has jumps or kinks inside cells, which polynomials cannot follow. The
+    Galerkin scheme then gives way to the habitat scheme, and states are linear between their nodes.
+    """
+
+    def __init__(self, model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> None:
+        self.model, self.space, self.form = model, space, form_on(model, space.domain)
+        self.laws = laws = self.form.laws
+        self.meanings = dict(laws.meanings)
+        transports = [(i, transport) for i, law in enumerate(laws.laws) for transport in law.transports]
+        self.conductivities = {
+            factor
+            for i, transport in transports
+            for factor, _ in laws.separator.separated(transport.diffusivities[i])
+            if factor != 1
+        }
+        weights = {transport.weight for _, transport in transports} - {ONE}
+        self.ground = ground = Ground(
+            model, space, [*self.meanings.values(), *also], map(self.formula, self.conductivities | weights)
+        )
+        self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
+        pulled = {feature for _, transport in transports for feature, _ in transport.pulls}
+        self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
+        self._has_sharp_weight = any(self._is_edged(weight) for weight in weights)
+        self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
+        self.needs_lattice = (
+            bool(self.sharp & pulled)
+            or self._has_sharp_weight
+            or any(self._is_cut(factor) for factor in self.conductivities)
+            or has_fronts(self.form)
+            or (self._has_weight and self._keeps_weighted_total())
+        )
+        self.is_even = not (self.needs_lattice or ground.rough or ground.broken or self._has_weight)
+
+    def formula(self, expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace(self.meanings)
+
+    @cached_property
+    def parameters(self) -> set[str]:
+        """Those that the means and the conductances depend on."""
+        return self.ground.parameters(self.laws.meanings.values())
+
+    @cached_property
+    def plan(self) -> Plan:
+        capacities = self._capacities
+        found = [profile(self.form, i, self.sharp) for i in range(len(capacities))]
+        self._keep_finite([*capacities, *(shape for shape, _ in found)])
+        if any(shape != 1 for shape, _ in found):
+            found = [pair if self._is_tame(pair[0]) else (ONE, frozenset()) for pair in found]
+        profiles, absorbed = zip(*found, strict=True)
+        return Plan(self.sharp, profiles, absorbed, capacities)
+
+    @cached_property
+    def is_shaped(self) -> bool:
+        """Whether some component has a profile or a capacity."""
+        return any(part != 1 for part in (*self.plan.profiles, *self.plan.capacities))
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The rule for integrals. The profiles and capacities take their means by it, so totals are exact."""
+        return Rule(self.ground, *quadrature(self.space.domain.dim, 2), self.meanings)
+
+    @cached_property
+    def source_rule(self) -> Rule:
+        """The rule for sources, which are lumped at the nodes wherever the ground is smooth."""
+        corners = self.space.domain.dim + 1
+        return (
+            self.rule
+            if self.is_shaped
+            else Rule(self.ground, np.eye(corners), np.full(corners, 1 / corners), self.meanings)
+        )
+
+    @cached_property
+    def shapes(self) -> NDArray:
+        """(nodes, components): the mean of ρ around each node, whose value is that times w.
+
+        A held node has the mean that turns its Dirichlet value into the w along its wall.
+        """
+        formulas = [self.formula(shape) for shape in self.plan.profiles]
+        return self.ground.remembered(
+            ("shapes", repr(self.model.boundary), *self.ground.rough), formulas, self._shapes
+        )
+
+    def _shapes(self) -> NDArray:
+        shapes = np.column_stack([self.node_means(shape) for shape in self.plan.profiles])
+        walls = zip(self.form.conditions, governed_facets(self.model, self.form, self.space), strict=True)
+        for condition, facets in walls:
+            for i in condition.values if condition.dirichlet and len(facets) else ():
+                if self.plan.profiles[i] != 1:
+                    nodes, means = self.wall_means(facets, [1 / self.plan.profiles[i]])
+                    shapes[nodes, i] = 1 / means[0]
+        return shapes
+
+    @cached_property
+    def capacities(self) -> NDArray:
+        """(nodes, components): what a unit of each nodal value adds to ∫ C u, over the node's weight."""
+        pairs = zip(self.plan.capacities, self.plan.profiles, self.shapes.T, strict=True)
+        return np.column_stack(
+            [np.ones_like(mean) if c == 1 else self.node_means(c * p) / mean for c, p, mean in pairs]
+        )
+
+    @property
+    def balances(self) -> tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]:
+        """For each component C and C · source, or None if fluxes with other factors change its total."""
+        pairs = zip(self._capacities, self.laws.laws, strict=True)
+        return tuple(
+            None
+            if len(law.transports) > 1
+            else (capacity, sympy.expand_mul(capacity * law.source, deep=False))
+            for capacity, law in pairs
+        )
+
+    def node_means(self, expression: sympy.Expr) -> NDArray:
+        if expression == 1:
+            return np.ones(self.space.size)
+        return self.source_rule.node_means(self.source_rule.values(expression))
+
+    def wall_means(self, facets: NDArray, expressions: list[sympy.Expr]) -> tuple[NDArray, NDArray]:
+        """Return the nodes on some facets, and the means around each along the wall."""
+        domain, order = self.space.domain, self.space.order
+        parts = split(domain.dim - 1, order)
+        points = split(domain.dim - 1, (1, 64, 6)[domain.dim - 1]).mean(axis=1)
+        sites = simplex_sites(
+            domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
+        )
+        samples = Samples(self.ground, sites.nudged(), np.empty((0, 0)), self.meanings)
+        nodes, numbers = np.unique(
+            self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
+        )
+        sizes = measures(domain.points, facets).repeat(len(parts))[:, None] / len(parts) / len(points)
+        total, *sums = (
+            np.bincount(numbers.ravel(), (sizes * (samples(e).reshape(-1, len(points)) @ points)).ravel())
+            for e in (ONE, *expressions)
+        )
+        return nodes, np.reshape(sums, (len(sums), len(total))) / total
+
+    def _keeps_weighted_total(self) -> bool:
+        """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""
+        held = {i for condition in self.form.conditions if condition.dirichlet for i in condition.values}
+        sources = [balance[1] if balance else ONE for balance in self.balances]
+        allowed = [not c.elliptic and i not in held for i, c in enumerate(self.form.components)]
+        totals = conserved_weights([sources], allowed, self.model._numbers())
+        return bool(totals[:, [capacity != 1 for capacity in self._capacities]].any())
+
+    def _is_sharp(self, feature: sympy.Symbol) -> bool:
+        factors = [factor for factor in self.conductivities if factor.has(feature)]
+        return self._is_edged(feature) or any(map(self._is_edged, factors))
+
+    def _is_edged(self, expression: sympy.Expr) -> bool:
+        """Tell whether it jumps, or makes much of its change within a few cells."""
+        ground, formula = self.ground, self.formula(expression)
+        if not ground.is_surveyable(formula):
+            return False
+        if ground.rough_cells(formula).any() or ground.broken_vertices(formula).any():
+            return True
+        steep = ground.survey(formula).steep[0]
+        return bool(steep.max() > max(_STEEP * self.space.order, 4 * steep.mean()))
+
+    def _is_cut(self, factor: sympy.Expr) -> bool:
+        if not self.ground.is_surveyable(formula := self.formula(factor)):
+            return False
+        found = self.ground.survey(formula)
+        is_steep = found.contrast[0] > 3**self.space.order
+        return bool(found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
+
+    def _keep_finite(self, expressions: list[sympy.Expr]) -> None:
+        """Give the features their levels, and lift a motility of 0, where all would gather, just off it."""
+        for feature, formula in self.laws.meanings.items():
+            if any(expression.has(feature) for expression in expressions) and self.ground.is_surveyable(
+                formula
+            ):
+                low, high = self.ground.survey(formula).ranges[:, 0]
+                self.meanings[level(feature)] = sympy.Float((low + high) / 2)
+                if low == 0 < high:
+                    self.meanings[feature] = Maximum(formula, sympy.Float(FLOOR * high))
+
+    def _is_tame(self, shape: sympy.Expr) -> bool:
+        """Tell whether a profile is finite, and has no steep trend, which is a current and not an edge."""
+        with np.errstate(all="ignore"):
+            logs = np.log(self.rule.values(shape))
+        if not (np.abs(logs) < _LARGEST_EXPONENT).all():
+            return False
+        smooth = logs[len(self.ground.kinds(self.space.order).owners) :]
+        rises = np.ptp(smooth.reshape(-1, len(quadrature(self.space.domain.dim, 2)[1])), axis=1)
+        return bool(np.count_nonzero(rises > 1) <= 0.2 * len(self.rule.lattice.cells))

@@ -1,0 +1,155 @@
+"""The habitat scheme on the lattice of nodes: the means that the kernels of `habitat_fluxes` ask for."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.symbols import ONE
+
+from .bounded import cell_quantities
+from .compiler import Compiled
+from .conduction import Conduction
+from .geometry import measures
+from .habitat import Habitat
+from .habitat_fluxes import flow_code, gradient_codes, inflow_code, source_code
+from .lattice import local_nodes
+from .layout import Layout
+from .sampling import Sampler, node_sites, simplex_sites
+from .subcell.mixtures import kinds, merged
+from .subcell.simplices import pairs, split
+from .terms import Term
+
+
+class HabitatTerms:
+    """``held`` is (nodes, components) and marks the Dirichlet values."""
+
+    def __init__(self, habitat: Habitat, layout: Layout, held: NDArray, is_bounded: bool) -> None:
+        self._habitat, self._layout, self._held = habitat, layout, held
+        self._form, self._plan = habitat.form, habitat.plan
+        self._lattice = habitat.ground.lattice(habitat.space.order)
+        self.conduction = Conduction(habitat)
+        self.terms = [self._source_term(), self._flow_term(is_bounded)]
+        self.terms += map(
+            self._gradient_term, gradient_codes(self._form, self._plan, self._lattice.domain.dim)
+        )
+
+    @cached_property
+    def parameters(self) -> set[str]:
+        """Those that went into the terms' means, so that a change of one needs new terms."""
+        programs = [term.code.program for term in self.terms]
+        used = [part for program in programs for key in program.geometry for part in key]
+        used += [*self._plan.profiles, *self._plan.capacities, *(c for p in programs for c in p.coefficients)]
+        formulas = [self._habitat.formula(part) for part in used if isinstance(part, sympy.Expr)]
+        return self._habitat.ground.parameters([*formulas, *self._habitat.meanings.values()])
+
+    def wall_term(self, condition: int, facets: NDArray) -> Term:
+        habitat, plan, space = self._habitat, self._plan, self._habitat.space
+        domain, width = space.domain, len(plan.profiles)
+        parts = split(domain.dim - 1, space.order)
+        ends = space.nodes_of(facets)[:, local_nodes(parts, space.order)].ravel()
+        nodes, means = habitat.wall_means(facets, [*plan.profiles, *plan.capacities])
+        means = means[:, np.searchsorted(nodes, ends)]
+        sizes = np.repeat(measures(domain.points, facets), parts[:, 0].size) / parts[:, 0].size
+        quantities: dict[str, Callable[..., NDArray]] = {
+            "shape": lambda i: means[i] / habitat.shapes[ends, i],
+            "size": lambda i: sizes * means[width + i] / habitat.capacities[ends, i],
+        }
+        return Term(
+            inflow_code(self._form, plan, condition),
+            self._layout,
+            ends[:, None],
+            lambda name, i: quantities[name](i),
+            lambda: simplex_sites(domain, domain.facet_cells(facets), facets, parts.reshape(-1, domain.dim)),
+        )
+
+    def _source_term(self) -> Term:
+        habitat, code = self._habitat, source_code(self._form, self._plan)
+        rule = habitat.source_rule
+        samples, nodes, weights = rule.hats
+        features = [key[1] for key in code.program.geometry if key[0] == "value"]
+        values = np.array([rule.values(feature)[samples] for feature in features]).reshape(-1, len(nodes))
+        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        labels = kinds(nodes, weights, values, np.array([finite.min(axis=1), finite.max(axis=1)]), rounds=3)
+        first, _, means = merged(labels, weights, values)
+        quantities: dict[str, Callable[..., NDArray]] = {
+            "value": lambda feature: means[features.index(feature)],
+            "sum": lambda factor: np.bincount(labels, weights * rule.values(factor)[samples]),
+            "thinning": lambda i: 1 / habitat.shapes[nodes[first], i],
+            "capacity": lambda i: habitat.capacities[nodes[first], i],
+        }
+        return self._term(code, nodes[first, None], quantities)
+
+    def _flow_term(self, is_bounded: bool) -> Term:
+        habitat, lattice, conduction = self._habitat, self._lattice, self.conduction
+        code, count = flow_code(self._form, self._plan, is_bounded), len(lattice.points)
+        corners = np.sort(lattice.cells[:, pairs(lattice.cells.shape[1])].astype(np.int64), axis=2)
+        keys, edge = np.unique(corners[:, :, 0] * count + corners[:, :, 1], return_inverse=True)
+        ends = np.column_stack(np.divmod(keys, count))
+
+        @cache
+        def summed(name: str, *factors: sympy.Expr) -> NDArray:
+            sums = np.bincount(edge.ravel(), getattr(conduction, name)(*factors).ravel())
+            # An edge opposite right angles, as in a grid, carries nothing.
+            sizes = np.bincount(
+                edge.ravel(), np.abs(getattr(conduction, name)(*factors)).max(axis=1).repeat(corners.shape[1])
+            )
+            return np.where(np.abs(sums) < 1e-13 * sizes, 0, sums)
+
+        carrying = np.zeros(len(ends), dtype=bool)
+        for name, *factors in code.program.geometry:
+            if name in ("conductance", "weight"):
+                carrying |= summed(name, *factors) != 0
+        ends, at_nodes = ends[carrying], cache(self._at_nodes)
+        quantities: dict[str, Callable[..., NDArray]] = {
+            "conductance": lambda factor: summed("conductance", factor)[carrying],
+            "weight": lambda factor, main: summed("weight", factor, main)[carrying],
+            "sign": lambda main: _sign(summed("conductance", main), summed("conductance", ONE))[carrying],
+            "end": lambda feature, corner: at_nodes(feature)[ends[:, corner]],
+            "rise": lambda feature: np.diff(at_nodes(feature)[ends])[:, 0],
+            "value": lambda feature: at_nodes(feature)[ends].mean(axis=1),
+            "tangent": lambda axis: np.diff(lattice.points[ends, axis])[:, 0],
+            "thinning": lambda i, corner: 1 / habitat.shapes[ends[:, corner], i],
+            "held": lambda i, corner: self._held[ends[:, corner], i],
+            "scale": lambda i, factor, corner: self._scales(i, factor)[ends[:, corner]],
+        }
+        return self._term(code, ends, quantities)
+
+    def _gradient_term(self, code: Compiled) -> Term:
+        lattice, rule = self._lattice, self._habitat.rule
+        quantities = cell_quantities(lattice.points, lattice.cells, lattice.sizes, self._held)
+        quantities["scale"] = lambda i, factor, corner: self._scales(i, factor)[lattice.cells[:, corner]]
+        means = [rule.simplex_means(rule.values(factor)) for factor in code.program.coefficients]
+        return self._term(code, lattice.cells, quantities, means)
+
+    def _term(
+        self,
+        code: Compiled,
+        nodes: NDArray,
+        quantities: dict[str, Callable[..., NDArray]],
+        means: Sequence[NDArray] = (),
+    ) -> Term:
+        return Term(code, self._layout, nodes, lambda name, *key: quantities[name](*key), means)
+
+    def _scales(self, i: int, factor: sympy.Expr) -> NDArray:
+        return self._habitat.node_means(factor) / self._habitat.capacities[:, i]
+
+    def _at_nodes(self, feature: sympy.Symbol) -> NDArray:
+        """Return a feature's values, or near its edges its means."""
+        habitat, lattice = self._habitat, self._lattice
+        formula, cells = habitat.formula(feature), lattice.domain.cells
+        values = np.array(Sampler(habitat.model, node_sites(habitat.space).nudged()).expression(formula))
+        edged = habitat.ground.rough_cells(formula) | habitat.ground.broken_vertices(formula)[cells].any(
+            axis=1
+        )
+        if edged.any():
+            near = lattice.cells[lattice.within(edged)]
+            values[near] = habitat.node_means(feature)[near]
+        return values
+
+
+def _sign(own: NDArray, plain: NDArray) -> NDArray:
+    """An edge with no diffusion, which may still carry a current, has the sign of its plain weight."""
+    return np.where(np.where(own == 0, plain, own) < 0, -1.0, 1.0)

@@ -1,0 +1,49 @@
+"""A state's values between its nodes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.equations.model import Model
+
+from .ground import Samples
+from .habitat import habitat_of
+from .sampling import Sites, node_sites
+from .space import Space
+
+
+class Probes:
+    """Evaluates states at the points that `Domain.locate` has found.
+
+    A state is the polynomial through its nodal values, or on a lattice ρ(x) times a linear w.
+    """
+
+    def __init__(self, model: Model, space: Space, cells: NDArray, barycentric: NDArray) -> None:
+        habitat = habitat_of(model, space)
+        if habitat is None or not habitat.needs_lattice:
+            self._nodes, self._weights = (
+                space.cell_nodes[cells],
+                space.element.tabulate(barycentric)[0][:, :, None],
+            )
+            return
+        lattice = habitat.ground.lattice(space.order)
+        simplices, places = lattice.locate(cells, barycentric)
+        self._nodes, shapes = lattice.cells[simplices], habitat.shapes
+        sites = Sites(space.domain, cells, barycentric).nudged()
+        samples = Samples(habitat.ground, sites, np.empty((0, 0)), habitat.meanings)
+        profiles = np.column_stack([samples(shape) for shape in habitat.plan.profiles])
+        self._weights = places[:, :, None] * profiles[:, None] / shapes[self._nodes]
+
+    def __call__(self, values: NDArray) -> NDArray:
+        """Return (points, components) for (nodes, components) values."""
+        return (self._weights * values[self._nodes]).sum(axis=1)
+
+
+def at_other_order(model: Model, old: Space, values: NDArray, new: Space) -> NDArray:
+    """Return (nodes, components) values at the nodes of another order on the same cells."""
+    habitat = habitat_of(model, old)
+    if habitat is None or not habitat.needs_lattice:
+        sites = node_sites(new)
+        return old.interpolate(values, sites.cells, sites.barycentric)
+    # Values beside an edge are means, so those of a few nodes would misjudge the mass.
+    weights, lift = habitat.ground.lattice(old.order).node_weights[:, None], old.from_vertices()
+    return new.from_vertices() @ (lift.T @ (weights * values) / (lift.T @ weights))

@@ -1,0 +1,82 @@
+"""Ways through a cell, and the lines that close them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from .simplices import Simplices, pairs, split
+from .terrain import Terrain
+from .tracing import FLOOR, trace
+
+_SAMPLES, _AT_ONCE = 2_000_000, 300_000
+_MOST_LINKS = 1_000_000
+_NEAR = 1e-3  # of an edge
+
+
+def edge_conductivities(terrain: Terrain, segments: Simplices, ranges: NDArray, least: int = 8) -> NDArray:
+    """Return the harmonic mean of the terrain's one row along each segment: 0 if it is 0 anywhere on it."""
+    least = max(least, min(256, _AT_ONCE // len(segments))) if terrain.opaque else least
+    counts = np.clip(np.ceil(2 * terrain.details(segments)), least, 4096).astype(int)
+    means = np.empty(len(segments))
+    for part in np.array_split(np.arange(len(segments)), min(len(segments), 1 + counts.sum() // _AT_ONCE)):
+        budget = _SAMPLES * counts[part].sum() / counts.sum()
+        along = trace(terrain, segments[part], counts[part], ranges, budget, corners=True)
+        closed = along.values[0] <= 2 * FLOOR * ranges[1, 0]
+        resistances = along.means(1 / np.where(closed, 1, along.values[0]))
+        means[part] = np.where(np.bincount(along.segments, closed) > 0, 0, 1 / resistances)
+    return means
+
+
+def easiest_ways(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> NDArray:
+    """Return for each edge its length over the least resistance of a way between its ends in the simplex."""
+    count, dim = len(simplices), simplices.corners.shape[1] - 1
+    affordable = (_MOST_LINKS / (count * dim)) ** (1 / dim)
+    steps = int(np.clip(min(2 * np.median(terrain.details(simplices)), affordable), 6, (64, 64, 12)[dim - 1]))
+    parts = np.rint(split(dim, steps) * steps).astype(int)
+    nodes, numbers = np.unique(parts.reshape(-1, dim + 1), axis=0, return_inverse=True)
+    links = np.unique(np.sort(numbers.reshape(-1, dim + 1)[:, pairs(dim + 1)], axis=2).reshape(-1, 2), axis=0)
+    # A slight, lopsided shift keeps the links off the corners of pixels.
+    places = nodes / steps * (1 + 1e-4 * np.sqrt(np.arange(2, dim + 3)))
+    segments = simplices.inset().parts((places / places.sum(axis=1, keepdims=True))[links])
+    means = edge_conductivities(terrain, segments, ranges, least=1)
+    ends, is_open = (links + len(nodes) * np.arange(count)[:, None, None]).reshape(-1, 2), means > 0
+    shape = (count * len(nodes),) * 2
+    graph = sparse.csr_matrix((segments.lengths[is_open, 0] / means[is_open], ends[is_open].T), shape=shape)
+    corners = nodes.argmax(axis=0) + len(nodes) * np.arange(count)[:, None]
+    reach = [dijkstra(graph, False, corners[:, a], min_only=True)[corners] for a in range(dim)]
+    return simplices.lengths / np.column_stack([reach[a][:, b] for a, b in pairs(dim + 1)])
+
+
+def pinched(
+    terrain: Terrain, simplices: Simplices, cells: NDArray, is_open: NDArray, vertices: NDArray,
+    ranges: NDArray,
+) -> NDArray:  # fmt: skip
+    """Return the (simplices, edges) to close, since they would lead through a barrier by way of a vertex.
+
+    A diagonal line of pixels has no width where two of them touch. A vertex there belongs to one side only.
+    ``vertices`` marks those to examine.
+    """
+    count = cells.shape[1]
+    edge_of = np.zeros((count, count), dtype=int)
+    for k, (a, b) in enumerate(pairs(count)):
+        edge_of[a, b] = edge_of[b, a] = k
+    wedges = np.array([(a, b, c) for a in range(count) for b, c in pairs(count) if a not in (b, c)])
+    owners, kind = np.nonzero(vertices[cells[:, wedges[:, 0]]])
+    tips, sides = wedges[kind, :1], wedges[kind, 1:]
+    local = (1 - _NEAR) * np.eye(count)[tips] + _NEAR * np.eye(count)[sides]
+    around = Simplices(simplices.domain, simplices.cells[owners], local @ simplices[owners].inset().corners)
+    # A spoke is an edge as seen from one of its ends, and two are linked if one can go from one to the other.
+    keys = cells[owners[:, None], tips].astype(np.int64) * len(vertices) + cells[owners[:, None], sides]
+    spokes, numbers = np.unique(keys, return_inverse=True)
+    numbers, edges = numbers.reshape(-1, 2), edge_of[tips, sides]
+    linked = numbers[edge_conductivities(terrain, around, ranges, least=2) > 0]
+    graph = sparse.csr_matrix((np.ones(len(linked)), linked.T), shape=(len(spokes),) * 2)
+    side = connected_components(graph, directed=False)[1]
+    sizes = np.bincount(side[numbers].ravel(), is_open[owners[:, None], edges].ravel())
+    score, best = sizes[side] * len(sizes) + side, np.zeros(len(vertices))
+    np.maximum.at(best, spokes // len(vertices), score)
+    lost = (score < best[spokes // len(vertices)])[numbers]
+    closed = np.zeros(is_open.shape, dtype=bool)
+    closed[np.broadcast_to(owners[:, None], lost.shape)[lost], edges[lost]] = True
+    return closed

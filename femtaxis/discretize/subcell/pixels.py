@@ -1,0 +1,85 @@
+"""Cut triangles into their parts in each pixel, which integrates a raster of classes exactly."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .simplices import Simplices, placed
+from .terrain import Terrain
+
+_MOST_PIXELS = 30_000_000  # with more, a cell has so many that a sample of them does as well
+_AT_ONCE = 300_000
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+
+
+def pixel_corners(terrain: Terrain, triangles: Simplices) -> NDArray | None:
+    """Return the (triangles, 3, 2) corners in columns and rows, if the terrain is constant on each pixel."""
+    if not terrain.is_tiled or triangles.points.shape[1:] != (3, 2):
+        return None
+    first, *others = terrain.pixels(triangles.points.reshape(-1, 2))
+    corners = first.T.reshape(-1, 3, 2)
+    is_one_grid = all(np.allclose(first, other, rtol=0, atol=1e-6) for other in others)
+    # A triangle across the seam of a map of the world would seem to span it.
+    is_whole = (np.ptp(corners, axis=1).max(axis=1) <= 1.5 * terrain.details(triangles)).all()
+    return corners if is_one_grid and is_whole and _spans(corners).prod(axis=1).sum() < _MOST_PIXELS else None
+
+
+def fragments(terrain: Terrain, triangles: Simplices, corners: NDArray) -> Iterator[tuple[NDArray, ...]]:
+    """Yield batches of the parts' triangles, shares, centres and values."""
+    spans = _spans(corners)
+    counts = spans.prod(axis=1)
+    batches = np.cumsum(counts) // _AT_ONCE
+    for chosen in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batches)) + 1):
+        local = corners[chosen] - np.floor(corners[chosen].min(axis=1, keepdims=True))
+        inverse = np.linalg.inv(np.concatenate([local, np.ones((len(chosen), 3, 1))], axis=2))
+        owners = np.repeat(np.arange(len(chosen)), counts[chosen])
+        number = np.arange(len(owners)) - (np.cumsum(counts[chosen]) - counts[chosen])[owners]
+        pixels = np.column_stack(np.divmod(number, spans[chosen, 1][owners]))
+        places = _barycentric(inverse[owners], pixels + 0.5)
+        reach = np.abs(inverse[:, :2]).sum(axis=1)[owners] / 2
+        touched, cut = (places > -reach).all(axis=1), (places < reach).any(axis=1)
+        owners, pixels, places, cut = owners[touched], pixels[touched], places[touched], cut[touched]
+        areas = np.ones(len(owners))
+        areas[cut], centres = _in_unit_square(local[owners[cut]] - pixels[cut, None])
+        places[cut] = _barycentric(inverse[owners[cut]], pixels[cut] + centres)
+        shares = areas / np.bincount(owners, areas)[owners]
+        kept = (areas > 1e-7) | (shares > 1e-7)  # not the slivers of round-off along a pixel's side
+        owners, places = chosen[owners[kept]], places[kept].clip(0)
+        barycentric, points = (
+            np.einsum("sa,sab->sb", places, part[owners]) for part in (triangles.corners, triangles.points)
+        )
+        sites = placed(terrain.domain, triangles.cells[owners], barycentric, points)
+        shares = shares[kept] / np.bincount(owners, shares[kept])[owners]
+        yield owners, shares, places, terrain.at(sites)
+
+
+def _spans(corners: NDArray) -> NDArray:
+    return (np.floor(corners.max(axis=1)) - np.floor(corners.min(axis=1))).astype(np.int64) + 1
+
+
+def _barycentric(inverse: NDArray, points: NDArray) -> NDArray:
+    return inverse[:, 0] * points[:, :1] + inverse[:, 1] * points[:, 1:] + inverse[:, 2]
+
+
+def _in_unit_square(triangles: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the area and the centre of each triangle's part in [0, 1]², from what lies under its sides."""
+    area, across, up = np.zeros((3, len(triangles)))
+    for a in range(3):
+        (x0, y0), (x1, y1) = triangles[:, a].T, triangles[:, a - 1].T
+        start, end = x0.clip(0, 1), x1.clip(0, 1)
+        first, last = (
+            y0 + (y1 - y0) * ((x - x0) / np.where(x0 == x1, 1, x1 - x0)).clip(0, 1) for x in (start, end)
+        )  # The height, cut off at 0 and 1, is linear between these shares of the way.
+        low, high = (((y - first) / np.where(first == last, 1, last - first)).clip(0, 1) for y in (0, 1))
+        low, high = np.minimum(low, high), np.maximum(low, high)
+        for begin, finish in ((0, low), (low, high), (high, 1)):
+            weight = (end - start) * (finish - begin) / 2
+            for point in _GAUSS:
+                share = begin + point * (finish - begin)
+                height = (first + share * (last - first)).clip(0, 1)
+                area += weight * height
+                across += weight * height * (start + share * (end - start))
+                up += weight * height**2 / 2
+    centres = np.column_stack([across, up]) / np.where(area == 0, 1, area)[:, None]
+    return np.abs(area), centres.clip(0, 1)

@@ -1,0 +1,156 @@
+"""Detail finer than a cell acts by its proper mean."""
+
+import numpy as np
+import pytest
+from habitats.landscapes import POSITIVE, SCHEMES, at_rest, pixel_centres, raster, shaken
+from pytest import approx
+
+import femtaxis as ft
+from femtaxis.domains import box, disk, rectangle
+
+
+def conductivity(value, domain, axis, equation="div(D*grad(u))", **options):
+    """Of a unit square or cube: u = 0 on one side, a unit inflow on the other, and the mean u there."""
+    domain = domain.with_boundary("in", f"{axis} < 1e-9").with_boundary("out", f"{axis} > 1 - 1e-9")
+    walls = [ft.Flux("u", "1e3*(1 - u)", on="in"), ft.Dirichlet("u", 0, on="out")]
+    model = ft.Model({"u": equation}, parameters={"D": value}, boundary=walls)
+    state = ft.steady_state(model, domain, guess={"u": 0}, **options)
+    along = (np.arange(400) + 0.5) / 400
+    points = np.full((400, domain.dim), 0.0)
+    points[:, [k for k in range(domain.dim) if k != "xyz".index(axis)]] = np.column_stack(
+        [along, along * 20 % 1]
+    )[:, : domain.dim - 1]
+    inflow = 1e3 * (1 - state.at(points)["u"].mean())
+    return inflow / (1 - inflow / 1e3)
+
+
+@pytest.mark.parametrize("mesh", ["grid", "shaken"])
+@pytest.mark.parametrize("route", ["where", "function", "raster"])
+def test_layers_conduct_by_direction(route, mesh, tmp_path):
+    value = {
+        "where": lambda: "where(sin(100*pi*x) > 0, 1, 0.1)",
+        "function": lambda: lambda x, y: np.where(np.sin(100 * np.pi * x) > 0, 1, 0.1),
+        "raster": lambda: raster(tmp_path, np.tile([1, 0.1], (100, 50)), 0.01),
+    }[route]()
+    square = rectangle(1, 1, size=0.125)
+    square = shaken(square, 0.125) if mesh == "shaken" else square
+    assert conductivity(value, square, "x", order=1) == approx(2 / 11, rel=0.01)
+    assert conductivity(value, square, "y", order=1) == approx(0.55, rel=0.02)
+
+
+def test_layers_in_a_solid():
+    value, cube = "where(sin(40*pi*z) > 0, 1, 0.1)", box(1, 1, 1, size=0.34)
+    assert conductivity(value, cube, "z", order=1) == approx(2 / 11, rel=0.02)
+    assert conductivity(value, cube, "x", order=1) == approx(0.55, rel=0.03)
+
+
+@pytest.mark.parametrize("route", ["where", "raster"])
+def test_slanting_layers_spread_a_release_into_an_ellipse(route, tmp_path):
+    x, y = pixel_centres(400, 400, 0.0025)
+    value = "where(sin(200*(0.8*x + 0.6*y)) > 0, 1, 0.1)"
+    if route == "raster":
+        value = raster(tmp_path, np.where(np.sin(200 * (0.8 * x + 0.6 * y)) > 0, 1, 0.1), 0.0025)
+    model = ft.Model({"u": "div(D*grad(u))"}, parameters={"D": value})
+    start = {"u": "exp(-((x - 0.5)^2 + (y - 0.5)^2)/0.02)"}
+    run = ft.simulate(model, rectangle(1, 1, size=0.05), 0.005, initial=start, frames=1)
+    for (a, b), expected in (((0.8, 0.6), 2 / 11), ((-0.6, 0.8), 0.55)):
+        moment = f"u*({a}*(x - 0.5) + {b}*(y - 0.5))^2"
+        growth = (run[-1].integral(moment) - run[0].integral(moment)) / run[0].integral("u") / 0.01
+        assert growth == approx(expected, rel=0.03 if route == "where" else 0.15)
+
+
+@pytest.mark.parametrize("pattern", ["chequered", "random"])
+def test_even_mosaic_conducts_by_the_geometric_mean(pattern, tmp_path):
+    """Dykhne (1971)."""
+    is_fast = (
+        np.indices((100, 100)).sum(axis=0) % 2
+        if pattern == "chequered"
+        else np.random.default_rng(0).random((100, 100)) < 0.5
+    )
+    value = raster(tmp_path, np.where(is_fast, 1, 0.1), 0.01)
+    assert conductivity(value, shaken(rectangle(1, 1, size=0.125), 0.125), "x", order=1) == approx(
+        0.1**0.5, rel=0.06
+    )
+
+
+def test_thin_fence_has_its_resistance():
+    value = "where(abs(x - 0.537) < 1e-4, 1e-4, 1)"
+    assert conductivity(value, shaken(rectangle(1, 1, size=0.125), 0.125), "x") == approx(1 / 3, rel=2e-3)
+
+
+def test_thin_corridor_conducts():
+    value = "where(abs(y - 0.537) < 1e-3, 500, 1)"
+    assert conductivity(value, rectangle(1, 1, size=0.125), "x") == approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+@pytest.mark.parametrize("road", ["ring", "diagonal pixels", "pixels in a mosaic"])
+def test_thin_impassable_line_stays_impassable(road, options, tmp_path):
+    x, y = pixel_centres(100, 100, 0.01)
+    square, near, far = rectangle(1, 1, size=0.1), "x + y < 0.4", "x + y > 1.5"
+    if road == "ring":
+        value = "where(abs(sqrt(x^2 + y^2) - 0.77) < 1e-5, 0, 1)"
+    elif road == "diagonal pixels":
+        value = raster(tmp_path, 1.0 * (np.abs(x + y - 1) > 1e-6), 0.01)
+    else:
+        mosaic = np.random.default_rng(1).choice([0.2, 1, 3], x.shape)
+        value = raster(tmp_path, mosaic * (np.abs(x + y - 1 - 0.1 * np.sin(9 * x)) > 0.011), 0.01)
+    model = ft.Model({"u": "div(D*grad(u))"}, parameters={"D": value}, bounds=POSITIVE)
+    last = at_rest(model, square, f"where({near}, 1, 0)", 100, **options)
+    assert abs(last.integral(f"where({far}, u, 0)")) < 1e-12
+    assert last.at([[0.1, 0.1]])["u"] == approx(last.at([[0.1, 0.5]])["u"], rel=1e-3)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+def test_ecological_diffusion_in_a_mosaic(options, tmp_path):
+    cover = np.random.default_rng(2).choice([41, 42, 52], (60, 60))
+    parameters = {"cover": raster(tmp_path, cover, 1 / 60), "mu": "where(cover == 42, 0.1, 1)"}
+    model = ft.Model({"u": "lap(mu*u)"}, parameters=parameters, bounds=POSITIVE)
+    last, forest = at_rest(model, rectangle(1, 1, size=0.2), **options), np.mean(cover == 42)
+    level = 1 / (1 + 9 * forest)
+    assert last.integral("u") == approx(1, abs=1e-12)
+    assert last.integral("where(cover == 42, u, 0)") == approx(10 * level * forest, rel=2e-3)
+    centres = np.column_stack([axis.ravel() for axis in pixel_centres(60, 60, 1 / 60)])
+    assert last.at(centres)["u"] == approx(np.where(cover == 42, 10, 1).ravel() * level, rel=5e-3)
+
+
+def test_growth_in_a_mosaic_is_weighted_by_the_time_spent(tmp_path):
+    """Garlick, Powell, Hooten and McFarlane (2011)."""
+    cover = np.indices((60, 60)).sum(axis=0) % 3
+    parameters = {
+        "c": raster(tmp_path, cover, 1 / 60),
+        "mu": "where(c == 0, 1, 10)",
+        "r": "where(c == 0, 1, -2)",
+    }
+    model = ft.Model({"u": "lap(mu*u) + r*u"}, parameters=parameters)
+    growth = ft.stability(model, rectangle(1, 1, size=0.25), state={"u": 0}).growth_rate
+    assert growth == approx((1 - 2 * 2 / 10) / (1 + 2 / 10), rel=0.01)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+@pytest.mark.parametrize("source", ["where(c == 2, 1, 0) - u", "c/(1 + c*u) - u"])
+def test_source_acts_by_its_mean(source, options, tmp_path):
+    from scipy.optimize import brentq
+
+    cover = raster(tmp_path, np.tile([1, 3, 3, 2], (60, 15)), 1 / 60)
+    last = at_rest(
+        ft.Model({"u": f"100*lap(u) + {source}"}, parameters={"c": cover}),
+        rectangle(1, 1, size=0.25),
+        **options,
+    )
+    classes = np.array([1, 3, 3, 2])
+    expected = 0.25 if "where" in source else brentq(lambda u: np.mean(classes / (1 + classes * u)) - u, 0, 3)
+    assert last.integral("u") == approx(expected, rel=2e-3)
+
+
+def test_integral_over_a_patch_that_the_mesh_does_not_follow():
+    state = ft.simulate(
+        ft.Model({"u": "0"}), disk(1, size=0.3), 1, initial={"u": "1 + x"}, frames=1, order=2
+    )[0]
+    assert state.integral("where((x - 0.2)^2 + y^2 < 0.25, u, 0)") == approx(1.2 * np.pi / 4, rel=2e-3)
+
+
+def test_maze_finer_than_the_mesh_is_reported(tmp_path):
+    value = raster(tmp_path, 1.0 * (np.random.default_rng(3).random((100, 100)) > 0.25), 0.01)
+    with pytest.warns(ft.FemtaxisWarning, match="impassable ground"):
+        at_rest(ft.Model({"u": "div(D*grad(u))"}, parameters={"D": value}), rectangle(1, 1, size=0.2))
