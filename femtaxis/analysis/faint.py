@@ -22,6 +22,7 @@ from femtaxis.discretize.system import System
 from femtaxis.equations.cancellation import gross_size, without_cancellation
 from femtaxis.equations.populations import can_multiply
 from femtaxis.equations.symbols import derivative
+from femtaxis.errors import warn
 from femtaxis.solvers.threads import Parallel
 from femtaxis.solvers.tolerance import Tolerance
 
@@ -46,7 +47,7 @@ class FaintPopulations:
     """``one_signed`` marks the components that are nowhere negative. ``seasons`` sample any forcing."""
 
     def __init__(
-        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
+        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float], stop: float
     ) -> None:
         self._system, self._tolerance, self._seasons = system, tolerance, seasons
         multiplies = can_multiply(system.form, system.model._numbers())
@@ -54,11 +55,13 @@ class FaintPopulations:
         self._free = {
             i: ~system.held[i :: system.width] if system.held.any() else True for i in self._followed
         }
-        self._is_forced = len(seasons) > 1
+        self._is_forced, self._stop = len(seasons) > 1, stop
+        self._is_doomed, self._has_warned = False, False  # whether what sank out of reach was then dying
         self.is_active, self.longest_step = False, math.inf
         self._growth = self._fastest = 0.0  # λ and the fastest rate of either sign, the greatest so far
         self._bulk_rate = 0.0  # at which a whole field changes, through its walls too
         self._unsurveyed, self._foreseen = 0, set[int]()
+        self._has_lived = np.zeros(len(self._followed), dtype=bool)
         self._gross: dict[int, NDArray] = {}
 
     def begin(self, t: float, y: NDArray) -> None:
@@ -73,6 +76,7 @@ class FaintPopulations:
         """Find the weights of faint values. ``change`` is that of y over the last step, of length h."""
         tolerance, was_arriving = self._tolerance, self.longest_step < math.inf
         self.is_active, self.longest_step = False, math.inf
+        self._watch_the_lost(t, y)
         if not (faint := [i for i in self._faint_fields(y) if tolerance.sizes[i] > 0]):
             self._unsurveyed = 0
             return
@@ -109,6 +113,30 @@ class FaintPopulations:
         self._history[:, 1][swamped.reshape(-1, self._system.width).T] = 2 * _WAIT
         return bool(swamped.any())
 
+    def _watch_the_lost(self, t: float, y: NDArray) -> None:
+        """Warn if a population sank below what is followed, and would now have the time to come back."""
+        tolerance, form = self._tolerance, self._system.form
+        lost = [k for k, i in enumerate(self._followed) if tolerance.sizes[i] < _DEPTH * tolerance.peaks[i]]
+        lost = [k for k in lost if self._has_lived[k]]
+        self._has_lived |= tolerance.sizes[self._followed] > 0
+        if (
+            not lost
+            or self._has_warned
+            or tolerance.atol
+            or not (self._is_forced or len(lost) < len(form.symbols))
+        ):
+            return
+        self._sampler.known.update(zip(form.symbols, y.reshape(-1, len(form.symbols)).T, strict=True))
+        growth = np.linalg.eigvals(self._jacobians(t, slice(None))[:, lost][:, :, lost]).real.max()
+        self._is_doomed |= growth < 0
+        if self._is_doomed and growth * (self._stop - t) > math.log(_FAINT / _DEPTH):
+            self._has_warned = True
+            warn(
+                f"{form.components[self._followed[lost[0]]].field} fell below {_DEPTH:g} of its peak, where "
+                f"it is no longer followed, and by t = {t:.4g} it can grow again. Its return may be missed "
+                "or mistimed. Add a small immigration, or write the equation for its logarithm."
+            )
+
     def _pace(self) -> float:
         return max(min(self._fastest, _STIFFEST * self._growth or math.inf), self._bulk_rate)
 
@@ -144,16 +172,20 @@ class FaintPopulations:
                 state[i] = _FAINT**3 * self._tolerance.peaks[i]
                 sampler.known.update(zip(self._system.form.symbols, state, strict=True))
                 for time in self._seasons:
-                    self._note_rates(time, np.arange(len(values)))
+                    self._note_rates(time, slice(None))
 
-    def _note_rates(self, t: float, nodes: NDArray) -> None:
-        entries = np.array([self._sampler.expression(slope, t)[nodes] for slope in self._slopes], dtype=float)
-        entries[~np.isfinite(entries)] = 0
-        spread = np.arange(0, len(nodes), len(nodes) // _SURVEYED_NODES + 1)
-        chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
-        rates = np.linalg.eigvals(chosen.T.reshape(-1, len(self._followed), len(self._followed)))
+    def _note_rates(self, t: float, nodes: NDArray | slice) -> None:
+        rates = np.linalg.eigvals(self._jacobians(t, nodes))
         self._growth = max(self._growth, float(rates.real.max()))
         self._fastest = max(self._fastest, float(np.abs(rates).max()))
+
+    def _jacobians(self, t: float, nodes: NDArray | slice) -> NDArray:
+        """Return those of the sources at a few of the nodes, among them where each entry is extreme."""
+        entries = np.array([self._sampler.expression(slope, t)[nodes] for slope in self._slopes], dtype=float)
+        entries[~np.isfinite(entries)] = 0
+        spread = np.arange(0, entries.shape[1], entries.shape[1] // _SURVEYED_NODES + 1)
+        chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
+        return chosen.T.reshape(-1, len(self._followed), len(self._followed))
 
     @cached_property
     def _sampler(self) -> Sampler:

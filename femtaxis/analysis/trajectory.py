@@ -63,7 +63,7 @@ class Trajectory:
         seasons = telling_times(system, self._switches, self.start, self.stop)
         supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), seasons, self.stop - self.start)
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
-        faint = FaintPopulations(system, one_signed, tolerance, seasons)
+        faint = FaintPopulations(system, one_signed, tolerance, seasons, self.stop)
         self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
         self._window_start, self._rough_steps = self.start, 0
         self._started, self._is_quiet = False, is_quiet

@@ -50,6 +50,13 @@ def test_prey_comes_back_from_1e_minus_70():
     assert end["v"] == approx(np.exp(logs[1, -1]), rel=5e-3)
 
 
+def test_a_trough_too_deep_to_follow_is_told_only_if_it_matters():
+    model = populations(u="lap(u) + u*(where(t < 400, -1, 1) - u)")
+    assert ft.simulate(model, WELL_MIXED, 450, initial={"u": 1}, frames=1)[-1]["u"].max() < 1e-70
+    with pytest.warns(ft.FemtaxisWarning, match="no longer followed"):
+        ft.simulate(model, WELL_MIXED, 800, initial={"u": 1}, frames=1)
+
+
 @pytest.mark.parametrize("rest", ["0", "where(x < 3, 1, 0)"])
 def test_a_trickle_of_immigrants_fills_an_empty_habitat_on_time(rest):
     model = populations(u="1e-9*lap(u) + 1e-20 + u*(1 - u)")
