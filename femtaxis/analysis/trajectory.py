@@ -34,6 +34,7 @@ _COUNTS = (
     "bound_rejections",
 )
 _STALL_WINDOW = 2000  # steps
+_CRAWL = 100  # steps
 _UNDERSHOOT = 0.01  # of its peak: a Galerkin run may be resumed with a population so far below zero
 
 
@@ -65,7 +66,7 @@ class Trajectory:
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
         faint = FaintPopulations(system, one_signed, tolerance, seasons, self.stop)
         self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
-        self._window_start, self._rough_steps = self.start, 0
+        self._window_start, self._rough_steps, self._crawling_steps = self.start, 0, 0
         self._started, self._is_quiet = False, is_quiet
         with serial_blas():
             self._settle(self.start, y)
@@ -135,7 +136,7 @@ class Trajectory:
         if self._invariants.enforced and self._invariants.is_outside(y):
             self._diagnosis.check_elliptic_bounds(t, y)
             self._invariants.repair_bounds(y)
-        self._bdf.t, self._bdf.y[:], self._started = t, y, False
+        self._bdf.t, self._bdf.y[:], self._started, self._crawling_steps = t, y, False, 0
 
     def _review(self, t: float, y: NDArray, weights: NDArray) -> bool:
         invariants, counts = self._invariants, self._counts
@@ -157,8 +158,11 @@ class Trajectory:
         bdf, counts = self._bdf, self._counts
         if not bdf.tolerance.sizes.max() < 1e100:
             raise self._diagnosis.failure(bdf, "the values passed 1e100")
-        if bdf.h < 1e-8 * (bdf.t - self.start):
-            bdf.tolerance.allow_extinction()
+        # A restart has short steps too, but soon leaves them behind.
+        is_crawling = bdf.order <= 2 and bdf.h < 1e-3 * (bdf.t - self.start)
+        self._crawling_steps = self._crawling_steps + 1 if is_crawling else max(self._crawling_steps - 1, 0)
+        if self._crawling_steps > _CRAWL or bdf.h < 1e-8 * (bdf.t - self.start):
+            bdf.tolerance.allow_extinction(is_stuck=self._crawling_steps > _CRAWL)
         self._rough_steps += bdf.order <= 2
         if counts["steps"] % _STALL_WINDOW == 0:
             gained, rough = bdf.t - self._window_start, self._rough_steps > 0.7 * _STALL_WINDOW

@@ -59,10 +59,10 @@ class Tolerance:
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
         _fill_weights(self._shares, self._width, *arguments)
 
-    def allow_extinction(self) -> None:
+    def allow_extinction(self, is_stuck: bool) -> None:
         """Stop following the components that have all but vanished. Under −√u they do so in a finite time."""
         is_falling = self.changes > _BRISK * self.sizes  # or else the short steps have another cause
-        self._depth[is_falling & (self.sizes < _FAINTEST_RIPPLE * self.peaks)] = _FAINTEST_RIPPLE
+        self._depth[(is_falling | is_stuck) & (self.sizes < _FAINTEST_RIPPLE * self.peaks)] = _FAINTEST_RIPPLE
 
     def _begin(self, sizes: NDArray, spreads: NDArray) -> None:
         """Lend a scale to the components that start without one of their own."""

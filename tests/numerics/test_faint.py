@@ -116,3 +116,10 @@ def test_round_off_does_not_seed_an_absent_population():
 def test_a_faint_pattern_is_told_from_a_constant(source, kind):
     model, line = ft.Model({"u": f"lap(u) + {source} - u"}), ft.domains.interval(3, size=0.15)
     assert ft.simulate(model, line, 200, initial={"u": "1 + x"}).summary().kind == kind
+
+
+@pytest.mark.parametrize("size", [0.2, 0.25])
+def test_an_extinction_in_a_finite_time_does_not_stall(size):
+    line = ft.domains.interval(10, size=size)
+    run = ft.simulate(populations(u="lap(u) - sqrt(u)"), line, 10, initial={"u": "1.1 + cos(x)"}, frames=1)
+    assert run[-1]["u"].max() < 1e-10
