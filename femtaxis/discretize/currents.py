@@ -1,6 +1,7 @@
-"""What the Galerkin scheme adds where a current is too strong for the cells: `outflow` and `damping`.
+"""What is added where a current is too strong for the cells.
 
-Both vanish while the cell Péclet number is below `resolved_peclet`.
+The Galerkin scheme gets `outflow` and `damping`, and the bounded one `upwinding`. They vanish while the cell
+Péclet number is below `resolved_peclet`.
 """
 
 import copy
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import T
@@ -23,12 +25,14 @@ from .terms import Term
 from .transport import (
     Transport,
     TransportSampler,
+    basis_table,
     current_terms,
     drifting,
     peclet_numbers,
     ramp,
     resolved_peclet,
 )
+from .upwinding import upwinding_term
 
 _BAND = 2  # rings of cells around a layer that get the full damping
 # The share elsewhere. It takes 40 % off a wiggle in each cell, and costs a smooth pulse little. At order 1
@@ -38,22 +42,26 @@ _BACKGROUND = 0.25
 
 class _Parts(NamedTuple):
     time: float
-    layers: sparse.coo_array
-    damping: Term | None
+    layers: sparse.coo_array | None
+    diffusion: Term | None
 
 
 class Currents:
-    """A term of a `System`. ``facets`` has those of each boundary condition."""
+    """A term of a `System`. ``facets`` has those of each condition, ``held`` marks the Dirichlet values."""
 
     _model: Model
 
-    def __init__(self, form: Form, space: Space, layout: Layout, facets: list[NDArray]) -> None:
-        self._form, self._space, self._layout = form, space, layout
-        self._layers = OutflowLayers(form, space, layout, facets)
-        self._used = {
+    def __init__(
+        self, form: Form, space: Space, layout: Layout, facets: list[NDArray], held: NDArray, is_bounded: bool
+    ) -> None:
+        self._form, self._space, self._layout, self._is_bounded = form, space, layout, is_bounded
+        self._held, self._layers = held, OutflowLayers(form, space, layout, facets)
+        used = {
             i: set().union(*(term.free_symbols for term in current_terms(form, i))) for i in drifting(form)
         }
-        self._is_moving = any(T in used for used in self._used.values())
+        # Where the current depends on time or on the fields, only a kernel can tell where it is strong.
+        self._is_fixed = {i: symbols.isdisjoint({T, *form.unknowns}) for i, symbols in used.items()}
+        self._is_moving = not is_bounded and any(T in symbols for symbols in used.values())
         self._latest: _Parts | None = None
         self._unbound: tuple[NDArray, Term] | None = None
 
@@ -63,54 +71,77 @@ class Currents:
         return term
 
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
-        _, layers, damping = self._parts(constants[0])
-        if layers.nnz:
+        _, layers, diffusion = self._parts(constants[0])
+        if layers is not None:
             np.add.at(out, layers.row, layers.data * y[layers.col])
-        if damping:
-            damping.add_rate(constants, y, out)
+        if diffusion:
+            diffusion.add_rate(constants, y, out)
 
     def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
-        _, layers, damping = self._parts(constants[0])
-        if layers.nnz:
+        _, layers, diffusion = self._parts(constants[0])
+        if layers is not None:
             (rows, fields), slots = np.divmod(layers.row, matrix.width), matrix.pattern.graph()
             slots.data = np.arange(slots.nnz)
             matrix.blocks[slots[rows, layers.col // matrix.width], fields, fields] += layers.data
-        if damping:
-            damping.add_jacobian(constants, y, matrix)
+        if diffusion:
+            diffusion.add_jacobian(constants, y, matrix)
 
     def _parts(self, time: float) -> _Parts:
-        latest = self._latest
-        if latest is None or (self._is_moving and latest.time != time):
-            layers = self._layers.matrix(time)
-            shares = np.array([self._shares(i, self._layers.strengths(i, time)) for i in self._used])
-            damping = None
-            if shares.any():
-                if self._unbound is None or not np.array_equal(shares, self._unbound[0]):
-                    by_field = dict(zip(self._used, shares, strict=True))
-                    self._unbound, latest = (
-                        (shares, damping_term(self._form, self._space, self._layout, by_field)),
-                        None,
-                    )
-                damping = (latest and latest.damping) or self._unbound[1].bound_to(self._model)
-            latest = self._latest = _Parts(time, layers, damping)
-        return latest
+        if self._latest is None or (self._is_moving and self._latest.time != time):
+            layers = None if self._is_bounded else self._layers.matrix(time)
+            self._latest = _Parts(time, layers, self._diffusion(time))
+        return self._latest
 
-    def _shares(self, i: int, fitted: NDArray) -> NDArray:
-        """Return each cell's share of the damping. ``fitted`` has the strength of a layer at each node."""
-        space, cells = self._space, self._space.domain.cells
-        layer = fitted[cells].max(axis=1)
-        if self._used[i] & {T, *self._form.unknowns}:  # the kernel alone can tell where the current is strong
-            strong = np.ones(len(cells))
-            sources = np.isin(cells, space.domain.boundary_facets).astype(float).max(axis=1)
+    def _diffusion(self, time: float) -> Term | None:
+        find = self._layer_vertices if self._is_bounded else self._damped_cells
+        shares = np.array([find(i, time) for i in self._is_fixed])
+        if not shares.any():
+            return None
+        if self._unbound is None or not np.array_equal(shares, self._unbound[0]):
+            mesh, by_field = (
+                (self._form, self._space, self._layout),
+                dict(zip(self._is_fixed, shares, strict=True)),
+            )
+            if self._is_bounded:
+                term = upwinding_term(*mesh, self._held, by_field, not all(self._is_fixed.values()))
+            else:
+                term = damping_term(*mesh, by_field)
+            self._unbound = shares, term
+        elif self._latest and self._latest.diffusion:
+            return self._latest.diffusion
+        return self._unbound[1].bound_to(self._model)
+
+    def _damped_cells(self, i: int, time: float) -> NDArray:
+        """Return each cell's share of the Galerkin scheme's damping."""
+        domain = self._space.domain
+        layer = self._layers.strengths(i, time)[domain.cells].max(axis=1)
+        if self._is_fixed[i]:
+            strong, rough = self._survey(i)
+            sources = np.maximum(layer, rough)
         else:
-            transport = TransportSampler(self._model, space, np.arange(len(cells))).current(i)
-            strong = ramp(4 * (peclet_numbers(space, transport)[0] / resolved_peclet(space.order) - 1))
-            if not strong.any():
-                return strong
-            sources = np.maximum(layer, _roughness(cells, transport))
-        for _ in range(_BAND):
-            sources = _largest_around(cells, sources)
-        return strong * (1 - layer) * np.maximum(sources, _BACKGROUND if space.order > 1 else 0)
+            strong = np.ones(len(domain.cells))
+            sources = np.isin(domain.cells, domain.boundary_facets).astype(float).max(axis=1)
+        for _ in range(_BAND if strong.any() else 0):
+            sources = _largest_around(domain.cells, sources)
+        return strong * (1 - layer) * np.maximum(sources, _BACKGROUND if self._space.order > 1 else 0)
+
+    def _layer_vertices(self, i: int, time: float) -> NDArray:
+        """Mark the vertices around which the bounded scheme is upwinded."""
+        cells, found = self._space.domain.cells, np.zeros(self._space.size)
+        if not self._is_fixed[i]:
+            return 1.0 * self._held[:, i]
+        strong, rough = self._survey(i)
+        np.maximum.at(found, cells, (strong * rough)[:, None])
+        return np.maximum(found, self._layers.strengths(i, time))
+
+    def _survey(self, i: int) -> tuple[NDArray, NDArray]:
+        """Return for each cell from 0 to 1 whether the current is too strong for it, and how uneven it is."""
+        space, cells = self._space, self._space.domain.cells
+        transport = TransportSampler(self._model, space, np.arange(len(cells))).current(i)
+        strong = ramp(4 * (peclet_numbers(space, transport)[0] / resolved_peclet(space.order) - 1))
+        if not strong.any():
+            return strong, strong
+        return strong, np.maximum(_roughness(cells, transport), _compression(space.domain, transport))
 
 
 def _roughness(cells: NDArray, transport: Transport) -> NDArray:
@@ -120,6 +151,19 @@ def _roughness(cells: NDArray, transport: Transport) -> NDArray:
         least, most = -_largest_around(cells, -size.min(axis=1)), _largest_around(cells, size.max(axis=1))
         found = np.maximum(found, ramp(2.5 * (most - least) / (most + 1e-300) - 0.25))
     return found
+
+
+def _compression(domain: Domain, transport: Transport) -> NDArray:
+    """Return h |div c| / |c|. Short waves that are trapped on the mesh grow at the rate |div c|/2.
+
+    That share of upwinding outweighs this, and is still of second order.
+    """
+    cells, velocity = domain.cells, transport.velocity.mean(axis=1)
+    gradients = basis_table(domain.points, cells, 1)[:, 0, 1:]
+    flows = np.einsum("mx,mxa->ma", velocity * domain.cell_measures[:, None], gradients)
+    net, gross = (np.bincount(cells.ravel(), part.ravel()) for part in (flows, np.abs(flows)))
+    net[domain.boundary_facets] = 0
+    return np.minimum(2 * np.abs(net) / (gross + 1e-300), 1)[cells].mean(axis=1)
 
 
 def _largest_around(cells: NDArray, values: NDArray) -> NDArray:

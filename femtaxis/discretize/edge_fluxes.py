@@ -70,7 +70,7 @@ def vertex_code(form: Form) -> Compiled:
 @lru_cache(maxsize=128)
 def edge_code(form: Form) -> Compiled:
     program, values = stencil(form, 2)
-    middle = _at_midpoint(program, values, (0, 1))
+    middle = at_midpoint(program, values, (0, 1))
     jumps = [program.let(b - a) for a, b in values]
     ends = {symbol: (a, b) for symbol, (a, b) in zip(form.symbols, values, strict=True)}
     for i, component in enumerate(form.components):
@@ -104,10 +104,15 @@ def cell_code(form: Form, dim: int) -> Compiled:
     }
     for i, component in enumerate(form.components):
         rates = [ZERO] * (dim + 1)
+        velocity = _sweeping_velocity(form, component)
         if component.source.free_symbols & form.slopes:
-            rates = [_corner_source(program, i, values, corner, gradients) for corner in range(dim + 1)]
+            source = component.source.xreplace(dict.fromkeys(component.gradient if velocity else (), ZERO))
+            rates = [_corner_source(program, i, source, values, k, gradients) for k in range(dim + 1)]
         for a, b in combinations(range(dim + 1), 2):
-            flow = _upwinding(program, i, values, (a, b), gradients)
+            flow = ZERO if velocity else _upwinding(program, i, values, (a, b), gradients)
+            if velocity:
+                gains = _swept_gains(program, i, velocity, values, (a, b), gradients)
+                rates[a], rates[b] = rates[a] + gains[0], rates[b] + gains[1]
             if diffusivities(form, i) is None:
                 flow += _cell_flow(program, i, values, (a, b), gradients)
             rates[a], rates[b] = rates[a] + flow, rates[b] - flow
@@ -127,7 +132,7 @@ def _cell_flow(
 ) -> sympy.Expr:
     form, (a, b) = program.form, ends
     component = form.components[i]
-    middle = _at_midpoint(program, values, ends) | gradients
+    middle = at_midpoint(program, values, ends) | gradients
     tangent = [program.measured("tangent", a, b, axis) for axis in range(form.dim)]
     whole = inner([program.prepared(part) for part in component.flux], tangent)
     drift = whole.xreplace(dict.fromkeys(component.gradient, ZERO))
@@ -162,7 +167,7 @@ def edge_flow(
         speed = let(Magnitude(derivative(drift, component.symbol).xreplace(middle)))
     flow = weight * along
     if speed != 0:
-        added = _added_diffusion(program, own, speed, _contrast(program, component, u_a, u_b))
+        added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b))
         flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)
@@ -179,7 +184,7 @@ def capped(
     return let(Maximum(let(Minimum(let(flow), into_a)), -into_b))
 
 
-def _added_diffusion(
+def added_diffusion(
     program: Program, diffusion: sympy.Expr, speed: sympy.Expr, contrast: sympy.Expr
 ) -> sympy.Expr:
     """Return D (P coth P − 1) · (c + (1 − c)/(1 + P²/4)) for the contrast c.
@@ -194,7 +199,7 @@ def _added_diffusion(
     return let(let(speed / 2 + diffusion / series - diffusion) * fading)
 
 
-def _contrast(program: Program, component: Component, u_a: sympy.Expr, u_b: sympy.Expr) -> sympy.Expr:
+def contrast_of(program: Program, component: Component, u_a: sympy.Expr, u_b: sympy.Expr) -> sympy.Expr:
     """Return a measure of the change along an edge: O(h²) where u is smooth, 1 with an end on a bound."""
     calm = ONE
     for a, b in zip(_rooms(component, u_a) or [u_a], _rooms(component, u_b) or [u_b], strict=True):
@@ -222,18 +227,23 @@ def _spare(
 
 
 def _corner_source(
-    program: Program, i: int, values: list[list[sympy.Symbol]], corner: int, gradients: dict
+    program: Program,
+    i: int,
+    source: sympy.Expr,
+    values: list[list[sympy.Symbol]],
+    corner: int,
+    gradients: dict,
 ) -> sympy.Expr:
     """Return a lumped source. Its part in the field's own gradient is a transport, and is capped like one."""
     form, let = program.form, program.let
     component = form.components[i]
     here = {s: at[corner] for s, at in zip(form.symbols, values, strict=True)} | gradients
-    source = program.prepared(component.source)
+    source = program.prepared(source)
     whole, local = (
         let(part.xreplace(here))
         for part in (source, source.xreplace(dict.fromkeys(component.gradient, ZERO)))
     )
-    if component.source.free_symbols.isdisjoint(component.gradient) or not _rooms(component, ZERO):
+    if source.free_symbols.isdisjoint(component.gradient) or not _rooms(component, ZERO):
         return program.measured("share") * whole
     transport = let(whole - local)
     slope = [gradients[symbol] for symbol in component.gradient]
@@ -245,6 +255,40 @@ def _corner_source(
     return program.measured("share") * (local + Maximum(let(Minimum(transport, gain)), -loss))
 
 
+def _sweeping_velocity(form: Form, component: Component) -> list[sympy.Expr] | None:
+    """Return the a of a source −a · ∇u + (a part without ∇u), if a is a current and holds no gradient."""
+    velocity = [-derivative(component.source, slope) for slope in component.gradient]
+    is_switched = any(w.args[0].has(*component.gradient) for w in component.source.atoms(Where))
+    is_current = all(part.free_symbols.isdisjoint(form.slopes) for part in velocity)
+    return velocity if is_current and not is_switched and any(part != 0 for part in velocity) else None
+
+
+def _swept_gains(
+    program: Program, i: int, velocity: list[sympy.Expr], values: list[list[sympy.Symbol]],
+    ends: tuple[int, int], gradients: dict,
+) -> list[sympy.Expr]:  # fmt: skip
+    """Return what each end of an edge gains by −a · ∇u = −div(a u) + u div a, as in `edge_flow`."""
+    form, let = program.form, program.let
+    component, middle = form.components[i], at_midpoint(program, values, ends) | gradients
+    tangent = [program.measured("tangent", *ends, axis) for axis in range(form.dim)]
+    drift = let(inner([program.prepared(part) for part in velocity], tangent).xreplace(middle))
+    slopes = map(derivative, component.flux, component.gradient)
+    own = let(Maximum(let(program.prepared(sympy.Add(*slopes)).xreplace(middle) / form.dim), ZERO))
+    (u_a, u_b), speed = (values[i][corner] for corner in ends), let(Magnitude(drift))
+    weight = program.measured("weight", *ends)
+    added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b))
+    capacity, gains = let(CAP * Magnitude(weight) * (own + speed)), []
+    for corner, sign in zip(ends, (1, -1), strict=True):
+        gain = let((sign * Maximum(weight, ZERO) * added - weight * drift / 2) * (u_b - u_a))
+        if _rooms(component, ZERO):
+            most, least = (
+                capacity * _spare(program, i, values[i], *pair) for pair in ((None, corner), (corner, None))
+            )
+            gain = let(Maximum(let(Minimum(gain, let(most))), let(-least)))
+        gains.append(gain)
+    return gains
+
+
 def _upwinding(
     program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict
 ) -> sympy.Expr:
@@ -253,7 +297,7 @@ def _upwinding(
     component = form.components[i]
     if component.source.free_symbols.isdisjoint(component.gradient) or component.lower is None:
         return ZERO
-    middle = _at_midpoint(program, values, ends) | gradients
+    middle = at_midpoint(program, values, ends) | gradients
     velocity = [
         let(derivative(program.prepared(component.source), s).xreplace(middle)) for s in component.gradient
     ]
@@ -262,10 +306,10 @@ def _upwinding(
     own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))
     dominance = let(rate / (rate + Magnitude(own) * program.measured("reach") ** 2 + TINY))
     u_a, u_b = (values[i][corner] for corner in ends)
-    contrast = _contrast(program, component, u_a, u_b)
+    contrast = contrast_of(program, component, u_a, u_b)
     return let(program.measured("share") * rate * dominance * contrast * (u_b - u_a))
 
 
-def _at_midpoint(program: Program, values: list[list[sympy.Symbol]], ends: tuple[int, int]) -> dict:
+def at_midpoint(program: Program, values: list[list[sympy.Symbol]], ends: tuple[int, int]) -> dict:
     means = [program.let((at[ends[0]] + at[ends[1]]) / 2) for at in values]
     return dict(zip(program.form.symbols, means, strict=True))

@@ -83,9 +83,11 @@ class OutflowLayers:
         term._found = {}
         return term
 
-    def matrix(self, time: float) -> sparse.coo_array:
-        """Return the fitting, in the numbering of the system."""
+    def matrix(self, time: float) -> sparse.coo_array | None:
+        """Return the fitting in the numbering of the system, if there is any."""
         wall, width = self._wall, len(self._form.components)
+        if not any(self._layers(i, time) for i in _fitted_components(self._form)):
+            return None
         total = sparse.coo_array((wall.space.size * width,) * 2)
         for i in _fitted_components(self._form):
             if not (layers := self._layers(i, time)):

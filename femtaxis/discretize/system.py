@@ -142,8 +142,15 @@ class System:
             for k, facets in enumerate(self._facets)
             if len(facets) and not form.conditions[k].dirichlet
         ]
-        drifts = not self.is_lumped and drifting(form)
-        self.currents = Currents(form, space, layout, self._facets) if drifts else None
+        # The lattice has fitted fluxes throughout, in the Galerkin scheme and wherever a feature is sharp.
+        is_bounded = self.scheme == "bounded"
+        is_fitted = habitat and way == "lattice" and (habitat.sharp or not is_bounded)
+        drifts = drifting(form) and not is_fitted
+        self.currents = (
+            Currents(form, space, layout, self._facets, self.unpack(self.held), is_bounded)
+            if drifts
+            else None
+        )
         mass = sparse.diags_array(self.node_weights, format="csr") if self.is_lumped else space.mass_matrix()
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None

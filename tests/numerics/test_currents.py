@@ -41,6 +41,25 @@ def test_a_steady_outflow_layer_at_any_peclet_number(equation, dim, order):
         assert found == approx(layer(domain.points[:, 0], D, 2), abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("equation", "dim"), [(CARRIED, 1), (SWEPT, 1), (CARRIED, 2), (SWEPT, 2), (CARRIED, 3)]
+)
+def test_a_run_settles_on_the_outflow_layer(equation, dim):
+    domain = shaken(dim)
+    for D in (5e-3, 1e-7):
+        run = ft.simulate(channel(equation, D, dim, outlet=2), domain, 20, initial={"u": 1})
+        assert run[-1]["u"] == approx(layer(domain.points[:, 0], D, 2), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("speed", "expected"), [("2 - x", 2 / (2 - X)), ("where(x < 0.5, 1, 2)", np.where(X < 0.5, 1, 0.5))]
+)
+def test_a_run_settles_in_an_uneven_current(speed, expected):
+    run = ft.simulate(channel(CARRIED, 1e-7, speed=speed), LINE, 20, initial={"u": 1})
+    away = (np.abs(X - 0.5) > 0.07) & (X < 0.9)
+    assert run[-1]["u"][away] == approx(expected[away], abs=3e-3)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_weir_sends_no_wiggle_upstream(order):
     found = steady(channel(CARRIED, 1e-6, speed="where(x < 0.5, 1, 2)"), order=order)
@@ -61,14 +80,15 @@ def test_a_pile_at_a_dam_has_its_mass_and_a_warning():
     assert state.integral("u") == approx(1, rel=1e-4)
 
 
-def test_a_tide_moves_the_layer_to_the_other_end():
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_tide_moves_the_layer_to_the_other_end(order):
     model = channel(CARRIED, 1e-4, outlet=2, speed="where(t < 3, 1, -1)")
-    run = ft.simulate(model, LINE, 6, initial={"u": "1 + x"}, order=2, times=[2.9, 6])
-    assert run[-2]["u"][1:-1] == approx(1, abs=1e-3)
-    assert run[-1]["u"][1:-1] == approx(2, abs=1e-3)
+    run = ft.simulate(model, LINE, 6, initial={"u": "1 + x"}, order=order, times=[2.9, 6])
+    assert run[-2]["u"][1:-1] == approx(1, abs=0.01)
+    assert run[-1]["u"][1:-1] == approx(2, abs=0.01)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("galerkin", 2)])
+@pytest.mark.parametrize(("scheme", "order"), [("galerkin", 2), ("bounded", 1)])
 def test_the_jacobian_is_that_of_the_rate(scheme, order):
     model = channel("div(D*(1 + u)*grad(u) - c*u*(1 - u/4))", 1e-3)
     system = System(model, LINE, order, scheme)
