@@ -8,6 +8,7 @@ Testing with exp(−φ) ψ turns ∇v into ∇w + w ∇φ, and ∇ψ into ∇ψ 
 matrix and the walls' terms stay as they are, and the exact eigenvalues are the same for every φ.
 """
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -32,6 +33,7 @@ from .transport import (
 # The eigenvalues lie about D/L² apart, and c²/4D from zero. Where the ratio of the two is below this,
 # round-off would mix them up. So w gets more diffusion, which moves them by about as little.
 _LEAST_GAP = 1e-12
+_JUMP = 1.5  # the factor by which c²/D changes within a cell that counts as cut
 
 
 class Substitution:
@@ -47,7 +49,7 @@ class Substitution:
         table = basis_table(domain.points, domain.cells, space.order)
         self._transport = transport = _diffusing(space, sample(leader, leader))
         #: φ at the nodes, in the order of the system.
-        self.potential = self._nearest_potential(table, transport)
+        self.potential = self._nearest_potential(table, _without_jumps(transport))
         self._slopes = np.einsum("mqxa,ma->mqx", table[:, :, 1:], self.potential[self._nodes])
         #: For each cell c²/4D, the rate at which the current takes a population away.
         self.washout = np.abs((self._slopes * transport.velocity).sum(axis=2)).mean(axis=1) / 2
@@ -57,8 +59,14 @@ class Substitution:
         #: By this factor the added diffusion widens the range of φ over which w can take a drift.
         self.slack = 1 + self._added / own
 
-    def changes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return J₁ and J₂, such that the substitution with θφ adds θ J₁ + θ² J₂ to the group's Jacobian."""
+    def applied(self, jacobian: sparse.csr_array, share: float) -> sparse.csr_array:
+        """Return the group's `System.bare_jacobian` after the substitution with θφ, for θ = ``share``."""
+        linear, square = self._changes
+        return jacobian + share * linear + share**2 * square
+
+    @cached_property
+    def _changes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """J₁ and J₂, such that the substitution adds θ J₁ + θ² J₂."""
         system, domain, width = self._system, self._system.domain, len(self._fields)
         totals = [sparse.csr_array((system.space.size * width,) * 2)] * 2
         for (i, moved), (j, mover) in product(enumerate(self._fields), repeat=2):
@@ -75,7 +83,7 @@ class Substitution:
             for k, part in enumerate((linear, square)):
                 local = simplex_matrices(domain.points, domain.cells, system.space.order, part)
                 totals[k] = totals[k] + self._assembled(local, width, i, j)
-        return self._free_rows(totals[0]), self._free_rows(totals[1])
+        return totals[0], totals[1]
 
     def upwinding(self) -> sparse.csr_array:
         """Return the least diffusion along the flow that leaves linear elements without wiggles."""
@@ -90,11 +98,7 @@ class Substitution:
             form = Transport(diffusion, 0 * velocity, 0 * velocity).weak_form()
             local = simplex_matrices(space.domain.points, space.domain.cells, space.order, form)
             total = total + self._assembled(local, width, i, i)
-        return self._free_rows(total)
-
-    def _free_rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        is_held = self._system.held.reshape(-1, self._system.width)[:, self._fields].ravel()
-        return sparse.csr_array(sparse.diags_array(1.0 * ~is_held) @ matrix)
+        return total
 
     def _nearest_potential(self, table: NDArray, transport: Transport) -> NDArray:
         """Solve ∫ 2D ∇φ · ∇ψ = ∫ c · ∇ψ for all ψ, with the largest φ on each piece at 0."""
@@ -117,6 +121,21 @@ class Substitution:
         )
         size = self._system.space.size * width
         return sparse.csr_array((local.ravel(), (ends[0].ravel(), ends[1].ravel())), shape=(size, size))
+
+
+def _without_jumps(transport: Transport) -> Transport:
+    """Give each cell in which c or D jumps the values of its point of least washout.
+
+    A polynomial φ would overshoot there, and a slope beyond c/D turns the loss into growth.
+    """
+    velocity = transport.velocity
+    rates = (velocity**2).sum(axis=2) / (np.trace(transport.diffusion, axis1=2, axis2=3) + 1e-300)
+    points = np.where(
+        (rates.max(axis=1) > _JUMP * rates.min(axis=1))[:, None],
+        rates.argmin(axis=1)[:, None],
+        np.arange(rates.shape[1]),
+    )
+    return Transport(*(part[np.arange(len(rates))[:, None], points] for part in transport))
 
 
 def _diffusing(space: Space, transport: Transport) -> Transport:

@@ -208,12 +208,11 @@ class System:
         out.clear_rows(self._held_values.unknowns, -1.0)
         return out
 
-    def stabilisation(self, y: NDArray) -> sparse.csr_array:
-        """Return the part of the Jacobian that `Currents` adds to the Galerkin equations."""
+    def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
+        """Return the Jacobian without `Currents`, and as if no value were held."""
         out = BlockMatrix.zeros(self.pattern, self.width)
-        if self.currents:
-            self.currents.add_jacobian(self._constants_at(0.0), self._checked(y), out)
-        out.clear_rows(self._held_values.unknowns, 0.0)
+        for term in self._terms:
+            term.add_jacobian(self._constants_at(0.0), self._checked(y), out)
         return out.tocsr()
 
     def hold(self, t: float, y: NDArray) -> None:

@@ -83,6 +83,15 @@ def test_an_uneven_current_against_finite_volumes(text, speed):
     assert extinction(river(c=text), interval(200, size=1)).growth_rate == approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("D", [1e-2, 1e-5])
+@pytest.mark.parametrize("spreading", ["div(mu*grad(u))", "lap(mu*u)", "mu*lap(u)"])
+def test_a_motility_that_drops_inside_a_cell(spreading, D):
+    """Downstream of the drop all is lost so fast that it acts nearly as a hostile wall."""
+    model = river(f"{spreading} - div(vector(1)*u) + u", D=D, mu="where(x < 0.507, D, D/5)")
+    found = extinction(model, interval(1, size=0.02))
+    assert found.growth_rate == approx(growth(D, 1, 0.507), abs=8 * D)
+
+
 @pytest.mark.parametrize(("dim", "cells", "velocity"), [(2, 10, "0.6, 0.8"), (3, 4, "0.6, 0, 0.8")])
 def test_an_oblique_current_on_a_shaken_mesh(dim, cells, velocity):
     model = river(CARRIED.replace("(c)", f"({velocity})"), D=1e-3, r=250)

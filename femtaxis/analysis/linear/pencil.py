@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from femtaxis.discretize.lattice_substitution import LatticeSubstitution
 from femtaxis.discretize.liouville import Substitution
 from femtaxis.discretize.system import System
 from femtaxis.discretize.transport import TransportSampler, drifting, peclet_numbers, resolved_peclet
@@ -84,8 +85,8 @@ def pencil_at(system: System, y: NDArray) -> Pencil:
     sample = TransportSampler(
         system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
     )
-    labels, added = _groups(system, whole), system.stabilisation(y)
-    groups = [_Group(system, whole, added, np.flatnonzero(labels == label)) for label in np.unique(labels)]
+    labels, bare = _groups(system, whole), system.bare_jacobian(y)
+    groups = [_Group(system, whole, bare, np.flatnonzero(labels == label)) for label in np.unique(labels)]
     with np.errstate(all="ignore"):
         chosen = [group.best(sample) for group in groups]
         if not any(chosen):
@@ -139,11 +140,11 @@ class _Block(NamedTuple):
 class _Group:
     """Some ``fields`` with their own eigenvalue problem."""
 
-    def __init__(self, system: System, whole: Pencil, added: sparse.csr_array, fields: NDArray) -> None:
+    def __init__(self, system: System, whole: Pencil, bare: sparse.csr_array, fields: NDArray) -> None:
         self._system, self._fields, self._width = system, fields, len(fields)
         self.unknowns = own = (np.arange(system.space.size)[:, None] * system.width + fields).ravel()
         self._jacobian, self._mass = whole.jacobian[own][:, own], whole.mass[own][:, own]
-        self._unstabilised = self._jacobian - added[own][:, own]
+        self._bare = bare[own][:, own]
         totals = whole.totals[:, own].toarray()
         self._totals = totals[totals.any(axis=1)]
         self._cells = system.layout.position[system.space.cell_nodes]
@@ -167,7 +168,9 @@ class _Group:
         extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
         if is_resolved and (peclet * extent <= _HARMLESS_RANGE / 4 * lengths).all():  # even if it winds
             return None
-        substitution = Substitution(system, sample, self._fields, leader)
+        substitution = (LatticeSubstitution if system.is_lumped else Substitution)(
+            system, sample, self._fields, leader
+        )
         if np.ptp(substitution.potential) < (_HARMLESS_RANGE if is_resolved else _ALIGNED):
             return None
         self.is_strained = (
@@ -175,7 +178,8 @@ class _Group:
         )
         self._gathering = np.exp(np.maximum(substitution.potential, -_FAIR_RANGE)).repeat(self._width)
         # At order 1 the scheme damps wiggles only near layers, and the others would pass for growing modes.
-        damped = self._jacobian if system.space.order > 1 else self._unstabilised + substitution.upwinding()
+        is_damped = system.space.order > 1 or system.is_lumped
+        damped = self._jacobian if is_damped else self._held(self._bare + substitution.upwinding())
         plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
         substituted = self._substituted(substitution)
         assert plain.probe
@@ -191,11 +195,10 @@ class _Group:
 
         That is 1 for one field in an even current. Shear, or a stage that does not drift, changes it.
         """
-        linear, square = substitution.changes()
         potential = substitution.potential.repeat(self._width)
         low, high, share, tried = 0.0, _STRONGEST, 1.0, []
         while True:
-            block = self._block(self._unstabilised + share * linear + share**2 * square, share * potential)
+            block = self._block(self._held(substitution.applied(self._bare, share)), share * potential)
             assert block.probe
             lead = self._centre(block.probe.mode, potential) - self._centre(block.probe.adjoint, potential)
             tried.append((abs(lead), block))
@@ -203,6 +206,10 @@ class _Group:
             if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED * substitution.slack:
                 return min(tried, key=lambda pair: pair[0])[1]
             share = (low + high) / 2
+
+    def _held(self, jacobian: sparse.csr_array) -> sparse.csr_array:
+        is_held = 1.0 * self._system.held[self.unknowns]
+        return sparse.diags_array(1 - is_held) @ jacobian - sparse.diags_array(is_held)
 
     def _centre(self, vector: NDArray, potential: NDArray) -> float:
         weights = self._mass.diagonal() * np.abs(vector) ** 2
