@@ -143,6 +143,7 @@ class Diagnosis:
     def warn_of_spikes(self, t: float, y: NDArray) -> None:
         """Warn if a field has gathered into a peak that is hardly wider than one cell."""
         width, pattern = self.system.width, self.system.pattern
+        y = self.system.levelled(y)
         for i, initial in enumerate(self._initial_sizes):
             column = y[i::width]
             node = int(column.argmax())

@@ -160,6 +160,17 @@ class Habitat:
             for capacity, law in pairs
         )
 
+    def stepped_cells(self) -> NDArray:
+        """Mark the cells in which a feature outside the profiles makes a field jump."""
+        cells = self.space.domain.cells
+        near = np.zeros(len(self.space.domain.points), dtype=bool)
+        for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
+            for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
+                formula = self.laws.meanings[feature]
+                near |= self.ground.broken_vertices(formula)
+                near[cells[self.ground.rough_cells(formula)]] = True
+        return np.asarray(near[cells].any(axis=1))
+
     def node_means(self, expression: sympy.Expr) -> NDArray:
         if expression == 1:
             return np.ones(self.space.size)

@@ -111,6 +111,10 @@ class System:
         self.is_lumped = self.scheme == "bounded" or way == "lattice"
         self._is_averaged, self._surveyed = way != "plain", habitat.parameters if habitat else set()
         self._capacities: NDArray | None = None
+        self._shapes: NDArray | None = None
+        self.stepped_cells = np.zeros(
+            len(self.domain.cells), dtype=bool
+        )  # the habitat makes fields jump there
         self._balances: tuple[tuple[sympy.Expr, sympy.Expr] | None, ...] = tuple(
             (ONE, c.source) for c in form.components
         )
@@ -123,6 +127,7 @@ class System:
                 scheme.parameters,
                 habitat.ground.lattice(space.order).node_weights,
             )
+            self._shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
             if any(t.weight != 1 for law in habitat.laws.laws for t in law.transports):
                 self._capacities, self._balances = habitat.capacities, habitat.balances
         elif self.scheme == "bounded":
@@ -164,6 +169,10 @@ class System:
 
     def unpack(self, y: NDArray) -> NDArray:
         return self.layout.unpack(y)
+
+    def levelled(self, y: NDArray) -> NDArray:
+        """Return y without the profiles that the habitat imposes on it: w = u/ρ, times the mean of ρ."""
+        return y if self._shapes is None else y * self.pack(self._shapes.mean(axis=0) / self._shapes)
 
     def rate(self, t: float, y: NDArray) -> NDArray:
         out = np.zeros(self.size)

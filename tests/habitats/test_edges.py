@@ -122,8 +122,7 @@ def test_walls_of_an_ecological_diffusion(options):
 
 def test_motility_of_zero_traps_everything():
     model = ft.Model({"u": "lap(m*u)"}, parameters={"m": f"where(x < {EDGE}, 1, 0)"}, bounds=POSITIVE)
-    with pytest.warns(ft.FemtaxisWarning, match="single node"):  # all who arrive stay on the very edge
-        last = at_rest(model, interval(1, size=0.05))
+    last = at_rest(model, interval(1, size=0.05))
     assert last.integral("u") == approx(1, abs=1e-12)
     assert last.integral(f"where(x < {EDGE}, u, 0)") < 1e-6
 

@@ -22,8 +22,9 @@ class Resolution:
 
     def is_too_steep(self, y: NDArray, sizes: NDArray) -> bool:
         """Tell whether some field that is not uniform does nearly all its varying within one cell."""
-        values = self._family.base.unpack(y)
-        ranges, within = np.ptp(values, axis=0), np.ptp(values[self._space.cell_nodes], axis=1).max(axis=0)
+        base = self._family.base
+        values, cells = base.unpack(base.levelled(y)), self._space.cell_nodes[~base.stepped_cells]
+        ranges, within = np.ptp(values, axis=0), np.ptp(values[cells], axis=1).max(axis=0, initial=0)
         return bool(
             ((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any()
         )
@@ -38,6 +39,7 @@ class Resolution:
 
         The error is (kh)^2p (p!/(2p)!)² / (2p + 1) for k² = μ (Ainsworth 2004).
         """
+        mode = self._family.base.levelled(mode)
         values, order = (mode / self._family.per_unknown(sizes)).reshape(-1, len(sizes)), self._space.order
         mu = abs(
             np.vdot(values, self._stiffness @ values)
