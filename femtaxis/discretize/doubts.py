@@ -34,18 +34,27 @@ def warn_of_doubts(habitat: Habitat, blocked: NDArray | None) -> None:
             field, diffusivity = habitat.form.components[i].field, transport.diffusivities[i]
             terms = habitat.laws.separator.separated(diffusivity)
             loose = [f for f, _ in transport.pulls if f in habitat.sharp - habitat.plan.absorbed[i]]
-            for feature in loose:
-                _check_shared_edge(
-                    habitat, field, feature, [factor for factor, _ in terms if not factor.has(feature)]
-                )
+            for feature in (f for f in loose if not diffusivity.has(f)):
+                _check_shared_edge(habitat, field, feature, [factor for factor, _ in terms])
             mixed = [factor for factor, _ in terms if len(terms) > 1 and habitat.plan.profiles[i] == 1]
             for part in (*loose, *mixed):
-                if (cells := _abrupt(habitat, part, inside=True)).mean() > _MANY and cells.sum() > 4:
+                if _has_detail(habitat, part):
                     warn(
-                        f"{_name(habitat, part, 'The')} varies within {cells.mean():.0%} of the cells, and "
-                        f"in the flux of {field} no mean of it is exact. Refine the mesh, and compare the "
-                        "results."
+                        f"{_name(habitat, part, 'The')} has detail finer than the cells, and in the flux of "
+                        f"{field} no mean of it is exact. Refine the mesh, and compare the results."
                     )
+
+
+def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
+    """Tell a mosaic or a thin line from edges that lie well apart."""
+    cells = _abrupt(habitat, expression, inside=True)
+    if not cells.any() or expression in habitat.laws.moving:
+        return False
+    values = habitat.source_rule.values(expression)
+    is_diluted = np.ptp(habitat.source_rule.node_means(values)) < 0.7 * np.ptp(values)
+    # A cell whose corners agree has been crossed twice.
+    is_hidden = habitat.ground.survey(habitat.formula(expression)).steep[0][cells] < 0.01
+    return bool(is_diluted or is_hidden.mean() > _MANY or (cells.mean() > _MANY and cells.sum() > 4))
 
 
 def _check_shared_edge(
@@ -82,7 +91,7 @@ def _jumping(habitat: Habitat, expression: sympy.Expr) -> NDArray:
 
 
 def _name(habitat: Habitat, expression: sympy.Expr, article: str = "the") -> str:
-    formula = expression.xreplace(habitat.laws.meanings)
+    formula = expression.xreplace(habitat.laws.moving).xreplace(habitat.laws.meanings)
     names = sorted({s.name for s in formula.free_symbols} - {s.name for s in habitat.form.numbers})
     return f"{article} coefficient in {', '.join(names)}"
 

@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.model import Model
 from femtaxis.equations.profiles import level, profile
-from femtaxis.equations.symbols import ONE, Maximum
+from femtaxis.equations.symbols import ONE, Maximum, Minimum, derivative
 
 from .elements import quadrature
 from .geometry import measures
 from .ground import Ground, Rule, Samples
 from .kirchhoff import has_fronts
 from .lattice import local_nodes
-from .sampling import form_on, simplex_sites
+from .sampling import Sampler, form_on, node_sites, simplex_sites
 from .space import Space
 from .subcell.simplices import split
 from .subcell.tracing import FLOOR
 from .walls import governed_facets
 
-_STEEP = 0.2  # of a feature's range within one cell of order 1
+_STEEP = 0.08  # of a feature's range within one cell of order 1
 _SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
 _LARGEST_EXPONENT = 100  # of a profile
 
@@ -71,7 +71,7 @@ class Habitat:
         self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
         pulled = {feature for _, transport in transports for feature, _ in transport.pulls}
         self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
-        self._has_sharp_weight = any(self._is_edged(weight) for weight in weights)
+        self._has_sharp_weight = any(self._is_edged(w) and self._is_edged(1 / w) for w in weights)
         self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
         self.needs_lattice = (
             bool(self.sharp & pulled)
@@ -83,7 +83,7 @@ class Habitat:
         self.is_even = not (self.needs_lattice or ground.rough or ground.broken or self._has_weight)
 
     def formula(self, expression: sympy.Expr) -> sympy.Expr:
-        return expression.xreplace(self.meanings)
+        return expression.xreplace(self.laws.moving).xreplace(self.meanings)
 
     @cached_property
     def parameters(self) -> set[str]:
@@ -93,7 +93,7 @@ class Habitat:
     @cached_property
     def plan(self) -> Plan:
         capacities = self._capacities
-        found = [profile(self.form, i, self.sharp) for i in range(len(capacities))]
+        found = [profile(self.form, i, self.sharp - self.laws.moving.keys()) for i in range(len(capacities))]
         self._keep_finite([*capacities, *(shape for shape, _ in found)])
         if any(shape != 1 for shape, _ in found):
             found = [pair if self._is_tame(pair[0]) else (ONE, frozenset()) for pair in found]
@@ -166,7 +166,9 @@ class Habitat:
         near = np.zeros(len(self.space.domain.points), dtype=bool)
         for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
             for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
-                formula = self.laws.meanings[feature]
+                formula = self.formula(feature)
+                if feature in self.laws.moving:
+                    continue
                 near |= self.ground.broken_vertices(formula)
                 near[cells[self.ground.rough_cells(formula)]] = True
         return np.asarray(near[cells].any(axis=1))
@@ -175,6 +177,16 @@ class Habitat:
         if expression == 1:
             return np.ones(self.space.size)
         return self.source_rule.node_means(self.source_rule.values(expression))
+
+    def feature_means(self, feature: sympy.Symbol) -> NDArray:
+        """Return the means around the nodes, which are harmonic in a motility that is linear in it."""
+        for factor in sorted(self.conductivities, key=str):
+            if factor.has(feature) and not self.laws.separator.varies(rise := derivative(factor, feature)):
+                values, rise = self.source_rule.values(factor), self.source_rule.values(rise)[0]
+                if values.min() > 0 and rise:
+                    shortfall = self.node_means(factor) - 1 / self.source_rule.node_means(1 / values)
+                    return self.node_means(feature) - shortfall / rise
+        return self.node_means(feature)
 
     def wall_means(self, facets: NDArray, expressions: list[sympy.Expr]) -> tuple[NDArray, NDArray]:
         """Return the nodes on some facets, and the means around each along the wall."""
@@ -204,8 +216,22 @@ class Habitat:
         return bool(totals[:, [capacity != 1 for capacity in self._capacities]].any())
 
     def _is_sharp(self, feature: sympy.Symbol) -> bool:
+        if feature in self.laws.moving:
+            return self._is_edged(feature) or self._has_steep_flank(self.formula(feature))
         factors = [factor for factor in self.conductivities if factor.has(feature)]
         return self._is_edged(feature) or any(map(self._is_edged, factors))
+
+    def _has_steep_flank(self, formula: sympy.Expr) -> bool:
+        """Tell whether a moving tanh or logistic step is narrower than the cells, wherever it is at t = 0."""
+        sampler, cells = Sampler(self.model, node_sites(self.space)), self.space.cell_nodes
+        for step in formula.atoms(sympy.tanh, sympy.exp):
+            argument = step.args[0].args[0] if isinstance(step.args[0], Minimum) else step.args[0]
+            with np.errstate(invalid="ignore"):
+                rises = np.ptp(sampler.expression(argument)[cells], axis=1) / self.space.order
+            # The exponent of a bell is steep too, but not near its top.
+            if (rises.min() if step.func is sympy.exp else np.median(rises)) > 0.5:
+                return True
+        return False
 
     def _is_edged(self, expression: sympy.Expr) -> bool:
         """Tell whether it jumps, or makes much of its change within a few cells."""
@@ -214,8 +240,13 @@ class Habitat:
             return False
         if ground.rough_cells(formula).any() or ground.broken_vertices(formula).any():
             return True
-        steep = ground.survey(formula).steep[0]
-        return bool(steep.max() > max(_STEEP * self.space.order, 4 * steep.mean()))
+        found = ground.survey(formula)
+        steep = found.steep[0]
+        return bool(
+            found.rough.any()
+            or found.broken.any()
+            or steep.max() > max(_STEEP * self.space.order**2, 4 * steep.mean())
+        )
 
     def _is_cut(self, factor: sympy.Expr) -> bool:
         if not self.ground.is_surveyable(formula := self.formula(factor)):

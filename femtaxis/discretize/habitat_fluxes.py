@@ -111,7 +111,8 @@ def gradient_codes(form: Form, plan: Plan, dim: int) -> list[Compiled]:
     if any(source != 0 for source in sources):
         # The field's own diffusion tells how much upwinding such a source needs. It moves nothing here.
         own = [
-            sum((t.weight * t.diffusivities[i] for t in law.transports), ZERO) for i, law in enumerate(laws)
+            sum((t.weight * t.diffusivities[i].xreplace(form.laws.moving) for t in law.transports), ZERO)
+            for i, law in enumerate(laws)
         ]
         fluxes = [tuple(d * slope for slope in c.gradient) for c, d in zip(form.components, own, strict=True)]
         parts = [{"source": source, "flux": flux} for source, flux in zip(sources, fluxes, strict=True)]
@@ -169,6 +170,10 @@ class _Edge:
                 u if shape == 1 else let(u * program.measured("thinning", i, k)) for k, u in enumerate(pair)
             )
             self.ends[symbol] = a, b
+        for symbol, formula in program.form.laws.moving.items():
+            used = [s for s in shaping.features if formula.has(s)]
+            a, b = (let(formula.xreplace({s: program.measured("end", s, k) for s in used})) for k in (0, 1))
+            self.ends[symbol] = a, b
         self.middle = {symbol: let((a + b) / 2) for symbol, (a, b) in self.ends.items()}
 
     def flow(self, i: int, transport: Transport, is_main: bool) -> sympy.Expr:
@@ -182,7 +187,8 @@ class _Edge:
         shared = shared if shape == 1 else []
         main = min(own_terms, key=lambda term: term[1].has(*symbols), default=(ONE, ONE))[0]
         sign = program.measured("sign", main)
-        path = self.ends | {f: (program.measured("end", f, 0), program.measured("end", f, 1)) for f in shared}
+        fixed = [feature for feature in shared if feature not in self.ends]
+        path = self.ends | {f: (program.measured("end", f, 0), program.measured("end", f, 1)) for f in fixed}
 
         own, whole, terms = ZERO, ZERO, []
         for factor, rest in own_terms:
@@ -199,7 +205,7 @@ class _Edge:
                 ZERO,
                 [*differences, (diffusivity, let(self.values[i][1] - self.values[i][0]), symbol)],
             )
-        differences += [(pull, program.measured("rise", feature), feature) for feature, pull in pulls]
+        differences += [(pull, self._rise(feature), feature) for feature, pull in pulls]
         differences += [
             (c, program.measured("tangent", k), None) for k, c in enumerate(transport.current) if c != 0
         ]
@@ -218,6 +224,11 @@ class _Edge:
             return self._fitted(i, sign, own, whole, terms)
         drift = sympy.Add(*(size * self._mean(rest, driver) for size, rest, driver in terms))
         return edge_flow(program, i, self.ends[symbol], (0, 1), self.middle, sign, sign * own, sign * drift)
+
+    def _rise(self, feature: sympy.Symbol) -> sympy.Expr:
+        if feature in self.ends:
+            return self.program.let(self.ends[feature][1] - self.ends[feature][0])
+        return self.program.measured("rise", feature)
 
     def _mean(self, rest: sympy.Expr, driver: sympy.Symbol | None) -> sympy.Expr:
         if driver in self.ends:

@@ -15,6 +15,7 @@ from .conduction import Conduction
 from .geometry import measures
 from .habitat import Habitat
 from .habitat_fluxes import flow_code, gradient_codes, inflow_code, source_code
+from .inflows import LumpedWall
 from .lattice import local_nodes
 from .layout import Layout
 from .sampling import Sampler, node_sites, simplex_sites
@@ -46,24 +47,34 @@ class HabitatTerms:
         return self._habitat.ground.parameters([*formulas, *self._habitat.meanings.values()])
 
     def wall_term(self, condition: int, facets: NDArray) -> Term:
-        habitat, plan, space = self._habitat, self._plan, self._habitat.space
-        domain, width = space.domain, len(plan.profiles)
+        space, domain = self._habitat.space, self._lattice.domain
         parts = split(domain.dim - 1, space.order)
-        ends = space.nodes_of(facets)[:, local_nodes(parts, space.order)].ravel()
-        nodes, means = habitat.wall_means(facets, [*plan.profiles, *plan.capacities])
-        means = means[:, np.searchsorted(nodes, ends)]
+        nodes = space.nodes_of(facets)[:, local_nodes(parts, space.order)].ravel()
         sizes = np.repeat(measures(domain.points, facets), parts[:, 0].size) / parts[:, 0].size
-        quantities: dict[str, Callable[..., NDArray]] = {
-            "shape": lambda i: means[i] / habitat.shapes[ends, i],
-            "size": lambda i: sizes * means[width + i] / habitat.capacities[ends, i],
-        }
         return Term(
-            inflow_code(self._form, plan, condition),
+            inflow_code(self._form, self._plan, condition),
             self._layout,
-            ends[:, None],
-            lambda name, i: quantities[name](i),
+            nodes[:, None],
+            self._wall_measure(facets, nodes, sizes),
             lambda: simplex_sites(domain, domain.facet_cells(facets), facets, parts.reshape(-1, domain.dim)),
         )
+
+    def rough_wall_term(self, condition: int, facets: NDArray, wall: LumpedWall) -> Term:
+        code = inflow_code(self._form, self._plan, condition)
+        measure = self._wall_measure(facets, wall.nodes, wall.sizes)
+        return Term(
+            code, self._layout, wall.nodes[:, None], measure, [*map(wall.values, code.program.coefficients)]
+        )
+
+    def _wall_measure(self, facets: NDArray, nodes: NDArray, sizes: NDArray) -> Callable[[str, int], NDArray]:
+        habitat, plan = self._habitat, self._plan
+        listed, means = habitat.wall_means(facets, [*plan.profiles, *plan.capacities])
+        shapes, capacities = np.split(means[:, np.searchsorted(listed, nodes)], 2)
+        found = {
+            "shape": shapes / habitat.shapes[nodes].T,
+            "size": sizes * capacities / habitat.capacities[nodes].T,
+        }
+        return lambda name, i: found[name][i]
 
     def _source_term(self) -> Term:
         habitat, code = self._habitat, source_code(self._form, self._plan)
@@ -141,12 +152,10 @@ class HabitatTerms:
         habitat, lattice = self._habitat, self._lattice
         formula, cells = habitat.formula(feature), lattice.domain.cells
         values = np.array(Sampler(habitat.model, node_sites(habitat.space).nudged()).expression(formula))
-        edged = habitat.ground.rough_cells(formula) | habitat.ground.broken_vertices(formula)[cells].any(
-            axis=1
-        )
-        if edged.any():
+        broken = habitat.ground.broken_vertices(formula)
+        if (edged := habitat.ground.rough_cells(formula) | broken[cells].any(axis=1)).any():
             near = lattice.cells[lattice.within(edged)]
-            values[near] = habitat.node_means(feature)[near]
+            values[near] = habitat.feature_means(feature)[near]
         return values
 
 

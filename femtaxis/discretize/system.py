@@ -1,13 +1,12 @@
 """A model on a domain as the system M y' = F(t, y), the one seam between equations and solvers."""
 
 import copy
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from math import comb
 from typing import Any
 
 import numpy as np
-import sympy
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -22,12 +21,10 @@ from femtaxis.solvers.multigrid import aggregated
 from femtaxis.solvers.threads import side_by_side
 from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
-from . import bounded, galerkin
+from . import bounded
+from .assembly import Assembly
 from .currents import Currents
-from .doubts import warn_of_doubts
 from .ground import forget_functions
-from .habitat import Habitat, habitat_of
-from .habitat_terms import HabitatTerms
 from .kirchhoff import degenerate
 from .layout import Layout
 from .sampling import form_on
@@ -65,9 +62,8 @@ class System:
         self._held_values = HeldValues(self.space, self.layout, self.width, held)
         self.held = self._held_values.mask
         self._parabolic = np.array([not c.elliptic for c in self.form.components])
-        self.is_lumped = lumped or self.scheme == "bounded"
         forget_functions(self.space)
-        self._assemble(model, habitat_of(model, self.space))
+        self._assemble(model, lumped)
 
     def starting_from(self, values: NDArray) -> "System":
         """Return the system for a run from these values: on the lattice, if diffusion degenerates in them."""
@@ -75,8 +71,7 @@ class System:
         if self.is_lumped or not (sizes.min(axis=0) <= 1e-6 * sizes.max(axis=0)).any():
             return self
         system = copy.copy(self)
-        system.is_lumped = True
-        system._assemble(self.model, None)
+        system._assemble(self.model, lumped=True)
         return system
 
     def with_parameters(self, /, **values: Any) -> "System":
@@ -86,76 +81,24 @@ class System:
             return System(model, self.domain, self.space.order, self.scheme, self.is_lumped)
         system = copy.copy(self)
         changed = {name for name, value in model._values.items() if _differs(value, self.model._values[name])}
-        if not changed.isdisjoint(self._surveyed):
-            habitat = habitat_of(model, self.space)
-            if self._is_averaged or self._way(habitat) != "plain":
-                system._assemble(model, habitat)
-                return system
-        system._bind(model)
+        if changed.isdisjoint(self._assembly.surveyed) or self._assembly.suits(model):
+            system._bind(model)
+        else:
+            system._assemble(model, self.is_lumped)
         return system
 
-    def _way(self, habitat: Habitat | None) -> str:
-        """Choose how to treat the coefficients: point by point, by "shares" of cells, or on the "lattice"."""
-        if habitat is None:
-            return "plain"
-        if self.scheme == "bounded":
-            return "plain" if habitat.is_even else "lattice"
-        if self.is_lumped or habitat.needs_lattice:
-            return "lattice"
-        return "shares" if habitat.ground.rough else "plain"
-
-    def _assemble(self, model: Model, habitat: Habitat | None) -> None:
-        if habitat is None and self.is_lumped and self.scheme == "galerkin":
-            habitat = Habitat(model, self.space)
-        form, space, layout, way = self.form, self.space, self.layout, self._way(habitat)
-        self.is_lumped = self.scheme == "bounded" or way == "lattice"
-        self._is_averaged, self._surveyed = way != "plain", habitat.parameters if habitat else set()
-        self._capacities: NDArray | None = None
-        self._shapes: NDArray | None = None
-        self.stepped_cells = np.zeros(
-            len(self.domain.cells), dtype=bool
-        )  # the habitat makes fields jump there
-        self._balances: tuple[tuple[sympy.Expr, sympy.Expr] | None, ...] = tuple(
-            (ONE, c.source) for c in form.components
+    def _assemble(self, model: Model, lumped: bool) -> None:
+        form, space, layout = self.form, self.space, self.layout
+        inflows = {k: f for k, f in enumerate(self._facets) if len(f) and not form.conditions[k].dirichlet}
+        self._assembly = made = Assembly(
+            model, space, layout, self.scheme, inflows, self.unpack(self.held), lumped
         )
-        self.node_weights, blocked = space.node_weights, None
-        wall_term: Callable[[int, NDArray], Term]
-        if habitat and way == "lattice":
-            scheme = HabitatTerms(habitat, layout, self.unpack(self.held), self.scheme == "bounded")
-            self._terms, wall_term, blocked = list(scheme.terms), scheme.wall_term, scheme.conduction.blocked
-            self._surveyed, self.node_weights = (
-                scheme.parameters,
-                habitat.ground.lattice(space.order).node_weights,
-            )
-            self._shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
-            if any(t.weight != 1 for law in habitat.laws.laws for t in law.transports):
-                self._capacities, self._balances = habitat.capacities, habitat.balances
-        elif self.scheme == "bounded":
-            self._terms = bounded.cell_terms(form, space, layout, self.unpack(self.held))
-            wall_term = partial(bounded.wall_term, form, space, layout)
-        else:
-            wall_term = partial(galerkin.wall_term, form, space, layout)
-            if habitat and way == "shares":
-                self._terms = galerkin.rough_cell_terms(habitat.ground, layout)
-                self._surveyed |= habitat.ground.parameters(self._terms[0].code.program.coefficients)
-            else:
-                self._terms = galerkin.cell_terms(form, space, layout)
-        if habitat:
-            warn_of_doubts(habitat, blocked)
-        self._terms += [
-            wall_term(k, facets)
-            for k, facets in enumerate(self._facets)
-            if len(facets) and not form.conditions[k].dirichlet
-        ]
-        # The lattice has fitted fluxes throughout, in the Galerkin scheme and wherever a feature is sharp.
-        is_bounded = self.scheme == "bounded"
-        is_fitted = habitat and way == "lattice" and (habitat.sharp or not is_bounded)
-        drifts = drifting(form) and not is_fitted
-        self.currents = (
-            Currents(form, space, layout, self._facets, self.unpack(self.held), is_bounded)
-            if drifts
-            else None
-        )
+        self._terms, self.is_lumped, self.node_weights = made.terms, made.is_lumped, made.node_weights
+        self.stepped_cells = made.stepped_cells
+        self.currents = None
+        if drifting(form) and not made.is_fitted:
+            held, is_bounded = self.unpack(self.held), self.scheme == "bounded"
+            self.currents = Currents(form, space, layout, self._facets, held, is_bounded)
         mass = sparse.diags_array(self.node_weights, format="csr") if self.is_lumped else space.mass_matrix()
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None
@@ -172,7 +115,8 @@ class System:
 
     def levelled(self, y: NDArray) -> NDArray:
         """Return y without the profiles that the habitat imposes on it: w = u/ρ, times the mean of ρ."""
-        return y if self._shapes is None else y * self.pack(self._shapes.mean(axis=0) / self._shapes)
+        shapes = self._assembly.shapes
+        return y if shapes is None else y * self.pack(shapes.mean(axis=0) / shapes)
 
     def rate(self, t: float, y: NDArray) -> NDArray:
         out = np.zeros(self.size)
@@ -248,13 +192,15 @@ class System:
         for indices in set(walls):
             conditions = [form.conditions[k] for k in indices]
             held = {i for condition in conditions if condition.dirichlet for i in condition.values}
-            capacities, sources = zip(*(balance or (ONE, ZERO) for balance in self._balances), strict=True)
+            capacities, sources = zip(
+                *(balance or (ONE, ZERO) for balance in self._assembly.balances), strict=True
+            )
             rates = [sources]
             rates += [
                 tuple(c * wall.values.get(i, ZERO) for i, c in enumerate(capacities)) for wall in conditions
             ]
             allowed = [
-                not c.elliptic and i not in held and self._balances[i] is not None
+                not c.elliptic and i not in held and self._assembly.balances[i] is not None
                 for i, c in enumerate(form.components)
             ]
             weights[indices] = conserved_weights(rates, allowed, self.model._numbers())
@@ -275,7 +221,7 @@ class System:
     @property
     def stores(self) -> NDArray:
         """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
-        capacities = np.ones(self.width) if self._capacities is None else self._capacities
+        capacities = np.ones(self.width) if self._assembly.capacities is None else self._assembly.capacities
         return (self.node_weights[:, None] * capacities)[self.layout.order]
 
     def _bind(self, model: Model) -> None:

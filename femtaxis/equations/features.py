@@ -61,17 +61,33 @@ class Separator:
             found = [term for part in expression.args for term in self._terms(part)]
         elif isinstance(expression, Where) and self.is_fixed(condition := expression.args[0]):
             first, second = ({g: a for a, g in self.merged(branch)} for branch in expression.args[1:])
-            # The branch that is not taken may be undefined, which only a plain product cannot be.
-            if all(g.is_polynomial() for g in (*first, *second)):
+            # The branch that is not taken may be undefined, and 0 times that is not 0.
+            if not any(_can_fail(g) for g in (*first, *second)):
                 found = [
                     (Where(condition, first.get(g, ZERO), second.get(g, ZERO)), g) for g in first | second
                 ]
+        elif expression.func is sympy.exp and expression.args[0].is_Add:
+            fixed = sympy.Add(*(term for term in expression.args[0].args if self.is_fixed(term)))
+            rest = sympy.Add(*(term for term in expression.args[0].args if not self.is_fixed(term)))
+            if not self.varies(rest) and _is_bounded_above(fixed):
+                found = [(sympy.exp(fixed), sympy.exp(rest))]
         elif expression.is_Pow and expression.exp.free_symbols <= self.numbers:
             (factor, rest), *others = self.merged(expression.base)
             powers = [part.as_base_exp() for part in sympy.Mul.make_args(factor)]
             if not others and (expression.exp.is_Integer or factor.free_symbols & self.positive):
                 found = [(sympy.Mul(*(b ** (e * expression.exp) for b, e in powers)), rest**expression.exp)]
         return found if len(found) <= _MOST_TERMS else [(ONE, expression)]
+
+
+def _can_fail(expression: sympy.Expr) -> bool:
+    powers = expression.atoms(sympy.Pow)
+    return expression.has(sympy.log) or not all(power.exp.is_Integer and power.exp > 0 for power in powers)
+
+
+def _is_bounded_above(exponent: sympy.Expr) -> bool:
+    """Tell whether it is minus a sum of squares, as in a bell. Another factor could overflow by itself."""
+    terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(sympy.expand_mul(exponent, deep=False)))
+    return all(number < 0 and any(p.exp == 2 for p in rest.atoms(sympy.Pow)) for number, rest in terms)
 
 
 class Features(Separator):

@@ -12,7 +12,7 @@ import sympy
 
 from .calculus import Calculus, Vector, inner, refusal_of_jump
 from .features import Features, Separator
-from .symbols import JUMP, NORMAL, ONE, ZERO, Where, derivative, slope
+from .symbols import JUMP, NORMAL, ONE, ZERO, Comparison, T, Where, derivative, slope
 from .tokens import Span
 
 
@@ -41,12 +41,15 @@ class FeatureCalculus(Calculus):
     def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)  # type: ignore[arg-type]
         self.spans: dict[sympy.Symbol, Span] = {}
+        self.moving: dict[sympy.Expr, sympy.Symbol] = {}
 
     def gradient(self, scalar: sympy.Expr, span: Span) -> Vector:
         scalar = self.worked_out(scalar)
         if scalar.free_symbols.isdisjoint(self.slopes):
-            scalar = self.features.named(scalar)
-            for symbol in scalar.free_symbols.intersection(self.features.symbols.values()):
+            named = self.features.named(self._blended(scalar))
+            scalar = self._with_moving(named)
+            known = (*self.features.symbols.values(), *self.moving.values())
+            for symbol in (s for s in known if named.has(s) or scalar.has(s)):
                 self.spans.setdefault(symbol, span)
                 self.varying.add(symbol)
                 self.slopes |= {slope(symbol, axis) for axis in range(self.dim)}
@@ -66,14 +69,37 @@ class FeatureCalculus(Calculus):
 
     def spelt_out(self, scalar: sympy.Expr) -> sympy.Expr:
         """Return an expression with the formulas of the features and of their gradients."""
+        return self._spelt_out(self._spelt_out(scalar, self.moving), self.features.symbols)
+
+    def _spelt_out(self, scalar: sympy.Expr, symbols: dict[sympy.Expr, sympy.Symbol]) -> sympy.Expr:
         formulas = {}
-        for formula, symbol in list(self.features.symbols.items()):
+        for formula, symbol in list(symbols.items()):
             formulas[symbol] = formula
             if scalar.has(*(slopes := [slope(symbol, axis) for axis in range(self.dim)])):
                 formulas.update(
                     zip(slopes, Calculus.gradient(self, formula, self.spans[symbol]), strict=True)
                 )
         return scalar.xreplace(formulas)
+
+    def _blended(self, scalar: sympy.Expr) -> sympy.Expr:
+        """Write a choice by place as a sum, since a condition has no derivative."""
+        features = self.features
+
+        def is_choice(part: sympy.Basic) -> bool:
+            switches = part.args[0].atoms(Comparison) if isinstance(part, Where) else ()
+            is_by_place = any(features.varies(c) and features.is_fixed(c) for c in switches)
+            return is_by_place and any(features.varies(rest) for _, rest in features.merged(part))
+
+        return scalar.replace(is_choice, lambda w: w.args[0] * w.args[1] + (1 - w.args[0]) * w.args[2])
+
+    def _with_moving(self, part: sympy.Expr) -> sympy.Expr:
+        """Name each function of both position and time that is no sum of products of the two."""
+        present, features = part.free_symbols, set(self.features.symbols.values())
+        if T not in present or present.isdisjoint(features):
+            return part
+        if part.is_Add or part.is_Mul or not present <= {T, *features, *self.features.numbers}:
+            return part.func(*map(self._with_moving, part.args))
+        return self.moving.setdefault(part, sympy.Symbol(f"moving {len(self.moving)}"))
 
     def groups(self, rate: sympy.Expr) -> tuple[dict[sympy.Expr, Vector], sympy.Expr]:
         """Return the flux for each factor a(x) outside a divergence, and the source."""
@@ -94,6 +120,7 @@ class FeatureCalculus(Calculus):
 class Laws:
     """The ``laws`` of all components. In them, position enters only through the symbols of ``meanings``.
 
+    The symbols of ``moving`` stand for functions of those and of time, such as tanh(x − t).
     The ``blurred`` features have their gradients taken point by point, which misses a jump.
     """
 
@@ -104,10 +131,11 @@ class Laws:
         self.blurred: set[sympy.Symbol] = set()
         self.laws = [self._law(i, rate) for i, rate in enumerate(rates)]
         self.meanings = {symbol: formula for formula, symbol in self._features.symbols.items()}
+        self.moving = {symbol: formula for formula, symbol in calculus.moving.items()}
         self.separator = Separator(self.meanings, self._features.numbers)
 
     def check_jumps(self) -> None:
-        for symbol in sorted(self.blurred, key=str):
+        for symbol in sorted(self.blurred - self.moving.keys(), key=str):
             span = self._calculus.spans[symbol]
             if any(
                 part.has(*JUMP) for part in Calculus.gradient(self._calculus, self.meanings[symbol], span)
@@ -126,7 +154,7 @@ class Laws:
         for symbol in (*self._fields, *calculus.spans):
             gradient = [slope(symbol, axis) for axis in range(calculus.dim)]
             if (factor := isotropic_factor(flux, gradient, calculus.slopes - set(NORMAL))) is not None:
-                factors[symbol] = named(factor)
+                factors[symbol] = named(factor).xreplace(calculus.moving)
                 flux = tuple(part.xreplace(dict.fromkeys(gradient, ZERO)) for part in flux)
         rest, nothing = tuple(map(self._pointwise, flux)), (ZERO,) * len(flux)
         is_current = not any(part.free_symbols & calculus.slopes for part in rest)

@@ -149,3 +149,18 @@ def test_gradient_of_a_jump_outside_a_flux():
         ft.Model(equation, parameters={"V": STEP})
     with pytest.warns(ft.FemtaxisWarning, match="point by point"):
         at_rest(ft.Model(equation, parameters={"V": lambda x: 1.0 * (x < EDGE)}), interval(1, size=0.1))
+
+
+@pytest.mark.parametrize(
+    "motility, ratio",
+    [
+        (f"where(x < {EDGE}, 4, 1)*(2 + exp(-t))", 4),
+        (f"where(x < {EDGE}, 4, 2 + exp(-t))", 2),
+        (f"where(x > {EDGE} and t > 5, 1, 4)", 4),
+        (f"2.5 - 1.5*tanh((x - {EDGE} - exp(-t))/1e-3)", 4),
+    ],
+)
+def test_edge_that_changes_with_time(motility, ratio):
+    model = ft.Model({"u": "lap(m*u)"}, parameters={"m": motility}, bounds=POSITIVE)
+    left, right = at_rest(model, interval(1, size=0.05), t_end=40).at([[0.1], [0.9]])["u"]
+    assert right / left == approx(ratio, rel=1e-4)

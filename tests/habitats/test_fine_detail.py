@@ -154,3 +154,25 @@ def test_maze_finer_than_the_mesh_is_reported(tmp_path):
     value = raster(tmp_path, 1.0 * (np.random.default_rng(3).random((100, 100)) > 0.25), 0.01)
     with pytest.warns(ft.FemtaxisWarning, match="impassable ground"):
         at_rest(ft.Model({"u": "div(D*grad(u))"}, parameters={"D": value}), rectangle(1, 1, size=0.2))
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("equation", ["lap(u)", "lap(where(y < 0.33, 1, 2)*u)"])
+def test_inflow_through_a_narrow_mouth(equation, order):
+    model = ft.Model(
+        {"u": equation}, boundary=[ft.Flux("u", "where(abs(y - 0.537) < 0.01, 1, 0)", on="left")]
+    )
+    assert at_rest(model, rectangle(1, 1, size=0.2), 0, 1, order=order).integral("u") == approx(
+        0.02, rel=1e-4
+    )
+
+
+def test_narrow_source_that_fades():
+    model = ft.Model({"u": "lap(u) + exp(-((x - 0.43)^2 + (y - 0.52)^2)/1e-5 - t)/(pi*1e-5)"})
+    assert at_rest(model, rectangle(1, 1, size=0.2), 0, 1).integral("u") == approx(1 - np.exp(-1), rel=3e-3)
+
+
+def test_thin_ridge_in_a_nonlinear_taxis_is_reported():
+    model = ft.Model({"u": "lap(u) - div(u*(1 - u)*grad(where(abs(x - 0.537) < 0.002, -30, 0)))"})
+    with pytest.warns(ft.FemtaxisWarning, match="finer than the cells"):
+        at_rest(model, rectangle(1, 1, size=0.2), 0.5)

@@ -1,0 +1,118 @@
+"""Choose how a model's coefficients are treated on a space, and build its terms accordingly."""
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import ONE
+
+from . import bounded, galerkin
+from .doubts import warn_of_doubts
+from .ground import Ground
+from .habitat import Habitat, habitat_of
+from .habitat_terms import HabitatTerms
+from .inflows import LumpedWall, rough_wall
+from .layout import Layout
+from .sampling import form_on
+from .space import Space
+from .terms import Term
+
+
+class Assembly:
+    """Coefficients are taken point by point, by the "shares" of a cell, or by their means on the "lattice".
+
+    ``inflows`` has the facets of each Flux condition, and ``held`` marks the (nodes, components) of the
+    Dirichlet ones. With ``lumped``, the Galerkin scheme gives way to the lattice even if it need not.
+    """
+
+    def __init__(
+        self, model: Model, space: Space, layout: Layout, scheme: str, inflows: dict[int, NDArray],
+        held: NDArray, lumped: bool,
+    ) -> None:  # fmt: skip
+        self._space, self._layout, self._scheme, self._inflows = space, layout, scheme, inflows
+        self._form = form = form_on(model, space.domain)
+        self._lumped = lumped
+        habitat, walls = self._habitat(model), self._walls(model)
+        self._way = self._way_for(habitat)
+        self._is_pointwise = self._way == "pointwise" and not any(wall.rough for wall in walls.values())
+        self.is_lumped = scheme == "bounded" or self._way == "lattice"
+        #: The lattice has fitted fluxes throughout in the Galerkin scheme, and if a feature is sharp.
+        self.is_fitted = self._way == "lattice" and (scheme == "galerkin" or bool(habitat and habitat.sharp))
+        self.node_weights = space.node_weights
+        #: The parameters that decide the way, or went into means.
+        self.surveyed = set(habitat.parameters) if habitat else set()
+        #: For each component, C and C · source in C u_t = div(flux) + C · source, if it has that form.
+        self.balances: tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]
+        self.balances = tuple((ONE, c.source) for c in form.components)
+        #: See `Habitat`.
+        self.capacities: NDArray | None = None
+        self.shapes: NDArray | None = None
+        self.stepped_cells = np.zeros(len(space.domain.cells), dtype=bool)
+
+        self._lattice: HabitatTerms | None = None
+        if habitat and self._way == "lattice":
+            self.terms = self._on_lattice(habitat, held)
+        elif habitat and self._way == "shares":
+            self.terms = galerkin.rough_cell_terms(habitat.ground, layout)
+            self.surveyed |= habitat.ground.parameters(self.terms[0].code.program.coefficients)
+        elif scheme == "bounded":
+            self.terms = bounded.cell_terms(form, space, layout, held)
+        else:
+            self.terms = galerkin.cell_terms(form, space, layout)
+        if habitat:
+            warn_of_doubts(habitat, self._lattice.conduction.blocked if self._lattice else None)
+        for k, facets in inflows.items():
+            smooth, rough = rough_wall(walls[k], facets) if k in walls else (facets, None)
+            self.terms += [self._wall_term(k, smooth)] if len(smooth) else []
+            self.terms += [self._rough_wall_term(k, rough)] if rough else []
+            self.surveyed |= walls[k].parameters(form.conditions[k].values.values()) if k in walls else set()
+        del self._lattice  # and with it the samples
+
+    def suits(self, model: Model) -> bool:
+        """Tell whether the terms need only be sampled again for other values of the `surveyed` parameters."""
+        return (
+            self._is_pointwise
+            and self._way_for(self._habitat(model)) == "pointwise"
+            and not any(wall.rough for wall in self._walls(model).values())
+        )
+
+    def _habitat(self, model: Model) -> Habitat | None:
+        is_forced = self._lumped and self._scheme == "galerkin"
+        return Habitat(model, self._space) if is_forced else habitat_of(model, self._space)
+
+    def _walls(self, model: Model) -> dict[int, Ground]:
+        values = {k: self._form.conditions[k].values.values() for k in self._inflows}
+        varying = [k for k in values if any(value.free_symbols & self._form.places for value in values[k])]
+        return {k: Ground(model, self._space, values[k]) for k in varying}
+
+    def _way_for(self, habitat: Habitat | None) -> str:
+        if habitat is None:
+            return "pointwise"
+        if self._scheme == "bounded":
+            return "pointwise" if habitat.is_even else "lattice"
+        if self._lumped or habitat.needs_lattice:
+            return "lattice"
+        return "shares" if habitat.ground.rough else "pointwise"
+
+    def _on_lattice(self, habitat: Habitat, held: NDArray) -> list[Term]:
+        self._lattice = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
+        self.surveyed = self._lattice.parameters
+        self.node_weights = habitat.ground.lattice(self._space.order).node_weights
+        self.shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
+        if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):
+            self.capacities, self.balances = habitat.capacities, habitat.balances
+        return list(self._lattice.terms)
+
+    def _wall_term(self, condition: int, facets: NDArray) -> Term:
+        if self._lattice:
+            return self._lattice.wall_term(condition, facets)
+        scheme = bounded if self._scheme == "bounded" else galerkin
+        return scheme.wall_term(self._form, self._space, self._layout, condition, facets)
+
+    def _rough_wall_term(self, condition: int, wall: LumpedWall) -> Term:
+        if self._lattice:
+            return self._lattice.rough_wall_term(condition, self._inflows[condition], wall)
+        code = galerkin.wall_code(self._form, condition, 1)
+        values = [wall.values(coefficient) for coefficient in code.program.coefficients]
+        return Term(code, self._layout, wall.nodes[:, None], lambda: wall.sizes, values)
