@@ -20,19 +20,19 @@ class Resolution:
     def __init__(self, family: Family) -> None:
         self._family, self._space = family, family.base.space
 
-    def is_too_steep(self, y: NDArray, sizes: NDArray) -> bool:
+    def is_too_steep(self, y: NDArray, sizes: NDArray, value: float) -> bool:
         """Tell whether some field that is not uniform does nearly all its varying within one cell."""
-        base = self._family.base
+        base = self._family.system(value) if self._family.base.is_lumped else self._family.base
         values, cells = base.unpack(base.levelled(y)), self._space.cell_nodes[~base.stepped_cells]
         ranges, within = np.ptp(values, axis=0), np.ptp(values[cells], axis=1).max(axis=0, initial=0)
         return bool(
             ((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any()
         )
 
-    def is_mode_too_steep(self, mode: NDArray, sizes: NDArray) -> bool:
+    def is_mode_too_steep(self, mode: NDArray, sizes: NDArray, value: float) -> bool:
         """Tell the same of an eigenvector, in the fields that carry it."""
         largest = np.abs(mode / self._family.per_unknown(sizes)).max()
-        return self.is_too_steep(mode.real, 100 * largest * filled(sizes))
+        return self.is_too_steep(mode.real, 100 * largest * filled(sizes), value)
 
     def wavenumber(self, mode: NDArray, sizes: NDArray) -> tuple[float, float]:
         """Return μ = ∫|∇v|² / ∫|v|² of a mode, and the relative error that the mesh gives to such a μ.

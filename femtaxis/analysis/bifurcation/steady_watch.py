@@ -59,7 +59,7 @@ class SteadyWatch:
             samples.append(pending.pop(0))
             if second.spectrum.unstable and (modes := second.spectrum.vectors) is not None:
                 second.is_steep = self._resolution.is_mode_too_steep(
-                    modes[:, 0], self._curve.sizes(second.point.x)
+                    modes[:, 0], self._curve.sizes(second.point.x), second.point.value
                 )
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None

@@ -189,14 +189,15 @@ def warn_if_steep(curve: AnyCurve, samples: list[Sample], events: list[Event]) -
         for sample in samples
         if sample.is_steep
         or any(
-            resolution.is_too_steep(y, curve.sizes(sample.point.x))
+            resolution.is_too_steep(y, curve.sizes(sample.point.x), sample.point.value)
             for y in curve.snapshots(sample.point.x)[:3]
         )
     ]
     steep += [
         event.point
         for event in events
-        if event.modes.size and resolution.is_mode_too_steep(event.modes[:, 0], curve.sizes(event.point.x))
+        if event.modes.size
+        and resolution.is_mode_too_steep(event.modes[:, 0], curve.sizes(event.point.x), event.point.value)
     ]
     if steep:
         place = f" at {family.parameter} = {steep[0].value:.6g}" if family.parameter else ""

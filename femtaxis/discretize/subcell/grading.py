@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.equations.symbols import Magnitude, Maximum, Minimum
+from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum
 
 from .simplices import Simplices, split
 from .terrain import Terrain
@@ -41,8 +41,9 @@ def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices
 
 def _has_crossing(terrain: Terrain, simplices: Simplices) -> NDArray:
     """Tell where guides of two directions come near zero."""
-    # A guide with a kink seems to change direction all along it, and the kink has a guide of its own.
-    guides = [guide for guide in terrain.guides if not guide.has(Magnitude, Maximum, Minimum)]
+    # A guide with a kink or a jump seems to turn all along it, and that has a guide of its own.
+    guides = [guide for guide in terrain.guides if not guide.has(Magnitude, Maximum, Minimum, Comparison)]
+    guides = [guide for guide in guides if guide.has(*COORDINATES)]
     values = terrain.at_corners(guides, simplices)
     near = near_zero(values)
     crossing = near.sum(axis=0) > 1

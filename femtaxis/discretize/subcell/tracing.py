@@ -9,6 +9,8 @@ from .simplices import Simplices, placed
 from .terrain import Terrain
 
 _DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval
+_LONGEST_CHASE = 13  # halvings that go into placing a jump once it has been seen
+_FEW_SEGMENTS = 1000  # on fewer, all jumps are placed as closely as can be
 _MISFIT = 2e-4  # of a row's range: how far a midpoint may lie off the chord
 _RELATIVE_MISFIT = 1e-2  # of the value itself, in a row that is judged by ratios
 FLOOR = 1e-12  # of the largest value: what stands in for a zero whose reciprocal is needed
@@ -41,7 +43,7 @@ def trace(
     ``ranges`` is (2, rows): the least and the largest value of each row. With ``corners``, even the clipped
     corner of a pixel is found.
     """
-    rows = len(terrain.rows)
+    rows, chase = len(terrain.rows), _DEEPEST if len(segments) < _FEW_SEGMENTS else _LONGEST_CHASE
     starts, steps = segments.corners[:, 0], segments.corners[:, 1] - segments.corners[:, 0]
     origins, spans = segments.points[:, 0], segments.points[:, 1] - segments.points[:, 0]
 
@@ -66,17 +68,17 @@ def trace(
         return (np.abs(change[:rows]) > allowed + 1e-13 * np.abs(left[:rows])).any(axis=0)
 
     which = np.repeat(np.arange(len(segments)), counts + 1)
-    places = (np.arange(len(which)) - np.repeat(np.cumsum(counts + 1) - counts - 1, counts + 1)) / counts[
-        which
-    ]
+    firsts = np.cumsum(counts + 1) - counts - 1
+    places = (np.arange(len(which)) - firsts[which]) / counts[which]
     values = sample(which, places)
     found = [(which, places, values[:rows])]
     left, right, low, high = values[:, :-1], values[:, 1:], places[:-1], places[1:]
-    which, bent = which[1:], np.ones(len(low), dtype=bool)
+    which, bent, ages = which[1:], np.ones(len(low), dtype=bool), np.zeros(len(low), dtype=np.int8)
     with np.errstate(invalid="ignore"):
         for depth in range(_DEEPEST):
-            hiding = hides_something(left, right)
-            active = (low < high) & (hiding | (bent & is_large(right - left, left, right)))
+            changing = is_large(right - left, left, right)
+            hiding, ages = hides_something(left, right), (ages + 1) * changing
+            active = (low < high) & (hiding | (bent & changing)) & (ages <= chase)
             budget -= np.count_nonzero(active)
             if budget < 0 and depth >= _SHALLOWEST:
                 active &= hiding & corners
@@ -86,19 +88,18 @@ def trace(
             left, right, middle = left[:, active], right[:, active], (low + high) / 2
             values = sample(which, middle)
             found.append((which, middle, values[:rows]))
-            bent = np.tile(is_large(values - (left + right) / 2, left, right), 2)
-            which, low, high = (
-                np.tile(which, 2),
-                np.concatenate([low, middle]),
-                np.concatenate([middle, high]),
-            )
+            bent = is_large(values - (left + right) / 2, left, right)
+            # Only a jump is given up on: where both halves change, there is more to find.
+            is_jump = ~(is_large(values - left, left, values) & is_large(right - values, values, right))
+            which, bent, ages = (np.tile(part, 2) for part in (which, bent, ages[active] * is_jump))
+            low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
             left, right = np.hstack([left, values]), np.hstack([values, right])
     return _stretches(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
 
 
 def _stretches(which: NDArray, places: NDArray, values: NDArray) -> Trace:
     """Give each sample the stretch that is nearest to it, and join neighbours of equal values."""
-    order = np.lexsort((places, which))
+    order = np.argsort((which << 40) + (places * 2.0**39).astype(np.int64))
     which, places, values = which[order], places[order], values[:, order]
     # An undefined sample, such as 0/0 at a single point, takes the values of the one before or after it.
     if (undefined := ~np.isfinite(values).all(axis=0)).any():
