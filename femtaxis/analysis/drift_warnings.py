@@ -1,7 +1,5 @@
 """Warn of the two things that no scheme gets right where a current is too strong for the cells."""
 
-from contextlib import suppress
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +9,9 @@ from femtaxis.discretize.system import System
 from femtaxis.discretize.transport import TransportSampler, drifting, peclet_numbers
 from femtaxis.discretize.walls import governed_facets
 from femtaxis.equations.symbols import T, derivative
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.errors import warn
+
+from .washout import is_stable, without
 
 _PILED = 5  # times the value one cell from the wall
 _GAIN_PER_ORDER = 0.3  # in the rate at which a mesh can wash a population out, as measured
@@ -53,9 +53,7 @@ def warn_of_false_persistence(system: System, y: NDArray, sizes: NDArray | float
         component = form.components[i]
         if not is_left[i] or (slope := derivative(component.source, component.symbol)) == 0:
             continue
-        extinct = y.copy()
-        extinct[i :: system.width] = 0
-        if system.rate(0.0, extinct)[i :: system.width].any():  # it is fed
+        if (extinct := without(system, y, i)) is None:
             continue
         sample = TransportSampler(
             system.model, space, np.arange(len(space.domain.cells)), system.unpack(extinct)
@@ -65,19 +63,9 @@ def warn_of_false_persistence(system: System, y: NDArray, sizes: NDArray | float
         crossing = np.linalg.norm(transport.velocity, axis=2).mean(axis=1) / (lengths + 1e-300)
         most = crossing * np.tanh(peclet / 2) * (1 + _GAIN_PER_ORDER * (space.order - 1))
         is_holding = (most < growth) & (growth < crossing * peclet / 2) & (peclet > 1)
-        if is_holding.any() and _is_stable(system, extinct):
+        if is_holding.any() and is_stable(system, extinct):
             reach = (crossing * lengths / growth)[is_holding].min()
             warn(
                 f"The current washes {component.field} out, but on this mesh it can persist, as it "
                 f"multiplies before it has crossed a cell. Use cells shorter than {reach / 2:.2g}."
             )
-
-
-def _is_stable(system: System, y: NDArray) -> bool:
-    from .linear.pencil import pencil_at
-
-    galerkin = System(system.model, system.domain, system.space.order, "galerkin")
-    with suppress(FemtaxisError):
-        found = pencil_at(galerkin, galerkin.pack(system.unpack(y))).rightmost(all_unstable=False)
-        return len(found.values) > 0 and not found.unstable
-    return False

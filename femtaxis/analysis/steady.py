@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .arguments import autonomous_form, varies_in_space
 from .drift_warnings import warn_of_false_persistence, warn_of_piles
 from .initial import initial_values, mean_habitat
 from .settling import settled
+from .washout import washed_out
 
 # By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
 _DIRECT_SIZES = {1: (10**9, 10**9), 2: (60_000, 600_000), 3: (6_000, 60_000)}
@@ -126,7 +128,12 @@ def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     with computing():
         _check_finite(system, guess)
-    return _judged(system, search, search.solutions(guess, lower, upper, flows))
+    try:
+        return _judged(system, search, search.solutions(guess, lower, upper, flows))
+    except FemtaxisError:
+        for found in washed_out(system, guess, partial(solve_steady, system, flows=False)) if flows else ():
+            return found
+        raise
 
 
 def _judged(system: System, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:

@@ -37,8 +37,12 @@ class Assembly:
         self._way = self._way_for(habitat)
         self._is_pointwise = self._way == "pointwise" and not any(wall.rough for wall in walls.values())
         self.is_lumped = scheme == "bounded" or self._way == "lattice"
-        #: The lattice has fitted fluxes throughout in the Galerkin scheme, and if a feature is sharp.
-        self.is_fitted = self._way == "lattice" and (scheme == "galerkin" or bool(habitat and habitat.sharp))
+        lattice = habitat if self._way == "lattice" else None
+        self.has_steps = bool(lattice and lattice.sharp)
+        #: The lattice has fitted fluxes in the Galerkin scheme, and for a sharp feature in no profile.
+        self.is_fitted = lattice is not None and (
+            scheme == "galerkin" or bool(lattice.sharp.difference(*lattice.plan.absorbed))
+        )
         self.node_weights = space.node_weights
         #: The parameters that decide the way, or went into means.
         self.surveyed = set(habitat.parameters) if habitat else set()

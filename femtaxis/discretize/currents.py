@@ -47,20 +47,33 @@ class _Parts(NamedTuple):
 
 
 class Currents:
-    """A term of a `System`. ``facets`` has those of each condition, ``held`` marks the Dirichlet values."""
+    """A term of a `System`. ``facets`` has those of each condition, ``held`` marks the Dirichlet values.
+
+    The habitat ``has_steps`` if a pull is sharp somewhere. That is no current: the lattice has it exactly.
+    """
 
     _model: Model
 
     def __init__(
-        self, form: Form, space: Space, layout: Layout, facets: list[NDArray], held: NDArray, is_bounded: bool
+        self,
+        form: Form,
+        space: Space,
+        layout: Layout,
+        facets: list[NDArray],
+        held: NDArray,
+        is_bounded: bool,
+        has_steps: bool,
     ) -> None:
         self._form, self._space, self._layout, self._is_bounded = form, space, layout, is_bounded
+        self._has_steps = has_steps
         self._held, self._layers = held, OutflowLayers(form, space, layout, facets)
         used = {
             i: set().union(*(term.free_symbols for term in current_terms(form, i))) for i in drifting(form)
         }
         # Where the current depends on time or on the fields, only a kernel can tell where it is strong.
         self._is_fixed = {i: symbols.isdisjoint({T, *form.unknowns}) for i, symbols in used.items()}
+        # Taxis up to a wall makes a layer too, but within the domain it is left alone.
+        self._is_taxis = {i: not symbols.isdisjoint(form.slopes) for i, symbols in used.items()}
         self._is_moving = not is_bounded and any(T in symbols for symbols in used.values())
         self._latest: _Parts | None = None
         self._unbound: tuple[NDArray, Term] | None = None
@@ -123,14 +136,20 @@ class Currents:
             sources = np.isin(domain.cells, domain.boundary_facets).astype(float).max(axis=1)
         for _ in range(_BAND if strong.any() else 0):
             sources = _largest_around(domain.cells, sources)
-        return strong * (1 - layer) * np.maximum(sources, _BACKGROUND if self._space.order > 1 else 0)
+        return (
+            strong
+            * (1 - layer)
+            * np.maximum(sources, _BACKGROUND if self._space.order > 1 and not self._is_taxis[i] else 0)
+        )
 
     def _layer_vertices(self, i: int, time: float) -> NDArray:
         """Mark the vertices around which the bounded scheme is upwinded."""
         cells, found = self._space.domain.cells, np.zeros(self._space.size)
         if not self._is_fixed[i]:
-            return 1.0 * self._held[:, i]
+            return found if self._has_steps else 1.0 * self._held[:, i]
         strong, rough = self._survey(i)
+        if self._has_steps and strong.mean() < 0.5:
+            return found
         np.maximum.at(found, cells, (strong * rough)[:, None])
         return np.maximum(found, self._layers.strengths(i, time))
 

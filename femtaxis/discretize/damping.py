@@ -24,7 +24,7 @@ from .elements import lagrange, quadrature
 from .geometry import barycentric_gradients
 from .layout import Layout
 from .program import Program
-from .sampling import cell_sites
+from .sampling import Sites
 from .space import Space
 from .terms import QuadratureTerm
 from .transport import current_terms, drifting, resolved_peclet
@@ -37,21 +37,27 @@ def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDA
     domain = space.domain
     points, weights = quadrature(domain.dim, space.order)
     table = space.element.tabulate(points)
+    ripples = table[1:]
     if space.order > 1:
         smooth = polynomials(domain.dim, space.order - 2, points)
         weighted = smooth.T * weights
-        table = np.concatenate(
-            [table[:1], table[1:] - smooth @ np.linalg.solve(weighted @ smooth, weighted @ table[1:])]
-        )
-    gradients = barycentric_gradients(domain.points, domain.cells)
+        ripples = ripples - smooth @ np.linalg.solve(weighted @ smooth, weighted @ ripples)
+    table = np.concatenate([table[:1], ripples, table[1:] if _needs_slopes(form) else table[:0]])
+    cells = np.flatnonzero(np.any(list(shares.values()), axis=0))
+    gradients = barycentric_gradients(domain.points, domain.cells[cells])
 
     def measure(name: str = "", *key: int) -> NDArray:
-        return gradients[key] if name == "gradient" else shares[key[0]] if name else domain.cell_measures
+        if name == "gradient":
+            return gradients[key]
+        return (shares[key[0]] if name else domain.cell_measures)[cells]
 
     code = _code(form, domain.dim, space.order, len(weights))
-    return QuadratureTerm(
-        table, weights, code, layout, space.cell_nodes, measure, lambda: cell_sites(domain, points)
-    )
+    sites = Sites(domain, cells.repeat(len(points)), np.tile(points, (len(cells), 1)))
+    return QuadratureTerm(table, weights, code, layout, space.cell_nodes[cells], measure, lambda: sites)
+
+
+def _needs_slopes(form: Form) -> bool:
+    return any(term.free_symbols & form.slopes for i in drifting(form) for term in current_terms(form, i))
 
 
 def polynomials(dim: int, degree: int, points: NDArray) -> NDArray:
@@ -61,16 +67,23 @@ def polynomials(dim: int, degree: int, points: NDArray) -> NDArray:
 
 @lru_cache(maxsize=128)
 def _code(form: Form, dim: int, order: int, points: int) -> Compiled:
-    ripples = [[sympy.Symbol(f"input {i} {k}") for k in range(dim)] for i in range(len(form.components))]
+    """The inputs are each value, its κ∇u and perhaps its ∇u, in the reference cell."""
+    count = dim * (1 + _needs_slopes(form))
+    rows = [[sympy.Symbol(f"input {i} {k}") for k in range(count)] for i in range(len(form.components))]
     program = Program(
-        form, [s for symbol, row in zip(form.symbols, ripples, strict=True) for s in (symbol, *row)]
+        form, [s for symbol, row in zip(form.symbols, rows, strict=True) for s in (symbol, *row)]
     )
     let, axes, size = program.let, range(form.dim), program.measured()
-    for i, row in enumerate(ripples):
+    slopes = {
+        slope: inner(row[dim:], [program.measured("gradient", k, axis) for k in range(dim)])
+        for component, row in zip(form.components, rows, strict=True)
+        for axis, slope in enumerate(component.gradient if count > dim else ())
+    }
+    for i, row in enumerate(rows):
         if i not in drifting(form):
-            program.outputs += [ZERO] * (dim + 1)
+            program.outputs += [ZERO] * (count + 1)
             continue
-        terms = [let(program.prepared(term)) for term in current_terms(form, i)]
+        terms = [let(program.prepared(term).xreplace(slopes)) for term in current_terms(form, i)]
         velocity = [let(terms[a] + terms[form.dim + a]) for a in axes]
         crossings = [
             let(inner(velocity, [program.measured("gradient", k, a) for a in axes])) for k in range(dim)
@@ -83,6 +96,6 @@ def _code(form: Form, dim: int, order: int, points: int) -> Compiled:
         # (P − P₀)/(P − P₀ + order) is close to the share that makes the values at the vertices exact in 1D.
         excess = let(Maximum(squared - sympy.Float(resolved_peclet(order)) * diffusion, ZERO))
         tau = let(excess / (excess + order * diffusion + _TINY) / ((4 * order - 2) * rate))
-        flow = let(size * program.measured("share", i) * tau * inner(crossings, row))
-        program.outputs += [ZERO, *(-flow * crossing for crossing in crossings)]
+        flow = let(size * program.measured("share", i) * tau * inner(crossings, row[:dim]))
+        program.outputs += [ZERO, *(-flow * crossing for crossing in crossings)] + [ZERO] * (count - dim)
     return Compiled(program, points)

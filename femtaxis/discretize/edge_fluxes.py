@@ -92,8 +92,11 @@ def edge_code(form: Form) -> Compiled:
 
 
 @lru_cache(maxsize=128)
-def cell_code(form: Form, dim: int) -> Compiled:
-    """Return the function for sources with gradients, and for fluxes without `diffusivities`."""
+def cell_code(form: Form, dim: int, fades: bool = True) -> Compiled:
+    """Return the function for sources with gradients, and for fluxes without `diffusivities`.
+
+    Unless it ``fades``, a current in a source gets the whole added diffusion.
+    """
     program, values = stencil(form, dim + 1)
     gradients = {
         symbol: program.let(
@@ -111,7 +114,7 @@ def cell_code(form: Form, dim: int) -> Compiled:
         for a, b in combinations(range(dim + 1), 2):
             flow = ZERO if velocity else _upwinding(program, i, values, (a, b), gradients)
             if velocity:
-                gains = _swept_gains(program, i, velocity, values, (a, b), gradients)
+                gains = _swept_gains(program, i, velocity, values, (a, b), gradients, fades)
                 rates[a], rates[b] = rates[a] + gains[0], rates[b] + gains[1]
             if diffusivities(form, i) is None:
                 flow += _cell_flow(program, i, values, (a, b), gradients)
@@ -265,7 +268,7 @@ def _sweeping_velocity(form: Form, component: Component) -> list[sympy.Expr] | N
 
 def _swept_gains(
     program: Program, i: int, velocity: list[sympy.Expr], values: list[list[sympy.Symbol]],
-    ends: tuple[int, int], gradients: dict,
+    ends: tuple[int, int], gradients: dict, fades: bool,
 ) -> list[sympy.Expr]:  # fmt: skip
     """Return what each end of an edge gains by −a · ∇u = −div(a u) + u div a, as in `edge_flow`."""
     form, let = program.form, program.let
@@ -276,7 +279,7 @@ def _swept_gains(
     own = let(Maximum(let(program.prepared(sympy.Add(*slopes)).xreplace(middle) / form.dim), ZERO))
     (u_a, u_b), speed = (values[i][corner] for corner in ends), let(Magnitude(drift))
     weight = program.measured("weight", *ends)
-    added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b))
+    added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b) if fades else ONE)
     capacity, gains = let(CAP * Magnitude(weight) * (own + speed)), []
     for corner, sign in zip(ends, (1, -1), strict=True):
         gain = let((sign * Maximum(weight, ZERO) * added - weight * drift / 2) * (u_b - u_a))

@@ -104,7 +104,7 @@ def flow_code(form: Form, plan: Plan, is_bounded: bool) -> Compiled:
 
 
 @lru_cache(maxsize=128)
-def gradient_codes(form: Form, plan: Plan, dim: int) -> list[Compiled]:
+def gradient_codes(form: Form, plan: Plan, dim: int, is_bounded: bool) -> list[Compiled]:
     """Return the bounded scheme's functions for the terms that need the whole gradient in a cell."""
     laws, nothing, codes = form.laws.laws, (ZERO,) * form.dim, []
     sources = [_local_and_other(form, law.source)[1] for law in laws]
@@ -116,7 +116,7 @@ def gradient_codes(form: Form, plan: Plan, dim: int) -> list[Compiled]:
         ]
         fluxes = [tuple(d * slope for slope in c.gradient) for c, d in zip(form.components, own, strict=True)]
         parts = [{"source": source, "flux": flux} for source, flux in zip(sources, fluxes, strict=True)]
-        codes.append(cell_code(variant(form, parts), dim))
+        codes.append(cell_code(variant(form, parts), dim, is_bounded))
     for i, law in enumerate(laws):
         for transport in (t for t in law.transports if t.remainder != nothing):
             parts = [

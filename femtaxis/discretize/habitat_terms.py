@@ -34,7 +34,7 @@ class HabitatTerms:
         self.conduction = Conduction(habitat)
         self.terms = [self._source_term(), self._flow_term(is_bounded)]
         self.terms += map(
-            self._gradient_term, gradient_codes(self._form, self._plan, self._lattice.domain.dim)
+            self._gradient_term, gradient_codes(self._form, self._plan, self._lattice.domain.dim, is_bounded)
         )
 
     @cached_property

@@ -98,7 +98,7 @@ class System:
         self.currents = None
         if drifting(form) and not made.is_fitted:
             held, is_bounded = self.unpack(self.held), self.scheme == "bounded"
-            self.currents = Currents(form, space, layout, self._facets, held, is_bounded)
+            self.currents = Currents(form, space, layout, self._facets, held, is_bounded, made.has_steps)
         mass = sparse.diags_array(self.node_weights, format="csr") if self.is_lumped else space.mass_matrix()
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None

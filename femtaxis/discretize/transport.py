@@ -4,6 +4,7 @@ A disturbance v of one field moves another, or itself, by div(D ∇v − b v) �
 the cell Péclet number |b + a| h / 2D says whether drift or diffusion rules a cell of length h.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -56,11 +57,24 @@ def transport_terms(form: Form, moved: int, mover: int) -> tuple[sympy.Expr, ...
 
 @lru_cache(maxsize=512)
 def current_terms(form: Form, moved: int) -> tuple[sympy.Expr, ...]:
-    """Return a field's own `transport_terms` where all fields are flat and at rest, so without its taxis."""
+    """Return a field's own `transport_terms` where all fields are flat and at rest, so without its taxis.
+
+    If that leaves no drift, but the field has a wall to leave by, other fields may be its current: a head
+    whose gradient it follows, or a velocity.
+    """
+    component, terms = form.components[moved], transport_terms(form, moved, moved)
     vectors = [c.symbol for c in form.components if c.field in form.structure.vectors]
-    at_rest = dict.fromkeys([*form.slopes, *vectors], ZERO)
-    terms = (term.xreplace(at_rest) for term in transport_terms(form, moved, moved))
-    return tuple(ZERO if term.has(sympy.nan, sympy.zoo) else term for term in terms)
+    found = _without([*form.slopes, *vectors], terms)
+    is_open = component.symbol not in vectors and any(moved in wall.values for wall in form.conditions)
+    if is_open and all(part == 0 for part in found[: 2 * form.dim]):
+        return _without(component.gradient, terms)
+    return found
+
+
+def _without(symbols: Iterable[sympy.Symbol], terms: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, ...]:
+    zeros = dict.fromkeys(symbols, ZERO)
+    found = (term.xreplace(zeros) for term in terms)
+    return tuple(ZERO if term.has(sympy.nan, sympy.zoo) else term for term in found)
 
 
 @lru_cache(maxsize=128)

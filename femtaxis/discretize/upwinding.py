@@ -85,6 +85,11 @@ def _code(form: Form) -> Compiled:
     program, values = stencil(form, 2)
     let, middle, axes = program.let, at_midpoint(program, values, (0, 1)), range(form.dim)
     weight, tangent = program.measured("weight"), [program.measured("tangent", axis) for axis in axes]
+    length = let(inner(tangent, tangent))
+    for component, (a, b) in zip(form.components, values, strict=True):  # an edge sees only its own direction
+        middle |= {
+            slope: (b - a) * part / length for slope, part in zip(component.gradient, tangent, strict=True)
+        }
     for i, (a, b) in enumerate(values):
         flow: sympy.Expr = ZERO
         if i in drifting(form):
@@ -92,7 +97,7 @@ def _code(form: Form) -> Compiled:
             drift = let(inner([terms[k] + terms[form.dim + k] for k in axes], tangent))
             spread = inner(terms[2 * form.dim :], [tangent[j] * tangent[k] for j in axes for k in axes])
             diffusion, speed = (
-                let(Maximum(let(spread / inner(tangent, tangent)), ZERO)),
+                let(Maximum(let(spread / length), ZERO)),
                 let(Magnitude(drift)),
             )
             full, faded = (

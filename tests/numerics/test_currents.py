@@ -73,6 +73,15 @@ def test_a_current_that_depends_on_the_density(order):
     assert found[X < 0.9] == approx(1, abs=0.01)
 
 
+def test_a_layer_in_the_flow_down_a_head():
+    walls = [Dirichlet("u", "1 + x"), Dirichlet("head", "x")]
+    model = ft.Model(
+        {"u": "div(1e-5*grad(u) - u*grad(head))", "head": "lap(head)"}, elliptic=["head"], boundary=walls
+    )
+    assert steady(model)[:-1] == approx(1, abs=0.01)
+    assert ft.simulate(model, LINE, 5, initial={"u": 1})[-1]["u"][:-1] == approx(1, abs=0.01)
+
+
 def test_a_pile_at_a_dam_has_its_mass_and_a_warning():
     with pytest.warns(ft.FemtaxisWarning, match="piles u up against the wall at .x = 1."):
         state = ft.steady_state(channel(f"{CARRIED} - u", 1e-6, outlet=None), LINE, guess={"u": 1})

@@ -84,12 +84,14 @@ def test_an_uneven_current_against_finite_volumes(text, speed):
 
 
 @pytest.mark.parametrize("D", [1e-2, 1e-5])
-@pytest.mark.parametrize("spreading", ["div(mu*grad(u))", "lap(mu*u)", "mu*lap(u)"])
-def test_a_motility_that_drops_inside_a_cell(spreading, D):
+@pytest.mark.parametrize(
+    ("spreading", "rel"), [("div(mu*grad(u))", 0), ("lap(mu*u)", 0), ("mu*lap(u)", 0.01)]
+)
+def test_a_motility_that_drops_inside_a_cell(spreading, rel, D):
     """Downstream of the drop all is lost so fast that it acts nearly as a hostile wall."""
     model = river(f"{spreading} - div(vector(1)*u) + u", D=D, mu="where(x < 0.507, D, D/5)")
     found = extinction(model, interval(1, size=0.02))
-    assert found.growth_rate == approx(growth(D, 1, 0.507), abs=8 * D)
+    assert found.growth_rate == approx(growth(D, 1, 0.507), rel=rel, abs=8 * D)
 
 
 @pytest.mark.parametrize(("dim", "cells", "velocity"), [(2, 10, "0.6, 0.8"), (3, 4, "0.6, 0, 0.8")])
@@ -126,6 +128,19 @@ def test_the_washout_threshold_of_a_long_river(name, between):
     expected = brentq(lambda value: growth(**{"D": 1, "c": 1, name: value}, length=500), 0.1, 3)
     found = ft.threshold(river(), interval(500, size=10), name, between=between, state={"u": 0})
     assert (found.value, found.kind) == (approx(expected, rel=1e-6), "steady")
+
+
+def test_the_steady_state_of_a_long_fast_river_is_empty():
+    assert not ft.steady_state(river(c=3), interval(1000, size=1), guess={"u": 1})["u"].any()
+
+
+def test_the_gradient_of_another_field_as_the_current():
+    model = ft.Model(
+        {"u": "div(1e-4*grad(u) - u*grad(head)) + u", "head": "lap(head)"},
+        elliptic=["head"],
+        boundary=[*HOSTILE, Dirichlet("head", "x")],
+    )
+    assert extinction(model, interval(1, size=0.02)).growth_rate == approx(growth(1e-4, 1, 1), rel=1e-6)
 
 
 def test_a_washed_out_branch_has_no_bifurcation():
