@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.outflow import OutflowLayers
 from femtaxis.discretize.sampling import describe_point
 from femtaxis.discretize.system import System
-from femtaxis.discretize.transport import TransportSampler, drifting, peclet_numbers
+from femtaxis.discretize.transport import TransportSampler, drifting, is_gentle, peclet_numbers
 from femtaxis.discretize.walls import governed_facets
 from femtaxis.equations.symbols import T, derivative
 from femtaxis.errors import warn
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-6  # of the size that a field has had
 
 def warn_of_piles(system: System, t: float, y: NDArray) -> None:
     """Warn if a field has gathered at a closed wall, in a layer whose height the mesh sets."""
-    if not drifting(system.form):
+    if is_gentle(system.model, system.form, system.space):
         return
     space, values = system.space, system.unpack(y)
     facets = governed_facets(system.model, system.form, space)
@@ -46,7 +46,9 @@ def warn_of_false_persistence(system: System, y: NDArray, sizes: NDArray | float
     A current takes a population away at the rate c²/4D, but a cell at no more than (c/h) tanh(c h/4D).
     """
     form, space = system.form, system.space
-    if not drifting(form) or any(part.has(T) for c in form.components for part in (c.source, *c.flux)):
+    if is_gentle(system.model, form, space) or any(
+        part.has(T) for c in form.components for part in (c.source, *c.flux)
+    ):
         return
     is_left = np.abs(y.reshape(-1, system.width)).max(axis=0) > _NEGLIGIBLE * sizes
     for i in drifting(form):

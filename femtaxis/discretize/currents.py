@@ -5,6 +5,7 @@ Péclet number is below `resolved_peclet`.
 """
 
 import copy
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from .transport import (
     basis_table,
     current_terms,
     drifting,
+    is_gentle,
     peclet_numbers,
     ramp,
     resolved_peclet,
@@ -53,6 +55,7 @@ class Currents:
     """
 
     _model: Model
+    _layers: OutflowLayers
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class Currents:
     ) -> None:
         self._form, self._space, self._layout, self._is_bounded = form, space, layout, is_bounded
         self._has_steps = has_steps
-        self._held, self._layers = held, OutflowLayers(form, space, layout, facets)
+        self._held, self._unbound_layers = held, cache(partial(OutflowLayers, form, space, layout, facets))
         used = {
             i: set().union(*(term.free_symbols for term in current_terms(form, i))) for i in drifting(form)
         }
@@ -80,7 +83,9 @@ class Currents:
 
     def bound_to(self, model: Model) -> "Currents":
         term = copy.copy(self)
-        term._model, term._latest, term._layers = model, None, self._layers.bound_to(model)
+        term._model, term._latest = model, _Parts(0.0, None, None)
+        if not is_gentle(model, self._form, self._space):
+            term._latest, term._layers = None, self._unbound_layers().bound_to(model)
         return term
 
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:

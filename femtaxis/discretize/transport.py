@@ -4,6 +4,7 @@ A disturbance v of one field moves another, or itself, by div(D ∇v − b v) �
 the cell Péclet number |b + a| h / 2D says whether drift or diffusion rules a cell of length h.
 """
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
+from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ZERO, derivative
 
 from .elements import lagrange, quadrature
@@ -84,6 +86,35 @@ def drifting(form: Form) -> tuple[int, ...]:
         i
         for i in range(len(form.components))
         if any(part != 0 for part in current_terms(form, i)[: 2 * form.dim])
+    )
+
+
+def uniform_slope(model: Model, form: Form) -> float:
+    """Return the largest |c|/2D if all currents are uniform, and infinity if they are not.
+
+    Times a length it bounds a Péclet number, so that gentle currents need never be sampled.
+    """
+    numbers, steepest, dim = model._numbers(), 0.0, form.dim
+    for i in drifting(form):
+        terms = transport_terms(form, i, i)
+        if not all(term.free_symbols <= numbers.keys() for term in terms):
+            return math.inf
+        values = np.array([compute(term, numbers) for term in terms], dtype=float)
+        if not np.isfinite(values).all():
+            return math.inf
+        speed, diffusion = (
+            math.hypot(*values[:dim] + values[dim : 2 * dim]),
+            values[2 * dim :].reshape(dim, dim),
+        )
+        steepest = max(steepest, speed / max(float(np.linalg.eigvalsh(diffusion + diffusion.T)[0]), 1e-100))
+    return steepest
+
+
+def is_gentle(model: Model, form: Form, space: Space) -> bool:
+    """Tell whether all currents are sure to be well within what the cells resolve."""
+    slope = uniform_slope(model, form)
+    return not slope or (
+        slope < math.inf and slope * space.domain.quality.max_edge < resolved_peclet(space.order) / 2
     )
 
 

@@ -11,13 +11,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.transport import drifting
 from femtaxis.solvers.arclength import Point
 from femtaxis.solvers.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.bordered import Factors, SingularError, fastest_rate
 from femtaxis.solvers.eigen_rightmost import Rightmost, rightmost
 
-from ..linear.pencil import Pencil, pencil_at
+from ..linear.pencil import Pencil, is_harmless, pencil_at
 from .records import PointSpectrum
 from .steady_curve import SteadyCurve
 
@@ -46,9 +45,9 @@ class Linearisation:
     @cached_property
     def pencil(self) -> Pencil | None:
         """The problem in other variables, if a current is too strong or too long for `near`."""
-        if not drifting(self._family.base.form):
+        if is_harmless(system := self._family.system(self._x[0])):
             return None
-        pencil = pencil_at(self._family.system(self._x[0]), self._x[1:])
+        pencil = pencil_at(system, self._x[1:])
         return pencil if pencil.is_needed else None
 
     def search(self, count: int, previous: Rightmost | None) -> Rightmost:

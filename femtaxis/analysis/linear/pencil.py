@@ -17,7 +17,14 @@ from scipy.sparse.csgraph import connected_components
 from femtaxis.discretize.lattice_substitution import LatticeSubstitution
 from femtaxis.discretize.liouville import Substitution
 from femtaxis.discretize.system import System
-from femtaxis.discretize.transport import TransportSampler, drifting, peclet_numbers, resolved_peclet
+from femtaxis.discretize.transport import (
+    TransportSampler,
+    drifting,
+    is_gentle,
+    peclet_numbers,
+    resolved_peclet,
+    uniform_slope,
+)
 from femtaxis.solvers.bordered import Factors, SingularError, fastest_rate
 from femtaxis.solvers.eigen_probe import LEAST_OVERLAP, Probe, probe
 from femtaxis.solvers.eigen_rightmost import Rightmost, rightmost
@@ -77,10 +84,19 @@ class Pencil:
         return mode / mode[np.abs(mode).argmax()]
 
 
+def is_harmless(system: System) -> bool:
+    """Tell, without sampling anything, whether the plain matrices are sure to do."""
+    if not drifting(system.form):
+        return True
+    extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
+    is_short = uniform_slope(system.model, system.form) * extent < _HARMLESS_RANGE
+    return bool(is_short) and is_gentle(system.model, system.form, system.space)
+
+
 def pencil_at(system: System, y: NDArray) -> Pencil:
     """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
     whole = Pencil(system.jacobian(0.0, y).tocsr(), system.mass.tocsr(), system.totals, system.width)
-    if not drifting(system.form) or not np.isfinite(whole.jacobian.data).all():
+    if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
         return whole
     sample = TransportSampler(
         system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
