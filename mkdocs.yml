@@ -15,6 +15,7 @@ nav:
   - Habitats:
       - Domains and meshes: domains.md
       - Outlines and maps: habitats.md
+      - Uneven habitats: uneven.md
   - Runs:
       - Simulation: simulation.md
       - Results and pictures: results.md

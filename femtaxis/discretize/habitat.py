@@ -253,7 +253,9 @@ class Habitat:
             return False
         found = self.ground.survey(formula)
         is_steep = found.contrast[0] > 3**self.space.order
-        return bool(found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
+        # Pixels that touch only at a vertex would let polynomials through.
+        has_barrier = found.ranges[0, 0] == 0 and found.broken.any() and formula.has(*self.form.sampled)
+        return bool(has_barrier or found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
 
     def _keep_finite(self, expressions: list[sympy.Expr]) -> None:
         """Give the features their levels, and lift a motility of 0, where all would gather, just off it."""

@@ -39,7 +39,7 @@ def test_layers_conduct_by_direction(route, mesh, tmp_path):
 
 
 def test_layers_in_a_solid():
-    value, cube = "where(sin(40*pi*z) > 0, 1, 0.1)", box(1, 1, 1, size=0.34)
+    value, cube = "where(sin(16*pi*z) > 0, 1, 0.1)", box(1, 1, 1, size=0.5)
     assert conductivity(value, cube, "z", order=1) == approx(2 / 11, rel=0.02)
     assert conductivity(value, cube, "x", order=1) == approx(0.55, rel=0.03)
 
@@ -84,14 +84,20 @@ def test_thin_corridor_conducts():
 
 
 @pytest.mark.parametrize("options", SCHEMES)
-@pytest.mark.parametrize("road", ["ring", "diagonal pixels", "pixels in a mosaic"])
+@pytest.mark.parametrize(
+    "road", ["ring", "diagonal pixels", "diagonal cells", "interpolated", "pixels in a mosaic"]
+)
 def test_thin_impassable_line_stays_impassable(road, options, tmp_path):
     x, y = pixel_centres(100, 100, 0.01)
-    square, near, far = rectangle(1, 1, size=0.1), "x + y < 0.4", "x + y > 1.5"
+    square, near, far = rectangle(1, 1, size=0.1), "x + y < 0.3", "x + y > 1.6"
     if road == "ring":
         value = "where(abs(sqrt(x^2 + y^2) - 0.77) < 1e-5, 0, 1)"
     elif road == "diagonal pixels":
         value = raster(tmp_path, 1.0 * (np.abs(x + y - 1) > 1e-6), 0.01)
+    elif road == "diagonal cells":
+        value = raster(tmp_path, 1 - np.eye(10)[::-1], 0.1)
+    elif road == "interpolated":
+        value = raster(tmp_path, 1.0 * (np.abs(x - 0.475) > 1e-6), 0.01, "linear")
     else:
         mosaic = np.random.default_rng(1).choice([0.2, 1, 3], x.shape)
         value = raster(tmp_path, mosaic * (np.abs(x + y - 1 - 0.1 * np.sin(9 * x)) > 0.011), 0.01)

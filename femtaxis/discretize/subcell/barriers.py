@@ -23,6 +23,11 @@ def edge_conductivities(terrain: Terrain, segments: Simplices, ranges: NDArray, 
         budget = _SAMPLES * counts[part].sum() / counts.sum()
         along = trace(terrain, segments[part], counts[part], ranges, budget, corners=True)
         closed = along.values[0] <= 2 * FLOOR * ranges[1, 0]
+        if terrain.maps and not terrain.is_tiled:
+            # An interpolated map touches 0 only on a line, but ∫ dx/|x| has no end.
+            closed |= (along.values[0] < 1e-5 * along.means(along.values[0])[along.segments]) & (
+                along.widths < 1e-4
+            )
         resistances = along.means(1 / np.where(closed, 1, along.values[0]))
         means[part] = np.where(np.bincount(along.segments, closed) > 0, 0, 1 / resistances)
     return means

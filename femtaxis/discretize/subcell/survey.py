@@ -48,7 +48,7 @@ def survey(terrain: Terrain, vertices: Space) -> Survey:
     if terrain.maps:
         doubtful = np.flatnonzero(~fits.rough().all(axis=0))
         cells = Simplices.whole(domain, suspects[doubtful])
-        fine = terrain.details(cells) > 2
+        fine = (terrain.details(cells) > 2) | terrain.is_tiled  # the corner of a pixel can clip any cell
         for cloud in clouds(terrain, cells[fine], fits.ranges()):
             fits.compare(doubtful[fine][cloud.owners], cloud.values)
     ranges = fits.ranges()

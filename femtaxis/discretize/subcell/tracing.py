@@ -56,9 +56,10 @@ def trace(
         values[rows:] = values[rows:] > 0
         return np.vstack([values, *np.floor(terrain.pixels(points))]) if corners else values
 
-    def hides_something(left: NDArray, right: NDArray) -> NDArray:
+    def hides_something(left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
+        """Tell where a guide changes its sign, and where both the column and the row of a pixel change."""
         changed, guides = left[rows:] != right[rows:], len(terrain.guides)
-        return changed[:guides].any(axis=0) | (changed[guides::2] & changed[guides + 1 :: 2]).any(axis=0)
+        return changed[:guides].any(axis=0), (changed[guides::2] & changed[guides + 1 :: 2]).any(axis=0)
 
     def is_large(change: NDArray, left: NDArray, right: NDArray) -> NDArray:
         allowed = _MISFIT * (ranges[1] - ranges[0])[:, None]
@@ -77,11 +78,11 @@ def trace(
     with np.errstate(invalid="ignore"):
         for depth in range(_DEEPEST):
             changing = is_large(right - left, left, right)
-            hiding, ages = hides_something(left, right), (ages + 1) * changing
-            active = (low < high) & (hiding | (bent & changing)) & (ages <= chase)
+            (guided, cornered), ages = hides_something(left, right), (ages + 1) * changing
+            active = (low < high) & (cornered | ((guided | (bent & changing)) & (ages <= chase)))
             budget -= np.count_nonzero(active)
             if budget < 0 and depth >= _SHALLOWEST:
-                active &= hiding & corners
+                active &= cornered | (guided & ~changing)
             if not len(active := np.flatnonzero(active)):
                 break
             which, low, high = which[active], low[active], high[active]
