@@ -25,6 +25,7 @@ from .subcell.terrain import Terrain
 
 Result = TypeVar("Result")
 
+_PROBES = 200_000
 _MOST_KEPT = 64
 _STRONG_CONTRAST = 2  # within a cell: beyond this, a reciprocal is too curved for a quadrature rule
 # Each entry holds the data that it was made from, which keeps their ids unique.
@@ -76,7 +77,7 @@ class Ground:
         ratios, domain = formula in self._ratios, self.space.domain
         return self.remembered(
             ("survey", ratios), [formula],
-            lambda: survey(Terrain(self.model, domain, [formula], ratios), space_of(domain, 1)),
+            lambda: survey(Terrain(self.model, domain, [formula], ratios), self.space.order, _PROBES),
         )  # fmt: skip
 
     def rough_cells(self, formula: sympy.Expr) -> NDArray:

@@ -61,6 +61,7 @@ def test_release_along_a_line():
     [
         ("1 + cos(pi*x)*cos(2*pi*y)", lambda x, y: 1 + np.cos(np.pi * x) * np.cos(2 * np.pi * y)),
         ("exp(-20*((x - 0.3)^2 + y^2))", lambda x, y: np.exp(-20 * ((x - 0.3) ** 2 + y**2))),
+        ("1 + cos(13*x)*cos(9*y)", lambda x, y: 1 + np.cos(13 * x) * np.cos(9 * y)),
         ("abs(x - 0.5)", lambda x, y: np.abs(x - 0.5)),
     ],
 )

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..elements import quadrature
-from ..space import Space, space_of
+from ..space import Space
 from .chords import clouds
 from .simplices import Simplices
 from .survey import survey
 from .terrain import Terrain
 
+_PROBES = 10_000  # few, since a short run must not wait for them
 _MARGIN = (
     2  # layers of cells: the flank of a narrow peak looks smooth, but its nodal values misjudge its mass
 )
@@ -22,7 +23,7 @@ def with_mass(terrain: Terrain, space: Space, nodal: NDArray) -> NDArray:
     integral at every order, and stays within the range of f.
     """
     domain = space.domain
-    found = survey(terrain, space_of(domain, 1))
+    found = survey(terrain, space.order, _PROBES)
     cut = np.asarray(found.rough.any(axis=0))
     near, layers = np.asarray(found.broken.any(axis=0)), [cut]
     for _ in range(1 + _MARGIN if cut.any() else 0):

@@ -1,24 +1,22 @@
 """Find the cells in which functions of position are not smooth, and the vertices at which they jump."""
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..elements import lagrange
-from ..sampling import node_sites
-from ..space import Space
+from ..sampling import Sites
 from .chords import clouds
 from .grading import graded, near_zero
-from .simplices import Simplices, pairs, split
+from .simplices import Simplices, pairs, placed, split
 from .terrain import Terrain
 from .tracing import trace
 
-_MISFIT = 5e-3  # of a row's range: a cell is rough if a cubic misses by more
+_MISFIT = 5e-3  # of a row's range: a cell may be rough if a cubic misses by more
 _RELATIVE_MISFIT = 2e-2  # of the least value in the cell, in a row that is judged by ratios
 _JUMP = 1e-4  # of a row's range
-_PROBES = 200_000  # for a function that gives no hints
 _AT_ONCE = 400_000
 
 
@@ -29,21 +27,45 @@ class Survey:
     rough: NDArray  # (rows, cells)
     broken: NDArray  # (rows, vertices): the cells around disagree on the value
     ranges: NDArray  # (2, rows)
-    steep: NDArray  # (rows, cells): the change within the cell, as a share of the range
-    contrast: NDArray  # (rows, cells): the ratio within the cell, for a positive row that is judged by ratios
     severity: NDArray  # (rows,): the worst miss in a rough cell, relative to the values there
+    _ratios: NDArray
+    _cells: NDArray
+    _nodal: NDArray
+    _probed: tuple[NDArray, NDArray]  # some cells, and their own values at their corners
+
+    @cached_property
+    def steep(self) -> NDArray:
+        """(rows, cells): the change between the corners, as a share of the range."""
+        least, most = self._extremes()
+        scale = np.ptp(self.ranges, axis=0) + 1e-9 * np.abs(self.ranges[1])
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((most - least) / scale[:, None], posinf=0)
+
+    @cached_property
+    def contrast(self) -> NDArray:
+        """(rows, cells): the ratio between the corners, for a positive row that is judged by ratios."""
+        contrast = np.ones(self.rough.shape)
+        if (is_positive := self._ratios & (self.ranges[0] > 1e-5 * self.ranges[1])).any():
+            least, most = self._extremes()
+            with np.errstate(all="ignore"):
+                contrast[is_positive] = np.nan_to_num(most / least, nan=1, posinf=1)[is_positive]
+        return contrast
+
+    def _extremes(self) -> tuple[NDArray, NDArray]:
+        corners = self._nodal[:, self._cells]
+        corners[:, self._probed[0]] = self._probed[1]
+        return reduce(np.minimum, corners.T).T, reduce(np.maximum, corners.T).T
 
 
-def survey(terrain: Terrain, vertices: Space) -> Survey:
-    """``vertices`` is the space of order 1."""
+def survey(terrain: Terrain, order: int, budget: int) -> Survey:
+    """Judge for elements of this order. A function that gives no hints gets about ``budget`` probes."""
     domain, rows = terrain.domain, len(terrain.rows)
-    hints = [*terrain.guides, *terrain.phases, *terrain.exponents]
-    nodal = terrain.at(node_sites(vertices), hints)
-    suspects, guided = _suspects(terrain, nodal)
+    nodal = terrain.at(_vertex_sites(terrain), [*terrain.guides, *terrain.phases, *terrain.exponents])
+    suspects, guided = _suspects(terrain, nodal, budget)
     # A pole at a vertex, like that of 1/x in a radial equation, has no mean, and a quadrature rule avoids it.
     suspects = suspects[~np.isinf(nodal[:rows]).any(axis=0)[domain.cells[suspects]].any(axis=1)]
-    probes = _probes(domain.dim, _PROBES // max(len(suspects), 1) if terrain.opaque else 0)
-    fits = _Fits(terrain, suspects, probes, nodal[:rows])
+    fits = _Fits(terrain, suspects, nodal[:rows], budget // len(domain.cells) if terrain.opaque else 0)
+    fits.try_higher_degree(order)
     _search_along_guides(terrain, fits, np.flatnonzero(guided[suspects]))
     if terrain.maps:
         doubtful = np.flatnonzero(~fits.rough().all(axis=0))
@@ -51,7 +73,6 @@ def survey(terrain: Terrain, vertices: Space) -> Survey:
         fine = (terrain.details(cells) > 2) | terrain.is_tiled  # the corner of a pixel can clip any cell
         for cloud in clouds(terrain, cells[fine], fits.ranges()):
             fits.compare(doubtful[fine][cloud.owners], cloud.values)
-    ranges = fits.ranges()
     rough = np.zeros((rows, len(domain.cells)), dtype=bool)
     rough[:, suspects] = fits.rough()
     low, high = (np.full((rows, len(domain.points)), start) for start in (np.inf, -np.inf))
@@ -59,40 +80,47 @@ def survey(terrain: Terrain, vertices: Space) -> Survey:
         np.fmin.at(low[row], domain.cells[suspects], corners)
         np.fmax.at(high[row], domain.cells[suspects], corners)
     with np.errstate(all="ignore"):
-        broken = np.isfinite(high - low) & (high - low > fits.allowed(low, _JUMP, _RELATIVE_MISFIT))
-        corners = nodal[:rows, domain.cells]
-        corners[:, suspects] = fits.corners
-        least, most = reduce(np.minimum, corners.T).T, reduce(np.maximum, corners.T).T
-        steep = np.nan_to_num(
-            (most - least) / (np.ptp(ranges, axis=0) + 1e-9 * np.abs(ranges[1]))[:, None], posinf=0
-        )
-        is_positive = terrain.ratios & (ranges[0] > 1e-5 * ranges[1])
-        contrast = np.where(is_positive[:, None], np.nan_to_num(most / least, nan=1, posinf=1), 1)
-    return Survey(rough, broken, ranges, steep, contrast, fits.severity())
+        broken = np.isfinite(high - low) & (high - low > fits.allowed(low, _JUMP))
+    probed = suspects, fits.corners
+    return Survey(
+        rough, broken, fits.ranges(), fits.severity(), terrain.ratios, domain.cells, nodal[:rows], probed
+    )
 
 
-def _suspects(terrain: Terrain, nodal: NDArray) -> tuple[NDArray, NDArray]:
+def _vertex_sites(terrain: Terrain) -> Sites:
+    domain = terrain.domain
+    places = np.empty(len(domain.points), dtype=np.int64)
+    places[domain.cells.ravel()] = np.arange(domain.cells.size)
+    cells, corner = np.divmod(places, domain.dim + 1)
+    return placed(domain, cells, np.eye(domain.dim + 1)[corner], domain.points)
+
+
+def _suspects(terrain: Terrain, nodal: NDArray, budget: int) -> tuple[NDArray, NDArray]:
     """Return the cells that are worth probing, and for all cells whether a guide has a zero nearby."""
-    cells, rows, guides = terrain.domain.cells, len(terrain.rows), len(terrain.guides)
-    guided, suspect = (np.zeros(len(cells), dtype=bool) for _ in range(2))
+    domain, rows, guides = terrain.domain, len(terrain.rows), len(terrain.guides)
+    corners = np.ascontiguousarray(domain.cells.T)
+    guided, suspect = (np.zeros(len(domain.cells), dtype=bool) for _ in range(2))
     with np.errstate(all="ignore"):
         for k, values in enumerate(nodal[rows:]):
             if k < guides:
-                guided |= near_zero(values[cells])
+                guided |= near_zero(values[corners].T)
             else:
-                suspect |= ~(np.ptp(values[cells], axis=1) < 0.5)
-        if terrain.maps or terrain.by_region or (terrain.opaque and len(cells) < _PROBES / 10):
+                suspect |= ~(np.ptp(values[corners], axis=0) < 0.5)
+        if terrain.maps or terrain.by_region or (terrain.opaque and 10 * len(suspect) < budget):
             suspect[:] = True
         elif terrain.opaque:
-            # On a large mesh, one probe in each cell and the cells around a hit have to do.
-            count = cells.shape[1]
-            middle = Simplices.whole(terrain.domain, np.arange(len(cells))).sites(
-                np.full((1, count), 1 / count)
-            )
-            for values, centres in zip(nodal[:rows], terrain.at(middle), strict=True):
-                hit = np.zeros(len(values), dtype=bool)
-                hit[cells[np.abs(values[cells].mean(axis=1) - centres) > _MISFIT / 2 * np.ptp(values)]] = True
-                suspect |= hit[cells].any(axis=1)
+            # On a large mesh, a few probes in each cell and the cells around a hit have to do.
+            local = split(domain.dim, max(1, int((budget / len(suspect)) ** (1 / domain.dim)))).mean(axis=1)
+            points = np.stack([(local @ x[corners]).ravel() for x in domain.points.T], axis=1)
+            cells = np.tile(np.arange(len(suspect)), len(local))
+            probed = terrain.at(placed(domain, cells, local.repeat(len(suspect), axis=0), points))
+            for values, found in zip(nodal[:rows], probed, strict=True):
+                around, hit = values[corners], np.zeros(len(values), dtype=bool)
+                misses = np.abs(local @ around - found.reshape(len(local), -1)).max(axis=0)
+                hit[corners[:, misses > np.maximum(_MISFIT * np.ptp(values), np.ptp(around, axis=0) / 5)]] = (
+                    True
+                )
+                suspect |= hit[corners].any(axis=0)
     return np.flatnonzero(suspect | guided), guided
 
 
@@ -113,22 +141,21 @@ def _search_along_guides(terrain: Terrain, fits: "_Fits", guided: NDArray) -> No
 
 
 class _Fits:
-    """By how much cubics miss the rows in some cells."""
+    """By how much polynomials miss the rows in some cells, each with about so many ``probes``."""
 
-    def __init__(self, terrain: Terrain, cells: NDArray, probes: NDArray, nodal: NDArray) -> None:
-        self.cells, self._terrain = cells, terrain
-        rows, basis = len(terrain.rows), lagrange(terrain.domain.dim, 3).tabulate(probes)[0]
-        solver = np.linalg.pinv(basis).T
-        self.corners = np.empty((rows, len(cells), probes.shape[1]))
-        self._misses, self._low, self._high = np.empty((3, rows, len(cells)))
-        for part in np.array_split(np.arange(len(cells)), 1 + len(cells) * len(probes) // _AT_ONCE):
-            sites = Simplices.whole(terrain.domain, cells[part]).inset().sites(probes)
-            values = terrain.at(sites).reshape(rows, len(part), len(probes))
-            self.corners[:, part] = values[:, :, : probes.shape[1]]
-            self._low[:, part], self._high[:, part] = values.min(axis=2), values.max(axis=2)
-            with np.errstate(all="ignore"):
-                self._misses[:, part] = np.abs(values @ solver @ basis.T - values).max(axis=2)
-        self._nodal = nodal
+    def __init__(self, terrain: Terrain, cells: NDArray, nodal: NDArray, probes: int) -> None:
+        self.cells, self._terrain, self._nodal, self._probes = cells, terrain, nodal, probes
+        self._misses, self._low, self._high, self.corners = self._fitted(cells, 3)
+
+    def try_higher_degree(self, order: int) -> None:
+        """Clear the cells that are merely large for a smooth wave. A jump or a peak gains little by this."""
+        if len(doubtful := np.flatnonzero(self.rough().any(axis=0))):
+            misses, low, high, _ = self._fitted(self.cells[doubtful], max(5, order + 2))
+            self._low[:, doubtful] = np.minimum(self._low[:, doubtful], low)
+            self._high[:, doubtful] = np.maximum(self._high[:, doubtful], high)
+            with np.errstate(invalid="ignore"):
+                is_smooth = misses <= self.allowed(self._low[:, doubtful], _MISFIT) * min(order / 5, 1)
+            self._misses[:, doubtful] *= ~is_smooth
 
     def compare(self, owners: NDArray, values: NDArray) -> None:
         """Count further values as misses by as much as they lie well beyond those of the probes."""
@@ -147,30 +174,44 @@ class _Fits:
         ends = [seen.min(axis=1, where=known, initial=np.inf), seen.max(axis=1, where=known, initial=-np.inf)]
         return np.nan_to_num(ends, posinf=0, neginf=0)
 
-    def allowed(self, least: NDArray, share: float, relative: float) -> NDArray:
+    def allowed(self, least: NDArray, share: float) -> NDArray:
         low, high = self.ranges()[:, :, None]
         allowed = share * (high - low)
-        # A row that only fades to nothing, like a tail or a root, is not rough for that.
-        strict = np.clip(relative * least, 1e-4 * allowed, allowed)
-        allowed = np.where(self._terrain.ratios[:, None] & (low >= 0), strict, allowed)
+        if (relative := self._terrain.ratios[:, None] & (low >= 0)).any():
+            # A row that only fades to nothing, like a tail or a root, is not rough for that.
+            allowed = np.where(relative, np.clip(_RELATIVE_MISFIT * least, 1e-4 * allowed, allowed), allowed)
         return allowed + 1e-11 * np.maximum(-low, high)
 
     def rough(self) -> NDArray:
         with np.errstate(invalid="ignore"):
-            allowed = self.allowed(self._low, _MISFIT, _RELATIVE_MISFIT)
-            return np.isfinite(self._misses) & (self._misses > allowed)
+            return np.isfinite(self._misses) & (self._misses > self.allowed(self._low, _MISFIT))
 
     def severity(self) -> NDArray:
-        size = np.maximum(
-            np.maximum(-self._low, self._high), 1e-3 * np.abs(self.ranges()).max(axis=0)[:, None]
-        )
+        least = 1e-3 * np.abs(self.ranges()).max(axis=0)[:, None]
         with np.errstate(all="ignore"):
-            return np.where(self.rough(), self._misses / size, 0).max(axis=1, initial=0)
+            misses = self._misses / np.maximum(np.maximum(-self._low, self._high), least)
+            return np.where(self.rough(), misses, 0).max(axis=1, initial=0)
+
+    def _fitted(self, cells: NDArray, degree: int) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Return (rows, cells) misses, least and largest values, and the values at the corners."""
+        domain, rows = self._terrain.domain, len(self._terrain.rows)
+        steps = int(np.clip(self._probes ** (1 / domain.dim), 2, (1024, 32, 8)[domain.dim - 1]))
+        probes, basis = _probes(domain.dim, steps, degree)
+        misses, low, high = np.empty((3, rows, len(cells)))
+        corners = np.empty((rows, len(cells), domain.dim + 1))
+        for part in np.array_split(np.arange(len(cells)), 1 + len(cells) * len(probes) // _AT_ONCE):
+            sites = Simplices.whole(domain, cells[part]).inset().sites(probes)
+            values = self._terrain.at(sites).reshape(rows, len(part), len(probes))
+            corners[:, part] = values[:, :, : domain.dim + 1]
+            low[:, part], high[:, part] = values.min(axis=2), values.max(axis=2)
+            with np.errstate(all="ignore"):
+                misses[:, part] = np.abs(values @ basis @ basis.T - values).max(axis=2)
+        return misses, low, high, corners
 
 
 @cache
-def _probes(dim: int, wanted: int) -> NDArray:
-    """Return the corners, a lattice, and scattered points that no wave can alias."""
-    steps = int(np.clip(wanted ** (1 / dim), 2, (1024, 32, 8)[dim - 1]))
+def _probes(dim: int, steps: int, degree: int) -> tuple[NDArray, NDArray]:
+    """Return the corners, two lattices and points that no wave can alias, and polynomials there."""
     scattered = np.random.default_rng(0).dirichlet(np.full(dim + 1, 2.0), 4)
-    return np.vstack([lagrange(dim, 4).barycentric, split(dim, steps).mean(axis=1), scattered])
+    probes = np.vstack([lagrange(dim, degree + 1).barycentric, split(dim, steps).mean(axis=1), scattered])
+    return probes, np.linalg.qr(lagrange(dim, degree).tabulate(probes)[0])[0]
