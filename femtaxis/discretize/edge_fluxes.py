@@ -81,14 +81,24 @@ def edge_code(form: Form) -> Compiled:
                 for factor, symbol in zip(factors, form.symbols, strict=True)
             ]
             drift = inner([ZERO if j == i else factor for j, factor in enumerate(factors)], jumps)
+            carried = ZERO
             for axis, part in enumerate(component.flux):
                 if (current := part.xreplace(dict.fromkeys(form.slopes, ZERO))) != 0:
-                    drift += program.prepared(current) * program.measured("tangent", axis)
+                    carried += program.prepared(current) * program.measured("tangent", axis)
+            weight, waves = program.measured("weight"), _wave_speed(carried, component.symbol, ends, middle)
             flow = edge_flow(
-                program, i, values[i], (0, 1), middle, program.measured("weight"), factors[i], drift
+                program, i, values[i], (0, 1), middle, weight, factors[i], drift + carried, None, waves
             )
         program.outputs += [flow, -flow]
     return Compiled(program, 1)
+
+
+def _wave_speed(current: sympy.Expr, symbol: sympy.Symbol, ends: dict, middle: dict) -> sympy.Expr:
+    """Return the faster of a nonlinear current's speeds at the ends (Rusanov), which outrun current/u."""
+    speed = derivative(current, symbol)
+    if not speed.has(symbol) or not speed.is_polynomial(symbol):
+        return ZERO
+    return Maximum(*(Magnitude(speed.xreplace(middle | {symbol: end})) for end in ends[symbol]))
 
 
 @lru_cache(maxsize=128)
@@ -154,6 +164,7 @@ def _cell_flow(
 def edge_flow(
     program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
     weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
+    waves: sympy.Expr = ZERO,
 ) -> sympy.Expr:  # fmt: skip
     """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge."""
     let, component = program.let, program.form.components[i]
@@ -168,6 +179,7 @@ def edge_flow(
         speed = let(Magnitude(pulled) * let(sympy.Add(*(1 / (Magnitude(room) + TINY) for room in rooms))))
     elif pulled != 0:
         speed = let(Magnitude(derivative(drift, component.symbol).xreplace(middle)))
+    speed = speed if waves == 0 else let(Maximum(speed, waves))
     flow = weight * along
     if speed != 0:
         added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b))

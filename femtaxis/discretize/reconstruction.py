@@ -1,5 +1,7 @@
 """A state's values between its nodes."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,6 +38,20 @@ class Probes:
     def __call__(self, values: NDArray) -> NDArray:
         """Return (points, components) for (nodes, components) values."""
         return (self._weights * values[self._nodes]).sum(axis=1)
+
+
+def interpolator(model: Model, space: Space) -> Callable[[NDArray, NDArray, NDArray], NDArray]:
+    """Return what takes the place of `Space.interpolate`, so that nothing overshoots at an edge."""
+    habitat = habitat_of(model, space) if space.order > 1 else None
+    if habitat is None or not habitat.needs_lattice:
+        return space.interpolate
+    lattice = habitat.ground.lattice(space.order)
+
+    def linear(values: NDArray, cells: NDArray, barycentric: NDArray) -> NDArray:
+        simplices, places = lattice.locate(cells, barycentric)
+        return np.einsum("pa,pa...->p...", places, values[lattice.cells[simplices]])
+
+    return linear
 
 
 def at_other_order(model: Model, old: Space, values: NDArray, new: Space) -> NDArray:

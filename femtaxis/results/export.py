@@ -33,7 +33,7 @@ def write_state(state: State, path: str | os.PathLike[str], field: str | None, p
             f"{file} is the index of a stored run, and was left as it is. Choose another name."
         )
     if suffix in _RASTERS:
-        write_atomically(file, [geotiff(state._space, _components(state, field), pixel)])
+        write_atomically(file, [geotiff(state.model, state._space, _components(state, field), pixel)])
     elif field is not None or pixel is not None:
         raise FemtaxisError(f"field= and pixel= are for a GeoTIFF. Leave them out for {file.name}.")
     elif suffix == ".vtu":

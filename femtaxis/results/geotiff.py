@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.reconstruction import interpolator
 from femtaxis.discretize.space import Space
 from femtaxis.domains.arguments import positive
 from femtaxis.domains.crs import LON_LAT, from_domain, system_on_wgs84, to_domain, transform
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
 from femtaxis.errors import FemtaxisError, require
 from femtaxis.limits import check_memory
 
@@ -21,9 +23,9 @@ _PIXELS_AT_ONCE = 200_000
 _MISPLACEMENT = 5e-3
 
 
-def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> bytes:
+def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> bytes:
     """Return a GeoTIFF of functions given by their node values. Pixels outside the domain are no-data."""
-    domain = space.domain
+    domain, interpolate = space.domain, interpolator(model, space)
     if domain.points.shape[1] != 2 or domain.dim != 2:
         raise FemtaxisError("A GeoTIFF needs a flat 2D domain. Write this state as .vtu or .csv instead.")
     rasterio = require("rasterio", "habitat", "Writing a GeoTIFF")
@@ -40,7 +42,7 @@ def geotiff(space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> 
         cells, weights = domain.locate(own, outside="mark")
         found = np.full((len(points), len(bands)), np.nan)
         if (inside := cells >= 0).any():
-            found[inside] = space.interpolate(values, cells[inside], weights[inside])
+            found[inside] = interpolate(values, cells[inside], weights[inside])
         return found
 
     values, vertices = np.column_stack(list(bands.values())), placed(domain.points)

@@ -108,3 +108,13 @@ def test_jacobian_on_the_lattice_equals_finite_differences(order, scheme):
     y, direction = generator.uniform(0.5, 1.5, system.size), generator.normal(size=system.size)
     expected = (system.rate(0, y + 1e-7 * direction) - system.rate(0, y - 1e-7 * direction)) / 2e-7
     assert system.jacobian(0, y).tocsr() @ direction == approx(expected, abs=1e-6 * np.abs(expected).max())
+
+
+def test_geotiff_does_not_overshoot_at_an_edge(tmp_path):
+    rasterio = pytest.importorskip("rasterio")
+    model = ft.Model({"u": "lap(where(x < 0.53, 1, 0.01)*u)"})
+    state = ft.steady_state(model, rectangle(1, 1, size=0.2), guess={"u": 1}, order=3)
+    state.write(tmp_path / "u.tif", pixel=0.01)
+    with rasterio.open(tmp_path / "u.tif") as file:
+        values = file.read(1)
+    assert [np.nanmin(values), np.nanmax(values)] == approx(np.array([1, 100]) / (0.53 + 47), rel=1e-3)

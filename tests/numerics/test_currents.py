@@ -112,3 +112,11 @@ def test_a_population_that_only_the_mesh_holds_draws_a_warning():
     )
     with pytest.warns(ft.FemtaxisWarning, match="washes u out, but on this mesh it can persist"):
         ft.simulate(model, interval(100, size=4), 300, initial={"u": 1})
+
+
+def test_current_that_grows_with_the_density_does_not_overshoot_at_the_outlet():
+    walls = [ft.Dirichlet("u", 1, on="left"), ft.Dirichlet("u", 0, on="right")]
+    model = ft.Model({"u": "div(1e-3*grad(u) - vector(1)*u^2/2)"}, bounds={"u": (0, None)}, boundary=walls)
+    last = ft.simulate(model, ft.domains.interval(1, size=0.02), 15, initial={"u": 0}, frames=1)[-1]
+    assert last["u"].max() < 1.01
+    assert last["u"][:-4] == pytest.approx(1, abs=0.01)
