@@ -1,13 +1,13 @@
 """Choose how a model's coefficients are treated on a space, and build its terms accordingly."""
 
 import numpy as np
-import sympy
 from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import ONE
 
 from . import bounded, galerkin
+from .compartments import Balances
 from .doubts import warn_of_doubts
 from .ground import Ground
 from .habitat import Habitat, habitat_of
@@ -47,8 +47,9 @@ class Assembly:
         #: The parameters that decide the way, or went into means.
         self.surveyed = set(habitat.parameters) if habitat else set()
         #: For each component, C and C · source in C u_t = div(flux) + C · source, if it has that form.
-        self.balances: tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]
-        self.balances = tuple((ONE, c.source) for c in form.components)
+        self.balances: Balances = tuple((ONE, c.source) for c in form.components)
+        #: If there are barriers, the pairs of nodes between which each component can move.
+        self.passages: list[NDArray] = []
         #: See `Habitat`.
         self.capacities: NDArray | None = None
         self.shapes: NDArray | None = None
@@ -101,7 +102,7 @@ class Assembly:
 
     def _on_lattice(self, habitat: Habitat, held: NDArray) -> list[Term]:
         self._lattice = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
-        self.surveyed = self._lattice.parameters
+        self.surveyed, self.passages = self._lattice.parameters, self._lattice.passages
         self.node_weights = habitat.ground.lattice(self._space.order).node_weights
         self.shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
         if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):

@@ -25,7 +25,7 @@ class Conduction:
         corners = lattice.cells.shape[1]
         self._middles: Sites = lattice.simplices.inset().sites(np.eye(corners)[pairs(corners)].mean(axis=1))
         self._at_middles = Samples(habitat.ground, self._middles, np.empty((0, 0)), habitat.meanings)
-        self.blocked = np.zeros(len(lattice.cells), dtype=bool)
+        self.blocked, self.has_barriers = np.zeros(len(lattice.cells), dtype=bool), False
 
     def conductance(self, factor: sympy.Expr) -> NDArray:
         """Return those for a factor of a field's own diffusion."""
@@ -36,6 +36,7 @@ class Conduction:
             "conductance", [formula], lambda: self._conductance(factor)
         )
         self.blocked |= blocked
+        self.has_barriers |= bool(((weights == 0) & (self._lattice.edge_weights != 0)).any())
         return weights
 
     def weight(self, factor: sympy.Expr, main: sympy.Expr) -> NDArray:

@@ -253,8 +253,8 @@ class Habitat:
             return False
         found = self.ground.survey(formula)
         is_steep = found.contrast[0] > 3**self.space.order
-        # Pixels that touch only at a vertex would let polynomials through.
-        has_barrier = found.ranges[0, 0] == 0 and found.broken.any() and formula.has(*self.form.sampled)
+        # A consistent mass matrix leaks across ground where nothing moves.
+        has_barrier = found.ranges[0, 0] == 0 and found.broken.any()
         return bool(has_barrier or found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
 
     def _keep_finite(self, expressions: list[sympy.Expr]) -> None:

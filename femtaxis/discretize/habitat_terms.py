@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.equations.symbols import ONE
+from femtaxis.equations.symbols import ONE, ZERO
 
 from .bounded import cell_quantities
 from .compiler import Compiled
@@ -32,6 +32,7 @@ class HabitatTerms:
         self._form, self._plan = habitat.form, habitat.plan
         self._lattice = habitat.ground.lattice(habitat.space.order)
         self.conduction = Conduction(habitat)
+        self.passages: list[NDArray] = []
         self.terms = [self._source_term(), self._flow_term(is_bounded)]
         self.terms += map(
             self._gradient_term, gradient_codes(self._form, self._plan, self._lattice.domain.dim, is_bounded)
@@ -109,10 +110,15 @@ class HabitatTerms:
             )
             return np.where(np.abs(sums) < 1e-13 * sizes, 0, sums)
 
-        carrying = np.zeros(len(ends), dtype=bool)
-        for name, *factors in code.program.geometry:
-            if name in ("conductance", "weight"):
-                carrying |= summed(name, *factors) != 0
+        moving = np.zeros((len(self._plan.profiles), len(ends)), dtype=bool)
+        for is_open, output in zip(moving, code.program.outputs[::2], strict=True):
+            for name, *factors in code.program.measures_of(output):
+                if name in ("conductance", "weight"):
+                    is_open |= summed(name, *factors) != 0
+        carrying = moving.any(axis=0)
+        if conduction.has_barriers:
+            others = (any(set(t.remainder) != {ZERO} for t in law.transports) for law in habitat.laws.laws)
+            self.passages = [ends[is_open | other] for is_open, other in zip(moving, others, strict=True)]
         ends, at_nodes = ends[carrying], cache(self._at_nodes)
         quantities: dict[str, Callable[..., NDArray]] = {
             "conductance": lambda factor: summed("conductance", factor)[carrying],

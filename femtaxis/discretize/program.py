@@ -38,6 +38,14 @@ class Program:
         """Return the symbol of a geometric quantity, such as ("tangent", axis)."""
         return self.geometry.setdefault(key, sympy.Symbol(f"geometry {len(self.geometry)}"))
 
+    def measures_of(self, expression: sympy.Expr) -> list[tuple]:
+        """Return the keys of the geometric quantities that an expression needs, through all its steps."""
+        needed = set(expression.free_symbols)
+        for name, step in reversed(self.steps.items()):
+            if name in needed:
+                needed |= step.free_symbols
+        return [key for key, symbol in self.geometry.items() if symbol in needed]
+
     def prepared(self, expression: sympy.Expr) -> sympy.Expr:
         """Return an expression of the model with coefficients for the parts that depend on position only."""
         expression = without_cancellation(expression, self.form.symbols)

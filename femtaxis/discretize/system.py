@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import ONE, ZERO
 from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
@@ -23,6 +21,7 @@ from femtaxis.solvers.vectors import fill_zero, weighted_difference
 
 from . import bounded
 from .assembly import Assembly
+from .compartments import Compartments
 from .currents import Currents
 from .ground import forget_functions
 from .kirchhoff import degenerate
@@ -182,38 +181,18 @@ class System:
     @cached_property
     def conserved(self) -> list[NDArray]:
         """For each separate piece, the (totals, components) weights c that make Σ c_i ∫C_i u_i constant."""
-        labels, form = self.domain.component_labels, self.form
-        touched = [set(labels[facets[:, 0]].tolist()) for facets in self._facets]
-        walls = [
-            tuple(k for k, pieces in enumerate(touched) if piece in pieces)
-            for piece in range(self.domain.components)
-        ]
-        weights = {}
-        for indices in set(walls):
-            conditions = [form.conditions[k] for k in indices]
-            held = {i for condition in conditions if condition.dirichlet for i in condition.values}
-            capacities, sources = zip(
-                *(balance or (ONE, ZERO) for balance in self._assembly.balances), strict=True
-            )
-            rates = [sources]
-            rates += [
-                tuple(c * wall.values.get(i, ZERO) for i, c in enumerate(capacities)) for wall in conditions
-            ]
-            allowed = [
-                not c.elliptic and i not in held and self._assembly.balances[i] is not None
-                for i, c in enumerate(form.components)
-            ]
-            weights[indices] = conserved_weights(rates, allowed, self.model._numbers())
-        return [weights[indices] for indices in walls]
+        return self._compartments().conserved(self.space.pieces)
 
     @cached_property
     def totals(self) -> sparse.csr_array:
-        """The rows l for which l · y is constant: one for each conserved total on each piece."""
-        pieces = self.space.pieces[self.layout.order]
-        nodes = sparse.csr_array((np.ones(len(pieces)), (pieces, np.arange(len(pieces)))))
-        rows = [
-            sparse.kron(nodes[[piece]], c, format="csr") for piece, c in enumerate(self.conserved) if len(c)
-        ]
+        """The rows l for which l · y is constant: for each total, one on each piece or fenced part."""
+        passages, rows = self._assembly.passages, []
+        parts = self._compartments().fenced(passages) if passages else [(self.space.pieces, self.conserved)]
+        for labels, weights in parts:
+            nodes = sparse.csr_array(
+                (np.ones(len(labels)), (labels[self.layout.order], np.arange(len(labels))))
+            )
+            rows += [sparse.kron(nodes[[part]], c, format="csr") for part, c in enumerate(weights) if len(c)]
         totals = sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
         totals.data *= self.stores.ravel()[totals.indices]
         return totals
@@ -223,6 +202,9 @@ class System:
         """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
         capacities = np.ones(self.width) if self._assembly.capacities is None else self._assembly.capacities
         return (self.node_weights[:, None] * capacities)[self.layout.order]
+
+    def _compartments(self) -> Compartments:
+        return Compartments(self.model, self.space, self._facets, self._assembly.balances)
 
     def _bind(self, model: Model) -> None:
         self.model, numbers = model, model._numbers()

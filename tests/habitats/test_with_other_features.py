@@ -118,3 +118,15 @@ def test_geotiff_does_not_overshoot_at_an_edge(tmp_path):
     with rasterio.open(tmp_path / "u.tif") as file:
         values = file.read(1)
     assert [np.nanmin(values), np.nanmax(values)] == approx(np.array([1, 100]) / (0.53 + 47), rel=1e-3)
+
+
+@pytest.mark.parametrize("road", ["abs(x - 1.025) < 0.01", "abs(x - 1) < 0.1"])
+def test_each_side_of_a_road_keeps_its_own_total(road):
+    equations = {"u": "div(D*grad(u)) - u + v", "v": "div(D*grad(v)) + u - v", "s": "lap(s)"}
+    model, field = ft.Model(equations, parameters={"D": f"where({road}, 0, 1)"}), rectangle(2, 0.2, size=0.05)
+    start = {"u": "where(x < 0.5, 1, 0)", "v": 0, "s": "x"}
+    steady = ft.steady_state(model, field, guess=start)
+    sides = steady.at([[0.2, 0.1], [1.8, 0.1]])
+    assert sides["u"] == approx([0.25 / (1.025 if "1.025" in road else 0.9), 0], rel=0.02, abs=1e-12)
+    assert sides["s"] == approx(1)
+    assert ft.stability(model, field, state=steady).growth_rate == approx(-2)  # of u - v

@@ -1,0 +1,69 @@
+"""The totals that stay constant on each piece of a domain, or on each part that barriers cut off."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import ONE, ZERO
+
+from .sampling import form_on
+from .space import Space
+
+Balances = tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]
+
+_MOST_ENTRIES = 20_000_000  # of the totals as a dense matrix, which the solvers make of them
+
+
+class Compartments:
+    """``facets`` has those of each boundary condition, and ``balances`` each component's C and C · source."""
+
+    def __init__(self, model: Model, space: Space, facets: Sequence[NDArray], balances: Balances) -> None:
+        self._model, self._space, self._facets, self._balances = model, space, facets, balances
+        self._form = form_on(model, space.domain)
+        self._weights = cache(self._conserved_within)
+
+    def conserved(self, labels: NDArray, fields: tuple[int, ...] | None = None) -> list[NDArray]:
+        """Return for each label the (totals, components) weights c of a constant Σ c_i ∫C_i u_i."""
+        touched = [
+            set(labels[self._space.nodes_of(f)].ravel().tolist()) if len(f) else () for f in self._facets
+        ]
+        walls = (
+            tuple(k for k, parts in enumerate(touched) if part in parts) for part in range(labels.max() + 1)
+        )
+        return [self._weights(indices, fields) for indices in walls]
+
+    def fenced(self, passages: Sequence[NDArray]) -> Iterator[tuple[NDArray, list[NDArray]]]:
+        """Yield labels and `conserved` for each group of fields that turn into each other.
+
+        ``passages`` has for each component the pairs of nodes between which it can move.
+        """
+        shared, size = np.abs(self._weights((), None)), self._space.size
+        groups = connected_components(shared.T @ shared > 0)[1]
+        for group in np.unique(groups[shared.any(axis=0)]):
+            fields = tuple(np.flatnonzero(groups == group).tolist())
+            ends = np.concatenate([passages[i] for i in fields]).T
+            graph = sparse.csr_matrix((np.ones(ends.shape[1]), ends), shape=(size, size))
+            count, labels = connected_components(graph, directed=False)
+            labels = labels if count * size * len(passages) < _MOST_ENTRIES else self._space.pieces
+            yield labels, self.conserved(labels, fields)
+
+    def _conserved_within(self, walls: tuple[int, ...], fields: tuple[int, ...] | None) -> NDArray:
+        conditions = [self._form.conditions[k] for k in walls]
+        held = {i for condition in conditions if condition.dirichlet for i in condition.values}
+        capacities, sources = zip(*(balance or (ONE, ZERO) for balance in self._balances), strict=True)
+        inflows = [[c * wall.values.get(i, ZERO) for i, c in enumerate(capacities)] for wall in conditions]
+        allowed = [
+            not c.elliptic
+            and i not in held
+            and self._balances[i] is not None
+            and (fields is None or i in fields)
+            for i, c in enumerate(self._form.components)
+        ]
+        return conserved_weights([sources, *inflows], allowed, self._model._numbers())
