@@ -117,3 +117,14 @@ def test_a_dead_core_is_reported():
     model = single("-30*sqrt(u)", [ft.Dirichlet("u", 1)], POSITIVE)
     with pytest.warns(ft.FemtaxisWarning, match="in a part of the habitat: its slope in u is infinite"):
         ft.stability(model, ft.domains.interval(np.pi, size=0.1), state={"u": 1})
+
+
+@pytest.mark.parametrize("movement", ["lap(m*u)", "lap(u) - div(u*grad(m))"])
+@pytest.mark.parametrize(
+    "m", ["where(x < 1.03, 1, 0.1)", {"near": 0.1, "default": 1}], ids=["text", "region"]
+)
+def test_a_kink_beside_patchy_movement(movement, m):
+    """Movement conserves the total, so that the growth rate is r."""
+    model = ft.Model({"u": f"{movement} + u*(r - sqrt(u))"}, parameters={"m": m, "r": 2}, bounds=POSITIVE)
+    line = LINE.with_region("near", "x < 1")
+    assert ft.stability(model, line, state={"u": 0}).growth_rate == pytest.approx(2)

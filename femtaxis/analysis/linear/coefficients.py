@@ -45,9 +45,11 @@ class Coefficients:
         self._rates = [c.source.xreplace(self._at_rest) for c in components]
         self._reaction, self._diffusion, odd = self._matrices(self._slope, ZERO)
         self._breaks_parity = any(term != 0 for term in odd)
-        self._kinked = [part for c in components for part in (c.source, c.flux[0]) if kinks(part, form)]
+        parts = [part for c in components for part in (c.source, c.flux[0])]
+        self._kinked = [part for part in parts if kinks(part, form)]
         used = set().union(*(term.free_symbols for term in (*self._rates, *self._reaction, *self._diffusion)))
-        used = used.union(*(part.free_symbols - form.slopes - {*velocities} for part in self._kinked))
+        if self._kinked:  # on a kink all parts are expanded as written, with whatever their slopes lose
+            used = used.union(*(part.free_symbols - self._at_rest.keys() for part in parts))
         #: The symbols on which the constant states depend.
         self.kinetic = set().union(*(rate.free_symbols for rate in self._rates))
         #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
