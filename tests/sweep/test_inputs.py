@@ -173,3 +173,17 @@ def test_cases_see_the_modules_as_a_plain_call_does():
     write("lake_single.py", "K = 1\ndef k(): return -K")
     with pytest.warns(ft.FemtaxisWarning, match="lake_single.py has changed since it was imported"):
         swept(study, [7])
+
+
+def test_a_link_that_was_resolved_counts_once_it_points_elsewhere():
+    def study(name):
+        return int(Path("latest", name).resolve().read_text())
+
+    write("first/k", "1")
+    write("second/k", "2")
+    Path("latest").symlink_to("first")
+    assert swept(study, ["k"]) == swept(study, ["k"])
+    Path("latest").unlink()
+    Path("latest").symlink_to("second")
+    with pytest.warns(ft.FemtaxisWarning, match=AGAIN):
+        assert swept(study, ["k"])[0] == [2]

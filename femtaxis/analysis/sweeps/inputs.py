@@ -16,6 +16,7 @@ from .fingerprint import file_fingerprint
 Inputs = dict[str, str | None]
 
 FILE, FOLDER, VARIABLE, PACKAGE, PLACE = "file", "folder", "variable", "package", "working"
+LINK = "link"  # once it is resolved, the file that is read no longer shows it
 UNSEEN = "unseen"  # a source whose content cannot be told, so that the case never counts as up to date
 
 # GDAL opens these beside a file, with or in place of its suffix, and Python does not see it.
@@ -91,6 +92,13 @@ def _folder(name: str) -> str | None:
     return text_digest(*sorted(entries - tables))
 
 
+def _link(name: str) -> str | None:
+    try:
+        return text_digest(str(Path(name).readlink()))
+    except (OSError, ValueError):
+        return None
+
+
 def _package(name: str) -> str | None:
     """Return a digest of the code that importing a top-level name would find."""
     found = (finder.find_spec(name, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))
@@ -114,6 +122,7 @@ def _code_in(root: str) -> Iterator[str | None]:
 _DIGESTS: dict[str, Callable[[str], str | None]] = {
     FILE: _file,
     FOLDER: _folder,
+    LINK: _link,
     VARIABLE: lambda name: text_digest(os.environ.get(name)),
     PACKAGE: _package,
     PLACE: lambda _: text_digest(str(Path.cwd())),

@@ -16,7 +16,7 @@ from typing import Any
 
 from .authorship import is_library_file, is_users
 from .importing import after_import, import_from_source
-from .inputs import FILE, FOLDER, PACKAGE, PLACE, UNSEEN, VARIABLE, Inputs, digest_of, text_digest
+from .inputs import FILE, FOLDER, LINK, PACKAGE, PLACE, UNSEEN, VARIABLE, Inputs, digest_of, text_digest
 from .supervisor import OWN_VARIABLES
 
 # What these read is their own caches and settings, or source lines for a message.
@@ -79,7 +79,7 @@ class Tracker:
                 self._inputs[label] = digest_of(label)  # updated in place: only a later change counts
             self._inputs |= earlier
             found |= self._inputs
-            if any(label.startswith((FILE, FOLDER)) for label in found):
+            if any(label.startswith((FILE, FOLDER, LINK)) for label in found):
                 found[f"{PLACE} folder"] = place  # from another, the same names are other files
             found |= {f"{UNSEEN} {name}": None for name in _OPAQUE if name in sys.modules}
             found |= dict.fromkeys(f"{PACKAGE} {name}" for name in _packages())
@@ -171,6 +171,10 @@ class Tracker:
         if caller != "femtaxis" and (path := self._path(name)):
             self._note(f"{FOLDER} {path}")
 
+    def _resolved(self, caller: str, name: Any) -> None:
+        if path := self._path(name):
+            self._note(f"{LINK} {path}")
+
     def _started(self, caller: str) -> None:
         if caller == _USER:
             self._inputs[f"{UNSEEN} another process"] = None
@@ -215,7 +219,7 @@ class Tracker:
             vars(module)["Dataset"] = vars(module._netCDF4)["Dataset"] = dataset
 
     def _wrap_os(self) -> None:
-        plain_stat, environ = os.stat, type(os.environ)
+        plain_stat, plain_readlink, environ = os.stat, os.readlink, type(os.environ)
         plain_item = environ.__getitem__
 
         @functools.wraps(plain_stat)
@@ -224,14 +228,19 @@ class Tracker:
                 self._guarded(self._probe, path)
             return plain_stat(path, **options)
 
+        @functools.wraps(plain_readlink)
+        def readlink(path: Any, **options: Any) -> Any:
+            if options.get("dir_fd") is None:
+                self._guarded(self._resolved, path)
+            return plain_readlink(path, **options)
+
         def item(variables: Any, name: Any) -> Any:
             self._guarded(self._looked_up, os.fsdecode(name))
             return plain_item(variables, name)
 
         for able in (os.supports_dir_fd, os.supports_fd, os.supports_follow_symlinks):
-            if plain_stat in able:
-                able.add(stat)
-        os.stat, environ.__getitem__ = stat, item  # type: ignore
+            able |= {new for old, new in ((plain_stat, stat), (plain_readlink, readlink)) if old in able}
+        os.stat, os.readlink, environ.__getitem__ = stat, readlink, item  # type: ignore
 
 
 def _caller(frame: FrameType | None) -> str | None:
