@@ -12,6 +12,7 @@ is a multiple of rtol times the largest value among a node's neighbours. Two thi
 
 import math
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 import sympy
@@ -52,6 +53,7 @@ class FaintPopulations:
         self._system, self._tolerance, self._seasons = system, tolerance, seasons
         multiplies = can_multiply(system.form, system.model._numbers())
         self._followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
+        self._coupled = self._followed + [i for i, c in enumerate(system.form.components) if c.elliptic]
         self._free = {
             i: ~system.held[i :: system.width] if system.held.any() else True for i in self._followed
         }
@@ -185,7 +187,7 @@ class FaintPopulations:
         entries[~np.isfinite(entries)] = 0
         spread = np.arange(0, entries.shape[1], entries.shape[1] // _SURVEYED_NODES + 1)
         chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
-        return chosen.T.reshape(-1, len(self._followed), len(self._followed))
+        return reduced(chosen.T.reshape(-1, len(self._coupled), len(self._coupled)), len(self._followed))
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -197,8 +199,14 @@ class FaintPopulations:
     @cached_property
     def _slopes(self) -> list[sympy.Expr]:
         """The Jacobian of the sources, row by row."""
-        components = [self._system.form.components[i] for i in self._followed]
-        return [derivative(row.source, column.symbol) for row in components for column in components]
+        components = [self._system.form.components[i] for i in self._coupled]
+        slopes = [derivative(row.source, column.symbol) for row in components for column in components]
+        # An elliptic field without decay is held down by its diffusion, about as the longest wave is.
+        wave = math.pi / np.ptp(self._system.space.nodes, axis=0).max()
+        for k, c in zip(count(0, len(components) + 1), components, strict=False):
+            if c.elliptic and slopes[k] == 0:
+                slopes[k] = -(wave**2) * derivative(c.flux[0], c.gradient[0])
+        return slopes
 
     @cached_property
     def _gross_sizes(self) -> dict[int, sympy.Expr]:
@@ -220,6 +228,14 @@ class FaintPopulations:
     @cached_property
     def _plain(self) -> NDArray:
         return np.zeros(self._system.size)
+
+
+def reduced(jacobians: NDArray, kept: int) -> NDArray:
+    """Eliminate the elliptic fields, which come after the first ``kept``: A − B D⁺ C."""
+    if jacobians.shape[1] == kept:
+        return jacobians
+    upper, lower = jacobians[:, :kept], jacobians[:, kept:]
+    return upper[:, :, :kept] - upper[:, :, kept:] @ np.linalg.pinv(lower[:, :, kept:]) @ lower[:, :, :kept]
 
 
 @Parallel

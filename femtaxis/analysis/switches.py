@@ -29,6 +29,7 @@ _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 2_000_000
 _MOST_HALVINGS = 80
 _TELLING_TIMES = 24
+_FEW_PATCHES = 8  # so few timings belong to whole patches, each of which switches at once
 _ROUND_OFF = 1e-11  # of a function's terms: a smaller change is none
 _LADDER = 8.0 ** -np.arange(1, 13)  # of the samples' spacing: where to look for a pulse that a jump sets off
 
@@ -56,9 +57,11 @@ def switch_times(system: System, state: NDArray, start: float, stop: float) -> l
     jumps = dict(shared.jumps)
     for condition in local[0].jumps if local else ():
         changes = [scan.jumps[condition] for scan in local]
-        is_fixed = not condition.free_symbols & system.form.unknowns
+        is_fixed = not condition.free_symbols & places[0].frozen
         if is_fixed and all(np.array_equal(changes[0], other) for other in changes):
             jumps[condition] = changes[0]
+        elif is_fixed and len(places) <= _FEW_PATCHES:
+            jumps[condition] = np.hstack(changes)
         else:  # a moving front: it meets each place at another time
             switches |= {after: Switch(after, after) for change in changes for after in change[1].tolist()}
     switches |= {pair[0]: Switch(*pair) for change in jumps.values() for pair in change.T.tolist()}

@@ -12,10 +12,11 @@ import sympy
 
 from .complexity import check_complexity
 from .numeric import compute, real_value
-from .symbols import Magnitude
+from .symbols import Magnitude, Minimum
 from .tokens import Span
 
 LARGEST_EXACT = 1000
+_LARGEST_SPLIT = 100  # with a larger a, exp(b) can overflow where exp(a + b) is still moderate
 
 
 def literal(number: float) -> sympy.Expr:
@@ -28,6 +29,16 @@ def folded(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy
     if all(argument.is_Number for argument in arguments):
         return literal(float(compute(function(*arguments, evaluate=False), {})))
     return function(*arguments)
+
+
+def exponential(exponent: sympy.Expr) -> sympy.Expr:
+    """Keep SymPy from splitting exp(1000.0 − 20 t) into two factors that overflow.
+
+    The minimum hides the sum, and changes no value: exp is infinite from 710 on.
+    """
+    if exponent.is_Add and abs(real_value(exponent.as_coeff_Add()[0])) > _LARGEST_SPLIT:
+        exponent = Minimum(exponent, sympy.Integer(LARGEST_EXACT))
+    return folded(sympy.exp, exponent)
 
 
 def raised(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:

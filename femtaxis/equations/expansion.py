@@ -193,8 +193,12 @@ class Expansion:
             return Series(value)
         coefficient, order = argument.change
         slope = self._evaluated(function(_ARGUMENT).fdiff(), at)
+        rise = slope * coefficient
+        if function is sympy.cos:  # the only one with a level point that a float can hit
+            rise = self._where(slope == 0, -0.5 * value * coefficient * coefficient, rise)
+            order = self._where(slope == 0, 2.0 * order, order)
         # exp and tanh level off faster than any power.
-        return Series(value, Change(slope * coefficient, self._where(order < 0, math.inf, order)))
+        return Series(value, Change(rise, self._where(order < 0, math.inf, order)))
 
     def _evaluated(self, formula: sympy.Expr, argument: Any) -> Any:
         if formula.is_Atom:

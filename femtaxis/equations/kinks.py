@@ -8,7 +8,8 @@ import sympy
 from .form import Form
 from .symbols import ZERO, Comparison, Magnitude, Maximum, Minimum, Sided
 
-_TANH_IS_ONE = 20  # to the last bit, so that a cap on its argument beyond this is no kink
+# From here on these are 1 to the last bit and infinite, so that a cap on the argument is no kink.
+_LEVEL_FROM = {sympy.tanh: 20, sympy.exp: 710}
 
 
 @lru_cache(maxsize=4096)
@@ -30,8 +31,8 @@ def _is_positive(gap: sympy.Expr) -> bool:
 
 def _gaps(part: sympy.Expr, is_nested: bool) -> Iterator[sympy.Expr]:
     arguments = part.args
-    if part.func is sympy.tanh and isinstance(arguments[0], Minimum) and arguments[0].args[1].is_Number:
-        if arguments[0].args[1] >= _TANH_IS_ONE:
+    if part.func in _LEVEL_FROM and isinstance(arguments[0], Minimum) and arguments[0].args[1].is_Number:
+        if arguments[0].args[1] >= _LEVEL_FROM[part.func]:
             arguments = arguments[0].args[:1]
     elif isinstance(part, Comparison | Maximum | Minimum):
         yield arguments[0] - arguments[1]

@@ -39,12 +39,27 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     if expression.is_Pow:
         base, exponent = parts
         through_base = ZERO if slopes[0] is ZERO else exponent * base ** (exponent - 1) * slopes[0]
+        if (
+            slopes[1] is ZERO
+            and exponent.is_negative
+            and (share := _logistic_slope(base, symbol)) is not None
+        ):
+            return exponent * expression * share
         if slopes[1] is ZERO:
             return through_base
         return through_base + Where(Less(ZERO, base), expression * sympy.log(base), ZERO) * slopes[1]
     if isinstance(expression, Comparison | Where | Maximum | Minimum | Magnitude | Sided):
         return expression._eval_derivative(symbol)
     return expression.fdiff() * slopes[0]
+
+
+def _logistic_slope(base: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr | None:
+    """Return the slope of log(c + a exp(z)) as z′/(1 + c exp(−z)/a), which has no ∞/∞ where z is large."""
+    constant, rest = base.as_coeff_Add()
+    factor, growth = rest.as_coeff_Mul()
+    if constant == 0 or growth.func is not sympy.exp:
+        return None
+    return derivative(growth.args[0], symbol) / (1 + constant / factor / growth)
 
 
 def _product(*factors: sympy.Expr) -> sympy.Expr:

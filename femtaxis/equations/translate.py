@@ -12,7 +12,7 @@ from femtaxis.errors import suggestion
 
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, too_complex
-from .constants import LARGEST_EXACT, checked_finite, folded, literal, raised
+from .constants import LARGEST_EXACT, checked_finite, exponential, folded, literal, raised
 from .names import resolved
 from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where, equal
 from .syntax import MAX_NESTING, Node
@@ -207,6 +207,8 @@ class Translator:
             return raised(scalars[0], sympy.S.Half)
         if name in ("min", "max"):
             return reduce(Minimum if name == "min" else Maximum, scalars)
+        if name == "exp":
+            return exponential(scalars[0])
         if name == "tanh":
             # SymPy splits the argument of tanh into real and imaginary parts, which can take hours. The
             # minimum hides it, and changes no value: tanh is 1 to the last bit from 20 on.

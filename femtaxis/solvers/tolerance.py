@@ -55,7 +55,8 @@ class Tolerance:
         floor = np.maximum(np.maximum(_FAINTEST_RIPPLE, self._expected) * sizes, self._depth * self.peaks)
         self.changes = np.sqrt(change)
         scales = np.maximum(np.maximum(spreads, self.changes), floor)
-        absolute = self.atol + _ROUND_OFF * self.sizes
+        # An empty field must allow for what a source that sets in supplies within the round-off of t.
+        absolute = self.atol + _ROUND_OFF * np.where(sizes > 0, sizes, self._supplies)
         arguments = (self.rtol, absolute, scales, self._local_floor * scales, y, weights)
         _fill_weights(self._shares, self._width, *arguments)
 

@@ -123,3 +123,14 @@ def test_an_extinction_in_a_finite_time_does_not_stall(size):
     line = ft.domains.interval(10, size=size)
     run = ft.simulate(populations(u="lap(u) - sqrt(u)"), line, 10, initial={"u": "1.1 + cos(x)"}, frames=1)
     assert run[-1]["u"].max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("decay", "walls"), [("- v", []), ("", [ft.Dirichlet("u", 0), ft.Dirichlet("v", 0)])]
+)
+def test_a_population_that_multiplies_through_an_elliptic_field_recovers(decay, walls):
+    """In both, v = u and u changes at the rate ∓1."""
+    equations = {"u": f"lap(u) + where(t < 40, 0, 2)*v {decay}", "v": f"lap(v) + u {decay}"}
+    model, line = ft.Model(equations, elliptic=["v"], boundary=walls), ft.domains.interval(np.pi, size=0.2)
+    run = ft.simulate(model, line, 80, initial={"u": "sin(x)" if walls else 1}, order=2, frames=1)
+    assert run[-1].at([[np.pi / 2]])["u"] == approx(1, rel=0.01)

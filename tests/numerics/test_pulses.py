@@ -75,3 +75,30 @@ def test_the_last_of_very_many_periods_has_its_pulse():
         s.time for s in switch_times(System(model, LINE), np.ones((11, 1)), 0, 40000) if s.resume > s.time
     ]
     assert jumps == approx([39999.25 - width / 2, 39999.25 + width / 2], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "timing", "dose"),
+    [
+        ("exp(-((t - a)/0.01)^2)", "where(abs(x - 0.53) < 0.01, 70, 30)", 0.01 * math.sqrt(math.pi)),
+        ("where(a < t < a + 0.01, 100, 0)", lambda x: np.where(abs(x - 0.53) < 0.01, 70, 30), 1),
+        ("where(a < t < a + 0.01, 100, 0)", "where(abs(x - 0.53) < 0.01, 70, 30 + x)", 1),
+    ],
+)
+def test_a_patch_within_a_cell_has_its_own_timing(pulse, timing, dose):
+    model = ft.Model({"u": f"lap(u) + {pulse}"}, parameters={"a": timing})
+    assert ft.simulate(model, LINE, 100, initial={"u": 0}, frames=1)[-1].integral("u") == approx(
+        dose, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "dose"),
+    [
+        ("1/(1 + exp(-(t - 50)/0.05))", 50),
+        ("1/(1 + exp(-(x - 0.53)/0.0005))", 47),
+        ("exp(5000*(cos(2*pi*(t - 13)/25) - 1))", 100 * i0e(5000)),
+    ],
+)
+def test_a_steep_exponential_does_not_overflow(source, dose):
+    assert gain(ft.Model({"u": f"lap(u) + {source}"})) == approx(dose, rel=1e-3)

@@ -128,3 +128,10 @@ def test_a_kink_beside_patchy_movement(movement, m):
     model = ft.Model({"u": f"{movement} + u*(r - sqrt(u))"}, parameters={"m": m, "r": 2}, bounds=POSITIVE)
     line = LINE.with_region("near", "x < 1")
     assert ft.stability(model, line, state={"u": 0}).growth_rate == pytest.approx(2)
+
+
+@ROUTES
+@pytest.mark.parametrize("source", ["2*r*(1 - cos(sqrt(u)))", "r*u + 1/(1 + exp(-(u - 0.5)/0.0005))"])
+def test_a_slope_that_the_chain_rule_leaves_as_zero_times_infinity(source, walls, loss):
+    found = ft.stability(single(source, walls, POSITIVE), LINE, state={"u": 0})
+    assert found.growth_rate == pytest.approx(3 - loss, rel=1e-5)
