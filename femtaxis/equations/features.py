@@ -90,6 +90,13 @@ def _is_bounded_above(exponent: sympy.Expr) -> bool:
     return all(number < 0 and any(p.exp == 2 for p in rest.atoms(sympy.Pow)) for number, rest in terms)
 
 
+def _is_logistic(power: sympy.Expr) -> bool:
+    """Tell 1/(1 + exp(z)), which is a step, while its exp(z) alone may overflow."""
+    terms = power.base.args if power.base.is_Add and power.exp.is_negative else ()
+    factors = (factor for term in terms for factor in sympy.Mul.make_args(term))
+    return any(f.func is sympy.exp and not _is_bounded_above(f.args[0]) for f in factors)
+
+
 class Features(Separator):
     """Names each function of position with a symbol, up to constant factors, offsets and powers.
 
@@ -112,7 +119,7 @@ class Features(Separator):
 
     def _factor(self, factor: sympy.Expr) -> sympy.Expr:
         constant, varying = self.apart(factor)
-        if varying.is_Pow and not self.varies(varying.exp):
+        if varying.is_Pow and not self.varies(varying.exp) and not _is_logistic(varying):
             return constant * self._affine(varying.base) ** varying.exp
         return constant * self._affine(varying)
 

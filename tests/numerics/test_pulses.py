@@ -102,3 +102,10 @@ def test_a_patch_within_a_cell_has_its_own_timing(pulse, timing, dose):
 )
 def test_a_steep_exponential_does_not_overflow(source, dose):
     assert gain(ft.Model({"u": f"lap(u) + {source}"})) == approx(dose, rel=1e-3)
+
+
+def test_a_steep_logistic_step_attracts():
+    """At rest u ∝ exp(V)."""
+    model = ft.Model({"u": "lap(u) - div(u*grad(1/(1 + exp(-(x - 0.53)/0.0005))))"})
+    end = ft.simulate(model, LINE, 50, initial={"u": 1}, frames=1)[-1]
+    assert end.at([[0.2]])["u"] == approx(1 / (0.53 + 0.47 * math.e), rel=1e-3)
