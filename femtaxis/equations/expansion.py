@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Protocol
 
 import sympy
 
-from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Sided, Where
+from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
 
 _SAME_ORDER = 1e-12  # round-off, as in the orders θ + (1 − θ) and 1
 _SLOWEST = 1e-9  # an order that stands for "more slowly than any power", as a logarithm grows
 _ARGUMENT = sympy.Dummy()
+_SWITCHES = (Comparison, Magnitude, Maximum, Minimum, Where, sympy.Abs)
 
 
 class Arithmetic(Protocol):
@@ -89,7 +90,7 @@ class Expansion:
             )
         parts, kind = [self.series(part) for part in expression.args], expression.func
         if expression.is_Add:
-            return self._sum(*parts)
+            return self._sum(*self._joined(dict(zip(expression.args, parts, strict=True))))
         if expression.is_Mul:
             may_diverge = any(
                 power.func is sympy.log or not (power.exp.is_Number and power.exp > 0)
@@ -118,6 +119,26 @@ class Expansion:
     def _sum(self, *terms: Series) -> Series:
         limit = self._arithmetic.applied(sympy.Add, *(term.limit for term in terms))
         return Series(limit, self._leading(*(term.change for term in terms)))
+
+    def _joined(self, terms: dict[sympy.Expr, Series]) -> list[Series]:
+        """Join the terms that are a smooth g(s) of one root s. In √u − log(1 + √u), g′ = 0 and g″ decides."""
+        joined = []
+        powers = set().union(*(term.atoms(sympy.Pow) for term in terms))
+        for root in sorted((p for p in powers if p.exp.is_Number and 0 < p.exp < 1), key=str):
+            formulas = {term: term.xreplace({root: _ARGUMENT}) for term in terms}
+            group = [
+                term
+                for term, g in formulas.items()
+                if g != term and not self._is_moving(g) and not g.has(*_SWITCHES)
+            ]
+            if len(group) < 2 or (inner := self.series(root)).change is None:
+                continue
+            plain, (coefficient, order) = self._sum(*map(terms.pop, group)), inner.change
+            first = derivative(sympy.Add(*(formulas[term] for term in group)), _ARGUMENT)
+            slope, bend = (self._evaluated(g, inner.limit) for g in (first, derivative(first, _ARGUMENT)))
+            curved = Series(plain.limit, Change(0.5 * bend * coefficient * coefficient, 2.0 * order))
+            joined.append(self._chosen((inner.limit == 0) & (order > 0) & (slope == 0), curved, plain))
+        return [*joined, *terms.values()]
 
     def _leading(self, *changes: Change | None) -> Change | None:
         def leading(a: Change, b: Change) -> Change:
@@ -201,7 +222,7 @@ class Expansion:
         return Series(value, Change(rise, self._where(order < 0, math.inf, order)))
 
     def _evaluated(self, formula: sympy.Expr, argument: Any) -> Any:
-        if formula.is_Atom:
+        if formula == _ARGUMENT or not formula.has(_ARGUMENT):
             return argument if formula == _ARGUMENT else self._arithmetic.value(formula)
         if formula.is_Pow:
             return self._arithmetic.power(self._evaluated(formula.base, argument), formula.exp)

@@ -131,7 +131,15 @@ def test_a_kink_beside_patchy_movement(movement, m):
 
 
 @ROUTES
-@pytest.mark.parametrize("source", ["2*r*(1 - cos(sqrt(u)))", "r*u + 1/(1 + exp(-(u - 0.5)/0.0005))"])
+@pytest.mark.parametrize(
+    "source",
+    [
+        "2*r*(1 - cos(sqrt(u)))",
+        "6*sqrt(u) - 6*log(1 + sqrt(u))",
+        "2*r*(exp(sqrt(u)) - 1 - sqrt(u))",
+        "r*u + 1/(1 + exp(-(u - 0.5)/0.0005))",
+    ],
+)
 def test_a_slope_that_the_chain_rule_leaves_as_zero_times_infinity(source, walls, loss):
     found = ft.stability(single(source, walls, POSITIVE), LINE, state={"u": 0})
     assert found.growth_rate == pytest.approx(3 - loss, rel=1e-5)
