@@ -12,24 +12,22 @@ is a multiple of rtol times the largest value among a node's neighbours. Two thi
 
 import math
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import Sampler, node_sites
 from femtaxis.discretize.system import System
 from femtaxis.equations.cancellation import gross_size, without_cancellation
 from femtaxis.equations.populations import can_multiply
-from femtaxis.equations.symbols import derivative
-from femtaxis.errors import warn
 from femtaxis.solvers.threads import Parallel
 from femtaxis.solvers.tolerance import Tolerance
 
-_FAINT = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
+from .local_kinetics import LocalKinetics
+
+FAINT = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
 _SLACK = 3.0  # on rtol. A trough of 1e-20 then ends within about 0.3 %.
-_DEPTH = 1e-100  # of a node's own peak, while the conditions change
+DEPTH = 1e-100  # of a node's own peak, while the conditions change
 _DEPTH_AT_REST = 1e-30  # once they do not, to follow an extinction further only costs steps
 _AT_REST = 1e-9  # of a field's size, in one step
 _LEAST = 1e-135  # so that the square of a weight cannot overflow
@@ -48,22 +46,20 @@ class FaintPopulations:
     """``one_signed`` marks the components that are nowhere negative. ``seasons`` sample any forcing."""
 
     def __init__(
-        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float], stop: float
+        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
     ) -> None:
         self._system, self._tolerance, self._seasons = system, tolerance, seasons
         multiplies = can_multiply(system.form, system.model._numbers())
-        self._followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
-        self._coupled = self._followed + [i for i, c in enumerate(system.form.components) if c.elliptic]
+        self.followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
+        self._kinetics = LocalKinetics(system, self.followed)
         self._free = {
-            i: ~system.held[i :: system.width] if system.held.any() else True for i in self._followed
+            i: ~system.held[i :: system.width] if system.held.any() else True for i in self.followed
         }
-        self._is_forced, self._stop = len(seasons) > 1, stop
-        self._is_doomed, self._has_warned = False, False  # whether what sank out of reach was then dying
+        self._is_forced = len(seasons) > 1
         self.is_active, self.longest_step = False, math.inf
         self._growth = self._fastest = 0.0  # λ and the fastest rate of either sign, the greatest so far
         self._bulk_rate = 0.0  # at which a whole field changes, through its walls too
         self._unsurveyed, self._foreseen = 0, set[int]()
-        self._has_lived = np.zeros(len(self._followed), dtype=bool)
         self._gross: dict[int, NDArray] = {}
 
     def begin(self, t: float, y: NDArray) -> None:
@@ -78,7 +74,6 @@ class FaintPopulations:
         """Find the weights of faint values. ``change`` is that of y over the last step, of length h."""
         tolerance, was_arriving = self._tolerance, self.longest_step < math.inf
         self.is_active, self.longest_step = False, math.inf
-        self._watch_the_lost(t, y)
         if not (faint := [i for i in self._faint_fields(y) if tolerance.sizes[i] > 0]):
             self._unsurveyed = 0
             return
@@ -95,7 +90,7 @@ class FaintPopulations:
         self.is_active = bool(held or (arriving and self._growth))
         if self.is_active:
             self._plain[:] = weights
-            self._weights.reshape(-1, self._system.width)[:, np.setdiff1d(self._followed, faint)] = 0
+            self._weights.reshape(-1, self._system.width)[:, np.setdiff1d(self.followed, faint)] = 0
             self._bulk_rate = min(1.0, (tolerance.changes[faint] / tolerance.sizes[faint]).max()) / h
 
     def tighten(self, h: float, weights: NDArray) -> None:
@@ -115,35 +110,11 @@ class FaintPopulations:
         self._history[:, 1][swamped.reshape(-1, self._system.width).T] = 2 * _WAIT
         return bool(swamped.any())
 
-    def _watch_the_lost(self, t: float, y: NDArray) -> None:
-        """Warn if a population sank below what is followed, and would now have the time to come back."""
-        tolerance, form = self._tolerance, self._system.form
-        lost = [k for k, i in enumerate(self._followed) if tolerance.sizes[i] < _DEPTH * tolerance.peaks[i]]
-        lost = [k for k in lost if self._has_lived[k]]
-        self._has_lived |= tolerance.sizes[self._followed] > 0
-        if (
-            not lost
-            or self._has_warned
-            or tolerance.atol
-            or not (self._is_forced or len(lost) < len(form.symbols))
-        ):
-            return
-        self._sampler.known.update(zip(form.symbols, y.reshape(-1, len(form.symbols)).T, strict=True))
-        growth = np.linalg.eigvals(self._jacobians(t, slice(None))[:, lost][:, :, lost]).real.max()
-        self._is_doomed |= growth < 0
-        if self._is_doomed and growth * (self._stop - t) > math.log(_FAINT / _DEPTH):
-            self._has_warned = True
-            warn(
-                f"{form.components[self._followed[lost[0]]].field} fell below {_DEPTH:g} of its peak, where "
-                f"it is no longer followed, and by t = {t:.4g} it can grow again. Its return may be missed "
-                "or mistimed. Add a small immigration, or write the equation for its logarithm."
-            )
-
     def _pace(self) -> float:
         return max(min(self._fastest, _STIFFEST * self._growth or math.inf), self._bulk_rate)
 
     def _faint_fields(self, y: NDArray) -> list[int]:
-        width, levels = self._system.width, _FAINT * self._tolerance.peaks
+        width, levels = self._system.width, FAINT * self._tolerance.peaks
         return [
             i for i, free in self._free.items() if y[i::width].min(where=free, initial=np.inf) < levels[i]
         ]
@@ -154,66 +125,43 @@ class FaintPopulations:
         others_move = np.delete(tolerance.changes > _AT_REST * tolerance.sizes, i).any()
         return _weigh.summed(
             pattern.shares, 2, self._system.width, i, pattern.indptr, pattern.indices, y, change,
-            _FAINT * tolerance.peaks[i], _DEPTH if self._is_forced or others_move else _DEPTH_AT_REST,
+            FAINT * tolerance.peaks[i], DEPTH if self._is_forced or others_move else _DEPTH_AT_REST,
             _SLACK * tolerance.rtol, tolerance.atol, self._growth * h, (self._growth or self._fastest) * h,
             _ROUND_OFF * h, self._gross[i], *self._history[i], self._weights,
         )  # fmt: skip
 
     def _survey(self, t: float, y: NDArray, faint: list[int]) -> None:
         """Find the rates of the kinetics where a field is faint, and the size of the terms of each source."""
-        sampler, values = self._sampler, y.reshape(-1, self._system.width)
-        sampler.known.update(zip(self._system.form.symbols, values.T, strict=True))
+        sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
+        self._kinetics.set_fields(values.T)
         self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
-        nodes = np.flatnonzero((values[:, faint] < _FAINT * self._tolerance.peaks[faint]).any(axis=1))
+        nodes = np.flatnonzero((values[:, faint] < FAINT * self._tolerance.peaks[faint]).any(axis=1))
         self._note_rates(t, nodes)
         # A bad season hides how fast a population can grow: when alone, or among the others at their peaks.
         for i in set(faint) - self._foreseen:
             self._foreseen.add(i)
             for share in (0.0, 1.0)[: self._system.width]:
                 state = share * self._tolerance.peaks
-                state[i] = _FAINT**3 * self._tolerance.peaks[i]
-                sampler.known.update(zip(self._system.form.symbols, state, strict=True))
+                state[i] = FAINT**3 * self._tolerance.peaks[i]
+                self._kinetics.set_fields(state)
                 for time in self._seasons:
                     self._note_rates(time, slice(None))
 
     def _note_rates(self, t: float, nodes: NDArray | slice) -> None:
-        rates = np.linalg.eigvals(self._jacobians(t, nodes))
-        self._growth = max(self._growth, float(rates.real.max()))
-        self._fastest = max(self._fastest, float(np.abs(rates).max()))
-
-    def _jacobians(self, t: float, nodes: NDArray | slice) -> NDArray:
-        """Return those of the sources at a few of the nodes, among them where each entry is extreme."""
-        entries = np.array([self._sampler.expression(slope, t)[nodes] for slope in self._slopes], dtype=float)
-        entries[~np.isfinite(entries)] = 0
+        """Look at a few of the nodes, among them those at which each entry of the Jacobian is extreme."""
+        entries = self._kinetics.entries(t, nodes)
         spread = np.arange(0, entries.shape[1], entries.shape[1] // _SURVEYED_NODES + 1)
         chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
-        return reduced(chosen.T.reshape(-1, len(self._coupled), len(self._coupled)), len(self._followed))
-
-    @cached_property
-    def _sampler(self) -> Sampler:
-        system = self._system
-        sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order))
-        sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
-        return sampler
-
-    @cached_property
-    def _slopes(self) -> list[sympy.Expr]:
-        """The Jacobian of the sources, row by row."""
-        components = [self._system.form.components[i] for i in self._coupled]
-        slopes = [derivative(row.source, column.symbol) for row in components for column in components]
-        # An elliptic field without decay is held down by its diffusion, about as the longest wave is.
-        wave = math.pi / np.ptp(self._system.space.nodes, axis=0).max()
-        for k, c in zip(count(0, len(components) + 1), components, strict=False):
-            if c.elliptic and slopes[k] == 0:
-                slopes[k] = -(wave**2) * derivative(c.flux[0], c.gradient[0])
-        return slopes
+        rates = np.linalg.eigvals(self._kinetics.jacobians(chosen))
+        self._growth = max(self._growth, float(rates.real.max()))
+        self._fastest = max(self._fastest, float(np.abs(rates).max()))
 
     @cached_property
     def _gross_sizes(self) -> dict[int, sympy.Expr]:
         form = self._system.form
         return {
             i: gross_size(without_cancellation(form.components[i].source, form.symbols))
-            for i in self._followed
+            for i in self.followed
         }
 
     @cached_property
@@ -228,14 +176,6 @@ class FaintPopulations:
     @cached_property
     def _plain(self) -> NDArray:
         return np.zeros(self._system.size)
-
-
-def reduced(jacobians: NDArray, kept: int) -> NDArray:
-    """Eliminate the elliptic fields, which come after the first ``kept``: A − B D⁺ C."""
-    if jacobians.shape[1] == kept:
-        return jacobians
-    upper, lower = jacobians[:, :kept], jacobians[:, kept:]
-    return upper[:, :, :kept] - upper[:, :, kept:] @ np.linalg.pinv(lower[:, :, kept:]) @ lower[:, :, :kept]
 
 
 @Parallel

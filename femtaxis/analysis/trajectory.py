@@ -21,6 +21,7 @@ from femtaxis.solvers.tolerance import Tolerance
 from .diagnosis import Diagnosis
 from .faint import FaintPopulations
 from .switches import switch_times, telling_times
+from .troughs import Troughs
 
 DEFAULT_RTOL = 1.5e-5
 _COUNTS = (
@@ -64,7 +65,11 @@ class Trajectory:
         seasons = telling_times(system, self._switches, self.start, self.stop)
         supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), seasons, self.stop - self.start)
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
-        faint = FaintPopulations(system, one_signed, tolerance, seasons, self.stop)
+        faint = FaintPopulations(system, one_signed, tolerance, seasons)
+        # A lone field under fixed conditions never turns back, and a positive atol gives up what is faint.
+        can_turn = (len(seasons) > 1 or system.width > 1) and not (is_quiet or self.atol)
+        span = self.stop - self.start
+        self._troughs = Troughs(system, faint.followed, tolerance.resolution, y, span) if can_turn else None
         self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
         self._window_start, self._rough_steps, self._crawling_steps = self.start, 0, 0
         self._started, self._is_quiet = False, is_quiet
@@ -122,6 +127,8 @@ class Trajectory:
             except StepTooSmallError:
                 raise self._diagnosis.failure(bdf, "the step size fell to round-off") from None
             self._check_progress()
+            if self._troughs:
+                self._troughs.watch(bdf.t, bdf.y, bdf.h)
         elif not self._switches:
             bdf.t = self.stop
         elif self._switches.popleft() and resume > limit:

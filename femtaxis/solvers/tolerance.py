@@ -36,6 +36,7 @@ class Tolerance:
         shares: Ranges,
     ):
         self.rtol, self.atol, self._supplies = rtol, atol, supplies
+        self.resolution = rtol * _FAINTEST_RIPPLE + _ROUND_OFF  # the least error allowed, relative to a size
         self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
         self._local_floor = np.where(density, 1e-3, 1.0)
         self._width = as_width(len(density))

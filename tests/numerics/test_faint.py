@@ -134,3 +134,33 @@ def test_a_population_that_multiplies_through_an_elliptic_field_recovers(decay, 
     model, line = ft.Model(equations, elliptic=["v"], boundary=walls), ft.domains.interval(np.pi, size=0.2)
     run = ft.simulate(model, line, 80, initial={"u": "sin(x)" if walls else 1}, order=2, frames=1)
     assert run[-1].at([[np.pi / 2]])["u"] == approx(1, rel=0.01)
+
+
+def test_a_trough_in_one_part_of_a_habitat_is_told_unless_a_front_refills_it():
+    equations = {"u": "D*lap(u) + u*(1 - u)*where(x > 2 and t < 300, -1, 1)"}
+    model = ft.Model(equations, parameters={"D": 1e-6}, bounds={"u": (0, None)})
+    line, options = ft.domains.interval(300, size=1), {"initial": {"u": "0.5"}, "frames": 1}
+    with pytest.warns(ft.FemtaxisWarning, match="fell below"):
+        ft.simulate(model, line, 700, **options)
+    assert ft.simulate(model.with_parameters(D=1), line, 700, **options)[-1]["u"] == approx(1)
+
+
+def test_a_trough_is_not_told_if_the_walls_drain_what_grows():
+    model = ft.Model({"u": "0.3*lap(u) + where(t < 100, -1, 1)*u"}, boundary=[ft.Dirichlet("u", 0)])
+    assert ft.simulate(model, WELL_MIXED, 800, initial={"u": "sin(pi*x)"}, frames=1)[-1]["u"].max() < 1e-50
+
+
+@pytest.mark.parametrize("capacity", ["1", "K"])
+def test_a_departure_from_saturation_is_right_or_told(capacity):
+    equation = f"lap(u) + where(t < a, 1, -1)*u*(1 - u/{capacity})"
+    model = ft.Model({"u": equation}, parameters={"a": 15, "K": 3})
+
+    def end(turn, t_end):
+        run = ft.simulate(model.with_parameters(a=turn), WELL_MIXED, t_end, initial={"u": 0.5}, frames=1)
+        return run[-1]["u"]
+
+    assert end(15, 30) == approx(0.5, rel=1e-3)
+    assert end(60, 80) == approx(1 if capacity == "1" else 3)
+    for turn in (25, 60):
+        with pytest.warns(ft.FemtaxisWarning, match="came within"):
+            end(turn, 2 * turn)
