@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.habitat import capacity_of
 from femtaxis.discretize.reconstruction import at_other_order
 from femtaxis.discretize.sampling import (
     Sampler,
@@ -63,7 +64,8 @@ def initial_values(
     for field, value in () if pointwise else given.items():
         if rows := _functions_of_position(value, field, form):
             columns = form.columns[field]
-            values[:, columns] = with_mass(Terrain(model, space.domain, rows), space, values[:, columns])
+            terrain, capacity = Terrain(model, space.domain, rows), capacity_of(form, columns[0])
+            values[:, columns] = with_mass(terrain, space, values[:, columns], capacity)
     noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
     if not isinstance(noise, Real) or not 0 <= noise <= 1:
         raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")

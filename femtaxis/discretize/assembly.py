@@ -1,10 +1,12 @@
 """Choose how a model's coefficients are treated on a space, and build its terms accordingly."""
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
+from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import ONE
+from femtaxis.equations.symbols import ONE, T
 
 from . import bounded, galerkin
 from .compartments import Balances
@@ -66,13 +68,33 @@ class Assembly:
         else:
             self.terms = galerkin.cell_terms(form, space, layout)
         if habitat:
-            warn_of_doubts(habitat, self._lattice.conduction.blocked if self._lattice else None)
-        for k, facets in inflows.items():
-            smooth, rough = rough_wall(walls[k], facets) if k in walls else (facets, None)
-            self.terms += [self._wall_term(k, smooth)] if len(smooth) else []
-            self.terms += [self._rough_wall_term(k, rough)] if rough else []
-            self.surveyed |= walls[k].parameters(form.conditions[k].values.values()) if k in walls else set()
-        del self._lattice  # and with it the samples
+            warn_of_doubts(habitat, self._lattice.conduction if self._lattice else None)
+        self._inflows_by_kind = {
+            k: rough_wall(walls[k], f) if k in walls else (f, None) for k, f in inflows.items()
+        }
+        self.terms += self._wall_terms()
+        for k, wall in walls.items():
+            self.surveyed |= wall.parameters(form.conditions[k].values.values())
+        #: The functions of time that went into means. Whenever one changes, `at` has new terms.
+        self.seasons: list[sympy.Expr] = _seasons(form) if self._lattice else []
+        if self.seasons:
+            self.surveyed |= set(model._values)  # the terms keep their samples, which hold the model
+            self.passages = []
+        else:
+            self._lattice = None  # and with it go the samples
+
+    def at(self, time: float) -> list[Term]:
+        assert self._lattice
+        terms = self._lattice.at(time) + self._wall_terms()
+        self.shapes = self._lattice.shapes
+        return terms
+
+    def _wall_terms(self) -> list[Term]:
+        terms = []
+        for k, (smooth, rough) in self._inflows_by_kind.items():
+            terms += [self._wall_term(k, smooth)] if len(smooth) else []
+            terms += [self._rough_wall_term(k, rough)] if rough else []
+        return terms
 
     def suits(self, model: Model) -> bool:
         """Tell whether the terms need only be sampled again for other values of the `surveyed` parameters."""
@@ -121,3 +143,12 @@ class Assembly:
         code = galerkin.wall_code(self._form, condition, 1)
         values = [wall.values(coefficient) for coefficient in code.program.coefficients]
         return Term(code, self._layout, wall.nodes[:, None], lambda: wall.sizes, values)
+
+
+def _seasons(form: Form) -> list[sympy.Expr]:
+    def functions_of_time(part: sympy.Expr) -> list[sympy.Expr]:
+        if part.has(T) and part.free_symbols.isdisjoint(form.places):
+            return [part]
+        return [found for argument in part.args for found in functions_of_time(argument)]
+
+    return [part for symbol in form.laws.seasonal for part in functions_of_time(form.laws.meanings[symbol])]

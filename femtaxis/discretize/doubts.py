@@ -4,8 +4,10 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.equations.symbols import T, derivative
 from femtaxis.errors import warn
 
+from .conduction import Conduction, changes_smoothly
 from .habitat import Habitat
 from .sampling import describe_point
 
@@ -13,8 +15,7 @@ _ABRUPT = 0.1  # of the values: a cubic misses by more in a cell with a jump
 _MANY = 0.4  # of the cells: no single edge cuts so many
 
 
-def warn_of_doubts(habitat: Habitat, blocked: NDArray | None) -> None:
-    """``blocked`` marks the simplices in which passable and impassable ground are finely mixed."""
+def warn_of_doubts(habitat: Habitat, conduction: Conduction | None) -> None:
     for feature in sorted(habitat.sharp & habitat.laws.blurred, key=str):
         if (cells := _abrupt(habitat, feature)).any():
             warn(
@@ -22,9 +23,16 @@ def warn_of_doubts(habitat: Habitat, blocked: NDArray | None) -> None:
                 f"a cell near {_place(habitat, cells)}, so its effect there is lost. Write the term as a "
                 "flux such as div(u*grad(V)), or smooth it and refine the mesh."
             )
-    if blocked is None:
+    _check_sessile(habitat)
+    if conduction is None:
         return
-    if blocked.mean() > 0.05:
+    if conduction.is_guessed:
+        warn(
+            "A diffusivity forms a mosaic of high contrast that is finer than the cells, and it was taken "
+            "for a random one. If the ground forms hedges or corridors, refine the mesh until it follows "
+            "them."
+        )
+    if (blocked := conduction.blocked).mean() > 0.05:
         warn(
             f"In {blocked.mean():.0%} of the cells, passable and impassable ground mix more finely than the "
             "mesh, so the spread between them is too slow. Refine the mesh until it follows the passages."
@@ -36,13 +44,37 @@ def warn_of_doubts(habitat: Habitat, blocked: NDArray | None) -> None:
             loose = [f for f, _ in transport.pulls if f in habitat.sharp - habitat.plan.absorbed[i]]
             for feature in (f for f in loose if not diffusivity.has(f)):
                 _check_shared_edge(habitat, field, feature, [factor for factor, _ in terms])
-            mixed = [factor for factor, _ in terms if len(terms) > 1 and habitat.plan.profiles[i] == 1]
-            for part in (*loose, *mixed):
-                if _has_detail(habitat, part):
-                    warn(
-                        f"{_name(habitat, part, 'The')} has detail finer than the cells, and in the flux of "
-                        f"{field} no mean of it is exact. Refine the mesh, and compare the results."
-                    )
+            details = [feature for feature in loose if _has_detail(habitat, feature)]
+            # Such a sum conducts by its harmonic mean, which is too low along layers and corridors.
+            if habitat.space.domain.dim > 1 and habitat.plan.profiles[i] == 1:
+                factors = [factor for factor, _ in terms if factor != 1]
+                if len(terms) > 1 or any(changes_smoothly(habitat.formula(factor)) for factor in factors):
+                    details += [factor for factor in factors if _is_mosaic(habitat, factor)]
+            for part in details[:1]:
+                warn(
+                    f"{_name(habitat, part, 'The')} has detail finer than the cells, and in the flux of "
+                    f"{field} no mean of it is exact. Refine the mesh, and compare the results."
+                )
+
+
+def _check_sessile(habitat: Habitat) -> None:
+    for component, law in zip(habitat.form.components, habitat.laws.laws, strict=True):
+        own = derivative(law.source, component.symbol)
+        for feature in () if law.transports else sorted(own.free_symbols & habitat.meanings.keys(), key=str):
+            if _is_mosaic(habitat, feature):
+                warn(
+                    f"{component.field} does not move, so it follows {_name(habitat, feature)} in all its "
+                    "detail, but the cells give it only the mean. Refine the mesh until it resolves the "
+                    "patches."
+                )
+                break
+
+
+def _is_mosaic(habitat: Habitat, expression: sympy.Expr) -> bool:
+    cells = habitat.ground.rough_cells(habitat.formula(expression))
+    if not habitat.formula(expression).has(T):
+        cells = _abrupt(habitat, expression, inside=True)
+    return bool(cells.mean() > _MANY and cells.sum() > 4)
 
 
 def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
@@ -54,7 +86,7 @@ def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
     is_diluted = np.ptp(habitat.source_rule.node_means(values)) < 0.7 * np.ptp(values)
     # A cell whose corners agree has been crossed twice.
     is_hidden = habitat.ground.survey(habitat.formula(expression)).steep[0][cells] < 0.01
-    return bool(is_diluted or is_hidden.mean() > _MANY or (cells.mean() > _MANY and cells.sum() > 4))
+    return bool(is_diluted or is_hidden.mean() > _MANY or _is_mosaic(habitat, expression))
 
 
 def _check_shared_edge(

@@ -164,7 +164,7 @@ def _cell_flow(
 def edge_flow(
     program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
     weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
-    waves: sympy.Expr = ZERO,
+    waves: sympy.Expr = ZERO, edged: sympy.Expr = ZERO,
 ) -> sympy.Expr:  # fmt: skip
     """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge."""
     let, component = program.let, program.form.components[i]
@@ -182,7 +182,8 @@ def edge_flow(
     speed = speed if waves == 0 else let(Maximum(speed, waves))
     flow = weight * along
     if speed != 0:
-        added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b))
+        contrast = contrast_of(program, component, u_a, u_b)
+        added = added_diffusion(program, own, speed, contrast if edged == 0 else Maximum(contrast, edged))
         flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)

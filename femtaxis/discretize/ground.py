@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from femtaxis.domains.maps import Map
 from femtaxis.equations.features import Separator, leaves
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import COORDINATES
+from femtaxis.equations.symbols import COORDINATES, T
 
 from .lattice import Lattice
 from .sampling import Sampler, Sites, form_on
@@ -22,6 +22,7 @@ from .subcell.chords import Cloud
 from .subcell.mixtures import mixture
 from .subcell.survey import Survey, survey
 from .subcell.terrain import Terrain
+from .subcell.tracing import Trace, trace
 
 Result = TypeVar("Result")
 
@@ -47,7 +48,7 @@ class Ground:
     ) -> None:
         self.model, self.space, self.form = model, space, form_on(model, space.domain)
         self.separator = Separator(self.form.places, self.form.numbers)
-        self._ratios = set(ratios)
+        self._ratios = {formula for formula in ratios if not formula.has(T)}
         watched = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
         self.rough = [part for part in sorted(watched, key=str) if self._rough_cells(part).any()]
         self.broken = [part for part in watched if self.survey(part).broken.any()]
@@ -112,16 +113,36 @@ class Ground:
             chosen = np.flatnonzero(
                 lattice.within(np.any([self._rough_cells(p) for p in self.rough], axis=0))
             )
-            ranges = np.hstack([self.survey(part).ranges for part in self.rough])
-            terrain = Terrain(
-                self.model, lattice.domain, self.rough, [part in self._ratios for part in self.rough]
-            )
-            found = mixture(terrain, lattice.simplices[chosen], ranges)
+            found = mixture(self._terrain(), lattice.simplices[chosen], self._ranges())
             return Cloud(chosen[found.owners], found.weights, found.places, found.values)
 
         return self.remembered(
             ("kinds", order, *(part in self._ratios for part in self.rough)), self.rough, make
         )
+
+    def along_edges(self) -> tuple[NDArray, Trace, Sites]:
+        """Return the rough simplices of the space's lattice, and the stretches of their edges with sites."""
+        lattice = self.lattice(self.space.order)
+
+        def make() -> tuple[NDArray, Trace, Sites]:
+            chosen = np.unique(self.kinds(self.space.order).owners)
+            edges = lattice.simplices[chosen].inset().edges()
+            terrain = self._terrain()
+            counts = np.clip(np.ceil(2 * terrain.details(edges)), 16, 4096).astype(int)
+            along = trace(terrain, edges, counts, self._ranges(), 2e6, corners=True)
+            start, end = edges.corners[along.segments].transpose(1, 0, 2)
+            places = start + along.middles[:, None] * (end - start)
+            return chosen, along, Sites(lattice.domain, edges.cells[along.segments], places)
+
+        return self.remembered("edges", self.rough, make)
+
+    def _terrain(self) -> Terrain:
+        return Terrain(
+            self.model, self.space.domain, self.rough, [part in self._ratios for part in self.rough]
+        )
+
+    def _ranges(self) -> NDArray:
+        return np.hstack([self.survey(part).ranges for part in self.rough])
 
     def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:
         parts = [formula] if formula in self._ratios else []
@@ -147,7 +168,7 @@ class Samples:
     def __init__(
         self, ground: Ground, sites: Sites, values: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
     ) -> None:
-        self.sampler, self._meanings = Sampler(ground.model, sites), meanings
+        self.sampler, self._meanings, self._time = Sampler(ground.model, sites), meanings, 0.0
         self._symbols = {part: sympy.Symbol(f"rough {k}") for k, part in enumerate(ground.rough)}
         for (part, symbol), known in zip(self._symbols.items(), values, strict=False):
             column = np.array(self.sampler.expression(part))
@@ -156,12 +177,19 @@ class Samples:
         if not len(values):
             self._symbols = {}
 
-    def __call__(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:
+    def __call__(self, expression: sympy.Expr, time: float | None = None) -> NDArray:
         for symbol in expression.free_symbols & self._meanings.keys() - self.sampler.known.keys():
-            self.sampler.known[symbol] = self.sampler.expression(
-                self._meanings[symbol].xreplace(self._symbols)
-            )
-        return self.sampler.expression(expression.xreplace(self._symbols), time)
+            formula = self._meanings[symbol].xreplace(self._symbols)
+            self.sampler.known[symbol] = self.sampler.expression(formula, self._time)
+        return self.sampler.expression(
+            expression.xreplace(self._symbols), self._time if time is None else time
+        )
+
+    def set_time(self, time: float) -> None:
+        self._time = time
+        for symbol, formula in self._meanings.items():
+            if symbol in self.sampler.known and formula.has(T):
+                del self.sampler.known[symbol]
 
 
 class Rule:

@@ -8,9 +8,10 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.profiles import level, profile
-from femtaxis.equations.symbols import ONE, Maximum, Minimum, derivative
+from femtaxis.equations.symbols import ONE, Maximum, Minimum, T, derivative
 
 from .elements import quadrature
 from .geometry import measures
@@ -46,6 +47,13 @@ def habitat_of(model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) ->
     return Habitat(model, space, also) if varies or has_fronts(form) else None
 
 
+def capacity_of(form: Form, index: int) -> sympy.Expr:
+    """Return the formula of C in a component's C u_t = div(flux) + ..."""
+    is_even = all(form.places.isdisjoint(part.free_symbols) for part in form.components[index].flux)
+    transports = () if is_even else form.laws.laws[index].transports
+    return 1 / transports[0].weight.xreplace(form.laws.meanings) if transports else ONE
+
+
 class Habitat:
     """``is_even``: the mesh resolves all coefficients, or follows their jumps where that is enough.
 
@@ -56,7 +64,8 @@ class Habitat:
     def __init__(self, model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> None:
         self.model, self.space, self.form = model, space, form_on(model, space.domain)
         self.laws = laws = self.form.laws
-        self.meanings = dict(laws.meanings)
+        self.meanings, self.time = dict(laws.meanings), 0.0
+        self._samples: list[Samples] = []
         transports = [(i, transport) for i, law in enumerate(laws.laws) for transport in law.transports]
         self.conductivities = {
             factor
@@ -81,6 +90,22 @@ class Habitat:
             or (self._has_weight and self._keeps_weighted_total())
         )
         self.is_even = not (self.needs_lattice or ground.rough or ground.broken or self._has_weight)
+
+    def set_time(self, time: float) -> None:
+        """Take the seasonal features at this time from now on."""
+        if self.laws.seasonal and time != self.time:
+            self.plan  # noqa: B018  (it is settled at t = 0, for the whole run)
+            self.time = time
+            for samples in self._samples:
+                samples.set_time(time)
+            for name in ("shapes", "capacities"):
+                vars(self).pop(name, None)
+
+    def timed(self, samples: Samples) -> Samples:
+        """Have the samples follow `set_time`."""
+        self._samples.append(samples)
+        samples.set_time(self.time)
+        return samples
 
     def formula(self, expression: sympy.Expr) -> sympy.Expr:
         return expression.xreplace(self.laws.moving).xreplace(self.meanings)
@@ -108,17 +133,13 @@ class Habitat:
     @cached_property
     def rule(self) -> Rule:
         """The rule for integrals. The profiles and capacities take their means by it, so totals are exact."""
-        return Rule(self.ground, *quadrature(self.space.domain.dim, 2), self.meanings)
+        return self._rule(*quadrature(self.space.domain.dim, 2))
 
     @cached_property
     def source_rule(self) -> Rule:
         """The rule for sources, which are lumped at the nodes wherever the ground is smooth."""
         corners = self.space.domain.dim + 1
-        return (
-            self.rule
-            if self.is_shaped
-            else Rule(self.ground, np.eye(corners), np.full(corners, 1 / corners), self.meanings)
-        )
+        return self.rule if self.is_shaped else self._rule(np.eye(corners), np.full(corners, 1 / corners))
 
     @cached_property
     def shapes(self) -> NDArray:
@@ -127,9 +148,16 @@ class Habitat:
         A held node has the mean that turns its Dirichlet value into the w along its wall.
         """
         formulas = [self.formula(shape) for shape in self.plan.profiles]
+        if self.laws.seasonal:
+            return self._shapes()
         return self.ground.remembered(
             ("shapes", repr(self.model.boundary), *self.ground.rough), formulas, self._shapes
         )
+
+    def _rule(self, points: NDArray, weights: NDArray) -> Rule:
+        rule = Rule(self.ground, points, weights, self.meanings)
+        self.timed(rule.values)
+        return rule
 
     def _shapes(self) -> NDArray:
         shapes = np.column_stack([self.node_means(shape) for shape in self.plan.profiles])
@@ -155,10 +183,19 @@ class Habitat:
         pairs = zip(self._capacities, self.laws.laws, strict=True)
         return tuple(
             None
-            if len(law.transports) > 1
+            if len(law.transports) > 1 or capacity.has(*self.laws.seasonal)
             else (capacity, sympy.expand_mul(capacity * law.source, deep=False))
             for capacity, law in pairs
         )
+
+    @cached_property
+    def near_edges(self) -> NDArray:
+        """Mark the vertices on an edge of any feature, or of a cell that one cuts."""
+        cells, near = self.space.domain.cells, np.zeros(len(self.space.domain.points), dtype=bool)
+        for formula in self.laws.meanings.values():
+            near |= self.ground.broken_vertices(formula)
+            near[cells[self.ground.rough_cells(formula)]] = True
+        return near
 
     def stepped_cells(self) -> NDArray:
         """Mark the cells in which a feature outside the profiles makes a field jump."""
@@ -197,6 +234,7 @@ class Habitat:
             domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
         )
         samples = Samples(self.ground, sites.nudged(), np.empty((0, 0)), self.meanings)
+        samples.set_time(self.time)
         nodes, numbers = np.unique(
             self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
         )
@@ -251,6 +289,8 @@ class Habitat:
     def _is_cut(self, factor: sympy.Expr) -> bool:
         if not self.ground.is_surveyable(formula := self.formula(factor)):
             return False
+        if formula.has(T):
+            return self._is_edged(factor)
         found = self.ground.survey(formula)
         is_steep = found.contrast[0] > 3**self.space.order
         # A consistent mass matrix leaks across ground where nothing moves.
@@ -265,7 +305,8 @@ class Habitat:
             ):
                 low, high = self.ground.survey(formula).ranges[:, 0]
                 self.meanings[level(feature)] = sympy.Float((low + high) / 2)
-                if low == 0 < high:
+                is_divisor = any(p.base == feature for e in expressions for p in e.atoms(sympy.Pow))
+                if low == 0 < high or (is_divisor and low > 0 and formula.has(T)):
                     self.meanings[feature] = Maximum(formula, sympy.Float(FLOOR * high))
 
     def _is_tame(self, shape: sympy.Expr) -> bool:

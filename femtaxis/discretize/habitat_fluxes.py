@@ -15,6 +15,7 @@ from functools import lru_cache
 
 import sympy
 
+from femtaxis.equations.calculus import inner
 from femtaxis.equations.features import Separator
 from femtaxis.equations.form import Form
 from femtaxis.equations.laws import Transport
@@ -22,6 +23,7 @@ from femtaxis.equations.profiles import level
 from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Where, derivative
 
 from .compiler import Compiled
+from .conduction import SERIES
 from .edge_fluxes import CAP, TINY, capped, cell_code, edge_flow, stencil
 from .habitat import Plan
 from .kirchhoff import edge_mean, path_mean
@@ -82,8 +84,8 @@ def source_code(form: Form, plan: Plan) -> Compiled:
     for i, law in enumerate(form.laws.laws):
         total = ZERO
         for factor, rest in shaping(plan.capacities[i] * _local_and_other(form, law.source)[0]):
-            inner = {s: program.measured("value", s) for s in shaping.features if rest.has(s)}
-            total += program.measured("sum", factor) * program.prepared(rest).xreplace(here | inner)
+            inside = {s: program.measured("value", s) for s in shaping.features if rest.has(s)}
+            total += program.measured("sum", factor) * program.prepared(rest).xreplace(here | inside)
         program.outputs.append(total if plan.capacities[i] == 1 else total / program.measured("capacity", i))
     return Compiled(program, 1)
 
@@ -185,15 +187,23 @@ class _Edge:
         shared = [feature for feature, _ in pulls if feature in plan.sharp and diffusivity.has(feature)]
         own_terms = [(ONE, diffusivity)] if shared and shape == 1 else shaping(diffusivity * shape)
         shared = shared if shape == 1 else []
-        main = min(own_terms, key=lambda term: term[1].has(*symbols), default=(ONE, ONE))[0]
+        main = own_terms[0][0] if len(own_terms) == 1 else ONE
         sign = program.measured("sign", main)
         fixed = [feature for feature in shared if feature not in self.ends]
         path = self.ends | {f: (program.measured("end", f, 0), program.measured("end", f, 1)) for f in fixed}
 
-        own, whole, terms = ZERO, ZERO, []
-        for factor, rest in own_terms:
-            mean = path_mean(program, rest, path) if shared else edge_mean(program, rest, symbol, self.ends)
-            own += program.measured("conductance", factor) * self._placed(mean)
+        whole, terms = ZERO, []
+        means = {
+            factor: self._placed(
+                path_mean(program, rest, path) if shared else edge_mean(program, rest, symbol, self.ends)
+            )
+            for factor, rest in own_terms
+        }
+        own = (
+            self._in_series(means)
+            if len(means) > 1
+            else program.measured("conductance", main) * means.get(main, ZERO)
+        )
         differences = [
             (factor, let(self.values[j][1] - self.values[j][0]), symbols[j])
             for j, factor in enumerate(transport.diffusivities)
@@ -223,7 +233,22 @@ class _Edge:
         if jumps or shared or not self.is_bounded:
             return self._fitted(i, sign, own, whole, terms)
         drift = sympy.Add(*(size * self._mean(rest, driver) for size, rest, driver in terms))
-        return edge_flow(program, i, self.ends[symbol], (0, 1), self.middle, sign, sign * own, sign * drift)
+        # A current that meets a patch would send wiggles upstream, unless it is fitted in full around it.
+        edged = program.measured("edged") if any(driver is None for *_, driver in terms) else ZERO
+        arguments = self.ends[symbol], (0, 1), self.middle, sign, sign * own, sign * drift
+        return edge_flow(program, i, *arguments, edged=edged)
+
+    def _in_series(self, means: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+        """Return the weighted D = Σ β g of an edge: on rough ground, the harmonic mean of the whole sum."""
+        measured, factors = self.program.measured, tuple(means)
+        values = [self.program.let(mean.xreplace(self.middle)) for mean in means.values()]
+        resistance = TINY
+        for kind in range(SERIES):
+            length, *parts = (measured("series", factors, row, kind) for row in range(1 + len(factors)))
+            resistance += Where(
+                length, length / (Magnitude(self.program.let(inner(parts, values))) + TINY), ZERO
+            )
+        return inner([measured("even", factor) for factor in factors], values) + measured("cut") / resistance
 
     def _rise(self, feature: sympy.Symbol) -> sympy.Expr:
         if feature in self.ends:

@@ -33,16 +33,25 @@ class HabitatTerms:
         self._lattice = habitat.ground.lattice(habitat.space.order)
         self.conduction = Conduction(habitat)
         self.passages: list[NDArray] = []
-        self.terms = [self._source_term(), self._flow_term(is_bounded)]
-        self.terms += map(
-            self._gradient_term, gradient_codes(self._form, self._plan, self._lattice.domain.dim, is_bounded)
-        )
+        self._is_bounded = is_bounded
+        self.terms = self.at(0.0)
+
+    def at(self, time: float) -> list[Term]:
+        """Return the terms, with the means that seasonal features have at this time."""
+        self._habitat.set_time(time)
+        codes = gradient_codes(self._form, self._plan, self._lattice.domain.dim, self._is_bounded)
+        return [self._source_term(), self._flow_term(self._is_bounded), *map(self._gradient_term, codes)]
+
+    @property
+    def shapes(self) -> NDArray:
+        return self._habitat.shapes
 
     @cached_property
     def parameters(self) -> set[str]:
         """Those that went into the terms' means, so that a change of one needs new terms."""
         programs = [term.code.program for term in self.terms]
         used = [part for program in programs for key in program.geometry for part in key]
+        used += [factor for part in used if isinstance(part, tuple) for factor in part]
         used += [*self._plan.profiles, *self._plan.capacities, *(c for p in programs for c in p.coefficients)]
         formulas = [self._habitat.formula(part) for part in used if isinstance(part, sympy.Expr)]
         return self._habitat.ground.parameters([*formulas, *self._habitat.meanings.values()])
@@ -115,12 +124,22 @@ class HabitatTerms:
             for name, *factors in code.program.measures_of(output):
                 if name in ("conductance", "weight"):
                     is_open |= summed(name, *factors) != 0
+                is_open |= name == "series"
         carrying = moving.any(axis=0)
         if conduction.has_barriers:
             others = (any(set(t.remainder) != {ZERO} for t in law.transports) for law in habitat.laws.laws)
             self.passages = [ends[is_open | other] for is_open, other in zip(moving, others, strict=True)]
         ends, at_nodes = ends[carrying], cache(self._at_nodes)
+        series, plain = cache(conduction.in_series), lattice.edge_weights
+        is_rough = np.zeros(plain.shape, dtype=bool)
+        is_rough[habitat.ground.kinds(habitat.space.order).owners] = True
+        one = np.zeros(len(keys), dtype=np.int64)  # for each edge, a rough simplex's copy of it
+        one[edge.ravel()[is_rough.ravel()]] = np.flatnonzero(is_rough)
         quantities: dict[str, Callable[..., NDArray]] = {
+            "even": lambda factor: summed("even", factor)[carrying],
+            "cut": lambda: np.bincount(edge.ravel(), (plain * is_rough).ravel())[carrying],
+            "series": lambda factors, row, kind: series(factors)[row, kind].ravel()[one[carrying]],
+            "edged": lambda: habitat.near_edges[ends].sum(axis=1) == 1,
             "conductance": lambda factor: summed("conductance", factor)[carrying],
             "weight": lambda factor, main: summed("weight", factor, main)[carrying],
             "sign": lambda main: _sign(summed("conductance", main), summed("conductance", ONE))[carrying],
@@ -157,7 +176,9 @@ class HabitatTerms:
         """Return a feature's values, or near its edges its means."""
         habitat, lattice = self._habitat, self._lattice
         formula, cells = habitat.formula(feature), lattice.domain.cells
-        values = np.array(Sampler(habitat.model, node_sites(habitat.space).nudged()).expression(formula))
+        values = np.array(
+            Sampler(habitat.model, node_sites(habitat.space).nudged()).expression(formula, habitat.time)
+        )
         broken = habitat.ground.broken_vertices(formula)
         if (edged := habitat.ground.rough_cells(formula) | broken[cells].any(axis=1)).any():
             near = lattice.cells[lattice.within(edged)]

@@ -47,6 +47,7 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
 def _on_lattice(
     habitat: Habitat, values: NDArray, time: float, expression: sympy.Expr, label: str
 ) -> NDArray:
+    habitat.set_time(time)
     shapes, rule = habitat.shapes, habitat.rule
     lattice, known = rule.lattice, rule.values.sampler.known
     for i, component in enumerate(habitat.form.components):

@@ -21,23 +21,26 @@ class Probes:
 
     def __init__(self, model: Model, space: Space, cells: NDArray, barycentric: NDArray) -> None:
         habitat = habitat_of(model, space)
-        if habitat is None or not habitat.needs_lattice:
-            self._nodes, self._weights = (
-                space.cell_nodes[cells],
-                space.element.tabulate(barycentric)[0][:, :, None],
+        self._habitat = habitat = habitat if habitat and habitat.needs_lattice else None
+        if habitat:
+            lattice, sites = (
+                habitat.ground.lattice(space.order),
+                Sites(space.domain, cells, barycentric).nudged(),
             )
-            return
-        lattice = habitat.ground.lattice(space.order)
-        simplices, places = lattice.locate(cells, barycentric)
-        self._nodes, shapes = lattice.cells[simplices], habitat.shapes
-        sites = Sites(space.domain, cells, barycentric).nudged()
-        samples = Samples(habitat.ground, sites, np.empty((0, 0)), habitat.meanings)
-        profiles = np.column_stack([samples(shape) for shape in habitat.plan.profiles])
-        self._weights = places[:, :, None] * profiles[:, None] / shapes[self._nodes]
+            simplices, self._weights = lattice.locate(cells, barycentric)
+            self._nodes = lattice.cells[simplices]
+            self._samples = habitat.timed(Samples(habitat.ground, sites, np.empty((0, 0)), habitat.meanings))
+        else:
+            self._nodes, self._weights = space.cell_nodes[cells], space.element.tabulate(barycentric)[0]
 
-    def __call__(self, values: NDArray) -> NDArray:
+    def __call__(self, values: NDArray, time: float) -> NDArray:
         """Return (points, components) for (nodes, components) values."""
-        return (self._weights * values[self._nodes]).sum(axis=1)
+        profiles: NDArray | float = 1.0
+        if habitat := self._habitat:
+            habitat.set_time(time)
+            values = values / habitat.shapes
+            profiles = np.column_stack([self._samples(shape) for shape in habitat.plan.profiles])
+        return profiles * np.einsum("pa,pac->pc", self._weights, values[self._nodes])
 
 
 def interpolator(model: Model, space: Space) -> Callable[[NDArray, NDArray, NDArray], NDArray]:

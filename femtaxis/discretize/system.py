@@ -12,6 +12,8 @@ from scipy import sparse
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.symbols import T
 from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.limits import check_memory
 from femtaxis.solvers.blocks import BlockMatrix, Mass
@@ -94,6 +96,7 @@ class System:
         )
         self._terms, self.is_lumped, self.node_weights = made.terms, made.is_lumped, made.node_weights
         self.stepped_cells = made.stepped_cells
+        self._season: list[float] = []
         self.currents = None
         if drifting(form) and not made.is_fitted:
             held, is_bounded = self.unpack(self.held), self.scheme == "bounded"
@@ -124,11 +127,11 @@ class System:
 
     def add_rate(self, t: float, y: NDArray, out: NDArray) -> None:
         """Add F(t, y) to ``out``, but overwrite the held rows."""
-        self._add_terms(self._terms, t, y, out)
+        self._add_terms(self._terms_at(t), t, y, out)
 
     def residual(self, t: float, y: NDArray, shift: float, base: NDArray, out: NDArray) -> None:
         """Set ``out`` to F(t, y) − shift·M (y − base), the equation of an implicit step."""
-        shares, terms = self._shares, self._terms
+        shares, terms = self._shares, self._terms_at(t)
         if self._lumped_mass is not None:
             weighted_difference(shares, -shift, self._lumped_mass, y, base, out)
         else:
@@ -153,7 +156,7 @@ class System:
             fill_zero(
                 self.pattern.indptr[self.pattern.shares].astype(np.int64) * self.width**2, out.blocks.ravel()
             )
-        for term in self._terms:
+        for term in self._terms_at(t):
             term.add_jacobian(self._constants_at(t), self._checked(y), out)
         if self.currents:
             self.currents.add_jacobian(self._constants_at(t), self._checked(y), out)
@@ -215,6 +218,14 @@ class System:
         self._held_values.bind(model)
         for name in ("conserved", "totals"):
             vars(self).pop(name, None)
+
+    def _terms_at(self, t: float) -> list[Term]:
+        if seasons := self._assembly.seasons:
+            numbers = self.model._numbers() | {T: np.float64(t)}
+            if (season := [float(compute(part, numbers)) for part in seasons]) != self._season:
+                self._terms = [term.bound_to(self.model) for term in self._assembly.at(t)]
+                self._season = season
+        return self._terms
 
     def _constants_at(self, t: float) -> NDArray:
         self._constants[0] = t

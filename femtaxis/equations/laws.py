@@ -5,6 +5,7 @@
 The V are features of the habitat. Nothing is differentiated with respect to position, so all may jump.
 """
 
+import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ import sympy
 
 from .calculus import Calculus, Vector, inner, refusal_of_jump
 from .features import Features, Separator
-from .symbols import JUMP, NORMAL, ONE, ZERO, Comparison, T, Where, derivative, slope
+from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
 from .tokens import Span
 
 
@@ -46,7 +47,7 @@ class FeatureCalculus(Calculus):
     def gradient(self, scalar: sympy.Expr, span: Span) -> Vector:
         scalar = self.worked_out(scalar)
         if scalar.free_symbols.isdisjoint(self.slopes):
-            named = self.features.named(self._blended(scalar))
+            named = self.namer(scalar).named(self._blended(scalar))
             scalar = self._with_moving(named)
             known = (*self.features.symbols.values(), *self.moving.values())
             for symbol in (s for s in known if named.has(s) or scalar.has(s)):
@@ -81,9 +82,18 @@ class FeatureCalculus(Calculus):
                 )
         return scalar.xreplace(formulas)
 
+    def namer(self, scalar: sympy.Expr) -> Features:
+        """Return the features that may hold t, unless the expression has an edge that moves."""
+        functions = (f for f in scalar.atoms(sympy.Function, sympy.Pow) if not isinstance(f, Where))
+        if any(f.has(T) and f.has(*COORDINATES) and not (f.is_Pow and f.has(Where)) for f in functions):
+            return self.features
+        seasonal = copy.copy(self.features)
+        seasonal.numbers = {T, *seasonal.numbers}
+        return seasonal
+
     def _blended(self, scalar: sympy.Expr) -> sympy.Expr:
         """Write a choice by place as a sum, since a condition has no derivative."""
-        features = self.features
+        features = self.namer(scalar)
 
         def is_choice(part: sympy.Basic) -> bool:
             switches = part.args[0].atoms(Comparison) if isinstance(part, Where) else ()
@@ -108,7 +118,8 @@ class FeatureCalculus(Calculus):
         source = rate.xreplace(dict.fromkeys(placeholders, ZERO))
         for placeholder in placeholders:
             flux, span = self.divergences[placeholder]
-            for factor, inside in self.features.merged(self.spelt_out(derivative(rate, placeholder))):
+            outside = self.spelt_out(derivative(rate, placeholder))
+            for factor, inside in self.namer(outside).merged(outside):
                 constant, weight = self.features.apart(factor)
                 inside = constant * inside
                 source -= weight * inner(self.gradient(inside, span), flux)
@@ -120,6 +131,7 @@ class FeatureCalculus(Calculus):
 class Laws:
     """The ``laws`` of all components. In them, position enters only through the symbols of ``meanings``.
 
+    The ``seasonal`` ones also change with time, though their edges stay in place.
     The symbols of ``moving`` stand for functions of those and of time, such as tanh(x − t).
     The ``blurred`` features have their gradients taken point by point, which misses a jump.
     """
@@ -131,6 +143,7 @@ class Laws:
         self.blurred: set[sympy.Symbol] = set()
         self.laws = [self._law(i, rate) for i, rate in enumerate(rates)]
         self.meanings = {symbol: formula for formula, symbol in self._features.symbols.items()}
+        self.seasonal = {symbol for symbol, formula in self.meanings.items() if formula.has(T)}
         self.moving = {symbol: formula for formula, symbol in calculus.moving.items()}
         self.separator = Separator(self.meanings, self._features.numbers)
 
@@ -149,17 +162,16 @@ class Laws:
         return Law(tuple(transports), self._pointwise(source))
 
     def _transport(self, weight: sympy.Expr, flux: Vector) -> Transport:
-        calculus, named = self._calculus, self._features.named
-        factors = {}
+        calculus, factors = self._calculus, {}
         for symbol in (*self._fields, *calculus.spans):
             gradient = [slope(symbol, axis) for axis in range(calculus.dim)]
             if (factor := isotropic_factor(flux, gradient, calculus.slopes - set(NORMAL))) is not None:
-                factors[symbol] = named(factor).xreplace(calculus.moving)
+                factors[symbol] = calculus.namer(factor).named(factor).xreplace(calculus.moving)
                 flux = tuple(part.xreplace(dict.fromkeys(gradient, ZERO)) for part in flux)
         rest, nothing = tuple(map(self._pointwise, flux)), (ZERO,) * len(flux)
         is_current = not any(part.free_symbols & calculus.slopes for part in rest)
         return Transport(
-            named(weight) if weight != 1 else ONE,
+            calculus.namer(weight).named(weight),
             tuple(factors.get(field, ZERO) for field in self._fields),
             tuple((symbol, factors[symbol]) for symbol in calculus.spans if factors.get(symbol, 0) != 0),
             *((rest, nothing) if is_current else (nothing, rest)),

@@ -88,7 +88,7 @@ class State:
 
         With ``crs="EPSG:4326"`` the points are longitude and latitude; any other system works too.
         """
-        values = Probes(self.model, self._space, *located(self.domain, points, crs))(self.values)
+        values = Probes(self.model, self._space, *located(self.domain, points, crs))(self.values, self.time)
         return {field: self._of(field, values) for field in self.fields}
 
     def integral(self, expression: str, *, region: str | None = None) -> float:

@@ -164,3 +164,28 @@ def test_edge_that_changes_with_time(motility, ratio):
     model = ft.Model({"u": "lap(m*u)"}, parameters={"m": motility}, bounds=POSITIVE)
     left, right = at_rest(model, interval(1, size=0.05), t_end=40).at([[0.1], [0.9]])["u"]
     assert right / left == approx(ratio, rel=1e-4)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+def test_diffusion_that_depends_on_the_density_on_one_side(options):
+    walls = [ft.Dirichlet("u", 0, on="left"), ft.Dirichlet("u", 2, on="right")]
+    model = ft.Model({"u": f"div(where(x < {EDGE}, 1, 1 + u)*grad(u))"}, boundary=walls)
+    # u on the left and u + u²/2 on the right are linear, with the same slope.
+    slope = brentq(lambda q: q * EDGE + (q * EDGE) ** 2 / 2 + q * (1 - EDGE) - 4, 0, 9)
+    assert at_rest(model, interval(1, size=0.02), **options).at([[0.2]])["u"] == approx(0.2 * slope, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+def test_initial_data_that_jump_with_the_capacity(options):
+    model = ft.Model({"u": f"lap(u)/where(x < {EDGE}, 1, 100)"})
+    last = at_rest(model, interval(1, size=0.05), f"where(x < {EDGE}, 1, 0)", **options)
+    assert last["u"] == approx(EDGE / (EDGE + 100 * (1 - EDGE)), rel=1e-5)
+
+
+def test_current_sends_no_wiggles_upstream_of_a_patch():
+    equation = "div(1e-3*grad(u) - vector(1)*u) - where(5.33 < x < 5.36, 50, 0)*u"
+    walls = [ft.Dirichlet("u", 1, on="left"), ft.Flux("u", "-u", on="right")]
+    last = at_rest(
+        ft.Model({"u": equation}, bounds=POSITIVE, boundary=walls), interval(10, size=0.1), t_end=30
+    )
+    assert last["u"][:52] == approx(1, abs=5e-3)

@@ -6,7 +6,7 @@ from habitats.landscapes import POSITIVE, SCHEMES, at_rest, pixel_centres, raste
 from pytest import approx
 
 import femtaxis as ft
-from femtaxis.domains import box, disk, rectangle
+from femtaxis.domains import box, disk, interval, rectangle
 
 
 def conductivity(value, domain, axis, equation="div(D*grad(u))", **options):
@@ -59,8 +59,9 @@ def test_slanting_layers_spread_a_release_into_an_ellipse(route, tmp_path):
         assert growth == approx(expected, rel=0.03 if route == "where" else 0.15)
 
 
+@pytest.mark.parametrize("shake", [0, 0.125])
 @pytest.mark.parametrize("pattern", ["chequered", "random"])
-def test_even_mosaic_conducts_by_the_geometric_mean(pattern, tmp_path):
+def test_even_mosaic_conducts_by_the_geometric_mean(pattern, shake, tmp_path):
     """Dykhne (1971)."""
     is_fast = (
         np.indices((100, 100)).sum(axis=0) % 2
@@ -68,7 +69,7 @@ def test_even_mosaic_conducts_by_the_geometric_mean(pattern, tmp_path):
         else np.random.default_rng(0).random((100, 100)) < 0.5
     )
     value = raster(tmp_path, np.where(is_fast, 1, 0.1), 0.01)
-    assert conductivity(value, shaken(rectangle(1, 1, size=0.125), 0.125), "x", order=1) == approx(
+    assert conductivity(value, shaken(rectangle(1, 1, size=0.125), shake), "x", order=1) == approx(
         0.1**0.5, rel=0.06
     )
 
@@ -182,3 +183,35 @@ def test_thin_ridge_in_a_nonlinear_taxis_is_reported():
     model = ft.Model({"u": "lap(u) - div(u*(1 - u)*grad(where(abs(x - 0.537) < 0.002, -30, 0)))"})
     with pytest.warns(ft.FemtaxisWarning, match="finer than the cells"):
         at_rest(model, rectangle(1, 1, size=0.2), 0.5)
+
+
+@pytest.mark.parametrize("pattern", ["hedges", "corridors"])
+def test_hedges_block_and_corridors_conduct(pattern, tmp_path):
+    is_net = (np.indices((105, 105)) % 7 == 3).any(axis=0)
+    value = raster(tmp_path, np.where(is_net == (pattern == "hedges"), 1e-3, 1), 1 / 105)
+    # Each field crosses one hedge, and each corridor runs for six pixels and a crossing.
+    expected = 6e-3 if pattern == "hedges" else 1 / 6.56
+    assert conductivity(value, rectangle(1, 1, size=0.1), "x", order=1) == approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+@pytest.mark.parametrize(
+    "fence", ["where({} and t > 1, 1e-3, 1)", "where({}, 1e-3 + exp(-t), 1)", "where({}, 1e-3, 1 + 1e-9*u)"]
+)
+def test_thin_fence_that_depends_on_time_or_density(fence, options):
+    walls = [ft.Dirichlet("u", 1, on="left"), ft.Dirichlet("u", 0, on="right")]
+    model = ft.Model({"u": f"div({fence.format('abs(x - 0.53) < 5e-4')}*grad(u))"}, boundary=walls)
+    assert at_rest(model, interval(1, size=0.1), 0, 30, **options).at([[0.2]])["u"] == approx(0.9, rel=2e-4)
+
+
+def test_stripes_that_appear_with_a_season():
+    model = ft.Model({"u": "lap(where(t < 5 or sin(100*pi*x) > 0, 1, 0.1)*u)"})
+    run = ft.simulate(model, interval(1, size=0.05), 20, initial={"u": 1}, times=[4, 20])
+    assert run.integrals("where(sin(100*pi*x) > 0, u, 0)").to_numpy()[-2:, 0] == approx(
+        [1 / 2, 1 / 11], rel=1e-3
+    )
+
+
+def test_sessile_field_in_a_mosaic_is_reported():
+    with pytest.warns(ft.FemtaxisWarning, match="does not move"):
+        at_rest(ft.Model({"u": "where(sin(100*pi*x) > 0, 1, -1)*u"}), interval(1, size=0.1), t_end=1)

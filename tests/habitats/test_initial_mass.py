@@ -8,7 +8,7 @@ from femtaxis.discretize.space import space_of
 from femtaxis.domains import box, disk, interval, rectangle
 
 HEAT = ft.Model({"u": "lap(u)"}, parameters={"s": 1e-3}, bounds={"u": (0, None)})
-RELEASE_3D = "exp(-((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.3)^2)/0.02^2)"
+BALL = "where((x - 0.33)^2 + (y - 0.27)^2 + (z - 0.41)^2 < 0.02^2, 1, 0)"
 
 
 def start(domain, value, order=1):
@@ -42,7 +42,7 @@ def test_patches_and_releases_start_with_their_mass(value, mass, order):
     [
         (lambda: interval(1, size=0.1), "exp(-(x - 0.43)^2/(2*s^2))", 1e-3 * np.sqrt(2 * np.pi)),
         (lambda: disk(1, size=0.2), "1/(1 + ((x - 0.1)^2 + y^2)/s^2)^3", np.pi * 1e-6 / 2),
-        (lambda: box(1, 1, 1, size=0.25), RELEASE_3D, np.pi**1.5 * 8e-6),
+        (lambda: box(1, 1, 1, size=0.25), BALL, 4 / 3 * np.pi * 0.02**3),
         (lambda: box(1, 1, 1, size=0.25), "where(x + y + z < 0.9, 1, 0)", 0.9**3 / 6),
     ],
 )  # fmt: skip

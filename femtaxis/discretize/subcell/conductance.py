@@ -6,17 +6,20 @@ which is exact for ξ, and a correction that ξ does not feel makes the plain me
 other mosaic conducts as the effective medium of Bruggeman (1935), for grains stretched as its own are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..elements import quadrature
 from ..geometry import barycentric_gradients
 from .barriers import easiest_ways, edge_conductivities
 from .chords import Chords, chords, cloud_of
 from .simplices import Simplices, pairs
 from .terrain import Terrain
-from .tracing import FLOOR
+from .tracing import FLOOR, trace
 
 _BINS = 24
 
@@ -25,6 +28,8 @@ _BINS = 24
 class Conductance:
     weights: NDArray  # (simplices, edges), which take the place of −D ∫ ∇λ_a · ∇λ_b
     closures: NDArray  # (simplices,): how often impassable ground begins or ends, on a way across
+    means: NDArray  # (2, simplices): the plain and the harmonic mean of D
+    normals: NDArray  # (simplices, coordinates): of the layers, or 0 in a mosaic
 
 
 @dataclass
@@ -58,10 +63,12 @@ def conductance(terrain: Terrain, simplices: Simplices, sizes: NDArray, ranges: 
     plain = -sizes[:, None] * np.einsum("mex,mex->me", slopes[:, first], slopes[:, second])
     along = edge_conductivities(terrain, simplices.inset().edges(), ranges).reshape(count, -1)
     if dim == 1:
-        return Conductance(plain * along, np.zeros(count))
+        return Conductance(plain * along, np.zeros(count), along.T.repeat(2, axis=0), np.ones((count, 1)))
 
     texture = _texture(terrain, simplices, ranges)
-    axes, depolarisation, is_layered = _grain(texture, corners, slopes)
+    axes, depolarisation, is_layered = _grain(
+        texture, corners, slopes, partial(_variations, terrain, simplices, ranges)
+    )
     effective = _effective_medium(texture, depolarisation)
     turned = slopes @ axes
     weights = -sizes[:, None] * np.einsum("mex,mx,mex->me", turned[:, first], effective, turned[:, second])
@@ -82,7 +89,9 @@ def conductance(terrain: Terrain, simplices: Simplices, sizes: NDArray, ranges: 
         layered = (part[is_layered] for part in (corners @ axes, plain, along, texture.arithmetic, sizes))
         weights[is_layered] = _laminate(*layered)
     weights[~_joined(along > 0, dim + 1)[:, first, second]] = 0
-    return Conductance(_dissipative(weights, dim + 1), texture.closures)
+    means = np.array([texture.arithmetic, texture.harmonic])
+    normals = np.einsum("ma,max->mx", turned[:, :, -1], simplices.points) * is_layered[:, None]
+    return Conductance(_dissipative(weights, dim + 1), texture.closures, means, normals)
 
 
 def _texture(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> _Texture:
@@ -119,7 +128,9 @@ def _add_batch(texture: _Texture, batch: Chords, ranges: NDArray) -> None:
         texture.moments[chosen, a, b] = np.bincount(owners, unusual * cloud.places[:, a] * cloud.places[:, b])
 
 
-def _grain(texture: _Texture, corners: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _grain(
+    texture: _Texture, corners: NDArray, slopes: NDArray, variations: Callable[[NDArray, NDArray], NDArray]
+) -> tuple[NDArray, NDArray, NDArray]:
     """Return the texture's axes as columns, their depolarisation factors, and whether it is layered.
 
     The last axis is the one along which D varies most.
@@ -134,6 +145,11 @@ def _grain(texture: _Texture, corners: NDArray, slopes: NDArray) -> tuple[NDArra
     strengths, axes = np.linalg.eigh(tensor + tensor.swapaxes(1, 2))
     is_layered = strengths[:, -2] <= 0.06 * strengths[:, -1]
     depolarisation = np.sqrt(strengths.clip(0)) + 1e-100
+    is_border = np.abs(texture.rises).max(axis=1) > 0.7 * largest[:, 0]
+    if (claimed := is_layered & ~is_border).any():
+        # Along the edges of a grid, square grains vary just as diagonal layers do. So look along the layers.
+        depolarisation[claimed] = variations(claimed, (slopes @ axes)[claimed]) + 1e-100
+        is_layered[claimed] = depolarisation[claimed, :-1].max(axis=1) <= 0.3 * depolarisation[claimed, -1]
     depolarisation /= depolarisation.sum(axis=1, keepdims=True)
 
     # Pixels make a slanting line a staircase, which varies along every edge. A thin line shows in the shape
@@ -145,9 +161,29 @@ def _grain(texture: _Texture, corners: NDArray, slopes: NDArray) -> tuple[NDArra
     is_line = ~is_layered & (mass > 0) & (widths[:, 0] < 0.03 * widths[:, 1])
     axes[is_line] = directions[is_line][:, :, ::-1]
     gradient = np.einsum("me,mex->mx", texture.rises[:, :dim] / largest, slopes[:, 1:])
-    is_border = np.abs(texture.rises).max(axis=1) > 0.7 * largest[:, 0]
     axes[is_border] = np.linalg.eigh(gradient[is_border, :, None] * gradient[is_border, None])[1]
     return axes, depolarisation, is_layered | is_line | is_border
+
+
+def _variations(
+    terrain: Terrain, simplices: Simplices, ranges: NDArray, chosen: NDArray, steps: NDArray
+) -> NDArray:
+    """Return the mean of |∂D| along some axes, given by their (chosen, corners, axes) barycentric steps."""
+    simplices, count = simplices[chosen].inset(), steps.shape[1]
+    points, steps = quadrature(count - 1, 2)[0][None, None], steps.swapaxes(1, 2)[:, :, None]
+    with np.errstate(divide="ignore"):
+        back, ahead = (
+            np.where(sign * steps < 0, points / np.abs(steps), np.inf).min(axis=3) for sign in (-1, 1)
+        )
+    ends = np.stack([points - back[..., None] * steps, points + ahead[..., None] * steps], axis=3)
+    corners = ends.reshape(len(simplices), -1, 2, count) @ simplices.corners[:, None]
+    segments = Simplices(
+        simplices.domain, simplices.cells.repeat(corners.shape[1]), corners.reshape(-1, 2, count)
+    )
+    along = trace(terrain, segments, np.clip(2 * terrain.details(segments), 12, 512).astype(int), ranges, 0)
+    return along.variations(along.values[0], False).reshape(back.shape).sum(axis=2) / (back + ahead).sum(
+        axis=2
+    )
 
 
 def _effective_medium(texture: _Texture, depolarisation: NDArray) -> NDArray:

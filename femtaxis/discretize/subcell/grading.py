@@ -9,7 +9,7 @@ from .simplices import Simplices, split
 from .terrain import Terrain
 
 _DEEPEST = 24
-_MOST_PIECES = 30_000
+_MOST_PIECES = 20_000
 
 
 def near_zero(values: NDArray) -> NDArray:
@@ -24,9 +24,11 @@ def graded(terrain: Terrain, simplices: Simplices) -> tuple[Simplices, NDArray, 
     owners, places = np.arange(len(simplices)), np.broadcast_to(np.eye(count), (len(simplices), count, count))
     halves, done, budget = split(count - 1, 2), [], _MOST_PIECES
     for _ in range(_DEEPEST if count > 2 and len(terrain.guides) > 1 else 0):
-        crossing = _has_crossing(terrain, _pieces(simplices, owners, places))
+        directions = _directions(terrain, _pieces(simplices, owners, places))
+        # In a solid, two guides cross along a line. That must not use up what the points need.
+        crossing = directions >= (2 if budget > _MOST_PIECES / 2 else count - 1)
         budget -= len(halves) * int(crossing.sum())
-        if budget < 0 or not crossing.any():
+        if budget < -_MOST_PIECES or not crossing.any():
             break
         done.append((owners[~crossing], places[~crossing]))
         owners = owners[crossing].repeat(len(halves))
@@ -39,8 +41,8 @@ def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices
     return Simplices(simplices.domain, simplices.cells[owners], places @ simplices.corners[owners])
 
 
-def _has_crossing(terrain: Terrain, simplices: Simplices) -> NDArray:
-    """Tell where guides of two directions come near zero."""
+def _directions(terrain: Terrain, simplices: Simplices) -> NDArray:
+    """Return in how many directions the guides vary that come near zero, if that is more than one."""
     # A guide with a kink or a jump seems to turn all along it, and that has a guide of its own.
     guides = [guide for guide in terrain.guides if not guide.has(Magnitude, Maximum, Minimum, Comparison)]
     guides = [guide for guide in guides if guide.has(*COORDINATES)]
@@ -50,5 +52,6 @@ def _has_crossing(terrain: Terrain, simplices: Simplices) -> NDArray:
     rises = np.nan_to_num(values[:, crossing, 1:] - values[:, crossing, :1], posinf=0, neginf=0)
     rises *= near[:, crossing, None] / (np.abs(rises).max(axis=2, keepdims=True) + 1e-300)
     spread = np.linalg.eigvalsh(np.einsum("gmi,gmj->mij", rises, rises))
-    crossing[crossing] = spread[:, -2] > 1e-2 * spread[:, -1]
-    return crossing
+    directions = np.zeros(len(crossing), dtype=int)
+    directions[crossing] = (spread > 1e-2 * spread[:, -1:]).sum(axis=1)
+    return directions

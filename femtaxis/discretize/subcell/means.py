@@ -1,7 +1,10 @@
 """Nodal values that hold the mass of rough data."""
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
+
+from femtaxis.equations.symbols import ONE
 
 from ..elements import quadrature
 from ..space import Space
@@ -11,16 +14,15 @@ from .survey import survey
 from .terrain import Terrain
 
 _PROBES = 10_000  # few, since a short run must not wait for them
-_MARGIN = (
-    2  # layers of cells: the flank of a narrow peak looks smooth, but its nodal values misjudge its mass
-)
+# Layers of cells. The flank of a narrow peak looks smooth, but its nodal values misjudge its mass.
+_MARGIN = 2
 
 
-def with_mass(terrain: Terrain, space: Space, nodal: NDArray) -> NDArray:
+def with_mass(terrain: Terrain, space: Space, nodal: NDArray, capacity: sympy.Expr = ONE) -> NDArray:
     """Return (nodes, rows) values: the ``nodal`` ones where the rows are smooth, and local means elsewhere.
 
     In f = Σ λ_a f, the term of each vertex near a rough place becomes λ_a ∫ λ_a f / ∫ λ_a. That has the same
-    integral at every order, and stays within the range of f.
+    integral at every order, and stays within the range of f. A ``capacity`` weighs both integrals.
     """
     domain = space.domain
     found = survey(terrain, space.order, _PROBES)
@@ -37,20 +39,26 @@ def with_mass(terrain: Terrain, space: Space, nodal: NDArray) -> NDArray:
         beside = Simplices.whole(domain, np.flatnonzero(layers[1] & ~cut))
         probed = terrain.at(beside.sites(points)).reshape(len(terrain.rows), len(beside), len(points))
         cut[beside.cells] = np.ptp(probed, axis=2).any(axis=0)
-    sums = np.zeros((1 + len(terrain.rows), len(domain.points)))
+    sums, ranges = np.zeros((1 + len(terrain.rows), len(domain.points))), found.ranges
+    if capacity != 1:
+        weighing = survey(Terrain(terrain.model, domain, [capacity], ratios=True), space.order, 10 * _PROBES)
+        terrain = Terrain(terrain.model, domain, [*terrain.rows, capacity])
+        cut, ranges = cut | (touched & weighing.rough[0]), np.hstack([ranges, weighing.ranges])
 
     def add(cells: NDArray, weights: NDArray, places: NDArray, values: NDArray) -> None:
+        if capacity != 1:
+            weights, values = weights * np.minimum(values[-1], 1e100), values[:-1]
         hats = (weights * domain.cell_measures[cells])[:, None] * places
         for total, row in zip(sums, [np.ones(len(cells)), *values], strict=True):
             total += np.bincount(domain.cells[cells].ravel(), (hats * row[:, None]).ravel(), len(total))
 
     cells = Simplices.whole(domain, np.flatnonzero(cut))
-    for cloud in clouds(terrain, cells, found.ranges):
+    for cloud in clouds(terrain, cells, ranges):
         add(cells.cells[cloud.owners], cloud.weights, cloud.places, cloud.values)
     cells = Simplices.whole(domain, np.flatnonzero(touched & ~cut))
     sites = cells.sites(points)
     add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, terrain.at(sites))
-    means = np.zeros((len(domain.points), len(terrain.rows)))
+    means = np.zeros((len(domain.points), len(sums) - 1))
     means[near] = (sums[1:, near] / sums[0, near]).T
     lift = space.from_vertices()
     values = lift @ means + np.maximum(1 - lift @ near, 0)[:, None] * nodal

@@ -66,6 +66,7 @@ def survey(terrain: Terrain, order: int, budget: int) -> Survey:
     suspects = suspects[~np.isinf(nodal[:rows]).any(axis=0)[domain.cells[suspects]].any(axis=1)]
     fits = _Fits(terrain, suspects, nodal[:rows], budget // len(domain.cells) if terrain.opaque else 0)
     fits.try_higher_degree(order)
+    fits.distrust_waves()
     _search_along_guides(terrain, fits, np.flatnonzero(guided[suspects]))
     if terrain.maps:
         doubtful = np.flatnonzero(~fits.rough().all(axis=0))
@@ -155,7 +156,19 @@ class _Fits:
             self._high[:, doubtful] = np.maximum(self._high[:, doubtful], high)
             with np.errstate(invalid="ignore"):
                 is_smooth = misses <= self.allowed(self._low[:, doubtful], _MISFIT) * min(order / 5, 1)
+            is_smooth &= self._misses[:, doubtful] < 0.2 * np.ptp(self.ranges(), axis=0)[:, None]
             self._misses[:, doubtful] *= ~is_smooth
+
+    def distrust_waves(self) -> None:
+        """Probe again, far more densely, the cells that hold several waves of a formula."""
+        terrain = self._terrain
+        if terrain.phases:
+            smooth = np.flatnonzero(~self.rough().all(axis=0))
+            cells = Simplices.whole(terrain.domain, self.cells[smooth]).inset()
+            if (waved := terrain.details(cells) > 3).any():
+                count = terrain.domain.dim + 1
+                local = np.random.default_rng(1).dirichlet(np.ones(count), 64)
+                self.compare(smooth[waved].repeat(len(local)), terrain.at(cells[waved].sites(local)))
 
     def compare(self, owners: NDArray, values: NDArray) -> None:
         """Count further values as misses by as much as they lie well beyond those of the probes."""
@@ -212,6 +225,6 @@ class _Fits:
 @cache
 def _probes(dim: int, steps: int, degree: int) -> tuple[NDArray, NDArray]:
     """Return the corners, two lattices and points that no wave can alias, and polynomials there."""
-    scattered = np.random.default_rng(0).dirichlet(np.full(dim + 1, 2.0), 4)
+    scattered = np.random.default_rng(0).dirichlet(np.full(dim + 1, 2.0), 6 if degree == 3 else 30)
     probes = np.vstack([lagrange(dim, degree + 1).barycentric, split(dim, steps).mean(axis=1), scattered])
     return probes, np.linalg.qr(lagrange(dim, degree).tabulate(probes)[0])[0]

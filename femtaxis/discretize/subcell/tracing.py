@@ -90,6 +90,8 @@ def trace(
             values = sample(which, middle)
             found.append((which, middle, values[:rows]))
             bent = is_large(values - (left + right) / 2, left, right)
+            for row in np.flatnonzero(terrain.ratios & (ranges[0] >= 0)):  # a ramp's reciprocal is bent
+                bent |= np.abs(right[row] - left[row]) > 0.3 * np.minimum(left[row], right[row])
             # Only a jump is given up on: where both halves change, there is more to find.
             is_jump = ~(is_large(values - left, left, values) & is_large(right - values, values, right))
             which, bent, ages = (np.tile(part, 2) for part in (which, bent, ages[active] * is_jump))

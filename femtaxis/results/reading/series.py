@@ -32,7 +32,7 @@ def probe(run: Run, points: Any, crs: Any) -> pd.DataFrame:
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
     components = run._grid.labels()
     probes = Probes(run.model, run._grid.space, cells, weights)
-    rows = (probes(state.values).T for state in run)
+    rows = (probes(state.values, state.time).T for state in run)
     return time_table(
         run.times, rows, [f"{component} at {name}" for component in components for name in names]
     )

@@ -1,0 +1,200 @@
+"""Make a mesh conduct like the mosaic that it covers.
+
+No formula in the shares of the ground can tell a net of hedges from a net of corridors. So the problems
+
+    −div(D ∇F) + σ (F − x) = 0, and the same for y,
+
+are solved once on a grid that resolves D, and then on the mesh. Around each cell, the mean flux over the mean
+gradient is an apparent conductivity, and the mesh's tensors are scaled until both agree. The term in σ keeps
+the solutions within a few cells of x and y, without a wall at which they would have to be prescribed.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..geometry import barycentric_gradients
+from .simplices import Simplices, pairs, placed
+from .terrain import Terrain
+
+_MOST_POINTS, _SOME_POINTS = 900_000, 160_000
+_REACH = 4  # cells
+_ROUNDS = 6
+
+
+def calibrated(
+    terrain: Terrain, triangles: Simplices, cells: NDArray, weights: NDArray, means: NDArray, zone: NDArray
+) -> NDArray | None:
+    """Return the edge weights with those in ``zone`` adjusted, or None if no grid can resolve the mosaic.
+
+    ``means`` is (2, triangles): the plain and the harmonic mean of D.
+    """
+    mesh = _Mesh(triangles, cells)
+    spacing = np.sqrt(np.ptp(mesh.corners, axis=(0, 1)).prod() / _SOME_POINTS)
+    if terrain.maps:
+        spacing = terrain.pixel / max(1, min(2, int(terrain.pixel / spacing)))
+    if (
+        np.ptp(mesh.corners, axis=(0, 1)).prod() > 3 * _MOST_POINTS * spacing**2
+        or mesh.sizes.sum() > _MOST_POINTS * spacing**2
+    ):
+        return None
+    grid = _Grid(terrain, triangles, spacing)
+    counted = zone[grid.owners]
+    seen = [grid.values[counted].mean(), np.mean(1 / grid.values[counted])]
+    known = [np.average(mean[zone], weights=mesh.sizes[zone]) for mean in (means[0], 1 / means[1])]
+    if not np.allclose(seen, known, rtol=0.2, atol=0):
+        return None
+    plain, harmonic = mesh.around(means[0]), 1 / mesh.around(1 / means[1])
+    typical = np.maximum(np.sqrt(plain * harmonic), 1e-3 * plain)
+    screening = np.minimum(grid.values, typical[grid.owners]) / (2 * _REACH**2 * mesh.sizes[grid.owners])
+
+    # Corners at which pixels touch conduct too little on one grid, and as much too well on its dual.
+    low, high = (
+        mesh.apparent(*grid.response(screening, is_dual), harmonic, plain) for is_dual in (False, True)
+    )
+    wanted = _power((_power(low, 0) + _power(high, 0)) / 2, None)
+    tensors = mesh.tensors(weights)
+    screening = np.bincount(grid.owners, screening, len(zone)) / np.bincount(
+        grid.owners, minlength=len(zone)
+    ).clip(1)
+    screening = np.where(screening > 0, screening, typical / (2 * _REACH**2 * mesh.sizes))
+    # Each tensor is given some breadth, since no scaling can mend one that is flat.
+    tensors += 0.05 * wanted
+    for _ in range(_ROUNDS):
+        weights = np.where(zone[:, None], mesh.weights(tensors), weights)
+        found = mesh.apparent(*mesh.response(weights, screening), harmonic / 10, plain * 10)
+        change = _power(wanted, 0.5) @ _power(found, -0.5)
+        tensors = _clipped(change @ tensors @ change.swapaxes(1, 2), harmonic / 3, plain * 2)
+    return np.where(zone[:, None], mesh.weights(tensors), weights)
+
+
+def _power(tensors: NDArray, exponent: float | None) -> NDArray:
+    """Return a power of symmetric matrices: their logarithm for 0, and their exponential for None."""
+    values, vectors = np.linalg.eigh(tensors)
+    values = np.exp(values) if exponent is None else values**exponent if exponent else np.log(values)
+    return vectors * values[:, None] @ vectors.swapaxes(1, 2)
+
+
+def _clipped(tensors: NDArray, least: NDArray, most: NDArray) -> NDArray:
+    values, vectors = np.linalg.eigh(tensors)
+    return vectors * values.clip(least[:, None], most[:, None])[:, None] @ vectors.swapaxes(1, 2)
+
+
+def _screened(ends: NDArray, conductances: NDArray, screening: NDArray, places: NDArray) -> NDArray:
+    """Return F and its partner at the nodes of a network."""
+    links = sparse.coo_matrix((conductances, ends), shape=(len(places),) * 2)
+    links = (links + links.T).tocsr()
+    matrix = sparse.diags(np.ravel(links.sum(axis=1)) + screening) - links
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return factors.solve(screening[:, None] * (places - places.mean(axis=0)))
+
+
+class _Mesh:
+    def __init__(self, triangles: Simplices, cells: NDArray) -> None:
+        self.corners, self._cells = triangles.points, cells
+        slopes = barycentric_gradients(self.corners.reshape(-1, 2), np.arange(cells.size).reshape(-1, 3))
+        self._slopes = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes]).transpose(2, 0, 1)
+        self.sizes = np.abs(np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])) / 2
+        self._first, self._second = np.transpose(pairs(3))
+        self._incidence = sparse.csr_matrix(
+            (np.ones(cells.size), cells.ravel(), np.arange(0, cells.size + 1, 3))
+        )
+
+    def around(self, values: NDArray) -> NDArray:
+        """Return the mean over the triangles that touch each one."""
+        sizes = np.column_stack([self.sizes[:, None] * values.reshape(len(values), -1), self.sizes])
+        sums = self._incidence @ (self._incidence.T @ sizes)
+        return (sums[:, :-1] / sums[:, -1:]).reshape(values.shape)
+
+    def weights(self, tensors: NDArray) -> NDArray:
+        turned = self._slopes[:, self._first] @ tensors
+        return -self.sizes[:, None] * (turned * self._slopes[:, self._second]).sum(axis=2)
+
+    def tensors(self, weights: NDArray) -> NDArray:
+        sides = self.corners[:, self._second] - self.corners[:, self._first]
+        return np.einsum("me,mex,mey->mxy", weights / self.sizes[:, None], sides, sides)
+
+    def response(self, weights: NDArray, screening: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the flux and the gradient in each triangle, as (triangles, axis, problem)."""
+        places = np.zeros((self._incidence.shape[1], 2))
+        places[self._cells] = self.corners
+        ends = np.array([self._cells[:, self._first].ravel(), self._cells[:, self._second].ravel()])
+        found = _screened(ends, weights.ravel(), self._incidence.T @ (screening * self.sizes / 3), places)
+        gradients = self._slopes.swapaxes(1, 2) @ found[self._cells]
+        return self.tensors(weights) @ gradients, gradients
+
+    def apparent(self, fluxes: NDArray, gradients: NDArray, least: NDArray, most: NDArray) -> NDArray:
+        """Return the symmetric K that best gives flux = K gradient around each triangle."""
+        fluxes, gradients = self.around(fluxes), self.around(gradients)
+        squares, products = gradients @ gradients.swapaxes(1, 2), fluxes @ gradients.swapaxes(1, 2)
+        strengths, axes = np.linalg.eigh(squares)
+        # Beside a wall nothing flows toward it, and there the mean over both directions has to do.
+        doubt = 1e-3 * strengths[:, -1, None, None] + 1e-300
+        mean = np.einsum("mxx->m", products) / (strengths.sum(axis=1) + 1e-300)
+        turned = axes.swapaxes(1, 2) @ (products + products.swapaxes(1, 2)) @ axes
+        turned = (turned + doubt * mean[:, None, None] * np.eye(2)) / (
+            strengths[:, None] + strengths[:, :, None] + doubt
+        )
+        return _clipped(axes @ turned @ axes.swapaxes(1, 2), least, most)
+
+
+class _Grid:
+    """The squares whose centres lie in the triangles, with D at those."""
+
+    def __init__(self, terrain: Terrain, triangles: Simplices, spacing: float) -> None:
+        self._count, self._spacing = len(triangles), spacing
+        corners = (triangles.points - triangles.points.min(axis=(0, 1))) / spacing - 0.5
+        low = np.ceil(corners.min(axis=1)).astype(int)
+        spans = np.floor(corners.max(axis=1)).astype(int) + 1 - low
+        counts = spans.prod(axis=1)
+        owners = np.repeat(np.arange(len(counts)), counts)
+        number = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        squares = low[owners] + np.column_stack(np.divmod(number, spans[owners, 1]))
+        inverse = np.linalg.inv(np.concatenate([corners, np.ones((len(counts), 3, 1))], axis=2))
+        places = (
+            inverse[owners, 0] * squares[:, :1] + inverse[owners, 1] * squares[:, 1:] + inverse[owners, 2]
+        )
+        inside = np.flatnonzero(places.min(axis=1) > -1e-9)
+        self._numbers = np.full(squares.max(axis=0) + 3, -1)
+        self._numbers[*(squares[inside] + 1).T] = inside
+        kept = self._numbers[self._numbers >= 0]
+        self._numbers[self._numbers >= 0] = np.arange(len(kept))
+        self.owners, places = owners[kept], places[kept]
+        barycentric, points = (
+            np.einsum("sa,sab->sb", places, part[self.owners])
+            for part in (triangles.corners, triangles.points)
+        )
+        values = terrain.at(placed(terrain.domain, triangles.cells[self.owners], barycentric, points))[0]
+        self.values = np.maximum(values, 1e-9 * values.max())
+
+    def response(self, screening: NDArray, is_dual: bool) -> tuple[NDArray, NDArray]:
+        """Return the mean flux and gradient in each triangle. The dual unknowns are at the corners."""
+        squares, inside = np.argwhere(self._numbers >= 0), self._numbers >= 0
+        if is_dual:
+            shifts = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+            keys, nodes = np.unique((squares[:, None] + shifts) @ [inside.shape[1], 1], return_inverse=True)
+            nodes, places = nodes.reshape(-1, 4), np.column_stack(np.divmod(keys, inside.shape[1]))
+            screening = np.bincount(nodes.ravel(), screening.repeat(4) / 4)
+            # Each square gives half of its conductance to each of its four sides.
+            links = [nodes[:, sides].reshape(-1, 2).T for sides in ([0, 1, 2, 3], [0, 2, 1, 3])]
+            conductances, owners = [self.values.repeat(2) / 2] * 2, [self.owners.repeat(2)] * 2
+        else:
+            places, links = squares, []
+            for step in np.eye(2, dtype=int):
+                beyond = self._numbers[*(squares + step).T]
+                links.append(np.array([np.flatnonzero(beyond >= 0), beyond[beyond >= 0]]))
+            conductances = [2 / (1 / self.values[ends]).sum(axis=0) for ends in links]
+            owners = [self.owners[ends[0]] for ends in links]
+        found = _screened(
+            np.hstack(links), np.concatenate(conductances), screening * self._spacing**2, places * 1.0
+        )
+        fluxes, gradients = np.zeros((2, self._count, 2, 2))
+        for axis, problem in np.ndindex(2, 2):
+            rises = found[links[axis][1], problem] - found[links[axis][0], problem]
+            counts = np.bincount(owners[axis], minlength=self._count).clip(1)
+            gradients[:, axis, problem] = np.bincount(owners[axis], rises, self._count) / counts
+            fluxes[:, axis, problem] = (
+                np.bincount(owners[axis], (1 + is_dual) * conductances[axis] * rises, self._count) / counts
+            )
+        return fluxes, gradients
