@@ -100,6 +100,8 @@ def _functions_of_position(value: Any, field: str, form: Form) -> list[Any]:
         parts = form.expression(value, label, "vector", "scalar")
         return list(parts) if isinstance(parts, tuple) else []
     value = checked_value(value, label)
+    if isinstance(value, str) and form.places.isdisjoint(form.expression(value, label).free_symbols):
+        return []
     return [] if isinstance(value, float | np.ndarray) else [Given(value, label)]
 
 

@@ -41,7 +41,9 @@ class Troughs:
         # Each of these columns is a component, and the value from which its distance is taken.
         columns = [(i, 0.0) for i in populations] + sorted(rest for rest in rests if rest[1])
         self._fields, self._levels = [i for i, _ in columns], np.array([level for _, level in columns])
-        self._system, self._long_step, self._steps = system, _LONG_STEP * span, 0
+        self._system, self._steps = system, 0
+        # A fall to the depth that is followed near 0 takes far longer than one toward another state.
+        self._long_step = _LONG_STEP * span * (1 if self._levels.any() else 20)
         kept = sorted(set(self._fields))
         self._kinetics, self._rows = LocalKinetics(system, kept), np.searchsorted(kept, self._fields)
         self._depths = np.where(self._levels, min(100 * resolution, FAINT / 100), DEPTH)

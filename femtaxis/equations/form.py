@@ -102,6 +102,9 @@ class Form:
 
     def expression(self, text: str, label: str, *kinds: str) -> Value:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
+        return _expression(self, text, label, kinds)
+
+    def _translated(self, text: str, label: str, kinds: tuple[str, ...]) -> Value:
         translator = self._translator()
         value = translator.expect(parse(text, label), *(kinds or ["scalar"]))
         worked_out = tuple(map(translator.calculus.worked_out, _entries(value)))
@@ -163,6 +166,9 @@ class Form:
         if used & self.slopes:
             raise tree.span.error("a Flux value may depend on the fields, but not on their gradients.")
         return Condition(dirichlet, dict(zip(self.columns[field], values, strict=True)))
+
+
+_expression = lru_cache(maxsize=256)(Form._translated)
 
 
 def _entries(value: Value) -> Vector:

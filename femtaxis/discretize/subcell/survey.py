@@ -17,6 +17,7 @@ from .tracing import trace
 _MISFIT = 5e-3  # of a row's range: a cell may be rough if a cubic misses by more
 _RELATIVE_MISFIT = 2e-2  # of the least value in the cell, in a row that is judged by ratios
 _JUMP = 1e-4  # of a row's range
+_WAVE, _GROWTH = 1.8, 0.5  # a cubic fits a sine and an exponential whose arguments rise by less
 _AT_ONCE = 400_000
 
 
@@ -62,6 +63,13 @@ def survey(terrain: Terrain, order: int, budget: int) -> Survey:
     domain, rows = terrain.domain, len(terrain.rows)
     nodal = terrain.at(_vertex_sites(terrain), [*terrain.guides, *terrain.phases, *terrain.exponents])
     suspects, guided = _suspects(terrain, nodal, budget)
+    if not len(suspects) and np.isfinite(values := nodal[:rows]).all():
+        rough, broken = (np.zeros((rows, len(items)), dtype=bool) for items in (domain.cells, domain.points))
+        ranges, probed = (
+            np.array([values.min(axis=1), values.max(axis=1)]),
+            (suspects, np.empty((rows, 0, 1))),
+        )
+        return Survey(rough, broken, ranges, np.zeros(rows), terrain.ratios, domain.cells, values, probed)
     # A pole at a vertex, like that of 1/x in a radial equation, has no mean, and a quadrature rule avoids it.
     suspects = suspects[~np.isinf(nodal[:rows]).any(axis=0)[domain.cells[suspects]].any(axis=1)]
     fits = _Fits(terrain, suspects, nodal[:rows], budget // len(domain.cells) if terrain.opaque else 0)
@@ -106,7 +114,8 @@ def _suspects(terrain: Terrain, nodal: NDArray, budget: int) -> tuple[NDArray, N
             if k < guides:
                 guided |= near_zero(values[corners].T)
             else:
-                suspect |= ~(np.ptp(values[corners], axis=0) < 0.5)
+                rise = _WAVE if k < guides + len(terrain.phases) else _GROWTH
+                suspect |= ~(np.ptp(values[corners], axis=0) < rise)
         if terrain.maps or terrain.by_region or (terrain.opaque and 10 * len(suspect) < budget):
             suspect[:] = True
         elif terrain.opaque:
