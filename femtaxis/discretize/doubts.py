@@ -4,14 +4,19 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.equations.laws import travels
 from femtaxis.equations.symbols import T, derivative
 from femtaxis.errors import warn
 
 from .conduction import Conduction, changes_smoothly
 from .habitat import Habitat
-from .sampling import describe_point
+from .sampling import Sampler, describe_point, node_sites
+from .space import space_of
+from .subcell.means import with_mass
+from .subcell.terrain import Terrain
 
 _ABRUPT = 0.1  # of the values: a cubic misses by more in a cell with a jump
+_DILUTED = 0.6  # of the range: the means around the nodes keep less of what is narrower than a cell
 _MANY = 0.4  # of the cells: no single edge cuts so many
 
 
@@ -24,6 +29,7 @@ def warn_of_doubts(habitat: Habitat, conduction: Conduction | None) -> None:
                 "flux such as div(u*grad(V)), or smooth it and refine the mesh."
             )
     _check_sessile(habitat)
+    _check_travelling(habitat)
     if conduction is None:
         return
     if conduction.is_guessed:
@@ -70,6 +76,25 @@ def _check_sessile(habitat: Habitat) -> None:
                 break
 
 
+def _check_travelling(habitat: Habitat) -> None:
+    """What moves is read at fixed points, between which a narrow peak slips."""
+    form, space = habitat.form, space_of(habitat.space.domain, 1)
+    for component, law in zip(form.components, habitat.laws.laws, strict=True):
+        for _, rest in habitat.laws.separator.separated(law.source):
+            for part in sympy.Mul.make_args(habitat.formula(rest)):
+                if not travels(part) or part.has(*form.unknowns):
+                    continue
+                if (found := habitat.ground.survey(part)).rough.any():
+                    nodal = Sampler(habitat.model, node_sites(space)).expression(part)[:, None]
+                    means = with_mass(Terrain(habitat.model, space.domain, [part]), space, nodal)
+                    if np.ptp(means) < _DILUTED / habitat.space.order * np.ptp(found.ranges):
+                        warn(
+                            f"The source of {component.field} has a part that moves and is narrower than the "
+                            f"cells, near {_place(habitat, found.rough[0])}. Widen it, or refine the mesh."
+                        )
+                        return
+
+
 def _is_mosaic(habitat: Habitat, expression: sympy.Expr) -> bool:
     cells = habitat.ground.rough_cells(habitat.formula(expression))
     if not habitat.formula(expression).has(T):
@@ -83,7 +108,7 @@ def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
     if not cells.any() or expression in habitat.laws.moving:
         return False
     values = habitat.source_rule.values(expression)
-    is_diluted = np.ptp(habitat.source_rule.node_means(values)) < 0.7 * np.ptp(values)
+    is_diluted = np.ptp(habitat.source_rule.node_means(values)) < _DILUTED * np.ptp(values)
     # A cell whose corners agree has been crossed twice.
     is_hidden = habitat.ground.survey(habitat.formula(expression)).steep[0][cells] < 0.01
     return bool(is_diluted or is_hidden.mean() > _MANY or _is_mosaic(habitat, expression))

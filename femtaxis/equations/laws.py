@@ -84,8 +84,7 @@ class FeatureCalculus(Calculus):
 
     def namer(self, scalar: sympy.Expr) -> Features:
         """Return the features that may hold t, unless the expression has an edge that moves."""
-        functions = (f for f in scalar.atoms(sympy.Function, sympy.Pow) if not isinstance(f, Where))
-        if any(f.has(T) and f.has(*COORDINATES) and not (f.is_Pow and f.has(Where)) for f in functions):
+        if travels(scalar):
             return self.features
         seasonal = copy.copy(self.features)
         seasonal.numbers = {T, *seasonal.numbers}
@@ -182,6 +181,12 @@ class Laws:
         used = {s for s in calculus.spans if scalar.has(*(slope(s, axis) for axis in range(calculus.dim)))}
         self.blurred |= used
         return self._features.named(calculus.spelt_out(scalar))
+
+
+def travels(scalar: sympy.Expr) -> bool:
+    """Tell whether time and the coordinates meet in one function, other than a choice between values."""
+    functions = (f for f in scalar.atoms(sympy.Function, sympy.Pow) if not isinstance(f, Where))
+    return any(f.has(T) and f.has(*COORDINATES) and not (f.is_Pow and f.has(Where)) for f in functions)
 
 
 def isotropic_factor(

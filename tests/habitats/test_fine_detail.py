@@ -174,6 +174,11 @@ def test_inflow_through_a_narrow_mouth(equation, order):
     )
 
 
+def test_narrow_source_that_is_switched_off():
+    model = ft.Model({"u": "lap(u) + where(abs(x - 0.537) < 0.002 and t < 0.5, 1, 0)"})
+    assert at_rest(model, interval(1, size=0.1), 0, 1).integral("u") == approx(0.002, rel=1e-5)
+
+
 def test_narrow_source_that_fades():
     model = ft.Model({"u": "lap(u) + exp(-((x - 0.43)^2 + (y - 0.52)^2)/1e-5 - t)/(pi*1e-5)"})
     assert at_rest(model, rectangle(1, 1, size=0.2), 0, 1).integral("u") == approx(1 - np.exp(-1), rel=3e-3)
@@ -215,3 +220,10 @@ def test_stripes_that_appear_with_a_season():
 def test_sessile_field_in_a_mosaic_is_reported():
     with pytest.warns(ft.FemtaxisWarning, match="does not move"):
         at_rest(ft.Model({"u": "where(sin(100*pi*x) > 0, 1, -1)*u"}), interval(1, size=0.1), t_end=1)
+
+
+def test_source_that_moves_is_reported_only_if_it_is_narrow():
+    model = ft.Model({"u": "lap(u) + exp(-((x - 0.23 - 0.5*t)/w)^2)/w"}, parameters={"w": 0.08})
+    assert at_rest(model, interval(1, size=0.1), 0, 1).integral("u") == approx(np.pi**0.5, rel=5e-3)
+    with pytest.warns(ft.FemtaxisWarning, match="moves and is narrower"):
+        at_rest(model.with_parameters(w=0.01), interval(1, size=0.1), 0, 1)
