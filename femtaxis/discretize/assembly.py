@@ -19,6 +19,7 @@ from .layout import Layout
 from .sampling import form_on
 from .space import Space
 from .terms import Term
+from .walls import HeldMeans
 
 
 class Assembly:
@@ -53,6 +54,7 @@ class Assembly:
         #: If there are barriers, the pairs of nodes between which each component can move.
         self.passages: list[NDArray] = []
         #: See `Habitat`.
+        self.held_means: HeldMeans | None = None
         self.capacities: NDArray | None = None
         self.shapes: NDArray | None = None
         self.stepped_cells = np.zeros(len(space.domain.cells), dtype=bool)
@@ -129,6 +131,10 @@ class Assembly:
         self.shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
         if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):
             self.capacities, self.balances = habitat.capacities, habitat.balances
+        values = [value for c in self._form.conditions if c.dirichlet for value in c.values.values()]
+        if habitat.is_shaped and any(value.free_symbols & self._form.places for value in values):
+            self.held_means = habitat.held_means
+            self.surveyed = self.surveyed | habitat.ground.parameters(values)
         return list(self._lattice.terms)
 
     def _wall_term(self, condition: int, facets: NDArray) -> Term:

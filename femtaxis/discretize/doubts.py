@@ -50,7 +50,10 @@ def warn_of_doubts(habitat: Habitat, conduction: Conduction | None) -> None:
             loose = [f for f, _ in transport.pulls if f in habitat.sharp - habitat.plan.absorbed[i]]
             for feature in (f for f in loose if not diffusivity.has(f)):
                 _check_shared_edge(habitat, field, feature, [factor for factor, _ in terms])
-            details = [feature for feature in loose if _has_detail(habitat, feature)]
+            causes = {feature for other in habitat.followed(i) for feature in habitat.causes[other]}
+            details = [
+                feature for feature in (*loose, *sorted(causes, key=str)) if _has_detail(habitat, feature)
+            ]
             # Such a sum conducts by its harmonic mean, which is too low along layers and corridors.
             if habitat.space.domain.dim > 1 and habitat.plan.profiles[i] == 1:
                 factors = [factor for factor, _ in terms if factor != 1]
@@ -79,20 +82,28 @@ def _check_sessile(habitat: Habitat) -> None:
 def _check_travelling(habitat: Habitat) -> None:
     """What moves is read at fixed points, between which a narrow peak slips."""
     form, space = habitat.form, space_of(habitat.space.domain, 1)
-    for component, law in zip(form.components, habitat.laws.laws, strict=True):
-        for _, rest in habitat.laws.separator.separated(law.source):
-            for part in sympy.Mul.make_args(habitat.formula(rest)):
+    for i, (component, law) in enumerate(zip(form.components, habitat.laws.laws, strict=True)):
+        terms = [("source", rest) for _, rest in habitat.laws.separator.separated(law.source)]
+        terms += [("diffusivity", t.diffusivities[i]) for t in law.transports if not t.pulls]
+        for role, term in terms:
+            for part in sympy.Mul.make_args(habitat.formula(term)):
                 if not travels(part) or part.has(*form.unknowns):
                     continue
-                if (found := habitat.ground.survey(part)).rough.any():
-                    nodal = Sampler(habitat.model, node_sites(space)).expression(part)[:, None]
-                    means = with_mass(Terrain(habitat.model, space.domain, [part]), space, nodal)
-                    if np.ptp(means) < _DILUTED / habitat.space.order * np.ptp(found.ranges):
-                        warn(
-                            f"The source of {component.field} has a part that moves and is narrower than the "
-                            f"cells, near {_place(habitat, found.rough[0])}. Widen it, or refine the mesh."
-                        )
-                        return
+                if not (found := habitat.ground.survey(part)).rough.any() and not found.broken.any():
+                    continue
+                nodal = Sampler(habitat.model, node_sites(space)).expression(part)[:, None]
+                means = with_mass(Terrain(habitat.model, space.domain, [part]), space, nodal)
+                is_narrow = np.ptp(means) < _DILUTED / habitat.space.order * np.ptp(found.ranges)
+                is_abrupt = found.severity[0] > _ABRUPT or found.broken.any()
+                is_wall = is_abrupt and 0 <= 30 * found.ranges[0, 0] < found.ranges[1, 0]
+                place = _place(habitat, found.rough[0] if found.rough.any() else found.broken[0])
+                if is_narrow or (role == "diffusivity" and is_wall):
+                    warn(
+                        f"The {role} of {component.field} has a part that moves and is narrower than the "
+                        f"cells, near {place}. Widen it, or refine the mesh. To "
+                        "switch between two habitats, write where(t < T, first, second)."
+                    )
+                    return
 
 
 def _is_mosaic(habitat: Habitat, expression: sympy.Expr) -> bool:

@@ -11,7 +11,7 @@ from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.profiles import level, profile
-from femtaxis.equations.symbols import ONE, Maximum, Minimum, T, derivative
+from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivative
 
 from .elements import quadrature
 from .geometry import measures
@@ -37,6 +37,7 @@ class Plan:
     profiles: tuple[sympy.Expr, ...]  # ρ of each component
     absorbed: tuple[frozenset[sympy.Symbol], ...]  # the features that each ρ accounts for
     capacities: tuple[sympy.Expr, ...]  # C in C u_t = div(flux) + ...
+    jumping: frozenset[sympy.Symbol]  # the fields that the habitat makes jump
 
 
 def habitat_of(model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> "Habitat | None":
@@ -82,9 +83,11 @@ class Habitat:
         self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
         self._has_sharp_weight = any(self._is_edged(w) and self._is_edged(1 / w) for w in weights)
         self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
+        self.causes = self._causes_of_jumps()
         self.needs_lattice = (
             bool(self.sharp & pulled)
             or self._has_sharp_weight
+            or any(self.followed(i) for i in range(len(laws.laws)))
             or any(self._is_cut(factor) for factor in self.conductivities)
             or has_fronts(self.form)
             or (self._has_weight and self._keeps_weighted_total())
@@ -119,11 +122,15 @@ class Habitat:
     def plan(self) -> Plan:
         capacities = self._capacities
         found = [profile(self.form, i, self.sharp - self.laws.moving.keys()) for i in range(len(capacities))]
+        for i, law in enumerate(self.laws.laws):
+            # Then the density steps by more than the habitat's own features say.
+            if any(law.transports[0].diffusivities[i].has(field) for field in self.followed(i)):
+                found[i] = ONE, frozenset()
         self._keep_finite([*capacities, *(shape for shape, _ in found)])
         if any(shape != 1 for shape, _ in found):
             found = [pair if self._is_tame(pair[0]) else (ONE, frozenset()) for pair in found]
         profiles, absorbed = zip(*found, strict=True)
-        return Plan(self.sharp, profiles, absorbed, capacities)
+        return Plan(self.sharp, profiles, absorbed, capacities, frozenset(self.causes))
 
     @cached_property
     def is_shaped(self) -> bool:
@@ -225,7 +232,22 @@ class Habitat:
                     return self.node_means(feature) - shortfall / rise
         return self.node_means(feature)
 
-    def wall_means(self, facets: NDArray, expressions: list[sympy.Expr]) -> tuple[NDArray, NDArray]:
+    def held_means(
+        self, index: int, value: sympy.Expr, facets: NDArray, time: float
+    ) -> tuple[NDArray, NDArray] | None:
+        """Return the nodes at which a Dirichlet value g jumps, and values that give the mean of g/ρ there."""
+        ground, shape = Ground(self.model, self.space, [value]), self.plan.profiles[index]
+        edged = ground.rough_cells(value)[self.space.domain.facet_cells(facets)]
+        edged |= ground.broken_vertices(value)[facets].any(axis=1)
+        if shape == 1 or not edged.any():
+            return None
+        nodes, means = self.wall_means(facets, [value / shape, 1 / shape], time)
+        chosen = np.isin(nodes, self.space.nodes_of(facets[edged]))
+        return nodes[chosen], (means[0] / means[1])[chosen]
+
+    def wall_means(
+        self, facets: NDArray, expressions: list[sympy.Expr], time: float | None = None
+    ) -> tuple[NDArray, NDArray]:
         """Return the nodes on some facets, and the means around each along the wall."""
         domain, order = self.space.domain, self.space.order
         parts = split(domain.dim - 1, order)
@@ -234,7 +256,7 @@ class Habitat:
             domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
         )
         samples = Samples(self.ground, sites.nudged(), np.empty((0, 0)), self.meanings)
-        samples.set_time(self.time)
+        samples.set_time(self.time if time is None else time)
         nodes, numbers = np.unique(
             self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
         )
@@ -244,6 +266,39 @@ class Habitat:
             for e in (ONE, *expressions)
         )
         return nodes, np.reshape(sums, (len(sums), len(total))) / total
+
+    def followed(self, index: int) -> list[sympy.Symbol]:
+        """Return the other fields that jump, and whose gradients move a component."""
+        transports, symbols = self.laws.laws[index].transports, self.form.symbols
+        return [
+            field
+            for j, field in enumerate(symbols)
+            if j != index and field in self.causes and any(t.diffusivities[j] != 0 for t in transports)
+        ]
+
+    def _causes_of_jumps(self) -> dict[sympy.Symbol, set[sympy.Symbol]]:
+        """Return the fields that jump, each with the features at whose edges it does."""
+        causes: dict[sympy.Symbol, set[sympy.Symbol]] = {}
+        for _ in self.form.symbols:  # a jump passes from field to field
+            for i, (field, law) in enumerate(zip(self.form.symbols, self.laws.laws, strict=True)):
+                drivers = {feature for t in law.transports for feature, _ in t.pulls} & self.sharp
+                for transport in law.transports:
+                    drivers |= {
+                        s for s, d in zip(self.form.symbols, transport.diffusivities, strict=True) if d != 0
+                    }
+                if all(t.diffusivities[i] == 0 and set(t.remainder) == {ZERO} for t in law.transports):
+                    # Nothing smooths what its source does to it.
+                    present = law.source.free_symbols
+                    drivers |= {
+                        s for s in present if s in causes or (s in self.laws.meanings and self._is_stepped(s))
+                    }
+                found = set().union(*(causes.get(s, ()) if s in self.form.symbols else {s} for s in drivers))
+                causes |= {field: found} if found else {}
+        return causes
+
+    def _is_stepped(self, feature: sympy.Expr) -> bool:
+        formula = self.formula(feature)
+        return bool(self.ground.rough_cells(formula).any() or self.ground.broken_vertices(formula).any())
 
     def _keeps_weighted_total(self) -> bool:
         """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""
@@ -276,7 +331,7 @@ class Habitat:
         ground, formula = self.ground, self.formula(expression)
         if not ground.is_surveyable(formula):
             return False
-        if ground.rough_cells(formula).any() or ground.broken_vertices(formula).any():
+        if self._is_stepped(expression):
             return True
         found = ground.survey(formula)
         steep = found.steep[0]

@@ -3,10 +3,10 @@
 Each term of a law is split into Σ β(x) g(fields). The kernel has the g, and asks `habitat_terms` for the
 right mean of each β by a key. A field with a profile enters as w = u/ρ.
 
-A feature V that is sharp but not in a profile pulls by its difference along the edge. If it is also in the
-field's own diffusivity, as in lap((d(x) + u) u), both are averaged along the same path, so that the flow is
-the difference of what stands under lap. Otherwise the flow is fitted to the exact equilibrium across the
-step.
+A feature V that is sharp but not in a profile, or another field that jumps, pulls by its difference along the
+edge. If it is also in the field's own diffusivity, as in lap((d(x) + u) u), both are averaged along the same
+path, so that the flow is the difference of what stands under lap. Otherwise the flow is fitted to the exact
+equilibrium across the step.
 """
 
 import copy
@@ -184,13 +184,19 @@ class _Edge:
         symbols, let = program.form.symbols, program.let
         symbol, shape, diffusivity = symbols[i], plan.profiles[i], transport.diffusivities[i]
         pulls = [pair for pair in transport.pulls if not (is_main and pair[0] in plan.absorbed[i])]
-        shared = [feature for feature, _ in pulls if feature in plan.sharp and diffusivity.has(feature)]
-        own_terms = [(ONE, diffusivity)] if shared and shape == 1 else shaping(diffusivity * shape)
-        shared = shared if shape == 1 else []
+        steps = [feature for feature, _ in pulls if feature in plan.sharp]
+        steps += [
+            s
+            for s, d in zip(symbols, transport.diffusivities, strict=True)
+            if s != symbol and d != 0 and s in plan.jumping
+        ]
+        shared = [step for step in steps if shape == 1 and diffusivity.has(step)]
+        own_terms = [(ONE, diffusivity)] if shared else shaping(diffusivity * shape)
         main = own_terms[0][0] if len(own_terms) == 1 else ONE
         sign = program.measured("sign", main)
         fixed = [feature for feature in shared if feature not in self.ends]
         path = self.ends | {f: (program.measured("end", f, 0), program.measured("end", f, 1)) for f in fixed}
+        path |= {s: (a, b) for s, (a, b) in zip(symbols, self.values, strict=True)}
 
         whole, terms = ZERO, []
         means = {
@@ -227,10 +233,7 @@ class _Edge:
             for factor, rest in shaping(coefficient):
                 terms.append((let(program.measured("weight", factor, main) * difference), rest, driver))
 
-        jumps = any(
-            d in plan.sharp or (d in symbols and plan.profiles[symbols.index(d)] != 1) for *_, d in terms
-        )
-        if jumps or shared or not self.is_bounded:
+        if shared or not self.is_bounded or any(driver in steps for *_, driver in terms):
             return self._fitted(i, sign, own, whole, terms)
         drift = sympy.Add(*(size * self._mean(rest, driver) for size, rest, driver in terms))
         # A current that meets a patch would send wiggles upstream, unless it is fitted in full around it.

@@ -118,7 +118,8 @@ class OutflowLayers:
     def _layers(self, i: int, time: float) -> _Layers | None:
         if (i, time) not in self._found:
             self._found = {key: found for key, found in self._found.items() if key[1] == time}
-            self._found[i, time] = self._measured(i, time) if i in _fitted_components(self._form) else None
+            is_fitted = len(self._wall.cells) and i in _fitted_components(self._form)
+            self._found[i, time] = self._measured(i, time) if is_fitted else None
         return self._found[i, time]
 
     def _measured(self, i: int, time: float) -> _Layers | None:

@@ -215,7 +215,7 @@ class System:
         self._terms = [term.bound_to(model) for term in self._terms]
         self.currents = self.currents and self.currents.bound_to(model)
         self._held_values = copy.copy(self._held_values)
-        self._held_values.bind(model)
+        self._held_values.bind(model, self._assembly.held_means)
         for name in ("conserved", "totals"):
             vars(self).pop(name, None)
 

@@ -156,7 +156,9 @@ class TransportSampler:
         with np.errstate(all="ignore"):
             entries = [self._sampler.expression(term, time) for term in terms]
         # As in the compiled Jacobian, an infinite slope counts as none.
-        table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0).reshape(*self._shape, -1)
+        table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0).reshape(
+            *self._shape, len(terms)
+        )
         carried, swept, diffusion = np.split(table, [form.dim, 2 * form.dim], axis=-1)
         return Transport(diffusion.reshape(*self._shape, form.dim, form.dim), carried, swept)
 

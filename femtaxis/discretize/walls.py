@@ -1,5 +1,7 @@
 """Place a model's boundary conditions on the facets and nodes of a space."""
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy
 from numpy.typing import NDArray
@@ -13,6 +15,9 @@ from .elements import lagrange
 from .layout import Layout
 from .sampling import Sampler, Sites, simplex_sites
 from .space import Space
+
+#: Gives for a component, its value, the facets and a time some nodes, and the values that they take instead.
+HeldMeans = Callable[[int, sympy.Expr, NDArray, float], tuple[NDArray, NDArray] | None]
 
 
 def governed_facets(model: Model, form: Form, space: Space) -> list[NDArray]:
@@ -35,6 +40,8 @@ class HeldValues:
 
     def __init__(self, space: Space, layout: Layout, width: int, walls: list[tuple[Condition, NDArray]]):
         self._parts: list[tuple[NDArray, sympy.Expr, Sites]] = []
+        self._walls: list[tuple[int, NDArray, NDArray]] = []  # each part's component, facets and nodes
+        self._means: HeldMeans | None = None
         self.mask = np.zeros(space.size * width, dtype=bool)
         domain = space.domain
         for condition, facets in walls:
@@ -43,20 +50,28 @@ class HeldValues:
             sites = simplex_sites(domain, domain.facet_cells(facets), facets, weights).subset(first)
             for component, value in condition.values.items():
                 self._parts.append((layout.position[nodes].astype(int) * width + component, value, sites))
+                self._walls.append((component, facets, nodes))
                 self.mask[self._parts[-1][0]] = True
         self.unknowns = np.flatnonzero(self.mask)
         self._moving = any(T in value.free_symbols for _, value, _ in self._parts)
         self._samplers: list[Sampler] = []
         self._latest: tuple[float, NDArray] | None = None
 
-    def bind(self, model: Model) -> None:
+    def bind(self, model: Model, means: HeldMeans | None) -> None:
+        self._means = means
         self._samplers, self._latest = [Sampler(model, sites) for *_, sites in self._parts], None
 
     def at(self, t: float) -> NDArray:
         if self._latest is None or (self._moving and self._latest[0] != t):
             values = np.empty(len(self.unknowns))
-            for (unknowns, value, _), sampler in zip(self._parts, self._samplers, strict=True):
+            for (unknowns, value, _), sampler, wall in zip(
+                self._parts, self._samplers, self._walls, strict=True
+            ):
                 found = sampler.finite(sampler.expression(value, t), f"a Dirichlet value at t = {t:g}")
+                component, facets, nodes = wall
+                if self._means and (edged := self._means(component, value, facets, t)):
+                    found = found.copy()
+                    found[np.searchsorted(nodes, edged[0])] = edged[1]
                 values[np.searchsorted(self.unknowns, unknowns)] = found
             self._latest = t, values
         return self._latest[1]

@@ -146,6 +146,12 @@ def leaves(expression: sympy.Expr, separator: Separator) -> Iterator[sympy.Expr]
             or isinstance(base, Where)
             or (base.is_Symbol and base not in COORDINATES)
         )
+    if expression.is_Mul and sum(part.has(*COORDINATES) for part in expression.args) > 1:
+        # The other factors may cancel a pole, as in x/abs(x).
+        plain = not any(
+            p.is_Pow and p.exp.is_negative and p.base.has(*COORDINATES) and not p.has(Where)
+            for p in expression.args
+        )
     if plain or not separator.is_fixed(expression):
         for part in expression.args:
             yield from leaves(part, separator)

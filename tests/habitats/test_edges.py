@@ -189,3 +189,31 @@ def test_current_sends_no_wiggles_upstream_of_a_patch():
         ft.Model({"u": equation}, bounds=POSITIVE, boundary=walls), interval(10, size=0.1), t_end=30
     )
     assert last["u"][:52] == approx(1, abs=5e-3)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+@pytest.mark.parametrize("other", ["lap(m*v)", "1/m - v"])
+@pytest.mark.parametrize("own", ["1", "m"])
+def test_cross_diffusion_through_a_field_that_jumps(own, other, options):
+    model = ft.Model({"u": f"lap({own}*(0.1 + v)*u)", "v": other}, parameters={"m": STEP}, bounds=POSITIVE)
+    last = ft.simulate(model, interval(1, size=0.05), 200, initial={"u": 1, "v": 1}, frames=1, **options)[-1]
+    u, v = (last.at([[0.1], [0.9]])[field] for field in "uv")
+    assert v[1] / v[0] == approx(4, rel=1e-4)
+    assert u[0] * (0.1 + v[0]) * (4 if own == "m" else 1) == approx(u[1] * (0.1 + v[1]), rel=1e-4)
+
+
+@pytest.mark.parametrize("options", SCHEMES)
+@pytest.mark.parametrize("edge", [0.4, EDGE])
+def test_wall_value_that_jumps_with_the_motility(edge, options):
+    parameters, wall = {"m": f"where(y < {edge}, 1, 0.1)"}, ft.Dirichlet("u", "1/m", on="left")
+    last = at_rest(
+        ft.Model({"u": "lap(m*u)"}, parameters=parameters, boundary=[wall]),
+        rectangle(1, 1, size=0.2),
+        **options,
+    )
+    assert last.at([[0.9, 0.1], [0.9, 0.9], [0, edge - 0.01]])["u"] == approx([1, 10, 1], rel=1e-5)
+
+
+def test_step_spelt_as_a_ratio():
+    model = ft.Model({"u": "lap((2.5 - 1.5*(x - 0.53)/abs(x - 0.53))*u)"})
+    assert at_rest(model, interval(1, size=0.1))["u"][0] == approx(1 / (0.53 + 4 * 0.47), rel=1e-4)

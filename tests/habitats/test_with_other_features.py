@@ -5,6 +5,7 @@ import pytest
 from habitats.landscapes import POSITIVE, at_rest, raster
 from pytest import approx
 from scipy.optimize import brentq
+from scipy.spatial import ConvexHull
 
 import femtaxis as ft
 from femtaxis.discretize.system import System
@@ -130,3 +131,16 @@ def test_each_side_of_a_road_keeps_its_own_total(road):
     assert sides["u"] == approx([0.25 / (1.025 if "1.025" in road else 0.9), 0], rel=0.02, abs=1e-12)
     assert sides["s"] == approx(1)
     assert ft.stability(model, field, state=steady).growth_rate == approx(-2)  # of u - v
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_taxis_on_a_surface_without_a_wall(order):
+    number = np.arange(300) + 0.5
+    height, angle = 1 - number / 150, number * np.pi * (3 - 5**0.5)
+    points = np.column_stack([np.sqrt(1 - height**2) * f(angle) for f in (np.cos, np.sin)] + [height])
+    last = at_rest(
+        ft.Model({"u": "lap(u) - div(u*grad(z))"}),
+        ft.Domain(points, ConvexHull(points).simplices),
+        order=order,
+    )
+    assert last["u"] == approx(np.exp(height) / np.sinh(1), rel=0.02)
