@@ -19,8 +19,8 @@ from .subcell.simplices import pairs
 from .subcell.terrain import Terrain
 from .subcell.tracing import FLOOR, Trace
 
-# Ratios of the plain to the harmonic mean, up to which any pattern is near the effective medium: to about
-# 5 % and 15 %.
+# Ratios of the plain to the harmonic mean, up to which the effective medium is used without calibration,
+# and where none can be had, without a warning.
 _MILD, _GUESSABLE = 1.3, 1.8
 SERIES = 4  # kinds of ground along an edge, for a diffusivity that only the kernel can put together
 
@@ -77,7 +77,7 @@ class Conduction:
         if factor == main:
             return self.conductance(main)
         weights = plain * self._at_middles(factor).reshape(plain.shape)
-        if (rough := self._rough(factor * sympy.Dummy() + main)).any():
+        if (rough := self._rough(factor) | self._rough(main)).any():
             own, other = rule.values(main), rule.values(factor)
             gamma = mean = rule.simplex_means(other)
             alpha = np.zeros(len(plain))

@@ -93,6 +93,12 @@ class Ground:
             vertices |= self.survey(part).broken[0]
         return vertices
 
+    def edge_vertices(self, formula: sympy.Expr) -> NDArray:
+        """Mark the vertices on a jump, and those of the rough cells."""
+        vertices = self.broken_vertices(formula)
+        vertices[self.space.domain.cells[self.rough_cells(formula)]] = True
+        return vertices
+
     def is_surveyable(self, formula: sympy.Expr) -> bool:
         """The gradient of data and the normal of a surface jump between all cells, but mark no edge."""
         own = {*COORDINATES, *self.form.sampled, *self.form.stepped}
@@ -113,7 +119,7 @@ class Ground:
             chosen = np.flatnonzero(
                 lattice.within(np.any([self._rough_cells(p) for p in self.rough], axis=0))
             )
-            found = mixture(self._terrain(), lattice.simplices[chosen], self._ranges())
+            found = mixture(self.terrain(), lattice.simplices[chosen], self.ranges())
             return Cloud(chosen[found.owners], found.weights, found.places, found.values)
 
         return self.remembered(
@@ -127,21 +133,21 @@ class Ground:
         def make() -> tuple[NDArray, Trace, Sites]:
             chosen = np.unique(self.kinds(self.space.order).owners)
             edges = lattice.simplices[chosen].inset().edges()
-            terrain = self._terrain()
+            terrain = self.terrain()
             counts = np.clip(np.ceil(2 * terrain.details(edges)), 16, 4096).astype(int)
-            along = trace(terrain, edges, counts, self._ranges(), 2e6, corners=True)
+            along = trace(terrain, edges, counts, self.ranges(), 2e6, corners=True)
             start, end = edges.corners[along.segments].transpose(1, 0, 2)
             places = start + along.middles[:, None] * (end - start)
             return chosen, along, Sites(lattice.domain, edges.cells[along.segments], places)
 
         return self.remembered("edges", self.rough, make)
 
-    def _terrain(self) -> Terrain:
+    def terrain(self) -> Terrain:
         return Terrain(
             self.model, self.space.domain, self.rough, [part in self._ratios for part in self.rough]
         )
 
-    def _ranges(self) -> NDArray:
+    def ranges(self) -> NDArray:
         return np.hstack([self.survey(part).ranges for part in self.rough])
 
     def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:

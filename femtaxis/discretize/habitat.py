@@ -198,10 +198,9 @@ class Habitat:
     @cached_property
     def near_edges(self) -> NDArray:
         """Mark the vertices on an edge of any feature, or of a cell that one cuts."""
-        cells, near = self.space.domain.cells, np.zeros(len(self.space.domain.points), dtype=bool)
+        near = np.zeros(len(self.space.domain.points), dtype=bool)
         for formula in self.laws.meanings.values():
-            near |= self.ground.broken_vertices(formula)
-            near[cells[self.ground.rough_cells(formula)]] = True
+            near |= self.ground.edge_vertices(formula)
         return near
 
     def stepped_cells(self) -> NDArray:
@@ -210,11 +209,8 @@ class Habitat:
         near = np.zeros(len(self.space.domain.points), dtype=bool)
         for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
             for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
-                formula = self.formula(feature)
-                if feature in self.laws.moving:
-                    continue
-                near |= self.ground.broken_vertices(formula)
-                near[cells[self.ground.rough_cells(formula)]] = True
+                if feature not in self.laws.moving:
+                    near |= self.ground.edge_vertices(self.formula(feature))
         return np.asarray(near[cells].any(axis=1))
 
     def node_means(self, expression: sympy.Expr) -> NDArray:
@@ -297,8 +293,7 @@ class Habitat:
         return causes
 
     def _is_stepped(self, feature: sympy.Expr) -> bool:
-        formula = self.formula(feature)
-        return bool(self.ground.rough_cells(formula).any() or self.ground.broken_vertices(formula).any())
+        return bool(self.ground.edge_vertices(self.formula(feature)).any())
 
     def _keeps_weighted_total(self) -> bool:
         """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""

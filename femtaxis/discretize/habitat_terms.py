@@ -40,7 +40,7 @@ class HabitatTerms:
         """Return the terms, with the means that seasonal features have at this time."""
         self._habitat.set_time(time)
         codes = gradient_codes(self._form, self._plan, self._lattice.domain.dim, self._is_bounded)
-        return [self._source_term(), self._flow_term(self._is_bounded), *map(self._gradient_term, codes)]
+        return [self._source_term(), self._flow_term(), *map(self._gradient_term, codes)]
 
     @property
     def shapes(self) -> NDArray:
@@ -103,20 +103,19 @@ class HabitatTerms:
         }
         return self._term(code, nodes[first, None], quantities)
 
-    def _flow_term(self, is_bounded: bool) -> Term:
+    def _flow_term(self) -> Term:
         habitat, lattice, conduction = self._habitat, self._lattice, self.conduction
-        code, count = flow_code(self._form, self._plan, is_bounded), len(lattice.points)
+        code, count = flow_code(self._form, self._plan, self._is_bounded), len(lattice.points)
         corners = np.sort(lattice.cells[:, pairs(lattice.cells.shape[1])].astype(np.int64), axis=2)
         keys, edge = np.unique(corners[:, :, 0] * count + corners[:, :, 1], return_inverse=True)
         ends = np.column_stack(np.divmod(keys, count))
 
         @cache
         def summed(name: str, *factors: sympy.Expr) -> NDArray:
-            sums = np.bincount(edge.ravel(), getattr(conduction, name)(*factors).ravel())
+            weights = getattr(conduction, name)(*factors)
+            sums = np.bincount(edge.ravel(), weights.ravel())
             # An edge opposite right angles, as in a grid, carries nothing.
-            sizes = np.bincount(
-                edge.ravel(), np.abs(getattr(conduction, name)(*factors)).max(axis=1).repeat(corners.shape[1])
-            )
+            sizes = np.bincount(edge.ravel(), np.abs(weights).max(axis=1).repeat(corners.shape[1]))
             return np.where(np.abs(sums) < 1e-13 * sizes, 0, sums)
 
         moving = np.zeros((len(self._plan.profiles), len(ends)), dtype=bool)

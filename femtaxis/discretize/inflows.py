@@ -11,7 +11,6 @@ from .lattice import local_nodes
 from .sampling import Sites, simplex_sites
 from .subcell.mixtures import mixture
 from .subcell.simplices import Simplices, split
-from .subcell.terrain import Terrain
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,7 @@ def rough_wall(ground: Ground, facets: NDArray) -> tuple[NDArray, LumpedWall | N
     rough, parts = facets[is_rough], split(domain.dim - 1, space.order)
     corners = simplex_sites(domain, cells[is_rough], rough, np.eye(domain.dim)).nudged().barycentric
     pieces = Simplices(domain, cells[is_rough], corners.reshape(len(rough), domain.dim, -1)).parts(parts)
-    ranges = np.hstack([ground.survey(part).ranges for part in ground.rough])
-    kinds = mixture(Terrain(ground.model, domain, ground.rough), pieces, ranges)
+    kinds = mixture(ground.terrain(), pieces, ground.ranges())
     nodes = space.nodes_of(rough)[:, local_nodes(parts, space.order)].reshape(len(pieces), -1)
     areas = kinds.weights * measures(domain.points, rough).repeat(len(parts))[kinds.owners] / len(parts)
     centres = np.einsum("sa,sab->sb", kinds.places, pieces.corners[kinds.owners])

@@ -12,10 +12,12 @@ the solutions within a few cells of x and y, without a wall at which they would 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+
+from femtaxis.solvers.eigen_symmetric import symmetric_factors
 
 from ..geometry import barycentric_gradients
-from .simplices import Simplices, pairs, placed
+from .pixels import barycentric, squares_in, to_barycentric
+from .simplices import Simplices, pairs
 from .terrain import Terrain
 
 _MOST_POINTS, _SOME_POINTS = 900_000, 160_000
@@ -86,8 +88,7 @@ def _screened(ends: NDArray, conductances: NDArray, screening: NDArray, places: 
     links = sparse.coo_matrix((conductances, ends), shape=(len(places),) * 2)
     links = (links + links.T).tocsr()
     matrix = sparse.diags(np.ravel(links.sum(axis=1)) + screening) - links
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return factors.solve(screening[:, None] * (places - places.mean(axis=0)))
+    return symmetric_factors(matrix).solve(screening[:, None] * (places - places.mean(axis=0)))
 
 
 class _Mesh:
@@ -147,25 +148,16 @@ class _Grid:
         corners = (triangles.points - triangles.points.min(axis=(0, 1))) / spacing - 0.5
         low = np.ceil(corners.min(axis=1)).astype(int)
         spans = np.floor(corners.max(axis=1)).astype(int) + 1 - low
-        counts = spans.prod(axis=1)
-        owners = np.repeat(np.arange(len(counts)), counts)
-        number = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
-        squares = low[owners] + np.column_stack(np.divmod(number, spans[owners, 1]))
-        inverse = np.linalg.inv(np.concatenate([corners, np.ones((len(counts), 3, 1))], axis=2))
-        places = (
-            inverse[owners, 0] * squares[:, :1] + inverse[owners, 1] * squares[:, 1:] + inverse[owners, 2]
-        )
+        owners, squares = squares_in(spans)
+        squares += low[owners]
+        places = barycentric(to_barycentric(corners)[owners], squares)
         inside = np.flatnonzero(places.min(axis=1) > -1e-9)
         self._numbers = np.full(squares.max(axis=0) + 3, -1)
         self._numbers[*(squares[inside] + 1).T] = inside
         kept = self._numbers[self._numbers >= 0]
         self._numbers[self._numbers >= 0] = np.arange(len(kept))
-        self.owners, places = owners[kept], places[kept]
-        barycentric, points = (
-            np.einsum("sa,sab->sb", places, part[self.owners])
-            for part in (triangles.corners, triangles.points)
-        )
-        values = terrain.at(placed(terrain.domain, triangles.cells[self.owners], barycentric, points))[0]
+        self.owners = owners[kept]
+        values = terrain.at(triangles.sites_in(self.owners, places[kept]))[0]
         self.values = np.maximum(values, 1e-9 * values.max())
 
     def response(self, screening: NDArray, is_dual: bool) -> tuple[NDArray, NDArray]:

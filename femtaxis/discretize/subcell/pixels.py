@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .simplices import Simplices, placed
+from .simplices import Simplices
 from .terrain import Terrain
 
 _MOST_PIXELS = 30_000_000  # with more, a cell has so many that a sample of them does as well
@@ -32,33 +32,39 @@ def fragments(terrain: Terrain, triangles: Simplices, corners: NDArray) -> Itera
     batches = np.cumsum(counts) // _AT_ONCE
     for chosen in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batches)) + 1):
         local = corners[chosen] - np.floor(corners[chosen].min(axis=1, keepdims=True))
-        inverse = np.linalg.inv(np.concatenate([local, np.ones((len(chosen), 3, 1))], axis=2))
-        owners = np.repeat(np.arange(len(chosen)), counts[chosen])
-        number = np.arange(len(owners)) - (np.cumsum(counts[chosen]) - counts[chosen])[owners]
-        pixels = np.column_stack(np.divmod(number, spans[chosen, 1][owners]))
-        places = _barycentric(inverse[owners], pixels + 0.5)
+        inverse, (owners, pixels) = to_barycentric(local), squares_in(spans[chosen])
+        places = barycentric(inverse[owners], pixels + 0.5)
         reach = np.abs(inverse[:, :2]).sum(axis=1)[owners] / 2
         touched, cut = (places > -reach).all(axis=1), (places < reach).any(axis=1)
         owners, pixels, places, cut = owners[touched], pixels[touched], places[touched], cut[touched]
         areas = np.ones(len(owners))
         areas[cut], centres = _in_unit_square(local[owners[cut]] - pixels[cut, None])
-        places[cut] = _barycentric(inverse[owners[cut]], pixels[cut] + centres)
+        places[cut] = barycentric(inverse[owners[cut]], pixels[cut] + centres)
         shares = areas / np.bincount(owners, areas)[owners]
         kept = (areas > 1e-7) | (shares > 1e-7)  # not the slivers of round-off along a pixel's side
         owners, places = chosen[owners[kept]], places[kept].clip(0)
-        barycentric, points = (
-            np.einsum("sa,sab->sb", places, part[owners]) for part in (triangles.corners, triangles.points)
-        )
-        sites = placed(terrain.domain, triangles.cells[owners], barycentric, points)
         shares = shares[kept] / np.bincount(owners, shares[kept])[owners]
-        yield owners, shares, places, terrain.at(sites)
+        yield owners, shares, places, terrain.at(triangles.sites_in(owners, places))
+
+
+def squares_in(spans: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the box, and the column and row in it, of all the squares in boxes of (boxes, 2) spans."""
+    counts = spans.prod(axis=1)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    number = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    return owners, np.column_stack(np.divmod(number, spans[owners, 1]))
+
+
+def to_barycentric(corners: NDArray) -> NDArray:
+    """Return for (triangles, 3, 2) corners the matrices that `barycentric` takes."""
+    return np.linalg.inv(np.concatenate([corners, np.ones((len(corners), 3, 1))], axis=2))
 
 
 def _spans(corners: NDArray) -> NDArray:
     return (np.floor(corners.max(axis=1)) - np.floor(corners.min(axis=1))).astype(np.int64) + 1
 
 
-def _barycentric(inverse: NDArray, points: NDArray) -> NDArray:
+def barycentric(inverse: NDArray, points: NDArray) -> NDArray:
     return inverse[:, 0] * points[:, :1] + inverse[:, 1] * points[:, 1:] + inverse[:, 2]
 
 
@@ -70,7 +76,8 @@ def _in_unit_square(triangles: NDArray) -> tuple[NDArray, NDArray]:
         start, end = x0.clip(0, 1), x1.clip(0, 1)
         first, last = (
             y0 + (y1 - y0) * ((x - x0) / np.where(x0 == x1, 1, x1 - x0)).clip(0, 1) for x in (start, end)
-        )  # The height, cut off at 0 and 1, is linear between these shares of the way.
+        )
+        # The height, cut off at 0 and 1, is linear between these shares of the way.
         low, high = (((y - first) / np.where(first == last, 1, last - first)).clip(0, 1) for y in (0, 1))
         low, high = np.minimum(low, high), np.maximum(low, high)
         for begin, finish in ((0, low), (low, high), (high, 1)):

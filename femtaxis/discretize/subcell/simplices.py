@@ -63,6 +63,13 @@ class Simplices:
         points = (local @ self.points).reshape(-1, self.points.shape[2])
         return placed(self.domain, self.cells.repeat(len(local)), barycentric, points)
 
+    def sites_in(self, owners: NDArray, places: NDArray) -> Sites:
+        """Return points that each have their own simplex, and (points, corners) coordinates there."""
+        barycentric, points = (
+            np.einsum("sa,sab->sb", places, part[owners]) for part in (self.corners, self.points)
+        )
+        return placed(self.domain, self.cells[owners], barycentric, points)
+
 
 def placed(domain: Domain, cells: NDArray, barycentric: NDArray, points: NDArray) -> Sites:
     """Return sites whose coordinates are known already."""
