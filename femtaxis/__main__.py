@@ -1,6 +1,6 @@
 """``python -m femtaxis`` is the ``femtaxis`` command."""
 
-from .cli.main import main
+from femtaxis.cli.main import main
 
 if __name__ == "__main__":
     main(prog_name="femtaxis")

@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+
+import femtaxis as ft
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -16,3 +19,15 @@ def outside_inputs():
     if not folder.is_dir():
         pytest.skip("the folder of outside inputs is absent")
     return folder
+
+
+@pytest.fixture
+def heat():
+    """Return simulate for u = 2 + exp(-t) cos(x), with any argument changed."""
+
+    def simulate(t_end=1.0, d=1, size=0.1, **options):
+        model = ft.Model({"u": "d*lap(u)"}, parameters={"d": d})
+        options = {"initial": {"u": "2 + cos(x)"}, "frames": 4} | options
+        return ft.simulate(model, ft.domains.interval(np.pi, size=size), t_end, **options)
+
+    return simulate

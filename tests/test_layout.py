@@ -6,7 +6,8 @@ import pytest
 import femtaxis
 
 ROOT = Path(femtaxis.__file__).parent
-FLOW = ["equations", "models", "domains", "solvers", "discretize", "results", "analysis", "cli"]
+FLOW = ["support", "runtime", "equations", "models", "domains", "solvers", "discretize", "results", "diagnostics", "simulation"]
+FLOW += ["stability", "bifurcation", "sweeps", "cli"]
 
 
 def imported_folders(file):
@@ -25,7 +26,7 @@ def imported_folders(file):
 
 @pytest.mark.parametrize("folder", FLOW)
 def test_a_folder_imports_only_from_those_above_it(folder):
-    allowed = {folder} if folder == "solvers" else set(FLOW[: FLOW.index(folder) + 1])
+    allowed = {"support", "runtime", folder} if folder == "solvers" else set(FLOW[: FLOW.index(folder) + 1])
     imports = {
         (file.name, other) for file in (ROOT / folder).rglob("*.py") for other in imported_folders(file)
     }

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.textfiles import existing_file, read_text
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.textfiles import existing_file, read_text
 
 from . import commands
 from .domain_table import build_domain

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from femtaxis import domains
-from femtaxis.errors import unknown
+from femtaxis.support.errors import unknown
 
 from .table import Table
 

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from femtaxis._version import __version__
-from femtaxis.errors import FemtaxisError, FemtaxisWarning
+from femtaxis.support.errors import FemtaxisError, FemtaxisWarning
 
 from .commands import modules
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from femtaxis.errors import FemtaxisError, unknown
 from femtaxis.models.registry import find_preset
+from femtaxis.support.errors import FemtaxisError, unknown
 
 from .table import Table
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from femtaxis.analysis.linear.stability import Stability
-    from femtaxis.analysis.linear.threshold import Threshold
+    from femtaxis.stability.stability import Stability
+    from femtaxis.stability.threshold import Threshold
 
     from .case import Case
     from .table import Table
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:
     """Return the result, and its numbers by name."""
-    from femtaxis.analysis.linear.stability import stability
+    from femtaxis.stability.stability import stability
 
     result = _analysed(stability, case, table)
     names = ("stable", "growth_rate", "frequency", "mode", "mu")
@@ -26,7 +26,7 @@ def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:
 
 def threshold_of(case: Case, table: Table) -> tuple[Threshold | None, dict[str, Any]]:
     """Return the result, and its numbers by name. They are None if stability does not change."""
-    from femtaxis.analysis.linear.threshold import Threshold, threshold
+    from femtaxis.stability.threshold import Threshold, threshold
 
     if result := _analysed(threshold, case, table):
         return result, asdict(result)

@@ -27,6 +27,6 @@ def plot_option(subject: str) -> Any:
 def _picture(_context: click.Context, _option: click.Parameter, name: str | None) -> Path | None:
     if name is None:
         return None
-    from femtaxis.results.atomic import target_file
+    from femtaxis.support.atomic import target_file
 
     return target_file(name, PICTURES, "--plot")

@@ -37,7 +37,7 @@ def print_table(rows: Iterable[Sequence[object]]) -> None:
 def save_figure(figure: Any, file: Path) -> None:
     import matplotlib.pyplot as plt
 
-    from femtaxis.results.atomic import replacing
+    from femtaxis.support.atomic import replacing
 
     with replacing(file) as partial:
         figure.savefig(partial, dpi=150)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from femtaxis.analysis.sweeps.fingerprint import file_fingerprint, fingerprint
 from femtaxis.domains.arguments import whole
-from femtaxis.errors import unknown
+from femtaxis.support.errors import unknown
+from femtaxis.sweeps.fingerprint import file_fingerprint, fingerprint
 
 from . import commands
 from .case import Case
@@ -133,7 +133,7 @@ def _inputs(entry: Any, folder: Path) -> Iterator[str | None]:
 
 
 def _simulate(case: Case, table: Table, tag: str) -> dict[str, Any]:
-    from femtaxis.analysis.simulate import simulate
+    from femtaxis.simulation.simulate import simulate
 
     options = table.arguments(simulate, given=["model", "domain", "initial"])
     options["progress"] = False

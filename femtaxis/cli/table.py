@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown
 
 _MAP_SUFFIXES = (".tif", ".tiff", ".asc", ".csv")
 

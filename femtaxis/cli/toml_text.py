@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 # Strings and comments are matched so as to be left alone. The rest would be an error in TOML, and can mean
 # only one thing.

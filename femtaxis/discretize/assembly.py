@@ -8,18 +8,18 @@ from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import ONE, T
 
-from . import bounded, galerkin
 from .compartments import Balances
-from .doubts import warn_of_doubts
-from .ground import Ground
-from .habitat import Habitat, habitat_of
-from .habitat_terms import HabitatTerms
-from .inflows import LumpedWall, rough_wall
-from .layout import Layout
-from .sampling import form_on
-from .space import Space
-from .terms import Term
-from .walls import HeldMeans
+from .habitat.ambiguities import warn_of_doubts
+from .habitat.ground import Ground
+from .habitat.habitat import Habitat, habitat_of
+from .habitat.inflows import LumpedWall, rough_wall
+from .habitat.terms import HabitatTerms
+from .kernels.terms import Term
+from .schemes import bounded, galerkin
+from .spaces.layout import Layout
+from .spaces.sampling import form_on
+from .spaces.space import Space
+from .spaces.walls import HeldMeans
 
 
 class Assembly:

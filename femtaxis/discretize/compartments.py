@@ -13,8 +13,8 @@ from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import ONE, ZERO
 
-from .sampling import form_on
-from .space import Space
+from .spaces.sampling import form_on
+from .spaces.space import Space
 
 Balances = tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]
 

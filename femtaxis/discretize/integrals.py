@@ -6,12 +6,12 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 
-from .elements import quadrature
-from .geometry import barycentric_gradients
-from .habitat import Habitat, habitat_of
-from .sampling import Sampler, Sites, form_on
-from .shares import shared_cells
-from .space import Space
+from .habitat.habitat import Habitat, habitat_of
+from .habitat.shares import shared_cells
+from .spaces.elements import quadrature
+from .spaces.geometry import barycentric_gradients
+from .spaces.sampling import Sampler, Sites, form_on
+from .spaces.space import Space
 
 _CELLS_AT_ONCE = 50_000
 

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.solvers.native import Width, as_width, inlined
-from femtaxis.solvers.simd import block_scratch
-from femtaxis.solvers.threads import Parallel
+from femtaxis.runtime.native import Width, as_width, inlined
+from femtaxis.runtime.simd import block_scratch
+from femtaxis.runtime.threads import Parallel
 
 from .system import System
 

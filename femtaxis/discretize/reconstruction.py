@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 
-from .ground import Samples
-from .habitat import habitat_of
-from .sampling import Sites, node_sites
-from .space import Space
+from .habitat.ground import Samples
+from .habitat.habitat import habitat_of
+from .spaces.sampling import Sites, node_sites
+from .spaces.space import Space
 
 
 class Probes:

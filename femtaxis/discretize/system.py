@@ -14,25 +14,25 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T
-from femtaxis.errors import FemtaxisError, unknown
-from femtaxis.limits import check_memory
-from femtaxis.solvers.blocks import BlockMatrix, Mass
-from femtaxis.solvers.multigrid import aggregated
-from femtaxis.solvers.threads import side_by_side
-from femtaxis.solvers.vectors import fill_zero, weighted_difference
+from femtaxis.runtime.threads import side_by_side
+from femtaxis.runtime.vectors import fill_zero, weighted_difference
+from femtaxis.solvers.linear.blocks import BlockMatrix, Mass
+from femtaxis.solvers.linear.multigrid import aggregated
+from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.limits import check_memory
 
-from . import bounded
 from .assembly import Assembly
 from .compartments import Compartments
-from .currents import Currents
-from .ground import forget_functions
-from .kirchhoff import degenerate
-from .layout import Layout
-from .sampling import form_on
-from .space import Space, check_order, space_of
-from .terms import QuadratureTerm, Term
-from .transport import drifting
-from .walls import HeldValues, governed_facets
+from .currents.currents import Currents
+from .currents.transport import drifting
+from .habitat.ground import forget_functions
+from .kernels.terms import QuadratureTerm, Term
+from .schemes import bounded
+from .schemes.kirchhoff import degenerate
+from .spaces.layout import Layout
+from .spaces.sampling import form_on
+from .spaces.space import Space, check_order, space_of
+from .spaces.walls import HeldValues, governed_facets
 
 
 class System:

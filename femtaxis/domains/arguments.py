@@ -7,9 +7,9 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.arrays import as_floats
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory
+from femtaxis.support.arrays import as_floats
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory
 
 # Peak use while a mesh is built and its boundary found, by dimension.
 _BYTES_PER_CELL = {1: 150, 2: 300, 3: 500}

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, require, warn
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, require, warn
 
 if TYPE_CHECKING:
     from .domain import Domain

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.errors import FemtaxisError, unknown
-from femtaxis.report import html_table
+from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.report import html_table
 
 from . import conversion, geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name, positive, whole

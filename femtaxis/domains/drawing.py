@@ -16,8 +16,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.figure import new_figure
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.figure import new_figure
 
 from .topology import find_rows
 

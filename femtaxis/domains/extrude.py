@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femtaxis.arrays import as_floats
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.arrays import as_floats
+from femtaxis.support.errors import FemtaxisError, warn
 
 from . import topology
 from .arguments import check_cell_count, whole

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .arguments import as_points
 from .crs import LON_LAT, from_domain, is_plain, to_domain

@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_disk
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_disk
 
 
 def starts_with(path: Path, signatures: tuple[bytes, ...]) -> bool:

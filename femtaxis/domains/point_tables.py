@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError
-from femtaxis.tables import Table, heading_key, read_table
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.tables import Table, heading_key, read_table
 
 from .crs import LON_LAT, full_turn, is_plain
 

@@ -4,8 +4,8 @@ import os
 from contextlib import nullcontext
 from typing import Any
 
-from femtaxis.errors import FemtaxisError, unknown
-from femtaxis.textfiles import existing_file
+from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.textfiles import existing_file
 
 from .domain import Domain
 from .files import read_mesh

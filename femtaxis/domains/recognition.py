@@ -5,8 +5,8 @@ import re
 import zlib
 from pathlib import Path
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.textfiles import HEAD_SIZE, rough_text
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.textfiles import HEAD_SIZE, rough_text
 
 from .files.formats import begins_like_a_mesh
 from .files.source import is_gzipped

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.errors import FemtaxisError, warn
 
 from . import geometry, topology
 from .arguments import part_name

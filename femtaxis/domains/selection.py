@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .geography import geographic_arguments
 from .geometry import per_cell, place

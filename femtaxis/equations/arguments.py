@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown
 
 from .names import resolved
 from .parameters import checked_name, is_finite

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .names import normalized
 

@@ -4,7 +4,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .calculus import Calculus
 from .numeric import compute

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .arguments import checked_bounds, checked_equations, listed, lookup, mapping, named
 from .boundary import BoundaryCondition, Dirichlet

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.arrays import as_floats
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.arrays import as_floats
+from femtaxis.support.errors import FemtaxisError
 
 from .names import normalized
 from .tokens import is_name

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .names import normalized
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from femtaxis.errors import suggestion
+from femtaxis.support.errors import suggestion
 
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, too_complex

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from femtaxis.equations.names import resolved
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model

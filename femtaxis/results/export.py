@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains import crs
-from femtaxis.errors import FemtaxisError
-from femtaxis.tables import write_table
+from femtaxis.support.atomic import replacing, target_file, write_atomically
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.tables import write_table
 
-from .atomic import replacing, target_file, write_atomically
 from .geotiff import geotiff
 from .grid import Grid
 from .storage.series import read_index

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.reconstruction import interpolator
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.arguments import positive
 from femtaxis.domains.crs import LON_LAT, from_domain, system_on_wgs84, to_domain, transform
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
-from femtaxis.errors import FemtaxisError, require
-from femtaxis.limits import check_memory
+from femtaxis.support.errors import FemtaxisError, require
+from femtaxis.support.limits import check_memory
 
 _DEFAULT_PIXELS = 4e6  # at most
 _PIXELS_AT_ONCE = 200_000

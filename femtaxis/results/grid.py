@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.elements import lagrange
-from femtaxis.discretize.sampling import form_on
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.elements import lagrange
+from femtaxis.discretize.spaces.sampling import form_on
+from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.geometry import in_3d
 from femtaxis.equations.model import Model
 

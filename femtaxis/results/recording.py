@@ -9,8 +9,8 @@ from time import monotonic
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.errors import FemtaxisError, SimulationError
-from femtaxis.limits import check_memory
+from femtaxis.support.errors import FemtaxisError, SimulationError
+from femtaxis.support.limits import check_memory
 
 from .grid import Grid
 from .run import Run

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.report import html_table
-from femtaxis.textfiles import existing_file
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.report import html_table
+from femtaxis.support.textfiles import existing_file
 
 from .grid import Grid
 from .state import State

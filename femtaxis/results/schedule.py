@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.arguments import whole
-from femtaxis.errors import FemtaxisError, warn
-from femtaxis.limits import check_memory
+from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.limits import check_memory
 
 # Times this close, relatively, are the same: 3 * 0.1 is not 0.3.
 _ROUNDING = 1e-12

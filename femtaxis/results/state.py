@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.reconstruction import Probes
-from femtaxis.discretize.sampling import form_on
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.sampling import form_on
+from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import located
 from femtaxis.equations.model import Model
-from femtaxis.errors import FemtaxisError, unknown
-from femtaxis.report import html_table
+from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.report import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import Protocol
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .blocks import BlockMatrix, Mass, Pattern
+from .linear.blocks import BlockMatrix, Mass, Pattern
 
 
 class Problem(Protocol):

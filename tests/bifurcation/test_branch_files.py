@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import femtaxis as ft
-from femtaxis.analysis.bifurcation import tracing
+from femtaxis.bifurcation import tracing
 from femtaxis.cli.main import main
 
 MODEL = ft.Model({"u": "lap(u) + p*u - u**3"}, parameters={"p": 0}, boundary=[ft.Dirichlet("u", 0)])

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 
 import femtaxis as ft
-from femtaxis.analysis import steady
+from femtaxis.stability import steady
 
 LINE = ft.domains.interval(1, size=0.05)
 

@@ -7,9 +7,9 @@ import pytest
 from PIL import Image
 
 import femtaxis as ft
-from femtaxis.analysis.trajectory import Trajectory
 from femtaxis.cli.commands import plot
 from femtaxis.cli.printing import print_json
+from femtaxis.simulation.trajectory import Trajectory
 
 DECAY = """
 domain = { shape = "interval", length = 2, size = 0.5 }

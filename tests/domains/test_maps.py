@@ -188,7 +188,7 @@ def test_a_disguised_file_cannot_point_at_another(tmp_path):
 def test_cut_and_oversized_rasters_are_refused(tmp_path, monkeypatch):
     path = geotiff(tmp_path / "a.tif", np.ones((500, 500)), step=0.02)
     with monkeypatch.context() as small:
-        small.setattr("femtaxis.limits.memory_limit", lambda: 1e6)
+        small.setattr("femtaxis.support.limits.memory_limit", lambda: 1e6)
         assert ft.Map(path).sample(SQUARE, [[5, 5]]) == 1
         with pytest.raises(ft.FemtaxisError, match="500 by 500 pixels"):
             ft.Map(path).sample(SQUARE)

@@ -433,7 +433,7 @@ def test_options_that_do_not_apply_are_refused(tmp_path):
 
 
 def test_a_gzip_file_that_would_fill_the_memory_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("femtaxis.limits.memory_limit", lambda: 1e9)
+    monkeypatch.setattr("femtaxis.support.limits.memory_limit", lambda: 1e9)
     with pytest.raises(ft.FemtaxisError, match=r"Unzipping a.msh.gz needs about .* GB"):
         read(tmp_path, "a.msh.gz", gzip.compress(b" " * 2**20) * 20_000)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import femtaxis as ft
-from femtaxis.discretize.space import space_of
+from femtaxis.discretize.spaces.space import space_of
 
 
 @pytest.fixture(autouse=True)
@@ -24,15 +24,3 @@ def state_of():
         return ft.State(model, space, np.column_stack([np.transpose(v) for v in values.values()]), time)
 
     return make
-
-
-@pytest.fixture
-def heat():
-    """Return simulate for u = 2 + exp(-t) cos(x), with any argument changed."""
-
-    def simulate(t_end=1.0, d=1, size=0.1, **options):
-        model = ft.Model({"u": "d*lap(u)"}, parameters={"d": d})
-        options = {"initial": {"u": "2 + cos(x)"}, "frames": 4} | options
-        return ft.simulate(model, ft.domains.interval(np.pi, size=size), t_end, **options)
-
-    return simulate

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import femtaxis as ft
-from femtaxis.discretize.sampling import Sampler, Sites
+from femtaxis.discretize.spaces.sampling import Sampler, Sites
 
 STORED = Path(__file__).with_name("stored")
 CLASSES = np.random.default_rng(0).choice([11, 42, 95], (30, 50))

@@ -15,8 +15,8 @@ import pyvista
 from numpy.testing import assert_allclose, assert_array_equal
 
 import femtaxis as ft
-from femtaxis.analysis.trajectory import Trajectory
 from femtaxis.results import recording
+from femtaxis.simulation.trajectory import Trajectory
 
 
 @pytest.fixture

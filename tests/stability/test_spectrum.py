@@ -8,8 +8,8 @@ from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import eigsh
 
 import femtaxis as ft
-from femtaxis.analysis.laplacian import laplacian_of
-from femtaxis.solvers import eigen_symmetric
+from femtaxis.solvers.eigen import symmetric as eigen_symmetric
+from femtaxis.stability.laplacian import laplacian_of
 
 PI2 = np.pi**2
 

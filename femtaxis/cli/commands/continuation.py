@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.errors import FemtaxisError, warn
 
 from ..options import case_argument, json_option, plot_option, set_option
 from ..printing import print_json, save_figure
@@ -35,9 +35,9 @@ def command(
     from ..case import Case
 
     case = Case(case_file, changes)
-    from femtaxis.analysis.bifurcation.diagram import diagram, grown
+    from femtaxis.bifurcation.diagram import diagram, grown
     from femtaxis.domains.arguments import whole
-    from femtaxis.results.atomic import target_file
+    from femtaxis.support.atomic import target_file
 
     table = case.table(TABLE)
     table.update({key: value for key, value in given.items() if value is not None})
@@ -83,7 +83,7 @@ def _numbered(output: Path) -> list[Path]:
 
 
 def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -> Any:
-    from femtaxis.analysis.bifurcation.continuation import continuation
+    from femtaxis.bifurcation.continuation import continuation
 
     return continuation(
         case.model, case.domain, start=case.initial, output=output, overwrite=overwrite, **options
@@ -91,8 +91,8 @@ def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -
 
 
 def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
-    from femtaxis.analysis.bifurcation.branch import Branch
-    from femtaxis.analysis.loading import load
+    from femtaxis.bifurcation.branch import Branch
+    from femtaxis.bifurcation.loading import load
     from femtaxis.results.storage.comparison import difference
     from femtaxis.results.storage.description import describe
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from ..options import json_option, plot_option
 from ..printing import print_json, print_table, save_figure
@@ -32,7 +32,7 @@ def command(
 
     SOURCE is a mesh file, an outline, or a case file whose [domain] is to be made.
     """
-    from femtaxis.results.atomic import reporting
+    from femtaxis.support.atomic import reporting
 
     from ..case import Case
     from ..domain_table import build_domain

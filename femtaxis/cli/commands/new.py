@@ -4,7 +4,7 @@ import re
 
 import click
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from ..options import case_argument
 
@@ -15,7 +15,7 @@ def command(case_file: str) -> None:
     """Write a commented case file that runs as it is."""
     from importlib.resources import files
 
-    from femtaxis.results.atomic import reporting, target_file, write_atomically
+    from femtaxis.support.atomic import reporting, target_file, write_atomically
 
     file = target_file(case_file, [".toml"], "A case file")
     with reporting(file):

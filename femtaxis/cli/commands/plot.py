@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from ..printing import PICTURES, save_figure
 
@@ -36,10 +36,10 @@ def command(
     measure: str | None,
 ) -> None:
     """Draw a stored run (.pvd or .xdmf) as a picture or a movie, or stored branches (.npz) as one diagram."""
-    from femtaxis.analysis.loading import load
-    from femtaxis.results.atomic import target_file
+    from femtaxis.bifurcation.loading import load
     from femtaxis.results.pictures.movie import MOVIES
     from femtaxis.results.run import Run
+    from femtaxis.support.atomic import target_file
 
     given = {"cmap": cmap, "slices": _slices(planes), "isosurfaces": levels}
     style = {name: value for name, value in given.items() if value}
@@ -75,7 +75,7 @@ def _draw_run(run: Any, file: Path, field: str | None, time: float | None, style
 
 
 def _diagram(results: list[Any], field: str | None, measure: str) -> Any:
-    from femtaxis.analysis.bifurcation.diagram import Diagram
+    from femtaxis.bifurcation.diagram import Diagram
 
     branches = [each for r in results for each in (r.branches if isinstance(r, Diagram) else [r])]
     if len({(branch.parameter, branch.model.fields) for branch in branches}) > 1:

@@ -22,7 +22,7 @@ def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: boo
     from ..case import Case
 
     case = Case(case_file, changes)
-    from femtaxis.analysis.simulate import simulate
+    from femtaxis.simulation.simulate import simulate
 
     table = case.table(TABLE)
     options = table.arguments(simulate, given=["model", "domain", "initial"])

@@ -2,7 +2,7 @@
 
 import click
 
-from femtaxis.errors import require
+from femtaxis.support.errors import require
 
 from ..options import case_argument, json_option, set_option
 from ..printing import print_json, print_table
@@ -29,8 +29,8 @@ def command(
 
     case = Case(case_file, changes)
     require("cloudpickle", "cluster", "A sweep")
-    from femtaxis.analysis.sweeps.sweep import sweep
-    from femtaxis.analysis.sweeps.table import records
+    from femtaxis.sweeps.sweep import sweep
+    from femtaxis.sweeps.table import records
 
     from ..studies import study_and_grid
 

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.solvers.eigen_symmetric import symmetric_factors
+from femtaxis.solvers.eigen.symmetric import symmetric_factors
 
-from ..geometry import barycentric_gradients
+from ..spaces.geometry import barycentric_gradients
 from .pixels import barycentric, squares_in, to_barycentric
 from .simplices import Simplices, pairs
 from .terrain import Terrain

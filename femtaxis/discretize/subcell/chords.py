@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..elements import quadrature
+from ..spaces.elements import quadrature
 from .grading import graded
 from .pixels import fragments, pixel_corners
 from .simplices import Simplices, pairs, split

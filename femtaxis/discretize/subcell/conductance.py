@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..elements import quadrature
-from ..geometry import barycentric_gradients
+from ..spaces.elements import quadrature
+from ..spaces.geometry import barycentric_gradients
 from .barriers import easiest_ways, edge_conductivities
 from .chords import Chords, chords, cloud_of
 from .simplices import Simplices, pairs

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.symbols import ONE
 
-from ..elements import quadrature
-from ..space import Space
+from ..spaces.elements import quadrature
+from ..spaces.space import Space
 from .chords import clouds
 from .simplices import Simplices
 from .survey import survey

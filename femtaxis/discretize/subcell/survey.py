@@ -6,8 +6,8 @@ from functools import cache, cached_property, reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from ..elements import lagrange
-from ..sampling import Sites
+from ..spaces.elements import lagrange
+from ..spaces.sampling import Sites
 from .chords import clouds
 from .grading import graded, near_zero
 from .simplices import Simplices, pairs, placed, split

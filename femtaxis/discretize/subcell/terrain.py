@@ -13,7 +13,7 @@ from femtaxis.domains.maps import Map
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
 
-from ..sampling import Sampler, Sites, form_on
+from ..spaces.sampling import Sampler, Sites, form_on
 from .simplices import Simplices
 
 

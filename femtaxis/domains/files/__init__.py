@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.textfiles import existing_file
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.textfiles import existing_file
 
 from ..domain import Domain
 from .assemble import assemble

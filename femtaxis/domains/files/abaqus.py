@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError, warn
-from femtaxis.limits import check_memory
-from femtaxis.textfiles import existing_file
+from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.limits import check_memory
+from femtaxis.support.textfiles import existing_file
 
 from .raw import RawMesh, kind_of
 from .source import Malformed, Source, table

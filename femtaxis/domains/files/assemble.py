@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .. import topology
 from ..crs import full_turn, is_plain, project

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.errors import require
+from femtaxis.support.errors import require
 
 from ..splitting import SOLID_FACES
 from .raw import KINDS, Block, RawMesh, by_value

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from femtaxis.errors import FemtaxisError, FemtaxisWarning
+from femtaxis.support.errors import FemtaxisError, FemtaxisWarning
 
 from .raw import RawMesh
 from .source import Malformed, Source

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femtaxis.errors import warn
-from femtaxis.textfiles import decode
+from femtaxis.support.errors import warn
+from femtaxis.support.textfiles import decode
 
 from .raw import Block, RawMesh, by_value
 from .record import from_record

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .raw import KINDS, RawMesh, by_value
 from .source import Lines, Malformed, Source, integers, tables

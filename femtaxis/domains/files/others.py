@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError, require
+from femtaxis.support.errors import FemtaxisError, require
 
 from .raw import RawMesh, kind_named
 from .source import Malformed, Source

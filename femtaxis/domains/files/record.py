@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from ..arguments import positive
 from ..domain import Domain

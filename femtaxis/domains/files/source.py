@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory
-from femtaxis.textfiles import HEAD_SIZE, decode, rough_text
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory
+from femtaxis.support.textfiles import HEAD_SIZE, decode, rough_text
 
 # Peak memory for each byte of a file, while it is parsed and checked.
 _MEMORY_PER_BYTE = 12

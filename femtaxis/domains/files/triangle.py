@@ -1,6 +1,6 @@
 """Triangle and TetGen: a .node and an .ele file, with boundary markers in .edge, .poly or .face."""
 
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .raw import SIMPLICES, RawMesh, by_value
 from .source import Lines, Source, integers

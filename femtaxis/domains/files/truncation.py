@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from femtaxis.errors import warn
+from femtaxis.support.errors import warn
 
 from .raw import RawMesh
 from .source import Malformed, Source

@@ -12,7 +12,7 @@ from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutput
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from femtaxis.errors import warn
+from femtaxis.support.errors import warn
 
 from .raw import RawMesh, by_value, chained, kind_named
 from .record import checksum, from_record

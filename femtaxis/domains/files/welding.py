@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femtaxis.errors import warn
+from femtaxis.support.errors import warn
 
 from .. import topology
 from ..mesh_arrays import MeshArrays

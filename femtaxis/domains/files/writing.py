@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError, unknown, warn
-from femtaxis.limits import check_disk
-from femtaxis.textfiles import local_path
+from femtaxis.support.errors import FemtaxisError, unknown, warn
+from femtaxis.support.limits import check_disk
+from femtaxis.support.textfiles import local_path
 
 from ..domain import Domain
 from ..geometry import in_3d

@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from femtaxis.errors import require, warn
-from femtaxis.limits import check_memory
-from femtaxis.textfiles import existing_file
+from femtaxis.support.errors import require, warn
+from femtaxis.support.limits import check_memory
+from femtaxis.support.textfiles import existing_file
 
 from .raw import KINDS, RawMesh, chained, kind_named
 from .source import Malformed, Source, integers

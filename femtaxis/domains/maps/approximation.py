@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyvander2d
 
-from femtaxis.arrays import Floats
+from femtaxis.support.arrays import Floats
 
 # Beyond this degree, PROJ itself is about as quick.
 _HIGHEST_DEGREE = 8

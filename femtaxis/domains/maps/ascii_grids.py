@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from femtaxis.arrays import Floats
-from femtaxis.limits import check_memory
-from femtaxis.textfiles import read_text
+from femtaxis.support.arrays import Floats
+from femtaxis.support.limits import check_memory
+from femtaxis.support.textfiles import read_text
 
 from ..gis_files import damaged
 from .missing import is_missing

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femtaxis.arrays import Floats, as_floats
-from femtaxis.errors import FemtaxisError, unknown, warn
-from femtaxis.textfiles import HEAD_SIZE, existing_file, rough_text
+from femtaxis.support.arrays import Floats, as_floats
+from femtaxis.support.errors import FemtaxisError, unknown, warn
+from femtaxis.support.textfiles import HEAD_SIZE, existing_file, rough_text
 
 from ..crs import chosen_system, is_plain, parse
 from ..domain import Domain

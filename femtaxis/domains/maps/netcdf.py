@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError, require, unknown
+from femtaxis.support.errors import FemtaxisError, require, unknown
 
 from ..gis_files import damaged, isolated, starts_with
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory
 
 from ..crs import LON_LAT
 from ..gis_files import damaged

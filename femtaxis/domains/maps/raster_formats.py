@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from femtaxis.errors import FemtaxisError, require
+from femtaxis.support.errors import FemtaxisError, require
 
 from ..gis_files import companions, damaged, isolated, starts_with
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory, memory_limit
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory, memory_limit
 
 from ..crs import from_domain, full_turn
 from ..domain import Domain

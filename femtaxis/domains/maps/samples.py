@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, unknown
 
 from ..crs import full_turn, is_plain, to_domain
 from ..domain import Domain

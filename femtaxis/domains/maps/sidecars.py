@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from femtaxis.textfiles import read_text, rough_text
+from femtaxis.support.textfiles import read_text, rough_text
 
 from .raster_formats import ASCII_GRID, opened
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.arrays import Floats
+from femtaxis.support.arrays import Floats
 
 # Rounding must not put a point on the raster's edge outside it (pixels).
 _ROUNDING = 1e-6

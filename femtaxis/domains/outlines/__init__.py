@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from femtaxis.errors import require
+from femtaxis.support.errors import require
 
 if TYPE_CHECKING:
     from ..domain import Domain

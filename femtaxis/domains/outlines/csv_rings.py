@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, warn
-from femtaxis.tables import Table
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.tables import Table
 
 from ..point_tables import read_points
 from .features import Features, nested

@@ -9,8 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, warn
 
 # The area of an equilateral triangle of unit side.
 CELL_AREA = np.sqrt(3) / 4

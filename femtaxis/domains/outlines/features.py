@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, unknown, warn
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, unknown, warn
 
 from .faces import Piece
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import shapely
 
-from femtaxis.errors import FemtaxisError, require, unknown, warn
-from femtaxis.limits import check_disk, check_memory
+from femtaxis.support.errors import FemtaxisError, require, unknown, warn
+from femtaxis.support.limits import check_disk, check_memory
 
 from ..gis_files import companions, damaged, isolated, starts_with
 from .csv_rings import read_csv

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from femtaxis.arrays import Floats
+from femtaxis.support.arrays import Floats
 
 Indices = NDArray[np.intp]
 

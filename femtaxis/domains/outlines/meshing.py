@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from femtaxis.arrays import Floats, as_floats
-from femtaxis.errors import FemtaxisError, warn
-from femtaxis.limits import check_memory
+from femtaxis.support.arrays import Floats, as_floats
+from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.limits import check_memory
 
 from ..arguments import positive
 from ..domain import Domain

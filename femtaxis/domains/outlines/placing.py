@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, warn
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, warn
 
 from ..crs import chosen_system, full_turn, kilometre_system, transform
 from ..topology import component_labels

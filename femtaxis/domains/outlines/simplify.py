@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from femtaxis.arrays import Floats
+from femtaxis.support.arrays import Floats
 
 from .layout import Indices, Layout, cross, lengths
 

@@ -10,10 +10,10 @@ from xml.etree import ElementTree
 import numpy as np
 import shapely
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import warn
-from femtaxis.limits import check_memory
-from femtaxis.textfiles import read_text
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import warn
+from femtaxis.support.limits import check_memory
+from femtaxis.support.textfiles import read_text
 
 from ..crs import LON_LAT
 from ..gis_files import damaged

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from femtaxis.arrays import Floats
-from femtaxis.errors import FemtaxisError, require
+from femtaxis.support.arrays import Floats
+from femtaxis.support.errors import FemtaxisError, require
 
 from .layout import Indices, Layout, cross, lengths
 

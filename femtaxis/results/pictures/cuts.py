@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown
 
 _TOWARDS_CAMERA = (1, -1, 1)  # from matplotlib's usual viewpoint
 _NUDGE = 1e-7  # of the domain's extent; a plane exactly on a wall or a layer of vertices may cut nothing

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.drawing import axis_label, check_axes
 from femtaxis.equations.model import Model
-from femtaxis.errors import FemtaxisError, suggestion
-from femtaxis.figure import new_figure
+from femtaxis.support.errors import FemtaxisError, suggestion
+from femtaxis.support.figure import new_figure
 
 from .cuts import Cuts
 from .panels import colour_scale, panel

@@ -21,10 +21,10 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 from femtaxis.domains.arguments import positive
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory
+from femtaxis.support.atomic import replacing, target_file
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory
 
-from ..atomic import replacing, target_file
 from .cuts import Cuts
 from .figures import check_frames, check_levels, chosen_fields, colour_scales, field_axes, labelled_scene
 

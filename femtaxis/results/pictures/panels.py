@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.drawing import axis_label, check_axes
 
 from .cuts import Cuts

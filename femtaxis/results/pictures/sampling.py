@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.elements import lagrange
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.elements import lagrange
+from femtaxis.discretize.spaces.space import Space
 
 from ..grid import subdivision
 

@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from numpy.typing import NDArray
 
-from femtaxis.discretize.space import Space
+from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.drawing import frame_in_3d
 
 from ..grid import subdivision

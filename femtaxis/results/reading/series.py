@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.reconstruction import Probes
 from femtaxis.domains.geography import located
-from femtaxis.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown
 
 if TYPE_CHECKING:
     from ..run import Run

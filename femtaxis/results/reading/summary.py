@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.report import Report
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.report import Report
 
 from .frames import Frames
 from .motion import FEWEST_FRAMES, Verdict, motion

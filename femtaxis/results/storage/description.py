@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import Sampler, Sites, region_choice
-from femtaxis.discretize.tabulated import Table, tabulate
+from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
+from femtaxis.discretize.spaces.tabulated import Table, tabulate
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps import Map
 from femtaxis.domains.overlaps import smallest_region
@@ -18,7 +18,7 @@ from femtaxis.domains.repair import checked
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 from .restored import StoredFunction, StoredMap
 

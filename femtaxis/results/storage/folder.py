@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis._version import __version__
-from femtaxis.discretize.space import space_of
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_memory
+from femtaxis.discretize.spaces.space import space_of
+from femtaxis.support.atomic import write_atomically
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_memory
 
-from ..atomic import write_atomically
 from ..grid import Grid
 from .description import DETAIL, FORMAT, format_of, restore
 from .record import Record

@@ -15,10 +15,10 @@ import numpy as np
 from filelock import Timeout
 from numpy.typing import NDArray
 
-from femtaxis.errors import FemtaxisError
-from femtaxis.limits import check_disk
+from femtaxis.support.atomic import acquired, reporting, target_file, write_atomically
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import check_disk
 
-from ..atomic import acquired, reporting, target_file, write_atomically
 from ..grid import Grid
 from . import folder as files
 from .comparison import Described, difference

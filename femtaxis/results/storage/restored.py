@@ -6,12 +6,12 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from femtaxis.discretize.sampling import Sites
-from femtaxis.discretize.tabulated import Table
+from femtaxis.discretize.spaces.sampling import Sites
+from femtaxis.discretize.spaces.tabulated import Table
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
 from femtaxis.domains.maps import Map
-from femtaxis.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError
 
 
 class _VertexValues(NDArrayOperatorsMixin):

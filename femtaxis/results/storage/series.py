@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis._version import __version__
-from femtaxis.errors import FemtaxisError, require
+from femtaxis.support.errors import FemtaxisError, require
 
 from ..grid import Grid
 from ..vtu import VtuEncoder, attributes, read_vtu

@@ -1,1 +1,0 @@
-"""Branches of steady states and periodic orbits, and the points where they meet."""

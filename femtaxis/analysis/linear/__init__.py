@@ -1,1 +1,0 @@
-"""Linear stability: mode by mode where the modes decouple, and of the whole operator elsewhere."""

@@ -1,0 +1,1 @@
+"""Branches of steady states and of periodic orbits, and the bifurcations on them."""

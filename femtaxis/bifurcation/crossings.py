@@ -1,0 +1,252 @@
+"""Find what happens between two neighbouring steady states: which eigenvalues cross, where, and of what kind.
+
+Eigenvalues are paired by their vectors and not counted, so opposite crossings do not cancel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from femtaxis.solvers.eigen.block_krylov import real_span
+from femtaxis.solvers.linear.bordered import SingularError
+from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
+
+from .eigenvalues import Linearisation, balanced_scales, unit_columns
+from .records import Event, Sample
+from .resolution import Resolution
+from .steady_curve import SteadyCurve
+
+_ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
+
+
+class UnclearError(Exception):
+    """The step is too long to tell what happened in it."""
+
+
+@dataclass
+class _Crossing:
+    fraction: float
+    point: Point
+    eigenvalue: complex
+    modes: NDArray
+    rising: bool
+    exact: bool
+
+
+def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int]:
+    """Return for eigenvalues of the first sample the index of the same eigenvalue in the second."""
+    if first.spectrum.is_ranked or second.spectrum.is_ranked:
+        return {k: k for k in range(min(len(first.spectrum.values), len(second.spectrum.values)))}
+    assert first.spectrum.vectors is not None
+    scales = balanced_scales(curve, first.point.x, first.spectrum.vectors)
+    before, after = (unit_columns(scales * sample.spectrum.vectors) for sample in (first, second))
+    overlaps = np.abs(before.conj().T @ after)
+    # Where vectors are nearly parallel, nearness of the values decides.
+    gaps = np.abs(first.spectrum.values[:, None] - second.spectrum.values)
+    rows, columns = linear_sum_assignment(0.2 * gaps / (gaps.max(initial=0) or 1) - overlaps**2)
+    return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > _ALIKE}
+
+
+def may_hide_a_pair(curve: SteadyCurve, samples: list[Sample], step: int) -> bool:
+    """Tell whether a growth rate, as a parabola through three samples, nears zero within step 0 or 1."""
+    first, middle, last = samples
+    back, on = partners(curve, middle, first), partners(curve, middle, last)
+    places = [
+        -distance(curve, first.point.x, middle.point.x),
+        0,
+        distance(curve, middle.point.x, last.point.x),
+    ]
+    for k in back.keys() & on.keys():
+        rates = np.real(
+            [first.spectrum.values[back[k]], middle.spectrum.values[k], last.spectrum.values[on[k]]]
+        )
+        ends = rates[step : step + 2]
+        if ends[0] * ends[1] <= 0 or np.abs(ends).min() < 10 * middle.spectrum.noise:
+            continue
+        parabola = np.polyfit(places, rates * np.sign(ends[0]), 2)
+        vertex = np.clip(-parabola[1] / (2 * parabola[0] or 1), places[step], places[step + 1])
+        if np.polyval(parabola, vertex) < 0.6 * np.abs(ends).min():
+            return True
+    return False
+
+
+def turns(first: Sample, second: Sample) -> bool:
+    return first.point.tangent[0] * second.point.tangent[0] < 0
+
+
+def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist: bool) -> list[Event]:
+    """Return the bifurcations within one step, in order. With ``insist``, return those that are clear."""
+    before, after, pairs = first.spectrum, second.spectrum, partners(curve, first, second)
+    crossing = [(i, j) for i, j in pairs.items() if (i < before.unstable) != (j < after.unstable)]
+    all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(
+        pairs.values()
+    )
+    same_kind = all((before.values[i].imag == 0) == (after.values[j].imag == 0) for i, j in crossing)
+    if not (insist or (all_paired and same_kind)):
+        raise UnclearError
+    if not crossing and not turns(first, second):
+        return []
+    arc, found = Arc(curve, first.point, second.point), []
+    assert before.vectors is not None
+    assert after.vectors is not None
+    for i, j in crossing:
+        if before.values[i].imag >= 0:
+            ends = np.array([before.values[i], complex(after.values[j].real, abs(after.values[j].imag))])
+            try:
+                found.append(_located(curve, arc, ends, before.vectors, i, before.noise))
+            except (UnclearError, SingularError):
+                if not insist:
+                    raise UnclearError from None
+    found.sort(key=lambda c: c.fraction)
+    return _classified(curve, arc, _merged(curve, found, before.is_ranked), turns(first, second))
+
+
+def root_between(
+    function: Callable[[float], float], ends: NDArray, tolerance: float, most: int = 14
+) -> float | None:
+    """Return a fraction where |function| ≤ tolerance, by regula falsi (Anderson and Björck 1973)."""
+    (kept, kept_value), (last, last_value) = (0.0, ends[0]), (1.0, ends[1])
+    for _ in range(most):
+        fraction = float(np.clip(last - last_value * (last - kept) / (last_value - kept_value), 0, 1))
+        if abs(value := function(fraction)) <= tolerance:
+            return fraction
+        if value * last_value < 0:
+            kept, kept_value = last, last_value
+        else:
+            kept_value *= 1 - value / last_value if abs(value) < abs(last_value) else 0.5
+        last, last_value = fraction, value
+    return None
+
+
+def _located(
+    curve: SteadyCurve, arc: Arc, ends: NDArray, company: NDArray, index: int, noise: float
+) -> _Crossing:
+    """Find the zero of Re λ on the cubic, which is smooth even at a branch point, and then on the curve."""
+    change = (ends[1] - ends[0]).real
+    value, frequency, mode = complex(ends[0]), None, company[:, [index]]
+
+    def growth(point: Point, fraction: float) -> float:
+        nonlocal value, mode, frequency
+        linear = Linearisation(curve, point.x, company)
+        if linear.pencil:
+            ranked = linear.search(index + 1, None)
+            if len(ranked.values) <= index:
+                raise UnclearError
+            value, mode = complex(ranked.values[index]), ranked.vectors[:, [index]]
+            return value.real
+        frequency = np.interp(fraction, [0, 1], ends.imag) if frequency is None else value.imag
+        shift, known = (
+            complex(0.02 * abs(change) + 1e3 * noise, frequency),
+            unit_columns(linear.scales * mode),
+        )
+        for found in linear.near(shift, mode, 24, 100):
+            overlaps = np.abs(known.conj().T @ found.vectors)[0]
+            if overlaps.max(initial=0) > _ALIKE:
+                best = overlaps.argmax()
+                if found.errors[best] < 1e-7 * abs(change) + 1e-4 * abs(found.values[best].real) + noise:
+                    value, mode = complex(found.values[best]), found.vectors[:, [best]] / linear.scales
+                    return value.real
+        raise UnclearError
+
+    tolerance = 1e-6 * abs(change) + 2 * noise
+    fraction = root_between(lambda at: growth(arc.estimate(at), at), ends.real, tolerance)
+    if fraction is None or (value.imag == 0) != (ends[0].imag == 0):
+        raise UnclearError
+    rough = _Crossing(fraction, arc.estimate(fraction), value, mode, change > 0, exact=False)
+    earlier = None
+    for _ in range(5):
+        if (point := arc.solve(fraction)) is None:
+            break
+        is_on_cubic = earlier is None and distance(curve, point.x, rough.point.x) < 1e-8
+        rate = rough.eigenvalue.real if is_on_cubic else growth(point, fraction)
+        if abs(rate) <= 10 * tolerance:
+            # The tangent that a solve gives at a branch point could be that of either branch.
+            return _Crossing(
+                fraction, Point(point.x, arc.estimate(fraction).tangent), value, mode, change > 0, True
+            )
+        slope = (
+            change if earlier is None or earlier[1] == rate else (rate - earlier[1]) / (fraction - earlier[0])
+        )
+        earlier, fraction = (fraction, rate), fraction - rate / slope
+        if abs(fraction - rough.fraction) > 0.1:
+            break
+    return rough
+
+
+def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> list[_Crossing]:
+    """Join crossings that coincide, or whose modes differ by no more than the error of the mesh."""
+    resolution = Resolution(curve.family)
+    groups: list[list[_Crossing]] = []
+
+    def is_twin(first: _Crossing, second: _Crossing) -> bool:
+        if first.rising != second.rising or (first.eigenvalue.imag == 0) != (second.eigenvalue.imag == 0):
+            return False
+        sizes = curve.sizes(first.point.x)
+        (mu, error), (other, _) = (resolution.wavenumber(c.modes[:, 0], sizes) for c in (first, second))
+        error, frequency = min(error, 0.01), first.eigenvalue.imag
+        if abs(frequency - second.eigenvalue.imag) > (error + 1e-6) * frequency:
+            return False
+        apart = distance(curve, first.point.x, second.point.x)
+        allowed = 10 * error * max(1.0, abs(first.point.value) / curve.family.span)
+        return apart < 3e-7 or (not is_ranked and abs(mu - other) <= error * mu and apart < allowed)
+
+    for crossing in crossings:
+        twins = next((group for group in groups if is_twin(group[0], crossing)), None)
+        if twins is None:
+            groups.append([crossing])
+        else:
+            twins.append(crossing)
+    for first, *others in groups:
+        first.modes = np.hstack([first.modes, *(other.modes for other in others)])
+    return [group[0] for group in groups]
+
+
+def _classified(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: bool) -> list[Event]:
+    """A turn whose own mode crosses is a fold. Any other is a pitchfork, met from its side."""
+    kinds = ["hopf" if crossing.eigenvalue.imag else "branch" for crossing in crossings]
+    placed = []
+    if has_turn:
+        slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
+        turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
+        turn = 0.5 if turn is None else turn
+        gaps = [abs(c.fraction - turn) + (not _is_along_branch(curve, c)) for c in crossings]
+        if gaps and min(gaps) < 0.1:
+            kinds[int(np.argmin(gaps))] = "fold"
+        else:
+            placed.append((turn, _pitchfork_at(arc, turn)))
+    for crossing, kind in zip(crossings, kinds, strict=True):
+        modes = _orthonormal(curve, crossing)
+        event = Event(kind, crossing.point, crossing.eigenvalue.imag, modes.shape[1], modes, crossing.exact)
+        placed.append((crossing.fraction, event))
+    return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
+
+
+def _is_along_branch(curve: SteadyCurve, crossing: _Crossing) -> bool:
+    """Tell whether the critical mode is the branch's own direction, as it is at a fold."""
+    scales = np.sqrt(curve.weights(crossing.point.x)[1:, None])
+    tangent = unit_columns(scales * crossing.point.tangent[1:, None])
+    modes = np.linalg.qr(scales * crossing.modes)[0]
+    return not crossing.eigenvalue.imag and bool(np.linalg.norm(modes.conj().T @ tangent) > 0.7)
+
+
+def _pitchfork_at(arc: Arc, turn: float) -> Event:
+    """Close in on the vertex from both sides, since the equations are singular on it."""
+    exact = False
+    for _ in range(2):
+        reach = 0.2 * max(turn, 1 - turn)
+        ends = arc.solve(turn - reach), arc.solve(turn + reach)
+        if ends[0] is None or ends[1] is None or ends[0].tangent[0] * ends[1].tangent[0] >= 0:
+            break
+        arc, exact = Arc(arc.curve, ends[0], ends[1]), True
+        turn = ends[0].tangent[0] / (ends[0].tangent[0] - ends[1].tangent[0])
+    point = arc.estimate(turn)
+    return Event("branch", point, modes=point.tangent[1:, None].copy(), exact=exact)
+
+
+def _orthonormal(curve: SteadyCurve, crossing: _Crossing) -> NDArray:
+    scales = balanced_scales(curve, crossing.point.x, crossing.modes)
+    modes = np.linalg.qr(scales * crossing.modes)[0]
+    return (modes if crossing.eigenvalue.imag else real_span(modes)[:, -modes.shape[1] :]) / scales

@@ -1,0 +1,28 @@
+"""Open a stored result of any kind."""
+
+import os
+from typing import Any
+
+from femtaxis.results import run
+from femtaxis.support.textfiles import existing_file
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Return the `Run` in a ``.pvd`` or ``.xdmf`` file, or the `Branch` or `Diagram` in a ``.npz`` file.
+
+    All come with their model and domain, at full order. A run's frames are read on demand. Maps come back
+    as their part under the domain, and functions as tables.
+    """
+    file = existing_file(path)  # type: ignore[arg-type]
+    if file.suffix.lower() != ".npz":
+        return run.load(path)
+    from .branch import Branch
+    from .diagram import Diagram
+    from .points import Bifurcation
+    from .storage import read
+
+    family, options, traced, origins = read(file)
+    branches = [Branch(family, legs, options) for legs in traced]
+    if origins is None:
+        return branches[0]
+    return Diagram(branches, [Bifurcation(family, origin) if origin else None for origin in origins])

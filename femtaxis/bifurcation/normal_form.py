@@ -1,0 +1,264 @@
+"""The amplitude equation z' = a (p − p₀) z + b z² + c z³ at a branch point, or with c z |z|² at a Hopf point.
+
+With the critical modes Φ, the second and third derivatives B and C of F, and the projection P onto Φ,
+
+    steady:  b = P B(q, q)/2,  c = P [B(q, h) + C(q, q, q)/6],  J h = −B(q, q)/2
+    Hopf:    c = P [B(q, h₀) + B(q̄, h₂) + C(q, q, q̄)/2],  J h₀ = −B(q, q̄),  (J − 2iωM) h₂ = −B(q, q)/2
+
+for q = Φ z (Kuznetsov 2004). At a multiple point, a branch sets out along each z that these terms keep.
+"""
+
+import math
+from dataclasses import dataclass, field
+from itertools import combinations, product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.optimize import least_squares
+
+from femtaxis.solvers.linear.bordered import Bordered
+from femtaxis.solvers.nonlinear.stationary import field_maxima
+
+from .family import Family
+from .records import Event
+
+ONSET = 0.01  # the amplitude at which a new branch is entered
+_STEP = 2e-3  # of the differences of J
+_SYMMETRIC = 3e-3  # a smaller |b/c| is the asymmetry of the mesh
+_MOST_MODES = 6
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """One kind of branch that leaves a bifurcation, with z' = slope·(p − p₀) z + quadratic·z² + cubic·z³.
+
+    The amplitude z is a root mean square relative to the sizes of the fields. At a Hopf point ``slope`` and
+    ``cubic`` are complex, and the last term is cubic·z|z|².
+    """
+
+    slope: complex
+    quadratic: float
+    cubic: complex
+    _modes: list[NDArray] = field(repr=False, compare=False)  # its copies under the domain's symmetry
+
+    @property
+    def supercritical(self) -> bool | None:
+        """Whether the pattern saturates on the side where its mode grows. None if it lies on both sides."""
+        return None if self.quadratic else bool(self.cubic.real < 0)
+
+    def _offset(self, amplitude: float) -> float:
+        """Return p − p₀."""
+        return -(self.quadratic * amplitude + self.cubic.real * amplitude**2) / self.slope.real
+
+
+class NormalForm:
+    """``sizes`` are those of the fields on the new branches, and the ``modes`` are orthonormal in them."""
+
+    def __init__(self, family: Family, event: Event) -> None:
+        self._family, self._event = family, event
+        self._value, self._y = event.point.value, event.point.x[1:]
+        self._jacobian = family.jacobian(self._y, self._value)
+        own = family.own_sizes(self._y, self._value)
+        own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
+        modes = event.modes if own.all() else self._purified(event.modes, own)
+        self.sizes = own if own.all() else family.floored(self._sizes(modes, own), self._y, self._value)
+        self._weights = family.weights(self.sizes)
+        scales = np.sqrt(self._weights)[:, None]
+        self.modes = np.linalg.qr(scales * modes)[0] / scales
+        self._critical = self._bordered(1j * event.frequency or 0.0, self.modes)
+
+    @property
+    def is_vertex(self) -> bool:
+        """Whether the old branch turns here, as the side of a pitchfork does."""
+        tangent = self._event.point.tangent
+        return abs(tangent[0]) / self._family.span < 1e-3 * math.sqrt(self._weights @ tangent[1:] ** 2)
+
+    def through_vertex(self) -> NDArray:
+        """Return the tangent of the branch that the old one meets at its vertex."""
+        return np.append(1.0, self._split(-self._family.slope(self._y, self._value))[0])
+
+    def patterns(self) -> list[Pattern]:
+        """Return each kind of branch once, the one with the largest amplitude first."""
+        count = self.modes.shape[1]
+        if self.is_vertex or count > _MOST_MODES:
+            return []
+        slope, (quadratic, cubic) = self._slope(), self._nonlinear_terms()
+        if not all(np.isfinite(terms).all() for terms in (slope, quadratic, cubic)) or not slope.real.any():
+            return []
+        negligible = _SYMMETRIC * np.abs(cubic).max()
+        quadratic *= np.abs(quadratic).max() > negligible
+        patterns: list[Pattern] = []
+        for z in self._directions(slope, quadratic, cubic):
+            a, b, c = (np.vdot(z, term) for term in (slope @ z, quadratic @ z @ z, cubic @ z.conj() @ z @ z))
+            a, c = (complex(a), complex(c)) if self._event.frequency else (float(a.real), float(c.real))
+            b = float(b.real) if abs(b) > negligible else 0.0
+            mode = self.modes @ z
+            # One sign for all copies, and the same on every machine.
+            sign = np.sign(b) or np.sign(_leading(self._family.base.unpack(mode.real)))
+            new = Pattern(a, abs(b), c, [mode * sign])
+            twin = next((known for known in patterns if _is_alike(known, new)), None)
+            if twin is None:
+                patterns.append(new)
+            else:
+                twin._modes.extend(new._modes)
+        return sorted(patterns, key=lambda pattern: abs(pattern._offset(ONSET)))
+
+    def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
+        """Clear the fields that take no part in a mode. Those are the ones that inverse iteration shrinks."""
+        family, none = self._family, np.zeros(len(self._family.totals))
+        units, shift = (
+            family.per_unknown(family.floored(own, self._y, self._value)),
+            1j * self._event.frequency,
+        )
+        matrix = Bordered(
+            self._jacobian, family.mass, units, family.totals.T, family.totals, shift=shift or 0.0
+        )
+        purified = modes.copy()
+        for mode in purified.T:
+            image = matrix.solve(family.mass @ mode, none)[0]
+            gains = field_maxima(image, family.width) / (field_maxima(mode, family.width) + 1e-300)
+            mode *= np.tile(
+                gains > 1e-2 * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
+            )
+        return purified
+
+    def _sizes(self, modes: NDArray, own: NDArray) -> NDArray:
+        """A field that is zero at the bifurcation takes its size from the mode, when that is of order one."""
+        family = self._family
+        shape = field_maxima(np.abs(modes).max(axis=1), family.width)
+        # Grow the mode until it changes the Jacobian as much as the whole range of the parameter does.
+        mode, (below, above) = modes[:, 0].real, family.neighbours(self._value)
+        units = family.per_unknown(shape) * np.repeat(family.base.mass.scalar.diagonal(), family.width)
+        linear = (family.jacobian(self._y, above) - family.jacobian(self._y, below)) @ mode / (above - below)
+        target = np.linalg.norm(linear * min(family.span, family.magnitude(self._value)) / units)
+        most = min((own / np.maximum(shape, 1e-300))[own > 0], default=math.inf)
+        low, high = -100.0, 100.0
+        for _ in range(12):
+            middle = (low + high) / 2
+            change = (family.jacobian(self._y + 2**middle * mode, self._value) - self._jacobian) @ mode
+            low, high = (middle, high) if np.linalg.norm(change / units) <= target else (low, middle)
+        amplitude = min(most, 2**low if abs(low) < 99 else math.inf)
+        return np.where(own > 0, own, shape * (amplitude if math.isfinite(amplitude) else 1 / shape.max()))
+
+    def _bordered(self, shift: complex, modes: NDArray) -> Bordered:
+        family = self._family
+        columns = np.hstack([family.mass @ modes, family.totals.T])
+        rows = np.vstack([modes.conj().T * self._weights, family.totals])
+        return Bordered(
+            self._jacobian, family.mass, family.per_unknown(self.sizes), columns, rows, shift=shift
+        )
+
+    def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:
+        """Return h and z with (J − iωM) h + M Φ z = right, so that z = P right."""
+        count = self.modes.shape[1]
+        rest, border = self._critical.solve(right, np.zeros(count + len(self._family.totals)))
+        return rest, border[:count]
+
+    def _slope(self) -> NDArray:
+        """Return the change of the critical eigenvalues with p along the old branch, as a matrix."""
+        tangent, value = self._event.point.tangent, self._value
+        below, above = self._family.neighbours(value)
+        change = (self._family.jacobian(self._y, above) - self._family.jacobian(self._y, below)) / (
+            above - below
+        )
+        change = change + self._first(tangent[1:] / tangent[0])
+        return np.column_stack([self._split(change @ mode)[1] for mode in self.modes.T])
+
+    def _nonlinear_terms(self) -> tuple[NDArray, NDArray]:
+        """Return the tensors b[:, i, j] of z_i z_j and c[:, i, j, k] of z_i z_j z̄_k."""
+        modes, count, frequency = self.modes.T, self.modes.shape[1], self._event.frequency
+        first = [self._first(mode) for mode in modes]
+        quadratic, cubic = (np.zeros((count,) * rank, modes.dtype) for rank in (3, 4))
+        if frequency:
+            mean, double = (self._bordered(shift, self.modes[:, :0]) for shift in (0.0, 2j * frequency))
+            totals = np.zeros(len(self._family.totals))
+        for i, j in product(range(count), repeat=2):
+            second = self._second(modes[i], modes[j])
+            if frequency:
+                overtone = double.solve(-first[i] @ modes[j] / 2, totals)[0]
+            else:
+                response, projected = self._split(-first[i] @ modes[j] / 2)
+                quadratic[:, i, j] = -projected
+            for k, mode in enumerate(modes):
+                if frequency:
+                    drift = mean.solve(-first[j] @ mode.conj(), totals)[0]
+                    terms = first[i] @ drift + first[k].conj() @ overtone + second @ mode.conj() / 2
+                else:
+                    terms = first[k] @ response + second @ mode / 6
+                cubic[:, i, j, k] = self._split(terms)[1]
+        return quadratic, cubic
+
+    def _first(self, direction: NDArray) -> sparse.csr_array:
+        """Return B(direction, ·)."""
+        if np.iscomplexobj(direction):
+            return self._first(direction.real) + 1j * self._first(direction.imag)
+        step, ahead, behind = self._either_side(direction)
+        return (ahead - behind) / (2 * step)
+
+    def _second(self, first: NDArray, second: NDArray) -> sparse.csr_array:
+        """Return C(first, second, ·), from second differences along their sum and their difference."""
+        if np.iscomplexobj(first):
+            return self._second(second, first.real) + 1j * self._second(second, first.imag)
+        if np.iscomplexobj(second):
+            return self._second(second, first)
+        along, across = (
+            (ahead + behind - 2 * self._jacobian) / step**2
+            for step, ahead, behind in map(self._either_side, (first + second, first - second))
+        )
+        return (along - across) / 4
+
+    def _either_side(self, direction: NDArray) -> tuple[float, sparse.csr_array, sparse.csr_array]:
+        step = _STEP / max(np.abs(direction / self._family.per_unknown(self.sizes)).max(), 1e-30)
+        ahead, behind = (self._family.jacobian(self._y + s * direction, self._value) for s in (step, -step))
+        return step, ahead, behind
+
+    def _directions(self, slope: NDArray, quadratic: NDArray, cubic: NDArray) -> list[NDArray]:
+        """Return the unit z with (δ·slope + iν) z + b(z, z) + ONSET·c(z, z, z̄) = 0 for some real δ and ν."""
+        count, oscillates = len(slope), bool(self._event.frequency)
+        if count == 1:
+            return [np.ones(1)]
+        scale = np.abs(quadratic).max() + ONSET * np.abs(cubic).max() + 1e-300
+
+        def unit(parts: NDArray) -> NDArray:
+            z = parts[:count] + 1j * parts[count:] if oscillates else parts
+            return z / np.linalg.norm(z)
+
+        def defect(parts: NDArray) -> NDArray:
+            z = unit(parts)
+            terms = (quadratic @ z @ z + ONSET * cubic @ z.conj() @ z @ z) / scale
+            columns = np.column_stack([slope @ z / np.abs(slope).max(), 1j * z, terms])
+            columns = np.vstack([columns.real, columns.imag])
+            return columns[:, 2] - columns[:, :2] @ np.linalg.lstsq(columns[:, :2], columns[:, 2])[0]
+
+        # A mode that peaks on a node is the likeliest to share a mirror line with the mesh.
+        peak = self.modes[
+            np.linalg.norm(self.modes / self._family.per_unknown(self.sizes)[:, None], axis=1).argmax()
+        ]
+        axes, random = np.eye(count), np.random.default_rng(0).standard_normal((2, 10 * count, count))
+        phases = (1, -1, 1j, -1j) if oscillates else (1, -1)
+        starts = [peak.conj(), *axes, *(a + phase * b for a, b in combinations(axes, 2) for phase in phases)]
+        found: list[NDArray] = []
+        for start in [*starts, *(random[0] + 1j * random[1])]:
+            parts = np.append(start.real, start.imag) if oscillates else start.real
+            parts = parts / np.linalg.norm(parts)
+            # On a disk every rotation is a solution, and only the mesh's error would move the start.
+            if np.linalg.norm(defect(parts)) > 1e-3:
+                parts = least_squares(defect, parts, method="lm", max_nfev=200).x
+            z = unit(parts)
+            if np.linalg.norm(defect(parts)) <= 1e-3 and all(
+                abs(np.vdot(z, known)) < 0.99 for known in found
+            ):
+                found.append(z)
+        return found
+
+
+def _leading(values: NDArray) -> float:
+    """Return the first value of the first field that is among its largest."""
+    column = next((column for column in values.T if np.abs(column).max() > 0), np.ones(1))
+    return float(column[np.argmax(np.abs(column) > 0.9 * np.abs(column).max())])
+
+
+def _is_alike(first: Pattern, second: Pattern) -> bool:
+    pairs = (first.slope, second.slope), (first.quadratic, second.quadratic), (first.cubic, second.cubic)
+    return all(abs(a - b) <= 0.03 * max(abs(a), abs(b)) for a, b in pairs)

@@ -1,0 +1,217 @@
+"""The curve of periodic orbits, by harmonic balance: ω M dy/dτ = F(y, p) for a Fourier series in τ = ωt.
+
+x = (p, log ω, y₀, a₁, b₁, a₂, b₂, ...) stands for y = y₀ + Σ a_k cos kτ + b_k sin kτ. Newton's equations are
+solved by GMRES. The mean Jacobian leaves the harmonics uncoupled, so it preconditions them with one sparse LU
+each, and nothing of the size of the whole orbit is ever factored.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from femtaxis.solvers.linear.bordered import Factors, SingularError
+from femtaxis.solvers.nonlinear.arclength import Point, aligned, with_unit_tangent
+from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import memory_limit
+
+from .family import Family
+
+_TOLERANCE = 1e-7
+_TAIL = 1e-4  # the last two harmonics' share of the oscillation
+_MOST_HARMONICS = 100
+_KRYLOV_VECTORS = 150
+
+
+def period_of(x: NDArray) -> float:
+    return 2 * math.pi / math.exp(x[1])
+
+
+def series_of(family: Family, x: NDArray) -> NDArray:
+    """Return the rows y₀, a₁, b₁, ..."""
+    return x[2:].reshape(-1, family.size)
+
+
+def waves(harmonics: int, phases: NDArray) -> NDArray:
+    """Return the matrix that takes the rows y₀, a₁, b₁, ... to y at these phases."""
+    angles = np.outer(phases, np.arange(1, harmonics + 1))
+    pairs = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(phases), -1)
+    return np.column_stack([np.ones(len(phases)), pairs])
+
+
+def even_phases(count: int) -> NDArray:
+    return 2 * np.pi * np.arange(count) / count
+
+
+def derivative(series: NDArray) -> NDArray:
+    """Return the rows of dy/dτ."""
+    orders, result = np.arange(1, len(series) // 2 + 1)[:, None], np.zeros_like(series)
+    result[1::2], result[2::2] = orders * series[2::2], -orders * series[1::2]
+    return result
+
+
+class OrbitCurve:
+    """``least_sizes`` keep the norm from dwelling on a field that dies out."""
+
+    def __init__(self, family: Family, least_sizes: NDArray) -> None:
+        self.family, self.least_sizes = family, least_sizes
+        self.is_too_sharp = False  # whether the last failure was for want of harmonics
+        bytes_each = 16 * family.size * _KRYLOV_VECTORS + 1000 * family.mass.nnz
+        self._most_harmonics = min(_MOST_HARMONICS, 0.5 * memory_limit() / bytes_each)
+
+    def series(self, x: NDArray) -> NDArray:
+        return series_of(self.family, x)
+
+    def snapshots(self, x: NDArray, phases: NDArray | None = None) -> NDArray:
+        series = self.series(x)
+        return waves(len(series) // 2, even_phases(2 * len(series)) if phases is None else phases) @ series
+
+    def sizes(self, x: NDArray) -> NDArray:
+        return np.maximum(self.least_sizes, field_maxima(x[2:], self.family.width))
+
+    def weights(self, x: NDArray) -> NDArray:
+        mean = self.family.weights(self.sizes(x))
+        return np.concatenate(
+            [[self.family.span**-2, 0.25], mean, np.tile(mean / 2, len(self.series(x)) - 1)]
+        )
+
+    def amplitude(self, x: NDArray) -> float:
+        start = 2 + self.family.size
+        return math.sqrt(self.weights(x)[start:] @ x[start:] ** 2)
+
+    def correct(self, guess: NDArray, normal: NDArray) -> Point | None:
+        """Solve, and add harmonics until the last ones are negligible."""
+        guess, normal = aligned(guess, normal)
+        self.is_too_sharp = False
+        try:
+            while (solved := self._newton(guess, normal)) is not None:
+                x, linear = solved
+                series = self.series(x)
+                if self._is_resolved(x):
+                    right = np.zeros(len(x))
+                    right[0] = 1
+                    return with_unit_tangent(self, x, linear(right, 1e-5))
+                more = 2 + len(series) // 6
+                if len(series) // 2 + more > self._most_harmonics:
+                    self.is_too_sharp = True
+                    break
+                guess, normal = aligned(np.pad(x, (0, 2 * more * self.family.size)), normal)
+        except (SingularError, FemtaxisError):  # the latter for a parameter beyond what the model allows
+            pass
+        return None
+
+    def _is_resolved(self, x: NDArray) -> bool:
+        """Tell whether the last harmonics are small, also against a population at its lowest ebb."""
+        family, units = self.family, filled(self.sizes(x))
+        sizes, levels = (
+            np.abs(rows).reshape(len(rows), -1, family.width).max(axis=1) / units
+            for rows in (self.series(x), self.snapshots(x))
+        )
+        densities = np.array(family.system(x[0]).model._limits(family.base.form.dim))[:, 0] == 0
+        allowed = np.minimum(
+            _TAIL * sizes[1:].max(), np.where(densities, 10 * _TAIL * levels.min(axis=0), np.inf)
+        )
+        return bool((sizes[-4:].max(axis=0) <= allowed + 1e-11).all())
+
+    def _newton(
+        self, guess: NDArray, normal: NDArray
+    ) -> tuple[NDArray, Callable[[NDArray, float], NDArray]] | None:
+        weights, x, previous = self.weights(guess), guess.copy(), math.inf
+        # The phase is fixed by moving at right angles to a shift in time.
+        rows = np.array([normal, weights * np.append([0, 0], derivative(self.series(guess)))])
+        balance = _Balance(self, guess, rows)
+        for _ in range(10):
+            linear = balance.linearised(x)
+            step = linear(np.append(rows @ (guess - x), -balance.residual(x)), 1e-4)
+            length = math.sqrt(weights @ step**2)
+            if not length < min(1.0, 1.5 * previous):
+                return None
+            x, previous = x + step, length
+            # The next step would be shorter by the accuracy of this solve, or by the square law.
+            if length * max(1e-3, length / (self.amplitude(x) + 1e-300)) < 0.1 * _TOLERANCE:
+                return (x, linear) if self.amplitude(x) > 0.2 * self.amplitude(guess) else None
+        return None
+
+
+class _Balance:
+    """The equations for a fixed number of harmonics, below two ``rows`` of linear conditions on x."""
+
+    def __init__(self, curve: OrbitCurve, guess: NDArray, rows: NDArray) -> None:
+        self._curve, self._family, self._rows = curve, curve.family, rows
+        harmonics = len(curve.series(guess)) // 2
+        # With 3K + 1 samples, products of two fields have no aliases.
+        self._synthesis = waves(harmonics, even_phases(3 * harmonics + 1))
+        self._analysis = self._synthesis.T / np.square(self._synthesis).sum(axis=0)[:, None]
+        self._scales = np.sqrt(curve.weights(guess))
+        self._factors: list[Factors] = []
+
+    def residual(self, x: NDArray) -> NDArray:
+        series = self._curve.series(x)
+        rates = [self._family.rate(y, x[0]) for y in self._synthesis @ series]
+        return (self._analysis @ np.array(rates) - self._inertia(x, series)).ravel()
+
+    def linearised(self, x: NDArray) -> Callable[[NDArray, float], NDArray]:
+        """Return the solver of Newton's equations at x, for a right-hand side and a relative tolerance."""
+        family, rows, scales, series = self._family, self._rows, self._scales, self._curve.series(x)
+        samples = self._synthesis @ series
+        jacobians = [family.jacobian(y, x[0]) for y in samples]
+        if not self._factors:
+            self._factor(sum(jacobians[1:], jacobians[0]) / len(jacobians), x)
+        slopes = self._analysis @ np.array([family.slope(y, x[0]) for y in samples])
+        columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel()])
+        images = np.column_stack([self._uncoupled(column) for column in columns.T])
+        # A parameter may act on the oscillation only by moving the mean, as a constant supply does.
+        moved = images[: family.size, 0].copy()
+        response = self._analysis @ np.array([jacobian @ moved for jacobian in jacobians])
+        images[family.size :, 0] = self._uncoupled((slopes - response).ravel())[family.size :]
+        complement = rows[:, :2] - rows[:, 2:] @ images
+        if not np.isfinite(complement).all() or np.linalg.det(complement) == 0:
+            raise SingularError
+
+        def preconditioned(right: NDArray) -> NDArray:
+            fields = self._uncoupled(right[2:])
+            head = np.linalg.solve(complement, right[:2] - rows[:, 2:] @ fields)
+            return scales * np.append(head, fields - images @ head)
+
+        def product(scaled: NDArray) -> NDArray:
+            step = scaled / scales
+            change = self._curve.series(step)
+            rates = np.array([j @ v for j, v in zip(jacobians, self._synthesis @ change, strict=True)])
+            balance = (self._analysis @ rates - self._inertia(x, change)).ravel() + columns @ step[:2]
+            return preconditioned(np.append(rows @ step, balance))
+
+        def solve(right: NDArray, tolerance: float) -> NDArray:
+            if not np.isfinite(right := preconditioned(right)).all():
+                raise SingularError
+            operator = LinearOperator((len(x), len(x)), product, dtype=float)
+            scaled, failed = gmres(
+                operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=4
+            )
+            if failed:
+                raise SingularError
+            return scaled / scales
+
+        return solve
+
+    def _inertia(self, x: NDArray, series: NDArray) -> NDArray:
+        return math.exp(x[1]) * (self._family.mass @ derivative(series).T).T
+
+    def _factor(self, mean: sparse.csr_array, x: NDArray) -> None:
+        # A little damping keeps the factors regular at a Hopf point, and keeps the conserved totals.
+        frequency, mass = math.exp(x[1]), self._family.mass
+        shifts = [0.01 + 1j * k if k else 0.01 for k in range(len(self._analysis) // 2 + 1)]
+        units = self._family.per_unknown(self._curve.sizes(x))
+        self._factors = [Factors(mean - frequency * shift * mass, units) for shift in shifts]
+
+    def _uncoupled(self, right: NDArray) -> NDArray:
+        series = right.reshape(len(self._analysis), -1)
+        result = np.empty_like(series)
+        result[0] = self._factors[0].solve(series[0])
+        for k, factors in enumerate(self._factors[1:], 1):
+            wave = factors.solve(series[2 * k - 1] - 1j * series[2 * k])
+            result[2 * k - 1], result[2 * k] = wave.real, -wave.imag
+        return result.ravel()

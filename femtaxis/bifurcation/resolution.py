@@ -1,0 +1,53 @@
+"""How well the mesh resolves a pattern."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femtaxis.diagnostics.wavelength import typical_edge
+from femtaxis.solvers.nonlinear.stationary import filled
+
+from .family import Family
+
+# By order: the share of a field's range that one cell may span. A wave with four nodes is about at it.
+_STEEPEST = {1: 0.6, 2: 0.85, 3: 0.98, 4: 0.995}
+
+
+class Resolution:
+    def __init__(self, family: Family) -> None:
+        self._family, self._space = family, family.base.space
+
+    def is_too_steep(self, y: NDArray, sizes: NDArray, value: float) -> bool:
+        """Tell whether some field that is not uniform does nearly all its varying within one cell."""
+        base = self._family.system(value) if self._family.base.is_lumped else self._family.base
+        values, cells = base.unpack(base.levelled(y)), self._space.cell_nodes[~base.stepped_cells]
+        ranges, within = np.ptp(values, axis=0), np.ptp(values[cells], axis=1).max(axis=0, initial=0)
+        return bool(
+            ((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any()
+        )
+
+    def is_mode_too_steep(self, mode: NDArray, sizes: NDArray, value: float) -> bool:
+        """Tell the same of an eigenvector, in the fields that carry it."""
+        largest = np.abs(mode / self._family.per_unknown(sizes)).max()
+        return self.is_too_steep(mode.real, 100 * largest * filled(sizes), value)
+
+    def wavenumber(self, mode: NDArray, sizes: NDArray) -> tuple[float, float]:
+        """Return μ = ∫|∇v|² / ∫|v|² of a mode, and the relative error that the mesh gives to such a μ.
+
+        The error is (kh)^2p (p!/(2p)!)² / (2p + 1) for k² = μ (Ainsworth 2004).
+        """
+        mode = self._family.base.levelled(mode)
+        values, order = (mode / self._family.per_unknown(sizes)).reshape(-1, len(sizes)), self._space.order
+        mu = abs(
+            np.vdot(values, self._stiffness @ values)
+            / np.vdot(values, self._family.base.mass.scalar @ values)
+        )
+        constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (2 * order + 1)
+        return mu, constant * (mu * typical_edge(self._family.domain) ** 2) ** order
+
+    @cached_property
+    def _stiffness(self) -> sparse.csr_array:
+        return self._family.base.layout.renumbered(self._space.stiffness_matrix())

@@ -1,0 +1,78 @@
+"""On a disk, a ring, a ball or a sphere, a pattern may be turned at no cost.
+
+Each turn is an eigenvalue that is zero in the equations and tiny, of either sign, on the mesh. It says
+nothing about stability, so it is left out. Nor may the mesh's faint pull turn the pattern along a branch.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.arguments import symbols_in
+from femtaxis.discretize.spaces.geometry import barycentric_gradients
+from femtaxis.equations.symbols import COORDINATES
+
+from .family import Family
+
+
+class Rotations:
+    def __init__(self, family: Family) -> None:
+        self._family, domain = family, family.domain
+        # Of each turn, as the rates of change of barycentric coordinates.
+        self._velocities: list[NDArray] = []
+        if domain.dim > 1 and _is_uniform(family) and (centre := _centre_if_round(family)) is not None:
+            arms = (domain.points[domain.cells].mean(axis=1) - centre).T
+            gradients = barycentric_gradients(domain.points, domain.cells)
+            gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+            for a, b in combinations(range(len(arms)), 2):
+                self._velocities.append((arms[a] * gradients[:, b] - arms[b] * gradients[:, a]).T)
+
+    @property
+    def count(self) -> int:
+        return len(self._velocities)
+
+    def among(self, y: NDArray, sizes: NDArray, values: NDArray, vectors: NDArray) -> NDArray:
+        """Tell which eigenpairs only turn the pattern y."""
+        neutral = np.zeros(len(values), dtype=bool)
+        if self.count and len(values):
+            small = (values.imag == 0) & (np.abs(values) < 0.03 * np.abs(values).max())
+            basis = self.turns(y, sizes)
+            for k in sorted(np.flatnonzero(small), key=lambda k: abs(values[k])):
+                neutral[k] = neutral.sum() < basis.shape[1] and self.is_turn(basis, vectors[:, k].real, sizes)
+        return neutral
+
+    def turns(self, y: NDArray, sizes: NDArray) -> NDArray:
+        """Return orthonormal columns for the changes of y, cell by cell, as it is turned."""
+        pattern = self._at_corners(y, sizes)
+        turns = np.column_stack([np.einsum("mi,mif->mf", v, pattern).ravel() for v in self._velocities])
+        basis, lengths, _ = np.linalg.svd(turns, full_matrices=False)
+        # A uniform or a round pattern does not change, but for the error of the mesh.
+        return basis[:, lengths > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=(0, 1))) + 1e-6]
+
+    def is_turn(self, turns: NDArray, vector: NDArray, sizes: NDArray) -> bool:
+        change = self._at_corners(vector, sizes).mean(axis=1).ravel()
+        return bool(np.linalg.norm(turns.T @ change) > 0.9 * np.linalg.norm(change))
+
+    def _at_corners(self, y: NDArray, sizes: NDArray) -> NDArray:
+        """Return the scalar fields at the corners of each cell, relative to their sizes."""
+        family = self._family
+        scalars = [c.field not in family.model.vectors for c in family.base.form.components]
+        return family.base.unpack(y / family.per_unknown(sizes))[:, scalars][family.domain.cells]
+
+
+def _is_uniform(family: Family) -> bool:
+    form = family.base.form
+    varying = {*COORDINATES, *form.sampled, *form.stepped}
+    everywhere = all(condition.on is None for condition in family.model.boundary)
+    return everywhere and not symbols_in(form) & varying
+
+
+def _centre_if_round(family: Family) -> NDArray | None:
+    """Return the centre if each facet of the wall, or cell of a surface, has its corners equally far."""
+    domain = family.domain
+    centre = domain.cell_measures @ domain.points[domain.cells].mean(axis=1) / domain.measure
+    walls = domain.cells if domain.is_surface else domain.boundary_facets
+    radii = np.linalg.norm(domain.points - centre, axis=1)[walls]
+    edges = np.linalg.norm(domain.points[walls[:, 0]] - domain.points[walls[:, 1]], axis=1)
+    return centre if len(walls) > 11 and (np.ptp(radii, axis=1) < 0.02 * edges).all() else None

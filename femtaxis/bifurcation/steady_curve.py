@@ -1,0 +1,144 @@
+"""The curve of steady states: F(y, p) = 0 with the totals L y fixed, for x = (p, y)."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femtaxis.solvers.linear.bordered import Bordered, SingularError, fastest_rate
+from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
+from femtaxis.solvers.nonlinear.stationary import field_maxima, is_round_off
+from femtaxis.support.errors import FemtaxisError
+
+from .family import Family
+from .rotations import Rotations
+
+_TOLERANCE = 1e-9
+_MOST_ITERATIONS = 16
+_MOST_FACTORISATIONS = 4
+_MOST_FREE_DIRECTIONS = 3
+
+
+class SteadyCurve:
+    """``least_sizes`` keep the norm from dwelling on a field that dies out. ``through`` gives the totals."""
+
+    def __init__(self, family: Family, least_sizes: NDArray, through: NDArray) -> None:
+        self.family, self.least_sizes = family, least_sizes
+        self._held_totals = family.totals @ through[1:]
+
+    @cached_property
+    def rotations(self) -> Rotations:
+        return Rotations(self.family)
+
+    def sizes(self, x: NDArray) -> NDArray:
+        return np.maximum(self.least_sizes, field_maxima(x[1:], self.family.width))
+
+    def weights(self, x: NDArray) -> NDArray:
+        return np.append(self.family.span**-2, self.family.weights(self.sizes(x)))
+
+    def snapshots(self, x: NDArray) -> NDArray:
+        return x[None, 1:]
+
+    def jacobian(self, x: NDArray) -> sparse.csr_array:
+        return self.family.jacobian(x[1:], x[0])
+
+    def correct(self, guess: NDArray, normal: NDArray) -> Point | None:
+        try:
+            return self._newton(guess, normal)
+        except (SingularError, FemtaxisError):  # the latter for a parameter beyond what the model allows
+            return None
+
+    def _newton(self, guess: NDArray, normal: NDArray) -> Point | None:
+        """Keep the factors for as long as they shrink the step quickly."""
+        family, x, weights = self.family, guess.copy(), self.weights(guess)
+        jacobian = self.jacobian(x)
+        matrix, factorisations, previous = _NewtonMatrix(self, jacobian, x, normal), 1, math.inf
+        for _ in range(_MOST_ITERATIONS):
+            rate = family.rate(x[1:], x[0])
+            # At a branch point, a step would only magnify the round-off.
+            if is_round_off(rate, jacobian, x[1:], family.held, family.width):
+                break
+            below = np.append(normal @ (guess - x), self._held_totals - family.totals @ x[1:])
+            step = matrix.solve(-rate, below)
+            length = math.sqrt(weights @ step**2)
+            if not length < min(1.0, 2 * previous):
+                return None
+            x += step
+            if length < _TOLERANCE:
+                break
+            if length > 0.2 * previous:
+                if factorisations == _MOST_FACTORISATIONS:
+                    return None
+                jacobian = self.jacobian(x)
+                matrix, factorisations = _NewtonMatrix(self, jacobian, x, normal), factorisations + 1
+            previous = length
+        else:
+            return None
+        return self._with_tangent(x, normal, matrix, weights)
+
+    def _with_tangent(
+        self, x: NDArray, normal: NDArray, matrix: "_NewtonMatrix", weights: NDArray
+    ) -> Point | None:
+        """Solve J t + F_p t_p = 0 with normal · t = 1, by refinement with the factors at hand."""
+        family, tangent = self.family, np.zeros(len(x))
+        jacobian, slope = self.jacobian(x), family.slope(x[1:], x[0])
+        difference = float(np.ptp(family.neighbours(x[0])))
+        for attempt in range(8):
+            if attempt == 6:
+                matrix, tangent = _NewtonMatrix(self, jacobian, x, normal), np.zeros(len(x))
+            below = np.append(1 - normal @ tangent, -family.totals @ tangent[1:])
+            step = matrix.solve(-(jacobian @ tangent[1:] + slope * tangent[0]), below, difference, tangent[0])
+            tangent += step
+            if weights @ step**2 < 1e-10 * (weights @ tangent**2):
+                break
+        return with_unit_tangent(self, x, tangent) if np.isfinite(tangent).all() else None
+
+
+class _NewtonMatrix:
+    """The derivative of the equations, bordered by the step's normal and by the totals.
+
+    A pattern that can turn or slide freely makes it all but singular. Round-off, or the mesh's error, would
+    then decide how far a solution moves that way, so such a move is taken out.
+    """
+
+    def __init__(self, curve: SteadyCurve, jacobian: sparse.csr_array, x: NDArray, normal: NDArray) -> None:
+        family, self._weights = curve.family, curve.weights(x)
+        corner = np.zeros((1 + len(family.totals),) * 2)
+        corner[0, 0] = normal[0]
+        columns = np.column_stack([family.slope(x[1:], x[0]), family.totals.T])
+        rows, units = np.vstack([normal[1:], family.totals]), family.per_unknown(curve.sizes(x))
+        self._matrix = Bordered(jacobian, family.mass, units, columns, rows, corner)
+        self._fastest = fastest_rate(jacobian, family.mass)
+        self._free: list[tuple[NDArray, float]] = []  # unit directions, and the rates at which they return
+        rotations = curve.rotations
+        turns = rotations.turns(x[1:], curve.sizes(x)) if rotations.count else np.empty((0, 0))
+        for seed in range(_MOST_FREE_DIRECTIONS):
+            direction = np.append(0.0, units * np.random.default_rng(seed).standard_normal(family.size))
+            for _ in range(4 if turns.size else 2):
+                direction = self._solved(family.mass @ direction[1:], np.zeros(len(rows)))
+                for known, _ in self._free:
+                    direction -= known * (self._weights @ (known * direction))
+                direction /= (gain := math.sqrt(self._weights @ direction**2))
+            if turns.size and rotations.is_turn(turns, direction[1:], curve.sizes(x)):
+                self._free.append((direction, 0.0))
+            elif gain * self._fastest > 1e8:
+                self._free.append((direction, 1 / gain))
+            else:
+                break
+
+    def solve(
+        self, right: NDArray, below: NDArray, difference: float = math.inf, slope: float = 0.0
+    ) -> NDArray:
+        """For a tangent, ``right`` holds ``slope`` times a noisy quotient over a ``difference`` in p."""
+        step = self._solved(right, below)
+        noise = 2e-16 * self._fastest * (1 + abs(slope + step[0]) / difference)
+        for direction, rate in self._free:
+            if abs(move := self._weights @ (direction * step)) * rate < noise:
+                step -= move * direction
+        return step
+
+    def _solved(self, right: NDArray, below: NDArray) -> NDArray:
+        fields, border = self._matrix.solve(right, below)
+        return np.append(border[0], fields)

@@ -1,0 +1,93 @@
+"""Give the new points of a steady branch their spectra, and find the bifurcations between them."""
+
+from femtaxis.solvers.nonlinear.arclength import Arc, Point, inner
+from femtaxis.support.errors import warn
+
+from .crossings import UnclearError, events_between, may_hide_a_pair, turns
+from .eigenvalues import Follower
+from .records import Leg, Sample
+from .resolution import Resolution
+from .steady_curve import SteadyCurve
+
+_SHORTEST = 2e-5  # no step is halved below this length
+_MOST_HALVINGS = 60  # for one batch of points
+
+
+class SteadyWatch:
+    batch = 10  # points between two searches of the whole spectrum
+
+    def __init__(self, curve: SteadyCurve) -> None:
+        self._curve, self._follower, self._resolution = curve, Follower(curve), Resolution(curve.family)
+        self._has_warned = False
+
+    def extend(self, leg: Leg, points: list[Point]) -> None:
+        """Append the points, and more between them wherever a step hides too much."""
+        samples = leg.samples
+        for sample in samples[-2:]:
+            if sample.spectrum.vectors is None:
+                sample.spectrum = self._follower.searched(sample.point, sample.spectrum.unstable)
+        if not samples:
+            samples.append(Sample(points[0], self._follower.searched(points[0])))
+            points = points[1:]
+        pending, halvings = self._with_spectra(points, samples[-1]), 0
+        while pending:
+            first, second = samples[-1], pending[0]
+            arc = Arc(self._curve, first.point, second.point)
+            may_halve = arc.length > _SHORTEST and halvings < _MOST_HALVINGS
+            try:
+                if may_halve and self._is_suspect(samples[-2:], pending[:2]):
+                    raise UnclearError
+                events = events_between(self._curve, first, second, insist=False)
+            except UnclearError:
+                if may_halve and (middle := self._middle(arc)) is not None:
+                    pending.insert(
+                        0, Sample(middle, self._follower.followed(middle, first.spectrum, second.spectrum))
+                    )
+                    halvings += 1
+                    continue
+                events = events_between(self._curve, first, second, insist=True)
+                if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
+                    self._has_warned = True
+                    warn(
+                        f"The stability changes near {self._curve.family.parameter} = "
+                        f"{first.point.value:.8g}, but no bifurcation could be located. The equations may "
+                        "not be smooth, or eigenvalues crowd too closely. Try a smaller step."
+                    )
+            for event in events:
+                event.after, event.least_sizes = len(samples) - 1, leg.least_sizes
+            leg.events += events
+            samples.append(pending.pop(0))
+            if second.spectrum.unstable and (modes := second.spectrum.vectors) is not None:
+                second.is_steep = self._resolution.is_mode_too_steep(
+                    modes[:, 0], self._curve.sizes(second.point.x), second.point.value
+                )
+            if len(samples) > 2:
+                samples[-3].spectrum.vectors = None
+
+    def _with_spectra(self, points: list[Point], known: Sample) -> list[Sample]:
+        follower, samples = self._follower, []
+        for point in points:
+            known = Sample(point, follower.followed(point, known.spectrum))
+            samples.append(known)
+        # Go back until the followed eigenvalues agree with a search.
+        for sample in reversed(samples):
+            if follower.is_complete(sample.point, sample.spectrum):
+                break
+            sample.spectrum = follower.searched(sample.point, sample.spectrum.unstable)
+        return samples
+
+    def _is_suspect(self, behind: list[Sample], ahead: list[Sample]) -> bool:
+        # An eigenvalue touches zero where the branch turns at a pitchfork, and no halving would end there.
+        if turns(behind[-1], ahead[0]):
+            return False
+        triples = ([*behind, ahead[0]], 1), ([behind[-1], *ahead], 0)
+        return any(
+            len(triple) == 3 and may_hide_a_pair(self._curve, triple, step) for triple, step in triples
+        )
+
+    def _middle(self, arc: Arc) -> Point | None:
+        for fraction in (0.5, 0.3, 0.7):
+            point = arc.solve(fraction)
+            if point and inner(self._curve, point.x, point.tangent, arc.estimate(fraction).tangent) > 0.95:
+                return point
+        return None

@@ -1,0 +1,207 @@
+"""Trace one leg of a branch until it ends, and say why it did."""
+
+import math
+from collections.abc import Callable
+
+from numpy.typing import NDArray
+
+from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
+from femtaxis.diagnostics.differentiability import check_slopes
+from femtaxis.equations.kinks import has_kinks
+from femtaxis.results.state import State
+from femtaxis.solvers.nonlinear.arclength import Arc, Point, Stepper, distance, inner
+from femtaxis.support.errors import FemtaxisError, warn
+
+from .family import Family
+from .orbit_curve import OrbitCurve
+from .orbit_watch import OrbitWatch
+from .records import REASONS, Event, Leg, Options, Sample
+from .resolution import Resolution
+from .steady_curve import SteadyCurve
+from .steady_watch import SteadyWatch
+
+AnyCurve = SteadyCurve | OrbitCurve
+
+
+def curve_of(family: Family, least_sizes: NDArray, through: NDArray) -> AnyCurve:
+    """Return the curve through x."""
+    if family.is_orbit(through):
+        return OrbitCurve(family, least_sizes)
+    return SteadyCurve(family, least_sizes, through)
+
+
+def field_outside(curve: AnyCurve, x: NDArray) -> str | None:
+    return curve.family.field_outside(curve.snapshots(x), x[0], curve.least_sizes)
+
+
+def watch_of(curve: AnyCurve) -> OrbitWatch | SteadyWatch:
+    return OrbitWatch(curve) if isinstance(curve, OrbitCurve) else SteadyWatch(curve)
+
+
+def begin(family: Family, leg: Leg, start: Point) -> None:
+    watch_of(curve_of(family, leg.least_sizes, start.x)).extend(leg, [start])
+    leg.reason, leg.detail = "unfinished", ""
+
+
+def trace(family: Family, leg: Leg, known: int, options: Options, report: Callable[[Leg], None]) -> None:
+    """Go on from a leg's last sample, for up to ``max_points`` more than the ``known`` ones."""
+    path = [sample.point for sample in leg.samples]
+    pending: list[Point] = []
+    curve = curve_of(family, leg.least_sizes, path[0].x)
+    watch, longest = watch_of(curve), options.longest(isinstance(curve, OrbitCurve))
+    before = path[-2] if len(path) > 1 else leg.origin
+    first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
+    # An orbit costs as much as dozens of steady states, so its steps are bolder.
+    stepper = Stepper(curve, family.between, first, longest, 0.7 if isinstance(curve, OrbitCurve) else 0.4)
+    while True:
+        if len(leg.samples) + len(pending) - known >= options.max_points and not _is_leaving(
+            family, path[-1]
+        ):
+            point, reason, detail = None, "max_points", "Call resume() on the branch to go on."
+        else:
+            point, reason, detail = _advance(curve, stepper, leg, path)
+        if point is not None:
+            path.append(point)
+            pending.append(point)
+        if pending and (reason or len(pending) >= watch.batch):
+            try:
+                watch.extend(leg, pending)
+            except FemtaxisError as error:  # what has been traced so far still stands
+                reason, detail = "no convergence", str(error)
+            pending = []
+            if not reason:
+                report(leg)
+        if reason:
+            break
+    if reason == "bound":
+        _cut_at_bound(curve, leg)
+    leg.reason, leg.detail = reason, detail
+    for sample in leg.samples[-2:]:
+        sample.spectrum.vectors = None
+    report(leg)
+    new_events = [event for event in leg.events if event.after >= known - 1]
+    warn_if_steep(curve, leg.samples[known:], new_events)
+    if isinstance(curve, SteadyCurve):
+        _check_conditioning(curve, leg.samples[known:])
+        _check_slopes(family, leg.samples[known:])
+    if reason in ("no convergence", "max_points"):
+        last = leg.samples[-1].point.value
+        warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
+
+
+def _is_leaving(family: Family, point: Point, margin: float = 0.0) -> bool:
+    """Tell whether a point heads for an end of the range and is on it, or within a relative margin."""
+    low, high = sorted(family.between)
+    end = high if point.tangent[0] > 0 else low
+    return abs(end - point.value) <= margin * min(family.span, abs(end) or math.inf)
+
+
+def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> tuple[Point | None, str, str]:
+    """Return the next point, if there is one, and the reason to stop with its details, if there is one."""
+    last, limit = path[-1], math.inf
+    if _is_leaving(curve.family, last):
+        return None, "range", ""
+    if len(path) > 8 and all(_is_leaving(curve.family, point, 1e-5) for point in path[-3:]):
+        return None, "range", "It nears that end as an asymptote."
+    before = path[-2] if len(path) > 1 else None
+    if (
+        isinstance(curve, OrbitCurve)
+        and before
+        and (size := curve.amplitude(last.x)) < curve.amplitude(before.x)
+    ):
+        if size < 0.01 and size < 0.2 * max(curve.amplitude(point.x) for point in path):
+            return None, "hopf", ""
+        limit = 0.6 * size  # a step through zero would retrace the same orbits, half a period later
+    point = stepper.advance(last, before, limit)
+    if point is None:
+        if isinstance(curve, OrbitCurve) and curve.is_too_sharp:
+            return (
+                None,
+                "no convergence",
+                "The orbit needs too many harmonics, as it does near a homoclinic loop.",
+            )
+        return None, "no convergence", "The solution may grow without limit or be too steep for the mesh."
+    if field := field_outside(curve, point.x):
+        return point, "bound", f"The field {field} passes its bound. If it only overshoots, refine the mesh."
+    home, arc = leg.origin or path[0], Arc(curve, last, point)
+    if len(path) > 3 and distance(curve, home.x, last.x) < 1.5 * arc.length:
+        fraction, gap = arc.nearest(home.x)
+        if (
+            fraction < 1
+            and gap < 0.03 * arc.length
+            and inner(curve, home.x, home.tangent, point.tangent) > 0.8
+        ):
+            if leg.origin is None:
+                return home, "loop", ""
+            # Stop as far short of the bifurcation as the leg began after it.
+            fraction -= distance(curve, home.x, path[0].x) / arc.length
+            return arc.solve(fraction) if fraction > 0.1 else None, "loop", ""
+    if (curve.sizes(point.x) > 1e9 * curve.sizes(path[0].x))[curve.sizes(path[0].x) > 0].any():
+        return point, "no convergence", "The solution grows without limit."
+    return point, "", ""
+
+
+def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
+    """Drop what lies outside the bounds, and keep the bifurcations up to them."""
+    leg.events = [event for event in leg.events if not field_outside(curve, event.point.x)]
+    outside = leg.samples.pop()
+    while len(leg.samples) > 1 and field_outside(curve, leg.samples[-1].point.x):
+        outside = leg.samples.pop()
+    leg.events = [event for event in leg.events if event.after < len(leg.samples)]
+    if any(event.after == len(leg.samples) - 1 for event in leg.events):
+        return
+    arc, inside, beyond = Arc(curve, leg.samples[-1].point, outside.point), 0.0, 1.0
+    for _ in range(8):
+        middle = (inside + beyond) / 2
+        inside, beyond = (
+            (inside, middle) if field_outside(curve, arc.estimate(middle).x) else (middle, beyond)
+        )
+    point = arc.solve(0.98 * inside) if inside > 0.02 else None
+    if point is not None and not field_outside(curve, point.x):
+        watch_of(curve).extend(leg, [point])
+
+
+def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
+    """Look at the first and the last unstable state. Round-off can feign growth, but hardly decay."""
+    family, unstable = curve.family, [sample for sample in samples if sample.spectrum.unstable]
+    unstable = [sample for sample in unstable if not sample.spectrum.is_ranked]
+    for sample in unstable[:1] + unstable[1:][-1:]:
+        point, eigenvalue = sample.point, complex(sample.spectrum.values[0])
+        where = f" at {family.parameter} = {point.value:.6g}"
+        if warn_if_ill_conditioned(curve.jacobian(point.x), family.mass, family.width, eigenvalue, where):
+            return
+
+
+def _check_slopes(family: Family, samples: list[Sample]) -> None:
+    """Look at a few states, but not at the ends: a branch may well start or stop on a kink."""
+    form = family.base.form
+    for sample in samples[1 : -1 : 1 + len(samples) // 5] if has_kinks(form) else ():
+        system = family.system(sample.point.value)
+        if check_slopes(State(system.model, system.space, system.unpack(sample.point.x[1:])), form, False):
+            return
+
+
+def warn_if_steep(curve: AnyCurve, samples: list[Sample], events: list[Event]) -> None:
+    """Warn of the first solution, or else the first critical mode, that the mesh does not resolve."""
+    family, resolution = curve.family, Resolution(curve.family)
+    steep = [
+        sample.point
+        for sample in samples
+        if sample.is_steep
+        or any(
+            resolution.is_too_steep(y, curve.sizes(sample.point.x), sample.point.value)
+            for y in curve.snapshots(sample.point.x)[:3]
+        )
+    ]
+    steep += [
+        event.point
+        for event in events
+        if event.modes.size
+        and resolution.is_mode_too_steep(event.modes[:, 0], curve.sizes(event.point.x), event.point.value)
+    ]
+    if steep:
+        place = f" at {family.parameter} = {steep[0].value:.6g}" if family.parameter else ""
+        warn(
+            f"The mesh is too coarse for the pattern{place}: it varies within a single cell, so it may be an "
+            "artefact, and so may what follows it. Refine the mesh."
+        )

@@ -1,0 +1,233 @@
+"""A model linearised about a constant state, and whether its modes then decouple.
+
+With the scalar fields ∝ cos kx and the vector fields ∝ k sin kx, the linearised equations are
+a' = (J − μ D) a with μ = k². Without vector fields, the same holds for any mode of the Laplacian.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.discretize.arguments import autonomous_form
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.form import Form
+from femtaxis.equations.kinks import kinks
+from femtaxis.equations.model import Model
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.slopes import Slopes
+from femtaxis.equations.symbols import ZERO, Comparison, derivative
+from femtaxis.equations.totals import conserved_totals
+from femtaxis.support.errors import FemtaxisError
+
+from .differentiability import check_constant_slopes
+from .relation import Relation
+
+Numbers = Mapping[sympy.Symbol, Any]
+_STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()
+
+
+class Coefficients:
+    """The components here are the scalar fields and the first component of each vector field."""
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.columns = [columns[0] for columns in form.columns.values()]
+        self._components = components = [form.components[column] for column in self.columns]
+        self.elliptic = np.array([c.elliptic for c in components])
+        self.vector = np.array([c.field in form.structure.vectors for c in components])
+        velocities = [c.symbol for c in form.components if c.field in form.structure.vectors]
+        self._at_rest = dict.fromkeys([*form.slopes, *velocities], ZERO)
+        self._rates = [c.source.xreplace(self._at_rest) for c in components]
+        self._reaction, self._diffusion, odd = self._matrices(self._slope, ZERO)
+        self._breaks_parity = any(term != 0 for term in odd)
+        parts = [part for c in components for part in (c.source, c.flux[0])]
+        self._kinked = [part for part in parts if kinks(part, form)]
+        used = set().union(*(term.free_symbols for term in (*self._rates, *self._reaction, *self._diffusion)))
+        if self._kinked:  # on a kink all parts are expanded as written, with whatever their slopes lose
+            used = used.union(*(part.free_symbols - self._at_rest.keys() for part in parts))
+        #: The symbols on which the constant states depend.
+        self.kinetic = set().union(*(rate.free_symbols for rate in self._rates))
+        #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
+        self.varying = used - {*form.symbols, *form.numbers, _SMALL}
+
+    def is_uniform(self) -> bool:
+        """Tell whether constant states exist, with one linearisation at all places and angles."""
+        if self.varying or self._breaks_parity or (self.vector.any() and self.form.dim > 1):
+            return False
+        zeros = [rate for rate, is_vector in zip(self._rates, self.vector, strict=True) if is_vector]
+        for a, is_vector in zip(self._components, self.vector, strict=True):
+            current = [part.xreplace(self._at_rest) for part in a.flux]
+            if is_vector and current[0].free_symbols <= {*self.form.symbols, *self.form.numbers}:
+                continue  # a uniform pressure moves nothing
+            zeros += current
+        for a, b in product(self._components, repeat=2):
+            for j, k in product(range(self.form.dim), repeat=2):
+                isotropic = self._slope(a.flux[0], b.gradient[0]) if j == k else ZERO
+                zeros.append(self._slope(a.flux[j], b.gradient[k]) - isotropic)
+            zeros += [self._slope(a.source, slope) for slope in b.gradient[1:]]
+        return all(term == 0 for term in zeros)
+
+    def totals(self, numbers: Numbers, values: NDArray) -> NDArray:
+        """Return the weights (totals, components) of what the sources conserve. Any ``values`` will do."""
+        # A total makes J singular everywhere, so a regular J saves the symbolic search.
+        slopes = self._reaction_at(numbers, values)
+        slopes = slopes[~self.vector][:, ~self.vector]
+        if (
+            np.isfinite(slopes).all()
+            and abs(np.linalg.det(slopes)) > 1e-9 * np.abs(slopes).sum(axis=1).prod()
+        ):
+            return np.empty((0, len(values)))
+        rates = {
+            c.symbol: r for c, r, v in zip(self._components, self._rates, self.vector, strict=True) if not v
+        }
+        scalar_weights = conserved_totals(self.form, rates, numbers, 1.0)[0]
+        weights = np.zeros((len(scalar_weights), len(self.columns)))
+        weights[:, ~self.vector] = scalar_weights
+        return weights
+
+    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> Relation:
+        reaction, diffusion = self._on_kink(numbers, values) or (
+            self._evaluated(matrix, numbers, values) for matrix in (self._reaction, self._diffusion)
+        )
+        if not (np.isfinite(reaction).all() and np.isfinite(diffusion).all()):
+            raise FemtaxisError(
+                f"The equations cannot be linearised at {self.describe(values)}: a derivative is NaN or "
+                "infinite there. Look for a division by zero, or a root or logarithm of zero."
+            )
+        shape = (len(values),) * 2
+        relation = Relation(
+            reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals
+        )
+        mu = 2.718281828  # any value that no model is likely to single out
+        own = (relation.reaction - mu * relation.diffusion)[self.elliptic][:, self.elliptic]
+        if own.size and np.linalg.det(own) == 0:
+            raise FemtaxisError(
+                "An elliptic field is not determined by the others. Give it diffusion or a decay term."
+            )
+        return relation
+
+    def root(self, numbers: Numbers, guess: NDArray, totals: NDArray, masses: NDArray) -> NDArray | None:
+        """Return the constant state that Newton's method finds from a guess, or None."""
+        values, scalar = guess.astype(float), ~self.vector
+        for _ in range(40):
+            misfit = np.append(
+                self._evaluated(self._rates, numbers, values)[scalar], totals @ values - masses
+            )
+            if not misfit.any():
+                return values
+            slopes = self._reaction_at(numbers, values)
+            scales = np.maximum(np.abs(values), np.abs(guess))
+            scales[scales == 0] = scales.max() or 1
+            matrix = (np.vstack([slopes[scalar], totals]) * scales)[:, scalar]
+            if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
+                return None
+            sizes = np.maximum(np.abs(matrix).sum(axis=1), np.abs(misfit))
+            sizes[sizes == 0] = 1
+            step = np.linalg.lstsq(matrix / sizes[:, None], -misfit / sizes, rcond=1e-14)[0]
+            values[scalar] += scales[scalar] * step / max(1, np.abs(step).max())
+            if np.abs(step).max() < 1e-10:
+                values[np.abs(values) < 1e-14 * scales] = 0
+                return values if np.abs(misfit / sizes).max() < 1e-8 else None
+        return None
+
+    def is_within_bounds(self, numbers: Numbers, values: NDArray) -> bool:
+        return all(
+            (c.lower is None or value >= compute(c.lower, numbers))
+            and (c.upper is None or value - 1e-12 * abs(value) <= compute(c.upper, numbers))
+            for c, value in zip(self._components, values, strict=True)
+        )
+
+    def describe(self, values: NDArray) -> str:
+        return ", ".join(
+            f"{c.field} = {value:.8g}" for c, value in zip(self._components, values, strict=True)
+        )
+
+    def check_slopes(self, numbers: Numbers, values: NDArray) -> None:
+        """Report a state on a kink at which there is no linearisation."""
+        check_constant_slopes(self.form, self._known(numbers, values))
+
+    def _matrices(self, slope: Callable[[sympy.Expr, sympy.Symbol], Any], zero: Any) -> tuple[list, ...]:
+        """Return the entries of J and of D, and the slopes that would mix sines with cosines."""
+        reaction, diffusion = [], []
+        odd: list[Any] = []
+        for (a, a_is_vector), (b, b_is_vector) in product(
+            zip(self._components, self.vector, strict=True), repeat=2
+        ):
+            local, spread = slope(a.source, b.symbol), slope(a.flux[0], b.gradient[0])
+            drift = slope(a.flux[0], b.symbol), slope(a.source, b.gradient[0])
+            alike = a_is_vector == b_is_vector
+            odd += drift if alike else (local, spread)
+            reaction.append(local if alike else -sum(drift) if a_is_vector else zero)
+            diffusion.append(spread if alike else -sum(drift) if b_is_vector else zero)
+        return reaction, diffusion, odd
+
+    def _slope(self, expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+        if not kinks(expression, self.form):
+            return derivative(expression, symbol).xreplace(self._at_rest)
+        # Along one axis |∇u| is a plain step, whose powers cancel before it is set to 0.
+        along = expression.xreplace(self._at_rest | {symbol: _STEP if symbol in self._at_rest else symbol})
+        if symbol not in self._at_rest:
+            return derivative(along, symbol)
+        slope = derivative(along, _STEP)
+        # A condition stays undecided, so that a slope is only called 0 if it is so on both sides.
+        undecided = {c: c.xreplace({_STEP: _SMALL}) for c in slope.atoms(Comparison)}
+        return slope.xreplace(undecided | {_STEP: ZERO})
+
+    def _on_kink(self, numbers: Numbers, values: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Return the entries of J and D if the state is on a kink, where their formulas may fail."""
+        if not self._kinked:
+            return None
+        slopes = Slopes(self.form, self._known(numbers, values))
+        if not any(map(slopes.on_kink, self._kinked)):
+            return None
+        reaction, diffusion, _ = self._matrices(slopes.slope, 0.0)
+        return np.array(reaction), np.array(diffusion)
+
+    def _reaction_at(self, numbers: Numbers, values: NDArray) -> NDArray:
+        on_kink = self._on_kink(numbers, values)
+        entries = on_kink[0] if on_kink else self._evaluated(self._reaction, numbers, values)
+        return entries.reshape(len(values), -1)
+
+    def _known(self, numbers: Numbers, values: NDArray) -> dict[sympy.Symbol, Any]:
+        fields = {c.symbol: value for c, value in zip(self._components, values, strict=True)}
+        return {**numbers, **fields, **dict.fromkeys([*self._at_rest, _SMALL], 0.0)}
+
+    def _evaluated(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
+        known = self._known(numbers, values)
+        return np.array([compute(expression, known) for expression in expressions], dtype=float)
+
+
+coefficients_of = lru_cache(maxsize=128)(Coefficients)
+
+
+def evolving_form(model: Model, domain: Domain | None) -> Form:
+    """Return the model's form, if it is one whose steady states can be stable or unstable."""
+    form = autonomous_form(model, domain)
+    if all(component.elliptic for component in form.components):
+        raise FemtaxisError(
+            "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."
+        )
+    return form
+
+
+def decouples(model: Model, domain: Domain | None) -> bool:
+    """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
+    form = evolving_form(model, domain)
+    held: dict[str, set[int]] = {field: set() for field in model.vectors}
+    for given, condition in zip(model.boundary, form.conditions, strict=True):
+        field = model._field(given.field)
+        walls = [] if domain is None else domain.boundary_facets_named(given.on).ravel().tolist()
+        if any(value != 0 for value in condition.values.values()) or condition.dirichlet != (field in held):
+            return False
+        if condition.dirichlet:
+            held[field].update(walls or [-1] * (given.on is None))
+    if held:
+        ends = {-1} if domain is None else set(domain.boundary_facets.ravel().tolist())
+        if any(vertices != ends for vertices in held.values()):
+            return False
+    return coefficients_of(form).is_uniform()

@@ -1,0 +1,73 @@
+"""Warn of the two things that no scheme gets right where a current is too strong for the cells."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.currents.outflow import OutflowLayers
+from femtaxis.discretize.currents.transport import TransportSampler, drifting, is_gentle, peclet_numbers
+from femtaxis.discretize.spaces.sampling import describe_point
+from femtaxis.discretize.spaces.walls import governed_facets
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import T, derivative
+from femtaxis.support.errors import warn
+
+from .washout import is_stable, without
+
+_PILED = 5  # times the value one cell from the wall
+_GAIN_PER_ORDER = 0.3  # in the rate at which a mesh can wash a population out, as measured
+_NEGLIGIBLE = 1e-6  # of the size that a field has had
+
+
+def warn_of_piles(system: System, t: float, y: NDArray) -> None:
+    """Warn if a field has gathered at a closed wall, in a layer whose height the mesh sets."""
+    if is_gentle(system.model, system.form, system.space):
+        return
+    space, values = system.space, system.unpack(y)
+    facets = governed_facets(system.model, system.form, space)
+    layers = OutflowLayers(system.form, space, system.layout, facets).bound_to(system.model)
+    for i in drifting(system.form):
+        cells, thicknesses = layers.piles(i, t)
+        corners = np.abs(values[space.domain.cells[cells], i])
+        peaks = corners.max(axis=1)
+        is_piled = (peaks > _PILED * corners.min(axis=1)) & (peaks > 0.1 * np.abs(values[:, i]).max())
+        if is_piled.any():
+            k = (peaks * is_piled).argmax()
+            place = describe_point(space.domain.points[space.domain.cells[cells[k], corners[k].argmax()]])
+            warn(
+                f"The current piles {system.form.components[i].field} up against the wall at ({place}), in a "
+                f"layer {thicknesses[k]:.2g} thick. The mesh is too coarse for it: its amount is right, "
+                "but its height is too low. Refine the mesh there, or let the current out with a Flux."
+            )
+
+
+def warn_of_false_persistence(system: System, y: NDArray, sizes: NDArray | float = 0.0) -> None:
+    """Warn if a population is left that the equations wash out, but the mesh cannot.
+
+    A current takes a population away at the rate c²/4D, but a cell at no more than (c/h) tanh(c h/4D).
+    """
+    form, space = system.form, system.space
+    if is_gentle(system.model, form, space) or any(
+        part.has(T) for c in form.components for part in (c.source, *c.flux)
+    ):
+        return
+    is_left = np.abs(y.reshape(-1, system.width)).max(axis=0) > _NEGLIGIBLE * sizes
+    for i in drifting(form):
+        component = form.components[i]
+        if not is_left[i] or (slope := derivative(component.source, component.symbol)) == 0:
+            continue
+        if (extinct := without(system, y, i)) is None:
+            continue
+        sample = TransportSampler(
+            system.model, space, np.arange(len(space.domain.cells)), system.unpack(extinct)
+        )
+        transport, growth = sample.current(i), sample.values(slope).mean(axis=1)
+        peclet, lengths = peclet_numbers(space, transport)
+        crossing = np.linalg.norm(transport.velocity, axis=2).mean(axis=1) / (lengths + 1e-300)
+        most = crossing * np.tanh(peclet / 2) * (1 + _GAIN_PER_ORDER * (space.order - 1))
+        is_holding = (most < growth) & (growth < crossing * peclet / 2) & (peclet > 1)
+        if is_holding.any() and is_stable(system, extinct):
+            reach = (crossing * lengths / growth)[is_holding].min()
+            warn(
+                f"The current washes {component.field} out, but on this mesh it can persist, as it "
+                f"multiplies before it has crossed a cell. Use cells shorter than {reach / 2:.2g}."
+            )

@@ -1,0 +1,191 @@
+"""The dispersion relation of a constant state: the mode μ grows with the eigenvalues of J − μ D."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
+from scipy.optimize import brentq, minimize_scalar
+
+from femtaxis.support.errors import FemtaxisError
+
+_ROUND_OFF = 1e-13  # of a real part, relative to the largest eigenvalue
+_MARGIN = 1e6  # this far beyond the model's own scales of μ, the curve has reached its limits
+
+
+class Peak(NamedTuple):
+    """A local maximum of the growth rate. It is at 0 or infinity if the curve only tends to it."""
+
+    mu: float
+    height: float
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    reaction: NDArray  # J
+    diffusion: NDArray  # D
+    elliptic: NDArray  # whether each component follows the others at once
+    vector: NDArray  # whether each is a velocity, which the walls keep out of the uniform mode
+    totals: NDArray  # (totals, components) the weights of what is conserved
+
+    def eigenvalues(self, mu: ArrayLike) -> NDArray:
+        """Return (..., evolving components), by falling real part, for μ > 0."""
+        matrices = self.reaction - np.multiply.outer(mu, self.diffusion)
+        return _ordered(np.linalg.eigvals(without_elliptic(matrices, self.elliptic)))
+
+    @cached_property
+    def uniform_eigenvalues(self) -> NDArray:
+        """Those of the mode μ = 0, without the zeros of the conserved totals."""
+        moving, slaved = ~self.elliptic & ~self.vector, self.elliptic & ~self.vector
+        own, driving = self.reaction[np.ix_(slaved, slaved)], self.reaction[np.ix_(slaved, moving)]
+        response = np.linalg.pinv(own) @ driving
+        matrix = self.reaction[np.ix_(moving, moving)] - self.reaction[np.ix_(moving, slaved)] @ response
+        # An elliptic field without decay absorbs no uniform source, which constrains the others.
+        constraints = np.vstack([self.totals[:, moving], linalg.null_space(own.T).T @ driving])
+        if len(constraints):
+            free = linalg.null_space(constraints)
+            matrix = free.T @ matrix @ free
+        return _ordered(np.linalg.eigvals(matrix))
+
+    def excess(self, mu: ArrayLike) -> NDArray:
+        """Return the growth rate less its round-off, so that it is positive only for true growth."""
+        return excesses(self.eigenvalues(mu))[..., 0]
+
+    @property
+    def is_ill_posed(self) -> bool:
+        """Whether ever shorter waves grow ever faster."""
+        values = self.eigenvalues(self._grid[-1] * np.array([1e-4, 1e-2, 1]))
+        first, middle, last = excesses(values)[:, 0]
+        return bool(last > 0 and last - middle > 3 * max(middle - first, round_off(values[-1])))
+
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        """The local maxima over μ > 0, the highest first."""
+        mu, excess, noise = self._curve
+        steps = np.diff(excess)
+        clear = np.flatnonzero(np.abs(steps) > 4 * noise[1:])
+        places, rising = [-1, *clear, len(steps)], [True, *(steps[clear] > 0), False]
+        peaks = []
+        for (before, after), slopes in zip(pairwise(places), pairwise(rising), strict=True):
+            if slopes != (True, False):
+                continue
+            if before < 0 or after == len(steps):
+                peaks.append(Peak(0.0, excess[0]) if before < 0 else Peak(math.inf, excess[-1]))
+                continue
+            best = minimize_scalar(
+                lambda factor, base=mu[before]: -self.excess(base * math.exp(factor)),
+                bounds=(0, math.log(mu[after + 1] / mu[before])),
+                options={"xatol": 1e-9},
+            )
+            found = Peak(mu[before] * math.exp(best.x), -float(best.fun))
+            peaks.append(max(found, Peak(mu[after], excess[after]), key=lambda peak: peak.height))
+        return sorted(peaks, key=lambda peak: -peak.height)
+
+    @cached_property
+    def bands(self) -> list[tuple[float, float]]:
+        """The intervals of μ that grow."""
+        summits = [peak.mu for peak in self.peaks if 0 < peak.mu < math.inf]
+        mu = np.unique(np.append(self._curve[0], summits))
+        growing = self.excess(mu) > 0
+        edges = [
+            brentq(self.excess, mu[k], mu[k + 1], xtol=1e-14 * mu[k])
+            for k in np.flatnonzero(np.diff(growing))
+        ]
+        edges = [0.0] * bool(growing[0]) + edges + [math.inf] * bool(growing[-1])
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def finite(self, mu: float) -> float:
+        """Return μ, or in place of 0 and infinity a value at which the curve has reached its limit."""
+        return mu if 0 < mu < math.inf else float(self._curve[0][0 if mu == 0 else -1])
+
+    @cached_property
+    def typical_mu(self) -> NDArray:
+        """The values of μ at which diffusion balances reaction."""
+        rates, spreads = (np.abs(np.append(np.linalg.eigvals(m), m.diagonal())) for m in self._matrices)
+        rates, spreads = (sizes[sizes > 1e-12 * sizes.max()] for sizes in (rates, spreads))
+        return np.divide.outer(rates, spreads).ravel() if len(rates) and len(spreads) else np.ones(1)
+
+    @property
+    def _matrices(self) -> tuple[NDArray, NDArray]:
+        return self.reaction, self.diffusion
+
+    @cached_property
+    def _grid(self) -> NDArray:
+        """Values of μ over all the scales that matter, with one between any two changes of stability."""
+        changes = self._possible_changes()
+        scales = np.log10(np.append(self.typical_mu, changes))
+        low, high = scales.min() - math.log10(_MARGIN), scales.max() + math.log10(_MARGIN)
+        # Far from the model's own scales, the curve is a power law.
+        middle = np.logspace(low + 4, high - 4, int(8 * (high - low - 8)))
+        tails = 10.0 ** np.append(low + np.arange(4), high - np.arange(4))
+        return np.unique(np.concatenate([middle, tails, _between(changes)]))
+
+    @cached_property
+    def _curve(self) -> tuple[NDArray, NDArray, NDArray]:
+        """μ, the excess and its round-off. A curve that levels off is cut before round-off bends it down."""
+        values = self.eigenvalues(self._grid)
+        excess, noise = excesses(values)[:, 0], round_off(values)
+        level = np.flatnonzero(np.append(True, np.abs(np.diff(excess)) > 4 * noise[1:]))[-1]
+        end = level + excess[level:].argmax() + 1
+        return self._grid[:end], excess[:end], noise[:end]
+
+    def _possible_changes(self) -> NDArray:
+        """Return the μ at which λ_i + λ_j = 0, as at every steady or Hopf crossing, or at which λ has a pole.
+
+        The sums are the eigenvalues of the Lyapunov operator X ↦ L X E + E X Lᵀ, where E marks the
+        components that evolve. It is linear in μ, so one small eigenvalue problem finds the narrowest band.
+        """
+        unit = float(np.exp(np.log(self.typical_mu).mean()))
+        matrices = np.array([self.reaction, unit * self.diffusion])
+        scales = linalg.matrix_balance(np.abs(matrices).sum(axis=0), permute=False, separate=True)[1][0]
+        matrices *= scales / scales[:, None]
+        rows, columns = np.triu_indices(len(scales))
+        rows, columns = (index[~(self.elliptic[rows] & self.elliptic[columns])] for index in (rows, columns))
+        evolving = np.diag(1.0 * ~self.elliptic)
+        full = np.einsum("mik,jl->mijkl", matrices, evolving) + np.einsum("ik,mjl->mijkl", evolving, matrices)
+        lyapunov = (full + full.swapaxes(3, 4))[:, rows, columns][:, :, rows, columns]
+        pencils = [lyapunov, matrices[:, self.elliptic][:, :, self.elliptic]]
+        with np.errstate(all="ignore"):
+            roots = np.concatenate([linalg.eigvals(*pencil) for pencil in pencils if pencil.size])
+        roots = roots.real[np.isfinite(roots)]
+        return unit * np.sort(roots[(roots > 1e-9) & (roots < 1e11)])
+
+
+def without_elliptic(matrices: NDArray, elliptic: NDArray) -> NDArray:
+    """Return the Schur complements that act on the components that evolve."""
+    if not elliptic.any():
+        return matrices
+    upper, lower = matrices[..., ~elliptic, :], matrices[..., elliptic, :]
+    try:
+        response = np.linalg.solve(lower[..., elliptic], lower[..., ~elliptic])
+    except np.linalg.LinAlgError:  # exactly on a pole
+        response = np.linalg.pinv(lower[..., elliptic]) @ lower[..., ~elliptic]
+    return upper[..., ~elliptic] - upper[..., elliptic] @ response
+
+
+def round_off(eigenvalues: NDArray) -> NDArray:
+    return _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, initial=0)
+
+
+def excesses(eigenvalues: NDArray) -> NDArray:
+    return eigenvalues.real - round_off(eigenvalues)[..., None]
+
+
+def ill_posed(where: str) -> FemtaxisError:
+    return FemtaxisError(
+        f"The model is ill-posed {where}: it diffuses backward, so ever shorter waves grow ever faster and "
+        "no mesh gives a meaningful answer. Check the signs of the diffusion and cross-diffusion terms; the "
+        "eigenvalues of the diffusion matrix need positive real parts."
+    )
+
+
+def _ordered(eigenvalues: NDArray) -> NDArray:
+    return np.sort(eigenvalues.astype(complex))[..., ::-1]
+
+
+def _between(points: NDArray) -> NDArray:
+    return np.concatenate([np.sqrt(points[1:] * points[:-1]), points * (1 - 1e-4), points * (1 + 1e-4)])

@@ -1,0 +1,149 @@
+"""The linearised equations after Liouville's substitution v = exp(φ) w.
+
+A drift c against a diffusion D makes a mode grow like exp(c x/2D), and its adjoint decay alike. A mesh that
+cannot follow this gets the eigenvalue wrong, and over a long way so does round-off on any mesh. With
+∇φ = c/2D, w is free of both troubles: D w'' − c w' becomes D w'' − (c²/4D) w.
+
+Testing with exp(−φ) ψ turns ∇v into ∇w + w ∇φ, and ∇ψ into ∇ψ − ψ ∇φ. No exponential is ever formed, the mass
+matrix and the walls' terms stay as they are, and the exact eigenvalues are the same for every φ.
+"""
+
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ..spaces.elements import quadrature
+from ..spaces.space import Space
+from ..system import System
+from .transport import (
+    LARGEST_PECLET,
+    Transport,
+    TransportSampler,
+    basis_table,
+    peclet_numbers,
+    simplex_matrices,
+    spreading,
+    transport_terms,
+)
+
+# The eigenvalues lie about D/L² apart, and c²/4D from zero. Where the ratio of the two is below this,
+# round-off would mix them up. So w gets more diffusion, which moves them by about as little.
+_LEAST_GAP = 1e-12
+_JUMP = 1.5  # the factor by which c²/D changes within a cell that counts as cut
+
+
+class Substitution:
+    """For a group of ``fields`` that act on each other, and so share one φ. It suits the field ``leader``.
+
+    A current that turns or shears is no gradient. φ then takes the nearest gradient, and w keeps the rest.
+    """
+
+    def __init__(self, system: System, sample: TransportSampler, fields: NDArray, leader: int) -> None:
+        self._system, self._sample, self._fields = system, sample, fields
+        space, domain = system.space, system.domain
+        self._nodes = system.layout.position[space.cell_nodes].astype(np.int64)
+        table = basis_table(domain.points, domain.cells, space.order)
+        self._transport = transport = _diffusing(space, sample(leader, leader))
+        #: φ at the nodes, in the order of the system.
+        self.potential = self._nearest_potential(table, _without_jumps(transport))
+        self._slopes = np.einsum("mqxa,ma->mqx", table[:, :, 1:], self.potential[self._nodes])
+        #: For each cell c²/4D, the rate at which the current takes a population away.
+        self.washout = np.abs((self._slopes * transport.velocity).sum(axis=2)).mean(axis=1) / 2
+        least = _LEAST_GAP * self.washout.min() * (np.ptp(domain.points, axis=0) ** 2).sum()
+        own = np.abs(transport.diffusion).max() + 1e-300
+        self._leader, self._added = leader, max(0.0, least - own)
+        #: By this factor the added diffusion widens the range of φ over which w can take a drift.
+        self.slack = 1 + self._added / own
+
+    def applied(self, jacobian: sparse.csr_array, share: float) -> sparse.csr_array:
+        """Return the group's `System.bare_jacobian` after the substitution with θφ, for θ = ``share``."""
+        linear, square = self._changes
+        return jacobian + share * linear + share**2 * square
+
+    @cached_property
+    def _changes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """J₁ and J₂, such that the substitution adds θ J₁ + θ² J₂."""
+        system, domain, width = self._system, self._system.domain, len(self._fields)
+        totals = [sparse.csr_array((system.space.size * width,) * 2)] * 2
+        for (i, moved), (j, mover) in product(enumerate(self._fields), repeat=2):
+            if not any(term != 0 for term in transport_terms(system.form, moved, mover)):
+                continue
+            is_leader = moved == mover == self._leader
+            form = (self._transport if is_leader else self._sample(moved, mover)).weak_form()
+            linear, square = np.zeros_like(form), np.zeros_like(form)
+            linear[..., 0] = np.einsum("mqxy,mqy->mqx", form[..., 1:], self._slopes)
+            square[..., 0, 0] = -(self._slopes * linear[..., 1:, 0]).sum(axis=2)
+            linear[..., 0, :] -= np.einsum("mqx,mqxy->mqy", self._slopes, form[..., 1:, :])
+            if is_leader:
+                square[..., 1:, 1:] = -self._added * np.eye(form.shape[-1] - 1)
+            for k, part in enumerate((linear, square)):
+                local = simplex_matrices(domain.points, domain.cells, system.space.order, part)
+                totals[k] = totals[k] + self._assembled(local, width, i, j)
+        return totals[0], totals[1]
+
+    def upwinding(self) -> sparse.csr_array:
+        """Return the least diffusion along the flow that leaves linear elements without wiggles."""
+        space, width = self._system.space, len(self._fields)
+        total = sparse.csr_array((space.size * width,) * 2)
+        for i, field in enumerate(self._fields):
+            transport = self._sample(field, field)
+            velocity, (peclet, lengths) = transport.velocity, peclet_numbers(space, transport)
+            reach = lengths / 2 * (1 - 1 / np.maximum(peclet, 1))
+            times = reach[:, None] / (np.linalg.norm(velocity, axis=2) + 1e-300)
+            diffusion = np.einsum("mqx,mqy->mqxy", times[..., None] * velocity, velocity)
+            form = Transport(diffusion, 0 * velocity, 0 * velocity).weak_form()
+            local = simplex_matrices(space.domain.points, space.domain.cells, space.order, form)
+            total = total + self._assembled(local, width, i, i)
+        return total
+
+    def _nearest_potential(self, table: NDArray, transport: Transport) -> NDArray:
+        """Solve ∫ 2D ∇φ · ∇ψ = ∫ c · ∇ψ for all ψ, with the largest φ on each piece at 0."""
+        space, domain = self._system.space, self._system.domain
+        form = -2 * Transport(transport.diffusion, 0 * transport.carried, 0 * transport.swept).weak_form()
+        stiffness = self._assembled(simplex_matrices(domain.points, domain.cells, space.order, form))
+        weights = np.outer(domain.cell_measures, quadrature(domain.dim, space.order)[1])
+        loads = np.einsum("mqx,mqxa->ma", weights[:, :, None] * transport.velocity, table[:, :, 1:])
+        pieces = space.pieces[self._system.layout.order]
+        free = np.delete(np.arange(space.size), np.unique(pieces, return_index=True)[1])
+        potential, highest = np.zeros(space.size), np.full(domain.components, -np.inf)
+        right = np.bincount(self._nodes.ravel(), loads.ravel())[free]
+        potential[free] = spsolve(stiffness[free][:, free].tocsc(), right, "MMD_AT_PLUS_A")
+        np.maximum.at(highest, pieces, potential)
+        return potential - highest[pieces]
+
+    def _assembled(self, local: NDArray, width: int = 1, row: int = 0, column: int = 0) -> sparse.csr_array:
+        ends = np.broadcast_arrays(
+            self._nodes[:, :, None] * width + row, self._nodes[:, None] * width + column
+        )
+        size = self._system.space.size * width
+        return sparse.csr_array((local.ravel(), (ends[0].ravel(), ends[1].ravel())), shape=(size, size))
+
+
+def _without_jumps(transport: Transport) -> Transport:
+    """Give each cell in which c or D jumps the values of its point of least washout.
+
+    A polynomial φ would overshoot there, and a slope beyond c/D turns the loss into growth.
+    """
+    velocity = transport.velocity
+    rates = (velocity**2).sum(axis=2) / (np.trace(transport.diffusion, axis1=2, axis2=3) + 1e-300)
+    points = np.where(
+        (rates.max(axis=1) > _JUMP * rates.min(axis=1))[:, None],
+        rates.argmin(axis=1)[:, None],
+        np.arange(rates.shape[1]),
+    )
+    return Transport(*(part[np.arange(len(rates))[:, None], points] for part in transport))
+
+
+def _diffusing(space: Space, transport: Transport) -> Transport:
+    """Return the transport with a trace of diffusion wherever it has none."""
+    speeds, lengths = np.linalg.norm(transport.velocity, axis=2), peclet_numbers(space, transport)[1]
+    along = spreading(transport.diffusion, transport.velocity / (speeds[..., None] + 1e-300))
+    least = speeds * lengths[:, None] / LARGEST_PECLET
+    least = np.maximum(least - along, 0) + 1e-12 * (least.max() + np.abs(transport.diffusion).max())
+    return transport._replace(
+        diffusion=transport.diffusion + least[..., None, None] * np.eye(transport.carried.shape[2])
+    )

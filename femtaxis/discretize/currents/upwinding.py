@@ -1,0 +1,112 @@
+"""Full Scharfetter–Gummel fluxes for the bounded scheme, within a few cells of a layer.
+
+`edge_fluxes` fades its added diffusion out where u changes little against its own size. That keeps the second
+order, but a layer between two large values then sends a wiggle upstream that nothing damps. This term gives
+back what has faded. On the edges that span the layer it does so for negative weights too, which makes the
+layer exact on any mesh (Xu and Zikatanov 1999):
+
+    flow += share · (w added(1) − max(w, 0) added(contrast)) (u_b − u_a).
+
+It is capped like any other flow, and so keeps the bounds.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.calculus import inner
+from femtaxis.equations.form import Form
+from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Where
+
+from ..kernels.compiler import Compiled
+from ..kernels.terms import Term
+from ..schemes.edge_fluxes import CAP, added_diffusion, at_midpoint, capped, contrast_of, stencil
+from ..spaces.layout import Layout
+from ..spaces.sampling import simplex_sites
+from ..spaces.space import Space
+from .transport import current_terms, drifting
+
+# An abrupt end of the band would start a wiggle of its own, of the height h |∇u|/2.
+_TAPER = 0.6
+_RINGS = 7
+
+
+def upwinding_term(
+    form: Form, space: Space, layout: Layout, held: NDArray, sources: dict[int, NDArray], is_one_way: bool
+) -> Term:
+    """``sources`` marks from 0 to 1 the vertices at which each drifting component may have a layer.
+
+    With ``is_one_way``, only a current towards them is upwinded. ``held`` marks the Dirichlet values.
+    """
+    domain, sums = space.domain, space.edge_sums.tocoo()
+    ends, nearness = np.column_stack(sums.coords), {}
+    for i, values in sources.items():
+        for _ in range(_RINGS):
+            before, values = values, values.copy()
+            np.maximum.at(values, ends.ravel(), _TAPER * before[ends[:, ::-1].ravel()])
+        nearness[i] = values[ends]
+    chosen = np.any([values.all(axis=1) for values in nearness.values()], axis=0)
+    ends, nearness = ends[chosen], {i: values[chosen] for i, values in nearness.items()}
+
+    is_spanning = np.any([values.max(axis=1) > _TAPER for values in nearness.values()], axis=0)
+    weights = np.where(is_spanning, sums.data[chosen], np.maximum(sums.data[chosen], 0))
+
+    def measure(name: str, k: int = 0, end: int = 0) -> NDArray:
+        if name == "held":
+            return held[ends[:, end], k]
+        if name == "share":
+            return np.minimum(nearness[k].max(axis=1) / _TAPER, 1)
+        if name == "way":
+            return np.diff(nearness[k])[:, 0] * is_one_way
+        return np.diff(domain.points[ends, k])[:, 0] if name == "tangent" else weights
+
+    middle = np.array([[0.5, 0.5]])
+    return Term(
+        _code(form),
+        layout,
+        ends,
+        measure,
+        lambda: simplex_sites(domain, _cells_of(space, ends), ends, middle),
+    )
+
+
+def _cells_of(space: Space, edges: NDArray) -> NDArray:
+    """Return a cell for each edge."""
+    cells, count = space.domain.cells.astype(np.int64), space.size
+    keys = (cells[:, :, None] * count + cells[:, None]).ravel()
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys, edges @ np.array([count, 1]), sorter=order)] // cells.shape[1] ** 2
+
+
+@lru_cache(maxsize=128)
+def _code(form: Form) -> Compiled:
+    program, values = stencil(form, 2)
+    let, middle, axes = program.let, at_midpoint(program, values, (0, 1)), range(form.dim)
+    weight, tangent = program.measured("weight"), [program.measured("tangent", axis) for axis in axes]
+    length = let(inner(tangent, tangent))
+    for component, (a, b) in zip(form.components, values, strict=True):  # an edge sees only its own direction
+        middle |= {
+            slope: (b - a) * part / length for slope, part in zip(component.gradient, tangent, strict=True)
+        }
+    for i, (a, b) in enumerate(values):
+        flow: sympy.Expr = ZERO
+        if i in drifting(form):
+            terms = [let(program.prepared(term).xreplace(middle)) for term in current_terms(form, i)]
+            drift = let(inner([terms[k] + terms[form.dim + k] for k in axes], tangent))
+            spread = inner(terms[2 * form.dim :], [tangent[j] * tangent[k] for j in axes for k in axes])
+            diffusion, speed = (
+                let(Maximum(let(spread / length), ZERO)),
+                let(Magnitude(drift)),
+            )
+            full, faded = (
+                added_diffusion(program, diffusion, speed, contrast)
+                for contrast in (ONE, contrast_of(program, form.components[i], a, b))
+            )
+            share = Where(Less(drift * program.measured("way", i), ZERO), ZERO, program.measured("share", i))
+            flow = let(share * (weight * full - Maximum(weight, ZERO) * faded) * (b - a))
+            if (form.components[i].lower, form.components[i].upper) != (None, None):
+                flow = capped(program, i, (a, b), (0, 1), flow, CAP * Magnitude(weight) * (diffusion + speed))
+        program.outputs += [flow, -flow]
+    return Compiled(program, 1)

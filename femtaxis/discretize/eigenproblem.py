@@ -1,0 +1,281 @@
+"""The eigenvalue problem J v = λ M v at a steady state, in the variables that suit its currents.
+
+A population that is washed away has a mode exp(c x/2D) w with a smooth w, and needs `Substitution`. One that
+a wall or a pool holds back has a smooth mode or adjoint as it is, and the substitution would spoil that. So
+both forms are probed, and the one that the mesh resolves is kept.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from femtaxis.solvers.eigen.probe import LEAST_OVERLAP, Probe, probe
+from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
+from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rate
+
+from .currents.lattice_substitution import LatticeSubstitution
+from .currents.liouville import Substitution
+from .currents.transport import (
+    TransportSampler,
+    drifting,
+    is_gentle,
+    peclet_numbers,
+    resolved_peclet,
+    uniform_slope,
+)
+from .system import System
+
+_HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than three digits
+_FAIR_RANGE = 12  # up to which they are still good to five digits
+_LONG_RANGE = 25  # beyond it, round-off decides those of the modes that the current takes away
+_ALIGNED = 1.0  # a mode and its adjoint whose centres differ by less in φ are as good as symmetric
+_STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mean speed.
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """J w = λ M w, with the ``totals`` of w at zero. The disturbance is exp(``logarithms``) w."""
+
+    jacobian: sparse.csr_array
+    mass: sparse.csr_array
+    totals: Any
+    width: int  #: the number of components at each node
+    logarithms: NDArray | None = None  #: None if w is the disturbance itself
+    centre: float = 0.0  #: about the largest Re λ, if that is known
+    groups: NDArray | None = None  #: labels the unknowns. J lacks the one-way couplings between the groups,
+    whole: "Pencil | None" = None  #: which this has
+    is_lone: bool = False  #: whether only the leading eigenvalue can be trusted
+    is_needed: bool = False  #: whether the plain matrices would mislead, and not only lose digits
+    roughness: float = 0.0  #: see `_Group._roughness`; 0 if the drift is harmless
+
+    def rightmost(self, **options: Any) -> Rightmost:
+        options |= {"count": 1} if self.is_lone else {}
+        if not self.centre:
+            return rightmost(self.jacobian, self.mass, totals=self.totals, **options)
+        shifted = self.jacobian - self.centre * self.mass
+        found = rightmost(shifted, self.mass, totals=self.totals, **options)
+        return replace(found, values=found.values + self.centre, noise=found.noise + 1e-14 * abs(self.centre))
+
+    def spectrum(self, count: int) -> Rightmost:
+        """Return at least ``count`` eigenvalues and all unstable ones, with their `disturbance`."""
+        while (found := self.rightmost(count=count)).unstable == len(found.values) >= count:
+            count *= 2
+        modes = [self.disturbance(*pair) for pair in zip(found.vectors.T, found.values, strict=True)]
+        return replace(found, vectors=np.column_stack(modes))
+
+    def disturbance(self, vector: NDArray, eigenvalue: complex) -> NDArray:
+        """Return the mode of the original equations for an eigenvector, with the largest entry 1."""
+        if self.logarithms is None or self.groups is None or self.whole is None:
+            return vector
+        own = self.groups == self.groups[np.abs(vector).argmax()]
+        is_seen = own & (np.abs(vector) > 1e-13 * np.abs(vector).max())
+        logarithms = np.where(is_seen, self.logarithms, -np.inf)
+        mode = vector * np.exp(logarithms - logarithms.max())
+        if not own.all():  # the other fields are driven by these, or not at all
+            shift = eigenvalue if eigenvalue.imag else eigenvalue.real
+            matrix = sparse.csr_array(self.whole.jacobian - shift * self.whole.mass)[~own]
+            if (load := matrix @ mode).any():
+                with suppress(SingularError):  # they have this eigenvalue too
+                    mode[~own] = -Factors(matrix[:, ~own], np.ones(len(load))).solve(load)
+        return mode / mode[np.abs(mode).argmax()]
+
+
+def is_harmless(system: System) -> bool:
+    """Tell, without sampling anything, whether the plain matrices are sure to do."""
+    if not drifting(system.form):
+        return True
+    extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
+    is_short = uniform_slope(system.model, system.form) * extent < _HARMLESS_RANGE
+    return bool(is_short) and is_gentle(system.model, system.form, system.space)
+
+
+def pencil_at(system: System, y: NDArray) -> Pencil:
+    """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
+    whole = Pencil(system.jacobian(0.0, y).tocsr(), system.mass.tocsr(), system.totals, system.width)
+    if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
+        return whole
+    sample = TransportSampler(
+        system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
+    )
+    labels, bare = _groups(system, whole), system.bare_jacobian(y)
+    groups = [_Group(system, whole, bare, np.flatnonzero(labels == label)) for label in np.unique(labels)]
+    with np.errstate(all="ignore"):
+        chosen = [group.best(sample) for group in groups]
+        if not any(chosen):
+            return whole
+        blocks = [block or group.plain() for block, group in zip(chosen, groups, strict=True)]
+    order = np.argsort(np.concatenate([group.unknowns for group in groups]))
+    jacobian, mass = (
+        sparse.csr_array(sparse.block_diag(parts, format="csr"))[order][:, order]
+        for parts in ([block.jacobian for block in blocks], [block.mass for block in blocks])
+    )
+    logarithms = [
+        np.zeros(block.mass.shape[0]) if block.logarithms is None else block.logarithms for block in blocks
+    ]
+    probed = [(block.probe, block) for block in blocks if block.probe]
+    return Pencil(
+        jacobian,
+        mass,
+        sparse.csr_array((0, system.size)),
+        system.width,
+        logarithms=np.concatenate(logarithms)[order],
+        centre=max(found.shift for found, _ in probed),
+        groups=np.tile(labels, system.space.size),
+        whole=whole,
+        is_needed=any(group.is_strained for group in groups),
+        is_lone=any(block.is_lone for block in blocks),
+        roughness=max(probed, key=lambda pair: pair[0].rate)[1].roughness,
+    )
+
+
+def _groups(system: System, whole: Pencil) -> NDArray:
+    """Label the fields so that those of one label act on each other, or share a conserved total.
+
+    An invader and a resident fall into different groups, and each can then have a φ of its own.
+    """
+    entries, acts = whole.jacobian.tocoo(), np.zeros((system.width, system.width), bool)
+    acts[entries.row % system.width, entries.col % system.width] = True
+    for weights in np.concatenate(system.conserved):
+        acts |= np.outer(weights != 0, weights != 0)
+    return connected_components(acts, connection="strong")[1]
+
+
+class _Block(NamedTuple):
+    jacobian: sparse.csr_array
+    mass: sparse.csr_array
+    logarithms: NDArray | None
+    probe: Probe | None  # None if nothing in it evolves
+    roughness: float
+    is_lone: bool = False
+
+
+class _Group:
+    """Some ``fields`` with their own eigenvalue problem."""
+
+    def __init__(self, system: System, whole: Pencil, bare: sparse.csr_array, fields: NDArray) -> None:
+        self._system, self._fields, self._width = system, fields, len(fields)
+        self.unknowns = own = (np.arange(system.space.size)[:, None] * system.width + fields).ravel()
+        self._jacobian, self._mass = whole.jacobian[own][:, own], whole.mass[own][:, own]
+        self._bare = bare[own][:, own]
+        totals = whole.totals[:, own].toarray()
+        self._totals = totals[totals.any(axis=1)]
+        self._cells = system.layout.position[system.space.cell_nodes]
+        self._gathering = np.ones(len(own))  # large where the current takes a conserved total
+        self.is_strained = False  # set by `best`
+
+    def plain(self) -> _Block:
+        return self._block(self._jacobian, None)
+
+    def best(self, sample: TransportSampler) -> _Block | None:
+        """Return the form that the mesh resolves better, or None if the drift is harmless."""
+        system = self._system
+        numbers = {
+            i: peclet_numbers(system.space, sample(i, i)) for i in drifting(system.form) if i in self._fields
+        }
+        if not numbers or not self._mass.nnz:
+            return None
+        leader = max(numbers, key=lambda i: numbers[i][0].mean())
+        peclet, lengths = numbers[leader]
+        is_resolved = peclet.max() < resolved_peclet(system.space.order) / 2
+        extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
+        if is_resolved and (peclet * extent <= _HARMLESS_RANGE / 4 * lengths).all():  # even if it winds
+            return None
+        substitution = (LatticeSubstitution if system.is_lumped else Substitution)(
+            system, sample, self._fields, leader
+        )
+        if np.ptp(substitution.potential) < (_HARMLESS_RANGE if is_resolved else _ALIGNED):
+            return None
+        self.is_strained = (
+            peclet.max() > resolved_peclet(system.space.order) or np.ptp(substitution.potential) > _FAIR_RANGE
+        )
+        self._gathering = np.exp(np.maximum(substitution.potential, -_FAIR_RANGE)).repeat(self._width)
+        # At order 1 the scheme damps wiggles only near layers, and the others would pass for growing modes.
+        is_damped = system.space.order > 1 or system.is_lumped
+        damped = self._jacobian if is_damped else self._held(self._bare + substitution.upwinding())
+        plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
+        substituted = self._substituted(substitution)
+        assert plain.probe
+        assert substituted.probe
+        if plain.roughness < substituted.roughness:
+            return plain
+        # The substitution can also miss a pool altogether, and show a smooth mode that decays faster.
+        doubt = 4 * self._roughness(plain.probe, substitution.washout)
+        return plain if plain.probe.rate - doubt > substituted.probe.rate else substituted
+
+    def _substituted(self, substitution: Substitution) -> _Block:
+        """Substitute θφ, with the θ that leaves w no net drift.
+
+        That is 1 for one field in an even current. Shear, or a stage that does not drift, changes it.
+        """
+        potential = substitution.potential.repeat(self._width)
+        low, high, share, tried = 0.0, _STRONGEST, 1.0, []
+        while True:
+            block = self._block(self._held(substitution.applied(self._bare, share)), share * potential)
+            assert block.probe
+            lead = self._centre(block.probe.mode, potential) - self._centre(block.probe.adjoint, potential)
+            tried.append((abs(lead), block))
+            low, high = (share, high) if lead > 0 else (low, share)
+            if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED * substitution.slack:
+                return min(tried, key=lambda pair: pair[0])[1]
+            share = (low + high) / 2
+
+    def _held(self, jacobian: sparse.csr_array) -> sparse.csr_array:
+        is_held = 1.0 * self._system.held[self.unknowns]
+        return sparse.diags_array(1 - is_held) @ jacobian - sparse.diags_array(is_held)
+
+    def _centre(self, vector: NDArray, potential: NDArray) -> float:
+        weights = self._mass.diagonal() * np.abs(vector) ** 2
+        return float(weights @ potential / weights.sum())
+
+    def _block(self, jacobian: sparse.csr_array, logarithms: NDArray | None) -> _Block:
+        jacobian, mass = sparse.csr_array(jacobian), self._mass
+        if len(self._totals):
+            totals = self._totals if logarithms is None else self._totals * np.exp(logarithms)
+            jacobian, mass = _constrained(jacobian, mass, totals, self._gathering)
+        if not mass.nnz:
+            return _Block(jacobian, mass, logarithms, None, 0.0)
+        found = probe(jacobian, mass, self._width)
+        return _Block(jacobian, mass, logarithms, found, self._roughness(found, 1.0))
+
+    def _roughness(self, found: Probe, factors: NDArray | float) -> float:
+        """Return the mean of ``factors`` times (k h)(k* h), over the cells where λ is decided.
+
+        k h is the relative change of the mode within a cell, and k* h that of its adjoint. The error of λ is
+        a product of the errors of both, so one smooth factor is enough.
+        """
+        if found.overlap < LEAST_OVERLAP:
+            return np.inf
+        mode, adjoint = (v.reshape(-1, self._width)[self._cells] for v in (found.mode, found.adjoint))
+        changes = (_spread(mode) * _spread(adjoint)).sum(axis=1)
+        sizes = (np.abs(mode).max(axis=1) * np.abs(adjoint).max(axis=1)).sum(axis=1)
+        measures = self._system.domain.cell_measures
+        return float((measures * factors) @ changes / (measures @ sizes))
+
+
+def _spread(values: NDArray) -> NDArray:
+    return np.hypot(np.ptp(values.real, axis=1), np.ptp(values.imag, axis=1))
+
+
+def _constrained(
+    jacobian: sparse.csr_array, mass: sparse.csr_array, totals: NDArray, preference: NDArray
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Solve each total for one unknown, whose own equation it replaces.
+
+    After a substitution the discrete equations no longer keep the totals by themselves.
+    """
+    size = jacobian.shape[0]
+    pivots = linalg.qr(totals * preference, mode="r", pivoting=True)[1][: len(totals)]
+    rows = np.linalg.solve(totals[:, pivots], totals)
+    placed = sparse.eye_array(size, format="csc")[:, pivots]
+    constraints = placed @ sparse.csr_array(rows * (np.abs(rows) > np.finfo(float).eps))
+    others = sparse.eye_array(size) - placed @ placed.T
+    eliminated = (sparse.eye_array(size) - constraints) @ others
+    scale = fastest_rate(jacobian, mass) * mass.diagonal().max()
+    return sparse.csr_array(others @ jacobian - scale * constraints), sparse.csr_array(
+        others @ mass @ eliminated
+    )

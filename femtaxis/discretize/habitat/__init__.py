@@ -1,0 +1,1 @@
+"""The schemes for coefficients that jump, or vary within a cell."""

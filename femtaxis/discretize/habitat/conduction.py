@@ -1,0 +1,195 @@
+"""The weights that the edges of each simplex have for a factor β(x) in a flux."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.symbols import ONE, Comparison, T
+
+from ..spaces.sampling import Sites
+from ..subcell.barriers import pinched
+from ..subcell.calibration import calibrated
+from ..subcell.conductance import Conductance, conductance
+from ..subcell.simplices import pairs
+from ..subcell.terrain import Terrain
+from ..subcell.tracing import FLOOR, Trace
+from .ground import Samples
+from .habitat import Habitat
+
+# Ratios of the plain to the harmonic mean, up to which the effective medium is used without calibration,
+# and where none can be had, without a warning.
+_MILD, _GUESSABLE = 1.3, 1.8
+SERIES = 4  # kinds of ground along an edge, for a diffusivity that only the kernel can put together
+
+
+def changes_smoothly(formula: sympy.Expr) -> bool:
+    """Tell whether it depends on time other than by switches, and so needs a new mean at every step."""
+    return formula.xreplace(dict.fromkeys(formula.atoms(Comparison), sympy.Dummy())).has(T)
+
+
+class Conduction:
+    """Each result is (simplices, edges). ``blocked`` collects the simplices that hide a maze."""
+
+    def __init__(self, habitat: Habitat) -> None:
+        self._habitat, self._ground = habitat, habitat.ground
+        self._lattice = lattice = habitat.ground.lattice(habitat.space.order)
+        corners = lattice.cells.shape[1]
+        self._middles: Sites = lattice.simplices.inset().sites(np.eye(corners)[pairs(corners)].mean(axis=1))
+        self._at_middles = habitat.timed(
+            Samples(habitat.ground, self._middles, np.empty((0, 0)), habitat.meanings)
+        )
+        self.blocked, self.has_barriers = np.zeros(len(lattice.cells), dtype=bool), False
+        self.is_guessed = False  # some mosaic of high contrast has only its effective medium
+
+    def conductance(self, factor: sympy.Expr) -> NDArray:
+        """Return those for a factor of a field's own diffusion."""
+        formula = self._habitat.formula(factor)
+        if factor == 1 or not self._ground.is_surveyable(formula):
+            return self.weight(factor, ONE)
+        if changes_smoothly(formula):
+            weights = self.even(factor)
+            if self._ground.rough:
+                chosen, along, samples = self._along_edges
+                resistances = along.means(1 / np.maximum(samples(factor), 1e-300)).reshape(len(chosen), -1)
+                weights[chosen] = self._lattice.edge_weights[chosen] * (resistances < 1e200) / resistances
+            return weights
+        formula = formula.xreplace({T: sympy.Float(self._habitat.time)})
+        weights, blocked, is_guessed = self._ground.remembered(
+            "conductance", [formula], lambda: self._conductance(factor, formula)
+        )
+        self.blocked |= blocked
+        self.is_guessed |= is_guessed
+        self.has_barriers |= bool(((weights == 0) & (self._lattice.edge_weights != 0)).any())
+        return weights
+
+    def weight(self, factor: sympy.Expr, main: sympy.Expr) -> NDArray:
+        """Return those for another factor β, beside the conductivity ``main`` = D.
+
+        On two kinds of ground β = α D + γ, and then β acts as α times what D acts as, plus γ (Levin 1967). On
+        more kinds, α and γ are those that make this exact along layers and across them.
+        """
+        plain, rule = self._lattice.edge_weights, self._habitat.source_rule
+        if factor == 1 and main == 1:
+            return plain
+        if factor == main:
+            return self.conductance(main)
+        weights = plain * self._at_middles(factor).reshape(plain.shape)
+        if (rough := self._rough(factor) | self._rough(main)).any():
+            own, other = rule.values(main), rule.values(factor)
+            gamma = mean = rule.simplex_means(other)
+            alpha = np.zeros(len(plain))
+            if main != 1 and own.min() >= 0 < own.max():
+                own = np.maximum(own, FLOOR * own.max())
+                arithmetic, harmonic = rule.simplex_means(own), 1 / rule.simplex_means(1 / own)
+                across = harmonic * rule.simplex_means(other / own)
+                is_mixed = arithmetic - harmonic > 1e-9 * arithmetic
+                np.divide(mean - across, arithmetic - harmonic, out=alpha, where=is_mixed)
+                gamma = np.where(is_mixed, across - alpha * harmonic, mean)
+                gamma[np.abs(gamma) < 1e-9 * np.abs(mean)] = 0
+            weights[rough] = (gamma[:, None] * plain)[rough]
+            if alpha.any():
+                weights[rough] += (alpha[:, None] * self.conductance(main))[rough]
+        return weights
+
+    def even(self, factor: sympy.Expr) -> NDArray:
+        """Return those for a factor in the smooth simplices, and 0 in the rough ones."""
+        weights = self._lattice.edge_weights * self._at_middles(factor).reshape(len(self.blocked), -1)
+        weights[self._ground.kinds(self._habitat.space.order).owners] = 0
+        return weights
+
+    def in_series(self, factors: Sequence[sympy.Expr]) -> NDArray:
+        """Return (1 + factors, SERIES, simplices, edges): the lengths of kinds of ground, and the factors."""
+        found = np.zeros((1 + len(factors), SERIES, *self._lattice.edge_weights.shape))
+        if self._ground.rough:
+            chosen, along, samples = self._along_edges
+            values = np.array([samples(factor) for factor in factors])
+            # Any mixture of the factors tells the kinds apart, if its weights are unlike.
+            mixture = (
+                np.sqrt(np.arange(2, 2 + len(factors)))
+                / (np.abs(values).max(axis=1) + 1e-300)
+                @ np.abs(values)
+            )
+            logs, starts = np.log(mixture + 1e-300), np.flatnonzero(np.diff(along.segments, prepend=-1))
+            low, high = (end.reduceat(logs, starts)[along.segments] for end in (np.minimum, np.maximum))
+            bins = along.segments * SERIES + (SERIES * (logs - low) / (high - low + 1e-9)).astype(int)
+            lengths, *sums = (
+                np.bincount(bins, along.widths * row, len(starts) * SERIES) for row in (1, *values)
+            )
+            table = np.array([lengths, *(total / (lengths + 1e-300) for total in sums)])
+            found[:, :, chosen] = table.reshape(len(table), len(chosen), -1, SERIES).transpose(0, 3, 1, 2)
+        return found
+
+    @cached_property
+    def _along_edges(self) -> tuple[NDArray, Trace, Samples]:
+        chosen, along, sites = self._ground.along_edges()
+        return (
+            chosen,
+            along,
+            self._habitat.timed(Samples(self._ground, sites, along.values, self._habitat.meanings)),
+        )
+
+    def _rough(self, factor: sympy.Expr) -> NDArray:
+        cells = self._ground.rough_cells(self._habitat.formula(factor))
+        for part in self._habitat.conductivities:
+            if part.free_symbols & factor.free_symbols - self._habitat.laws.separator.numbers:
+                cells |= self._ground.rough_cells(part.xreplace(self._habitat.laws.meanings))
+        return self._lattice.within(cells)
+
+    def _conductance(self, factor: sympy.Expr, formula: sympy.Expr) -> tuple[NDArray, NDArray, bool]:
+        habitat, lattice, rough = self._habitat, self._lattice, self._rough(factor)
+        blocked, is_guessed = np.zeros(len(lattice.cells), dtype=bool), False
+        values = self._at_middles(factor).reshape(lattice.edge_weights.shape)
+        seen = [values.ravel(), habitat.source_rule.values(factor), self._ground.survey(formula).ranges[:, 0]]
+        ranges = np.array([[min(map(np.min, seen))], [max(map(np.max, seen))]])
+        if not ranges[0, 0] >= 0 < ranges[1, 0] < np.inf:
+            return self.weight(factor, ONE), blocked, False
+        weights = lattice.edge_weights * np.where(values > 2 * FLOOR * ranges[1, 0], values, 0)
+        terrain = Terrain(habitat.model, lattice.domain, [formula], ratios=True)
+        if rough.any():
+            found = conductance(terrain, lattice.simplices[rough], lattice.sizes[rough], ranges)
+            # One road is entered and left once, and it cuts few of the cells.
+            is_everywhere = np.count_nonzero(found.closures) > max(0.4 * len(rough), 20)
+            weights[rough], blocked[rough] = found.weights, found.closures > (0 if is_everywhere else 6)
+            means = np.tile(np.maximum(values.mean(axis=1), FLOOR * ranges[1, 0]), (2, 1))
+            means[:, rough] = found.means
+            if (zone := self._mosaic(rough, found)).any():
+                is_flat = lattice.points.shape[1] == 2
+                mended = (
+                    calibrated(terrain, lattice.simplices, lattice.cells, weights, means, zone)
+                    if is_flat
+                    else None
+                )
+                is_guessed = mended is None and np.median(means[0, zone] / means[1, zone]) > _GUESSABLE
+                weights = weights if mended is None else mended
+        if ranges[0, 0] <= 2 * FLOOR * ranges[1, 0] and lattice.domain.dim > 1:
+            beside = np.zeros(len(lattice.points), dtype=bool)
+            beside[lattice.cells[(weights == 0).any(axis=1) & (rough | (weights == 0).all(axis=1))]] = True
+            if beside.any():
+                weights[pinched(terrain, lattice.simplices, lattice.cells, weights != 0, beside, ranges)] = 0
+        return weights, blocked, bool(is_guessed)
+
+    def _mosaic(self, rough: NDArray, found: Conductance) -> NDArray:
+        """Mark the simplices in and around a mosaic whose pattern matters, unless they are few."""
+        cells, dim = self._lattice.cells, found.normals.shape[1]
+        zone = np.zeros(len(rough), dtype=bool)
+        if self._lattice.domain.dim == 1:
+            return zone
+        # The vertices that are surrounded by strong contrasts, which do not all face one way.
+        is_strong = (found.means[0] > _MILD * found.means[1]) & (found.closures == 0)
+        facing = found.normals[:, :, None] * found.normals[:, None]
+        facing[~found.normals.any(axis=1)] = np.eye(dim) / dim
+        sums = np.zeros((len(self._lattice.points), dim, dim))
+        np.add.at(sums, cells[rough][is_strong], facing[is_strong, None])
+        spread = np.linalg.eigvalsh(sums)
+        is_amid = (spread.sum(axis=1) > 0.35 * np.bincount(cells.ravel())) & (
+            spread[:, -2] > 0.2 * spread[:, -1]
+        )
+        if is_amid.sum() >= max(0.05 * len(is_amid), 5):
+            is_amid[cells[is_amid[cells].any(axis=1)]] = True
+            is_fenced = np.zeros(len(is_amid), dtype=bool)
+            is_fenced[cells[rough][found.closures > 0]] = True
+            zone = rough & is_amid[cells].any(axis=1) & ~is_fenced[cells].any(axis=1)
+        return zone

@@ -1,0 +1,247 @@
+"""A model's functions of position on a space: surveyed, and sampled so that their means are right."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.domains.maps import Map
+from femtaxis.equations.features import Separator, leaves
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import COORDINATES, T
+
+from ..spaces.lattice import Lattice
+from ..spaces.sampling import Sampler, Sites, form_on
+from ..spaces.space import Space, space_of
+from ..subcell.chords import Cloud
+from ..subcell.mixtures import mixture
+from ..subcell.survey import Survey, survey
+from ..subcell.terrain import Terrain
+from ..subcell.tracing import Trace, trace
+
+Result = TypeVar("Result")
+
+_PROBES = 200_000
+_MOST_KEPT = 64
+_STRONG_CONTRAST = 2  # within a cell: beyond this, a reciprocal is too curved for a quadrature rule
+# Each entry holds the data that it was made from, which keeps their ids unique.
+_KEPT: WeakKeyDictionary[Space, dict[Hashable, tuple[Any, list[Any]]]] = WeakKeyDictionary()
+
+
+def forget_functions(space: Space) -> None:
+    """Drop all that was found from Python functions, which may give other values by now."""
+    kept = _KEPT.get(space, {})
+    for key in [key for key, (_, data) in kept.items() if any(map(_has_function, data))]:
+        del kept[key]
+
+
+class Ground:
+    """Watches some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act."""
+
+    def __init__(
+        self, model: Model, space: Space, formulas: Iterable[sympy.Expr], ratios: Iterable[sympy.Expr] = ()
+    ) -> None:
+        self.model, self.space, self.form = model, space, form_on(model, space.domain)
+        self.separator = Separator(self.form.places, self.form.numbers)
+        self._ratios = {formula for formula in ratios if not formula.has(T)}
+        watched = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
+        self.rough = [part for part in sorted(watched, key=str) if self._rough_cells(part).any()]
+        self.broken = [part for part in watched if self.survey(part).broken.any()]
+
+    def remembered(
+        self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result]
+    ) -> Result:
+        """Return what ``make`` gave before on this space, if the formulas' parameters are as they were."""
+        formulas, kept = tuple(formulas), _KEPT.setdefault(self.space, {})
+        data = [self.model._values[name] for name in sorted(self.parameters(formulas))]
+        key = (what, formulas, tuple(map(_identity, data)))
+        kept[key] = kept.pop(key) if key in kept else (make(), data)
+        while len(kept) > _MOST_KEPT:
+            del kept[next(iter(kept))]
+        return kept[key][0]
+
+    def parameters(self, formulas: Iterable[sympy.Expr]) -> set[str]:
+        """Return the names of the parameters that the formulas' values depend on."""
+        names = {symbol.name.split()[-1] for formula in formulas for symbol in formula.free_symbols}
+        names &= self.model._values.keys()
+        by_region = (value for name in names if isinstance(value := self.model._values[name], dict))
+        # A text in a region may use any other parameter.
+        has_texts = any(not isinstance(part, float) for value in by_region for part in value.values())
+        return set(self.model._values) if has_texts else names
+
+    def survey(self, formula: sympy.Expr) -> Survey:
+        ratios, domain = formula in self._ratios, self.space.domain
+        return self.remembered(
+            ("survey", ratios), [formula],
+            lambda: survey(Terrain(self.model, domain, [formula], ratios), self.space.order, _PROBES),
+        )  # fmt: skip
+
+    def rough_cells(self, formula: sympy.Expr) -> NDArray:
+        cells = np.zeros(len(self.space.domain.cells), dtype=bool)
+        for part in self._parts(formula):
+            cells |= self._rough_cells(part)
+        return cells
+
+    def broken_vertices(self, formula: sympy.Expr) -> NDArray:
+        vertices = np.zeros(len(self.space.domain.points), dtype=bool)
+        for part in self._parts(formula):
+            vertices |= self.survey(part).broken[0]
+        return vertices
+
+    def edge_vertices(self, formula: sympy.Expr) -> NDArray:
+        """Mark the vertices on a jump, and those of the rough cells."""
+        vertices = self.broken_vertices(formula)
+        vertices[self.space.domain.cells[self.rough_cells(formula)]] = True
+        return vertices
+
+    def is_surveyable(self, formula: sympy.Expr) -> bool:
+        """The gradient of data and the normal of a surface jump between all cells, but mark no edge."""
+        own = {*COORDINATES, *self.form.sampled, *self.form.stepped}
+        return formula.free_symbols & self.form.places <= own
+
+    def lattice(self, order: int) -> Lattice:
+        return self.remembered(("lattice", order), [], lambda: Lattice(space_of(self.space.domain, order)))
+
+    def kinds(self, order: int) -> Cloud:
+        """Return the kinds of ground in the rough simplices of a lattice, with the values of all `rough`."""
+        lattice = self.lattice(order)
+        if not self.rough:
+            return Cloud(
+                np.empty(0, int), np.empty(0), np.empty((0, lattice.cells.shape[1])), np.empty((0, 0))
+            )
+
+        def make() -> Cloud:
+            chosen = np.flatnonzero(
+                lattice.within(np.any([self._rough_cells(p) for p in self.rough], axis=0))
+            )
+            found = mixture(self.terrain(), lattice.simplices[chosen], self.ranges())
+            return Cloud(chosen[found.owners], found.weights, found.places, found.values)
+
+        return self.remembered(
+            ("kinds", order, *(part in self._ratios for part in self.rough)), self.rough, make
+        )
+
+    def along_edges(self) -> tuple[NDArray, Trace, Sites]:
+        """Return the rough simplices of the space's lattice, and the stretches of their edges with sites."""
+        lattice = self.lattice(self.space.order)
+
+        def make() -> tuple[NDArray, Trace, Sites]:
+            chosen = np.unique(self.kinds(self.space.order).owners)
+            edges = lattice.simplices[chosen].inset().edges()
+            terrain = self.terrain()
+            counts = np.clip(np.ceil(2 * terrain.details(edges)), 16, 4096).astype(int)
+            along = trace(terrain, edges, counts, self.ranges(), 2e6, corners=True)
+            start, end = edges.corners[along.segments].transpose(1, 0, 2)
+            places = start + along.middles[:, None] * (end - start)
+            return chosen, along, Sites(lattice.domain, edges.cells[along.segments], places)
+
+        return self.remembered("edges", self.rough, make)
+
+    def terrain(self) -> Terrain:
+        return Terrain(
+            self.model, self.space.domain, self.rough, [part in self._ratios for part in self.rough]
+        )
+
+    def ranges(self) -> NDArray:
+        return np.hstack([self.survey(part).ranges for part in self.rough])
+
+    def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:
+        parts = [formula] if formula in self._ratios else []
+        parts += leaves(formula, self.separator)
+        return [part for part in parts if part not in COORDINATES and self.is_surveyable(part)]
+
+    def _rough_cells(self, part: sympy.Expr) -> NDArray:
+        found = self.survey(part)
+        return found.rough[0] | _is_local(found.contrast[0] > _STRONG_CONTRAST)
+
+
+def _is_local(cells: NDArray) -> NDArray:
+    """A trend over most of the domain is no edge, however coarse the mesh."""
+    return cells if cells.mean() < 0.5 else np.zeros_like(cells)
+
+
+class Samples:
+    """Evaluates expressions of position at some sites, of which the first stand for kinds of ground.
+
+    ``meanings`` gives the formulas of further symbols.
+    """
+
+    def __init__(
+        self, ground: Ground, sites: Sites, values: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
+    ) -> None:
+        self.sampler, self._meanings, self._time = Sampler(ground.model, sites), meanings, 0.0
+        self._symbols = {part: sympy.Symbol(f"rough {k}") for k, part in enumerate(ground.rough)}
+        for (part, symbol), known in zip(self._symbols.items(), values, strict=False):
+            column = np.array(self.sampler.expression(part))
+            column[: len(known)] = np.where(np.isnan(known), column[: len(known)], known)
+            self.sampler.known[symbol] = column
+        if not len(values):
+            self._symbols = {}
+
+    def __call__(self, expression: sympy.Expr, time: float | None = None) -> NDArray:
+        for symbol in expression.free_symbols & self._meanings.keys() - self.sampler.known.keys():
+            formula = self._meanings[symbol].xreplace(self._symbols)
+            self.sampler.known[symbol] = self.sampler.expression(formula, self._time)
+        return self.sampler.expression(
+            expression.xreplace(self._symbols), self._time if time is None else time
+        )
+
+    def set_time(self, time: float) -> None:
+        self._time = time
+        for symbol, formula in self._meanings.items():
+            if symbol in self.sampler.known and formula.has(T):
+                del self.sampler.known[symbol]
+
+
+class Rule:
+    """A quadrature rule on a lattice: the kinds of ground in rough simplices, ``points`` in the others."""
+
+    def __init__(
+        self, ground: Ground, points: NDArray, weights: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
+    ) -> None:
+        self.lattice = lattice = ground.lattice(ground.space.order)
+        kinds = ground.kinds(ground.space.order)
+        smooth = np.flatnonzero(np.bincount(kinds.owners, minlength=len(lattice.cells)) == 0)
+        self.owners = np.concatenate([kinds.owners, smooth.repeat(len(points))])
+        self.places = np.vstack([kinds.places, np.tile(points, (len(smooth), 1))])
+        self.shares = np.concatenate([kinds.weights, np.tile(weights, len(smooth))])
+        barycentric = np.einsum("sa,sab->sb", self.places, lattice.simplices.corners[self.owners])
+        sites = Sites(lattice.domain, lattice.simplices.cells[self.owners], barycentric).nudged()
+        self.values = Samples(ground, sites, kinds.values, meanings)
+
+    @cached_property
+    def hats(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The sample, the node and the weight, wherever a node's hat function covers a sample."""
+        samples, corners = np.nonzero(self.places > 0)
+        owners = self.owners[samples]
+        weights = self.shares[samples] * self.lattice.sizes[owners] * self.places[samples, corners]
+        return samples, self.lattice.cells[owners, corners], weights
+
+    def node_means(self, values: NDArray) -> NDArray:
+        """Return ∫ f λ_a / ∫ λ_a for each node."""
+        samples, nodes, weights = self.hats
+        return np.bincount(nodes, weights * values[samples]) / self.lattice.node_weights
+
+    def simplex_means(self, values: NDArray) -> NDArray:
+        return np.bincount(self.owners, self.shares * values)
+
+
+def _identity(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return tuple((name, _identity(part)) for name, part in value.items())
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, Map):
+        return id(value), value._version()
+    return value if isinstance(value, float | str) else id(value)
+
+
+def _has_function(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(map(_has_function, value.values()))
+    return not isinstance(value, float | str | np.ndarray | Map)

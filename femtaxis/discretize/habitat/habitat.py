@@ -1,0 +1,370 @@
+"""How a model's habitat lies on a space: which features are sharp there, and what follows for each field."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.form import Form
+from femtaxis.equations.model import Model
+from femtaxis.equations.profiles import level, profile
+from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivative
+
+from ..schemes.kirchhoff import has_fronts
+from ..spaces.elements import quadrature
+from ..spaces.geometry import measures
+from ..spaces.lattice import local_nodes
+from ..spaces.sampling import Sampler, form_on, node_sites, simplex_sites
+from ..spaces.space import Space
+from ..spaces.walls import governed_facets
+from ..subcell.simplices import split
+from ..subcell.tracing import FLOOR
+from .ground import Ground, Rule, Samples
+
+_STEEP = 0.08  # of a feature's range within one cell of order 1
+_SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
+_LARGEST_EXPONENT = 100  # of a profile
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the kernels of the habitat scheme depend on, besides the form."""
+
+    sharp: frozenset[sympy.Symbol]  # the features whose gradients the mesh cannot follow
+    profiles: tuple[sympy.Expr, ...]  # ρ of each component
+    absorbed: tuple[frozenset[sympy.Symbol], ...]  # the features that each ρ accounts for
+    capacities: tuple[sympy.Expr, ...]  # C in C u_t = div(flux) + ...
+    jumping: frozenset[sympy.Symbol]  # the fields that the habitat makes jump
+
+
+def habitat_of(model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> "Habitat | None":
+    """Return None if there is nothing to look for. ``also`` are integrands to look at too."""
+    form = form_on(model, space.domain)
+    parts = (*also, *(part for c in form.components for part in (c.source, *c.flux)))
+    varies = any(not form.places.isdisjoint(part.free_symbols) for part in parts)
+    return Habitat(model, space, also) if varies or has_fronts(form) else None
+
+
+def capacity_of(form: Form, index: int) -> sympy.Expr:
+    """Return the formula of C in a component's C u_t = div(flux) + ..."""
+    is_even = all(form.places.isdisjoint(part.free_symbols) for part in form.components[index].flux)
+    transports = () if is_even else form.laws.laws[index].transports
+    return 1 / transports[0].weight.xreplace(form.laws.meanings) if transports else ONE
+
+
+class Habitat:
+    """``is_even``: the mesh resolves all coefficients, or follows their jumps where that is enough.
+
+    ``needs_lattice``: the solution has jumps or kinks inside cells, which polynomials cannot follow. The
+    Galerkin scheme then gives way to the habitat scheme, and states are linear between their nodes.
+    """
+
+    def __init__(self, model: Model, space: Space, also: tuple[sympy.Expr, ...] = ()) -> None:
+        self.model, self.space, self.form = model, space, form_on(model, space.domain)
+        self.laws = laws = self.form.laws
+        self.meanings, self.time = dict(laws.meanings), 0.0
+        self._samples: list[Samples] = []
+        transports = [(i, transport) for i, law in enumerate(laws.laws) for transport in law.transports]
+        self.conductivities = {
+            factor
+            for i, transport in transports
+            for factor, _ in laws.separator.separated(transport.diffusivities[i])
+            if factor != 1
+        }
+        weights = {transport.weight for _, transport in transports} - {ONE}
+        self.ground = ground = Ground(
+            model, space, [*self.meanings.values(), *also], map(self.formula, self.conductivities | weights)
+        )
+        self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
+        pulled = {feature for _, transport in transports for feature, _ in transport.pulls}
+        self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
+        self._has_sharp_weight = any(self._is_edged(w) and self._is_edged(1 / w) for w in weights)
+        self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
+        self.causes = self._causes_of_jumps()
+        self.needs_lattice = (
+            bool(self.sharp & pulled)
+            or self._has_sharp_weight
+            or any(self.followed(i) for i in range(len(laws.laws)))
+            or any(self._is_cut(factor) for factor in self.conductivities)
+            or has_fronts(self.form)
+            or (self._has_weight and self._keeps_weighted_total())
+        )
+        self.is_even = not (self.needs_lattice or ground.rough or ground.broken or self._has_weight)
+
+    def set_time(self, time: float) -> None:
+        """Take the seasonal features at this time from now on."""
+        if self.laws.seasonal and time != self.time:
+            self.plan  # noqa: B018  (it is settled at t = 0, for the whole run)
+            self.time = time
+            for samples in self._samples:
+                samples.set_time(time)
+            for name in ("shapes", "capacities"):
+                vars(self).pop(name, None)
+
+    def timed(self, samples: Samples) -> Samples:
+        """Have the samples follow `set_time`."""
+        self._samples.append(samples)
+        samples.set_time(self.time)
+        return samples
+
+    def formula(self, expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace(self.laws.moving).xreplace(self.meanings)
+
+    @cached_property
+    def parameters(self) -> set[str]:
+        """Those that the means and the conductances depend on."""
+        return self.ground.parameters(self.laws.meanings.values())
+
+    @cached_property
+    def plan(self) -> Plan:
+        capacities = self._capacities
+        found = [profile(self.form, i, self.sharp - self.laws.moving.keys()) for i in range(len(capacities))]
+        for i, law in enumerate(self.laws.laws):
+            # Then the density steps by more than the habitat's own features say.
+            if any(law.transports[0].diffusivities[i].has(field) for field in self.followed(i)):
+                found[i] = ONE, frozenset()
+        self._keep_finite([*capacities, *(shape for shape, _ in found)])
+        if any(shape != 1 for shape, _ in found):
+            found = [pair if self._is_tame(pair[0]) else (ONE, frozenset()) for pair in found]
+        profiles, absorbed = zip(*found, strict=True)
+        return Plan(self.sharp, profiles, absorbed, capacities, frozenset(self.causes))
+
+    @cached_property
+    def is_shaped(self) -> bool:
+        """Whether some component has a profile or a capacity."""
+        return any(part != 1 for part in (*self.plan.profiles, *self.plan.capacities))
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The rule for integrals. The profiles and capacities take their means by it, so totals are exact."""
+        return self._rule(*quadrature(self.space.domain.dim, 2))
+
+    @cached_property
+    def source_rule(self) -> Rule:
+        """The rule for sources, which are lumped at the nodes wherever the ground is smooth."""
+        corners = self.space.domain.dim + 1
+        return self.rule if self.is_shaped else self._rule(np.eye(corners), np.full(corners, 1 / corners))
+
+    @cached_property
+    def shapes(self) -> NDArray:
+        """(nodes, components): the mean of ρ around each node, whose value is that times w.
+
+        A held node has the mean that turns its Dirichlet value into the w along its wall.
+        """
+        formulas = [self.formula(shape) for shape in self.plan.profiles]
+        if self.laws.seasonal:
+            return self._shapes()
+        return self.ground.remembered(
+            ("shapes", repr(self.model.boundary), *self.ground.rough), formulas, self._shapes
+        )
+
+    def _rule(self, points: NDArray, weights: NDArray) -> Rule:
+        rule = Rule(self.ground, points, weights, self.meanings)
+        self.timed(rule.values)
+        return rule
+
+    def _shapes(self) -> NDArray:
+        shapes = np.column_stack([self.node_means(shape) for shape in self.plan.profiles])
+        walls = zip(self.form.conditions, governed_facets(self.model, self.form, self.space), strict=True)
+        for condition, facets in walls:
+            for i in condition.values if condition.dirichlet and len(facets) else ():
+                if self.plan.profiles[i] != 1:
+                    nodes, means = self.wall_means(facets, [1 / self.plan.profiles[i]])
+                    shapes[nodes, i] = 1 / means[0]
+        return shapes
+
+    @cached_property
+    def capacities(self) -> NDArray:
+        """(nodes, components): what a unit of each nodal value adds to ∫ C u, over the node's weight."""
+        pairs = zip(self.plan.capacities, self.plan.profiles, self.shapes.T, strict=True)
+        return np.column_stack(
+            [np.ones_like(mean) if c == 1 else self.node_means(c * p) / mean for c, p, mean in pairs]
+        )
+
+    @property
+    def balances(self) -> tuple[tuple[sympy.Expr, sympy.Expr] | None, ...]:
+        """For each component C and C · source, or None if fluxes with other factors change its total."""
+        pairs = zip(self._capacities, self.laws.laws, strict=True)
+        return tuple(
+            None
+            if len(law.transports) > 1 or capacity.has(*self.laws.seasonal)
+            else (capacity, sympy.expand_mul(capacity * law.source, deep=False))
+            for capacity, law in pairs
+        )
+
+    @cached_property
+    def near_edges(self) -> NDArray:
+        """Mark the vertices on an edge of any feature, or of a cell that one cuts."""
+        near = np.zeros(len(self.space.domain.points), dtype=bool)
+        for formula in self.laws.meanings.values():
+            near |= self.ground.edge_vertices(formula)
+        return near
+
+    def stepped_cells(self) -> NDArray:
+        """Mark the cells in which a feature outside the profiles makes a field jump."""
+        cells = self.space.domain.cells
+        near = np.zeros(len(self.space.domain.points), dtype=bool)
+        for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
+            for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
+                if feature not in self.laws.moving:
+                    near |= self.ground.edge_vertices(self.formula(feature))
+        return np.asarray(near[cells].any(axis=1))
+
+    def node_means(self, expression: sympy.Expr) -> NDArray:
+        if expression == 1:
+            return np.ones(self.space.size)
+        return self.source_rule.node_means(self.source_rule.values(expression))
+
+    def feature_means(self, feature: sympy.Symbol) -> NDArray:
+        """Return the means around the nodes, which are harmonic in a motility that is linear in it."""
+        for factor in sorted(self.conductivities, key=str):
+            if factor.has(feature) and not self.laws.separator.varies(rise := derivative(factor, feature)):
+                values, rise = self.source_rule.values(factor), self.source_rule.values(rise)[0]
+                if values.min() > 0 and rise:
+                    shortfall = self.node_means(factor) - 1 / self.source_rule.node_means(1 / values)
+                    return self.node_means(feature) - shortfall / rise
+        return self.node_means(feature)
+
+    def held_means(
+        self, index: int, value: sympy.Expr, facets: NDArray, time: float
+    ) -> tuple[NDArray, NDArray] | None:
+        """Return the nodes at which a Dirichlet value g jumps, and values that give the mean of g/ρ there."""
+        ground, shape = Ground(self.model, self.space, [value]), self.plan.profiles[index]
+        edged = ground.rough_cells(value)[self.space.domain.facet_cells(facets)]
+        edged |= ground.broken_vertices(value)[facets].any(axis=1)
+        if shape == 1 or not edged.any():
+            return None
+        nodes, means = self.wall_means(facets, [value / shape, 1 / shape], time)
+        chosen = np.isin(nodes, self.space.nodes_of(facets[edged]))
+        return nodes[chosen], (means[0] / means[1])[chosen]
+
+    def wall_means(
+        self, facets: NDArray, expressions: list[sympy.Expr], time: float | None = None
+    ) -> tuple[NDArray, NDArray]:
+        """Return the nodes on some facets, and the means around each along the wall."""
+        domain, order = self.space.domain, self.space.order
+        parts = split(domain.dim - 1, order)
+        points = split(domain.dim - 1, (1, 64, 6)[domain.dim - 1]).mean(axis=1)
+        sites = simplex_sites(
+            domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
+        )
+        samples = Samples(self.ground, sites.nudged(), np.empty((0, 0)), self.meanings)
+        samples.set_time(self.time if time is None else time)
+        nodes, numbers = np.unique(
+            self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
+        )
+        sizes = measures(domain.points, facets).repeat(len(parts))[:, None] / len(parts) / len(points)
+        total, *sums = (
+            np.bincount(numbers.ravel(), (sizes * (samples(e).reshape(-1, len(points)) @ points)).ravel())
+            for e in (ONE, *expressions)
+        )
+        return nodes, np.reshape(sums, (len(sums), len(total))) / total
+
+    def followed(self, index: int) -> list[sympy.Symbol]:
+        """Return the other fields that jump, and whose gradients move a component."""
+        transports, symbols = self.laws.laws[index].transports, self.form.symbols
+        return [
+            field
+            for j, field in enumerate(symbols)
+            if j != index and field in self.causes and any(t.diffusivities[j] != 0 for t in transports)
+        ]
+
+    def _causes_of_jumps(self) -> dict[sympy.Symbol, set[sympy.Symbol]]:
+        """Return the fields that jump, each with the features at whose edges it does."""
+        causes: dict[sympy.Symbol, set[sympy.Symbol]] = {}
+        for _ in self.form.symbols:  # a jump passes from field to field
+            for i, (field, law) in enumerate(zip(self.form.symbols, self.laws.laws, strict=True)):
+                drivers = {feature for t in law.transports for feature, _ in t.pulls} & self.sharp
+                for transport in law.transports:
+                    drivers |= {
+                        s for s, d in zip(self.form.symbols, transport.diffusivities, strict=True) if d != 0
+                    }
+                if all(t.diffusivities[i] == 0 and set(t.remainder) == {ZERO} for t in law.transports):
+                    # Nothing smooths what its source does to it.
+                    present = law.source.free_symbols
+                    drivers |= {
+                        s for s in present if s in causes or (s in self.laws.meanings and self._is_stepped(s))
+                    }
+                found = set().union(*(causes.get(s, ()) if s in self.form.symbols else {s} for s in drivers))
+                causes |= {field: found} if found else {}
+        return causes
+
+    def _is_stepped(self, feature: sympy.Expr) -> bool:
+        return bool(self.ground.edge_vertices(self.formula(feature)).any())
+
+    def _keeps_weighted_total(self) -> bool:
+        """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""
+        held = {i for condition in self.form.conditions if condition.dirichlet for i in condition.values}
+        sources = [balance[1] if balance else ONE for balance in self.balances]
+        allowed = [not c.elliptic and i not in held for i, c in enumerate(self.form.components)]
+        totals = conserved_weights([sources], allowed, self.model._numbers())
+        return bool(totals[:, [capacity != 1 for capacity in self._capacities]].any())
+
+    def _is_sharp(self, feature: sympy.Symbol) -> bool:
+        if feature in self.laws.moving:
+            return self._is_edged(feature) or self._has_steep_flank(self.formula(feature))
+        factors = [factor for factor in self.conductivities if factor.has(feature)]
+        return self._is_edged(feature) or any(map(self._is_edged, factors))
+
+    def _has_steep_flank(self, formula: sympy.Expr) -> bool:
+        """Tell whether a moving tanh or logistic step is narrower than the cells, wherever it is at t = 0."""
+        sampler, cells = Sampler(self.model, node_sites(self.space)), self.space.cell_nodes
+        for step in formula.atoms(sympy.tanh, sympy.exp):
+            argument = step.args[0].args[0] if isinstance(step.args[0], Minimum) else step.args[0]
+            with np.errstate(invalid="ignore"):
+                rises = np.ptp(sampler.expression(argument)[cells], axis=1) / self.space.order
+            # The exponent of a bell is steep too, but not near its top.
+            if (rises.min() if step.func is sympy.exp else np.median(rises)) > 0.5:
+                return True
+        return False
+
+    def _is_edged(self, expression: sympy.Expr) -> bool:
+        """Tell whether it jumps, or makes much of its change within a few cells."""
+        ground, formula = self.ground, self.formula(expression)
+        if not ground.is_surveyable(formula):
+            return False
+        if self._is_stepped(expression):
+            return True
+        found = ground.survey(formula)
+        steep = found.steep[0]
+        return bool(
+            found.rough.any()
+            or found.broken.any()
+            or steep.max() > max(_STEEP * self.space.order**2, 4 * steep.mean())
+        )
+
+    def _is_cut(self, factor: sympy.Expr) -> bool:
+        if not self.ground.is_surveyable(formula := self.formula(factor)):
+            return False
+        if formula.has(T):
+            return self._is_edged(factor)
+        found = self.ground.survey(formula)
+        is_steep = found.contrast[0] > 3**self.space.order
+        # A consistent mass matrix leaks across ground where nothing moves.
+        has_barrier = found.ranges[0, 0] == 0 and found.broken.any()
+        return bool(has_barrier or found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
+
+    def _keep_finite(self, expressions: list[sympy.Expr]) -> None:
+        """Give the features their levels, and lift a motility of 0, where all would gather, just off it."""
+        for feature, formula in self.laws.meanings.items():
+            if any(expression.has(feature) for expression in expressions) and self.ground.is_surveyable(
+                formula
+            ):
+                low, high = self.ground.survey(formula).ranges[:, 0]
+                self.meanings[level(feature)] = sympy.Float((low + high) / 2)
+                is_divisor = any(p.base == feature for e in expressions for p in e.atoms(sympy.Pow))
+                if low == 0 < high or (is_divisor and low > 0 and formula.has(T)):
+                    self.meanings[feature] = Maximum(formula, sympy.Float(FLOOR * high))
+
+    def _is_tame(self, shape: sympy.Expr) -> bool:
+        """Tell whether a profile is finite, and has no steep trend, which is a current and not an edge."""
+        with np.errstate(all="ignore"):
+            logs = np.log(self.rule.values(shape))
+        if not (np.abs(logs) < _LARGEST_EXPONENT).all():
+            return False
+        smooth = logs[len(self.ground.kinds(self.space.order).owners) :]
+        rises = np.ptp(smooth.reshape(-1, len(quadrature(self.space.domain.dim, 2)[1])), axis=1)
+        return bool(np.count_nonzero(rises > 1) <= 0.2 * len(self.rule.lattice.cells))

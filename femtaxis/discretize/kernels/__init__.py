@@ -1,0 +1,1 @@
+"""Compile pointwise functions, and sum them over vertices, edges, facets or cells."""

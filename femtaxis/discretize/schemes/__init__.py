@@ -1,0 +1,1 @@
+"""The bounded and the Galerkin scheme for smooth coefficients, as compiled terms."""

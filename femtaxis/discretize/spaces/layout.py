@@ -1,0 +1,69 @@
+"""The solver's numbering of the nodes: neighbours close in memory, and a separate part for each thread."""
+
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from femtaxis.runtime.threads import thread_count
+from femtaxis.solvers.linear.blocks import Pattern, moved_columns
+
+from .space import Space
+
+_ENTRIES_FOR_A_THREAD = 200_000  # of the Jacobian; with fewer, waking a thread costs more than it saves
+
+
+class Layout:
+    """``order[k]`` is the node of the space that comes k-th, and ``position`` is the inverse.
+
+    The cells are cut into slabs, one for each thread. ``owners`` is (2, nodes): the first and the last slab
+    that each node of the space belongs to. The nodes that slabs share come last.
+    """
+
+    def __init__(self, space: Space, width: int) -> None:
+        cells = space.cell_nodes.astype(np.int32)
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+        incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
+        graph = incidence.T.tocsr() @ incidence
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
+        self.owners = _owners(space, order, parts)
+        part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
+        if parts > 1:
+            # ILU drops more where a node has later neighbours on both sides, so the last slab runs backwards.
+            is_last = part[order] == parts - 1
+            order[is_last] = order[is_last][::-1]
+        if space.order > 1:
+            # ILU drops nothing at the nodes inside a cell, and little at those of a face, if they come first.
+            spans = np.count_nonzero(np.diff(space.node_vertices, axis=1), axis=1)
+            order = order[np.argsort(-spans[order], kind="stable")]
+        self.order = order[np.argsort(part[order], kind="stable")]
+        self.position = np.empty(space.size, dtype=np.uint32)
+        self.position[self.order] = np.arange(space.size)
+        part_starts = np.searchsorted(part[self.order], np.arange(parts + 1)).tolist()
+        self.pattern = Pattern(self.renumbered(graph), part_starts)
+
+    def renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return moved_columns(matrix[self.order], self.position)
+
+    def pack(self, values: NDArray) -> NDArray:
+        return values[self.order].ravel()
+
+    def unpack(self, y: NDArray) -> NDArray:
+        return y.reshape(len(self.order), -1)[self.position]
+
+
+def _owners(space: Space, order: NDArray, parts: int) -> NDArray:
+    owners = np.zeros((2, space.size), dtype=np.int16)
+    if parts > 1:
+        along, cells = np.empty_like(order), space.domain.cells
+        along[order] = np.arange(space.size)
+        cuts = [len(cells) * part // parts for part in range(1, parts)]
+        firsts = reduce(np.minimum, (along[corner] for corner in cells.T))
+        slabs = np.split(space.cell_nodes.take(np.argpartition(firsts, cuts), axis=0), cuts)
+        for part in range(parts):
+            owners[0][slabs[-1 - part].ravel()] = parts - 1 - part
+            owners[1][slabs[part].ravel()] = part
+    return owners

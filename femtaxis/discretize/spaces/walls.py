@@ -1,0 +1,77 @@
+"""Place a model's boundary conditions on the facets and nodes of a space."""
+
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.form import Condition, Form
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import T
+from femtaxis.support.errors import FemtaxisError
+
+from .elements import lagrange
+from .layout import Layout
+from .sampling import Sampler, Sites, simplex_sites
+from .space import Space
+
+#: Gives for a component, its value, the facets and a time some nodes, and the values that they take instead.
+HeldMeans = Callable[[int, sympy.Expr, NDArray, float], tuple[NDArray, NDArray] | None]
+
+
+def governed_facets(model: Model, form: Form, space: Space) -> list[NDArray]:
+    """Return the facets of each boundary condition, less those that a later one for its field takes over."""
+    taken: dict[int, set[tuple[int, ...]]] = {}
+    placed = []
+    for given, condition in zip(model.boundary[::-1], form.conditions[::-1], strict=True):
+        facets = space.domain.boundary_facets_named(given.on)
+        if not len(facets):
+            raise FemtaxisError(f"There is no wall for {given}: the domain, or that boundary, has no facets.")
+        keys = list(map(tuple, np.sort(facets, axis=1).tolist()))
+        later = taken.setdefault(min(condition.values), set())
+        placed.append(facets[[key not in later for key in keys]])
+        later.update(keys)
+    return placed[::-1]
+
+
+class HeldValues:
+    """The unknowns that Dirichlet conditions fix, and their values at any time."""
+
+    def __init__(self, space: Space, layout: Layout, width: int, walls: list[tuple[Condition, NDArray]]):
+        self._parts: list[tuple[NDArray, sympy.Expr, Sites]] = []
+        self._walls: list[tuple[int, NDArray, NDArray]] = []  # each part's component, facets and nodes
+        self._means: HeldMeans | None = None
+        self.mask = np.zeros(space.size * width, dtype=bool)
+        domain = space.domain
+        for condition, facets in walls:
+            nodes, first = np.unique(space.nodes_of(facets), return_index=True)
+            weights = lagrange(domain.dim - 1, space.order).barycentric
+            sites = simplex_sites(domain, domain.facet_cells(facets), facets, weights).subset(first)
+            for component, value in condition.values.items():
+                self._parts.append((layout.position[nodes].astype(int) * width + component, value, sites))
+                self._walls.append((component, facets, nodes))
+                self.mask[self._parts[-1][0]] = True
+        self.unknowns = np.flatnonzero(self.mask)
+        self._moving = any(T in value.free_symbols for _, value, _ in self._parts)
+        self._samplers: list[Sampler] = []
+        self._latest: tuple[float, NDArray] | None = None
+
+    def bind(self, model: Model, means: HeldMeans | None) -> None:
+        self._means = means
+        self._samplers, self._latest = [Sampler(model, sites) for *_, sites in self._parts], None
+
+    def at(self, t: float) -> NDArray:
+        if self._latest is None or (self._moving and self._latest[0] != t):
+            values = np.empty(len(self.unknowns))
+            for (unknowns, value, _), sampler, wall in zip(
+                self._parts, self._samplers, self._walls, strict=True
+            ):
+                found = sampler.finite(sampler.expression(value, t), f"a Dirichlet value at t = {t:g}")
+                component, facets, nodes = wall
+                if self._means and (edged := self._means(component, value, facets, t)):
+                    found = found.copy()
+                    found[np.searchsorted(nodes, edged[0])] = edged[1]
+                values[np.searchsorted(self.unknowns, unknowns)] = found
+            self._latest = t, values
+        return self._latest[1]

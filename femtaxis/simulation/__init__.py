@@ -1,0 +1,1 @@
+"""Runs in time, and their Lyapunov exponent."""

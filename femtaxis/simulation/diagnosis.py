@@ -1,0 +1,238 @@
+"""Say when, where and why a simulation failed, or may mislead."""
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
+from femtaxis.discretize.invariants import Invariants
+from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import ZERO, Comparison, derivative
+from femtaxis.solvers.time.bdf import BDF
+from femtaxis.support.errors import SimulationError, warn
+
+_GUARD_ADVICE = (
+    "Look for a ratio 0/0, or a root or logarithm of a negative number, and guard it with where() or max()."
+)
+_LEAK_ADVICE = (
+    "flux does not vanish there. Give the flux a factor that does (u, or volume_filling), "
+    "or remove the bound."
+)
+
+
+class Diagnosis:
+    def __init__(self, system: System, invariants: Invariants, initial: NDArray) -> None:
+        self.system, self.lower, self.upper = system, invariants.lower, invariants.upper
+        self._enforced = invariants.enforced
+        self._initial_sizes = self._sizes(initial)
+        self._warned: set[tuple[str, int]] = set()
+        numbers = system.model._numbers()
+        self._leaky = [
+            (i, bound)
+            for i, c in enumerate(system.form.components)
+            for symbolic, bound in ((c.lower, self.lower[i]), (c.upper, self.upper[i]))
+            if symbolic is not None and self._enforced
+            for at_bound in [numbers | dict.fromkeys(c.gradient, ZERO) | {c.symbol: bound}]
+            if any(not _vanishes(part, at_bound) for part in c.flux)
+        ]
+
+    def check_rate(self, t: float, y: NDArray) -> None:
+        undefined = np.flatnonzero(~np.isfinite(self.system.rate(t, y)))
+        if len(undefined):
+            field, place = self._locate(undefined[0])
+            raise SimulationError(
+                f"At t = {t:.6g} the equation of {field} is NaN or infinite near {place}, where "
+                f"{self._values_at(y, undefined[0])}. {_GUARD_ADVICE}",
+                t,
+            )
+
+    def check_held_values(self, t: float) -> None:
+        if self._enforced and self.system.held.any():
+            y = np.tile(np.clip(0, self.lower, self.upper), self.system.space.size)
+            self.system.hold(t, y)
+            self._refuse_outside(t, y, 1e-12, "the Dirichlet value of")
+
+    def check_elliptic_bounds(self, t: float, y: NDArray) -> None:
+        self._refuse_outside(t, y, 1e-6, "the solution for the elliptic field")
+
+    def check_outward_push(self, t: float, y: NDArray, bdf: BDF, duration: float) -> None:
+        """Refuse to hold a field on its bound against its own equation. No flux can push it out."""
+        system, values = self.system, y.reshape(-1, self.system.width)
+        rate, diagonal = system.rate(t, y).reshape(values.shape), system.mass.diagonal().reshape(values.shape)
+        outward = np.where(values <= self.lower, -rate, 0) + np.where(values >= self.upper, rate, 0)
+        overshoot = np.where(diagonal > 0, outward / diagonal, 0) * duration / bdf.tolerance.peaks
+        unknown = int(overshoot.argmax())
+        if overshoot.flat[unknown] > max(1e-3, 10 * bdf.tolerance.rtol):
+            field, place = self._locate(unknown)
+            raise SimulationError(
+                f"At t = {t:.6g} the equations drive {field} past its bound {y[unknown]:g} at {place}: its "
+                "source, or a Flux condition, does not vanish there. Make the loss vanish at the bound, "
+                f"as {field}/({field} + h) does at 0, or remove the bound.",
+                t,
+            )
+
+    def elliptic_failure(self, t: float, y: NDArray) -> SimulationError:
+        self.check_rate(t, y)
+        return SimulationError(
+            f"At t = {t:.6g} no solution was found for the elliptic field(s) "
+            f"{', '.join(self.system.model.elliptic)}. With no-flux walls an equation needs a term like -v "
+            "to fix the level, or else a Dirichlet condition. For a nonlinear one, give a guess in initial=.",
+            t,
+        )
+
+    def failure(self, bdf: BDF, symptom: str) -> SimulationError:
+        """Return the error for an integration that cannot go on."""
+        return SimulationError(self._explained(bdf, "stalled", symptom), bdf.t)
+
+    def warn_of_crawl(self, bdf: BDF, symptom: str) -> None:
+        self._warn_once(("crawl", 0), self._explained(bdf, "is crawling", symptom))
+
+    def _explained(self, bdf: BDF, event: str, symptom: str) -> str:
+        t, y, width = bdf.t, bdf.y, self.system.width
+        sizes = self._sizes(y)
+        growth = sizes / np.where(
+            self._initial_sizes > 0, self._initial_sizes, max(self._initial_sizes.max(), 1)
+        )
+        unknown = int(np.nan_to_num(np.abs(bdf.miss()) * bdf.weights).argmax())
+        undefined = np.flatnonzero(~np.isfinite(bdf.corrector.residual))
+        if blown_up := growth.max() > 1e4:
+            i, event = int(growth.argmax()), "blew up"
+            unknown = int(np.abs(y[i::width]).argmax()) * width + i
+        if self._diffuses_backward(t, y, unknown):
+            cause = "diffusion is negative there, so the model is ill-posed. Check the signs of its fluxes."
+        elif blown_up:
+            cause = "the solution grows without limit. Check the signs of the terms, or add saturation."
+        elif len(undefined):
+            unknown, cause = undefined[0], f"the equation becomes NaN or infinite. {_GUARD_ADVICE}"
+        elif leaks := self._leaks(y):
+            unknown, cause = leaks[0], f"the field is at its bound, but its {_LEAK_ADVICE}"
+        elif any(c.free_symbols & self.system.form.unknowns for c in self._comparisons()):
+            cause = (
+                "a where() on the fields switches back and forth. Smooth the switch, with tanh for example."
+            )
+        else:
+            cause = "the equations are singular there, or the mesh is too coarse. Refine it, or loosen rtol."
+        field, place = self._locate(unknown)
+        return (
+            f"The simulation {event} at t = {t:.6g}: {symptom}. The trouble is in {field} at {place}, where "
+            f"{self._values_at(y, unknown)}. Likely cause: {cause}"
+        )
+
+    def warn_of_overshoot(self, t: float, y: NDArray) -> None:
+        for i, unknown in self._outside(y, 1e-9):
+            field, place = self._locate(unknown)
+            self._warn_once(
+                ("overshoot", i),
+                f"At t = {t:.6g}, {field} = {y[unknown]:.3g} at {place} has left its bounds "
+                f"[{self.lower[i]:g}, {self.upper[i]:g}]. The galerkin scheme cannot keep them: refine the "
+                'mesh, or use scheme="bounded".',
+            )
+
+    def warn_of_leaks(self, t: float, y: NDArray) -> None:
+        """Warn if the scheme, and not the model, is what stops a field at its bound."""
+        for unknown in self._leaks(y):
+            field, place = self._locate(unknown)
+            self._warn_once(
+                ("leak", unknown % self.system.width),
+                f"At t = {t:.6g} the scheme holds {field} back from its bound at {place}, which the "
+                f"equations do not: its {_LEAK_ADVICE}",
+            )
+
+    def warn_of_spikes(self, t: float, y: NDArray) -> None:
+        """Warn if a field has gathered into a peak that is hardly wider than one cell."""
+        width, pattern = self.system.width, self.system.pattern
+        y = self.system.levelled(y)
+        for i, initial in enumerate(self._initial_sizes):
+            column = y[i::width]
+            node = int(column.argmax())
+            neighbours = pattern.indices[pattern.indptr[node] : pattern.indptr[node + 1]]
+            if (
+                column[node] > 5 * initial > 0
+                and np.abs(column[neighbours[neighbours != node]]).max() < 0.2 * column[node]
+            ):
+                field, place = self._locate(node * width + i)
+                self._warn_once(
+                    ("spike", i),
+                    f"By t = {t:.6g}, {field} has gathered on a single node at {place}. The mesh is too "
+                    "coarse for this peak and sets its height. If it keeps growing on finer meshes, the "
+                    "model blows up.",
+                )
+
+    def warn_of_currents(self, t: float, y: NDArray) -> None:
+        """For the last state of a run."""
+        if not any(kind == "spike" for kind, _ in self._warned):
+            warn_of_piles(self.system, t, y)
+        warn_of_false_persistence(self.system, y, self._initial_sizes)
+
+    def _leaks(self, y: NDArray) -> list[int]:
+        """Return an unknown for each field that is close to a bound at which its flux does not vanish."""
+        width, found = self.system.width, []
+        for i, bound in self._leaky:
+            near = ~self.system.held[i::width] & (np.abs(y[i::width] - bound) < 0.01 * np.ptp(y[i::width]))
+            found += (np.flatnonzero(near)[:1] * width + i).tolist()
+        return found
+
+    def _warn_once(self, key: tuple[str, int], message: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            warn(message)
+
+    def _outside(self, y: NDArray, slack: float) -> list[tuple[int, int]]:
+        """Return each component that is beyond a bound by this share of its size, with its worst unknown."""
+        values = y.reshape(-1, self.system.width)
+        beyond = np.maximum(self.lower - values, values - self.upper)
+        components = np.flatnonzero(
+            beyond.max(axis=0) > slack * np.maximum(self._sizes(y), self._initial_sizes)
+        )
+        return [(int(i), int(beyond[:, i].argmax() * self.system.width + i)) for i in components]
+
+    def _refuse_outside(self, t: float, y: NDArray, slack: float, what: str) -> None:
+        for i, unknown in self._outside(y, slack):
+            field, place = self._locate(unknown)
+            raise SimulationError(
+                f"At t = {t:.6g}, {what} {field} is {y[unknown]:.6g} at {place}, outside its bounds "
+                f"[{self.lower[i]:g}, {self.upper[i]:g}]. Change one or the other.",
+                t,
+            )
+
+    def _diffuses_backward(self, t: float, y: NDArray, unknown: int) -> bool:
+        system, node = self.system, unknown // self.system.width
+        sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order[[node]]))
+        sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
+        sampler.known.update(zip(system.form.symbols, y.reshape(-1, system.width)[node], strict=True))
+        evolving = [c for c in system.form.components if not c.elliptic]
+        matrix = [
+            [sampler.expression(derivative(a.flux[0], b.gradient[0]), t)[0] for b in evolving]
+            for a in evolving
+        ]
+        return bool(evolving and np.isfinite(matrix).all() and np.linalg.eigvals(matrix).real.min() < 0)
+
+    def _comparisons(self) -> set[sympy.Expr]:
+        return {
+            c
+            for k in self.system.form.components
+            for part in (k.source, *k.flux)
+            for c in part.atoms(Comparison)
+        }
+
+    def _sizes(self, y: NDArray) -> NDArray:
+        return np.array([np.abs(y[i :: self.system.width]).max() for i in range(self.system.width)])
+
+    def _locate(self, unknown: int) -> tuple[str, str]:
+        node, i = divmod(int(unknown), self.system.width)
+        point = self.system.space.nodes[self.system.layout.order[node]]
+        return self.system.form.components[i].field, f"({describe_point(point)})"
+
+    def _values_at(self, y: NDArray, unknown: int) -> str:
+        values = y.reshape(-1, self.system.width)[unknown // self.system.width]
+        return ", ".join(
+            f"{symbol} = {value:.4g}" for symbol, value in zip(self.system.form.symbols, values, strict=True)
+        )
+
+
+def _vanishes(expression: sympy.Expr, values: dict) -> bool:
+    rest = expression.xreplace({symbol: sympy.Float(value) for symbol, value in values.items()})
+    return all(
+        abs(term.as_coeff_Mul()[0]) < 1e-12 for term in sympy.Add.make_args(rest) if term is not sympy.nan
+    )

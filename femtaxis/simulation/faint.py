@@ -1,0 +1,210 @@
+"""Hold a population to a relative error wherever it is faint, since it may grow back from there.
+
+An error far below a field's own scale is harmless, unless the population multiplies: after a bad season, in
+the wake of an epidemic, or in a habitat that it has reached through a hostile gap. There the allowed error
+is a multiple of rtol times the largest value among a node's neighbours. Two things bound the cost.
+
+- Ahead of a front, values rise at a rate ρ far above the growth rate λ of a faint population. What is there
+  now will be swamped by what is yet to arrive, so the allowed error has the further factor exp((ρ/λ)²/2).
+- A step far shorter than the time scale of the kinetics is exact enough for them. The demand fades there, so
+  that the mesh's own ripples in a faint tail can never stall a run.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.discretize.system import System
+from femtaxis.equations.cancellation import gross_size, without_cancellation
+from femtaxis.equations.populations import can_multiply
+from femtaxis.runtime.threads import Parallel
+from femtaxis.solvers.time.tolerance import Tolerance
+
+from .local_kinetics import LocalKinetics
+
+FAINT = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
+_SLACK = 3.0  # on rtol. A trough of 1e-20 then ends within about 0.3 %.
+DEPTH = 1e-100  # of a node's own peak, while the conditions change
+_DEPTH_AT_REST = 1e-30  # once they do not, to follow an extinction further only costs steps
+_AT_REST = 1e-9  # of a field's size, in one step
+_LEAST = 1e-135  # so that the square of a weight cannot overflow
+_ROUND_OFF = 1e-14  # of a source's terms: some tens of roundings
+_STEPS_BETWEEN_SURVEYS = 8
+_SURVEYED_NODES = 50
+_ARRIVING, _SWAMPED = 3.0, 6.0  # the ρ/λ beyond which little is asked, and nothing
+_LONGEST = 0.25  # λ h while a population arrives somewhere: it may start to multiply within the next step
+_FIRST = 1e-3  # λ h of a first step
+_WAIT = 1.5  # λ t for which a node is left alone after it was next to a negative value
+_STIFFEST = 10.0  # times λ: a faster loss only marks ground that nothing crosses
+_SHORT = 0.03  # the step, in the kinetics' time scale, below which the demand fades as h⁶
+
+
+class FaintPopulations:
+    """``one_signed`` marks the components that are nowhere negative. ``seasons`` sample any forcing."""
+
+    def __init__(
+        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
+    ) -> None:
+        self._system, self._tolerance, self._seasons = system, tolerance, seasons
+        multiplies = can_multiply(system.form, system.model._numbers())
+        self.followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
+        self._kinetics = LocalKinetics(system, self.followed)
+        self._free = {
+            i: ~system.held[i :: system.width] if system.held.any() else True for i in self.followed
+        }
+        self._is_forced = len(seasons) > 1
+        self.is_active, self.longest_step = False, math.inf
+        self._growth = self._fastest = 0.0  # λ and the fastest rate of either sign, the greatest so far
+        self._bulk_rate = 0.0  # at which a whole field changes, through its walls too
+        self._unsurveyed, self._foreseen = 0, set[int]()
+        self._gross: dict[int, NDArray] = {}
+
+    def begin(self, t: float, y: NDArray) -> None:
+        """Look at the kinetics anew, as they may have jumped."""
+        self.is_active, self.longest_step, self._unsurveyed = False, math.inf, 0
+        if faint := self._faint_fields(y):
+            self._survey(t, y, faint)
+        if faint and self._growth:
+            self.longest_step = _FIRST / self._growth
+
+    def update(self, t: float, y: NDArray, change: NDArray, h: float, weights: NDArray) -> None:
+        """Find the weights of faint values. ``change`` is that of y over the last step, of length h."""
+        tolerance, was_arriving = self._tolerance, self.longest_step < math.inf
+        self.is_active, self.longest_step = False, math.inf
+        if not (faint := [i for i in self._faint_fields(y) if tolerance.sizes[i] > 0]):
+            self._unsurveyed = 0
+            return
+        if self._unsurveyed == 0:
+            self._survey(t, y, faint)
+        self._unsurveyed = (self._unsurveyed + 1) % _STEPS_BETWEEN_SURVEYS
+        if not (self._growth or self._is_forced or self._system.width > 1):
+            return  # a lone population that shrinks wherever it is faint, as under an Allee effect
+        held, arriving = np.sum([self._weigh(i, y, change, h) for i in faint], axis=0)
+        if arriving and not was_arriving:
+            self._unsurveyed = 0
+        if arriving:
+            self.longest_step = _LONGEST / (self._growth + _LEAST)
+        self.is_active = bool(held or (arriving and self._growth))
+        if self.is_active:
+            self._plain[:] = weights
+            self._weights.reshape(-1, self._system.width)[:, np.setdiff1d(self.followed, faint)] = 0
+            self._bulk_rate = min(1.0, (tolerance.changes[faint] / tolerance.sizes[faint]).max()) / h
+
+    def tighten(self, h: float, weights: NDArray) -> None:
+        """Set the weights for a step of length h."""
+        demand = min(1.0, h * self._pace() / _SHORT) ** 6
+        np.multiply(self._weights, demand if demand > 1e-9 else 0.0, out=weights)
+        np.maximum(weights, self._plain, out=weights)
+
+    def excuse(self, y: NDArray, miss: NDArray, h: float) -> bool:
+        """Let go of the values that a failed step missed by more than the kinetics explain, if there are any.
+
+        The far tail of an implicit step grows with its length, so it can swamp a node that seemed at rest.
+        """
+        bound = max(_SWAMPED * self._pace() * h, _SHORT) ** 2
+        swamped = (self._weights > self._plain) & (np.abs(miss) > bound * np.abs(y))
+        self._weights[swamped] = 0
+        self._history[:, 1][swamped.reshape(-1, self._system.width).T] = 2 * _WAIT
+        return bool(swamped.any())
+
+    def _pace(self) -> float:
+        return max(min(self._fastest, _STIFFEST * self._growth or math.inf), self._bulk_rate)
+
+    def _faint_fields(self, y: NDArray) -> list[int]:
+        width, levels = self._system.width, FAINT * self._tolerance.peaks
+        return [
+            i for i, free in self._free.items() if y[i::width].min(where=free, initial=np.inf) < levels[i]
+        ]
+
+    def _weigh(self, i: int, y: NDArray, change: NDArray, h: float) -> NDArray:
+        """Return how many nodes of a field are held to a relative error, and at how many it is arriving."""
+        tolerance, pattern = self._tolerance, self._system.pattern
+        others_move = np.delete(tolerance.changes > _AT_REST * tolerance.sizes, i).any()
+        return _weigh.summed(
+            pattern.shares, 2, self._system.width, i, pattern.indptr, pattern.indices, y, change,
+            FAINT * tolerance.peaks[i], DEPTH if self._is_forced or others_move else _DEPTH_AT_REST,
+            _SLACK * tolerance.rtol, tolerance.atol, self._growth * h, (self._growth or self._fastest) * h,
+            _ROUND_OFF * h, self._gross[i], *self._history[i], self._weights,
+        )  # fmt: skip
+
+    def _survey(self, t: float, y: NDArray, faint: list[int]) -> None:
+        """Find the rates of the kinetics where a field is faint, and the size of the terms of each source."""
+        sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
+        self._kinetics.set_fields(values.T)
+        self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
+        nodes = np.flatnonzero((values[:, faint] < FAINT * self._tolerance.peaks[faint]).any(axis=1))
+        self._note_rates(t, nodes)
+        # A bad season hides how fast a population can grow: when alone, or among the others at their peaks.
+        for i in set(faint) - self._foreseen:
+            self._foreseen.add(i)
+            for share in (0.0, 1.0)[: self._system.width]:
+                state = share * self._tolerance.peaks
+                state[i] = FAINT**3 * self._tolerance.peaks[i]
+                self._kinetics.set_fields(state)
+                for time in self._seasons:
+                    self._note_rates(time, slice(None))
+
+    def _note_rates(self, t: float, nodes: NDArray | slice) -> None:
+        """Look at a few of the nodes, among them those at which each entry of the Jacobian is extreme."""
+        entries = self._kinetics.entries(t, nodes)
+        spread = np.arange(0, entries.shape[1], entries.shape[1] // _SURVEYED_NODES + 1)
+        chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
+        rates = np.linalg.eigvals(self._kinetics.jacobians(chosen))
+        self._growth = max(self._growth, float(rates.real.max()))
+        self._fastest = max(self._fastest, float(np.abs(rates).max()))
+
+    @cached_property
+    def _gross_sizes(self) -> dict[int, sympy.Expr]:
+        form = self._system.form
+        return {
+            i: gross_size(without_cancellation(form.components[i].source, form.symbols))
+            for i in self.followed
+        }
+
+    @cached_property
+    def _history(self) -> NDArray:
+        """For each component, each node's peak and how long it has yet to wait."""
+        return np.zeros((self._system.width, 2, self._system.pattern.nodes))
+
+    @cached_property
+    def _weights(self) -> NDArray:
+        return np.zeros(self._system.size)
+
+    @cached_property
+    def _plain(self) -> NDArray:
+        return np.zeros(self._system.size)
+
+
+@Parallel
+def _weigh(
+    start: int, stop: int, part: int, counts: NDArray, width: int, i: int, indptr: NDArray, indices: NDArray,
+    y: NDArray, change: NDArray, level: float, depth: float, rtol: float, atol: float, growth: float,
+    turnover: float, round_off: float, gross: NDArray, peaks: NDArray, waits: NDArray, weights: NDArray,
+) -> None:  # fmt: skip
+    """``growth`` is λ h, and ``turnover`` is h in the time scale of the kinetics."""
+    held = arriving = 0
+    for node in range(start, stop):
+        own = node * width + i
+        now, before, is_rippled, weights[own] = y[own], 0.0, False, 0.0
+        peaks[node] = max(peaks[node], now)
+        if now >= level:
+            waits[node] = 0.0
+            continue
+        for entry in range(indptr[node], indptr[node + 1]):
+            k = indices[entry] * width + i
+            now, before = max(now, y[k]), max(before, y[k] - change[k])
+            is_rippled |= min(y[k], y[k] - change[k]) < -1e-3 * y[own]
+        if is_rippled or y[own] <= max(depth * peaks[node], _LEAST):
+            waits[node] = max(waits[node], _WAIT * is_rippled)
+            continue
+        rise = max(math.log(now / max(before, _LEAST)) - rtol, 0.0)
+        waits[node] = max(waits[node] - min(turnover, _WAIT / 4), _WAIT / 3 * (rise > _SWAMPED * growth))
+        arriving += rise > (0.5 if waits[node] else _ARRIVING) * growth
+        if waits[node] <= 0 and now < level:
+            swamping = math.exp(0.5 * (rise / (growth + _LEAST)) ** 2)
+            weights[own] = 1 / (atol + round_off * gross[node] + rtol * now * swamping)
+            held += 1
+    counts[part, 0], counts[part, 1] = held, arriving

@@ -1,0 +1,231 @@
+"""Turn what a user gives as an initial state or a guess into values at the nodes of a space."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.habitat.habitat import capacity_of
+from femtaxis.discretize.reconstruction import at_other_order
+from femtaxis.discretize.spaces.sampling import (
+    Sampler,
+    cell_sites,
+    centre_sites,
+    describe_point,
+    form_on,
+    node_sites,
+)
+from femtaxis.discretize.spaces.space import Space
+from femtaxis.discretize.subcell.means import with_mass
+from femtaxis.discretize.subcell.terrain import Given, Terrain
+from femtaxis.domains.geography import carried, turned
+from femtaxis.equations.equilibria import positive_state
+from femtaxis.equations.form import Form
+from femtaxis.equations.model import Model
+from femtaxis.equations.parameters import checked_value
+from femtaxis.equations.symbols import COORDINATES, T
+from femtaxis.results.state import State
+from femtaxis.support.errors import FemtaxisError, warn
+
+DEFAULT_NOISE = 0.01
+
+
+def initial_values(
+    model: Model, space: Space, initial: Any, noise: float | None = None, seed: int | None = 0,
+    pointwise: bool = False,
+) -> NDArray:  # fmt: skip
+    """Return (nodes, components) values within the model's bounds.
+
+    Near a jump or a narrow peak they are local means, which hold its mass, unless ``pointwise`` is set.
+
+    A scalar field that is left out starts at the positive equilibrium, and a vector field at zero. An
+    elliptic field that is left out gets only a first guess.
+    """
+    form = form_on(model, space.domain)
+    sampler = Sampler(model, node_sites(space))
+    sampler.known.update(zip(COORDINATES, space.nodes.T, strict=False))  # exact, for where(x <= 0.5, ...)
+    values = np.zeros((space.size, len(form.components)))
+    given = _given_fields(model, initial)
+    for field, value in given.items():
+        columns = form.columns[field]
+        if isinstance(value, State):
+            values[:, columns] = _from_state(value, field, model, space)
+        elif field in model.vectors:
+            values[:, columns] = _vector(value, f"the initial value of {field}", sampler, space)
+        else:
+            values[:, columns[0]] = _scalar(value, f"the initial value of {field}", sampler, space)
+    missing = [field for field in model.fields if field not in given and field not in model.vectors]
+    for field, value in _default_values(model, space, missing).items():
+        values[:, form.columns[field][0]] = value
+    lower, upper = np.array(model._limits(form.dim)).T
+    _check_bounds(values, lower, upper, model, space, given)
+    for field, value in () if pointwise else given.items():
+        if rows := _functions_of_position(value, field, form):
+            columns = form.columns[field]
+            terrain, capacity = Terrain(model, space.domain, rows), capacity_of(form, columns[0])
+            values[:, columns] = with_mass(terrain, space, values[:, columns], capacity)
+    noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
+    if not isinstance(noise, Real) or not 0 <= noise <= 1:
+        raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")
+    if noise:
+        if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+            raise FemtaxisError(f"seed must be a whole number from 0 up, not {seed!r}.")
+        ripples = np.random.default_rng(seed).uniform(-1, 1, values.shape)
+        values *= 1 + noise * ripples * [c.field not in model.vectors for c in form.components]
+    return np.clip(values, lower, upper)
+
+
+def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
+    if isinstance(initial, State):
+        shared = [field for field in model.fields if field in initial.fields]
+        if not shared:
+            raise FemtaxisError(f"The state has the fields {list(initial.fields)}, none of them the model's.")
+        return dict.fromkeys(shared, initial)
+    if initial is not None and not isinstance(initial, Mapping):
+        raise FemtaxisError(
+            f'The initial state is a State or a dict by field, such as {{"{model.fields[0]}": "1 + x"}}, '
+            f"not {initial!r:.60}."
+        )
+    return {model._field(field): value for field, value in (initial or {}).items()}
+
+
+def _functions_of_position(value: Any, field: str, form: Form) -> list[Any]:
+    """Return what is known of a field between the nodes, component by component, if anything is."""
+    label = f"the initial value of {field}"
+    if isinstance(value, State) or (field in form.structure.vectors and not isinstance(value, str)):
+        return []
+    if field in form.structure.vectors:
+        parts = form.expression(value, label, "vector", "scalar")
+        return list(parts) if isinstance(parts, tuple) else []
+    value = checked_value(value, label)
+    if isinstance(value, str) and form.places.isdisjoint(form.expression(value, label).free_symbols):
+        return []
+    return [] if isinstance(value, float | np.ndarray) else [Given(value, label)]
+
+
+def _scalar(value: Any, label: str, sampler: Sampler, space: Space) -> NDArray:
+    value = checked_value(value, label.capitalize()[:3] + label[3:])
+    if isinstance(value, np.ndarray) and value.shape == (space.size,):
+        return value
+    if not isinstance(value, dict):
+        return sampler.value(value, label)
+    # A node between regions takes the mean over its cells, which gives each region its exact mass.
+    sites = cell_sites(space.domain, space.element.barycentric)
+    nodes, sizes = space.cell_nodes.ravel(), space.domain.cell_measures[sites.cells]
+    return np.bincount(nodes, sizes * Sampler(sampler.model, sites).value(value, label)) / np.bincount(
+        nodes, sizes
+    )
+
+
+def _vector(value: Any, label: str, sampler: Sampler, space: Space) -> NDArray:
+    dim = sampler.form.dim
+    if isinstance(value, str):
+        parts = sampler.form.expression(value, label, "vector", "scalar")
+        if isinstance(parts, tuple):
+            if any(part.free_symbols & sampler.form.unknowns for part in parts):
+                raise FemtaxisError(f"In {label}: {value!r} cannot depend on the fields.")
+            return np.column_stack([sampler.finite(sampler.expression(part), label) for part in parts])
+        value = 0 if parts == 0 else value
+    elif callable(value):
+        try:
+            value = value(*space.nodes.T)
+        except TypeError as error:
+            raise FemtaxisError(
+                f"In {label}: the function must take the {dim} coordinate(s): {error}"
+            ) from error
+    if isinstance(value, Real) and value == 0:
+        return np.zeros((space.size, dim))
+    listed = isinstance(value, tuple | list | np.ndarray)
+    if listed and len(value) in (space.size, len(space.domain.points)) and len(value) != dim:
+        array = checked_value(value, label)
+        value = array.reshape(len(array), -1).T
+    elif not listed and dim == 1:
+        value, listed = [value], True
+    if not listed or len(value) != dim:
+        raise FemtaxisError(
+            f'In {label}: a vector field needs {dim} component(s). Give "vector(a, b)", a tuple of '
+            f"components, or an array of the shape ({len(space.domain.points)}, {dim})."
+        )
+    return np.column_stack([_scalar(part, label, sampler, space) for part in value])
+
+
+def _from_state(state: State, field: str, model: Model, space: Space) -> NDArray:
+    columns, old, new = form_on(state.model, state.domain).columns[field], state.domain, space.domain
+    if len(columns) != len(form_on(model, new).columns[field]) or old.points.shape[1] != new.points.shape[1]:
+        raise FemtaxisError(f"The state's {field} has another dimension than this model and domain need.")
+    values = state.values[:, columns]
+    # The same cells mean the same mesh, perhaps dilated, and the state is dilated with it.
+    if np.array_equal(old.cells, new.cells):
+        if state._space.order == space.order:
+            return values
+        return at_other_order(state.model, state._space, values, space)
+    nodes = carried(space.nodes, new, old)
+    try:
+        values = state._space.interpolate(values, *old.locate(nodes))
+    except FemtaxisError as error:
+        raise FemtaxisError(f"The state's domain does not cover this one. {error}") from None
+    return turned(values, nodes, old, new) if len(columns) > 1 else values
+
+
+def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, float]:
+    if not fields:
+        return {}
+    try:
+        equilibrium = mean_equilibrium(model, space)
+    except FemtaxisError as error:
+        needed = [field for field in fields if field not in model.elliptic]
+        if needed:
+            raise type(error)(f"No initial value was given for {', '.join(needed)}. {error}") from None
+        form = form_on(model, space.domain)
+        limits = model._limits(form.dim)
+        return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}
+    return {field: equilibrium[field] for field in fields}
+
+
+def mean_equilibrium(model: Model, space: Space) -> dict[str, float]:
+    """Return the positive equilibrium with each varying parameter at its mean over the domain at t = 0."""
+    mean, centre = mean_habitat(model, space)
+    return positive_state(mean, 1.0, centre)
+
+
+def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:
+    """Return the model with each varying parameter at its mean, and the domain's centre at t = 0."""
+    form, domain = form_on(model, space.domain), space.domain
+    shares = domain.cell_measures / domain.measure
+    sampler = Sampler(model, centre_sites(domain))
+    means = {}
+    for name, value in model.parameters.items():
+        if isinstance(value, str):
+            try:
+                expression = form.expression(value, f"the parameter {name}")
+            except FemtaxisError:  # a vector or a condition
+                continue
+            if expression.free_symbols & form.unknowns:
+                continue
+        if not isinstance(value, float):
+            means[name] = shares @ sampler.value(value, f"the parameter {name}")
+    centre = dict.fromkeys((*COORDINATES, T), 0.0) | dict(
+        zip(COORDINATES, shares @ sampler.sites.points, strict=False)
+    )
+    return model.with_parameters(**means), centre
+
+
+def _check_bounds(
+    values: NDArray, lower: NDArray, upper: NDArray, model: Model, space: Space, given: dict
+) -> None:
+    beyond = np.maximum(lower - values, values - upper)
+    for i, component in enumerate(form_on(model, space.domain).components):
+        node, size = beyond[:, i].argmax(), np.abs(values[:, i]).max()
+        if beyond[node, i] > 1e-12 * size:  # sin(pi*x) ends a little below zero
+            problem = (
+                f"The initial value of {component.field} is {values[node, i]:.6g} at "
+                f"{describe_point(space.nodes[node])}, outside its bounds [{lower[i]:g}, {upper[i]:g}]."
+            )
+            if not isinstance(given.get(component.field), State) or beyond[node, i] > 0.01 * size:
+                raise FemtaxisError(
+                    f"{problem} Change it, for example with max() or min(), or widen the bounds."
+                )
+            if beyond[node, i] > 1e-6 * size:
+                warn(f"{problem} A higher-order state can overshoot, so it starts on the bound there.")

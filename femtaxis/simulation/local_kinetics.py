@@ -1,0 +1,59 @@
+"""The Jacobian of the sources node by node, with the elliptic fields eliminated: A − B D⁺ C."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.discretize.spaces.sampling import Sampler, node_sites
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import derivative
+
+
+class LocalKinetics:
+    """Those of the components ``kept``, at the values that were last given to `set_fields`."""
+
+    def __init__(self, system: System, kept: list[int]) -> None:
+        self._system, self._count = system, len(kept)
+        components = system.form.components
+        self._components = [components[i] for i in kept] + [c for c in components if c.elliptic]
+
+    def set_fields(self, values: NDArray) -> None:
+        """Give each component a number, or a row with a value for each node."""
+        self.sampler.known.update(zip(self._system.form.symbols, values, strict=True))
+
+    def entries(self, t: float, nodes: NDArray | slice) -> NDArray:
+        """Return (entries, nodes), before the elimination."""
+        entries = np.array([self.sampler.expression(slope, t)[nodes] for slope in self._slopes], dtype=float)
+        entries[~np.isfinite(entries)] = 0
+        return entries
+
+    def jacobians(self, entries: NDArray) -> NDArray:
+        """Return (nodes, kept, kept)."""
+        size, k = len(self._components), self._count
+        whole = entries.T.reshape(-1, size, size)
+        if size == k:
+            return whole
+        return whole[:, :k, :k] - whole[:, :k, k:] @ np.linalg.pinv(whole[:, k:, k:]) @ whole[:, k:, :k]
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        system = self._system
+        sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order))
+        sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
+        return sampler
+
+    @cached_property
+    def _slopes(self) -> list[sympy.Expr]:
+        slopes = []
+        for row in self._components:
+            for column in self._components:
+                slope = derivative(row.source, column.symbol)
+                if row is column and row.elliptic and slope == 0:
+                    # Without decay it is held down by its diffusion, about as the longest wave is.
+                    wavenumber = math.pi / np.ptp(self._system.space.nodes, axis=0).max()
+                    slope = -(wavenumber**2) * derivative(row.flux[0], row.gradient[0])
+                slopes.append(slope)
+        return slopes

@@ -1,0 +1,158 @@
+"""`simulate`: integrate a model in time and keep its frames."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike, NDArray
+
+from femtaxis.diagnostics.resolution import warn_if_coarse
+from femtaxis.discretize.system import System
+from femtaxis.domains.arguments import positive
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.results.grid import Grid
+from femtaxis.results.recording import Recording
+from femtaxis.results.run import Run
+from femtaxis.results.schedule import frame_times, remaining
+from femtaxis.results.state import State
+from femtaxis.results.storage.record import Record, digest
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.interrupts import deferred_interrupt
+from femtaxis.support.progress import time_bar
+
+from .initial import initial_values
+from .trajectory import Trajectory
+
+
+def simulate(
+    model: Model,
+    domain: Domain,
+    t_end: float,
+    *,
+    initial: State | Mapping[str, Any] | None = None,
+    noise: float | None = None,
+    seed: int = 0,
+    frames: int = 50,
+    times: ArrayLike | None = None,
+    order: int = 1,
+    scheme: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool | None = None,
+) -> Run:
+    """Solve a model on a domain from t = 0 to ``t_end``, and return its frames.
+
+    Parameters
+    ----------
+    initial
+        A `State`, or for each field anything that a parameter may be. A field left out starts at the
+        positive equilibrium, a vector field at zero, and an elliptic field is solved for.
+    noise, seed
+        Each scalar value is multiplied by 1 + noise·U(−1, 1). The default is 0.01 without ``initial``.
+    frames, times
+        Keep ``frames + 1`` evenly spaced states with t = 0 first, or exactly those at ``times``.
+    order, scheme
+        ``"bounded"`` has order 1 and keeps the model's bounds. ``"galerkin"`` has orders 1 to 4.
+    rtol, atol
+        The tolerances of each time step.
+    output
+        A ``.pvd`` or ``.xdmf`` file. Frames then stream to disk, and are read back on demand.
+    overwrite, resume
+        Replace or continue what ``output`` holds. Without either, only the finished result of the same
+        call is replaced.
+    progress
+        Whether to show a bar. By default there is one on a terminal and in a notebook.
+
+    Raises
+    ------
+    SimulationError
+        If the run blows up, stalls or cannot be written. Its attribute ``run`` holds the frames so far.
+    """
+    t_end = positive(t_end, "t_end")
+    _check_switches(output, overwrite, resume, progress)
+    wanted = frame_times(t_end, frames, times)
+    system = System(model, domain, order, scheme)
+    recording = Recording(Grid(model, system.space), output)
+    recording.check_room(len(wanted))
+    store, stop = recording.output, max(t_end, wanted[-1])
+
+    def fresh_values(pointwise: bool = False) -> NDArray:
+        return initial_values(model, system.space, initial, noise, seed, pointwise)
+
+    with ExitStack() as stack:
+        if store and resume:
+            stack.enter_context(store.locked(overwrite))
+        if store and resume and store.is_occupied():
+            record = store.resume(system.scheme)
+            wanted = remaining(wanted, store.times, exact=times is not None)
+            latest = store.latest(before=wanted[0] if len(wanted) else 0)
+            if latest is None or initial is not None or noise is not None or seed not in (0, None):
+                values = fresh_values()
+                if digest(values) != record.initial:  # the first release took rough data at the nodes
+                    _check_same_start(record, values := fresh_values(pointwise=True))
+            start, values = latest or (0.0, values)
+            rtol, atol = record.rtol if rtol is None else rtol, record.atol if atol is None else atol
+            trajectory = Trajectory(system.starting_from(values), values, min(start, stop), stop, rtol, atol)
+            if len(wanted):
+                record = replace(
+                    record, t_end=t_end, rtol=trajectory.rtol, atol=trajectory.atol, finished=False
+                )
+        else:
+            start, values = 0.0, fresh_values()
+            trajectory = Trajectory(system.starting_from(values), values, start, stop, rtol, atol)
+            warn_if_coarse(State(model, system.space, values))
+            record = Record(digest(values), system.scheme, trajectory.rtol, trajectory.atol, t_end)
+            # All input is checked by now, so a mistake in it cannot cost an earlier run.
+            if store:
+                if not resume:
+                    stack.enter_context(store.locked(overwrite))
+                if not overwrite:
+                    store.check_replaceable(record, wanted.tolist())
+                store.start(record)
+        with recording.guarded(record, lambda: trajectory.stats if len(wanted) else {}):
+            if len(wanted):
+                _integrate(trajectory, start, wanted, recording, progress)
+    return recording.run(finished=True)
+
+
+def _integrate(
+    trajectory: Trajectory, start: float, times: NDArray, recording: Recording, progress: bool | None
+) -> None:
+    def after_step(reached: float) -> None:
+        bar.update(min(reached, bar.total) - bar.n)
+        # A step beyond the next frame is no place to restart from.
+        if reached < time:
+            recording.offer_checkpoint(trajectory.current, urgent=interrupt.is_set())
+        if interrupt.is_set():
+            raise KeyboardInterrupt
+
+    with deferred_interrupt() as interrupt, time_bar(start, float(times[-1]), progress) as bar:
+        for time in map(float, times):
+            if interrupt.is_set():
+                break
+            recording.append(time, trajectory.advance_to(time, after_step))
+
+
+def _check_switches(output: object, overwrite: object, resume: object, progress: object) -> None:
+    for name, value in {"overwrite": overwrite, "resume": resume, "progress": progress}.items():
+        # The text "false" is true, and would cost a run.
+        if value not in (True, False, None):
+            raise FemtaxisError(f"{name} must be True or False, not {value!r:.60}.")
+    if resume and overwrite:
+        raise FemtaxisError("resume continues a run and overwrite replaces it. Choose one of them.")
+    if resume and output is None:
+        raise FemtaxisError("resume needs the output of the run to continue. Give output= too.")
+
+
+def _check_same_start(record: Record, values: NDArray) -> None:
+    if digest(values) != record.initial:
+        raise FemtaxisError(
+            "Cannot resume: the stored run began with other initial values. Give its own initial, noise and "
+            "seed (once it has a frame, they may all be left out), or pass overwrite=True (--overwrite)."
+        )

@@ -1,0 +1,206 @@
+"""Advance a system in time, keep its invariants, and stop with a diagnosis when it cannot go on."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.discretize.invariants import Invariants
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import ZERO
+from femtaxis.runtime.threads import serial_blas
+from femtaxis.solvers.nonlinear.algebraic import make_consistent
+from femtaxis.solvers.time.bdf import BDF, StepTooSmallError
+from femtaxis.solvers.time.corrector import Corrector
+from femtaxis.solvers.time.tolerance import Tolerance
+from femtaxis.support.errors import FemtaxisError
+
+from .diagnosis import Diagnosis
+from .faint import FaintPopulations
+from .switches import switch_times, telling_times
+from .troughs import Troughs
+
+DEFAULT_RTOL = 1.5e-5
+_COUNTS = (
+    "steps",
+    "rejected_steps",
+    "iterations",
+    "jacobians",
+    "factorizations",
+    "convergence_failures",
+    "bound_repairs",
+    "bound_rejections",
+)
+_STALL_WINDOW = 2000  # steps
+_CRAWL = 100  # steps
+_UNDERSHOOT = 0.01  # of its peak: a Galerkin run may be resumed with a population so far below zero
+
+
+class Trajectory:
+    """The solution from (nodes, components) ``values`` at the time ``start``, up to ``stop``.
+
+    One that ``is_quiet`` shadows another, and leaves the warnings about its values to that one.
+    """
+
+    def __init__(
+        self, system: System, values: NDArray, start: float, stop: float, rtol: float | None = None,
+        atol: float | None = None, *, is_quiet: bool = False,
+    ) -> None:  # fmt: skip
+        self.system, self.start, self.stop = system, float(start), float(stop)
+        self.rtol, self.atol = _checked_tolerances(rtol, atol)
+        self._counts = Counter(dict.fromkeys(_COUNTS, 0))
+        y = system.pack(values).astype(float)
+        self._invariants = Invariants(system, y)
+        self._diagnosis = Diagnosis(system, self._invariants, y)
+        self._corrector = Corrector(system, self._counts)
+        proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
+        density = self._invariants.lower == 0
+        # A field that starts with one sign may be a population whose bound was not declared.
+        one_signed = density | (values.min(axis=0) >= -_UNDERSHOOT * values.max(axis=0))
+        can_recover = np.array(proportional) & one_signed
+        self._switches = deque(switch_times(system, values, self.start, self.stop))
+        seasons = telling_times(system, self._switches, self.start, self.stop)
+        supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), seasons, self.stop - self.start)
+        tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
+        faint = FaintPopulations(system, one_signed, tolerance, seasons)
+        # A lone field under fixed conditions never turns back, and a positive atol gives up what is faint.
+        can_turn = (len(seasons) > 1 or system.width > 1) and not (is_quiet or self.atol)
+        span = self.stop - self.start
+        self._troughs = Troughs(system, faint.followed, tolerance.resolution, y, span) if can_turn else None
+        self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
+        self._window_start, self._rough_steps, self._crawling_steps = self.start, 0, 0
+        self._started, self._is_quiet = False, is_quiet
+        with serial_blas():
+            self._settle(self.start, y)
+
+    @property
+    def stats(self) -> dict[str, int]:
+        return dict(self._counts)
+
+    def current(self) -> tuple[float, NDArray]:
+        """Return the time and the values of the last step."""
+        return self._bdf.t, self.system.unpack(self._bdf.y)
+
+    def advance_to(self, time: float, on_step: Callable[[float], None] | None = None) -> NDArray:
+        """Return the values at ``time``, which is no earlier than at the last call."""
+        bdf = self._bdf
+        if time > self.stop:
+            raise ValueError(f"the trajectory stops at {self.stop}, before {time}")
+        with serial_blas(), np.errstate(all="ignore"):
+            while bdf.t < time:
+                self._advance()
+                if on_step:
+                    on_step(bdf.t)
+            y = bdf.y.copy() if time == bdf.t or not self._started else bdf.at(time)
+        self.system.hold(time, y)
+        if self._invariants.is_outside(y):
+            if self._invariants.enforced:
+                self._invariants.repair_bounds(y)
+                self.system.hold(time, y)
+            elif not self._is_quiet:
+                self._diagnosis.warn_of_overshoot(time, y)
+        self._invariants.restore_totals(y)
+        if time > self.start and not self._is_quiet:
+            self._diagnosis.warn_of_leaks(time, y)
+            self._diagnosis.warn_of_spikes(time, y)
+            if time == self.stop:
+                self._diagnosis.warn_of_currents(time, y)
+        return self.system.unpack(y)
+
+    def _advance(self) -> None:
+        bdf = self._bdf
+        # Steps that are short enough to reach a flank by themselves need not be cut.
+        while self._switches and self._switches[0].time - bdf.t < self._switches[0].slack:
+            self._switches.popleft()
+        limit, resume, _ = self._switches[0] if self._switches else (self.stop, self.stop, 0.0)
+        # Two switches may be too close for any step between them to matter.
+        if limit - bdf.t > 1000 * math.ulp(limit):
+            if not self._started:
+                self._diagnosis.check_rate(bdf.t, bdf.y)
+                bdf.start(bdf.t, bdf.y.copy(), limit - bdf.t)
+                self._started = True
+            try:
+                bdf.step(limit)
+            except StepTooSmallError:
+                raise self._diagnosis.failure(bdf, "the step size fell to round-off") from None
+            self._check_progress()
+            if self._troughs:
+                self._troughs.watch(bdf.t, bdf.y, bdf.h)
+        elif not self._switches:
+            bdf.t = self.stop
+        elif self._switches.popleft() and resume > limit:
+            self._settle(max(resume, bdf.t), bdf.y.copy())
+
+    def _settle(self, t: float, y: NDArray) -> None:
+        """Make y consistent with the equations at t, and leave the history behind."""
+        self._diagnosis.check_held_values(t)
+        if not make_consistent(self._corrector.preconditioner, t, y):
+            raise self._diagnosis.elliptic_failure(t, y)
+        self._corrector.forget()
+        if self._invariants.enforced and self._invariants.is_outside(y):
+            self._diagnosis.check_elliptic_bounds(t, y)
+            self._invariants.repair_bounds(y)
+        self._bdf.t, self._bdf.y[:], self._started, self._crawling_steps = t, y, False, 0
+
+    def _review(self, t: float, y: NDArray, weights: NDArray) -> bool:
+        invariants, counts = self._invariants, self._counts
+        if invariants.enforced and invariants.is_outside(y):
+            overshot = y.copy()
+            invariants.repair_bounds(y)
+            accepted = np.square((y - overshot) * weights).mean() <= 1
+            counts["bound_repairs" if accepted else "bound_rejections"] += 1
+            if not accepted or counts["bound_repairs"] % 10 == 1:
+                self._diagnosis.check_held_values(t)
+                self._diagnosis.check_outward_push(t, y, self._bdf, self.stop - self.start)
+            if not accepted:
+                return False
+            self.system.hold(t, y)
+        invariants.restore_totals(y)
+        return True
+
+    def _check_progress(self) -> None:
+        bdf, counts = self._bdf, self._counts
+        if not bdf.tolerance.sizes.max() < 1e100:
+            raise self._diagnosis.failure(bdf, "the values passed 1e100")
+        # A restart has short steps too, but soon leaves them behind.
+        is_crawling = bdf.order <= 2 and bdf.h < 1e-3 * (bdf.t - self.start)
+        self._crawling_steps = self._crawling_steps + 1 if is_crawling else max(self._crawling_steps - 1, 0)
+        if self._crawling_steps > _CRAWL or bdf.h < 1e-8 * (bdf.t - self.start):
+            bdf.tolerance.allow_extinction(is_stuck=self._crawling_steps > _CRAWL)
+        self._rough_steps += bdf.order <= 2
+        if counts["steps"] % _STALL_WINDOW == 0:
+            gained, rough = bdf.t - self._window_start, self._rough_steps > 0.7 * _STALL_WINDOW
+            self._window_start, self._rough_steps = bdf.t, 0
+            needed = _STALL_WINDOW * (self.stop - bdf.t) / max(gained, 1e-300)
+            symptom = f"the end would take {needed:.0e} more steps"
+            # Small steps alone may be a fast phase of a long run, but that is smooth and gains time.
+            if needed > 3e6 and (rough or gained < 1e-6 * (bdf.t - self.start)):
+                raise self._diagnosis.failure(bdf, symptom)
+            if needed > 5e4 and rough:
+                self._diagnosis.warn_of_crawl(bdf, symptom)
+
+
+def _supplies(system: System, y: NDArray, chosen: NDArray, seasons: list[float], span: float) -> NDArray:
+    """Return how far its greatest rate would take each ``chosen`` component from zero, and 0 for the rest."""
+    supplies, diagonal = np.zeros(system.width), system.mass.diagonal()
+    reach = np.divide(span, diagonal, out=system.held * 1.0, where=diagonal > 0)
+    for i in np.flatnonzero(chosen):
+        emptied = y.copy()
+        emptied[i :: system.width] = 0
+        with np.errstate(all="ignore"):
+            supplies[i] = max(
+                np.abs(system.rate(t, emptied) * reach)[i :: system.width].max() for t in seasons
+            )
+    return supplies
+
+
+def _checked_tolerances(rtol: float | None, atol: float | None) -> tuple[float, float]:
+    rtol, atol = DEFAULT_RTOL if rtol is None else rtol, 0.0 if atol is None else atol
+    if not isinstance(rtol, Real) or not 0 < rtol < 1:
+        raise FemtaxisError(f"rtol must be a number between 0 and 1, such as {DEFAULT_RTOL:g}, not {rtol!r}.")
+    if not isinstance(atol, Real) or not 0 <= atol < math.inf:
+        raise FemtaxisError(f"atol must be a number from 0 up, not {atol!r}.")
+    return float(rtol), float(atol)

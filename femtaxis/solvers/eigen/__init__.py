@@ -1,0 +1,1 @@
+"""Eigenvalues of J v = λ M v, and Floquet multipliers."""

@@ -1,0 +1,69 @@
+"""Floquet multipliers of M v' = J(t) v, from the fifth-order backward differentiation formula.
+
+The period map acts on the last five values of v, so it needs no start-up steps. It is never formed: each
+product is one sweep through the sparse factors of all steps.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..linear.bordered import Factors
+from .block_krylov import ritz_pairs
+
+DEPTH = 5
+_NEWEST = 137 / 60
+_HISTORY = np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])  # the oldest first
+_LEAST_COUNT = 5
+_TOLERANCE = 1e-5
+
+
+class PeriodMap:
+    """``jacobians`` are J at the end of each equal ``step``. ``scales`` make the unknowns' sizes alike."""
+
+    def __init__(
+        self, jacobians: Iterable[sparse.csr_array], mass: sparse.csr_array, step: float, scales: NDArray
+    ) -> None:
+        self._load, self._scales = mass / step, np.tile(scales, DEPTH)[:, None]
+        newest = _NEWEST * self._load
+        self._factors = [Factors(newest - jacobian, 1 / scales) for jacobian in jacobians]
+
+    def __call__(self, histories: NDArray) -> NDArray:
+        """Carry scaled columns of five values, the oldest first, through one period."""
+        values = (histories / self._scales).reshape(DEPTH, -1, histories.shape[1])
+        for number, factors in enumerate(self._factors):
+            # The newest value takes the place of the oldest.
+            known = _HISTORY[(np.arange(DEPTH) - number) % DEPTH] @ values.reshape(DEPTH, -1)
+            values[number % DEPTH] = factors.solve(self._load @ known.reshape(values.shape[1:]))
+        return np.roll(values, -len(self._factors), axis=0).reshape(histories.shape) * self._scales
+
+    def trivial(self, velocity: NDArray) -> tuple[float, float]:
+        """Return the multiplier of the history of y', which should be 1, and the error of the map on it."""
+        unit = self._unit(velocity)
+        image = self(unit)
+        return float(np.vdot(unit, image)), float(np.linalg.norm(image - unit))
+
+    def others(self, velocity: NDArray, totals: NDArray) -> NDArray | None:
+        """Return the largest multipliers but those of y' and of the totals, or None if they stall."""
+        rows = np.kron(np.eye(DEPTH), totals) / self._scales.T
+        known = np.linalg.qr(np.hstack([self._unit(velocity), rows.T]))[0]
+
+        def deflated(vectors: NDArray) -> NDArray:
+            images = self(vectors - known @ (known.T @ vectors))
+            return images - known @ (known.T @ images)
+
+        noise = np.random.default_rng(0).standard_normal((len(known) // DEPTH, 3))
+        for ritz in ritz_pairs(deflated, deflated(np.tile(noise, (DEPTH, 1))), 4, 100):
+            order = np.argsort(-np.abs(ritz.values), kind="stable")
+            sizes = np.abs(ritz.values[order])
+            wanted = min(len(sizes), max(_LEAST_COUNT, int(np.count_nonzero(sizes > 1)) + 3))
+            count = np.count_nonzero(sizes >= sizes[wanted - 1] * (1 - 1e-9))  # keep a pair together
+            if (ritz.residuals[order[:count]] < _TOLERANCE * np.maximum(1, sizes[:count])).all():
+                return ritz.values[order[:count]]
+        return None
+
+    def _unit(self, history: NDArray) -> NDArray:
+        scaled = history.reshape(-1, 1) * self._scales
+        return scaled / np.linalg.norm(scaled)

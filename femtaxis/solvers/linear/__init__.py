@@ -1,0 +1,1 @@
+"""Solve with J − shift·M: exactly, or approximately as a preconditioner."""

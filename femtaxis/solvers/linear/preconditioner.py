@@ -1,0 +1,137 @@
+"""An approximate inverse of A = J − shift·M that chooses its own method.
+
+Block ILU(0) is the cheapest while diffusion over one step is mild. It fails first on smooth errors, and
+unseen, since their preconditioned residual is small. So it is tested on the smoothest error there is, a
+constant, and gives way to exact factors or multigrid when it leaves too much of that. The choice rests on
+counts and not on the clock, so that a run repeats exactly.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from femtaxis.runtime.threads import Parallel
+
+from ..problem import Problem
+from .block_lu import BlockLU, Elimination
+from .blocks import BlockMatrix, add_mass
+from .multigrid import Multigrid, strong_solver
+
+_LARGEST_DEFECT, _LARGEST_LOCAL_DEFECT = 0.35, 0.6
+_UPDATES_BETWEEN_TESTS = 15
+_MOST_PIVOTED_UNKNOWNS = 60_000
+
+
+class PivotedLU:
+    """SuperLU in double precision, for the nearly singular or indefinite matrices that defeat the others."""
+
+    def factor(self, matrix: BlockMatrix) -> None:
+        try:
+            self._lu = splu(matrix.tocsr().tocsc())
+        except RuntimeError:  # exactly singular
+            self._lu = None
+        entries = self._lu.nnz if self._lu else 1
+        self.solve_cost, self.setup_cost = 3.0 * entries, 100.0 * entries
+
+    def solve(self, right: NDArray, out: NDArray) -> None:
+        out[:] = self._lu.solve(right) if self._lu else np.nan
+
+
+class Preconditioner:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.matrix = BlockMatrix.zeros(problem.pattern, problem.width)
+        self._ilu = BlockLU(Elimination(problem.pattern, complete=False), problem.width)
+        self.method: BlockLU | Multigrid | PivotedLU = self._ilu
+        # Lumping carries ILU to longer steps on a graph Laplacian. It spoils a smoother, and higher orders.
+        self.lumping = 0.8 if problem.mass.scalar.nnz <= problem.pattern.nodes else 0.0
+        self.defect = 0.0  # the share of a smooth error that one solve leaves
+        self._trusted = (math.inf, 0.0)  # the shifts for which the last choice of method stands
+        self._untested, self._shift = 0, 0.0
+
+    @property
+    def name(self) -> str:
+        if self.method is self._ilu:
+            return "ilu"
+        return "multigrid" if isinstance(self.method, Multigrid) else "lu"
+
+    def update(self, t: float, y: NDArray, shift: float) -> None:
+        self.problem.jacobian(t, y, self.matrix)
+        self._shift = 0.0
+        self.reshift(shift)
+
+    def reshift(self, shift: float) -> None:
+        """Change the shift, and keep the Jacobian of the last update."""
+        add_mass(self.matrix, self._shift - shift, self.problem.mass)
+        self._shift = shift
+        self.factor(shift)
+
+    def factor(self, shift: float) -> None:
+        """Prepare to solve with ``matrix`` as it stands."""
+        self._untested += 1
+        if self._trusted[0] <= shift <= self._trusted[1] and self._untested < _UPDATES_BETWEEN_TESTS:
+            self._factor()
+            return
+        # Where ILU failed with a shorter step it fails now, unless the Jacobian itself has changed much.
+        hopeless = self.method is not self._ilu and shift < self._trusted[0]
+        ceiling = self._trusted[1] if hopeless else 2 * shift
+        self._untested = 0
+        before = self.defect if self.method is self._ilu else 0.0
+        if not hopeless and self._try(self._ilu) <= _LARGEST_DEFECT:
+            # Diffusion's share of the defect grows at most with the square of the step. The rest stays.
+            growth = min(self.defect, 0.01 + 4 * abs(self.defect - before))
+            self._trusted = (shift * min(0.7, max(0.01, math.sqrt(growth / 0.2))), math.inf)
+            return
+        self._trusted = (shift / 100, ceiling)
+        if self._try(self._strong) > 0.8 and self.problem.size <= _MOST_PIVOTED_UNKNOWNS:
+            self._try(PivotedLU())
+            self._trusted = (shift / 100, 2 * shift)
+
+    def distrust(self) -> None:
+        """Test the method anew at the next update."""
+        self._trusted = (0.0, -1.0)
+
+    def solve(self, right: NDArray, out: NDArray) -> None:
+        self.method.solve(right, out)
+
+    @cached_property
+    def _strong(self) -> BlockLU | Multigrid:
+        p = self.problem
+        return strong_solver(p.pattern, p.width, ~p.held, p.prolongations(), lambda: self._ilu)
+
+    def _factor(self) -> None:
+        if self.method is self._ilu:
+            self._ilu.factor(self.matrix, self.lumping)
+        else:
+            self.method.factor(self.matrix)
+
+    def _try(self, method: BlockLU | Multigrid | PivotedLU) -> float:
+        self.method, width = method, self.problem.width
+        self._factor()
+        free, found = (~self.problem.held).astype(float), np.empty(self.problem.size)
+        shares, self.defect = self.problem.pattern.shares * width, 0.0
+        for component, right in enumerate(self.matrix.products_by_component(free)):
+            method.solve(right, found)
+            misses = np.empty((len(shares), 2))
+            _measure_miss(shares, None, misses, component, width, found, free)
+            mean, worst = math.sqrt(misses[:, 0].sum() * width / len(free)), misses[:, 1].max()
+            # An error that stays in one place, such as a patch of small cells, hardly shows in the mean.
+            left = max(mean, _LARGEST_DEFECT * worst / _LARGEST_LOCAL_DEFECT)
+            self.defect = max(self.defect, left if math.isfinite(mean) else math.inf)
+        return self.defect
+
+
+@Parallel
+def _measure_miss(
+    start: int, stop: int, part: int, misses: NDArray, component: int, width: int, found: NDArray,
+    exact: NDArray,
+) -> None:  # fmt: skip
+    """Find the sum of the squares of one component's errors, and the largest of them."""
+    squares = worst = 0.0
+    for k in range(start + component, stop, width):
+        squares += (found[k] - exact[k]) ** 2
+        worst = max(worst, abs(found[k] - exact[k]))
+    misses[part, 0], misses[part, 1] = squares, worst

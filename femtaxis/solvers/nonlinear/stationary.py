@@ -1,0 +1,222 @@
+"""Solve F(y) = 0 with the totals L y held, by damped Newton steps and, failing that, by pseudo-time.
+
+Every test compares a step with the size of its own field, so no choice of units changes the outcome.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..linear.bordered import Bordered, SingularError, fastest_rate
+from ..linear.preconditioner import Preconditioner
+from ..problem import Problem
+from .algebraic import make_consistent
+
+Solve = Callable[[NDArray], NDArray]
+
+_TOLERANCE = 1e-10
+_ROUND_OFF = 20 * np.finfo(float).eps
+_MOST_NEWTON_STEPS = 60
+_MOST_PSEUDO_STEPS = 250
+
+
+def field_maxima(vector: NDArray, width: int) -> NDArray:
+    return np.abs(vector).reshape(-1, width).max(axis=0)
+
+
+def induced_sizes(jacobian: sparse.csr_array, y: NDArray, width: int) -> NDArray:
+    """Return the size that the terms of its equation would give each field. Round-off scales with it."""
+    terms, own = field_maxima(abs(jacobian) @ np.abs(y), width), field_maxima(jacobian.diagonal(), width)
+    return np.divide(terms, own, out=np.zeros(width), where=own > 0)
+
+
+def is_round_off(
+    residual: NDArray, jacobian: sparse.csr_array, y: NDArray, held: NDArray, width: int
+) -> bool:
+    """Tell whether F is no larger than the error of adding up its terms, in every field."""
+    terms = abs(jacobian) @ np.abs(y)
+    return all(
+        (field_maxima(residual * rows, width) <= _ROUND_OFF * field_maxima(terms * rows, width)).all()
+        for rows in (held, ~held)
+    )
+
+
+def filled(sizes: NDArray) -> NDArray:
+    """Give a field that is exactly zero a size as well, for use as a divisor."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+class Stationary:
+    """The search for a zero of F. Up to ``direct_size`` unknowns it factors J, and above that it iterates."""
+
+    def __init__(
+        self, problem: Problem, totals: sparse.csr_array, direct_size: int, fallback_size: int
+    ) -> None:
+        self._problem, self._mass, self._totals = problem, problem.mass.tocsr(), totals
+        self._direct, self._may_factor = problem.size <= direct_size, problem.size <= fallback_size
+        self._preconditioner: Preconditioner | None = None
+        self._floor = np.zeros(problem.width)
+        self.guess = self.last = np.empty(0)  #: ``last`` is where the search ended
+
+    def sizes(self, y: NDArray) -> NDArray:
+        """Return the size of each field. One that dies out is measured against what it was."""
+        return np.maximum(field_maxima(y, self._problem.width), self._floor)
+
+    def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray, flows: bool) -> Iterator[NDArray]:
+        """Yield the zero that Newton's method finds, and then, if it ``flows``, those that it nears."""
+        self.guess = self.last = guess
+        self._floor = 1e-6 * field_maxima(guess, self._problem.width)
+        first = float(np.abs(self._rate(guess)).max())
+        if (found := self._newton(guess, first)) is not None:
+            yield found
+        for y in self._flow(guess, lower, upper) if flows else ():
+            if (found := self._newton(y, first)) is not None:
+                yield found
+
+    def _newton(self, y: NDArray, first: float) -> NDArray | None:
+        """Damp by the natural monotonicity test (Deuflhard 2004): the next step must be shorter."""
+        width, damping = self._problem.width, 1.0
+        try:
+            for number in range(_MOST_NEWTON_STEPS):
+                rate, jacobian = self._rate(y), self._problem.jacobian(0.0, y).tocsr()
+                if not rate.any():
+                    return y
+                # A state that runs away makes its own round-off large, so the residual must also have fallen.
+                has_fallen = y is self.guess or np.abs(rate).max() < 1e-3 * first
+                at_floor = has_fallen and is_round_off(rate, jacobian, y, self._problem.held, width)
+                if at_floor and number == 0:
+                    return y
+                if y is self.guess:
+                    self._floor = np.maximum(self._floor, 1e-4 * induced_sizes(jacobian, y, width))
+                solve = self._solver(jacobian, y, 0.0)
+                step = solve(-rate)
+                units = filled(np.maximum(self.sizes(y), field_maxima(y + step, width)))
+                length = self._length(step, units)
+                if length <= _TOLERANCE:
+                    return y + step
+                damping = min(1.0, 4 * damping)
+                while (
+                    not self._length(solve(-self._rate(y + damping * step)), units)
+                    <= (1 - damping / 2) * length
+                ):
+                    if at_floor or (length < 1e-7 and has_fallen):
+                        return y
+                    if (damping := damping / 2) < 1e-3:
+                        return None
+                y = y + damping * step
+        except SingularError:
+            pass
+        return None
+
+    def _flow(self, y: NDArray, lower: NDArray, upper: NDArray) -> Iterator[NDArray]:
+        """Take ever longer implicit Euler steps within the bounds, and yield whenever they come to rest."""
+        problem, width, y = self._problem, self._problem.width, y.copy()
+        if not (problem.mass.evolving.ravel() | problem.held).all():
+            make_consistent(self._iterative(), 0.0, y)
+        shift, rest = fastest_rate(problem.jacobian(0.0, y).tocsr(), self._mass), 1e-2
+        fastest, previous = shift, 0.0
+        for _ in range(_MOST_PSEUDO_STEPS):
+            try:
+                solve = self._solver(problem.jacobian(0.0, y).tocsr(), y, shift)
+                step = solve(-self._rate(y))
+                correction = solve(shift * (self._mass @ step) - self._rate(y + step))
+            except SingularError:
+                step = correction = np.full(len(y), np.nan)
+            ahead = y + step + correction
+            units = filled(np.maximum(self.sizes(y), field_maxima(ahead, width)))
+            length, error = self._length(step, units), self._length(correction, units)
+            outside = self._length(_excess(ahead, lower, upper), units)
+            allowed = self._length(_excess(y, lower, upper), units) + 0.02
+            # A step that is long against a growing mode turns that mode round, and so heads for a saddle.
+            moving = np.tile(units**-2.0, len(y) // width) * (self._mass.diagonal() > 0)
+            against = (step * moving) @ self._rate(y) < 0 and length > 1e-3 and previous < 0.3 * length
+            if not (error <= 0.3 * length + _TOLERANCE and outside <= allowed) or against:
+                if (shift := 4 * shift) > 1e12 * fastest:
+                    return
+                previous = max(previous, 0.1 * length) if against else previous
+                continue
+            self.last = y = ahead
+            if length < rest and length <= previous:
+                rest = length / 30
+                yield y
+                if length <= _TOLERANCE:
+                    return
+            if np.abs(y).max() > 1e100 or shift < 1e-16 * fastest:
+                break
+            previous = length
+            shift /= 1.2 if error > 0.1 * length else 2 if length > 0.03 else 5
+        yield y
+
+    def _rate(self, y: NDArray) -> NDArray:
+        out = np.zeros(len(y))
+        self._problem.add_rate(0.0, y, out)
+        return out
+
+    def _length(self, step: NDArray, units: NDArray) -> float:
+        return float((field_maxima(step, len(units)) / units).max())
+
+    def _iterative(self) -> Preconditioner:
+        self._preconditioner = self._preconditioner or Preconditioner(self._problem)
+        return self._preconditioner
+
+    def _solver(self, jacobian: sparse.csr_array, y: NDArray, shift: float) -> Solve:
+        """Return r ↦ x with (J − shift·M) x = r and L x = 0."""
+        units = np.tile(filled(self.sizes(y)), len(y) // self._problem.width)
+        if self._direct:
+            rows = self._totals.toarray()
+            bordered = Bordered(jacobian, self._mass, units, rows.T, rows, shift=shift)
+            return lambda right: bordered.solve(right, np.zeros(len(rows)))[0]
+        iterate = self._krylov(jacobian, y, shift, units)
+
+        def solve(right: NDArray) -> NDArray:
+            try:
+                return iterate(right)
+            except SingularError:
+                if not self._may_factor:
+                    raise
+                self._direct = True
+                return self._solver(jacobian, y, shift)(right)
+
+        return solve
+
+    def _krylov(self, jacobian: sparse.csr_array, y: NDArray, shift: float, units: NDArray) -> Solve:
+        """Precondition with a shift beyond the kinetics' rates, where multigrid sees a definite problem."""
+        preconditioner, size, width = self._iterative(), len(y), self._problem.width
+        free, kinetics = ~self._problem.held, np.zeros((width, width))
+        for field in range(width):
+            uniform = (np.arange(size) % width == field) * 1.0
+            kinetics[:, field] = ((jacobian @ uniform) * free).reshape(-1, width).sum(axis=0)
+        rates = np.abs(np.linalg.eigvals(kinetics / self._problem.mass.scalar.sum()))
+        preconditioner.distrust()
+        preconditioner.update(
+            0.0, y, max(shift, 1.5 * rates.max(), 1e-5 * fastest_rate(jacobian, self._mass))
+        )
+        matrix = jacobian - shift * self._mass
+        totals = self._totals @ sparse.diags_array(units)
+        gram = np.linalg.inv((totals @ totals.T).toarray())
+
+        def preconditioned(vector: NDArray) -> NDArray:
+            out = np.empty(size)
+            preconditioner.solve(vector, out)
+            out /= units
+            return out - totals.T @ (gram @ (totals @ out))
+
+        operator = LinearOperator((size, size), lambda x: preconditioned(matrix @ (units * x)), dtype=float)
+
+        def solve(right: NDArray) -> NDArray:
+            if not np.isfinite(right := preconditioned(right)).all():
+                return right
+            x, failed = gmres(operator, right, rtol=1e-6, atol=1e-15 * size**0.5, restart=80, maxiter=4)
+            if failed:
+                raise SingularError
+            return units * x
+
+        return solve
+
+
+def _excess(y: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
+    values = y.reshape(-1, len(lower))
+    return (values - np.clip(values, lower, upper)).ravel()

@@ -1,0 +1,1 @@
+"""Integrate M y' = F(t, y) in time."""

@@ -1,0 +1,113 @@
+"""The steady state whose stability is asked for, from what the user gave as ``state``."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.diagnostics.coefficients import coefficients_of, decouples, evolving_form
+from femtaxis.discretize.arguments import as_number, varies_in_space
+from femtaxis.discretize.spaces.space import space_of
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.equations.parameters import checked_value
+from femtaxis.results.state import State
+from femtaxis.support.errors import FemtaxisError
+
+Guess = State | Mapping[str, Any] | None
+
+
+class BaseState(NamedTuple):
+    """``values`` is (components,) if the modes decouple, and (nodes, components) if they do not."""
+
+    values: NDArray
+    guess: NDArray
+
+    @property
+    def is_decoupled(self) -> bool:
+        return self.values.ndim == 1
+
+    @property
+    def magnitude(self) -> float:
+        return float(max(np.abs(self.values).max(), np.abs(self.guess).max())) or 1.0
+
+    @property
+    def was_steady(self) -> bool:
+        """Whether the guess was the steady state already, to within a per cent."""
+        return bool(np.abs(self.values - self.guess).max() <= 0.01 * self.magnitude)
+
+
+def base_state(model: Model, domain: Domain | None, state: Guess, order: int) -> BaseState:
+    space = None if domain is None else space_of(domain, order)
+    if not (state is None or isinstance(state, State | Mapping)):
+        raise FemtaxisError(f"state must be a State or a dict by field, not {state!r:.60}.")
+    separable = decouples(model, domain)
+    if separable and (guess := _constants(model, domain, state)) is not None:
+        return BaseState(_constant_root(model, domain, guess), guess)
+    if domain is None or space is None:
+        raise needs_decoupling("Without a domain, this analysis")
+
+    from femtaxis.discretize.system import System
+    from femtaxis.simulation.initial import initial_values
+
+    from .steady import guess_values, solve_default, solve_steady
+
+    system = System(model, domain, order, scheme="galerkin")
+    # Walls and good patches can sustain a population, so with them the kinetics need no positive equilibrium.
+    has_walls = any(model._field(condition.field) not in model.vectors for condition in model.boundary)
+    may_lack_one = has_walls or varies_in_space(system.form)
+    guess = (
+        guess_values(model, space, state) if may_lack_one else initial_values(model, space, state, noise=0)
+    )
+    solve = solve_default if state is None else solve_steady
+    found = BaseState(system.unpack(solve(system, system.pack(guess))), guess)
+    if separable and (constants := _if_flat(model, found.values)) is not None:
+        return BaseState(_constant_root(model, domain, constants), guess)
+    return found
+
+
+def needs_decoupling(what: str) -> FemtaxisError:
+    return FemtaxisError(
+        f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
+        "drift, and vector fields only in 1D. Given a domain, ft.stability and ft.threshold do without."
+    )
+
+
+def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | None:
+    """Return the value of each field, if the guess is the same everywhere and at rest."""
+    if isinstance(state, State):
+        if state.fields != model.fields or state.values.shape[1] != len(model.fields):
+            return None
+        return _if_flat(model, state.values)
+    form, given = evolving_form(model, domain), {}
+    for name, value in (state or {}).items():
+        field = model._field(name)
+        label = f"The state of {field}"
+        value = as_number(checked_value(value, label), f"the state of {field}", model, form)
+        if value is None or (value and field in model.vectors):
+            return None
+        given[field] = checked_value(value, label)
+    if state is None or set(model.fields) - {*given, *model.vectors, *model.elliptic}:
+        given = model.equilibrium() | given
+    typical = max(given.values(), default=1.0)
+    return np.array([given.get(field, 0.0 if field in model.vectors else typical) for field in model.fields])
+
+
+def _if_flat(model: Model, values: NDArray) -> NDArray | None:
+    means = np.where([field in model.vectors for field in model.fields], 0, values.mean(axis=0))
+    means[np.abs(means) < 1e-12 * np.abs(means).max()] = 0
+    scales = np.where(means == 0, np.abs(means).max(), np.abs(means))
+    return means if (np.abs(values - means) <= 1e-7 * scales).all() else None
+
+
+def _constant_root(model: Model, domain: Domain | None, guess: NDArray) -> NDArray:
+    coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
+    totals = coefficients.totals(numbers, guess)
+    values = coefficients.root(numbers, guess, totals, totals @ guess)
+    if values is None or not coefficients.is_within_bounds(numbers, values):
+        raise FemtaxisError(
+            f"No steady state within the bounds was found from {coefficients.describe(guess)}. "
+            "Give state= one of the constant states that model.equilibria() lists."
+        )
+    return values

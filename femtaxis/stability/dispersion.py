@@ -1,0 +1,89 @@
+"""The dispersion relation: how fast a ripple on a constant state grows, for each μ = k²."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from femtaxis.diagnostics.coefficients import coefficients_of, evolving_form
+from femtaxis.diagnostics.relation import ill_posed
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.report import Report
+
+from .base_state import Guess, base_state, needs_decoupling
+from .laplacian import laplacian_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Dispersion(Report):
+    """The eigenvalues λ(μ) of J − μ D, where J holds the reaction terms and D the diffusion and taxis."""
+
+    equilibrium: dict[str, float]  #: the constant state
+    bands: list[tuple[float, float]]  #: the intervals of μ that grow
+    fastest: float  #: the μ with the highest growth rate
+
+    def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
+        coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
+        coefficients.check_slopes(numbers, values)
+        self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
+        self._described = coefficients.describe(values)
+        if self._relation.is_ill_posed:
+            raise ill_posed(f"at {self._described}")
+        self._domain, self._order = domain, order
+        self.equilibrium = dict(zip(model.fields, values.tolist(), strict=True))
+        self.bands, self.fastest = self._relation.bands, float(self._relation.peaks[0].mu)
+
+    def eigenvalues(self, mu: ArrayLike) -> NDArray:
+        """Return the λ of each μ along a last axis, by falling real part. At 0, the limits as μ → 0."""
+        try:
+            mu = np.asarray(mu, dtype=float)
+        except (TypeError, ValueError):
+            mu = np.array(math.nan)
+        if not ((mu >= 0) & (mu < math.inf)).all():
+            raise FemtaxisError("mu is the square of a wavenumber. Give finite numbers, 0 or more.")
+        return self._relation.eigenvalues(mu)
+
+    def growth_rate(self, mu: ArrayLike) -> Any:
+        """Return the largest real part of λ for each μ."""
+        return self.eigenvalues(mu).real.max(axis=-1)
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the growth rate against μ, with the domain's own modes marked, and return the figure."""
+        from .figures import draw_dispersion
+
+        laplacian = None if self._domain is None else laplacian_of(self._domain, self._order)
+        return draw_dispersion(self._relation, laplacian, ax)
+
+    def _title(self) -> str:
+        return f"Dispersion relation at {self._described}"
+
+    def _rows(self) -> list[tuple[str, object]]:
+        growth = self.growth_rate(self.fastest and self._relation.finite(self.fastest))
+        return [
+            ("growing mu", ", ".join(f"{low:.6g} to {high:.6g}" for low, high in self.bands) or "none"),
+            ("fastest mu", self.fastest),
+            ("its wavelength", 2 * math.pi / math.sqrt(self.fastest) if self.fastest else math.inf),
+            ("its growth rate", growth),
+        ]
+
+
+def dispersion(
+    model: Model, domain: Domain | None = None, *, state: Guess = None, order: int = 2
+) -> Dispersion:
+    """Return the dispersion relation of a constant state. A domain only adds its modes to the plot.
+
+    >>> from femtaxis.models import stage_structured
+    >>> np.round(dispersion(stage_structured(alpha=60)).bands, 6)
+    array([[0.118802, 0.978341]])
+    """
+    base = base_state(model, domain, state, order)
+    if not base.is_decoupled:
+        raise needs_decoupling("A dispersion relation")
+    return Dispersion(model, domain, order, base.values)

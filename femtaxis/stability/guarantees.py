@@ -1,0 +1,122 @@
+"""`guarantees`: what the theorems of a preset's paper say about one model on one domain."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from femtaxis.discretize.spaces.sampling import form_on
+from femtaxis.discretize.spaces.space import space_of
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.models.registry import PRESETS
+from femtaxis.models.theorem import Hypothesis, Theorem
+from femtaxis.support.errors import unknown
+from femtaxis.support.report import html_table
+
+from .facts import MeshFacts
+
+_MARKS = {True: "yes", False: "no", None: "open"}
+_FOOTNOTE = "No guarantee does not mean the opposite. The theorems assume a smooth boundary."
+
+
+class Guarantees:
+    """A paper's theorems, by position or by name. It prints as a table."""
+
+    def __init__(self, title: str, theorems: Sequence[Theorem] = ()) -> None:
+        self._title, self._theorems = title, list(theorems)
+
+    def __len__(self) -> int:
+        return len(self._theorems)
+
+    def __iter__(self) -> Iterator[Theorem]:
+        return iter(self._theorems)
+
+    def __getitem__(self, key: int | str) -> Theorem:
+        """Return a theorem by position, by name, or by a number such as "4.1" that only one name holds."""
+        if not isinstance(key, str):
+            return self._theorems[key]
+        part = re.compile(rf"(?<![\w.(]){re.escape(key)}(?![\w.])")
+        matches = [t for t in self if t.name == key] or [t for t in self if part.search(t.name)]
+        if len(matches) != 1:
+            raise unknown("theorem", key, [repr(theorem.name) for theorem in matches or self])
+        return matches[0]
+
+    def __repr__(self) -> str:
+        sections = self._sections()
+        rows = [row for _, section in sections for row in section]
+        width = max((len(statement) for _, statement, _ in rows), default=0)
+        lines = [self._title]
+        for heading, section in sections:
+            lines += ["", heading]
+            lines += [
+                f"  {mark:<5}{statement:<{width}}  {sides}".rstrip() for mark, statement, sides in section
+            ]
+        return "\n".join([*lines, "", _FOOTNOTE] if sections else lines)
+
+    def _repr_html_(self) -> str:
+        footnote = [(_FOOTNOTE,)] if self._theorems else []
+        sections = (html_table(heading, rows) for heading, rows in self._sections())
+        return html_table(self._title, footnote) + "".join(sections)
+
+    def _sections(self) -> list[tuple[str, list[tuple[str, str, str]]]]:
+        """Return headings with their rows. The hypotheses that all the theorems share come first, once."""
+        if not self._theorems:
+            return []
+        tables = [[_row(hypothesis) for hypothesis in theorem.hypotheses] for theorem in self]
+        shared = [row for row in tables[0] if all(row in table for table in tables)]
+        sections = [("Hypotheses of them all", shared)]
+        for theorem, table in zip(self, tables, strict=True):
+            verdict = {
+                True: f"guaranteed. {theorem.conclusion}",
+                None: f"guaranteed if the open hypotheses hold. {theorem.conclusion}",
+                False: "no guarantee.",
+            }[theorem.holds]
+            sections.append((f"{theorem.name}: {verdict}", [row for row in table if row not in shared]))
+        return sections
+
+
+def _row(hypothesis: Hypothesis) -> tuple[str, str, str]:
+    left, right = ("?" if math.isnan(side) else f"{side:.7g}" for side in (hypothesis.left, hypothesis.right))
+    sides = f"{left} {hypothesis.relation} {right}" if hypothesis.relation else ""
+    return _MARKS[hypothesis.holds], hypothesis.statement, sides
+
+
+def guarantees(model: Model, domain: Domain, initial: Any = None) -> Guarantees:
+    """Check the hypotheses of the theorems in a preset's paper, with both sides of each inequality.
+
+    ``initial`` is as in `simulate`; without it, the hypotheses on the initial data are left open. A
+    hypothesis that fails means that there is no guarantee, not that the conclusion is false.
+
+    >>> from femtaxis import domains, models
+    >>> guarantees(models.stage_structured(alpha=10), domains.interval(10, size=0.1))[1].conclusion
+    '(0.769231, 1.31868, 0.571429) is locally asymptotically stable.'
+    """
+    # These refuse anything that is not a domain, and anything that is not a model.
+    space_of(domain, 1)
+    form_on(model, domain)
+    if model._preset is None:
+        return Guarantees(
+            "No guarantees: theorems are known only for the presets, with their own equations and boundary "
+            "conditions. ft.stability works on any model."
+        )
+    name, options = model._preset
+    preset = PRESETS[name]
+    if preset.theorems is None:
+        return Guarantees(
+            f"No guarantees: no theorems are recorded for {name}. ft.stability works on any model."
+        )
+    facts = MeshFacts(model, options, domain, initial)
+    setting = Hypothesis(
+        "the domain is flat and in one piece", domain.components == 1 and not domain.is_surface
+    )
+    # Where a hypothesis fails, the formulas after it may be undefined. They are then NaN, and fail too.
+    with np.errstate(all="ignore"):
+        theorems = preset.theorems(facts)
+    return Guarantees(
+        f"Guarantees for {name} ({preset.source}). States are ({', '.join(model.fields)}).",
+        [replace(theorem, hypotheses=(setting, *theorem.hypotheses)) for theorem in theorems],
+    )

@@ -1,0 +1,97 @@
+"""The whole linearised operator at one state: its rightmost eigenvalues, and whether it is well posed."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
+from femtaxis.diagnostics.relation import ill_posed, without_elliptic
+from femtaxis.discretize.eigenproblem import Pencil, pencil_at
+from femtaxis.discretize.integrals import fields_at
+from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
+from femtaxis.discretize.system import System
+from femtaxis.equations.symbols import derivative
+from femtaxis.results.state import State
+from femtaxis.solvers.eigen.rightmost import Crowded, Rightmost
+from femtaxis.support.errors import FemtaxisError, warn
+
+from .accuracy import wall_factor
+from .steady import solve_steady
+
+_LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
+_ROUGH = 0.3  # a mode that changes by half within a cell may be wrong by a per cent, so it is checked
+
+
+def leading_eigenpairs(
+    pencil: Pencil, count: int, previous: Rightmost | None = None, quick: bool = False
+) -> Rightmost:
+    options = {"all_unstable": False, "previous": previous, "quick": quick}
+    try:
+        found = pencil.rightmost(count=count, **options)
+    except Crowded:
+        if count == 1:
+            raise
+        found = pencil.rightmost(count=1, **options)
+    if not len(found.values):
+        raise FemtaxisError("The boundary conditions hold every node, so nothing can move. Use a finer mesh.")
+    return found
+
+
+def leading_eigenvalue(found: Rightmost) -> complex:
+    """Return the rightmost eigenvalue without its round-off, which can split a double one into a pair."""
+    first = found.values[0]
+    oscillates = abs(first.imag) > 1e3 * found.noise + 1e-8 * found.shift
+    return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
+
+
+def check_conditioning(pencil: Pencil, found: Rightmost, where: str = "") -> None:
+    warn_if_ill_conditioned(pencil.jacobian, pencil.mass, pencil.width, complex(found.values[0]), where)
+
+
+def growth_at_other_order(state: State, found: Rightmost) -> float:
+    """Return the growth rate at the next order, or where that is out of reach at the last."""
+    dim, order = state.domain.dim, state.order
+    affordable = state.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
+    order += 1 if order == 1 or (order < 4 and affordable) else -1
+    system = System(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
+    sites = node_sites(system.space)
+    values = state._space.interpolate(state.values, sites.cells, sites.barycentric)
+    pencil = pencil_at(system, solve_steady(system, system.pack(values)))
+    return float(leading_eigenpairs(pencil, 1, found).values[0].real)
+
+
+def check_layers(state: State, pencil: Pencil, found: Rightmost) -> None:
+    """Warn if a current presses the leading mode into so thin a layer that another order disagrees."""
+    if pencil.roughness < _ROUGH:
+        return
+    growth = found.values[0].real
+    with suppress(FemtaxisError):
+        other = growth_at_other_order(state, found)
+        if abs(other - growth) > 0.02 * abs(growth) + 1e3 * found.noise:
+            warn(
+                f"The growth rate is {growth:.4g}, but {other:.4g} at another order: the current confines "
+                "the leading mode to a layer that the mesh does not resolve. Refine the mesh where the "
+                "disturbance lies, and where the current is slowest."
+            )
+
+
+def refuse_backward_diffusion(state: State, where: str = "") -> None:
+    """Look at the diffusion matrix in the middle of each cell, along each edge from its first vertex."""
+    domain = state.domain
+    cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // 50_000)
+    middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
+    sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
+    components = sampler.form.components
+    sampler.known |= fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
+    edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
+    edges /= np.linalg.norm(edges, axis=2, keepdims=True)
+    matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))
+    for i, j, a, b in np.ndindex(len(components), len(components), sampler.form.dim, sampler.form.dim):
+        if (entry := derivative(components[i].flux[a], components[j].gradient[b])) != 0:
+            matrices[:, :, i, j] += sampler.expression(entry)[:, None] * edges[:, :, a] * edges[:, :, b]
+    elliptic = np.array([component.elliptic for component in components])
+    spreads = np.linalg.eigvals(without_elliptic(np.nan_to_num(matrices), elliptic))
+    worst = spreads.real.min(axis=(1, 2))
+    if worst.min() < -1e-7 * np.abs(spreads).max():
+        raise ill_posed(f"{where}near {describe_point(sampler.sites.points[worst.argmin()])}")

@@ -1,0 +1,181 @@
+"""The basic reproduction number of an SIS epidemic (Allen, Bolker, Lou and Nevai 2008)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from femtaxis.discretize.habitat.habitat import habitat_of
+from femtaxis.discretize.spaces.elements import quadrature
+from femtaxis.discretize.spaces.geometry import barycentric_gradients
+from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, describe_point
+from femtaxis.discretize.spaces.space import Space, space_of
+from femtaxis.discretize.system import System
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.equations.parameters import checked_value
+from femtaxis.equations.symbols import T
+from femtaxis.solvers.eigen.symmetric import symmetric_factors
+from femtaxis.support.errors import FemtaxisError, warn
+
+
+def reproduction_number(
+    domain: Domain, *, transmission: Any, recovery: Any, diffusion: Any, order: int = 2
+) -> float:
+    """Return R0 = sup ∫ β φ² / ∫ (d |∇φ|² + γ φ²), for no-flux walls. The disease persists if R0 > 1.
+
+    The transmission β, the recovery γ and the diffusion d of the infected are each anything that a parameter
+    may be.
+
+    >>> from femtaxis.domains import interval
+    >>> rates = {"transmission": "1 + 0.8*cos(pi*x)", "recovery": 1.2}
+    >>> round(reproduction_number(interval(1, size=0.02), diffusion=0.1, **rates), 5)
+    1.04637
+    """
+    quotient = _Quotient(space_of(domain, order), transmission, recovery, diffusion)
+    value = quotient.largest()
+    quotient.check_resolution(value)
+    return value
+
+
+def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, order: int = 2) -> float | None:
+    """Return the diffusion of the infected at which R0 = 1. The disease persists below it.
+
+    R0 falls from max β/γ to ∫β / ∫γ as the diffusion grows. If 1 is not between those, the result is None.
+    """
+    quotient = _Quotient(space_of(domain, order), transmission, recovery, 1.0)
+    if not quotient.well_mixed < 1 - 1e-12 or quotient.ceiling <= 1:
+        return None
+
+    def excess(exponent: float) -> float:
+        return quotient.largest(math.exp(exponent)) - 1
+
+    low = high = math.log(domain.measure ** (2 / domain.dim) * quotient.fastest)
+    while excess(high) > 0:
+        high += 3
+    while excess(low) < 0:
+        low -= 3
+        if low < high - 50:
+            raise FemtaxisError(
+                "Transmission exceeds recovery only in places smaller than the cells. Refine the mesh."
+            )
+    value = math.exp(brentq(excess, low, high, xtol=1e-11))
+    quotient.check_resolution(1.0, value)
+    return value
+
+
+class _Quotient:
+    """The matrices of ∫ β φ², ∫ γ φ² and ∫ d |∇φ|²."""
+
+    def __init__(self, space: Space, transmission: Any, recovery: Any, diffusion: Any) -> None:
+        self._space, self._given = space, (transmission, recovery, diffusion)
+        domain = space.domain
+        points, weights = quadrature(domain.dim, min(space.order + 1, 4))
+        sampler = Sampler(Model({"infected": "0"}), cell_sites(domain, points))
+        beta: NDArray
+        gamma: NDArray
+        d: NDArray
+        beta, gamma, d = (
+            _sampled(sampler, value, name).reshape(-1, len(weights))
+            for name, value in zip(("transmission", "recovery", "diffusion"), self._given, strict=True)
+        )
+        # Three fields that do not interact have the three matrices as their Jacobian.
+        model = Model(
+            {"gain": "beta*gain", "loss": "gamma*loss", "spread": "div(d*grad(spread))"},
+            parameters=dict(zip(("beta", "gamma", "d"), self._given, strict=True)),
+        )
+        habitat = habitat_of(model, space)
+        if habitat and (habitat.needs_lattice or habitat.ground.rough):
+            system = System(model, domain, space.order, "galerkin")
+            jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
+            matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]
+            beta, gamma, d = (
+                np.append(seen, habitat.rule.values(habitat.form.expression(name, name)))
+                for name, seen in (("beta", beta), ("gamma", gamma), ("d", d))
+            )
+        else:
+            matrices = _matrices(space, points, np.outer(domain.cell_measures, weights) * [beta, gamma, d])
+        gains, losses = (np.bincount(space.pieces, matrix.sum(axis=1)) for matrix in matrices[:2])
+        if not losses.all() or not (d + gamma).all():
+            raise FemtaxisError(
+                "The recovery is zero throughout a part of the domain that the infected cannot leave, "
+                "so R0 is infinite. Give a positive recovery."
+            )
+        self.well_mixed, self.fastest = float((gains / losses).max()), float(max(beta.max(), gamma.max()))
+        self.ceiling = float((beta / gamma).max()) if gamma.all() else math.inf
+        self._least_diffusion = float(d.min())
+        banded = reverse_cuthill_mckee(matrices[0], symmetric_mode=True)
+        self._gain, self._loss, self._spread = (matrix[banded][:, banded] for matrix in matrices)
+        self._pieces = space.pieces[banded]
+
+    def largest(self, factor: float = 1.0) -> float:
+        """Return R0 with the diffusion multiplied by ``factor``."""
+        if self.well_mixed == 0 or self.ceiling <= self.well_mixed * (1 + 1e-12):
+            return self.well_mixed
+        spread = factor * self._spread
+        if spread.diagonal().sum() > 1e14 * self._loss.diagonal().sum():
+            return self.well_mixed  # recovery is lost in the round-off of diffusion
+        mode = self._principal_mode(spread + self._loss)
+        # Diffusion ignores constants. Leaving them out keeps its round-off from swamping the recovery.
+        ripple = mode - (np.bincount(self._pieces, mode) / np.bincount(self._pieces))[self._pieces]
+        return float(mode @ (self._gain @ mode) / (ripple @ (spread @ ripple) + mode @ (self._loss @ mode)))
+
+    def check_resolution(self, value: float, factor: float = 1.0) -> None:
+        """Compare with another order, if the infected recover before they have crossed a cell."""
+        space = self._space
+        reach = math.sqrt(factor * self._least_diffusion / self.fastest) if self.fastest else math.inf
+        if reach < space.domain.quality.max_edge / space.order:
+            order = space.order + 1 if space.order < 4 else 3
+            other = _Quotient(space_of(space.domain, order), *self._given).largest(factor)
+            if abs(other - value) > 0.01 * value:
+                warn(
+                    f"The mesh is too coarse for so little diffusion: R0 is {value:.4g} at order "
+                    f"{space.order} and {other:.4g} at order {order}. Refine it where transmission peaks."
+                )
+
+    def _principal_mode(self, removal: sparse.csr_array) -> NDArray:
+        size = removal.shape[0]
+        if size <= 100:
+            return linalg.eigh(self._gain.toarray(), removal.toarray())[1][:, -1]
+        # Slow diffusion crowds the eigenvalues under max β/γ, and a shift there spreads them out again.
+        shift = self.ceiling * (1 + 1e-6) if self.ceiling < 1e3 * self.well_mixed else None
+        factors = symmetric_factors(removal if shift is None else self._gain - shift * removal)
+        inverse = LinearOperator(removal.shape, factors.solve, dtype=float)
+        options = {"Minv": inverse} if shift is None else {"sigma": shift, "OPinv": inverse}
+        try:
+            return eigsh(self._gain, 1, removal, v0=np.ones(size), tol=1e-8, maxiter=500, **options)[1][:, 0]
+        except ArpackError as error:
+            raise FemtaxisError(
+                "R0 did not converge, as happens when the diffusion is too small for the mesh. "
+                "As the diffusion vanishes, R0 tends to the largest transmission/recovery."
+            ) from error
+
+
+def _matrices(space: Space, points: NDArray, weighted: NDArray) -> list[sparse.csr_array]:
+    """``weighted`` is (3, cells, points): β, γ and d, times the weights of the quadrature rule."""
+    table = space.element.tabulate(points)
+    products = np.einsum("qa,qb->qab", table[0], table[0])
+    gradients = barycentric_gradients(space.domain.points, space.domain.cells)
+    metric = np.einsum("ixm,jxm,mq->mijq", gradients, gradients, weighted[2])
+    local = [np.tensordot(rate, products, 1) for rate in weighted[:2]]
+    local.append(np.tensordot(metric, np.einsum("iqa,jqb->ijqab", table[1:], table[1:]), 3))
+    return [space._assembled(part) for part in local]
+
+
+def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:
+    label = f"the {name}"
+    value = checked_value(value, f"The {name}")
+    if isinstance(value, str) and T in sampler.form.expression(value, label).free_symbols:
+        raise FemtaxisError(
+            f"The {name} depends on t, but R0 is defined for rates that are constant in time."
+        )
+    values = sampler.value(value, label)
+    if values.min() < -1e-12 * values.max():
+        place = describe_point(sampler.sites.points[values.argmin()])
+        raise FemtaxisError(f"The {name} is {values.min():.3g} at {place}. It cannot be negative.")
+    return np.maximum(values, 0)

@@ -1,0 +1,72 @@
+"""Set up the state to follow along a parameter, and choose the route: by modes or by the whole operator."""
+
+from contextlib import suppress
+from typing import Any
+
+from femtaxis.diagnostics.coefficients import evolving_form
+from femtaxis.discretize.arguments import SCALE, checked_parameter, checked_range, setting
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.kinks import has_kinks
+from femtaxis.equations.model import Model
+from femtaxis.results.state import State
+from femtaxis.support.errors import FemtaxisError
+
+from .base_state import BaseState, Guess, base_state
+from .decoupled import DecoupledFamily
+from .family import Family
+from .following import Lost
+
+
+def family_along(
+    model: Model, domain: Domain | None, parameter: Any, between: Any, state: Guess, order: int
+) -> tuple[Family, float, float]:
+    """Return the state as a function of the parameter, and the ends of the range."""
+    parameter, own = checked_parameter(model, domain, parameter)
+    start, stop = checked_range(parameter, between)
+    if isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
+        own = state.model.parameters[parameter]
+
+    def base_at(value: float) -> BaseState:
+        return base_state(*setting(model, domain, parameter, value), state, order)
+
+    origin, base = own, None
+    if state is not None:
+        # A state that is steady as it stands is carried to the start of the range, not solved for afresh.
+        try:
+            base = base_at(own)
+        except FemtaxisError:
+            base = None
+    if base is None or not base.was_steady:
+        try:
+            origin, base = start, base_at(start)
+        except FemtaxisError as error:
+            # A range often starts where a rate is 0, and the equilibrium is positive only just inside it.
+            try:
+                origin = start + 1e-7 * (stop - start)
+                start, base = origin, base_at(origin)
+            except FemtaxisError:
+                raise FemtaxisError(
+                    f"At {parameter} = {start:.8g}, where between= starts: {error}"
+                ) from error
+
+    span = abs(stop - start)
+    family: Family
+    if base.is_decoupled:
+        numeric = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
+        family = DecoupledFamily(numeric, domain, order, parameter, span, origin, base, state is None)
+    else:
+        from .coupled import CoupledFamily
+
+        assert domain is not None
+        family = CoupledFamily(model, domain, order, parameter, span, origin, base)
+    try:
+        family.is_stable(start)
+    except Lost as lost:
+        raise FemtaxisError(
+            f"The state is steady at {parameter} = {origin:.8g}, but ends at {lost.last:.8g} and does "
+            f"not reach {start:.8g}. Let between= start at {origin:.8g}."
+        ) from None
+    if has_kinks(evolving_form(model, domain)):
+        with suppress(Lost):  # look just inside the range: a state that only starts on a kink leaves it
+            family.check_slopes(start + 1e-4 * (stop - start))
+    return family, start, stop

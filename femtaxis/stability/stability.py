@@ -1,0 +1,176 @@
+"""`stability`: whether small disturbances of a steady state grow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.diagnostics.differentiability import check_slopes
+from femtaxis.diagnostics.relation import round_off
+from femtaxis.diagnostics.resolution import warn_if_coarse
+from femtaxis.diagnostics.wavelength import warn_if_unresolved
+from femtaxis.discretize.spaces.space import space_of
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.results.state import State
+from femtaxis.support.errors import warn
+from femtaxis.support.report import Report
+
+from .base_state import Guess, base_state
+from .decoupled import NO_SHORTEST_WAVE
+from .dispersion import Dispersion
+from .laplacian import laplacian_of
+from .modes import growing_modes, leader
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stability(Report):
+    """Disturbances behave like exp(λ t). The attributes about modes are None where modes do not decouple."""
+
+    growth_rate: float  #: the largest real part of λ, leaving out the zeros of conserved totals
+    frequency: float  #: the angular frequency |Im λ| that goes with it
+    eigenvalues: NDArray  #: the few rightmost λ, or those of the fastest mode
+    state: State | None  #: the steady state; None without a domain
+    mode: int | None = None  #: the fastest mode, as an index into ``spectrum(...).values``
+    mu: float | None = None  #: its eigenvalue of the Laplacian
+    unstable_modes: list[int] | None = None  #: every mode that grows
+    dispersion: Dispersion | None = None
+    disturbance: State | None = None  #: where modes do not decouple, the real part of the fastest eigenvector
+
+    @property
+    def stable(self) -> bool:
+        """Whether no disturbance grows."""
+        return self.growth_rate <= 0
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the dispersion relation with the domain's modes, or else the rightmost eigenvalues."""
+        from .figures import draw_eigenvalues
+
+        return self.dispersion.plot(ax=ax) if self.dispersion else draw_eigenvalues(self.eigenvalues, ax)
+
+    def _title(self) -> str:
+        verdict = "unstable" if not self.stable else "stable" if self.growth_rate else "neutral"
+        return f"The steady state is {verdict}"
+
+    def _rows(self) -> list[tuple[str, object]]:
+        rows: list[tuple[str, object]] = [("growth rate", self.growth_rate), ("frequency", self.frequency)]
+        if self.dispersion is None:
+            assert self.state is not None
+            ranges = {self.state._label(field): self.state._magnitude(field) for field in self.state}
+            text = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in ranges.items())
+            return [("state", text), *rows, ("modes", "coupled, so the whole operator was used")]
+        if self.unstable_modes is not None:
+            rows += [("unstable modes", _in_runs(self.unstable_modes)), ("fastest mode", self.mode)]
+        return [
+            ("state", self.dispersion._described),
+            *rows,
+            ("its mu" if self.state else "fastest mu", self.mu),
+        ]
+
+
+def stability(model: Model, domain: Domain | None, *, state: Guess = None, order: int = 2) -> Stability:
+    """Return the linear stability of a steady state.
+
+    A constant state with constant coefficients and no-flux walls is analysed mode by mode, and anything else
+    through the rightmost eigenvalues of the whole linearised operator.
+
+    Parameters
+    ----------
+    domain
+        None allows every μ ≥ 0, as on an unbounded habitat.
+    state
+        A `State` or a dict by field, from which the steady state is solved for. By default, the positive
+        equilibrium.
+
+    Examples
+    --------
+    >>> from femtaxis import domains, models
+    >>> stability(models.stage_structured(alpha=45), domains.interval(20 * np.pi, size=0.5)).unstable_modes
+    [11, 12, 13]
+    """
+    base = base_state(model, domain, state, order)
+    if base.is_decoupled:
+        result = _by_modes(model, domain, order, base.values)
+    else:
+        assert domain is not None
+        result = _of_operator(State(model, space_of(domain, order), base.values))
+    if result.growth_rate == 0 and (domain is not None or result.mu):
+        warn(
+            "The growth rate is zero within round-off, so the linearisation does not decide stability. "
+            "The state counts as stable; use ft.simulate to see what the nonlinear terms do."
+        )
+    return result
+
+
+def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) -> Stability:
+    curve = Dispersion(model, domain, order, values)
+    relation, laplacian = curve._relation, None if domain is None else laplacian_of(domain, order)
+    fastest = leader(relation, laplacian)
+    is_uniform = fastest.listed and fastest.mu == 0
+    eigenvalues = (
+        relation.uniform_eigenvalues if is_uniform else relation.eigenvalues(relation.finite(fastest.mu))
+    )
+    growth = fastest.eigenvalue.real if abs(fastest.eigenvalue.real) > round_off(eigenvalues) else 0.0
+    if not fastest.listed and fastest.mu == 0 and growth < 0:
+        growth = 0.0  # ever longer waves of a conserved total decay ever more slowly
+    if growth > 0 and fastest.mu == math.inf:
+        warn(NO_SHORTEST_WAVE)
+    rates = float(growth), float(abs(fastest.eigenvalue.imag)), eigenvalues
+    if laplacian is None:
+        return Stability(*rates, None, mu=fastest.mu, dispersion=curve)
+    space = laplacian.space
+    edges = [high if high < math.inf else low for low, high in curve.bands]
+    warn_if_unresolved(space.domain, order, max(edges, default=0), "the shortest unstable waves")
+    return Stability(
+        *rates,
+        State(model, space, np.tile(values, (space.size, 1))),
+        laplacian.index(fastest.mu) if fastest.listed else None,
+        fastest.mu,
+        growing_modes(relation, laplacian),
+        curve,
+    )
+
+
+def _of_operator(state: State) -> Stability:
+    from femtaxis.discretize.eigenproblem import pencil_at
+    from femtaxis.discretize.system import System
+
+    from .linearised import (
+        check_conditioning,
+        check_layers,
+        leading_eigenpairs,
+        leading_eigenvalue,
+        refuse_backward_diffusion,
+    )
+
+    refuse_backward_diffusion(state)
+    warn_if_coarse(state)
+    system = System(state.model, state.domain, state.order, scheme="galerkin")
+    check_slopes(state, system.form)
+    pencil = pencil_at(system, system.pack(state.values))
+    found = leading_eigenpairs(pencil, 4)
+    check_conditioning(pencil, found)
+    check_layers(state, pencil, found)
+    mode = pencil.disturbance(found.vectors[:, 0], found.values[0])
+    first = leading_eigenvalue(found)
+    return Stability(
+        first.real,
+        first.imag,
+        found.values,
+        state,
+        disturbance=State(state.model, state._space, system.unpack(mode.real.copy())),
+    )
+
+
+def _in_runs(modes: list[int]) -> str:
+    runs = [[mode for _, mode in run] for _, run in groupby(enumerate(modes), lambda pair: pair[1] - pair[0])]
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return f"{', '.join(words)} ({len(modes)} in all)" if modes else "none"

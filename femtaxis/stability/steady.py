@@ -1,0 +1,189 @@
+"""Steady states: F(y) = 0, with each conserved total at the value that the guess gives it."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
+from femtaxis.diagnostics.washout import washed_out
+from femtaxis.discretize.arguments import autonomous_form, varies_in_space
+from femtaxis.discretize.spaces.sampling import describe_point, form_on
+from femtaxis.discretize.spaces.space import Space
+from femtaxis.discretize.system import System
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.equilibria import NoPositiveStateError, constant_states
+from femtaxis.equations.model import Model
+from femtaxis.results.state import State
+from femtaxis.runtime.threads import serial_blas
+from femtaxis.simulation.initial import initial_values, mean_habitat
+from femtaxis.solvers.nonlinear.stationary import Stationary, field_maxima, filled
+from femtaxis.support.errors import FemtaxisError, warn
+
+from .settling import settled
+
+# By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
+_DIRECT_SIZES = {1: (10**9, 10**9), 2: (60_000, 600_000), 3: (6_000, 60_000)}
+_NOISE = 1e-8  # of a field's size: so far beyond a bound is on it
+_OVERSHOOT = 1e-2  # and up to so far is an error of the mesh, not another solution
+
+
+def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int = 2) -> State:
+    """Return a steady state near ``guess``, whether it is stable or not.
+
+    ``guess`` is a `State` or a dict, as ``initial`` is in `simulate`. It also fixes each conserved total on
+    each separate piece of the domain. Without one the search starts at the positive equilibrium, or at zero
+    if the model has none, and on an uneven habitat it ends where a run would. A search that fails raises
+    `FemtaxisError`.
+
+    Examples
+    --------
+    >>> from femtaxis import domains
+    >>> heat = Model({"u": "lap(u)"})
+    >>> state = steady_state(heat, domains.interval(1, size=0.1), guess={"u": "1 + cos(pi*x)"})
+    >>> round(float(state["u"].max()), 9)
+    1.0
+    """
+    system = steady_system(model, domain, order)
+    y = steady_from(system, guess)
+    warn_of_piles(system, 0.0, y)
+    warn_of_false_persistence(system, y)
+    return State(model, system.space, system.unpack(y))
+
+
+def steady_system(model: Model, domain: Domain, order: int) -> System:
+    """Return the Galerkin system of a model that does not depend on time."""
+    autonomous_form(model, domain)
+    return System(model, domain, order, "galerkin")
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """A trial step may overflow. Every result is tested for being finite, so NumPy need not warn."""
+    with serial_blas(), np.errstate(all="ignore"):
+        yield
+
+
+def steady_from(system: System, guess: Any) -> NDArray:
+    """Return the steady y for a user's guess. None asks for the default."""
+    values = guess_values(system.model, system.space, guess)
+    return (solve_default if guess is None else solve_steady)(system, system.pack(values))
+
+
+def solve_default(system: System, start: NDArray) -> NDArray:
+    """Return the steady state that belongs to the default start: see `settled`."""
+    scalars = [c.field not in system.model.vectors for c in system.form.components]
+    is_partial = not field_maxima(start, system.width)[scalars].all()
+    if system.totals.shape[0] and (not start.any() or (is_partial and varies_in_space(system.form))):
+        raise FemtaxisError(
+            "The model conserves a total, and has no positive equilibrium to take it from. Give a guess with "
+            "a value for each field."
+        )
+    held = np.array(start, dtype=float)
+    system.hold(0.0, held)
+    search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
+    with computing():
+        _check_finite(system, held)
+        lower, upper = np.array(system.model._limits(system.form.dim)).T
+        nearest = next(search.solutions(held, lower, upper, flows=False), None)
+        y = settled(system, start, nearest)
+    if y is nearest:
+        with suppress(FemtaxisError):  # it may be outside the bounds
+            return _judged(system, search, [y])
+        y = start
+    return solve_steady(system, y)
+
+
+def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
+    """Return the (nodes, components) values of a guess. None means an equilibrium, or failing that 0."""
+    try:
+        return initial_values(model, space, guess, noise=0.0)
+    except FemtaxisError as error:
+        if guess is not None:
+            raise
+        if not isinstance(error, NoPositiveStateError):
+            raise FemtaxisError(f"A guess of the steady state is needed. {error}") from None
+    form = form_on(model, space.domain)
+    start = np.zeros(len(form.components))
+    with suppress(FemtaxisError):
+        # Of the states in which some species is absent, the fullest is the one that a simulation tends to.
+        mean, centre = mean_habitat(model, space)
+        states = constant_states(mean, 1.0, centre)
+        for state in sorted(states, key=lambda s: sum(v > 0 for v in s.values()))[-1:]:
+            start = np.array([state[c.field] for c in form.components])
+    return np.tile(np.clip(start, *np.array(model._limits(form.dim)).T), (space.size, 1))
+
+
+def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
+    """Return a zero of F near y, within the bounds and with the totals of y, or raise `FemtaxisError`.
+
+    Without ``flows`` it gives up when Newton's method does, which suits a caller that can find a closer y.
+    """
+    guess = np.array(y, dtype=float)
+    system.hold(0.0, guess)
+    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
+    with computing():
+        _check_finite(system, guess)
+    try:
+        return _judged(system, search, search.solutions(guess, lower, upper, flows))
+    except FemtaxisError:
+        for found in washed_out(system, guess, partial(solve_steady, system, flows=False)) if flows else ():
+            return found
+        raise
+
+
+def _judged(system: System, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
+    """Return the first of a search's zeros that is within the bounds, or say why there is none."""
+    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    rejected = None
+    with computing():
+        for found in candidates:
+            values, sizes = found.reshape(-1, system.width).copy(), filled(search.sizes(found))
+            died = np.abs(values).max(axis=0) < _NOISE * sizes
+            values[:, died] = 0
+            # A density that is still fed is only faint against the guess, and is solved for on its own scale.
+            fallen = died & (lower == 0) & (field_maxima(search.guess, system.width) > 0)
+            if fallen.any() and (system.rate(0.0, values.ravel()).reshape(values.shape)[:, fallen] > 0).any():
+                with suppress(FemtaxisError):
+                    return solve_steady(system, values.ravel(), flows=False)
+            inside = np.clip(values, lower, upper)
+            excess = np.abs(values - inside) / sizes
+            if excess.max() <= _NOISE:
+                return inside.ravel()
+            rejected = _describe_excess(system, values, excess)
+            if excess.max() <= _OVERSHOOT:
+                warn(f"In the steady state, {rejected}. The mesh is too coarse there: refine it.")
+                return values.ravel()
+    if rejected:
+        raise FemtaxisError(
+            f"The only steady state found is outside the bounds: {rejected}. "
+            "Give another guess, or refine the mesh if the state has steep fronts."
+        )
+    grown = search.sizes(search.last) > 1e4 * filled(search.sizes(search.guess))
+    fields = sorted({system.form.components[i].field for i in np.flatnonzero(grown)})
+    cause = f"{', '.join(fields)} grew without limit" if fields else "the iteration did not converge"
+    raise FemtaxisError(
+        f"No steady state was found: {cause}. There may be none at these parameters. Try a closer guess, "
+        "such as the last state of ft.simulate, or follow a known steady state here with ft.continuation."
+    )
+
+
+def _check_finite(system: System, y: NDArray) -> None:
+    broken = ~np.isfinite(system.rate(0.0, y)).reshape(-1, system.width).all(axis=0)
+    if broken.any():
+        raise FemtaxisError(
+            f"The equation of {system.form.components[broken.argmax()].field} is NaN or infinite at the "
+            "guess. Look for a division by zero, or a root or logarithm of a negative value."
+        )
+
+
+def _describe_excess(system: System, values: NDArray, excess: NDArray) -> str:
+    node, i = np.unravel_index(excess.argmax(), excess.shape)
+    lower, upper = system.model._limits(system.form.dim)[i]
+    place = describe_point(system.space.nodes[system.layout.order[node]])
+    field = system.form.components[i].field
+    return f"{field} is {values[node, i]:.3g} at {place}, beyond [{lower:g}, {upper:g}]"

@@ -1,0 +1,97 @@
+"""`threshold`: the value of a parameter at which a steady state gains or loses its stability."""
+
+from dataclasses import dataclass
+
+from femtaxis.discretize.arguments import SCALE
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model
+from femtaxis.support.errors import warn
+from femtaxis.support.report import Report
+
+from .base_state import Guess
+from .decoupled import DecoupledFamily
+from .family import Change, Family
+from .route import family_along
+
+
+@dataclass(frozen=True, repr=False)
+class Threshold(Report):
+    """A change of stability. ``mode`` and ``mu`` are None where the modes do not decouple."""
+
+    parameter: str
+    value: float
+    kind: str  #: "steady" or "hopf"
+    frequency: float  #: angular; 0 for a steady onset
+    mode: int | None  #: an index into ``spectrum(...).values``; None without a domain
+    mu: float | None  #: the mode's eigenvalue of the Laplacian; for "scale", on the scaled domain
+    error: float  #: an estimate of the distance to the threshold of the exact equations and domain
+    stable_below: bool  #: whether the stable side is that of the smaller values
+
+    def _title(self) -> str:
+        sides = ("below", "above") if self.stable_below else ("above", "below")
+        return f"Threshold at {self.parameter} = {self.value:.8g}: stable {sides[0]}, unstable {sides[1]}"
+
+    def _rows(self) -> list[tuple[str, object]]:
+        rows = [("value", self.value), ("error", f"{self.error:.2g}"), ("kind", self.kind)]
+        rows += [("frequency", self.frequency), ("mode", self.mode), ("mu", self.mu)]
+        return [(name, entry) for name, entry in rows if entry is not None]
+
+
+def threshold(
+    model: Model,
+    domain: Domain | None,
+    parameter: str,
+    *,
+    between: tuple[float, float],
+    state: Guess = None,
+    order: int = 2,
+) -> Threshold | None:
+    """Return the first change of stability from ``between[0]`` towards ``between[1]``, or None.
+
+    Parameters
+    ----------
+    domain
+        None allows every μ ≥ 0, as on an unbounded habitat.
+    parameter
+        Any parameter that is a number, or ``"scale"``, which dilates the domain.
+    state
+        A `State` or a dict by field that picks the steady state to follow. By default, the positive
+        equilibrium.
+
+    Examples
+    --------
+    >>> from femtaxis import models
+    >>> round(threshold(models.stage_structured(), None, "alpha", between=(0, 100)).value, 6)
+    43.897159
+    """
+    family, start, stop = family_along(model, domain, parameter, between, state, order)
+    change = family.first_change(start, stop)
+    is_coarse = family.check_resolution(change.value if change else start)
+    if change is None:
+        return None
+    result = described(family, change, family.is_stable(start) == (start < stop))
+    if not is_coarse and result.error > max(0.05 * abs(result.value), 1e-3 * family.span):
+        warn(
+            f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about "
+            f"{result.error:.2g}. Use domain.refined() or a higher order."
+        )
+    return result
+
+
+def described(family: Family, change: Change, stable_below: bool) -> Threshold:
+    """Return a change as users meet it, with its mode and an estimate of its error."""
+    mode, mu = None, change.mu
+    if isinstance(family, DecoupledFamily) and family.laplacian and change.listed and mu is not None:
+        mode = family.laplacian.index(mu)
+    if mu is not None and family.parameter == SCALE:
+        mu /= change.value**2
+    return Threshold(
+        family.parameter,
+        float(change.value),
+        change.kind,
+        float(change.frequency),
+        mode,
+        mu,
+        family.error(change),
+        stable_below,
+    )

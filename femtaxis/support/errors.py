@@ -1,0 +1,68 @@
+"""The errors and warnings meant for users, and the helpers that word them."""
+
+import difflib
+import importlib
+import os
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
+
+class FemtaxisError(Exception):
+    """Bad input or a failed computation. The message names the cause and the remedy."""
+
+
+class SimulationError(FemtaxisError):
+    """A run blew up or stalled at ``time``. ``run`` holds the frames it had reached."""
+
+    def __init__(self, message: str, time: float | None = None, run: Any = None) -> None:
+        super().__init__(message)
+        self.time = time
+        self.run = run
+
+
+class FemtaxisWarning(UserWarning):
+    """A result that may mislead: repaired input, a coarse mesh, a bound left."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FemtaxisWarning` that points at the user's own line."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FemtaxisWarning, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the known name nearest to a misspelt one, or ""."""
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> FemtaxisError:
+    """Return the error for a name that is not among the known ones, with a suggestion and the list."""
+    options = list(known)
+    listing = f"Choose from: {', '.join(options)}." if options else "There are none to choose from."
+    return FemtaxisError(f"Unknown {kind} {name!r}.{suggestion(name, options)} {listing}")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional package, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise FemtaxisError(
+            f"{purpose} needs the package {module.partition('.')[0]}. "
+            f'Install it with: pip install ".[{extra}]" in the femtaxis folder.'
+        ) from error
+    except OSError as error:
+        raise FemtaxisError(
+            f"{purpose} needs {module}, which is installed but lacks a system library ({error}). On Debian "
+            "or Ubuntu: apt-get install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1"
+        ) from error
