@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 
 
 def timed(work):
@@ -21,7 +21,7 @@ def timed(work):
 
 def report(name, state, seconds, outcome):
     """Print a time as a multiple of SciPy's LU, with its default options, at the given state."""
-    system = System(state.model, state.domain, state.order)
+    system = Discretization(state.model, state.domain, state.order)
     jacobian = system.jacobian(0, system.pack(state.values)).tocsr().tocsc()
     lu = np.median([timed(lambda: splu(jacobian))[1] for _ in range(5)])
     print(f"{name}: {system.size:,} unknowns, {seconds:.1f} s = {seconds / lu:,.0f} LU of {1e3 * lu:.3g} ms")

@@ -4,6 +4,7 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 starts without loading SymPy, numba or VTK.
 """
 
+import importlib as _importlib
 import sys as _sys
 from types import ModuleType as _ModuleType
 
@@ -11,12 +12,9 @@ import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-
-class _Package(_ModuleType):
-    def __setattr__(self, name: str, value: object) -> None:
-        # Importing a folder binds its name here, which would hide the function of the same name.
-        if not (name in ("discretize", "stability") and isinstance(value, _ModuleType)):
-            super().__setattr__(name, value)
-
-
-_sys.modules[__name__].__class__ = _Package
+# Two folders share their names with functions. Only the first import of a folder binds its name here, so
+# that is done and undone now. lazy_loader's own guard is a module class, which cloudpickle cannot send.
+_sys.modules[__name__].__class__ = _ModuleType
+for _folder in ("discretize", "stability"):
+    _importlib.import_module(f".{_folder}", __name__)
+    globals().pop(_folder, None)

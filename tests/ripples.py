@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from femtaxis.equations.model import form_of, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import derivative
 
 
 def leading_eigenvalue(model, wavenumber, state=None):
     """Return the rightmost eigenvalue of a ripple exp(i k x) on a state, or the positive one."""
-    components, state = model._form(1).components, state or model.equilibrium()
-    values = model._numbers() | {c.symbol: state[c.field] for c in components}
+    components, state = form_of(model, 1).components, state or model.equilibrium()
+    values = numbers_of(model) | {c.symbol: state[c.field] for c in components}
     values |= {c.gradient[0]: 0.0 for c in components}
 
     def response(expression, other):

@@ -6,7 +6,18 @@ import pytest
 import femtaxis
 
 ROOT = Path(femtaxis.__file__).parent
-FLOW = ["support", "runtime", "equations", "models", "domains", "solvers", "discretize", "results", "diagnostics", "simulation"]
+FLOW = [
+    "support",
+    "runtime",
+    "equations",
+    "models",
+    "domains",
+    "solvers",
+    "discretize",
+    "results",
+    "diagnostics",
+    "simulation",
+]
 FLOW += ["stability", "bifurcation", "sweeps", "cli"]
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from femtaxis.equations.model import field_named
 from femtaxis.results.pictures.panels import colour_scale, magnitude, panel
 from femtaxis.solvers.nonlinear.arclength import Arc, distance
 from femtaxis.support.errors import FemtaxisError
@@ -29,7 +30,7 @@ def draw_branches(
     branches: Sequence[Branch], field: str | None, ax: Any, measure: str, pictures: bool
 ) -> Figure:
     model = branches[0].model
-    field = model.fields[0] if field is None else model._field(field)
+    field = model.fields[0] if field is None else field_named(model, field)
     measured(branches[0]._family, branches[0]._samples[0].point.x, field, measure)  # fails before any drawing
     colours = ["black", *(f"C{k % 10}" for k in range(len(branches) - 1))]
     shown = _pictured(branches, field) if pictures and ax is None else []

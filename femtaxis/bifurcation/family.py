@@ -10,9 +10,9 @@ from scipy import sparse
 from femtaxis.discretize.arguments import SCALE, checked_parameter, checked_range
 from femtaxis.discretize.habitat.habitat import Habitat, habitat_of
 from femtaxis.discretize.spaces.space import space_of
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
 from femtaxis.results.storage.comparison import Described
 from femtaxis.results.storage.description import describe
@@ -43,7 +43,7 @@ class Family:
         for end in self.between:
             self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
         if not self.base.is_lumped and self._meets_an_edge():
-            self.base = System(model, domain, order, "galerkin", lumped=True)
+            self.base = Discretization(model, domain, order, "galerkin", lumped=True)
         self.span = abs(self.between[1] - self.between[0])
         self.size, self.width, self.held = self.base.size, self.base.width, self.base.held
         self.mass = self.base.mass.tocsr()
@@ -136,7 +136,7 @@ class Family:
 
     def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
         """Name a field that is outside its bounds. One below a millionth of ``least`` counts as zero."""
-        lower, upper = np.array(self.system(value).model._limits(self.base.form.dim)).T
+        lower, upper = np.array(limits_of(self.system(value).model, self.base.form.dim)).T
         values = y.reshape(-1, self.width)
         excess = np.abs(values - np.clip(values, lower, upper)).max(axis=0)
         outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), 1e-6 * filled(least))
@@ -154,9 +154,9 @@ class Family:
                 return True
         return False
 
-    def _system(self, value: float) -> System:
+    def _system(self, value: float) -> Discretization:
         if self.parameter == SCALE:
-            return System(
+            return Discretization(
                 self.model, self.domain.scaled(float(value)), self.order, "galerkin", self.base.is_lumped
             )
         return self.base.with_parameters(**{self.parameter: float(value)}) if self.parameter else self.base

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.model import field_named
 from femtaxis.support.errors import unknown
 
 from .family import Family
@@ -15,7 +16,7 @@ def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
     """Return a measure of a field over the domain, and over the period. A vector counts by its length."""
     if kind not in KINDS:
         raise unknown("measure", kind, KINDS)
-    field = family.model.fields[0] if field is None else family.model._field(field)
+    field = family.model.fields[0] if field is None else field_named(family.model, field)
     values = snapshots(family, x).reshape(-1, family.size // family.width, family.width)
     values = values[..., family.base.form.columns[field]]
     values = np.linalg.norm(values, axis=2) if field in family.model.vectors else values[..., 0]

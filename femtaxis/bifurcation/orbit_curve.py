@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from femtaxis.equations.model import limits_of
 from femtaxis.solvers.linear.bordered import Factors, SingularError
 from femtaxis.solvers.nonlinear.arclength import Point, aligned, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
@@ -111,7 +112,7 @@ class OrbitCurve:
             np.abs(rows).reshape(len(rows), -1, family.width).max(axis=1) / units
             for rows in (self.series(x), self.snapshots(x))
         )
-        densities = np.array(family.system(x[0]).model._limits(family.base.form.dim))[:, 0] == 0
+        densities = np.array(limits_of(family.system(x[0]).model, family.base.form.dim))[:, 0] == 0
         allowed = np.minimum(
             _TAIL * sizes[1:].max(), np.where(densities, 10 * _TAIL * levels.min(axis=0), np.inf)
         )

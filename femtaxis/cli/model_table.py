@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from femtaxis.equations.model import parameter_named
 from femtaxis.models.registry import find_preset
 from femtaxis.support.errors import FemtaxisError, unknown
 
@@ -54,7 +55,7 @@ def _values(parameters: Table, options: dict[str, Any]) -> dict[str, Any]:
 
 def _check_changed(model: Model, name: str) -> None:
     try:
-        model._parameter(name)
+        parameter_named(model, name)
     except FemtaxisError:
         raise FemtaxisError(
             f"In --set: {unknown('parameter', name, model.parameters)} Any other key needs the name of its "

@@ -17,7 +17,7 @@ from femtaxis.discretize.arguments import autonomous_form
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import kinks
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.slopes import Slopes
 from femtaxis.equations.symbols import ZERO, Comparison, derivative
@@ -220,7 +220,7 @@ def decouples(model: Model, domain: Domain | None) -> bool:
     form = evolving_form(model, domain)
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):
-        field = model._field(given.field)
+        field = field_named(model, given.field)
         walls = [] if domain is None else domain.boundary_facets_named(given.on).ravel().tolist()
         if any(value != 0 for value in condition.values.values()) or condition.dirichlet != (field in held):
             return False

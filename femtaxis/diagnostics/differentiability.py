@@ -12,6 +12,7 @@ from femtaxis.discretize.spaces.sampling import Sampler, Sites, simplex_sites
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import has_kinks, kinks, written_parts
+from femtaxis.equations.model import limits_of
 from femtaxis.equations.slopes import ON_KINK, Flaw, Slopes
 from femtaxis.equations.symbols import T
 from femtaxis.results.state import State
@@ -45,7 +46,7 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(point, len(cells), axis=0)))
     known = fields_at(sampler, state._space, state.values, cells, point, sampler.form.slopes)
     widths = domain.cell_measures[cells] ** (1 / domain.dim)
-    for c, limits in zip(sampler.form.components, state.model._limits(sampler.form.dim), strict=True):
+    for c, limits in zip(sampler.form.components, limits_of(state.model, sampler.form.dim), strict=True):
         known[c.symbol] = np.clip(known[c.symbol], *limits)  # as the compiled terms do under a root
         for slope in c.gradient:  # that of a constant field is round-off
             known[slope] = known[slope] * (np.abs(known[slope]) * widths > ON_KINK * np.abs(known[c.symbol]))

@@ -7,7 +7,7 @@ from femtaxis.discretize.currents.outflow import OutflowLayers
 from femtaxis.discretize.currents.transport import TransportSampler, drifting, is_gentle, peclet_numbers
 from femtaxis.discretize.spaces.sampling import describe_point
 from femtaxis.discretize.spaces.walls import governed_facets
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import T, derivative
 from femtaxis.support.errors import warn
 
@@ -18,7 +18,7 @@ _GAIN_PER_ORDER = 0.3  # in the rate at which a mesh can wash a population out, 
 _NEGLIGIBLE = 1e-6  # of the size that a field has had
 
 
-def warn_of_piles(system: System, t: float, y: NDArray) -> None:
+def warn_of_piles(system: Discretization, t: float, y: NDArray) -> None:
     """Warn if a field has gathered at a closed wall, in a layer whose height the mesh sets."""
     if is_gentle(system.model, system.form, system.space):
         return
@@ -40,7 +40,7 @@ def warn_of_piles(system: System, t: float, y: NDArray) -> None:
             )
 
 
-def warn_of_false_persistence(system: System, y: NDArray, sizes: NDArray | float = 0.0) -> None:
+def warn_of_false_persistence(system: Discretization, y: NDArray, sizes: NDArray | float = 0.0) -> None:
     """Warn if a population is left that the equations wash out, but the mesh cannot.
 
     A current takes a population away at the rate c²/4D, but a cell at no more than (c/h) tanh(c h/4D).

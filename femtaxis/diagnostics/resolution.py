@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, form_on
+from femtaxis.equations.model import numbers_of
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
@@ -32,7 +33,7 @@ def warn_if_coarse(state: State) -> bool:
 
 def _frozen_relation(state: State) -> Relation | None:
     model, domain = state.model, state.domain
-    coefficients, numbers = coefficients_of(form_on(model, domain)), model._numbers()
+    coefficients, numbers = coefficients_of(form_on(model, domain)), numbers_of(model)
     if coefficients.elliptic.all():
         return None
     if coefficients.varying:

@@ -6,28 +6,28 @@ from contextlib import suppress
 from numpy.typing import NDArray
 
 from femtaxis.discretize.currents.transport import drifting
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.support.errors import FemtaxisError
 
 
-def without(system: System, y: NDArray, i: int) -> NDArray | None:
+def without(system: Discretization, y: NDArray, i: int) -> NDArray | None:
     """Return y with a component at zero, or None if a source or a wall feeds it."""
     extinct = y.copy()
     extinct[i :: system.width] = 0
     return None if system.rate(0.0, extinct)[i :: system.width].any() else extinct
 
 
-def is_stable(system: System, y: NDArray) -> bool:
+def is_stable(system: Discretization, y: NDArray) -> bool:
     from femtaxis.discretize.eigenproblem import pencil_at
 
-    galerkin = System(system.model, system.domain, system.space.order, "galerkin")
+    galerkin = Discretization(system.model, system.domain, system.space.order, "galerkin")
     with suppress(FemtaxisError):
         found = pencil_at(galerkin, galerkin.pack(system.unpack(y))).rightmost(all_unstable=False)
         return len(found.values) > 0 and not found.unstable
     return False
 
 
-def washed_out(system: System, y: NDArray, solve: Callable[[NDArray], NDArray]) -> Iterator[NDArray]:
+def washed_out(system: Discretization, y: NDArray, solve: Callable[[NDArray], NDArray]) -> Iterator[NDArray]:
     """Yield stable steady states that lack one of the drifting populations of y, or all.
 
     In a long channel the last survivors take longer to leave than a search for a steady state can wait.

@@ -12,7 +12,7 @@ import sympy
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, form_of, numbers_of, parameter_named
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import NORMAL, T
 from femtaxis.support.errors import FemtaxisError, unknown
@@ -30,7 +30,7 @@ def checked_form(model: Model, domain: Domain | None) -> Form:
         return form_on(model, domain)
     if not isinstance(model, Model):
         raise FemtaxisError(f"A model is needed here, not {model!r:.60}. Use ft.Model or call a preset.")
-    return model._form()
+    return form_of(model)
 
 
 def autonomous_form(model: Model, domain: Domain | None) -> Form:
@@ -59,7 +59,7 @@ def varies_in_space(form: Form) -> bool:
 def as_number(value: Any, label: str, model: Model, form: Form) -> float | None:
     """Return a value that is a number or an expression of numbers, such as "2*pi". Otherwise None."""
     if isinstance(value, str):
-        expression, numbers = form.expression(value, label, "scalar", "vector"), model._numbers()
+        expression, numbers = form.expression(value, label, "scalar", "vector"), numbers_of(model)
         if isinstance(expression, sympy.Expr) and expression.free_symbols <= numbers.keys():
             return float(compute(expression, numbers))
     return value if isinstance(value, float) else None
@@ -73,7 +73,7 @@ def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[s
             raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')
         return SCALE, 1.0
     try:
-        name = model._parameter(name)
+        name = parameter_named(model, name)
     except FemtaxisError:
         raise unknown("parameter", name, [*model.parameters, SCALE]) from None
     value = as_number(model.parameters[name], f"the parameter {name}", model, form)

@@ -5,7 +5,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import ONE, T
 
 from .compartments import Balances
@@ -80,7 +80,7 @@ class Assembly:
         #: The functions of time that went into means. Whenever one changes, `at` has new terms.
         self.seasons: list[sympy.Expr] = _seasons(form) if self._lattice else []
         if self.seasons:
-            self.surveyed |= set(model._values)  # the terms keep their samples, which hold the model
+            self.surveyed |= set(values_of(model))  # the terms keep their samples, which hold the model
             self.passages = []
         else:
             self._lattice = None  # and with it go the samples

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from femtaxis.equations.conservation import conserved_weights
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.symbols import ONE, ZERO
 
 from .spaces.sampling import form_on
@@ -66,4 +66,4 @@ class Compartments:
             and (fields is None or i in fields)
             for i, c in enumerate(self._form.components)
         ]
-        return conserved_weights([sources, *inflows], allowed, self._model._numbers())
+        return conserved_weights([sources, *inflows], allowed, numbers_of(self._model))

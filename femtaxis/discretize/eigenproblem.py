@@ -28,7 +28,7 @@ from .currents.transport import (
     resolved_peclet,
     uniform_slope,
 )
-from .system import System
+from .system import Discretization
 
 _HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than three digits
 _FAIR_RANGE = 12  # up to which they are still good to five digits
@@ -85,7 +85,7 @@ class Pencil:
         return mode / mode[np.abs(mode).argmax()]
 
 
-def is_harmless(system: System) -> bool:
+def is_harmless(system: Discretization) -> bool:
     """Tell, without sampling anything, whether the plain matrices are sure to do."""
     if not drifting(system.form):
         return True
@@ -94,7 +94,7 @@ def is_harmless(system: System) -> bool:
     return bool(is_short) and is_gentle(system.model, system.form, system.space)
 
 
-def pencil_at(system: System, y: NDArray) -> Pencil:
+def pencil_at(system: Discretization, y: NDArray) -> Pencil:
     """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
     whole = Pencil(system.jacobian(0.0, y).tocsr(), system.mass.tocsr(), system.totals, system.width)
     if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
@@ -133,7 +133,7 @@ def pencil_at(system: System, y: NDArray) -> Pencil:
     )
 
 
-def _groups(system: System, whole: Pencil) -> NDArray:
+def _groups(system: Discretization, whole: Pencil) -> NDArray:
     """Label the fields so that those of one label act on each other, or share a conserved total.
 
     An invader and a resident fall into different groups, and each can then have a φ of its own.
@@ -157,7 +157,9 @@ class _Block(NamedTuple):
 class _Group:
     """Some ``fields`` with their own eigenvalue problem."""
 
-    def __init__(self, system: System, whole: Pencil, bare: sparse.csr_array, fields: NDArray) -> None:
+    def __init__(
+        self, system: Discretization, whole: Pencil, bare: sparse.csr_array, fields: NDArray
+    ) -> None:
         self._system, self._fields, self._width = system, fields, len(fields)
         self.unknowns = own = (np.arange(system.space.size)[:, None] * system.width + fields).ravel()
         self._jacobian, self._mass = whole.jacobian[own][:, own], whole.mass[own][:, own]

@@ -10,16 +10,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.model import limits_of
 from femtaxis.runtime.native import Width, as_width, inlined
 from femtaxis.runtime.simd import block_scratch
 from femtaxis.runtime.threads import Parallel
 
-from .system import System
+from .system import Discretization
 
 
 class Invariants:
-    def __init__(self, system: System, y: NDArray) -> None:
-        self.lower, self.upper = np.array(system.model._limits(system.form.dim)).T.copy()
+    def __init__(self, system: Discretization, y: NDArray) -> None:
+        self.lower, self.upper = np.array(limits_of(system.model, system.form.dim)).T.copy()
         self._width = as_width(system.width)
         self._bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.enforced = system.scheme == "bounded" and bool(self._bounded.any())

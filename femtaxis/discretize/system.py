@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, have_same_structure, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T
 from femtaxis.runtime.threads import side_by_side
@@ -35,7 +35,7 @@ from .spaces.space import Space, check_order, space_of
 from .spaces.walls import HeldValues, governed_facets
 
 
-class System:
+class Discretization:
     """The vector y holds all components at one node, then at the next, in the solver's order of the nodes.
 
     M has empty rows for elliptic fields and for ``held`` (Dirichlet) unknowns, whose rows read F = g − y.
@@ -66,7 +66,7 @@ class System:
         forget_functions(self.space)
         self._assemble(model, lumped)
 
-    def starting_from(self, values: NDArray) -> "System":
+    def starting_from(self, values: NDArray) -> "Discretization":
         """Return the system for a run from these values: on the lattice, if diffusion degenerates in them."""
         sizes = np.abs(values[:, list(degenerate(self.form))])
         if self.is_lumped or not (sizes.min(axis=0) <= 1e-6 * sizes.max(axis=0)).any():
@@ -75,13 +75,15 @@ class System:
         system._assemble(self.model, lumped=True)
         return system
 
-    def with_parameters(self, /, **values: Any) -> "System":
+    def with_parameters(self, /, **values: Any) -> "Discretization":
         """Return the system with other parameters. It numbers the unknowns alike and shares what it can."""
         model = self.model.with_parameters(**values)
-        if model._structure != self.model._structure:
-            return System(model, self.domain, self.space.order, self.scheme, self.is_lumped)
+        if not have_same_structure(model, self.model):
+            return Discretization(model, self.domain, self.space.order, self.scheme, self.is_lumped)
         system = copy.copy(self)
-        changed = {name for name, value in model._values.items() if _differs(value, self.model._values[name])}
+        changed = {
+            name for name, value in values_of(model).items() if _differs(value, values_of(self.model)[name])
+        }
         if changed.isdisjoint(self._assembly.surveyed) or self._assembly.suits(model):
             system._bind(model)
         else:
@@ -210,7 +212,7 @@ class System:
         return Compartments(self.model, self.space, self._facets, self._assembly.balances)
 
     def _bind(self, model: Model) -> None:
-        self.model, numbers = model, model._numbers()
+        self.model, numbers = model, numbers_of(model)
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
         self._terms = [term.bound_to(model) for term in self._terms]
         self.currents = self.currents and self.currents.bound_to(model)
@@ -221,7 +223,7 @@ class System:
 
     def _terms_at(self, t: float) -> list[Term]:
         if seasons := self._assembly.seasons:
-            numbers = self.model._numbers() | {T: np.float64(t)}
+            numbers = numbers_of(self.model) | {T: np.float64(t)}
             if (season := [float(compute(part, numbers)) for part in seasons]) != self._season:
                 self._terms = [term.bound_to(self.model) for term in self._assembly.at(t)]
                 self._season = season

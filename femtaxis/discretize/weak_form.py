@@ -17,7 +17,7 @@ import sympy
 from numpy.typing import NDArray
 from skfem.helpers import dot, grad
 
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, form_of, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, ZERO, T
 
@@ -36,11 +36,11 @@ def weak_rate(
     model: Model, basis: skfem.CellBasis, walls: Sequence[skfem.FacetBasis], t: float, values: NDArray
 ) -> NDArray:
     """Return the right-hand side for (dofs, components) values. ``walls`` has one basis for each Flux."""
-    form = model._form(basis.mesh.dim())
+    form = form_of(model, basis.mesh.dim())
 
     def at_quadrature_points(expression: sympy.Expr, on: Any) -> NDArray:
         x = np.asarray(on.global_coordinates())
-        known = model._numbers() | {T: t} | dict(zip(COORDINATES, x, strict=False))
+        known = numbers_of(model) | {T: t} | dict(zip(COORDINATES, x, strict=False))
         for component, column in zip(form.components, values.T, strict=True):
             u = on.interpolate(column)
             known |= {component.symbol: np.asarray(u)} | dict(zip(component.gradient, u.grad, strict=True))

@@ -17,6 +17,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .form import Form
 from .kinetics import Kinetics
+from .model import form_of, limits_of, numbers_of
 from .poles import numerator
 from .roots import Roots, find_roots
 from .signs import NON_NEGATIVE, Signs, possible_faces, sign_of
@@ -104,10 +105,10 @@ def _typical(samples: NDArray) -> NDArray:
 
 
 def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool) -> _Search:
-    form = model._form()
+    form = form_of(model)
     rates, vector_rates, drifting = _constant_rates(form)
     fields = tuple(rates)
-    numbers = model._numbers() | {symbol: float(value) for symbol, value in (point or {}).items()}
+    numbers = numbers_of(model) | {symbol: float(value) for symbol, value in (point or {}).items()}
     used = set().union(*(rate.free_symbols for rate in (*rates.values(), *vector_rates)))
     if varying := (used | (drifting if point is None else set())) - {*fields, *numbers}:
         raise _varying_error(varying)
@@ -119,7 +120,7 @@ def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool)
         numbers |= dict(zip(symbols, [*row, value], strict=True))
         constraints.append(sympy.Add(*(a * b for a, b in zip(factors, fields, strict=True))) - total)
     equations = (*rates.values(), *vector_rates, *constraints)
-    limits = dict(zip(form.symbols, model._limits(), strict=True))
+    limits = dict(zip(form.symbols, limits_of(model), strict=True))
     lower, upper = np.array([limits[field] for field in fields]).reshape(-1, 2).T
     if not fields:
         can_rest = all(rate.xreplace(numbers) == 0 for rate in vector_rates)

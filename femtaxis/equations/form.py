@@ -176,7 +176,7 @@ def _entries(value: Value) -> Vector:
 
 
 @lru_cache(maxsize=128)
-def form_of(structure: Structure, dim: int, surface: bool) -> Form:
+def build_form(structure: Structure, dim: int, surface: bool) -> Form:
     return Form(structure, dim, surface)
 
 

@@ -10,9 +10,9 @@ from femtaxis.support.errors import FemtaxisError
 
 from .arguments import checked_bounds, checked_equations, listed, lookup, mapping, named
 from .boundary import BoundaryCondition, Dirichlet
-from .form import Form, Structure, form_of, natural_dimension
+from .form import Form, Structure, build_form, natural_dimension
 from .numeric import compute
-from .parameters import checked_value, structure_of
+from .parameters import checked_value, kind_of
 from .typeset import typeset_model
 
 
@@ -64,7 +64,7 @@ class Model:
             raise FemtaxisError(f"{twice!r} is both a field and a parameter. Rename one of them.")
         self._vectors, self._elliptic = self._field_names(vectors), self._field_names(elliptic)
         self._bounds = {
-            self._field(field): self._checked_bounds(field, pair)
+            field_named(self, field): self._checked_bounds(field, pair)
             for field, pair in mapping(bounds, "bounds").items()
         }
         self._boundary = listed(boundary)
@@ -75,11 +75,11 @@ class Model:
             tuple(self._equations.items()),
             self._vectors,
             self._elliptic,
-            tuple((key, *structure_of(value)) for key, value in self._values.items()),
+            tuple((key, *kind_of(value)) for key, value in self._values.items()),
             tuple((field, _text(low), _text(high)) for field, (low, high) in self._bounds.items()),
             conditions,
         )
-        for component, (lower, upper) in zip(self._form().components, self._limits(), strict=True):
+        for component, (lower, upper) in zip(form_of(self).components, limits_of(self), strict=True):
             if not lower < upper:
                 raise FemtaxisError(
                     f"The bounds of {component.field} are {lower:g} and {upper:g}. "
@@ -133,7 +133,7 @@ class Model:
                 f"{min(options)} changes the equations, so it is no parameter of this model: pass it to the "
                 f"preset, as in ft.models.{self._preset[0]}({min(options)}=...)."
             )
-        changed = {self._parameter(key): value for key, value in values.items()}
+        changed = {parameter_named(self, key): value for key, value in values.items()}
         model = self._replaced(parameters=self._parameters | changed)
         model._preset = self._preset
         return model
@@ -174,27 +174,6 @@ class Model:
     def _repr_latex_(self) -> str:
         return typeset_model(self)
 
-    # The rest is for the package's own use.
-
-    def _form(self, dim: int | None = None, surface: bool = False) -> Form:
-        """Return the equations in SymPy, for a space with ``dim`` coordinates."""
-        return form_of(self._structure, dim or natural_dimension(self._structure), surface)
-
-    def _numbers(self) -> dict[sympy.Symbol, float]:
-        """Return the value of each symbol that stands for a number."""
-        return {sympy.Symbol(key): value for key, value in self._values.items() if isinstance(value, float)}
-
-    def _limits(self, dim: int | None = None) -> list[tuple[float, float]]:
-        """Return the lower and upper bound of each component, infinite where there is none."""
-        numbers = self._numbers()
-        return [
-            (
-                -math.inf if c.lower is None else float(compute(c.lower, numbers)),
-                math.inf if c.upper is None else float(compute(c.upper, numbers)),
-            )
-            for c in self._form(dim).components
-        ]
-
     def _replaced(self, **changes: Any) -> "Model":
         arguments: dict[str, Any] = {
             "parameters": self._parameters,
@@ -206,25 +185,19 @@ class Model:
         }
         return Model(self._equations, **(arguments | changes))
 
-    def _parameter(self, name: object) -> str:
-        return lookup("parameter", name, self._parameters)
-
-    def _field(self, name: object) -> str:
-        return lookup("field", name, self._equations)
-
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
-        chosen = set(map(self._field, listed(names)))
+        chosen = {field_named(self, name) for name in listed(names)}
         return tuple(field for field in self._equations if field in chosen)
 
     def _checked_bounds(self, field: str, pair: Any) -> tuple[Any, Any]:
-        if self._field(field) in self._vectors:
+        if field_named(self, field) in self._vectors:
             raise FemtaxisError(f"{field} is a vector field and cannot have bounds.")
         return checked_bounds(field, pair)
 
     def _condition(self, condition: BoundaryCondition) -> tuple[str, bool, str]:
         if not isinstance(condition, BoundaryCondition):
             raise FemtaxisError(f"{condition!r} is no boundary condition. Use ft.Dirichlet or ft.Flux.")
-        field = self._field(condition.field)
+        field = field_named(self, condition.field)
 
         def as_text(value: Any) -> str:
             value = checked_value(value, f"The boundary value of {field}")
@@ -239,6 +212,60 @@ class Model:
         else:
             text = as_text(condition.value)
         return field, isinstance(condition, Dirichlet), text
+
+
+# What the package needs of a model. These are functions, so that the class shows only what is promised.
+
+
+def form_of(model: Model, dim: int | None = None, surface: bool = False) -> Form:
+    """Return the equations in SymPy, for a space with ``dim`` coordinates."""
+    return build_form(model._structure, dim or natural_dimension(model._structure), surface)
+
+
+def values_of(model: Model) -> dict[str, Any]:
+    """Return the parameters, and with them the boundary values that are neither numbers nor texts."""
+    return model._values
+
+
+def numbers_of(model: Model) -> dict[sympy.Symbol, float]:
+    """Return the value of each symbol that stands for a number."""
+    return {sympy.Symbol(key): value for key, value in model._values.items() if isinstance(value, float)}
+
+
+def limits_of(model: Model, dim: int | None = None) -> list[tuple[float, float]]:
+    """Return the lower and upper bound of each component, infinite where there is none."""
+    numbers = numbers_of(model)
+    return [
+        (
+            -math.inf if c.lower is None else float(compute(c.lower, numbers)),
+            math.inf if c.upper is None else float(compute(c.upper, numbers)),
+        )
+        for c in form_of(model, dim).components
+    ]
+
+
+def have_same_structure(model: Model, other: Model) -> bool:
+    """Tell whether two models differ only in values, so that they share their compiled code."""
+    return model._structure == other._structure
+
+
+def preset_of(model: Model) -> tuple[str, dict[str, Any]] | None:
+    """Return the name and the options of the preset that made a model, if one did."""
+    return model._preset
+
+
+def mark_as_preset(model: Model, name: str, options: dict[str, Any]) -> None:
+    model._preset = name, options
+
+
+def field_named(model: Model, name: object) -> str:
+    """Return the model's own spelling of a field's name. An unknown name is an error."""
+    return lookup("field", name, model._equations)
+
+
+def parameter_named(model: Model, name: object) -> str:
+    """Return the model's own spelling of a parameter's name. An unknown name is an error."""
+    return lookup("parameter", name, model._parameters)
 
 
 def _text(bound: Any) -> str | None:

@@ -63,7 +63,7 @@ def _is_table(value: Any) -> bool:
     return hasattr(value, "__array__") and not hasattr(value, "_detail")
 
 
-def structure_of(value: Any) -> tuple[str, str]:
+def kind_of(value: Any) -> tuple[str, str]:
     """Return all that the equations need to know of a checked value: its kind, and its text if it is one."""
     if isinstance(value, str):
         return "text", value

@@ -27,7 +27,7 @@ def build(
 ) -> Model:
     """Return a preset's model. ``unused`` names the parameters that only its other options have."""
     # Imported late, so that listing the presets does not load SymPy.
-    from femtaxis.equations.model import Model
+    from femtaxis.equations.model import Model, mark_as_preset
 
     options, values = dict(options or {}), dict(defaults)
     for key, value in parameters.items():
@@ -41,7 +41,7 @@ def build(
             raise unknown(f"{name} parameter", key, dict.fromkeys([*defaults, *options]))
         values[found] = value
     model = Model(equations, parameters=values, name=name, **structure)
-    model._preset = (name, options)
+    mark_as_preset(model, name, options)
     return model
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains import crs
+from femtaxis.equations.model import field_named
 from femtaxis.support.atomic import replacing, target_file, write_atomically
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.tables import write_table
@@ -66,7 +67,7 @@ def _is_index(file: Path) -> bool:
 def _components(state: State, field: str | None) -> dict[str, NDArray]:
     """Return the node values of each scalar field, and of w.x, w.y and w.z for a vector field w."""
     labels = Grid(state.model, state._space).labels()
-    fields = state.fields if field is None else [state.model._field(field)]
+    fields = state.fields if field is None else [field_named(state.model, field)]
     return {labels[column]: state.values[:, column] for name in fields for column in state._columns[name]}
 
 

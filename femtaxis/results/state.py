@@ -15,7 +15,7 @@ from femtaxis.discretize.spaces.sampling import form_on
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import located
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.report import html_table
 
@@ -146,7 +146,7 @@ class State:
 
     def _of(self, field: str, values: NDArray) -> NDArray:
         """Pick a field from the last axis of an array laid out like ``values``."""
-        field = self.model._field(field)
+        field = field_named(self.model, field)
         columns = self._columns[field]
         return values[..., columns if field in self.model.vectors else columns[0]]
 

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
 from femtaxis.discretize.invariants import Invariants
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import numbers_of
 from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.solvers.time.bdf import BDF
 from femtaxis.support.errors import SimulationError, warn
@@ -22,12 +23,12 @@ _LEAK_ADVICE = (
 
 
 class Diagnosis:
-    def __init__(self, system: System, invariants: Invariants, initial: NDArray) -> None:
+    def __init__(self, system: Discretization, invariants: Invariants, initial: NDArray) -> None:
         self.system, self.lower, self.upper = system, invariants.lower, invariants.upper
         self._enforced = invariants.enforced
         self._initial_sizes = self._sizes(initial)
         self._warned: set[tuple[str, int]] = set()
-        numbers = system.model._numbers()
+        numbers = numbers_of(system.model)
         self._leaky = [
             (i, bound)
             for i, c in enumerate(system.form.components)

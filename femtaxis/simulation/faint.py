@@ -17,8 +17,9 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.cancellation import gross_size, without_cancellation
+from femtaxis.equations.model import numbers_of
 from femtaxis.equations.populations import can_multiply
 from femtaxis.runtime.threads import Parallel
 from femtaxis.solvers.time.tolerance import Tolerance
@@ -46,10 +47,10 @@ class FaintPopulations:
     """``one_signed`` marks the components that are nowhere negative. ``seasons`` sample any forcing."""
 
     def __init__(
-        self, system: System, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
+        self, system: Discretization, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
     ) -> None:
         self._system, self._tolerance, self._seasons = system, tolerance, seasons
-        multiplies = can_multiply(system.form, system.model._numbers())
+        multiplies = can_multiply(system.form, numbers_of(system.model))
         self.followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
         self._kinetics = LocalKinetics(system, self.followed)
         self._free = {

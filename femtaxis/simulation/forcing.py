@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.habitat.ground import Ground, Rule
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T, Where
 
@@ -29,12 +30,12 @@ class Forcing:
         return np.broadcast_to(compute(part, self.values | {T: times}), times.shape)
 
 
-def forcings(system: System, state: NDArray) -> tuple[Forcing, list[Forcing]]:
+def forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[Forcing]]:
     """Return the parts that are the same everywhere, and at some places those whose timing varies.
 
     The fields are frozen at the (nodes, components) ``state``.
     """
-    form, numbers = system.form, system.model._numbers()
+    form, numbers = system.form, numbers_of(system.model)
     expressions = [part for c in form.components for part in (*c.flux, c.source)]
     expressions += [value for condition in form.conditions for value in condition.values.values()]
     uniform = {T, *numbers}
@@ -63,13 +64,13 @@ def forcings(system: System, state: NDArray) -> tuple[Forcing, list[Forcing]]:
     ]
 
 
-def _at_nodes(system: System, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
+def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
     sampler = Sampler(system.model, node_sites(system.space))
     sampler.known |= _frozen(system, state)
     return np.column_stack([sampler.expression(each) for each in formulas])
 
 
-def _in_patches(system: System, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
+def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
     """Return the values on each kind of ground in the cells that an edge cuts, which the nodes may miss."""
     ground, dim = Ground(system.model, system.space, formulas), system.space.domain.dim
     if not ground.rough:
@@ -80,7 +81,7 @@ def _in_patches(system: System, state: NDArray, formulas: list[sympy.Expr]) -> N
     return np.column_stack([samples(each) for each in formulas])
 
 
-def _frozen(system: System, values: NDArray) -> dict[sympy.Symbol, Any]:
+def _frozen(system: Discretization, values: NDArray) -> dict[sympy.Symbol, Any]:
     return dict.fromkeys(system.form.slopes, 0.0) | dict(zip(system.form.symbols, values.T, strict=True))
 
 

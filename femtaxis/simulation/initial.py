@@ -23,7 +23,7 @@ from femtaxis.discretize.subcell.terrain import Given, Terrain
 from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named, limits_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.equations.symbols import COORDINATES, T
 from femtaxis.results.state import State
@@ -59,7 +59,7 @@ def initial_values(
     missing = [field for field in model.fields if field not in given and field not in model.vectors]
     for field, value in _default_values(model, space, missing).items():
         values[:, form.columns[field][0]] = value
-    lower, upper = np.array(model._limits(form.dim)).T
+    lower, upper = np.array(limits_of(model, form.dim)).T
     _check_bounds(values, lower, upper, model, space, given)
     for field, value in () if pointwise else given.items():
         if rows := _functions_of_position(value, field, form):
@@ -88,7 +88,7 @@ def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
             f'The initial state is a State or a dict by field, such as {{"{model.fields[0]}": "1 + x"}}, '
             f"not {initial!r:.60}."
         )
-    return {model._field(field): value for field, value in (initial or {}).items()}
+    return {field_named(model, field): value for field, value in (initial or {}).items()}
 
 
 def _functions_of_position(value: Any, field: str, form: Form) -> list[Any]:
@@ -179,7 +179,7 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
         if needed:
             raise type(error)(f"No initial value was given for {', '.join(needed)}. {error}") from None
         form = form_on(model, space.domain)
-        limits = model._limits(form.dim)
+        limits = limits_of(model, form.dim)
         return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}
     return {field: equilibrium[field] for field in fields}
 

@@ -8,14 +8,14 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import derivative
 
 
 class LocalKinetics:
     """Those of the components ``kept``, at the values that were last given to `set_fields`."""
 
-    def __init__(self, system: System, kept: list[int]) -> None:
+    def __init__(self, system: Discretization, kept: list[int]) -> None:
         self._system, self._count = system, len(kept)
         components = system.form.components
         self._components = [components[i] for i in kept] + [c for c in components if c.elliptic]

@@ -17,10 +17,10 @@ from scipy.sparse.linalg import spsolve
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.arguments import check_flags
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.arguments import positive
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.interrupts import deferred_interrupt
@@ -84,7 +84,7 @@ def lyapunov(
         raise FemtaxisError(
             f"transient must be a time between 0 and t_end = {t_end:g}, not {transient!r:.60}."
         )
-    system = System(model, domain, order, scheme)
+    system = Discretization(model, domain, order, scheme)
     values = initial_values(model, system.space, initial, noise, seed)
     warn_if_coarse(State(model, system.space, values))
     times = np.linspace(transient, t_end, _STRETCHES * _SAMPLES + 1)
@@ -106,7 +106,7 @@ class _Pair:
 
     def __init__(
         self,
-        system: System,
+        system: Discretization,
         values: NDArray,
         start: float,
         stop: float,
@@ -122,7 +122,7 @@ class _Pair:
         # A field that rests at zero has no size of its own.
         self._scales = np.maximum(sizes, np.where(values.min(axis=0) > 0, 0, 0.01 * (sizes.max() or 1)))
         self._free = ~system.unpack(system.held) & [not c.elliptic for c in system.form.components]
-        self._bounds = np.array(system.model._limits(system.form.dim)).T
+        self._bounds = np.array(limits_of(system.model, system.form.dim)).T
         self._growth, self._distance, self._interval = 0.0, 0.0, 1e-6 * stop
         self.strayed = False  # whether the distance has left the range in which it can be trusted
         random = np.random.default_rng(seed)

@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.arguments import positive
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
@@ -77,7 +77,7 @@ def simulate(
     t_end = positive(t_end, "t_end")
     _check_switches(output, overwrite, resume, progress)
     wanted = frame_times(t_end, frames, times)
-    system = System(model, domain, order, scheme)
+    system = Discretization(model, domain, order, scheme)
     recording = Recording(Grid(model, system.space), output)
     recording.check_room(len(wanted))
     store, stop = recording.output, max(t_end, wanted[-1])

@@ -16,7 +16,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import symbols_in
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.cancellation import gross_size
 from femtaxis.equations.symbols import ZERO, Comparison, Less, Magnitude, Maximum, Minimum, T, derivative
 from femtaxis.support.errors import warn
@@ -42,7 +42,7 @@ class Switch(NamedTuple):
     slack: float = 0.0
 
 
-def switch_times(system: System, state: NDArray, start: float, stop: float) -> list[Switch]:
+def switch_times(system: Discretization, state: NDArray, start: float, stop: float) -> list[Switch]:
     """Return the switches in ascending order. ``state`` holds the (nodes, components) values at the start."""
     everywhere, places = forcings(system, state)
     with np.errstate(all="ignore"):
@@ -68,7 +68,9 @@ def switch_times(system: System, state: NDArray, start: float, stop: float) -> l
     return sorted(switches.values())
 
 
-def telling_times(system: System, switches: Sequence[Switch], start: float, stop: float) -> list[float]:
+def telling_times(
+    system: Discretization, switches: Sequence[Switch], start: float, stop: float
+) -> list[float]:
     """Return a few times, within pulses and between them, that show what a forcing can do."""
     if T not in symbols_in(system.form):
         return [start]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.invariants import Invariants
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import ZERO
 from femtaxis.runtime.threads import serial_blas
 from femtaxis.solvers.nonlinear.algebraic import make_consistent
@@ -46,7 +46,7 @@ class Trajectory:
     """
 
     def __init__(
-        self, system: System, values: NDArray, start: float, stop: float, rtol: float | None = None,
+        self, system: Discretization, values: NDArray, start: float, stop: float, rtol: float | None = None,
         atol: float | None = None, *, is_quiet: bool = False,
     ) -> None:  # fmt: skip
         self.system, self.start, self.stop = system, float(start), float(stop)
@@ -183,7 +183,9 @@ class Trajectory:
                 self._diagnosis.warn_of_crawl(bdf, symptom)
 
 
-def _supplies(system: System, y: NDArray, chosen: NDArray, seasons: list[float], span: float) -> NDArray:
+def _supplies(
+    system: Discretization, y: NDArray, chosen: NDArray, seasons: list[float], span: float
+) -> NDArray:
     """Return how far its greatest rate would take each ``chosen`` component from zero, and 0 for the rest."""
     supplies, diagonal = np.zeros(system.width), system.mass.diagonal()
     reach = np.divide(span, diagonal, out=system.held * 1.0, where=diagonal > 0)

@@ -13,8 +13,9 @@ import sympy
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.form import Form
+from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ONE
 from femtaxis.support.errors import warn
@@ -34,9 +35,9 @@ class Troughs:
     """
 
     def __init__(
-        self, system: System, populations: list[int], resolution: float, y: NDArray, span: float
+        self, system: Discretization, populations: list[int], resolution: float, y: NDArray, span: float
     ) -> None:
-        numbers = system.model._numbers()
+        numbers = numbers_of(system.model)
         rests = {(i, float(compute(level, numbers))) for i, level in _states_of_rest(system.form)}
         # Each of these columns is a component, and the value from which its distance is taken.
         columns = [(i, 0.0) for i in populations] + sorted(rest for rest in rests if rest[1])

@@ -10,7 +10,7 @@ from femtaxis.diagnostics.coefficients import coefficients_of, decouples, evolvi
 from femtaxis.discretize.arguments import as_number, varies_in_space
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named, numbers_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
@@ -48,14 +48,14 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
     if domain is None or space is None:
         raise needs_decoupling("Without a domain, this analysis")
 
-    from femtaxis.discretize.system import System
+    from femtaxis.discretize.system import Discretization
     from femtaxis.simulation.initial import initial_values
 
     from .steady import guess_values, solve_default, solve_steady
 
-    system = System(model, domain, order, scheme="galerkin")
+    system = Discretization(model, domain, order, scheme="galerkin")
     # Walls and good patches can sustain a population, so with them the kinetics need no positive equilibrium.
-    has_walls = any(model._field(condition.field) not in model.vectors for condition in model.boundary)
+    has_walls = any(field_named(model, condition.field) not in model.vectors for condition in model.boundary)
     may_lack_one = has_walls or varies_in_space(system.form)
     guess = (
         guess_values(model, space, state) if may_lack_one else initial_values(model, space, state, noise=0)
@@ -82,7 +82,7 @@ def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | N
         return _if_flat(model, state.values)
     form, given = evolving_form(model, domain), {}
     for name, value in (state or {}).items():
-        field = model._field(name)
+        field = field_named(model, name)
         label = f"The state of {field}"
         value = as_number(checked_value(value, label), f"the state of {field}", model, form)
         if value is None or (value and field in model.vectors):
@@ -102,7 +102,7 @@ def _if_flat(model: Model, values: NDArray) -> NDArray | None:
 
 
 def _constant_root(model: Model, domain: Domain | None, guess: NDArray) -> NDArray:
-    coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
+    coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
     totals = coefficients.totals(numbers, guess)
     values = coefficients.root(numbers, guess, totals, totals @ guess)
     if values is None or not coefficients.is_within_bounds(numbers, values):

@@ -10,7 +10,7 @@ from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.arguments import SCALE
 from femtaxis.discretize.eigenproblem import Pencil, pencil_at
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
@@ -51,7 +51,7 @@ class CoupledFamily(Family):
         super().__init__(parameter, span)
         self._model = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
         self._domain, self._order, self._origin = domain, order, origin
-        self._system = System(self._model, domain, order, scheme="galerkin")
+        self._system = Discretization(self._model, domain, order, scheme="galerkin")
         self._states = Followed(
             self._solve, parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * span
         )
@@ -129,9 +129,9 @@ class CoupledFamily(Family):
         growth = growth_at_other_order(self._state(value), self._leading[value])
         return float(abs((growth - self._leading[value].values[0].real) / slope)) if slope else math.inf
 
-    def _at(self, value: float) -> System:
+    def _at(self, value: float) -> Discretization:
         if self.parameter == SCALE:
-            return System(self._model, self._domain.scaled(value), self._order, scheme="galerkin")
+            return Discretization(self._model, self._domain.scaled(value), self._order, scheme="galerkin")
         return self._system.with_parameters(**{self.parameter: value})
 
     def _pencil(self, value: float) -> Pencil:

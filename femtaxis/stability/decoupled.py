@@ -13,7 +13,7 @@ from femtaxis.diagnostics.relation import Relation, excesses, ill_posed
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.arguments import SCALE
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
@@ -48,7 +48,7 @@ class DecoupledFamily(Family):
     ) -> None:
         super().__init__(parameter, span)
         self.laplacian = None if domain is None else laplacian_of(domain, order)
-        self._coefficients, self._given = coefficients_of(evolving_form(model, domain)), model._numbers()
+        self._coefficients, self._given = coefficients_of(evolving_form(model, domain)), numbers_of(model)
         self._base, self._is_default = base.values, is_default
         self._moves = sympy.Symbol(parameter) in self._coefficients.kinetic
         self._totals: dict[float, NDArray] = {}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from femtaxis.diagnostics.coefficients import coefficients_of, evolving_form
 from femtaxis.diagnostics.relation import ill_posed
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
@@ -30,7 +30,7 @@ class Dispersion(Report):
     fastest: float  #: the μ with the highest growth rate
 
     def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
-        coefficients, numbers = coefficients_of(evolving_form(model, domain)), model._numbers()
+        coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
         coefficients.check_slopes(numbers, values)
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         self._described = coefficients.describe(values)

@@ -12,7 +12,7 @@ from femtaxis.discretize.spaces.elements import quadrature
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, cell_sites, form_on
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T, Where
 from femtaxis.models.theorem import Summary
@@ -61,7 +61,7 @@ class MeshFacts:
         return reproduction_number(self._domain, diffusion=diffusion, **rates)
 
     def _constant(self, name: str) -> np.float64:
-        value, numbers = self._model._values[name], self._model._numbers()
+        value, numbers = values_of(self._model)[name], numbers_of(self._model)
         if isinstance(value, str):
             expression = self._form.expression(value, f"the parameter {name}")
             value = compute(expression, numbers) if expression.free_symbols <= numbers.keys() else None
@@ -69,7 +69,7 @@ class MeshFacts:
 
     def _standalone(self, name: str) -> Any:
         """Return a parameter in a form that needs no model: a text may name the other parameters."""
-        value, domain = self._model._values[name], self._domain
+        value, domain = values_of(self._model)[name], self._domain
         if not isinstance(value, str):
             return value
 

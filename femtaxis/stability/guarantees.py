@@ -11,7 +11,7 @@ import numpy as np
 from femtaxis.discretize.spaces.sampling import form_on
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, preset_of
 from femtaxis.models.registry import PRESETS
 from femtaxis.models.theorem import Hypothesis, Theorem
 from femtaxis.support.errors import unknown
@@ -98,12 +98,12 @@ def guarantees(model: Model, domain: Domain, initial: Any = None) -> Guarantees:
     # These refuse anything that is not a domain, and anything that is not a model.
     space_of(domain, 1)
     form_on(model, domain)
-    if model._preset is None:
+    if (made_by := preset_of(model)) is None:
         return Guarantees(
             "No guarantees: theorems are known only for the presets, with their own equations and boundary "
             "conditions. ft.stability works on any model."
         )
-    name, options = model._preset
+    name, options = made_by
     preset = PRESETS[name]
     if preset.theorems is None:
         return Guarantees(

@@ -10,7 +10,7 @@ from femtaxis.diagnostics.relation import ill_posed, without_elliptic
 from femtaxis.discretize.eigenproblem import Pencil, pencil_at
 from femtaxis.discretize.integrals import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State
 from femtaxis.solvers.eigen.rightmost import Crowded, Rightmost
@@ -54,7 +54,7 @@ def growth_at_other_order(state: State, found: Rightmost) -> float:
     dim, order = state.domain.dim, state.order
     affordable = state.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
     order += 1 if order == 1 or (order < 4 and affordable) else -1
-    system = System(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
+    system = Discretization(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
     sites = node_sites(system.space)
     values = state._space.interpolate(state.values, sites.cells, sites.barycentric)
     pencil = pencil_at(system, solve_steady(system, system.pack(values)))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from femtaxis.equations.model import field_named
 from femtaxis.results.reading.series import time_table
 from femtaxis.results.run import Run
 from femtaxis.results.state import State
@@ -23,7 +24,7 @@ def mode_amplitudes(
     """
     if not isinstance(run, Run | State):
         raise FemtaxisError(f"mode_amplitudes needs a run or a state, not {run!r:.60}.")
-    field = run.model._field(field)
+    field = field_named(run.model, field)
     if field in run.model.vectors:
         raise FemtaxisError(f"{field} is a vector field, and the modes are scalar. Choose a scalar field.")
     modes = spectrum(run.domain, count, order=max(run.order, 2), dirichlet=dirichlet)

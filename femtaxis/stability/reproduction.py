@@ -15,7 +15,7 @@ from femtaxis.discretize.spaces.elements import quadrature
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, describe_point
 from femtaxis.discretize.spaces.space import Space, space_of
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
@@ -91,7 +91,7 @@ class _Quotient:
         )
         habitat = habitat_of(model, space)
         if habitat and (habitat.needs_lattice or habitat.ground.rough):
-            system = System(model, domain, space.order, "galerkin")
+            system = Discretization(model, domain, space.order, "galerkin")
             jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
             matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]
             beta, gamma, d = (

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import varies_in_space
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import limits_of, numbers_of
 from femtaxis.equations.populations import can_multiply
 from femtaxis.simulation.trajectory import Trajectory
 from femtaxis.solvers.linear.bordered import fastest_rate
@@ -28,12 +29,12 @@ _MOVED, _QUIET = 0.01, 1e4  # at rest: no field has moved by this share since a 
 _EXTINCT, _UNBOUNDED = 1e-15, 1e15  # times a field's start
 
 
-def settled(system: System, start: NDArray, nearest: NDArray | None) -> NDArray:
+def settled(system: Discretization, start: NDArray, nearest: NDArray | None) -> NDArray:
     """Return y at or near the default steady state. ``nearest`` is Newton's from ``start``, if it has one."""
     width, is_uneven = system.width, varies_in_space(system.form)
     sizes = field_maxima(start, width)
     # On an even habitat, what the kinetics cannot support is absent everywhere.
-    living = can_multiply(system.form, system.model._numbers()) & (is_uneven | (sizes > 0))
+    living = can_multiply(system.form, numbers_of(system.model)) & (is_uneven | (sizes > 0))
     fallback, is_whole = start if nearest is None else nearest, False
     if nearest is not None:
         values, first = nearest.reshape(-1, width), start.reshape(-1, width)
@@ -47,7 +48,7 @@ def settled(system: System, start: NDArray, nearest: NDArray | None) -> NDArray:
         return fallback
     seeded = start.copy()
     seeded.reshape(-1, width)[:, living & (sizes == 0)] = _SEED * (sizes.max() or 1.0)
-    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    lower, upper = np.array(limits_of(system.model, system.form.dim)).T
     seeded = np.clip(seeded.reshape(-1, width), lower, upper).ravel()
     try:
         end, is_at_rest = _run(system, seeded)
@@ -56,7 +57,7 @@ def settled(system: System, start: NDArray, nearest: NDArray | None) -> NDArray:
     return fallback if end is None or (is_whole and not is_at_rest) else end
 
 
-def _run(system: System, y: NDArray) -> tuple[NDArray | None, bool]:
+def _run(system: Discretization, y: NDArray) -> tuple[NDArray | None, bool]:
     """Return where a run rests, or else its late mean in time, or None if it grows without limit."""
     width, sizes = system.width, field_maxima(y, system.width)
     horizon = _HORIZON / fastest_rate(system.jacobian(0.0, y).tocsr(), system.mass.tocsr())

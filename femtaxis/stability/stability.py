@@ -141,7 +141,7 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
 
 def _of_operator(state: State) -> Stability:
     from femtaxis.discretize.eigenproblem import pencil_at
-    from femtaxis.discretize.system import System
+    from femtaxis.discretize.system import Discretization
 
     from .linearised import (
         check_conditioning,
@@ -153,7 +153,7 @@ def _of_operator(state: State) -> Stability:
 
     refuse_backward_diffusion(state)
     warn_if_coarse(state)
-    system = System(state.model, state.domain, state.order, scheme="galerkin")
+    system = Discretization(state.model, state.domain, state.order, scheme="galerkin")
     check_slopes(state, system.form)
     pencil = pencil_at(system, system.pack(state.values))
     found = leading_eigenpairs(pencil, 4)

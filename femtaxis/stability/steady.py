@@ -13,10 +13,10 @@ from femtaxis.diagnostics.washout import washed_out
 from femtaxis.discretize.arguments import autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.sampling import describe_point, form_on
 from femtaxis.discretize.spaces.space import Space
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.equilibria import NoPositiveStateError, constant_states
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
 from femtaxis.runtime.threads import serial_blas
 from femtaxis.simulation.initial import initial_values, mean_habitat
@@ -54,10 +54,10 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
     return State(model, system.space, system.unpack(y))
 
 
-def steady_system(model: Model, domain: Domain, order: int) -> System:
+def steady_system(model: Model, domain: Domain, order: int) -> Discretization:
     """Return the Galerkin system of a model that does not depend on time."""
     autonomous_form(model, domain)
-    return System(model, domain, order, "galerkin")
+    return Discretization(model, domain, order, "galerkin")
 
 
 @contextmanager
@@ -67,13 +67,13 @@ def computing() -> Iterator[None]:
         yield
 
 
-def steady_from(system: System, guess: Any) -> NDArray:
+def steady_from(system: Discretization, guess: Any) -> NDArray:
     """Return the steady y for a user's guess. None asks for the default."""
     values = guess_values(system.model, system.space, guess)
     return (solve_default if guess is None else solve_steady)(system, system.pack(values))
 
 
-def solve_default(system: System, start: NDArray) -> NDArray:
+def solve_default(system: Discretization, start: NDArray) -> NDArray:
     """Return the steady state that belongs to the default start: see `settled`."""
     scalars = [c.field not in system.model.vectors for c in system.form.components]
     is_partial = not field_maxima(start, system.width)[scalars].all()
@@ -87,7 +87,7 @@ def solve_default(system: System, start: NDArray) -> NDArray:
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     with computing():
         _check_finite(system, held)
-        lower, upper = np.array(system.model._limits(system.form.dim)).T
+        lower, upper = np.array(limits_of(system.model, system.form.dim)).T
         nearest = next(search.solutions(held, lower, upper, flows=False), None)
         y = settled(system, start, nearest)
     if y is nearest:
@@ -114,17 +114,17 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
         states = constant_states(mean, 1.0, centre)
         for state in sorted(states, key=lambda s: sum(v > 0 for v in s.values()))[-1:]:
             start = np.array([state[c.field] for c in form.components])
-    return np.tile(np.clip(start, *np.array(model._limits(form.dim)).T), (space.size, 1))
+    return np.tile(np.clip(start, *np.array(limits_of(model, form.dim)).T), (space.size, 1))
 
 
-def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
+def solve_steady(system: Discretization, y: NDArray, *, flows: bool = True) -> NDArray:
     """Return a zero of F near y, within the bounds and with the totals of y, or raise `FemtaxisError`.
 
     Without ``flows`` it gives up when Newton's method does, which suits a caller that can find a closer y.
     """
     guess = np.array(y, dtype=float)
     system.hold(0.0, guess)
-    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    lower, upper = np.array(limits_of(system.model, system.form.dim)).T
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     with computing():
         _check_finite(system, guess)
@@ -136,9 +136,9 @@ def solve_steady(system: System, y: NDArray, *, flows: bool = True) -> NDArray:
         raise
 
 
-def _judged(system: System, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
+def _judged(system: Discretization, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
     """Return the first of a search's zeros that is within the bounds, or say why there is none."""
-    lower, upper = np.array(system.model._limits(system.form.dim)).T
+    lower, upper = np.array(limits_of(system.model, system.form.dim)).T
     rejected = None
     with computing():
         for found in candidates:
@@ -172,7 +172,7 @@ def _judged(system: System, search: Stationary, candidates: Iterable[NDArray]) -
     )
 
 
-def _check_finite(system: System, y: NDArray) -> None:
+def _check_finite(system: Discretization, y: NDArray) -> None:
     broken = ~np.isfinite(system.rate(0.0, y)).reshape(-1, system.width).all(axis=0)
     if broken.any():
         raise FemtaxisError(
@@ -181,9 +181,9 @@ def _check_finite(system: System, y: NDArray) -> None:
         )
 
 
-def _describe_excess(system: System, values: NDArray, excess: NDArray) -> str:
+def _describe_excess(system: Discretization, values: NDArray, excess: NDArray) -> str:
     node, i = np.unravel_index(excess.argmax(), excess.shape)
-    lower, upper = system.model._limits(system.form.dim)[i]
+    lower, upper = limits_of(system.model, system.form.dim)[i]
     place = describe_point(system.space.nodes[system.layout.order[node]])
     field = system.form.components[i].field
     return f"{field} is {values[node, i]:.3g} at {place}, beyond [{lower:g}, {upper:g}]"

@@ -19,6 +19,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from femtaxis.equations.model import preset_of
+
 from .authorship import is_users
 
 CACHED = type(cache(len))
@@ -127,7 +129,7 @@ def _public_content(value: Any) -> list[Any] | None:
         return [value.points, *indices, value.crs, value.scale, value._wall_radius]
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
-        return [*(getattr(value, name) for name in names), value._preset]
+        return [*(getattr(value, name) for name in names), preset_of(value)]
     if isinstance(value, State):
         return [value.model, value.domain, value.order, value.values, value.time]
     return [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else None

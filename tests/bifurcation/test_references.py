@@ -53,14 +53,14 @@ def test_the_mode_three_branch(uniform):
 def test_stability_on_a_patterned_branch_agrees_with_dense_eigenvalues(uniform):
     from scipy.linalg import eigvals
 
-    from femtaxis.discretize.system import System
+    from femtaxis.discretize.system import Discretization
 
     coarse = ft.domains.interval(20 * np.pi, size=20 * np.pi / 48)
     first = ft.continuation(uniform.model, coarse, "xi", between=(300, 100))
     branch = switched(first, 0, side=1)
     assert len(set(branch.unstable_count)) > 1
     for state, count in zip(branch, branch.unstable_count, strict=True):
-        system = System(state.model, coarse, 2)
+        system = Discretization(state.model, coarse, 2)
         jacobian = system.jacobian(0, system.pack(state.values)).tocsr().toarray()
         assert (eigvals(jacobian, system.mass.tocsr().toarray()).real > 0).sum() == count
     assert np.abs(np.diff(branch.unstable_count)).sum() == len(branch.bifurcations)

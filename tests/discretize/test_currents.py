@@ -5,7 +5,7 @@ from pytest import approx
 
 import femtaxis as ft
 from femtaxis import Dirichlet
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains import interval
 
 CARRIED, SWEPT = "div(D*grad(u) - c*u)", "D*lap(u) - dot(c, grad(u))"
@@ -100,7 +100,7 @@ def test_a_tide_moves_the_layer_to_the_other_end(order):
 @pytest.mark.parametrize(("scheme", "order"), [("galerkin", 2), ("bounded", 1)])
 def test_the_jacobian_is_that_of_the_rate(scheme, order):
     model = channel("div(D*(1 + u)*grad(u) - c*u*(1 - u/4))", 1e-3)
-    system = System(model, LINE, order, scheme)
+    system = Discretization(model, LINE, order, scheme)
     y, direction = np.random.default_rng(0).uniform(0.5, 1, (2, system.size))
     slope = (system.rate(0, y + 1e-6 * direction) - system.rate(0, y - 1e-6 * direction)) / 2e-6
     assert system.jacobian(0, y).tocsr() @ direction == approx(slope, abs=1e-6)

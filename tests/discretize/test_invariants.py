@@ -5,7 +5,7 @@ import pytest
 from manufactured import unit_box
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.simulation.initial import initial_values
 from femtaxis.simulation.trajectory import Trajectory
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse:femtaxis.FemtaxisWa
 
 def every_step_and_frame(model, domain, t_end, initial, frames=40):
     """Return values (step or frame, node, component), and their integrals (step or frame, component)."""
-    system = System(model, domain)
+    system = Discretization(model, domain)
     trajectory = Trajectory(system, initial_values(model, system.space, initial), 0, t_end)
     seen = []
     for time in np.linspace(0, t_end, frames + 1):

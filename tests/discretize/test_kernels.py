@@ -9,7 +9,7 @@ import femtaxis as ft
 from femtaxis.discretize.kernels import compiler
 from femtaxis.discretize.spaces import layout
 from femtaxis.discretize.spaces.elements import Lagrange, quadrature
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.discretize.weak_form import weak_rate
 from femtaxis.solvers.linear import multigrid
 
@@ -50,7 +50,7 @@ def random_values(system, low=0.8, high=1.2):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_galerkin_kernels_equal_the_scikit_fem_forms(dim, order):
     model = everything(dim, boundary=[ft.Flux("v", "x + t - u", on="right")])
-    system = System(model, unit_box(dim, 2, shake=0.15), order, "galerkin")
+    system = Discretization(model, unit_box(dim, 2, shake=0.15), order, "galerkin")
     basis, nodes = in_skfem(system)
     values = random_values(system, 0.95, 1.05)
     expected = weak_rate(model, basis, [basis.boundary("right")], 0.7, values[nodes])
@@ -65,7 +65,7 @@ def test_galerkin_kernels_equal_the_scikit_fem_forms(dim, order):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_bounded_kernels_equal_scikit_fem_with_lumped_mass_away_from_the_bounds(dim):
     model = ft.Model({"u": "3*lap(u) + u*u + x", "v": "lap(u + v)"}, bounds={"u": (0, None)})
-    system = System(model, unit_box(dim, 5, shake=0.2))
+    system = Discretization(model, unit_box(dim, 5, shake=0.2))
     basis, _ = in_skfem(system)
     u, v = (values := random_values(system)).T
     stiffness, lumped = laplace.assemble(basis), unit_load.assemble(basis)
@@ -78,7 +78,7 @@ def test_bounded_kernels_equal_scikit_fem_with_lumped_mass_away_from_the_bounds(
 def test_jacobian_equals_finite_differences(dim, order, scheme):
     walls = [ft.Dirichlet("u", "1 + t", on="left"), ft.Flux("v", "-u*v*v", on="right")]
     model = everything(dim, {"u": (0, 4), "v": (0, None), "s": (0, None)}, walls)
-    system = System(model, unit_box(dim, 3, shake=0.2), order, scheme)
+    system = Discretization(model, unit_box(dim, 3, shake=0.2), order, scheme)
     # Values over several decades make the caps of the bounded scheme bite.
     y = system.pack(
         3.9 * random_values(system, 0.01, 1) ** 2 if scheme == "bounded" else random_values(system)
@@ -94,7 +94,7 @@ def test_no_flux_leaves_an_empty_vertex_or_enters_a_full_one_and_none_is_lost(di
     domain = unit_box(dim, 6, shake=0.22)
     flux_limited = "div(0.1*grad(s) - 30*s*(1 - s)*grad(v)/sqrt(1 + dot(grad(v), grad(v))))"
     equations = {"u": "div(0.1*grad(u) - 50*u*(1 - u)*grad(v))", "v": "lap(v)", "s": flux_limited}
-    system = System(ft.Model(equations, bounds=dict.fromkeys("uvs", (0, 1))), domain)
+    system = Discretization(ft.Model(equations, bounds=dict.fromkeys("uvs", (0, 1))), domain)
     off_diagonal = system.space.stiffness_matrix().toarray()[np.triu_indices(len(domain.points), 1)]
     assert (off_diagonal > 1e-3).any(), "the mesh should have edges of negative weight"
     y = system.pack(np.clip(random_values(system, -1, 2), 0, 1))
@@ -130,7 +130,7 @@ def test_threads_repeat_exactly_and_agree_with_one(monkeypatch, order):
 
     def final(threads):
         monkeypatch.setenv("FEMTAXIS_THREADS", str(threads))
-        assert len(System(model, domain).pattern.parts) == threads
+        assert len(Discretization(model, domain).pattern.parts) == threads
         return ft.simulate(model, domain, 2, frames=1, order=order)[-1]["w"]
 
     one, three = final(1), final(3)

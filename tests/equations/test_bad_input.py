@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femtaxis as ft
+from femtaxis.equations.model import form_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import derivative
 
@@ -95,7 +96,7 @@ def test_parameters_cannot_expand_without_limit(step, count):
 
 @pytest.mark.parametrize("pattern", ["sin(#)", "abs(#)", "sqrt(#)", "u**#", "cos(#)", "tanh(#)"])
 def test_deeply_nested_texts_can_be_differentiated(pattern):
-    u, _ = model_of(nested(pattern, 30))._form().components
+    u, _ = form_of(model_of(nested(pattern, 30))).components
     below, above = compute(u.source, {u.symbol: np.array([0.499999, 0.500001])})
     slope = compute(derivative(u.source, u.symbol), {u.symbol: np.float64(0.5)})
     assert slope == pytest.approx((above - below) / 2e-6, abs=1e-8)
@@ -122,7 +123,7 @@ WELL_FORMED = st.recursive(
 )
 def test_any_text_is_refused_or_gives_equations_that_can_be_evaluated(text):
     with contextlib.suppress(ft.FemtaxisError):
-        u, _ = model_of(text)._form().components
+        u, _ = form_of(model_of(text)).components
         for part in (*u.flux, u.source, derivative(u.source, u.symbol)):
             assert np.isrealobj(compute(part, dict.fromkeys(part.free_symbols, np.float64(0.3))))
 

@@ -3,7 +3,7 @@
 import pytest
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 
 LINE = ft.domains.interval(3, size=0.3)
 ALIKE = [
@@ -39,7 +39,7 @@ def exchange(loss, gain):
 
 @pytest.mark.parametrize(("loss", "gain"), ALIKE + UNLIKE)
 def test_the_total_of_an_exchange(loss, gain):
-    (weights,) = System(exchange(loss, gain), LINE).conserved
+    (weights,) = Discretization(exchange(loss, gain), LINE).conserved
     assert weights.round(12).tolist() == ([[1, 1]] if (loss, gain) in ALIKE else [])
 
 

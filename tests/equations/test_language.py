@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import femtaxis as ft
 from femtaxis.equations.expressions import evaluate, evaluate_condition
+from femtaxis.equations.model import form_of, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import X, Y, derivative
 
@@ -69,7 +70,7 @@ def test_a_printed_tree_has_the_values_that_numpy_gives_it(tree):
 
 @given(TREES)
 def test_derivatives_agree_with_finite_differences(tree):
-    expression = ft.Model({"u": "0"})._form(2).expression(tree[0], "a test")
+    expression = form_of(ft.Model({"u": "0"}), 2).expression(tree[0], "a test")
     x, y = POINTS.T
     rise = compute(expression, {X: x + 1e-6, Y: y}) - compute(expression, {X: x - 1e-6, Y: y})
     np.testing.assert_allclose(
@@ -106,8 +107,8 @@ def test_the_branch_not_taken_may_be_undefined():
 
 def test_a_power_with_a_parameter_has_a_finite_slope_at_zero():
     model = ft.Model({"u": "u**k"}, parameters={"k": 2.5})
-    (u,) = model._form().components
-    assert compute(derivative(u.source, u.symbol), model._numbers() | {u.symbol: np.float64(0)}) == 0
+    (u,) = form_of(model).components
+    assert compute(derivative(u.source, u.symbol), numbers_of(model) | {u.symbol: np.float64(0)}) == 0
 
 
 def test_a_coordinate_that_the_domain_lacks_is_zero_with_a_warning():
@@ -151,7 +152,7 @@ SHAPES = [
 @settings(max_examples=40)
 @given(st.sampled_from(SHAPES), FACTORS, FACTORS)
 def test_flux_and_source_add_up_to_the_equation_as_written(shape, a, b):
-    u, v = ft.Model({"u": shape[0].format(a=a[0], b=b[0]), "v": "0"})._form(2).components
+    u, v = form_of(ft.Model({"u": shape[0].format(a=a[0], b=b[0]), "v": "0"}), 2).components
     fields = {u.symbol: U, v.symbol: V} | dict(
         zip(u.gradient + v.gradient, [*gradient(U), *gradient(V)], strict=True)
     )
@@ -163,13 +164,13 @@ def test_flux_and_source_add_up_to_the_equation_as_written(shape, a, b):
 
 
 def test_a_constant_factor_outside_div_leaves_no_source():
-    (u,) = ft.Model({"u": "d*lap(u)"}, parameters={"d": 2})._form(2).components
+    (u,) = form_of(ft.Model({"u": "d*lap(u)"}, parameters={"d": 2}), 2).components
     assert u.source == 0
 
 
 def test_each_component_of_a_vector_field_gets_its_own_equation():
     model = ft.Model({"u": "-div(u*w)", "w": "2*lap(w) + grad(u)"}, vectors=["w"])
-    u, *w = model._form(3).components
+    u, *w = form_of(model, 3).components
     assert u.flux == tuple(-u.symbol * part.symbol for part in w)
     assert [part.source for part in w] == list(u.gradient)
     assert all(part.flux == tuple(2 * slope for slope in part.gradient) for part in w)
@@ -188,7 +189,7 @@ def test_each_component_of_a_vector_field_gets_its_own_equation():
 def test_an_equation_pasted_from_a_paper_is_the_typed_one(pasted, typed):
     parameters = {"d": 1, "chi": 2, "d1": 3, "mu": 4}
     first, second = (
-        ft.Model({"u": text, "v": "0"}, parameters=parameters)._form(2) for text in (pasted, typed)
+        form_of(ft.Model({"u": text, "v": "0"}, parameters=parameters), 2) for text in (pasted, typed)
     )
     assert first.components == second.components
 

@@ -8,6 +8,7 @@ import pytest
 
 import femtaxis as ft
 from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.model import form_of, limits_of, numbers_of
 
 
 @pytest.fixture
@@ -24,8 +25,8 @@ def model():
 def test_new_values_change_the_copy_but_not_the_structure(model):
     changed = model.with_parameters(M=6, χ=2)
     assert (model.parameters["M"], changed.parameters["M"], changed.parameters["chi"]) == (4, 6, 2)
-    assert changed._form(2) is model._form(2)
-    assert changed._limits() == [(0, 6), (-np.inf, np.inf)]
+    assert form_of(changed, 2) is form_of(model, 2)
+    assert limits_of(changed) == [(0, 6), (-np.inf, np.inf)]
     assert changed.equilibrium() == pytest.approx({"u": 3, "v": 3})
 
 
@@ -45,7 +46,7 @@ def test_nothing_that_the_user_holds_can_change_a_model(model):
 def test_new_conditions_come_last(model):
     changed = model.with_boundary(ft.Dirichlet("u", "1 + t", on=["left", 7]))
     assert [condition.on for condition in changed.boundary] == [("right",), ("left", "7")]
-    assert [condition.dirichlet for condition in changed._form().conditions] == [False, True]
+    assert [condition.dirichlet for condition in form_of(changed).conditions] == [False, True]
     assert len(model.boundary) == 1
 
 
@@ -73,8 +74,8 @@ def test_the_printed_model_shows_its_equations(model):
 )
 def test_conserved_totals(equations, weights):
     model = ft.Model(equations, parameters={"k": 3})
-    sources = [component.source for component in model._form().components]
-    assert conserved_weights([sources], [True, True], model._numbers()).tolist() == weights
+    sources = [component.source for component in form_of(model).components]
+    assert conserved_weights([sources], [True, True], numbers_of(model)).tolist() == weights
 
 
 def test_a_dict_or_a_boundary_array_that_the_user_holds_cannot_change_a_model(model):

@@ -10,6 +10,7 @@ from ripples import leading_eigenvalue
 
 import femtaxis as ft
 from femtaxis import models
+from femtaxis.equations.model import form_of, limits_of
 from femtaxis.models.registry import PRESETS, find_preset
 
 FIGURE_9 = {"r0": 1.7939, "d": 0.2842, "a": 0.4373, "b1": 2.9354, "b2": 3.2998, "m1": 0.5614, "c": 0.6010}
@@ -112,20 +113,20 @@ def test_the_papers_potential_drifts():
 
 
 def test_options_change_the_structure():
-    assert models.fear(taxis=False)._form().components[0].flux[0].free_symbols < (
-        models.fear()._form().components[0].flux[0].free_symbols
+    assert form_of(models.fear(taxis=False)).components[0].flux[0].free_symbols < (
+        form_of(models.fear()).components[0].flux[0].free_symbols
     )
-    assert models.keller_segel(M=3)._limits()[0] == (0, 3)
+    assert limits_of(models.keller_segel(M=3))[0] == (0, 3)
     assert models.keller_segel(elliptic=True).elliptic == ("v",)
     assert models.acceleration().boundary == (ft.Dirichlet("w", 0),)
-    assert models.stage_structured(α=5, M=4)._limits() == [(0, np.inf), (0, np.inf), (0, 4)]
+    assert limits_of(models.stage_structured(α=5, M=4)) == [(0, np.inf), (0, np.inf), (0, 4)]
 
 
 @pytest.mark.parametrize("name", PRESETS)
 @pytest.mark.parametrize("value", ["1 + x*y", np.ones(4), {"lake": 1.0}])
 def test_varying_coefficients_stay_inside_the_divergence(name, value):
     model = PRESETS[name].build()
-    form = model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M"}, value))._form(2)
+    form = form_of(model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M"}, value)), 2)
     assert not any(
         c.source.free_symbols & form.slopes for c in form.components if c.field not in model.vectors
     )

@@ -5,6 +5,7 @@ import pytest
 from manufactured import unit_box
 
 import femtaxis as ft
+from femtaxis.discretize.spaces.space import Space
 
 HEAT = ft.Model({"u": "lap(u)"}, bounds={"u": (0, 2)})
 
@@ -105,8 +106,6 @@ def test_a_collapse_onto_one_vertex_is_reported():
 def test_a_system_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
     box = unit_box(3, 12)
     monkeypatch.setattr("femtaxis.support.limits.memory_limit", lambda: 1e8)
-    monkeypatch.setattr(
-        "femtaxis.discretize.spaces.space.Space.nodes_of", lambda *_: pytest.fail("it was built")
-    )
+    monkeypatch.setattr(Space, "nodes_of", lambda *_: pytest.fail("it was built"))
     with pytest.raises(ft.FemtaxisError, match=r"unknowns needs about .* GB.*FEMTAXIS_NO_LIMITS"):
         ft.simulate(ft.models.stage_structured(), box, 1, order=4)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 
 LINE = ft.domains.interval(1, size=0.25)
 POSITIVE = {"u": (0, None)}
 
 
 def jacobian(equations, values, domain=LINE, scheme="galerkin", **options):
-    system = System(ft.Model(equations, parameters={"k": 0.5}, **options), domain, 1, scheme)
+    system = Discretization(ft.Model(equations, parameters={"k": 0.5}, **options), domain, 1, scheme)
     y = system.pack(np.broadcast_to(values, (system.space.size, system.width)).astype(float))
     return system.jacobian(0.0, y).tocsr().toarray()
 
@@ -57,7 +57,7 @@ def test_away_from_kinks_the_jacobian_is_that_of_differences():
         "u": "div(max(u, v)^k*grad(u)/(1 + abs(grad(v)))) + min(u*v, 2)/(1 + k/u) + abs(u - 1.5)^v",
         "v": "lap(v) + where(u > v, log(u + sqrt(v)), sin(v))*tanh(u)",
     }
-    system = System(ft.Model(equations, parameters={"k": 0.5}), LINE, 2)
+    system = Discretization(ft.Model(equations, parameters={"k": 0.5}), LINE, 2)
     y = np.random.default_rng(0).uniform(1, 2, system.size)
     steps = 1e-6 * np.eye(system.size)
     differences = np.array([system.rate(0, y + step) - system.rate(0, y - step) for step in steps]).T / 2e-6

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.special import i0e
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.simulation.switches import switch_times
 
 LINE = ft.domains.interval(1, size=0.1)
@@ -72,7 +72,9 @@ def test_the_last_of_very_many_periods_has_its_pulse():
     model = ft.Model({"u": "lap(u) + where(sin(2*pi*t)*min(t/39999, 1) > 0.9999999, 1, 0)"})
     width = 2 * math.acos(0.9999999) / (2 * math.pi)
     jumps = [
-        s.time for s in switch_times(System(model, LINE), np.ones((11, 1)), 0, 40000) if s.resume > s.time
+        s.time
+        for s in switch_times(Discretization(model, LINE), np.ones((11, 1)), 0, 40000)
+        if s.resume > s.time
     ]
     assert jumps == approx([39999.25 - width / 2, 39999.25 + width / 2], abs=1e-7)
 

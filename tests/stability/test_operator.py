@@ -7,7 +7,7 @@ from scipy import linalg
 from scipy.optimize import brentq
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 
 LOGISTIC = ft.Model({"u": "lap(u) + r*u*(1 - u)"}, parameters={"r": 1}, bounds={"u": (0, None)})
 LETHAL = LOGISTIC.with_boundary(ft.Dirichlet("u", 0))
@@ -15,7 +15,7 @@ LINE = ft.domains.interval(1, size=0.05)
 
 
 def dense_eigenvalues(state):
-    system = System(state.model, state.domain, state.order, "galerkin")
+    system = Discretization(state.model, state.domain, state.order, "galerkin")
     matrices = system.jacobian(0, system.pack(state.values)), system.mass
     values = linalg.eigvals(*(matrix.tocsr().toarray() for matrix in matrices))
     values = values[np.abs(values) < 1e7]

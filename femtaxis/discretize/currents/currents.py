@@ -49,7 +49,7 @@ class _Parts(NamedTuple):
 
 
 class Currents:
-    """A term of a `System`. ``facets`` has those of each condition, ``held`` marks the Dirichlet values.
+    """A term of the rate. ``facets`` has those of each condition, ``held`` marks the Dirichlet values.
 
     The habitat ``has_steps`` if a pull is sharp somewhere. That is no current: the lattice has it exactly.
     """

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 
 from ..spaces.elements import quadrature
 from ..spaces.space import Space
-from ..system import System
+from ..system import Discretization
 from .transport import (
     LARGEST_PECLET,
     Transport,
@@ -42,7 +42,9 @@ class Substitution:
     A current that turns or shears is no gradient. φ then takes the nearest gradient, and w keeps the rest.
     """
 
-    def __init__(self, system: System, sample: TransportSampler, fields: NDArray, leader: int) -> None:
+    def __init__(
+        self, system: Discretization, sample: TransportSampler, fields: NDArray, leader: int
+    ) -> None:
         self._system, self._sample, self._fields = system, sample, fields
         space, domain = system.space, system.domain
         self._nodes = system.layout.position[space.cell_nodes].astype(np.int64)
@@ -60,7 +62,7 @@ class Substitution:
         self.slack = 1 + self._added / own
 
     def applied(self, jacobian: sparse.csr_array, share: float) -> sparse.csr_array:
-        """Return the group's `System.bare_jacobian` after the substitution with θφ, for θ = ``share``."""
+        """Return the group's `bare_jacobian` after the substitution with θφ, for θ = ``share``."""
         linear, square = self._changes
         return jacobian + share * linear + share**2 * square
 

@@ -14,7 +14,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ZERO, derivative
 
@@ -94,7 +94,7 @@ def uniform_slope(model: Model, form: Form) -> float:
 
     Times a length it bounds a Péclet number, so that gentle currents need never be sampled.
     """
-    numbers, steepest, dim = model._numbers(), 0.0, form.dim
+    numbers, steepest, dim = numbers_of(model), 0.0, form.dim
     for i in drifting(form):
         terms = transport_terms(form, i, i)
         if not all(term.free_symbols <= numbers.keys() for term in terms):

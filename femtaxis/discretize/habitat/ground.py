@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.maps import Map
 from femtaxis.equations.features import Separator, leaves
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, T
 
 from ..spaces.lattice import Lattice
@@ -58,7 +58,7 @@ class Ground:
     ) -> Result:
         """Return what ``make`` gave before on this space, if the formulas' parameters are as they were."""
         formulas, kept = tuple(formulas), _KEPT.setdefault(self.space, {})
-        data = [self.model._values[name] for name in sorted(self.parameters(formulas))]
+        data = [values_of(self.model)[name] for name in sorted(self.parameters(formulas))]
         key = (what, formulas, tuple(map(_identity, data)))
         kept[key] = kept.pop(key) if key in kept else (make(), data)
         while len(kept) > _MOST_KEPT:
@@ -68,11 +68,11 @@ class Ground:
     def parameters(self, formulas: Iterable[sympy.Expr]) -> set[str]:
         """Return the names of the parameters that the formulas' values depend on."""
         names = {symbol.name.split()[-1] for formula in formulas for symbol in formula.free_symbols}
-        names &= self.model._values.keys()
-        by_region = (value for name in names if isinstance(value := self.model._values[name], dict))
+        names &= values_of(self.model).keys()
+        by_region = (value for name in names if isinstance(value := values_of(self.model)[name], dict))
         # A text in a region may use any other parameter.
         has_texts = any(not isinstance(part, float) for value in by_region for part in value.values())
-        return set(self.model._values) if has_texts else names
+        return set(values_of(self.model)) if has_texts else names
 
     def survey(self, formula: sympy.Expr) -> Survey:
         ratios, domain = formula in self._ratios, self.space.domain

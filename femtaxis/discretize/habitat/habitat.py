@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.profiles import level, profile
 from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivative
 
@@ -300,7 +300,7 @@ class Habitat:
         held = {i for condition in self.form.conditions if condition.dirichlet for i in condition.values}
         sources = [balance[1] if balance else ONE for balance in self.balances]
         allowed = [not c.elliptic and i not in held for i, c in enumerate(self.form.components)]
-        totals = conserved_weights([sources], allowed, self.model._numbers())
+        totals = conserved_weights([sources], allowed, numbers_of(self.model))
         return bool(totals[:, [capacity != 1 for capacity in self._capacities]].any())
 
     def _is_sharp(self, feature: sympy.Symbol) -> bool:

@@ -14,7 +14,7 @@ from femtaxis.domains.geography import argument_names, geographic_arguments
 from femtaxis.domains.overlaps import rivals, smallest_region
 from femtaxis.equations.expressions import coordinate_values
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, form_of, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, T, slope
 from femtaxis.support.errors import FemtaxisError, unknown, warn
@@ -81,7 +81,7 @@ def form_on(model: Model, domain: Domain) -> Form:
             f"The vector field {model.vectors[0]} cannot live on a curved surface: only scalar fields can. "
             "Use a flat 2D domain, or write the velocity as the gradient of a scalar field."
         )
-    return model._form(domain.points.shape[1], domain.is_surface)
+    return form_of(model, domain.points.shape[1], domain.is_surface)
 
 
 def describe_point(point: Iterable[float]) -> str:
@@ -94,7 +94,7 @@ class Sampler:
     def __init__(self, model: Model, sites: Sites) -> None:
         self.model, self.sites = model, sites
         self.form = form_on(model, sites.domain)
-        self.known: dict[sympy.Symbol, Any] = dict(model._numbers())
+        self.known: dict[sympy.Symbol, Any] = dict(numbers_of(model))
 
     def expression(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:
         """Return an expression of position, time, the parameters and whatever else is ``known``."""
@@ -148,11 +148,11 @@ class Sampler:
             if symbol in slopes:
                 self.known.update(zip(slopes, self._gradient(parameter.name), strict=True))
                 return self.known[symbol]
-        return self.value(self.model._values[symbol.name], f"the parameter {symbol.name}")
+        return self.value(values_of(self.model)[symbol.name], f"the parameter {symbol.name}")
 
     def _gradient(self, name: str) -> NDArray:
         """Differentiate the piecewise-linear interpolant of data, and a function by central differences."""
-        value, label = self.model._values[name], f"the parameter {name}"
+        value, label = values_of(self.model)[name], f"the parameter {name}"
         domain, cells = self.sites.domain, self.sites.cells
         gradients = barycentric_gradients(domain.points, domain.cells)[:, :, cells]
         if isinstance(value, np.ndarray) or hasattr(value, "sample"):

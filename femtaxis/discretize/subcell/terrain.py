@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps import Map
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
 
 from ..spaces.sampling import Sampler, Sites, form_on
@@ -98,7 +98,7 @@ class Terrain:
             yield row
             for symbol in (*self._form.sampled, *self._form.stepped):
                 if row.has(symbol, *(slope(symbol, axis) for axis in range(self._form.dim))):
-                    value = self.model._values[symbol.name]
+                    value = values_of(self.model)[symbol.name]
                     yield from self._leaves(Given(value, f"the parameter {symbol.name}"))
         elif isinstance(row.value, str):
             yield from self._leaves(self._form.expression(row.value, row.label))

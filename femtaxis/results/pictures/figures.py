@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.drawing import axis_label, check_axes
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named
 from femtaxis.support.errors import FemtaxisError, suggestion
 from femtaxis.support.figure import new_figure
 
@@ -105,7 +105,7 @@ def check_levels(cuts: Cuts, scales: dict[str, ScalarMappable]) -> None:
 
 
 def chosen_fields(model: Model, field: str | None) -> list[str]:
-    return list(model.fields) if field is None else [model._field(field)]
+    return list(model.fields) if field is None else [field_named(model, field)]
 
 
 def colour_scales(states: Iterable[State], fields: list[str], cmap: Any) -> dict[str, ScalarMappable]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 
 if TYPE_CHECKING:
     from ..run import Run
@@ -81,8 +81,8 @@ class Frames:
         return (high - low).max(axis=0)
 
     @cached_property
-    def system(self) -> System:
-        return System(self.run.model, self.run.domain, self.run.order, self.run.scheme)
+    def system(self) -> Discretization:
+        return Discretization(self.run.model, self.run.domain, self.run.order, self.run.scheme)
 
     @cached_property
     def evolving(self) -> NDArray:

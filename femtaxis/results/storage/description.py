@@ -16,7 +16,7 @@ from femtaxis.domains.maps import Map
 from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named, mark_as_preset, preset_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.support.errors import FemtaxisError
 
@@ -75,7 +75,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
         **{key: model[key] for key in ("bounds", "vectors", "elliptic", "name")},
     )
     if preset := model["preset"]:
-        restored._preset = (preset["name"], preset["options"])
+        mark_as_preset(restored, preset["name"], preset["options"])
     return restored, domain
 
 
@@ -152,9 +152,10 @@ class _Describer:
 
     def of_model(self) -> dict[str, Any]:
         model, everywhere = self.model, np.ones(self.domain.cells.shape, dtype=bool)
+        preset = preset_of(model)
         return {
             "name": None if model.name is None else str(model.name),
-            "preset": model._preset and {"name": model._preset[0], "options": model._preset[1]},
+            "preset": preset and {"name": preset[0], "options": preset[1]},
             "equations": model.equations,
             "parameters": {
                 name: self._value(value, everywhere, True) for name, value in model.parameters.items()
@@ -174,7 +175,7 @@ class _Describer:
         def entry(value: Any) -> Any:
             return self._value(checked_value(value, "A boundary value"), on_wall, False)
 
-        listed = self.model._field(condition.field) in self.model.vectors and isinstance(
+        listed = field_named(self.model, condition.field) in self.model.vectors and isinstance(
             condition.value, tuple | list
         )
         return {

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.spatial import ConvexHull
 
 import femtaxis as ft
-from femtaxis.discretize.system import System
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains import interval, rectangle
 
 MOSAIC = np.random.default_rng(0).choice([1, 0.1], (40, 40))
@@ -105,7 +105,10 @@ def test_jacobian_on_the_lattice_equals_finite_differences(order, scheme):
         bounds={"u": (0, None), "v": (0, 2)},
         boundary=[ft.Flux("u", "-u*v", on="left"), ft.Dirichlet("s", 1, on="top")],
     )
-    system, generator = System(model, rectangle(1, 1, size=0.2), order, scheme), np.random.default_rng(0)
+    system, generator = (
+        Discretization(model, rectangle(1, 1, size=0.2), order, scheme),
+        np.random.default_rng(0),
+    )
     y, direction = generator.uniform(0.5, 1.5, system.size), generator.normal(size=system.size)
     expected = (system.rate(0, y + 1e-7 * direction) - system.rate(0, y - 1e-7 * direction)) / 2e-7
     assert system.jacobian(0, y).tocsr() @ direction == approx(expected, abs=1e-6 * np.abs(expected).max())
