@@ -13,18 +13,14 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.arguments import autonomous_form
-from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import kinks
-from femtaxis.equations.model import Model, field_named
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.slopes import Slopes
 from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.equations.totals import conserved_totals
 from femtaxis.support.errors import FemtaxisError
 
-from .differentiability import check_constant_slopes
 from .relation import Relation
 
 Numbers = Mapping[sympy.Symbol, Any]
@@ -147,9 +143,10 @@ class Coefficients:
             f"{c.field} = {value:.8g}" for c, value in zip(self._components, values, strict=True)
         )
 
-    def check_slopes(self, numbers: Numbers, values: NDArray) -> None:
-        """Report a state on a kink at which there is no linearisation."""
-        check_constant_slopes(self.form, self._known(numbers, values))
+    def known(self, numbers: Numbers, values: NDArray) -> dict[sympy.Symbol, Any]:
+        """Return the value of every symbol at a constant state, whose gradients are zero."""
+        fields = {c.symbol: value for c, value in zip(self._components, values, strict=True)}
+        return {**numbers, **fields, **dict.fromkeys([*self._at_rest, _SMALL], 0.0)}
 
     def _matrices(self, slope: Callable[[sympy.Expr, sympy.Symbol], Any], zero: Any) -> tuple[list, ...]:
         """Return the entries of J and of D, and the slopes that would mix sines with cosines."""
@@ -182,7 +179,7 @@ class Coefficients:
         """Return the entries of J and D if the state is on a kink, where their formulas may fail."""
         if not self._kinked:
             return None
-        slopes = Slopes(self.form, self._known(numbers, values))
+        slopes = Slopes(self.form, self.known(numbers, values))
         if not any(map(slopes.on_kink, self._kinked)):
             return None
         reaction, diffusion, _ = self._matrices(slopes.slope, 0.0)
@@ -193,41 +190,9 @@ class Coefficients:
         entries = on_kink[0] if on_kink else self._evaluated(self._reaction, numbers, values)
         return entries.reshape(len(values), -1)
 
-    def _known(self, numbers: Numbers, values: NDArray) -> dict[sympy.Symbol, Any]:
-        fields = {c.symbol: value for c, value in zip(self._components, values, strict=True)}
-        return {**numbers, **fields, **dict.fromkeys([*self._at_rest, _SMALL], 0.0)}
-
     def _evaluated(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
-        known = self._known(numbers, values)
+        known = self.known(numbers, values)
         return np.array([compute(expression, known) for expression in expressions], dtype=float)
 
 
 coefficients_of = lru_cache(maxsize=128)(Coefficients)
-
-
-def evolving_form(model: Model, domain: Domain | None) -> Form:
-    """Return the model's form, if it is one whose steady states can be stable or unstable."""
-    form = autonomous_form(model, domain)
-    if all(component.elliptic for component in form.components):
-        raise FemtaxisError(
-            "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."
-        )
-    return form
-
-
-def decouples(model: Model, domain: Domain | None) -> bool:
-    """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
-    form = evolving_form(model, domain)
-    held: dict[str, set[int]] = {field: set() for field in model.vectors}
-    for given, condition in zip(model.boundary, form.conditions, strict=True):
-        field = field_named(model, given.field)
-        walls = [] if domain is None else domain.boundary_facets_named(given.on).ravel().tolist()
-        if any(value != 0 for value in condition.values.values()) or condition.dirichlet != (field in held):
-            return False
-        if condition.dirichlet:
-            held[field].update(walls or [-1] * (given.on is None))
-    if held:
-        ends = {-1} if domain is None else set(domain.boundary_facets.ravel().tolist())
-        if any(vertices != ends for vertices in held.values()):
-            return False
-    return coefficients_of(form).is_uniform()

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of, decouples, evolving_form
-from femtaxis.discretize.arguments import as_number, varies_in_space
+from femtaxis.diagnostics.coefficients import coefficients_of
+from femtaxis.discretize.arguments import as_number, autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.results.state import State
@@ -42,7 +43,7 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
     space = None if domain is None else space_of(domain, order)
     if not (state is None or isinstance(state, State | Mapping)):
         raise FemtaxisError(f"state must be a State or a dict by field, not {state!r:.60}.")
-    separable = decouples(model, domain)
+    separable = _decouples(model, domain)
     if separable and (guess := _constants(model, domain, state)) is not None:
         return BaseState(_constant_root(model, domain, guess), guess)
     if domain is None or space is None:
@@ -65,6 +66,34 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
     if separable and (constants := _if_flat(model, found.values)) is not None:
         return BaseState(_constant_root(model, domain, constants), guess)
     return found
+
+
+def evolving_form(model: Model, domain: Domain | None) -> Form:
+    """Return the model's form, if it is one whose steady states can be stable or unstable."""
+    form = autonomous_form(model, domain)
+    if all(component.elliptic for component in form.components):
+        raise FemtaxisError(
+            "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."
+        )
+    return form
+
+
+def _decouples(model: Model, domain: Domain | None) -> bool:
+    """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
+    form = evolving_form(model, domain)
+    held: dict[str, set[int]] = {field: set() for field in model.vectors}
+    for given, condition in zip(model.boundary, form.conditions, strict=True):
+        field = field_named(model, given.field)
+        walls = [] if domain is None else domain.boundary_facets_named(given.on).ravel().tolist()
+        if any(value != 0 for value in condition.values.values()) or condition.dirichlet != (field in held):
+            return False
+        if condition.dirichlet:
+            held[field].update(walls or [-1] * (given.on is None))
+    if held:
+        ends = {-1} if domain is None else set(domain.boundary_facets.ravel().tolist())
+        if any(vertices != ends for vertices in held.values()):
+            return False
+    return coefficients_of(form).is_uniform()
 
 
 def needs_decoupling(what: str) -> FemtaxisError:

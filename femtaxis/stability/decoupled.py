@@ -8,7 +8,8 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of, evolving_form
+from femtaxis.diagnostics.coefficients import coefficients_of
+from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.diagnostics.relation import Relation, excesses, ill_posed
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.arguments import SCALE
@@ -17,7 +18,7 @@ from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
-from .base_state import BaseState
+from .base_state import BaseState, evolving_form
 from .crossing import Rates, first_crossing, samples
 from .family import Change, Family
 from .following import Followed
@@ -97,7 +98,7 @@ class DecoupledFamily(Family):
 
     def check_slopes(self, value: float) -> None:
         values = self._base if self.parameter == SCALE else self._states.at(value)
-        self._coefficients.check_slopes(self._numbers(value), values)
+        check_constant_slopes(self._coefficients.form, self._coefficients.known(self._numbers(value), values))
 
     def check_resolution(self, value: float) -> bool:
         if self._shortest == math.inf:

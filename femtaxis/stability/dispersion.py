@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of, evolving_form
+from femtaxis.diagnostics.coefficients import coefficients_of
+from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.diagnostics.relation import ill_posed
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .base_state import Guess, base_state, needs_decoupling
+from .base_state import Guess, base_state, evolving_form, needs_decoupling
 from .laplacian import laplacian_of
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Dispersion(Report):
 
     def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
         coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
-        coefficients.check_slopes(numbers, values)
+        check_constant_slopes(coefficients.form, coefficients.known(numbers, values))
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         self._described = coefficients.describe(values)
         if self._relation.is_ill_posed:

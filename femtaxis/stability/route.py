@@ -3,7 +3,6 @@
 from contextlib import suppress
 from typing import Any
 
-from femtaxis.diagnostics.coefficients import evolving_form
 from femtaxis.discretize.arguments import SCALE, checked_parameter, checked_range, setting
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.kinks import has_kinks
@@ -11,7 +10,7 @@ from femtaxis.equations.model import Model
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
-from .base_state import BaseState, Guess, base_state
+from .base_state import BaseState, Guess, base_state, evolving_form
 from .decoupled import DecoupledFamily
 from .family import Family
 from .following import Lost
