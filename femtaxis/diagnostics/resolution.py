@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, form_on
+from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.dispersion import Relation
 from femtaxis.equations.model import numbers_of
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
-from .coefficients import coefficients_of
-from .relation import Relation
 from .wavelength import warn_if_unresolved
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of
 from femtaxis.discretize.arguments import as_number, autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
 from femtaxis.equations.parameters import checked_value

@@ -17,9 +17,9 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.report import Report
 
 from .base_state import Guess
-from .family import Family
-from .following import Lost
+from .natural_continuation import Lost
 from .route import family_along
+from .search import Family
 from .threshold import Threshold, described
 
 if TYPE_CHECKING:

@@ -18,16 +18,16 @@ from femtaxis.solvers.eigen.rightmost import Rightmost
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState
-from .crossing import first_crossing, samples
-from .family import Change, Family
-from .following import Followed
-from .linearised import (
+from .natural_continuation import Followed
+from .operator import (
     check_conditioning,
     growth_at_other_order,
     leading_eigenpairs,
     leading_eigenvalue,
     refuse_backward_diffusion,
 )
+from .scan import first_crossing, samples
+from .search import Change, Family
 from .steady import solve_steady
 
 _WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed

@@ -15,7 +15,7 @@ from femtaxis.support.report import Report
 
 from .base_state import Guess, needs_decoupling
 from .decoupled import DecoupledFamily
-from .following import Lost
+from .natural_continuation import Lost
 from .route import family_along
 from .spectrum import spectrum
 

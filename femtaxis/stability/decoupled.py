@@ -8,22 +8,22 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of
 from femtaxis.diagnostics.differentiability import check_constant_slopes
-from femtaxis.diagnostics.relation import Relation, excesses, ill_posed
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.arguments import SCALE
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.dispersion import Relation, excesses, ill_posed
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState, evolving_form
-from .crossing import Rates, first_crossing, samples
-from .family import Change, Family
-from .following import Followed
 from .laplacian import laplacian_of
 from .modes import Leader, is_beyond, known_leader, leader, leader_at, open_peaks, uniform_leader
+from .natural_continuation import Followed
+from .scan import Rates, first_crossing, samples
+from .search import Change, Family
 
 _TOLERANCE = 1e-13
 _PEAKS = 4

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femtaxis.diagnostics.coefficients import coefficients_of
 from femtaxis.diagnostics.differentiability import check_constant_slopes
-from femtaxis.diagnostics.relation import ill_posed
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.dispersion import ill_posed
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.relation import Relation
 from femtaxis.domains.drawing import axis_label
+from femtaxis.equations.dispersion import Relation
 from femtaxis.results.pictures.cuts import Cuts
 from femtaxis.results.pictures.figures import field_axes, labelled_scene
 from femtaxis.results.pictures.panels import colour_scale

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femtaxis.diagnostics.relation import Peak, Relation, excesses
+from femtaxis.equations.dispersion import Peak, Relation, excesses
 
 from .laplacian import Laplacian
 

@@ -12,8 +12,8 @@ from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState, Guess, base_state, evolving_form
 from .decoupled import DecoupledFamily
-from .family import Family
-from .following import Lost
+from .natural_continuation import Lost
+from .search import Family
 
 
 def family_along(

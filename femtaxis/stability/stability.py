@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_slopes
-from femtaxis.diagnostics.relation import round_off
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.dispersion import round_off
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
 from femtaxis.support.errors import warn
@@ -143,7 +143,7 @@ def _of_operator(state: State) -> Stability:
     from femtaxis.discretize.eigenproblem import pencil_at
     from femtaxis.discretize.system import Discretization
 
-    from .linearised import (
+    from .operator import (
         check_conditioning,
         check_layers,
         leading_eigenpairs,

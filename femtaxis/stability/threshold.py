@@ -10,8 +10,8 @@ from femtaxis.support.report import Report
 
 from .base_state import Guess
 from .decoupled import DecoupledFamily
-from .family import Change, Family
 from .route import family_along
+from .search import Change, Family
 
 
 @dataclass(frozen=True, repr=False)

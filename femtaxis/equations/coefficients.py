@@ -13,15 +13,15 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.equations.form import Form
-from femtaxis.equations.kinks import kinks
-from femtaxis.equations.numeric import compute
-from femtaxis.equations.slopes import Slopes
-from femtaxis.equations.symbols import ZERO, Comparison, derivative
-from femtaxis.equations.totals import conserved_totals
 from femtaxis.support.errors import FemtaxisError
 
-from .relation import Relation
+from .dispersion import Relation
+from .form import Form
+from .kinks import kinks
+from .numeric import compute
+from .slopes import Slopes
+from .symbols import ZERO, Comparison, derivative
+from .totals import conserved_totals
 
 Numbers = Mapping[sympy.Symbol, Any]
 _STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .following import Lost
+from .natural_continuation import Lost
 
 
 class Change(NamedTuple):

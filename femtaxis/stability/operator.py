@@ -6,11 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
-from femtaxis.diagnostics.relation import ill_posed, without_elliptic
 from femtaxis.discretize.eigenproblem import Pencil, pencil_at
 from femtaxis.discretize.integrals import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.dispersion import ill_posed, without_elliptic
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State
 from femtaxis.solvers.eigen.rightmost import Crowded, Rightmost
