@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.arguments import check_flags
-from femtaxis.domains.arguments import whole
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.solvers.nonlinear.arclength import distance
+from femtaxis.support.arguments import check_flags, whole
 from femtaxis.support.atomic import target_file
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.report import Report

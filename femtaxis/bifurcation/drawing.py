@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import field_named
 from femtaxis.results.pictures.panels import colour_scale, magnitude, panel
+from femtaxis.results.state import function_space, grid_of
 from femtaxis.solvers.nonlinear.arclength import Arc, distance
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.figure import new_figure
@@ -135,10 +136,10 @@ def _draw_picture(
     figure: Figure, cell: Any, branch: Branch, sample: Sample, field: str, label: str, colour: str
 ) -> None:
     state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
-    dim, values = state.domain.points.shape[1], state._of(field, state.values)
+    dim, values = state.domain.points.shape[1], grid_of(state).pick(field, state.values)
     ax = figure.add_subplot(cell, projection="3d" if dim == 3 else None)
     scale = colour_scale(magnitude(values).min(), magnitude(values).max(), "viridis")
-    panel(ax, state._space, scale, field in state.model.vectors).show(values)
+    panel(ax, function_space(state), scale, field in state.model.vectors).show(values)
     if dim == 1:
         ax.lines[0].set_color(colour)
         ax.set(xticks=[], yticks=[], xlabel="")

@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
-from femtaxis.discretize.arguments import check_flags
 from femtaxis.solvers.nonlinear.arclength import Point
 from femtaxis.stability.steady import computing
+from femtaxis.support.arguments import check_flags
 from femtaxis.support.atomic import target_file
 from femtaxis.support.progress import progress_bar
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from femtaxis.results.grid import Grid
+from femtaxis.results.state import grid_of
 from femtaxis.results.storage.folder import result_files
 from femtaxis.results.vtu import VtuEncoder, attributes
 from femtaxis.support.atomic import replacing, target_file, write_atomically
@@ -66,7 +66,7 @@ def _write_series(branch: Branch, file: Path, overwrite: bool) -> None:
     for number, sample in enumerate(branch._samples):
         state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
         frame = folder / f"frame_{number:06d}.vtu"
-        write_atomically(frame, VtuEncoder(Grid(state.model, state._space)).chunks(state.values, number))
+        write_atomically(frame, VtuEncoder(grid_of(state)).chunks(state.values, number))
         stale.discard(frame)
         entries.append(
             f"<DataSet{attributes(timestep=number, part=0, file=f'{folder.name}/{frame.name}')}/>\n"

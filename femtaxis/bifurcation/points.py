@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.results.grid import Grid
 from femtaxis.results.run import Run
-from femtaxis.results.state import State
+from femtaxis.results.state import State, grid_of
 from femtaxis.results.storage.record import Record, digest
 from femtaxis.solvers.linear.bordered import SingularError
 from femtaxis.stability.steady import computing
@@ -57,7 +56,7 @@ class Orbit(Report):
         times = np.linspace(0, self.period, count + 1).tolist()
         first, frames = self.at(0.0), [self.at(time).values for time in times]
         record = Record(digest(first.values), "galerkin", 0.0, 0.0, self.period, finished=True)
-        return Run(Grid(first.model, first._space), record, times, frames)
+        return Run(grid_of(first), record, times, frames)
 
     def plot(self, field: str | None = None, *, ax: Any = None) -> Figure:
         """Draw one period, as `Run.plot` does."""

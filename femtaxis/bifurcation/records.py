@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.domains.arguments import whole
 from femtaxis.solvers.nonlinear.arclength import Point
+from femtaxis.support.arguments import whole
 from femtaxis.support.errors import FemtaxisError
 
 MOST_POINTS = 400

@@ -40,7 +40,7 @@ def build_domain(table: Table) -> Domain:
         extrusion = table.table("extrude")
         domain = domain.extruded(**extrusion.arguments(domain.extruded) | {"depth": extrusion.value("depth")})
     if "refine" in table:
-        from femtaxis.domains.arguments import whole
+        from femtaxis.support.arguments import whole
 
         domain = domain.refined(whole(table["refine"], "refine", 0))
     for key, method in ("boundaries", "with_boundary"), ("regions", "with_region"):

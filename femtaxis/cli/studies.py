@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from femtaxis.domains.arguments import whole
+from femtaxis.support.arguments import whole
 from femtaxis.support.errors import unknown
 from femtaxis.sweeps.fingerprint import file_fingerprint, fingerprint
 

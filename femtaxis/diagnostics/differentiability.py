@@ -15,7 +15,7 @@ from femtaxis.equations.kinks import has_kinks, kinks, written_parts
 from femtaxis.equations.model import limits_of
 from femtaxis.equations.slopes import ON_KINK, Flaw, Slopes
 from femtaxis.equations.symbols import T
-from femtaxis.results.state import State
+from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
 
 _MOST_CELLS = 5000
@@ -44,7 +44,7 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
     cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // _MOST_CELLS)
     point = _askew(domain.dim + 1)
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(point, len(cells), axis=0)))
-    known = fields_at(sampler, state._space, state.values, cells, point, sampler.form.slopes)
+    known = fields_at(sampler, function_space(state), state.values, cells, point, sampler.form.slopes)
     widths = domain.cell_measures[cells] ** (1 / domain.dim)
     for c, limits in zip(sampler.form.components, limits_of(state.model, sampler.form.dim), strict=True):
         known[c.symbol] = np.clip(known[c.symbol], *limits)  # as the compiled terms do under a root
@@ -55,7 +55,7 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
 
 
 def _on_walls(state: State, form: Form) -> Iterator[tuple[int, Flaw]]:
-    domain, space = state.domain, state._space
+    domain, space = state.domain, function_space(state)
     for condition, facets in zip(form.conditions, governed_facets(state.model, form, space), strict=True):
         if len(facets) and not condition.dirichlet:
             sites = simplex_sites(domain, domain.facet_cells(facets), facets, _askew(domain.dim))

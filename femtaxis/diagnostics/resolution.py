@@ -8,7 +8,7 @@ from femtaxis.discretize.spaces.sampling import Sampler, Sites, form_on
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import Relation
 from femtaxis.equations.model import numbers_of
-from femtaxis.results.state import State
+from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError
 
 from .wavelength import warn_if_unresolved
@@ -41,7 +41,7 @@ def _frozen_relation(state: State) -> Relation | None:
         middles = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
         sampler = Sampler(model, Sites(domain, cells, middles))
         numbers |= {symbol: float(np.median(sampler.expression(symbol))) for symbol in coefficients.varying}
-    weights = state._space.node_weights
+    weights = function_space(state).node_weights
     means = (weights @ state.values / weights.sum())[coefficients.columns] * ~coefficients.vector
     totals = coefficients.totals(numbers, means)
     values = coefficients.root(numbers, means, totals, totals @ means)

@@ -7,7 +7,6 @@ from itertools import islice
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import sympy
 
 from femtaxis.domains.domain import Domain
@@ -106,10 +105,3 @@ def setting(model: Model, domain: Domain | None, parameter: str, value: float) -
     if parameter != SCALE:
         return model.with_parameters(**{parameter: value}), domain
     return model, domain if domain is None or value == 1 else domain.scaled(value)
-
-
-def check_flags(**flags: object) -> None:
-    """Refuse an option such as ``overwrite="no"``, which would count as true. None leaves it unset."""
-    for name, value in flags.items():
-        if not isinstance(value, bool | np.bool_ | None):
-            raise FemtaxisError(f"{name} must be True or False, not {value!r:.60}.")

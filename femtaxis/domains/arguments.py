@@ -1,8 +1,7 @@
-"""Checks on the numbers, names and points that users pass to domains."""
+"""Checks on the names, sizes and points that users pass to domains."""
 
-import math
 import re
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,20 +12,6 @@ from femtaxis.support.limits import check_memory
 
 # Peak use while a mesh is built and its boundary found, by dimension.
 _BYTES_PER_CELL = {1: 150, 2: 300, 3: 500}
-
-
-def positive(value: object, name: str) -> float:
-    """Return a finite number above zero, or refuse it."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise FemtaxisError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def whole(value: object, name: str, minimum: int) -> int:
-    """Return an integer of at least ``minimum``, or refuse it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise FemtaxisError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(value)
 
 
 def part_name(name: object) -> str:

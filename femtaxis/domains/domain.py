@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femtaxis.support.arguments import positive, whole
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.report import html_table
 
 from . import conversion, geometry, selection, topology
-from .arguments import as_points, check_cell_count, part_name, positive, whole
+from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
 from .mesh_arrays import MeshArrays
 from .quality import Quality, measure_quality

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femtaxis.support.arguments import whole
 from femtaxis.support.arrays import as_floats
 from femtaxis.support.errors import FemtaxisError, warn
 
 from . import topology
-from .arguments import check_cell_count, whole
+from .arguments import check_cell_count
 from .geometry import place
 from .mesh_arrays import MeshArrays, oriented, without_unused_points
 from .selection import values_at

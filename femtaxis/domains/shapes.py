@@ -5,8 +5,10 @@ from itertools import combinations, permutations
 
 import numpy as np
 
+from femtaxis.support.arguments import positive
+
 from . import topology
-from .arguments import check_cell_count, positive
+from .arguments import check_cell_count
 from .domain import Domain
 from .mesh_arrays import MeshArrays, oriented
 

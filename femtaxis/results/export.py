@@ -28,13 +28,13 @@ _RASTERS = (".tif", ".tiff")
 
 def write_state(state: State, path: str | os.PathLike[str], field: str | None, pixel: float | None) -> None:
     file = target_file(path, (".vtu", ".xdmf", ".csv", *_RASTERS), "A state")
-    suffix, grid = file.suffix.lower(), Grid(state.model, state._space)
+    suffix, grid = file.suffix.lower(), Grid(state.model, state._grid.space)
     if suffix == ".xdmf" and _is_index(file):
         raise FemtaxisError(
             f"{file} is the index of a stored run, and was left as it is. Choose another name."
         )
     if suffix in _RASTERS:
-        write_atomically(file, [geotiff(state.model, state._space, _components(state, field), pixel)])
+        write_atomically(file, [geotiff(state.model, state._grid.space, _components(state, field), pixel)])
     elif field is not None or pixel is not None:
         raise FemtaxisError(f"field= and pixel= are for a GeoTIFF. Leave them out for {file.name}.")
     elif suffix == ".vtu":
@@ -47,7 +47,7 @@ def write_state(state: State, path: str | os.PathLike[str], field: str | None, p
 def pyvista_grid(state: State) -> Any:
     import pyvista
 
-    grid = Grid(state.model, state._space)
+    grid = Grid(state.model, state._grid.space)
     mesh = pyvista.UnstructuredGrid({CELL_TYPES[state.domain.dim]: grid.cells()}, grid.points())
     mesh.point_data.update(grid.fields(state.values))
     mesh.cell_data.update(grid.regions())
@@ -66,9 +66,11 @@ def _is_index(file: Path) -> bool:
 
 def _components(state: State, field: str | None) -> dict[str, NDArray]:
     """Return the node values of each scalar field, and of w.x, w.y and w.z for a vector field w."""
-    labels = Grid(state.model, state._space).labels()
+    labels = Grid(state.model, state._grid.space).labels()
     fields = state.fields if field is None else [field_named(state.model, field)]
-    return {labels[column]: state.values[:, column] for name in fields for column in state._columns[name]}
+    return {
+        labels[column]: state.values[:, column] for name in fields for column in state._grid.columns[name]
+    }
 
 
 def _write_csv(state: State, file: Path) -> None:
@@ -85,7 +87,7 @@ def _write_csv(state: State, file: Path) -> None:
 def _write_xdmf(state: State, file: Path) -> None:
     import meshio
 
-    grid = Grid(state.model, state._space)
+    grid = Grid(state.model, state._grid.space)
     mesh = meshio.Mesh(
         grid.points(),
         [(("line", "triangle", "tetra")[state.domain.dim - 1], grid.cells())],

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.reconstruction import interpolator
 from femtaxis.discretize.spaces.space import Space
-from femtaxis.domains.arguments import positive
 from femtaxis.domains.crs import LON_LAT, from_domain, system_on_wgs84, to_domain, transform
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
+from femtaxis.support.arguments import positive
 from femtaxis.support.errors import FemtaxisError, require
 from femtaxis.support.limits import check_memory
 

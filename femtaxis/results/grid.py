@@ -10,7 +10,7 @@ from femtaxis.discretize.spaces.elements import lagrange
 from femtaxis.discretize.spaces.sampling import form_on
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.geometry import in_3d
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, field_named
 
 
 @cache
@@ -40,6 +40,21 @@ class Grid:
         self.model, self.space = model, space
         self.columns = form_on(model, space.domain).columns
         self.width = sum(map(len, self.columns.values()))
+
+    def pick(self, field: str, values: NDArray) -> NDArray:
+        """Return one field from an array whose last axis runs over all components."""
+        field = field_named(self.model, field)
+        columns = self.columns[field]
+        return values[..., columns if field in self.model.vectors else columns[0]]
+
+    def magnitude(self, field: str, values: NDArray) -> NDArray:
+        """Return a scalar field, or the length of a vector field, at every node."""
+        picked = self.pick(field, values)
+        return picked if picked.ndim == 1 else np.linalg.norm(picked, axis=1)
+
+    def label(self, field: str) -> str:
+        """Return the name of a field's `magnitude`."""
+        return f"|{field}|" if field in self.model.vectors else field
 
     def labels(self) -> list[str]:
         """Return a name for each component: that of a scalar field, or w.x, w.y and w.z for a vector w."""

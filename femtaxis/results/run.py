@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.support.arguments import check_flags
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import html_table
 from femtaxis.support.textfiles import existing_file
@@ -158,9 +159,7 @@ class Run(Sequence[State]):
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the run as ``.pvd`` or ``.xdmf``, just as ``output=`` would have."""
-        # The text "false" is true, and would cost a run.
-        if overwrite not in (True, False, None):
-            raise FemtaxisError(f"overwrite must be True or False, not {overwrite!r:.60}.")
+        check_flags(overwrite=overwrite)
         output = Output(path, self._grid)
         if isinstance(self._frames, StoredFrames) and self._frames.are_in(output.folder):
             raise FemtaxisError(f"The run is already stored in {self.path}. Choose another name for a copy.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femtaxis.domains.arguments import whole
+from femtaxis.support.arguments import whole
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.reconstruction import Probes
-from femtaxis.discretize.spaces.sampling import form_on
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import located
-from femtaxis.equations.model import Model, field_named
+from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.report import html_table
+
+from .grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,34 +35,32 @@ class State:
     def __init__(self, model: Model, space: Space, values: ArrayLike, time: float = 0.0) -> None:
         if not isinstance(space, Space):
             raise FemtaxisError("A State is not made by hand. Give initial= a dict of values by field.")
-        self.model, self._space, self.time = model, space, float(time)
+        self.model, self._grid, self.time = model, Grid(model, space), float(time)
         if np.iscomplexobj(values):
             raise FemtaxisError("A state is real. Make one of the real part and one of the imaginary part.")
         # A copy, since solvers reuse their arrays.
         self.values = np.array(values, dtype=float, order="C")
         self.values.flags.writeable = False
-        form = form_on(model, space.domain)
-        self._columns = form.columns
-        if self.values.shape != (shape := (space.size, len(form.symbols))):
+        if self.values.shape != (shape := (space.size, self._grid.width)):
             raise FemtaxisError(f"This state needs values of shape {shape}, not {self.values.shape}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.model, self._space, self.values, self.time)
+        return State, (self.model, self._grid.space, self.values, self.time)
 
     @property
     def domain(self) -> Domain:
-        return self._space.domain
+        return self._grid.space.domain
 
     @property
     def order(self) -> int:
-        return self._space.order
+        return self._grid.space.order
 
     @property
     def fields(self) -> tuple[str, ...]:
         return self.model.fields
 
     def __getitem__(self, field: str) -> NDArray:
-        return self._of(field, self.values[: len(self.domain.points)]).copy()
+        return self._grid.pick(field, self.values[: len(self.domain.points)]).copy()
 
     def __contains__(self, field: object) -> bool:
         return field in self.fields
@@ -74,12 +73,12 @@ class State:
         return self.fields
 
     def __repr__(self) -> str:
-        sizes = {self._label(field): self._magnitude(field) for field in self.fields}
+        sizes = magnitudes(self)
         ranges = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in sizes.items())
         return f"<State at t = {self.time:g}: {ranges}>"
 
     def _repr_html_(self) -> str:
-        sizes = {self._label(field): self._magnitude(field) for field in self.fields}
+        sizes = magnitudes(self)
         rows = [(name, values.min(), values.max()) for name, values in sizes.items()]
         return html_table(f"State at t = {self.time:g}", [("field", "min", "max"), *rows], header=True)
 
@@ -88,8 +87,10 @@ class State:
 
         With ``crs="EPSG:4326"`` the points are longitude and latitude; any other system works too.
         """
-        values = Probes(self.model, self._space, *located(self.domain, points, crs))(self.values, self.time)
-        return {field: self._of(field, values) for field in self.fields}
+        values = Probes(self.model, self._grid.space, *located(self.domain, points, crs))(
+            self.values, self.time
+        )
+        return {field: self._grid.pick(field, values) for field in self.fields}
 
     def integral(self, expression: str, *, region: str | None = None) -> float:
         """Return the integral of an expression of the fields, such as ``"u + v"``, over all or one region."""
@@ -97,7 +98,7 @@ class State:
             raise FemtaxisError(f'The integrand must be a text such as "u + v", not {expression!r:.60}.')
         if region is not None and str(region) not in self.domain.regions:
             raise unknown("region", region, self.domain.regions)
-        parts = cell_integrals(self.model, self._space, self.values, self.time, str(expression))
+        parts = cell_integrals(self.model, self._grid.space, self.values, self.time, str(expression))
         return float((parts if region is None else parts[self.domain.regions[str(region)]]).sum())
 
     def plot(
@@ -142,18 +143,18 @@ class State:
 
         return pyvista_grid(self)
 
-    # The rest is for the package's own use.
 
-    def _of(self, field: str, values: NDArray) -> NDArray:
-        """Pick a field from the last axis of an array laid out like ``values``."""
-        field = field_named(self.model, field)
-        columns = self._columns[field]
-        return values[..., columns if field in self.model.vectors else columns[0]]
+# The rest is for the package's own use.
 
-    def _magnitude(self, field: str) -> NDArray:
-        """Return a scalar field, or the length of a vector field, at every node."""
-        values = self._of(field, self.values)
-        return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
-    def _label(self, field: str) -> str:
-        return f"|{field}|" if field in self.model.vectors else field
+def grid_of(state: State) -> Grid:
+    return state._grid
+
+
+def function_space(state: State) -> Space:
+    return state._grid.space
+
+
+def magnitudes(state: State) -> dict[str, NDArray]:
+    """Return each scalar field u and the length |w| of each vector field at every node, under those names."""
+    return {state._grid.label(field): state._grid.magnitude(field, state.values) for field in state}

@@ -26,7 +26,7 @@ from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, limits_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.equations.symbols import COORDINATES, T
-from femtaxis.results.state import State
+from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
 
 DEFAULT_NOISE = 0.01
@@ -158,12 +158,12 @@ def _from_state(state: State, field: str, model: Model, space: Space) -> NDArray
     values = state.values[:, columns]
     # The same cells mean the same mesh, perhaps dilated, and the state is dilated with it.
     if np.array_equal(old.cells, new.cells):
-        if state._space.order == space.order:
+        if function_space(state).order == space.order:
             return values
-        return at_other_order(state.model, state._space, values, space)
+        return at_other_order(state.model, function_space(state), values, space)
     nodes = carried(space.nodes, new, old)
     try:
-        values = state._space.interpolate(values, *old.locate(nodes))
+        values = function_space(state).interpolate(values, *old.locate(nodes))
     except FemtaxisError as error:
         raise FemtaxisError(f"The state's domain does not cover this one. {error}") from None
     return turned(values, nodes, old, new) if len(columns) > 1 else values

@@ -16,12 +16,11 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
-from femtaxis.discretize.arguments import check_flags
 from femtaxis.discretize.system import Discretization
-from femtaxis.domains.arguments import positive
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
+from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.interrupts import deferred_interrupt
 from femtaxis.support.progress import time_bar

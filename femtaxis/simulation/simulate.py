@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.system import Discretization
-from femtaxis.domains.arguments import positive
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.results.grid import Grid
@@ -19,6 +18,7 @@ from femtaxis.results.run import Run
 from femtaxis.results.schedule import frame_times, remaining
 from femtaxis.results.state import State
 from femtaxis.results.storage.record import Record, digest
+from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.interrupts import deferred_interrupt
 from femtaxis.support.progress import time_bar
@@ -140,10 +140,7 @@ def _integrate(
 
 
 def _check_switches(output: object, overwrite: object, resume: object, progress: object) -> None:
-    for name, value in {"overwrite": overwrite, "resume": resume, "progress": progress}.items():
-        # The text "false" is true, and would cost a run.
-        if value not in (True, False, None):
-            raise FemtaxisError(f"{name} must be True or False, not {value!r:.60}.")
+    check_flags(overwrite=overwrite, resume=resume, progress=progress)
     if resume and overwrite:
         raise FemtaxisError("resume continues a run and overwrite replaces it. Choose one of them.")
     if resume and output is None:

@@ -12,7 +12,7 @@ from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, 
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.dispersion import ill_posed, without_elliptic
 from femtaxis.equations.symbols import derivative
-from femtaxis.results.state import State
+from femtaxis.results.state import State, function_space
 from femtaxis.solvers.eigen.rightmost import Crowded, Rightmost
 from femtaxis.support.errors import FemtaxisError, warn
 
@@ -56,7 +56,7 @@ def growth_at_other_order(state: State, found: Rightmost) -> float:
     order += 1 if order == 1 or (order < 4 and affordable) else -1
     system = Discretization(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
     sites = node_sites(system.space)
-    values = state._space.interpolate(state.values, sites.cells, sites.barycentric)
+    values = function_space(state).interpolate(state.values, sites.cells, sites.barycentric)
     pencil = pencil_at(system, solve_steady(system, system.pack(values)))
     return float(leading_eigenpairs(pencil, 1, found).values[0].real)
 
@@ -83,7 +83,9 @@ def refuse_backward_diffusion(state: State, where: str = "") -> None:
     middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
     components = sampler.form.components
-    sampler.known |= fields_at(sampler, state._space, state.values, cells, middle, sampler.form.slopes)
+    sampler.known |= fields_at(
+        sampler, function_space(state), state.values, cells, middle, sampler.form.slopes
+    )
     edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))

@@ -8,7 +8,7 @@ import pandas as pd
 from femtaxis.equations.model import field_named
 from femtaxis.results.reading.series import time_table
 from femtaxis.results.run import Run
-from femtaxis.results.state import State
+from femtaxis.results.state import State, grid_of
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .spectrum import spectrum
@@ -31,7 +31,7 @@ def mode_amplitudes(
     mass, lift = modes._space.mass_matrix(), modes._space.from_vertices()
     amplitudes, times = [], []
     for state in [run] if isinstance(run, State) else run:
-        values = state._magnitude(field)
+        values = grid_of(state).magnitude(field, state.values)
         values = lift @ values if run.order == 1 else values
         amplitudes.append(modes._nodal @ (mass @ values))
         times.append(state.time)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.spaces.space import Space
-from femtaxis.domains.arguments import whole
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
+from femtaxis.support.arguments import whole
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 

@@ -17,7 +17,7 @@ from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.dispersion import round_off
 from femtaxis.equations.model import Model
-from femtaxis.results.state import State
+from femtaxis.results.state import State, function_space, magnitudes
 from femtaxis.support.errors import warn
 from femtaxis.support.report import Report
 
@@ -64,7 +64,7 @@ class Stability(Report):
         rows: list[tuple[str, object]] = [("growth rate", self.growth_rate), ("frequency", self.frequency)]
         if self.dispersion is None:
             assert self.state is not None
-            ranges = {self.state._label(field): self.state._magnitude(field) for field in self.state}
+            ranges = magnitudes(self.state)
             text = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in ranges.items())
             return [("state", text), *rows, ("modes", "coupled, so the whole operator was used")]
         if self.unstable_modes is not None:
@@ -166,7 +166,7 @@ def _of_operator(state: State) -> Stability:
         first.imag,
         found.values,
         state,
-        disturbance=State(state.model, state._space, system.unpack(mode.real.copy())),
+        disturbance=State(state.model, function_space(state), system.unpack(mode.real.copy())),
     )
 
 

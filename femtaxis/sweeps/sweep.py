@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femtaxis._version import __version__
-from femtaxis.discretize.arguments import check_flags
-from femtaxis.domains.arguments import positive, whole
+from femtaxis.support.arguments import check_flags, positive, whole
 from femtaxis.support.errors import FemtaxisError, require, warn
 from femtaxis.support.interrupts import deferred_interrupt
 from femtaxis.support.progress import progress_bar

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import femtaxis as ft
+from femtaxis.results.state import function_space
 
 pyproj = pytest.importorskip("pyproj")
 
@@ -57,7 +58,9 @@ def totals(domain, values):
     """Return the integral of a value by region for each order of its keys."""
     state = start(domain, 1)[0]
     models = (ft.Model({"u": "h"}, parameters={"h": dict(p)}) for p in itertools.permutations(values.items()))
-    return {round(type(state)(model, state._space, state.values).integral("h"), 9) for model in models}
+    return {
+        round(type(state)(model, function_space(state), state.values).integral("h"), 9) for model in models
+    }
 
 
 def test_overlapping_regions_do_not_depend_on_their_order():

@@ -9,6 +9,7 @@ import femtaxis as ft
 from femtaxis.cli.commands.plot import command
 from femtaxis.results.pictures.cuts import cut_open, isosurface, sliced
 from femtaxis.results.pictures.sampling import triangle_probes
+from femtaxis.results.state import function_space
 
 
 def area(triangles):
@@ -40,7 +41,7 @@ def test_a_box_is_cut_open_along_flat_faces(box):
 @pytest.mark.parametrize("height", [0, 0.37, 1 / 3, 1])
 def test_a_slice_is_whole_and_at_full_order(box, state_of, height):
     state = state_of(box, 3, u=lambda x, y, z: x**3 - y * z)
-    triangles, centres = triangle_probes(state._space, *sliced(box, ((2, height),)), 2000)
+    triangles, centres = triangle_probes(function_space(state), *sliced(box, ((2, height),)), 2000)
     assert area(triangles) == pytest.approx(6, rel=1e-5)
     x, y, _ = triangles.mean(axis=1).T
     assert_allclose(centres.values(state.values[:, 0]), x**3 - y * height, atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import femtaxis as ft
+from femtaxis.results.state import function_space
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_a_ripple_decays_and_grows_at_the_predicted_rate(irregular, model, param
             ripple = predicted.disturbance.values
         else:
             ripple = ft.spectrum(domain, predicted.mode + 1)[predicted.mode].values * rest
-        start = ft.State(tuned, predicted.state._space, rest + 1e-4 * ripple / np.abs(ripple).max())
+        start = ft.State(tuned, function_space(predicted.state), rest + 1e-4 * ripple / np.abs(ripple).max())
         run = ft.simulate(
             tuned, domain, 3 * span, initial=start, times=[2 * span, 3 * span], order=2, rtol=1e-8
         )

@@ -36,7 +36,7 @@ def command(
 
     case = Case(case_file, changes)
     from femtaxis.bifurcation.diagram import diagram, grown
-    from femtaxis.domains.arguments import whole
+    from femtaxis.support.arguments import whole
     from femtaxis.support.atomic import target_file
 
     table = case.table(TABLE)

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from femtaxis.results.state import grid_of
+
 from ..options import case_argument, json_option, set_option
 from ..printing import print_json, print_table
 
@@ -50,7 +52,7 @@ def _report(run: Any) -> dict[str, Any]:
     """Describe the last state. A vector field is described by its length."""
     state, summary, fields = run[-1], run.summary(), {}
     for field in run.fields:
-        values, total = state._magnitude(field), summary.masses[field]
+        values, total = grid_of(state).magnitude(field, state.values), summary.masses[field]
         fields[field] = {
             "min": float(values.min()),
             "max": float(values.max()),

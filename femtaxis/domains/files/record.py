@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from femtaxis.support.arguments import positive
 from femtaxis.support.errors import FemtaxisError
 
-from ..arguments import positive
 from ..domain import Domain
 from .source import Malformed
 

@@ -8,11 +8,11 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from femtaxis.support.arguments import positive
 from femtaxis.support.arrays import Floats, as_floats
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 
-from ..arguments import positive
 from ..domain import Domain
 from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .features import Features

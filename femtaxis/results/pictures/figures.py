@@ -37,14 +37,16 @@ class Scene:
     ) -> None:
         self._axes, self._panels = axes, {}
         for field, ax in axes.items():
-            self._panels[field] = panel(ax, state._space, scales[field], field in state.model.vectors, cuts)
+            self._panels[field] = panel(
+                ax, state._grid.space, scales[field], field in state.model.vectors, cuts
+            )
             if state.domain.dim == 1:
                 ax.set_ylabel(field)
         self.show(state)
 
     def show(self, state: State) -> None:
         for field, ax in self._axes.items():
-            self._panels[field].show(state._of(field, state.values))
+            self._panels[field].show(state._grid.pick(field, state.values))
             ax.set_title(f"{field} at t = {state.time:.5g}")
 
 
@@ -72,7 +74,7 @@ def draw_run(run: Run, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Fig
     for state, column in zip(states, grid.T, strict=True):
         Scene(state, dict(zip(fields, column, strict=True)), scales, cuts)
     for name, row in zip(fields, grid, strict=True):
-        _colour_bar(row[-1], scales[name], states[0]._label(name))
+        _colour_bar(row[-1], scales[name], states[0]._grid.label(name))
     for each in grid.flat:
         if each.name != "3d":
             each.label_outer()
@@ -85,7 +87,7 @@ def labelled_scene(
     scene = Scene(state, axes, scales, cuts)
     if state.domain.dim > 1:
         for field, ax in axes.items():
-            _colour_bar(ax, scales[field], state._label(field))
+            _colour_bar(ax, scales[field], state._grid.label(field))
     return scene
 
 
@@ -113,7 +115,7 @@ def colour_scales(states: Iterable[State], fields: list[str], cmap: Any) -> dict
     colours = _colours(cmap)
     low, high = np.full(len(fields), np.inf), np.full(len(fields), -np.inf)
     for state in states:
-        values = np.array([magnitude(state._of(field, state.values)) for field in fields])
+        values = np.array([magnitude(state._grid.pick(field, state.values)) for field in fields])
         low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
     return {field: colour_scale(a, b, colours) for field, a, b in zip(fields, low, high, strict=True)}
 
@@ -157,13 +159,13 @@ def _space_time(run: Run, fields: list[str], axes: dict[str, Any] | None, cmap: 
     if axes is None:
         row = new_figure((4.6 * len(fields), 3.8)).subplots(1, len(fields), squeeze=False)
         axes = dict(zip(fields, row[0], strict=True))
-    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0]._space, 600)
+    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0]._grid.space, 600)
     shown = _spread(len(probes.points), _MOST_COLUMNS)
     image = np.array([probes.values(run[number].values)[shown] for number in numbers])
     x, times = probes.points[shown, 0], run.times[numbers]
     for field, ax in axes.items():
         check_axes(ax, run.domain)
-        values = run[0]._of(field, image).reshape(len(times), len(x))
+        values = run[0]._grid.pick(field, image).reshape(len(times), len(x))
         scale = colour_scale(np.nanmin(values), np.nanmax(values), cmap)
         ax.pcolormesh(x, times, values, shading="nearest", cmap=scale.cmap, norm=scale.norm, rasterized=True)
         ax.set(

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from scipy.spatial import KDTree
 
-from femtaxis.domains.arguments import positive
+from femtaxis.support.arguments import positive
 from femtaxis.support.atomic import replacing, target_file
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory

@@ -37,9 +37,9 @@ def view(states: Sequence[State], field: str | None, cmap: Any, show: bool) -> A
     last = states[-1]
     field = chosen_fields(last.model, field)[0]
     scale = colour_scales(states, [field], cmap)[field]
-    grid, label = last.to_pyvista(), last._label(field)
+    grid, label = last.to_pyvista(), last._grid.label(field)
     grid.clear_data()
-    grid.point_data[label] = last._magnitude(field)
+    grid.point_data[label] = last._grid.magnitude(field, last.values)
 
     windowless = _window_class() in _WINDOWLESS
     if show and windowless and not (pyvista.OFF_SCREEN or "ipykernel" in sys.modules):
@@ -59,7 +59,7 @@ def view(states: Sequence[State], field: str | None, cmap: Any, show: bool) -> A
 
     def show_frame(number: float) -> None:
         state = states[int(np.rint(number))]
-        grid.point_data[label][:] = state._magnitude(field)
+        grid.point_data[label][:] = state._grid.magnitude(field, state.values)
         plotter.add_text(f"t = {state.time:.5g}", name="time", font_size=12)
 
     final = len(states) - 1

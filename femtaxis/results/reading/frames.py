@@ -35,10 +35,10 @@ class Frames:
 
     def __init__(self, run: Run) -> None:
         self.run, self.times, last = run, run.times, run[-1]
-        self.space, self.labels = last._space, run._grid.labels()
+        self.space, self.labels = last._grid.space, run._grid.labels()
         self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
         sizes = np.max([np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), 24)], axis=0)
-        for columns in last._columns.values():
+        for columns in last._grid.columns.values():
             sizes[columns] = sizes[columns].max()
         # A field that rests at zero holds only round-off, but a positive one may grow from any depth.
         floor = np.where(last.values.min(axis=0) > 0, 0, 1e-6 * sizes.max())
@@ -51,7 +51,7 @@ class Frames:
         before, size = (np.abs(self.raw(n)).max(axis=0) for n in (len(times) - 2, len(times) - 1))
         is_scalar = np.ones(len(size), dtype=bool)
         for field in self.run.model.vectors:
-            is_scalar[last._columns[field]] = False
+            is_scalar[last._grid.columns[field]] = False
         is_real = (last.values.min(axis=0) > 0) | (size > _ABOVE_ROUND_OFF * self.scales.max())
         is_level = np.abs(size - before) * (times[-1] - times[0]) < size * (times[-1] - times[-2])
         return is_scalar & is_real & is_level & (size < _FAINT * self.scales)

@@ -59,7 +59,7 @@ def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) ->
     def row(number: int) -> list[Any]:
         state = run[number]
         by_cell = (
-            cell_integrals(run.model, state._space, state.values, state.time, t) for t in texts.values()
+            cell_integrals(run.model, state._grid.space, state.values, state.time, t) for t in texts.values()
         )
         return [np.divide([values[cells].sum() for cells in parts.values()], sizes) for values in by_cell]
 

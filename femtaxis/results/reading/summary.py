@@ -82,6 +82,6 @@ def _ranges(run: Run, numbers: Sequence[int]) -> dict[str, tuple[float, float]]:
     for number in numbers:
         state = run[number]
         for field, (low, high) in ranges.items():
-            values = state._magnitude(field)
+            values = state._grid.magnitude(field, state.values)
             ranges[field] = min(low, float(values.min())), max(high, float(values.max()))
     return ranges
