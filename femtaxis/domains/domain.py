@@ -64,7 +64,7 @@ class Domain:
     #: WKT of the projected system, or None. A point lies at ``point / scale`` kilometres in that system.
     crs: str | None
     scale: float  #: the product of the factors given to `scaled`
-    _wall_radius: float | None  # of the circle or sphere about the origin that the boundary stands for
+    _wall_radius: float | None
 
     def __init__(
         self,
@@ -83,17 +83,8 @@ class Domain:
             mesh = replace(mesh, points=kilometres)
         self.__setstate__((repaired(mesh), system, 1.0, None))
 
-    @classmethod
-    def _assembled(
-        cls, mesh: MeshArrays, crs: str | None = None, scale: float = 1.0, wall_radius: float | None = None
-    ) -> Domain:
-        """Wrap arrays that are known to be valid, without copying them."""
-        domain = cls.__new__(cls)
-        domain.__setstate__((mesh, crs, scale, wall_radius))
-        return domain
-
     def __getstate__(self) -> tuple[MeshArrays, str | None, float, float | None]:
-        return self._arrays, self.crs, self.scale, self._wall_radius
+        return arrays_of(self), self.crs, self.scale, self._wall_radius
 
     def __setstate__(self, state: tuple[MeshArrays, str | None, float, float | None]) -> None:
         mesh, crs, scale, wall_radius = state
@@ -126,10 +117,6 @@ class Domain:
             "regions": ", ".join(self.regions) or "none named",
         }
         return html_table("Surface" if self.is_surface else f"{self.dim}D domain", rows.items())
-
-    @property
-    def _arrays(self) -> MeshArrays:
-        return MeshArrays(self.points, self.cells, dict(self.boundaries), dict(self.regions))
 
     @property
     def dim(self) -> int:
@@ -174,7 +161,7 @@ class Domain:
     @cached_property
     def mesh(self) -> Any:
         """The scikit-fem mesh with the same numbering and names. Each cell's vertices are sorted in it."""
-        return conversion.to_skfem(self._arrays)
+        return conversion.to_skfem(arrays_of(self))
 
     def boundary_facets_named(self, names: str | Iterable[str] | None) -> np.ndarray:
         """Return the facets of one or several boundaries, each facet once; with None, `boundary_facets`."""
@@ -227,14 +214,14 @@ class Domain:
         """Return the domain dilated about the origin. It keeps `crs` and records the factor in `scale`."""
         factor = positive(factor, "The scale factor")
         radius = None if self._wall_radius is None else self._wall_radius * factor
-        mesh = replace(self._arrays, points=self.points * factor)
-        return self._assembled(mesh, self.crs, self.scale * factor, radius)
+        mesh = replace(arrays_of(self), points=self.points * factor)
+        return unchecked_domain(mesh, self.crs, self.scale * factor, radius)
 
     def refined(self, times: int = 1) -> Domain:
         """Return the domain with every edge halved ``times`` times. The old vertices come first."""
         times = whole(times, "times", 0)
         check_cell_count(len(self.cells) * 2.0 ** min(self.dim * times, 900), self.dim, "Refine fewer times.")
-        mesh = self._arrays
+        mesh = arrays_of(self)
         for _ in range(times):
             mesh = refine(mesh, self._wall_radius)
         return self._with(mesh)
@@ -246,12 +233,12 @@ class Domain:
         """
         chosen = selection.select(condition, self, self.boundary_facets, "boundary facet")
         boundaries = {**self.boundaries, part_name(name): self.boundary_facets[chosen]}
-        return self._with(replace(self._arrays, boundaries=boundaries))
+        return self._with(replace(arrays_of(self), boundaries=boundaries))
 
     def with_region(self, name: str, condition: selection.Formula) -> Domain:
         """Return the domain with a name for the cells whose midpoints meet a condition."""
         chosen = selection.select(condition, self, self.cells, "cell")
-        return self._with(replace(self._arrays, regions={**self.regions, part_name(name): chosen}))
+        return self._with(replace(arrays_of(self), regions={**self.regions, part_name(name): chosen}))
 
     def extruded(
         self, depth: selection.Formula | ArrayLike | Map, *, layers: int | None = None, factor: float = 1.0
@@ -264,7 +251,7 @@ class Domain:
         """
         from .extrude import extrude
 
-        return self._assembled(extrude(self, depth, layers, factor), self.crs, self.scale)
+        return unchecked_domain(extrude(self, depth, layers, factor), self.crs, self.scale)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a mesh file. ``.msh`` (Gmsh) and ``.vtu`` keep the names and the coordinate system."""
@@ -280,14 +267,36 @@ class Domain:
 
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""
-        return conversion.to_pyvista(self._arrays)
-
-    def _regions_named(self, names: Iterable[str]) -> dict[str, np.ndarray]:
-        """Return the cells of each name, and none for one that is no region, such as "default"."""
-        return {name: self.regions.get(name, np.empty(0, dtype=np.int64)) for name in names}
+        return conversion.to_pyvista(arrays_of(self))
 
     def _with(self, mesh: MeshArrays) -> Domain:
-        return self._assembled(mesh, self.crs, self.scale, self._wall_radius)
+        return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius)
+
+
+# What the package needs of a domain. These are functions, so that the class shows only what is promised.
+
+
+def unchecked_domain(
+    mesh: MeshArrays, crs: str | None = None, scale: float = 1.0, wall_radius: float | None = None
+) -> Domain:
+    """Wrap arrays that are known to be valid, without copying them."""
+    domain = Domain.__new__(Domain)
+    domain.__setstate__((mesh, crs, scale, wall_radius))
+    return domain
+
+
+def arrays_of(domain: Domain) -> MeshArrays:
+    return MeshArrays(domain.points, domain.cells, dict(domain.boundaries), dict(domain.regions))
+
+
+def wall_radius_of(domain: Domain) -> float | None:
+    """Return the radius of the circle or sphere about the origin that the boundary stands for, if any."""
+    return domain._wall_radius
+
+
+def regions_named(domain: Domain, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Return the cells of each name, and none for one that is no region, such as "default"."""
+    return {name: domain.regions.get(name, np.empty(0, dtype=np.int64)) for name in names}
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from femtaxis.support.arguments import positive
 
 from . import topology
 from .arguments import check_cell_count
-from .domain import Domain
+from .domain import Domain, unchecked_domain
 from .mesh_arrays import MeshArrays, oriented
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -80,7 +80,7 @@ def _block(size: float, **sides: float) -> Domain:
     for axis in range(dim):
         for name, level in zip(_SIDES[axis], (0, steps[axis]), strict=True):
             boundaries[name] = _facets_within(cells, lattice[:, axis] == level)
-    return Domain._assembled(oriented(MeshArrays(lattice / steps * lengths, cells, boundaries)))
+    return unchecked_domain(oriented(MeshArrays(lattice / steps * lengths, cells, boundaries)))
 
 
 def _facets_within(cells: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -117,7 +117,7 @@ def _round(corners: np.ndarray, radius: float, size: float) -> Domain:
     moved = shell > 0
     points[moved] *= (radius * shell[moved] / shells / np.linalg.norm(points[moved], axis=1))[:, None]
     mesh = MeshArrays(points, cells, {"wall": _facets_within(cells, shell == shells)})
-    return Domain._assembled(oriented(mesh), wall_radius=float(radius))
+    return unchecked_domain(oriented(mesh), wall_radius=float(radius))
 
 
 def _sector(shells: int, dim: int) -> tuple[np.ndarray, np.ndarray]:

@@ -97,7 +97,7 @@ def _is_logistic(power: sympy.Expr) -> bool:
     return any(f.func is sympy.exp and not _is_bounded_above(f.args[0]) for f in factors)
 
 
-class Features(Separator):
+class CoefficientNames(Separator):
     """Names each function of position with a symbol, up to constant factors, offsets and powers.
 
     So the mu of lap(2*mu*u) is the same symbol as that of u*grad(mu), however mu is given.

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import sympy
 
 from .calculus import Calculus, Vector, refusal_of_jump
-from .features import Features
+from .features import CoefficientNames
 from .laws import FeatureCalculus, Laws
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
 from .syntax import Node, parse
@@ -92,7 +92,7 @@ class Form:
     def laws(self) -> Laws:
         """The equations again, with the gradients of the habitat's features left as they are."""
         calculus = FeatureCalculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
-        calculus.features = Features(self.places, self.numbers)
+        calculus.features = CoefficientNames(self.places, self.numbers)
         translator = Translator(self._names, calculus)
         rates: list[sympy.Expr] = []
         for field, text in self.structure.equations:

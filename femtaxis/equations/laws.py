@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import sympy
 
 from .calculus import Calculus, Vector, inner, refusal_of_jump
-from .features import Features, Separator
+from .features import CoefficientNames, Separator
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
 from .tokens import Span
 
@@ -37,7 +37,7 @@ class Law:
 class FeatureCalculus(Calculus):
     """Takes each function of position under a gradient for a symbol with a gradient of its own."""
 
-    features: Features
+    features: CoefficientNames
 
     def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)  # type: ignore[arg-type]
@@ -82,7 +82,7 @@ class FeatureCalculus(Calculus):
                 )
         return scalar.xreplace(formulas)
 
-    def namer(self, scalar: sympy.Expr) -> Features:
+    def namer(self, scalar: sympy.Expr) -> CoefficientNames:
         """Return the features that may hold t, unless the expression has an edge that moves."""
         if travels(scalar):
             return self.features

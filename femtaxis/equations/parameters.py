@@ -60,7 +60,7 @@ def checked_value(value: Any, label: str) -> Any:
 
 def _is_table(value: Any) -> bool:
     # A pandas Series has a sample method too, but it is an array of vertex values. A loaded map is both.
-    return hasattr(value, "__array__") and not hasattr(value, "_detail")
+    return hasattr(value, "__array__") and not hasattr(type(value), "path")
 
 
 def kind_of(value: Any) -> tuple[str, str]:

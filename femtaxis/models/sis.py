@@ -9,8 +9,8 @@ import numpy as np
 from .preset import NON_NEGATIVE, build
 from .theorem import (
     Facts,
-    Summary,
     Theorem,
+    ValueRange,
     compare,
     constants,
     present,
@@ -51,7 +51,7 @@ def theorems(facts: Facts) -> list[Theorem]:
         compare("continuous beta(x), gamma(x) > 0", np.minimum(beta.least, gamma.least), ">", 0),
     ]
     usable = all(hypothesis.holds for hypothesis in standing)
-    ratio = facts.summary("beta/gamma") if usable else Summary(np.nan, np.nan, np.nan)
+    ratio = facts.summary("beta/gamma") if usable else ValueRange(np.nan, np.nan, np.nan)
     r0 = facts.reproduction_number("beta", "gamma", p.d) if usable else np.nan
     density = np.nan if facts.initial is None else facts.initial["u"].mean + facts.initial["v"].mean
     r = np.float64(ratio.mean)

@@ -13,7 +13,7 @@ from femtaxis.support.errors import FemtaxisError
 _RELATIONS = {"<": operator.lt, "≤": operator.le, "=": operator.eq, "≥": operator.ge, ">": operator.gt}
 
 
-class Summary(NamedTuple):
+class ValueRange(NamedTuple):
     """A function on the domain, in three numbers."""
 
     least: float
@@ -27,11 +27,11 @@ class Facts(Protocol):
     p: Any  # each parameter as an attribute: a NumPy float, or NaN if it is not a constant
     options: dict[str, Any]
     dimension: int
-    initial: dict[str, Summary] | None  # of the scalar fields
+    initial: dict[str, ValueRange] | None  # of the scalar fields
 
     def positive_equilibria(self) -> list[dict[str, float]]: ...
 
-    def summary(self, expression: str) -> Summary:
+    def summary(self, expression: str) -> ValueRange:
         """Summarise an expression of the parameters. NaN unless it is continuous and of position alone."""
 
     def eigenvalues_around(self, mu: float) -> Sequence[float]:

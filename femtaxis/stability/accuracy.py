@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from femtaxis.discretize.spaces.space import Space, space_of
-from femtaxis.domains.domain import Domain
+from femtaxis.domains.domain import Domain, wall_radius_of
 
 
 def wall_factor(domain: Domain) -> float:
@@ -16,9 +16,9 @@ def wall_factor(domain: Domain) -> float:
 
     To leading order, that changes an eigenvalue as much as moving the chords out to the curved wall does.
     """
-    if domain._wall_radius is None:
+    if (radius := wall_radius_of(domain)) is None:
         return 1.0
-    true = (math.pi if domain.dim == 2 else 4 * math.pi / 3) * domain._wall_radius**domain.dim
+    true = (math.pi if domain.dim == 2 else 4 * math.pi / 3) * radius**domain.dim
     return (true / domain.measure) ** (1 / domain.dim)
 
 

@@ -15,7 +15,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T, Where
-from femtaxis.models.theorem import Summary
+from femtaxis.models.theorem import ValueRange
 from femtaxis.simulation.initial import initial_values
 
 from .laplacian import laplacian_of
@@ -35,10 +35,10 @@ class MeshFacts:
     def positive_equilibria(self) -> list[dict[str, float]]:
         return [state for state in self._model.equilibria() if min(state.values()) > 0]
 
-    def summary(self, expression: str) -> Summary:
+    def summary(self, expression: str) -> ValueRange:
         value = self._form.expression(expression, "a parameter")
         if value.has(Where) or value.free_symbols & {T, *self._form.unknowns, *self._form.stepped}:
-            return Summary(math.nan, math.nan, math.nan)
+            return ValueRange(math.nan, math.nan, math.nan)
         points, weights = quadrature(self.dimension, 3)
         sampler = Sampler(
             self._model, cell_sites(self._domain, np.vstack([points, np.eye(self.dimension + 1)]))
@@ -79,7 +79,7 @@ class MeshFacts:
 
         return sampled
 
-    def _summarised(self, initial: Any) -> dict[str, Summary]:
+    def _summarised(self, initial: Any) -> dict[str, ValueRange]:
         space = space_of(self._domain, getattr(initial, "order", 1))
         values = initial_values(self._model, space, initial, None, 0)
         return {
@@ -89,6 +89,6 @@ class MeshFacts:
         }
 
 
-def _summary(samples: NDArray, mean: float) -> Summary:
+def _summary(samples: NDArray, mean: float) -> ValueRange:
     # Clipped, so that the mean of a constant is that constant to the last bit.
-    return Summary(samples.min(), np.clip(mean, samples.min(), samples.max()), samples.max())
+    return ValueRange(samples.min(), np.clip(mean, samples.min(), samples.max()), samples.max())

@@ -119,14 +119,14 @@ class _Walk:
 
 def _public_content(value: Any) -> list[Any] | None:
     """Return what defines one of femtaxis's own values, whatever its class's inner layout or module."""
-    from femtaxis.domains.domain import Domain
+    from femtaxis.domains.domain import Domain, wall_radius_of
     from femtaxis.equations.model import Model
     from femtaxis.results.state import State
 
     if isinstance(value, Domain):
         parts = [{"cells": value.cells}, value.boundaries, value.regions]
         indices = [{name: rows.astype(np.int64) for name, rows in part.items()} for part in parts]
-        return [value.points, *indices, value.crs, value.scale, value._wall_radius]
+        return [value.points, *indices, value.crs, value.scale, wall_radius_of(value)]
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
         return [*(getattr(value, name) for name in names), preset_of(value)]

@@ -4,6 +4,7 @@ import pytest
 import pyvista
 
 import femtaxis as ft
+from femtaxis.domains.domain import arrays_of, unchecked_domain
 
 ODD = 'a "b" <c> & \\ $EndPhysicalNames é'
 BALL = ft.domains.ball(1, size=0.7)
@@ -22,7 +23,7 @@ DOMAINS = {
 def test_everything_survives_a_round_trip(kind, suffix, tmp_path):
     named = DOMAINS[kind].with_boundary(ODD, lambda x, *_: x > 0.1).with_boundary("7", lambda x, *_: x < 9)
     named = named.with_region(ODD, lambda x, *_: x > 0.1).with_region("7", lambda x, *_: x > 0.2)
-    domain = ft.Domain._assembled(named._arrays, crs='PROJCRS["a",\n"$b"]').scaled(0.7)
+    domain = unchecked_domain(arrays_of(named), crs='PROJCRS["a",\n"$b"]').scaled(0.7)
     domain.write(path := tmp_path / "new" / f"a{suffix}")
     again = ft.domains.read(path)
     assert np.array_equal(again.points, domain.points)

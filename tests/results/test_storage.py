@@ -10,6 +10,7 @@ import pyvista
 from numpy.testing import assert_allclose, assert_array_equal
 
 import femtaxis as ft
+from femtaxis.domains.domain import arrays_of, unchecked_domain
 from femtaxis.results.storage import series
 
 STORED = Path(__file__).parent / "stored" / "format_1.pvd"
@@ -102,7 +103,7 @@ def test_the_model_comes_back_with_its_functions_sampled(tmp_path):
 
 def test_the_domain_comes_back_with_its_place_and_curved_wall(tmp_path):
     disk = ft.domains.disk(1, size=0.5)
-    mapped = ft.Domain._assembled(disk._arrays, crs="a WKT").scaled(3)
+    mapped = unchecked_domain(arrays_of(disk), crs="a WKT").scaled(3)
     for name, domain in {"disk.pvd": disk, "mapped.pvd": mapped}.items():
         ft.simulate(
             ft.Model({"u": "lap(u) + 1"}), domain, 1, initial={"u": 0}, frames=1, output=tmp_path / name

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.domains.maps import Map
+from femtaxis.domains.maps.map import Map, file_stamps
 from femtaxis.equations.features import Separator, leaves
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, T
@@ -237,7 +237,7 @@ def _identity(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).digest()
     if isinstance(value, Map):
-        return id(value), value._version()
+        return id(value), file_stamps(value)
     return value if isinstance(value, float | str) else id(value)
 
 

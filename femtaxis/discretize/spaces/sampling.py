@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.domains.domain import Domain
+from femtaxis.domains.domain import Domain, regions_named
 from femtaxis.domains.geography import argument_names, geographic_arguments
 from femtaxis.domains.overlaps import rivals, smallest_region
 from femtaxis.equations.expressions import coordinate_values
@@ -189,7 +189,7 @@ def region_choice(parts: dict[str, Any], domain: Domain, label: str) -> NDArray:
     for name in parts:
         if name not in domain.regions and name != "default":
             raise FemtaxisError(f"In {label}: {unknown('region', name, domain.regions)}")
-    regions = domain._regions_named(parts)
+    regions = regions_named(domain, parts)
     owner = smallest_region(regions, domain.cell_measures)
     for taker, loser, count in rivals(regions, owner):
         if not _same_value(parts[taker], parts[loser]):

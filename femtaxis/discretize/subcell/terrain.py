@@ -9,7 +9,7 @@ import sympy
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.domain import Domain
-from femtaxis.domains.maps import Map
+from femtaxis.domains.maps.map import Map, detail_of, is_constant_on_pixels, raster_on
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
 
@@ -48,7 +48,7 @@ class Terrain:
         self.maps = [leaf for leaf in leaves if isinstance(leaf, Map)]
         self.by_region = any(isinstance(leaf, dict) for leaf in leaves)
         self.opaque = any(not isinstance(leaf, sympy.Expr | Map | dict | np.ndarray) for leaf in leaves)
-        self.pixel = min((each._detail(domain) for each in self.maps), default=np.inf)
+        self.pixel = min((detail_of(each, domain) for each in self.maps), default=np.inf)
         # Then the rows are constant on each pixel.
         self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
@@ -79,8 +79,8 @@ class Terrain:
 
     def pixels(self, points: NDArray) -> NDArray:
         """Return (rasters, 2, points): the fractional column and row of each point in each raster."""
-        placed = [each._on(self.domain) for each in self.maps]
-        found = [p._pixels(points[:, :2]).T for p in placed if hasattr(p, "_pixels")]
+        rasters = [raster_on(each, self.domain) for each in self.maps]
+        found = [raster.pixels(points[:, :2]).T for raster in rasters if raster]
         return np.reshape(found, (len(found), 2, len(points)))
 
     def _evaluated(self, rows: Sequence[sympy.Expr | Given], sites: Sites) -> NDArray:
@@ -114,7 +114,7 @@ class Terrain:
 
 def _is_tiled(leaf: Any, domain: Domain) -> bool:
     if isinstance(leaf, Map):
-        return leaf._method == "nearest" and hasattr(leaf._on(domain), "_pixels")
+        return is_constant_on_pixels(leaf, domain)
     return isinstance(leaf, dict) or (isinstance(leaf, sympy.Expr) and not leaf.has(*COORDINATES))
 
 

@@ -10,7 +10,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from .. import topology
 from ..crs import full_turn, is_plain, project
-from ..domain import Domain
+from ..domain import Domain, unchecked_domain
 from ..mesh_arrays import MeshArrays
 from ..repair import check_finite, checked, repaired, trimmed
 from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
@@ -48,7 +48,7 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
     boundaries = _facets_in_sets(mesh, raw.vertex_sets) | boundaries
     mesh = repaired(trimmed(checked(mesh.points, mesh.cells, boundaries, mesh.regions)), join_loose=False)
-    return Domain._assembled(mesh, *place)
+    return unchecked_domain(mesh, *place)
 
 
 def _simplices(raw: RawMesh, drawn: np.ndarray) -> MeshArrays:

@@ -9,7 +9,7 @@ import numpy as np
 from femtaxis.support.arguments import positive
 from femtaxis.support.errors import FemtaxisError
 
-from ..domain import Domain
+from ..domain import Domain, wall_radius_of
 from .source import Malformed
 
 VERSION = 1
@@ -17,7 +17,12 @@ VERSION = 1
 
 def to_record(domain: Domain, **more: Any) -> str:
     """Return the record of a domain, in ASCII."""
-    own = {"version": VERSION, "crs": domain.crs, "scale": domain.scale, "wall_radius": domain._wall_radius}
+    own = {
+        "version": VERSION,
+        "crs": domain.crs,
+        "scale": domain.scale,
+        "wall_radius": wall_radius_of(domain),
+    }
     return json.dumps(own | more)
 
 

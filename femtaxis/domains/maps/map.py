@@ -18,7 +18,7 @@ from ..crs import chosen_system, is_plain, parse
 from ..domain import Domain
 from ..point_tables import SUFFIXES
 from .ascii_grids import read_ascii_grid
-from .packing import packed, unpacked
+from .packing import packed_data, unpacked_data
 from .raster_files import read_raster
 from .raster_formats import ASCII_GRID, FORMATS, GEOTIFF, NETCDF, RasterFormat, main_part, raster_format
 from .rasters import PlacedRaster, Raster
@@ -129,46 +129,18 @@ class Map:
             )
         return values
 
-    def _detail(self, domain: Domain) -> float:
-        """Return the shortest side of a pixel, or a small spacing of the samples, in the domain's units.
-
-        It is infinite if the map shows no detail there.
-        """
-        self.sample(domain, domain.points[:0])  # refuses a map of another dimension
-        return self._on(domain).detail
-
-    def _pack(self, domain: Domain, any_scale: bool) -> dict[str, Any]:
-        """Return all that the map's values in a domain depend on, as numbers, texts and arrays.
-
-        With ``any_scale`` the domain may yet be scaled, which moves it on a map without a system.
-        """
-        data = packed(self._on(domain), self._fill, whole=any_scale and self._crs is None)
-        crs = self._crs if self._crs is None or isinstance(self._crs, str) else parse(self._crs).to_wkt()
-        fill = self._fill if self._fill is None or isinstance(self._fill, str) else float(self._fill)
-        return {"crs": crs, "method": self._method, "fill": fill, **data}
-
-    def _unpack(self, name: str, entry: dict[str, Any]) -> None:
-        """Undo `_pack`, in place of ``__init__``. The map then needs no file."""
-        self._path, self._source = Path(name), unpacked(name, entry)
-        self._crs, self._method, self._fill = entry["crs"], entry["method"], entry["fill"]
-        self._plain, self._placed = True, None
-
-    def _version(self) -> tuple[tuple[int, int, int], ...]:
-        """Return what changes when the map's files are written again."""
-        return tuple(_stamps(self._source.files))
-
     def _open(self) -> None:
         choices = (self._options[key] for key in ("crs", "variable", "band", "column", "nodata"))
         self._source = _read(main_part(self.path), *choices)
         self._crs = chosen_system(self._source.crs, self._options["crs"], self.path.name)
         self._method = self._options["method"] or ("nearest" if self._source.has_classes else "linear")
-        self._stamps = _stamps(self._source.files)
+        self._stamps = file_stamps(self)
         self._placed = None
 
     def _on(self, domain: Domain) -> "PlacedRaster | PlacedSamples":
         """Return the map as the domain sees it. That of the last domain is kept, with what it has read."""
         # The position of a file's old pixels must not be used with its new ones.
-        if (stamps := _stamps(self._source.files)) and stamps != self._stamps:
+        if (stamps := file_stamps(self)) and stamps != self._stamps:
             self._open()
         placed = self._placed
         if placed is None or placed.domain is not domain:
@@ -188,6 +160,51 @@ class Map:
                 f"{self.path.name} names no coordinate system, so it is taken to be in the domain's {own}. "
                 'Give the map its crs=, such as "EPSG:4326" for degrees, or crs="none" to confirm.'
             )
+
+
+# What the package needs of a map. These are functions, so that the class shows only what is promised.
+
+
+def detail_of(data: Map, domain: Domain) -> float:
+    """Return the shortest side of a pixel, or a small spacing of the samples, in the domain's units.
+
+    It is infinite if the map shows no detail there.
+    """
+    data.sample(domain, domain.points[:0])  # refuses a map of another dimension
+    return data._on(domain).detail
+
+
+def raster_on(data: Map, domain: Domain) -> PlacedRaster | None:
+    """Return a raster as the domain sees it, or None for point samples."""
+    return placed if isinstance(placed := data._on(domain), PlacedRaster) else None
+
+
+def is_constant_on_pixels(data: Map, domain: Domain) -> bool:
+    return data._method == "nearest" and raster_on(data, domain) is not None
+
+
+def file_stamps(data: Map) -> tuple[tuple[int, int, int], ...]:
+    """Return what changes when the map's files are written again."""
+    found = [file.stat() for file in data._source.files if file.exists()]
+    return tuple((status.st_ino, status.st_size, status.st_mtime_ns) for status in found)
+
+
+def packed(data: Map, domain: Domain, any_scale: bool) -> dict[str, Any]:
+    """Return all that the map's values in a domain depend on, as numbers, texts and arrays.
+
+    With ``any_scale`` the domain may yet be scaled, which moves it on a map without a system.
+    """
+    entry = packed_data(data._on(domain), data._fill, whole=any_scale and data._crs is None)
+    crs = data._crs if data._crs is None or isinstance(data._crs, str) else parse(data._crs).to_wkt()
+    fill = data._fill if data._fill is None or isinstance(data._fill, str) else float(data._fill)
+    return {"crs": crs, "method": data._method, "fill": fill, **entry}
+
+
+def unpack_into(data: Map, name: str, entry: dict[str, Any]) -> None:
+    """Undo `packed`, in place of ``__init__``. The map then needs no file."""
+    data._path, data._source = Path(name), unpacked_data(name, entry)
+    data._crs, data._method, data._fill = entry["crs"], entry["method"], entry["fill"]
+    data._plain, data._placed = True, None
 
 
 def _read(
@@ -231,12 +248,6 @@ def _format(path: Path) -> RasterFormat | None:
         f"Unknown map format in {path.name}. A map is a CSV file or one of these: {names}. Convert it to a "
         "GeoTIFF, as gdal_translate does."
     )
-
-
-def _stamps(files: tuple[Path, ...]) -> list[tuple[int, int, int]]:
-    """Return what changes when a file is written again."""
-    found = [file.stat() for file in files if file.exists()]
-    return [(status.st_ino, status.st_size, status.st_mtime_ns) for status in found]
 
 
 def _is_number(value: object) -> bool:

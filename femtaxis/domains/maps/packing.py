@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .samples import PlacedSamples, Samples
 
 
-def packed(placed: "PlacedRaster | PlacedSamples", fill: Any, whole: bool) -> dict[str, Any]:
+def packed_data(placed: "PlacedRaster | PlacedSamples", fill: Any, whole: bool) -> dict[str, Any]:
     if not isinstance(placed, PlacedRaster):
         return {"points": placed.samples.points, "values": placed.samples.values}
     raster, excerpt = placed.raster, placed.excerpt(fill, whole)
@@ -26,7 +26,7 @@ def packed(placed: "PlacedRaster | PlacedSamples", fill: Any, whole: bool) -> di
     }
 
 
-def unpacked(name: str, entry: dict[str, Any]) -> "Raster | Samples":
+def unpacked_data(name: str, entry: dict[str, Any]) -> "Raster | Samples":
     if "pixels" not in entry:
         from .samples import Samples  # loads scipy.interpolate, which rasters do not need
 

@@ -74,7 +74,7 @@ class PlacedRaster:
 
     def at(self, points: Floats, method: str, fill: Any) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the values, NaN where there is none, and which points the data reaches without ``fill``."""
-        pixels = self._pixels(points)
+        pixels = self.pixels(points)
         if isinstance(self.raster.read, Excerpt) and not self.raster.read.holds(pixels, self.raster.size):
             raise FemtaxisError(
                 f"Only the part of {self.raster.name} under the stored domain was stored, and these points "
@@ -104,7 +104,7 @@ class PlacedRaster:
             longest = max(longest, np.linalg.norm(pixels[end] - pixels[start], axis=1).max())
             if self.crs is not None:
                 # A straight edge is curved on the raster.
-                middles = self._pixels((plane[start] + plane[end]) / 2)
+                middles = self.pixels((plane[start] + plane[end]) / 2)
                 bend = max(bend, np.abs(middles - (pixels[start] + pixels[end]) / 2).max())
         margin = _MARGIN + round(2 * bend)
         window = self._cut(margin)
@@ -137,13 +137,13 @@ class PlacedRaster:
 
     @cached_property
     def _vertices(self) -> Floats:
-        return self._pixels(self.domain.points[:, :2])
+        return self.pixels(self.domain.points[:, :2])
 
     @cached_property
     def _polynomial(self) -> Polynomial | None:
         return approximation(self._exact_pixels, self.domain.points[:, :2], _REPROJECTION_ERROR)
 
-    def _pixels(self, points: Floats) -> Floats:
+    def pixels(self, points: Floats) -> Floats:
         """Return the fractional columns and rows of points of the domain."""
         # The vertices are always placed exactly, since stored results are recognised by the values there.
         are_many = len(points) > max(_MANY_POINTS, len(self.domain.points))

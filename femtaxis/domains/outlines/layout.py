@@ -13,14 +13,14 @@ Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlanarGraph:
     """Each face is a list of rings, the outer one first, and each ring lists its points once."""
 
     points: Floats
     faces: list[list[Indices]] = field(repr=False)
 
     @classmethod
-    def of(cls, polygons: list[Any]) -> "Layout":
+    def of(cls, polygons: list[Any]) -> "PlanarGraph":
         """Number the vertices of polygons that agree exactly wherever they meet."""
         rings = [[shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(p)] for p in polygons]
         flat = [ring for face in rings for ring in face]
@@ -40,18 +40,20 @@ class Layout:
     def polygons(self) -> list[Any]:
         return [shapely.Polygon(self.points[f[0]], [self.points[ring] for ring in f[1:]]) for f in self.faces]
 
-    def keeping(self, kept: NDArray[np.bool_]) -> "Layout":
+    def keeping(self, kept: NDArray[np.bool_]) -> "PlanarGraph":
         """Return the layout with only these points."""
         index = np.cumsum(kept) - 1
-        return Layout(self.points[kept], [[index[ring[kept[ring]]] for ring in face] for face in self.faces])
+        return PlanarGraph(
+            self.points[kept], [[index[ring[kept[ring]]] for ring in face] for face in self.faces]
+        )
 
-    def with_edges_near(self, size: float) -> "Layout":
+    def with_edges_near(self, size: float) -> "PlanarGraph":
         """Return the layout with its long edges cut into pieces of about ``size``."""
         edges = self.edges()[0]
         # Rounding up from a quarter keeps an edge of a whole number of sizes clear of rounding errors.
         return self.subdivided(edges, np.ceil(lengths(self.points, edges) / size - 0.2501).astype(int))
 
-    def subdivided(self, edges: Indices, pieces: Indices) -> "Layout":
+    def subdivided(self, edges: Indices, pieces: Indices) -> "PlanarGraph":
         """Return the layout with each of these edges cut into a number of equal pieces."""
         points, count = [self.points], len(self.points)
         between: dict[tuple[int, int], range] = {}
@@ -65,7 +67,9 @@ class Layout:
             steps = zip(ring, ring[1:] + ring[:1], strict=True)
             return np.array([point for step in steps for point in (step[0], *between.get(step, ()))])
 
-        return Layout(np.vstack(points), [[filled(ring.tolist()) for ring in face] for face in self.faces])
+        return PlanarGraph(
+            np.vstack(points), [[filled(ring.tolist()) for ring in face] for face in self.faces]
+        )
 
 
 def lengths(points: Floats, edges: Indices) -> Floats:

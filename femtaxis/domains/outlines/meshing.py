@@ -13,10 +13,10 @@ from femtaxis.support.arrays import Floats, as_floats
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 
-from ..domain import Domain
+from ..domain import Domain, arrays_of, unchecked_domain
 from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .features import Features
-from .layout import Indices, Layout
+from .layout import Indices, PlanarGraph
 from .placing import placed, report_repairs
 from .simplify import simplified
 from .triangulate import Triangles, triangulate
@@ -53,7 +53,7 @@ def mesh_polygon(outline: Any, holes: Sequence[ArrayLike], size: float) -> Domai
     if shapely.count_coordinates(shape) > max(100, 3 * shape.length / size):
         layout = _simplified(faces, size)
     else:
-        layout = Layout.of([face.shape for face in faces])
+        layout = PlanarGraph.of([face.shape for face in faces])
     mesh = triangulate(layout, size)
     boundaries = _boundaries(mesh)
     if rings and "holes" in boundaries:
@@ -82,7 +82,7 @@ def mesh_features(features: Features, size: Any, crs: Any, regions: str | None) 
         name: np.flatnonzero((names == name)[mesh.faces]) for name in dict.fromkeys(names) if name is not None
     }
     domain = Domain(mesh.points, mesh.cells, boundaries=_boundaries(mesh), regions=cells)
-    return Domain._assembled(domain._arrays, system)
+    return unchecked_domain(arrays_of(domain), system)
 
 
 def _shells_and_holes(outline: Any) -> list[tuple[Floats, list[Floats]]]:
@@ -137,11 +137,11 @@ def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
     return size
 
 
-def _simplified(faces: list[Piece], size: float) -> Layout:
+def _simplified(faces: list[Piece], size: float) -> PlanarGraph:
     if shapely.count_coordinates([face.shape for face in faces]) > _MANY_VERTICES:
         smallest = min(shapely.length(shapely.get_rings([face.shape for face in faces])))
         faces = thinned(faces, min(size / 15, smallest / 30))
-    layout = Layout.of([face.shape for face in faces])
+    layout = PlanarGraph.of([face.shape for face in faces])
     return simplified(layout.with_edges_near(size), size)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from femtaxis.support.arrays import Floats
 
-from .layout import Indices, Layout, cross, lengths
+from .layout import Indices, PlanarGraph, cross, lengths
 
 # An edge is short below this share of the cell size, or of its ring's length, so that small rings stay round.
 _SHARE_OF_SIZE = 0.5
@@ -23,7 +23,7 @@ _NEEDLE = np.radians(15)
 _MANY_PATHS = 4000
 
 
-def simplified(layout: Layout, size: float) -> Layout:
+def simplified(layout: PlanarGraph, size: float) -> PlanarGraph:
     """Collapse short edges, many at a time, until only those remain that narrow places need."""
     points, edges = layout.points.copy(), layout.edges()[0]
     shortest = np.full(len(points), _SHARE_OF_SIZE * size)
@@ -42,7 +42,7 @@ def simplified(layout: Layout, size: float) -> Layout:
             hurry = False
             continue
         if not allowed.any():
-            return Layout(points, layout.faces).keeping(kept)
+            return PlanarGraph(points, layout.faces).keeping(kept)
         paths, merged = paths[allowed], merged[allowed]
         chosen = _independent(points, paths, merged)
         _, b, c, _ = paths[chosen].T

@@ -14,7 +14,7 @@ import shapely
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, require
 
-from .layout import Indices, Layout, cross, lengths
+from .layout import Indices, PlanarGraph, cross, lengths
 
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
 _NARROW = 0.4
@@ -27,13 +27,13 @@ _PATIENCE, _PATIENCE_PER_CELL = 60, 0.01
 class Triangles:
     """A mesh whose first points are those of ``layout``. ``faces`` holds the face of each cell."""
 
-    layout: Layout
+    layout: PlanarGraph
     points: Floats
     cells: Indices
     faces: Indices
 
 
-def triangulate(layout: Layout, size: float) -> Triangles:
+def triangulate(layout: PlanarGraph, size: float) -> Triangles:
     """Mesh every face, with edges about ``size`` long except where the outline needs shorter ones."""
     layout = _fitted_to_narrows(layout.with_edges_near(size), size)
     polygons, origin = layout.polygons(), layout.points.mean(0)
@@ -51,7 +51,7 @@ def triangulate(layout: Layout, size: float) -> Triangles:
     return mesh
 
 
-def _fitted_to_narrows(layout: Layout, size: float) -> Layout:
+def _fitted_to_narrows(layout: PlanarGraph, size: float) -> PlanarGraph:
     """Halve the edges that have another vertex close in front of them, which would make flat triangles."""
     faces = layout.polygons()
     while True:

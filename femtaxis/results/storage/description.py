@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
 from femtaxis.discretize.spaces.tabulated import Table, tabulate
-from femtaxis.domains.domain import Domain
-from femtaxis.domains.maps import Map
+from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
+from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
@@ -65,7 +65,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
     names = ({name: arrays[key] for name, key in place[kind].items()} for kind in ("boundaries", "regions"))
     # No repairs: the stored values belong to exactly this numbering.
     mesh = checked(arrays["points"], arrays["cells"], *names)
-    domain = Domain._assembled(mesh, place["crs"], place["scale"], place["wall_radius"])
+    domain = unchecked_domain(mesh, place["crs"], place["scale"], place["wall_radius"])
     restored = Model(
         model["equations"],
         parameters={name: value(entry) for name, entry in model["parameters"].items()},
@@ -132,7 +132,7 @@ def _with_owners(parts: dict[str, Any], owner: NDArray, domain: Domain) -> dict[
 
 
 def _smallest(parts: dict[str, Any], domain: Domain) -> NDArray:
-    return smallest_region(domain._regions_named(parts), domain.cell_measures)
+    return smallest_region(regions_named(domain, parts), domain.cell_measures)
 
 
 class _Describer:
@@ -147,7 +147,7 @@ class _Describer:
             "regions": {name: self._stored(cells) for name, cells in domain.regions.items()},
             "crs": domain.crs,
             "scale": domain.scale,
-            "wall_radius": domain._wall_radius,
+            "wall_radius": wall_radius_of(domain),
         }
 
     def of_model(self) -> dict[str, Any]:
@@ -200,7 +200,7 @@ class _Describer:
         }
         if isinstance(value, Map):
             if corners.any():
-                entry["map"] = self._details(value._pack(self.domain, self.any_scale))
+                entry["map"] = self._details(packed(value, self.domain, self.any_scale))
         elif isinstance(value, StoredFunction) and value.belongs_to(self.domain):
             entry |= {"table": self._details(vars(value.table)), "stand_in": True}
         elif in_cells and corners.any():
@@ -216,7 +216,7 @@ class _Describer:
             name: self._value(parts[name], corners & (owner == k), in_cells) for k, name in enumerate(parts)
         }
         smallest = _smallest(parts, self.domain)
-        if sum(map(len, self.domain._regions_named(parts).values())) == np.count_nonzero(smallest >= 0):
+        if sum(map(len, regions_named(self.domain, parts).values())) == np.count_nonzero(smallest >= 0):
             return {"by_region": entries}
         return {"by_region": entries, "owners": self._stored(smallest, DETAIL)}
 

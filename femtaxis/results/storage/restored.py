@@ -10,7 +10,7 @@ from femtaxis.discretize.spaces.sampling import Sites
 from femtaxis.discretize.spaces.tabulated import Table
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
-from femtaxis.domains.maps import Map
+from femtaxis.domains.maps.map import Map, unpack_into
 from femtaxis.support.errors import FemtaxisError
 
 
@@ -46,7 +46,7 @@ class StoredMap(Map, _VertexValues):
     """The part of a map that lies under a stored domain. There it gives exactly the original's values."""
 
     def __init__(self, name: str, entry: dict[str, Any], vertex_values: NDArray) -> None:
-        self._unpack(name, entry)
+        unpack_into(self, name, entry)
         self._vertex_values = vertex_values
 
     def __repr__(self) -> str:
