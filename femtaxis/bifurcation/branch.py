@@ -20,7 +20,7 @@ from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .family import Family
+from .family import BranchFamily
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
 from .points import Bifurcation, Orbit, bifurcation_header
@@ -52,7 +52,7 @@ class Branch(Report, Sequence[Any]):
 
     _has_header = True
 
-    def __init__(self, family: Family, legs: list[Leg], options: Options) -> None:
+    def __init__(self, family: BranchFamily, legs: list[Leg], options: Options) -> None:
         self._family, self._legs, self._options = family, legs, options
         self._samples = [sample for leg in legs for sample in leg.samples]
         self.model, self.domain, self.order = family.model, family.domain, family.order

@@ -9,7 +9,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .branch import Branch
 from .driver import Driver
-from .family import Family
+from .family import BranchFamily
 from .points import Bifurcation, Orbit
 from .records import MOST_POINTS, Options
 from .starts import from_bifurcation, from_guess
@@ -65,7 +65,7 @@ def continuation(
         raise FemtaxisError('Name the parameter to vary, or "scale" to dilate the domain.')
     if order is None:
         order = start._family.order if isinstance(start, Bifurcation | Orbit) else 2
-    family = Family(model, domain, parameter, between, order)
+    family = BranchFamily(model, domain, parameter, between, order)
     driver = Driver(family, Options(step, max_points), output, overwrite, progress)
     if isinstance(start, Bifurcation):
         starts = from_bifurcation(family, start, pattern, side, driver.options)

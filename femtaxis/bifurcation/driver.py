@@ -10,7 +10,7 @@ from femtaxis.support.atomic import target_file
 from femtaxis.support.progress import progress_bar
 
 from .branch import Branch
-from .family import Family
+from .family import BranchFamily
 from .records import Leg, Options
 from .storage import SUFFIX, check_free, save_branch
 from .tracing import begin, trace
@@ -22,7 +22,7 @@ class Driver:
     """Traces the legs of branches of one family. It checks ``output`` before any work is done."""
 
     def __init__(
-        self, family: Family, options: Options, output: Any, overwrite: bool, progress: bool | None
+        self, family: BranchFamily, options: Options, output: Any, overwrite: bool, progress: bool | None
     ) -> None:
         check_flags(overwrite=overwrite, progress=progress)
         self.family, self.options, self._progress = family, options, progress

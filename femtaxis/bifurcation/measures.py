@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from femtaxis.equations.model import field_named
 from femtaxis.support.errors import unknown
 
-from .family import Family
+from .family import BranchFamily
 from .orbit_curve import even_phases, series_of, waves
 
 KINDS = ("min", "max", "mean")
 
 
-def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
+def measured(family: BranchFamily, x: NDArray, field: str | None, kind: str) -> float:
     """Return a measure of a field over the domain, and over the period. A vector counts by its length."""
     if kind not in KINDS:
         raise unknown("measure", kind, KINDS)
@@ -26,7 +26,7 @@ def measured(family: Family, x: NDArray, field: str | None, kind: str) -> float:
     return float(values.max() if kind == "max" else values.min())
 
 
-def snapshots(family: Family, x: NDArray) -> NDArray:
+def snapshots(family: BranchFamily, x: NDArray) -> NDArray:
     """Return the state as a single row, or an orbit as a row for each of many times."""
     if not family.is_orbit(x):
         return x[None, 1:]

@@ -20,7 +20,7 @@ from scipy.optimize import least_squares
 from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 
-from .family import Family
+from .family import BranchFamily
 from .records import Event
 
 ONSET = 0.01  # the amplitude at which a new branch is entered
@@ -55,7 +55,7 @@ class Pattern:
 class NormalForm:
     """``sizes`` are those of the fields on the new branches, and the ``modes`` are orthonormal in them."""
 
-    def __init__(self, family: Family, event: Event) -> None:
+    def __init__(self, family: BranchFamily, event: Event) -> None:
         self._family, self._event = family, event
         self._value, self._y = event.point.value, event.point.x[1:]
         self._jacobian = family.jacobian(self._y, self._value)

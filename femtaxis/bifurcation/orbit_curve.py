@@ -20,7 +20,7 @@ from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import memory_limit
 
-from .family import Family
+from .family import BranchFamily
 
 _TOLERANCE = 1e-7
 _TAIL = 1e-4  # the last two harmonics' share of the oscillation
@@ -32,7 +32,7 @@ def period_of(x: NDArray) -> float:
     return 2 * math.pi / math.exp(x[1])
 
 
-def series_of(family: Family, x: NDArray) -> NDArray:
+def series_of(family: BranchFamily, x: NDArray) -> NDArray:
     """Return the rows y₀, a₁, b₁, ..."""
     return x[2:].reshape(-1, family.size)
 
@@ -58,7 +58,7 @@ def derivative(series: NDArray) -> NDArray:
 class OrbitCurve:
     """``least_sizes`` keep the norm from dwelling on a field that dies out."""
 
-    def __init__(self, family: Family, least_sizes: NDArray) -> None:
+    def __init__(self, family: BranchFamily, least_sizes: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
         self.is_too_sharp = False  # whether the last failure was for want of harmonics
         bytes_each = 16 * family.size * _KRYLOV_VECTORS + 1000 * family.mass.nnz

@@ -19,7 +19,7 @@ from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError
 
-from .family import Family
+from .family import BranchFamily
 from .orbit_curve import OrbitCurve, even_phases, period_of, waves
 from .orbit_watch import OrbitWatch
 from .points import Orbit
@@ -37,7 +37,7 @@ def periodic_orbit(model: Model, domain: Domain, guess: Any, *, order: int = 2) 
     ``guess`` is a `Run`, whose last state is taken, or anything that ``initial`` may be in `simulate`. The
     simulation goes on until it nearly repeats itself, and Newton's method then closes the orbit.
     """
-    family = Family(model, domain, None, (0, 1), order)
+    family = BranchFamily(model, domain, None, (0, 1), order)
     with computing():
         curve, point = orbit_from(family, 0.0, guess)
         spectrum = OrbitWatch(curve).spectrum(point.x)
@@ -45,7 +45,7 @@ def periodic_orbit(model: Model, domain: Domain, guess: Any, *, order: int = 2) 
         return Orbit(family, point.x, spectrum)
 
 
-def orbit_from(family: Family, value: float, guess: Any) -> tuple[OrbitCurve, Point]:
+def orbit_from(family: BranchFamily, value: float, guess: Any) -> tuple[OrbitCurve, Point]:
     """Return the orbit at a value of the parameter, with its tangent towards larger values."""
     system = family.system(value)
     start = guess.at(0.0) if isinstance(guess, Orbit) else guess[-1] if isinstance(guess, Run) else guess
@@ -77,7 +77,7 @@ def orbit_from(family: Family, value: float, guess: Any) -> tuple[OrbitCurve, Po
 
 
 def _last_cycle(
-    family: Family, value: float, history: deque[tuple[float, NDArray]], closeness: float
+    family: BranchFamily, value: float, history: deque[tuple[float, NDArray]], closeness: float
 ) -> tuple[NDArray, float] | None:
     """Return even samples and the duration of the last loop whose gap is within ``closeness`` of its size."""
     times, states = (np.array(column) for column in zip(*history, strict=True))
@@ -96,7 +96,9 @@ def _last_cycle(
     return None
 
 
-def _closed(family: Family, value: float, samples: NDArray, period: float) -> tuple[OrbitCurve, Point] | None:
+def _closed(
+    family: BranchFamily, value: float, samples: NDArray, period: float
+) -> tuple[OrbitCurve, Point] | None:
     basis = waves(min(80, len(samples) // 2 - 1), even_phases(len(samples)))
     series = basis.T @ samples / np.square(basis).sum(axis=0)[:, None]
     curve = OrbitCurve(family, family.floored(0.1 * field_maxima(samples, family.width), samples[0], value))

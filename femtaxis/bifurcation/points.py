@@ -19,7 +19,7 @@ from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .family import Family
+from .family import BranchFamily
 from .normal_form import NormalForm, Pattern
 from .orbit_curve import period_of, series_of, waves
 from .records import Event, PointSpectrum
@@ -33,7 +33,7 @@ _FEWEST_STATES = 32
 class Orbit(Report):
     """A periodic solution. Its ``multipliers`` come by falling size, and include the trivial one at 1."""
 
-    def __init__(self, family: Family, x: NDArray, spectrum: PointSpectrum) -> None:
+    def __init__(self, family: BranchFamily, x: NDArray, spectrum: PointSpectrum) -> None:
         self._family, self._x = family, x
         self.value = float(x[0]) if family.parameter else None  #: of the parameter, on a branch
         self.period = period_of(x)
@@ -86,7 +86,7 @@ class Bifurcation(Report):
         False if the mesh breaks the symmetry that the point needs, so that ``value`` is interpolated.
     """
 
-    def __init__(self, family: Family, event: Event) -> None:
+    def __init__(self, family: BranchFamily, event: Event) -> None:
         self._family, self._event = family, event
         self.kind, self.parameter, self.value = event.kind, family.parameter, event.point.value
         self.frequency, self.multiplicity = float(event.frequency), event.multiplicity
@@ -143,5 +143,5 @@ class Bifurcation(Report):
         return list(zip(bifurcation_header(self._family), self._row(), strict=True))
 
 
-def bifurcation_header(family: Family) -> tuple[object, ...]:
+def bifurcation_header(family: BranchFamily) -> tuple[object, ...]:
     return "kind", family.parameter, "frequency", "multiplicity", "onset"

@@ -10,14 +10,14 @@ from scipy import sparse
 from femtaxis.diagnostics.wavelength import typical_edge
 from femtaxis.solvers.nonlinear.stationary import filled
 
-from .family import Family
+from .family import BranchFamily
 
 # By order: the share of a field's range that one cell may span. A wave with four nodes is about at it.
 _STEEPEST = {1: 0.6, 2: 0.85, 3: 0.98, 4: 0.995}
 
 
 class Resolution:
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: BranchFamily) -> None:
         self._family, self._space = family, family.base.space
 
     def is_too_steep(self, y: NDArray, sizes: NDArray, value: float) -> bool:

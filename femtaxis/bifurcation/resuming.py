@@ -11,7 +11,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .branch import Branch
 from .driver import Driver
-from .family import Family
+from .family import BranchFamily
 from .records import Leg, Options, Sample
 from .tracing import curve_of
 
@@ -31,8 +31,8 @@ def resumed(
     return driver.run([(_reopened(leg, family), None) for leg in branch._legs])
 
 
-def _family_of(branch: Branch, model: Model | None, between: Any) -> Family:
-    family = Family(
+def _family_of(branch: Branch, model: Model | None, between: Any) -> BranchFamily:
+    family = BranchFamily(
         branch.model if model is None else model, branch.domain, branch.parameter, between, branch.order
     )
     if family.model is branch.model:
@@ -45,7 +45,7 @@ def _family_of(branch: Branch, model: Model | None, between: Any) -> Family:
     return family
 
 
-def _reopened(old: Leg, family: Family) -> Leg:
+def _reopened(old: Leg, family: BranchFamily) -> Leg:
     leg = replace(old, samples=[], events=list(old.events))
     for sample in old.samples:
         # Lengths are measured against the range, so a new range changes them.

@@ -13,11 +13,11 @@ from femtaxis.discretize.arguments import symbols_in
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.equations.symbols import COORDINATES
 
-from .family import Family
+from .family import BranchFamily
 
 
 class Rotations:
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: BranchFamily) -> None:
         self._family, domain = family, family.domain
         # Of each turn, as the rates of change of barycentric coordinates.
         self._velocities: list[NDArray] = []
@@ -61,14 +61,14 @@ class Rotations:
         return family.base.unpack(y / family.per_unknown(sizes))[:, scalars][family.domain.cells]
 
 
-def _is_uniform(family: Family) -> bool:
+def _is_uniform(family: BranchFamily) -> bool:
     form = family.base.form
     varying = {*COORDINATES, *form.sampled, *form.stepped}
     everywhere = all(condition.on is None for condition in family.model.boundary)
     return everywhere and not symbols_in(form) & varying
 
 
-def _centre_if_round(family: Family) -> NDArray | None:
+def _centre_if_round(family: BranchFamily) -> NDArray | None:
     """Return the centre if each facet of the wall, or cell of a surface, has its corners equally far."""
     domain = family.domain
     centre = domain.cell_measures @ domain.points[domain.cells].mean(axis=1) / domain.measure

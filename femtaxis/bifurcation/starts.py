@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from femtaxis.discretize.arguments import SCALE, checked_parameter
+from femtaxis.discretize.family import SCALE, checked_parameter
 from femtaxis.results.run import Run
 from femtaxis.solvers.linear.bordered import SingularError
 from femtaxis.solvers.nonlinear.arclength import Point, correct_at_value, with_unit_tangent
@@ -15,7 +15,7 @@ from femtaxis.stability.steady import computing, steady_from
 from femtaxis.support.errors import FemtaxisError
 
 from .branch import Branch
-from .family import Family
+from .family import BranchFamily
 from .normal_form import NormalForm
 from .periodic import orbit_from
 from .points import Bifurcation, Orbit
@@ -26,7 +26,7 @@ from .switching import first_step
 Starts = list[tuple[Leg, Point | None]]
 
 
-def from_guess(family: Family, start: Any) -> Starts:
+def from_guess(family: BranchFamily, start: Any) -> Starts:
     if isinstance(start, Branch):
         raise FemtaxisError(
             "start is a whole branch. Give one of its states or bifurcations, or call its resume() to go on."
@@ -36,7 +36,7 @@ def from_guess(family: Family, start: Any) -> Starts:
 
 
 def from_bifurcation(
-    family: Family, start: Bifurcation, pattern: int, side: int | None, options: Options
+    family: BranchFamily, start: Bifurcation, pattern: int, side: int | None, options: Options
 ) -> Starts:
     _check_belongs(family, start)
     if start.kind == "fold" or start._is_on_orbits:
@@ -69,7 +69,7 @@ def from_bifurcation(
     return sorted(starts, key=lambda pair: pair[1] is None)
 
 
-def _from_state(family: Family, guess: Any) -> Starts:
+def _from_state(family: BranchFamily, guess: Any) -> Starts:
     value, heading = family.between[0], family.between[1] - family.between[0]
     system = family.system(value)
     try:
@@ -94,7 +94,7 @@ def _from_state(family: Family, guess: Any) -> Starts:
     return [(Leg(least), with_unit_tangent(curve, point.x, point.tangent))]
 
 
-def _from_orbit(family: Family, start: Run | Orbit) -> Starts:
+def _from_orbit(family: BranchFamily, start: Run | Orbit) -> Starts:
     state = start.at(0.0) if isinstance(start, Orbit) else start[-1]
     if family.parameter == SCALE:
         value = state.domain.scale / family.domain.scale
@@ -111,7 +111,7 @@ def _from_orbit(family: Family, start: Run | Orbit) -> Starts:
     return [(Leg(curve.least_sizes, side), Point(point.x, side * heading * point.tangent)) for side in sides]
 
 
-def _check_belongs(family: Family, start: Bifurcation) -> None:
+def _check_belongs(family: BranchFamily, start: Bifurcation) -> None:
     own, x = start._family, start._event.point.x
     if own.parameter != family.parameter:
         raise FemtaxisError(

@@ -12,7 +12,7 @@ from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, is_round_off
 from femtaxis.support.errors import FemtaxisError
 
-from .family import Family
+from .family import BranchFamily
 from .rotations import Rotations
 
 _TOLERANCE = 1e-9
@@ -24,7 +24,7 @@ _MOST_FREE_DIRECTIONS = 3
 class SteadyCurve:
     """``least_sizes`` keep the norm from dwelling on a field that dies out. ``through`` gives the totals."""
 
-    def __init__(self, family: Family, least_sizes: NDArray, through: NDArray) -> None:
+    def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
         self._held_totals = family.totals @ through[1:]
 

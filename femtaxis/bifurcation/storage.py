@@ -20,7 +20,7 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.formats import check_format, stamp
 from femtaxis.support.limits import check_memory
 
-from .family import Family
+from .family import BranchFamily
 from .records import REASONS, Event, Leg, Options, PointSpectrum, Sample
 
 SUFFIX = ".npz"
@@ -29,7 +29,7 @@ _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError
 
 
 class Stored(NamedTuple):
-    family: Family
+    family: BranchFamily
     options: Options
     branches: list[list[Leg]]
     origins: list[Event | None] | None  # of a diagram's branches; None if the file holds a single branch
@@ -43,14 +43,14 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FemtaxisError(f"{path} exists already. Choose another name, or pass overwrite=True.{advice}")
 
 
-def save_branch(file: Path, family: Family, options: Options, legs: Sequence[Leg]) -> None:
+def save_branch(file: Path, family: BranchFamily, options: Options, legs: Sequence[Leg]) -> None:
     writer = _Writer(family, options)
     writer.save(file, _BRANCH, {"sides": list(map(writer.leg, legs))})
 
 
 def save_diagram(
     file: Path,
-    family: Family,
+    family: BranchFamily,
     options: Options,
     branches: Sequence[Sequence[Leg]],
     origins: Sequence[Event | None],
@@ -86,7 +86,7 @@ def read(file: Path) -> Stored:
 
 
 class _Writer:
-    def __init__(self, family: Family, options: Options) -> None:
+    def __init__(self, family: BranchFamily, options: Options) -> None:
         self._family, self._options, self._position = family, options, family.base.layout.position
         self._description, arrays = family.described()
         self._arrays = dict(arrays)
@@ -149,7 +149,7 @@ class _Writer:
 
 class _Reader:
     def __init__(self, record: dict[str, Any], arrays: Mapping[str, NDArray]) -> None:
-        self.family = Family(
+        self.family = BranchFamily(
             *restore(record, arrays), record["parameter"], record["between"], record["order"]
         )
         self._arrays, self._order = arrays, self.family.base.layout.order
@@ -201,13 +201,13 @@ class _Reader:
         return np.array(entry["sizes"], float).reshape(self.family.width)
 
 
-def _renumbered_rows(rows: Sequence[NDArray], family: Family, order: NDArray) -> NDArray:
+def _renumbered_rows(rows: Sequence[NDArray], family: BranchFamily, order: NDArray) -> NDArray:
     """Renumber a solution and its tangent, which begin with the parameter and, for an orbit, log ω."""
     head = 2 if family.is_orbit(rows[0]) else 1
     return np.array([_renumbered(row, head, family, order) for row in rows])
 
 
-def _renumbered(vector: NDArray, head: int, family: Family, order: NDArray) -> NDArray:
+def _renumbered(vector: NDArray, head: int, family: BranchFamily, order: NDArray) -> NDArray:
     """Return a vector with the nodes of each state after its ``head`` entries in another order."""
     states = vector[head:].reshape(-1, len(order), family.width)
     return np.concatenate([vector[:head], states[:, order].ravel()])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from femtaxis.solvers.nonlinear.arclength import Point, distance, inner, with_unit_tangent
 
-from .family import Family
+from .family import BranchFamily
 from .normal_form import ONSET, NormalForm, Pattern
 from .records import Event, Leg
 from .tracing import AnyCurve, curve_of, field_outside
@@ -23,7 +23,7 @@ _MOST_COPIES = 4
 
 
 def first_step(
-    family: Family, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
+    family: BranchFamily, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
 ) -> tuple[Leg, Point | None]:
     """Return a new leg and its first point. Without a point, the leg says why there is none."""
     leg = Leg(form.sizes, side, reason="no convergence", detail="No solution was found near the bifurcation.")
@@ -50,7 +50,7 @@ def _has_landed(curve: AnyCurve, origin: NDArray, guess: NDArray, point: Point) 
 
 
 def _guesses(
-    family: Family, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
+    family: BranchFamily, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
 ) -> Iterator[tuple[NDArray, NDArray, NDArray, NDArray]]:
     """Yield the bifurcation as a point of the new curve, the tangent there, a guess, and its normal."""
     x, old = event.point.x, event.point.tangent

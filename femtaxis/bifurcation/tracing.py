@@ -12,7 +12,7 @@ from femtaxis.results.state import State
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, Stepper, distance, inner
 from femtaxis.support.errors import FemtaxisError, warn
 
-from .family import Family
+from .family import BranchFamily
 from .orbit_curve import OrbitCurve
 from .orbit_watch import OrbitWatch
 from .records import REASONS, Event, Leg, Options, Sample
@@ -23,7 +23,7 @@ from .steady_watch import SteadyWatch
 AnyCurve = SteadyCurve | OrbitCurve
 
 
-def curve_of(family: Family, least_sizes: NDArray, through: NDArray) -> AnyCurve:
+def curve_of(family: BranchFamily, least_sizes: NDArray, through: NDArray) -> AnyCurve:
     """Return the curve through x."""
     if family.is_orbit(through):
         return OrbitCurve(family, least_sizes)
@@ -38,12 +38,14 @@ def watch_of(curve: AnyCurve) -> OrbitWatch | SteadyWatch:
     return OrbitWatch(curve) if isinstance(curve, OrbitCurve) else SteadyWatch(curve)
 
 
-def begin(family: Family, leg: Leg, start: Point) -> None:
+def begin(family: BranchFamily, leg: Leg, start: Point) -> None:
     watch_of(curve_of(family, leg.least_sizes, start.x)).extend(leg, [start])
     leg.reason, leg.detail = "unfinished", ""
 
 
-def trace(family: Family, leg: Leg, known: int, options: Options, report: Callable[[Leg], None]) -> None:
+def trace(
+    family: BranchFamily, leg: Leg, known: int, options: Options, report: Callable[[Leg], None]
+) -> None:
     """Go on from a leg's last sample, for up to ``max_points`` more than the ``known`` ones."""
     path = [sample.point for sample in leg.samples]
     pending: list[Point] = []
@@ -89,7 +91,7 @@ def trace(family: Family, leg: Leg, known: int, options: Options, report: Callab
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 
 
-def _is_leaving(family: Family, point: Point, margin: float = 0.0) -> bool:
+def _is_leaving(family: BranchFamily, point: Point, margin: float = 0.0) -> bool:
     """Tell whether a point heads for an end of the range and is on it, or within a relative margin."""
     low, high = sorted(family.between)
     end = high if point.tangent[0] > 0 else low
@@ -172,7 +174,7 @@ def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
             return
 
 
-def _check_slopes(family: Family, samples: list[Sample]) -> None:
+def _check_slopes(family: BranchFamily, samples: list[Sample]) -> None:
     """Look at a few states, but not at the ends: a branch may well start or stop on a kink."""
     form = family.base.form
     for sample in samples[1 : -1 : 1 + len(samples) // 5] if has_kinks(form) else ():

@@ -1,25 +1,18 @@
-"""Checks on the arguments that analyses share: a model that does not depend on time, a parameter, a range."""
+"""Checks on the model that an analysis is given, and what its terms depend on."""
 
-import math
-from collections.abc import Iterable, Mapping, Set
-from contextlib import suppress
-from itertools import islice
-from numbers import Real
 from typing import Any
 
 import sympy
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, form_of, numbers_of, parameter_named
+from femtaxis.equations.model import Model, form_of, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import NORMAL, T
-from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError
 
 from .spaces.sampling import form_on
 from .spaces.space import space_of
-
-SCALE = "scale"
 
 
 def checked_form(model: Model, domain: Domain | None) -> Form:
@@ -62,46 +55,3 @@ def as_number(value: Any, label: str, model: Model, form: Form) -> float | None:
         if isinstance(expression, sympy.Expr) and expression.free_symbols <= numbers.keys():
             return float(compute(expression, numbers))
     return value if isinstance(value, float) else None
-
-
-def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[str, float]:
-    """Return the own spelling and the present value of a parameter that is to be varied."""
-    form = autonomous_form(model, domain)
-    if isinstance(name, str) and name == SCALE:
-        if domain is None:
-            raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')
-        return SCALE, 1.0
-    try:
-        name = parameter_named(model, name)
-    except FemtaxisError:
-        raise unknown("parameter", name, [*model.parameters, SCALE]) from None
-    value = as_number(model.parameters[name], f"the parameter {name}", model, form)
-    if value is None:
-        raise FemtaxisError(
-            f"The parameter {name} is not a single number, and replacing it by one would lose its variation. "
-            f'Write it with a factor, as in "c*(1 + x)", and vary that; or first make {name} a number.'
-        )
-    return name, value
-
-
-def checked_range(parameter: str | None, between: Any) -> tuple[float, float]:
-    """Return the two ends of ``between``, which may be any iterable that has an order."""
-    ends = []
-    if isinstance(between, Iterable) and not isinstance(between, str | bytes | Set | Mapping):
-        with suppress(TypeError):  # an array without an axis
-            ends = list(islice(between, 3))
-    if len(ends) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in ends):
-        raise FemtaxisError(f"between must be two finite numbers, such as (0, 100), not {between!r:.60}.")
-    start, stop = map(float, ends)
-    if abs(stop - start) <= 1e-9 * abs(start):
-        raise FemtaxisError(f"between={(start, stop)} is an empty range. Give two different values.")
-    if parameter == SCALE and min(start, stop) <= 0:
-        raise FemtaxisError(f"A scale must be positive, so between cannot be {(start, stop)}. Try (0.1, 10).")
-    return start, stop
-
-
-def setting(model: Model, domain: Domain | None, parameter: str, value: float) -> tuple[Model, Domain | None]:
-    """Return the model and the domain at one value of a parameter."""
-    if parameter != SCALE:
-        return model.with_parameters(**{parameter: value}), domain
-    return model, domain if domain is None or value == 1 else domain.scaled(value)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femtaxis.discretize.arguments import checked_parameter, checked_range, setting
+from femtaxis.discretize.family import checked_parameter, checked_range, setting
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError, warn

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
-from femtaxis.discretize.arguments import SCALE
 from femtaxis.discretize.eigenproblem import Pencil, pencil_at
+from femtaxis.discretize.family import SCALE
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model

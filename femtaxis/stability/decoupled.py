@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
-from femtaxis.discretize.arguments import SCALE
+from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import Relation, excesses, ill_posed

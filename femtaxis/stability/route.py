@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from femtaxis.discretize.arguments import SCALE, checked_parameter, checked_range, setting
+from femtaxis.discretize.family import SCALE, checked_parameter, checked_range, setting
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.kinks import has_kinks
 from femtaxis.equations.model import Model

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from femtaxis.discretize.arguments import SCALE
+from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.support.errors import warn

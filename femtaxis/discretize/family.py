@@ -1,0 +1,139 @@
+"""The system at each value of one parameter: M y' = F(y, p).
+
+The parameter is a number of the model, or it is geometric and changes the domain, as "scale" does. Only
+`checked_parameter`, `is_geometric` and `setting` know which parameters a domain has.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model, parameter_named
+from femtaxis.support.arguments import two_ends
+from femtaxis.support.errors import FemtaxisError, unknown
+
+from .arguments import as_number, autonomous_form
+from .system import Discretization
+
+SCALE = "scale"
+#: Shares of a range at which nothing special is likely to happen, as it may at an end or in the middle.
+GENERIC_SHARES = 0.371, 0.816
+_DIFFERENCE = 1e-5  # relative step of a central difference in p: about the cube root of the round-off
+_KEPT_SYSTEMS = 4  # a value, its two neighbours in a difference, and the value before
+
+
+def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[str, float]:
+    """Return the own spelling and the present value of a parameter that is to be varied."""
+    form = autonomous_form(model, domain)
+    if isinstance(name, str) and name == SCALE:
+        if domain is None:
+            raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')
+        return SCALE, 1.0
+    try:
+        name = parameter_named(model, name)
+    except FemtaxisError:
+        raise unknown("parameter", name, [*model.parameters, SCALE]) from None
+    value = as_number(model.parameters[name], f"the parameter {name}", model, form)
+    if value is None:
+        raise FemtaxisError(
+            f"The parameter {name} is not a single number, and replacing it by one would lose its variation. "
+            f'Write it with a factor, as in "c*(1 + x)", and vary that; or first make {name} a number.'
+        )
+    return name, value
+
+
+def checked_range(parameter: str | None, between: Any) -> tuple[float, float]:
+    """Return the two ends of ``between``."""
+    ends = two_ends(between)
+    if parameter == SCALE and min(ends) <= 0:
+        raise FemtaxisError(f"A scale must be positive, so between cannot be {ends}. Try (0.1, 10).")
+    return ends
+
+
+def is_geometric(domain: Domain | None, parameter: str | None) -> bool:
+    """Tell whether a parameter belongs to the domain, and not to the model."""
+    return domain is not None and parameter == SCALE
+
+
+def setting(model: Model, domain: Any, parameter: str | None, value: float) -> tuple[Model, Any]:
+    """Return the model and the domain, which may be None, at one value of a parameter."""
+    if is_geometric(domain, parameter):
+        return model, domain if value == 1 else domain.scaled(float(value))
+    return model if parameter is None else model.with_parameters(**{parameter: float(value)}), domain
+
+
+class Family:
+    """The systems that differ from ``base`` in one parameter, over the range ``between``.
+
+    All have the order, scheme and assembly of ``base``, and number their unknowns alike. Where a geometric
+    parameter changes the measure of the domain, the equations are divided by its growth, so that a dilation
+    leaves M and the totals as they are. With the ``parameter`` None, the family has one member.
+    """
+
+    def __init__(self, base: Discretization, parameter: str | None, between: tuple[float, float]) -> None:
+        self.base, self.parameter, self.between = base, parameter, between
+        self.model, self.domain, self.order = base.model, base.domain, base.space.order
+        self.size, self.width, self.held = base.size, base.width, base.held
+        self.span = abs(between[1] - between[0])
+        self.is_geometric = is_geometric(base.domain, parameter)
+        #: ``system(value)`` is the `Discretization` at a value, with its own measure.
+        self.system = lru_cache(maxsize=_KEPT_SYSTEMS)(self._system)
+
+    def model_at(self, value: float) -> Model:
+        return self.model if self.is_geometric else setting(self.model, self.domain, self.parameter, value)[0]
+
+    def value_at(self, share: float) -> float:
+        """Return the value at a share of the way through the range."""
+        return self.between[0] + (self.between[1] - self.between[0]) * share
+
+    @cached_property
+    def totals(self) -> NDArray:
+        """The dense rows L of the totals that are conserved at every value of the parameter."""
+        if self.parameter is None or self.is_geometric:
+            return self.base.totals.toarray()
+        first, second = (self.system(self.value_at(share)).totals.toarray() for share in GENERIC_SHARES)
+        if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0):
+            raise FemtaxisError(
+                f"The conserved totals change with {self.parameter}, so it is unclear what to hold along the "
+                f"branch. Rescale a field so that {self.parameter} drops out of the total."
+            )
+        return first
+
+    def rate(self, y: NDArray, value: float) -> NDArray:
+        """Return F(y, p)."""
+        return self.system(value).rate(0.0, y) / self._growth(value)
+
+    def slope(self, y: NDArray, value: float) -> NDArray:
+        """Return ∂F/∂p."""
+        if self.parameter is None:
+            return np.zeros(self.size)
+        below, above = self.neighbours(value)
+        return (self.rate(y, above) - self.rate(y, below)) / (above - below)
+
+    def jacobian(self, y: NDArray, value: float) -> Any:
+        jacobian = self.system(value).jacobian(0.0, y).tocsr()
+        jacobian.data /= self._growth(value)
+        return jacobian
+
+    def magnitude(self, value: float) -> float:
+        """Return the size of the parameter, which does not vanish where a range passes through zero."""
+        return max(abs(value), 0 if self.between[0] * self.between[1] > 0 else 0.1 * self.span)
+
+    def neighbours(self, value: float) -> tuple[float, float]:
+        """Return two values for a difference quotient at ``value``, on one side of it at an end."""
+        low, high = sorted(self.between)
+        step = min(_DIFFERENCE * self.magnitude(value), 0.1 * self.span)
+        return value if value == low else value - step, value if value == high else value + step
+
+    def _system(self, value: float) -> Discretization:
+        base = self.base
+        if self.is_geometric:
+            model, domain = setting(self.model, self.domain, self.parameter, value)
+            return Discretization(model, domain, self.order, base.scheme, base.is_lumped)
+        return base.with_parameters(**{self.parameter: float(value)}) if self.parameter else base
+
+    def _growth(self, value: float) -> float:
+        return self.system(value).domain.measure / self.domain.measure if self.is_geometric else 1.0
