@@ -10,9 +10,9 @@ from femtaxis.equations.symbols import ONE, T
 
 from .compartments import Balances
 from .habitat.ambiguities import warn_of_doubts
-from .habitat.ground import Ground
 from .habitat.habitat import Habitat, habitat_of
 from .habitat.inflows import LumpedWall, rough_wall
+from .habitat.medium import Ground
 from .habitat.terms import HabitatTerms
 from .kernels.terms import Term
 from .schemes import bounded, galerkin

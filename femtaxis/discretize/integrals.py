@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 
+from .habitat.cut_cells import shared_cells
 from .habitat.habitat import Habitat, habitat_of
-from .habitat.shares import shared_cells
 from .spaces.elements import quadrature
 from .spaces.geometry import barycentric_gradients
 from .spaces.sampling import Sampler, Sites, form_on

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 
-from .habitat.ground import Samples
 from .habitat.habitat import habitat_of
+from .habitat.medium import Samples
 from .spaces.sampling import Sites, node_sites
 from .spaces.space import Space
 

@@ -25,7 +25,7 @@ from .assembly import Assembly
 from .compartments import Compartments
 from .currents.currents import Currents
 from .currents.transport import drifting
-from .habitat.ground import forget_functions
+from .habitat.medium import forget_functions
 from .kernels.terms import QuadratureTerm, Term
 from .schemes import bounded
 from .schemes.kirchhoff import degenerate

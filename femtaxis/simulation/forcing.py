@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.habitat.ground import Ground, Rule
+from femtaxis.discretize.habitat.medium import Ground, Rule
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import numbers_of

@@ -18,8 +18,8 @@ from femtaxis.discretize.spaces.sampling import (
     node_sites,
 )
 from femtaxis.discretize.spaces.space import Space
+from femtaxis.discretize.subcell.functions import Given, Terrain
 from femtaxis.discretize.subcell.means import with_mass
-from femtaxis.discretize.subcell.terrain import Given, Terrain
 from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form

@@ -18,10 +18,10 @@ from femtaxis.solvers.time.corrector import Corrector
 from femtaxis.solvers.time.tolerance import Tolerance
 from femtaxis.support.errors import FemtaxisError
 
+from .breakpoints import switch_times, telling_times
 from .diagnosis import Diagnosis
-from .faint import FaintPopulations
-from .switches import switch_times, telling_times
-from .troughs import Troughs
+from .low_density import FaintPopulations
+from .recovery import Troughs
 
 DEFAULT_RTOL = 1.5e-5
 _COUNTS = (

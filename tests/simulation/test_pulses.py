@@ -9,7 +9,7 @@ from scipy.special import i0e
 
 import femtaxis as ft
 from femtaxis.discretize.system import Discretization
-from femtaxis.simulation.switches import switch_times
+from femtaxis.simulation.breakpoints import switch_times
 
 LINE = ft.domains.interval(1, size=0.1)
 SHAPES = {  # of the start a and the width w, with the dose in units of w

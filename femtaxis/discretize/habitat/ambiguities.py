@@ -10,8 +10,8 @@ from femtaxis.support.errors import warn
 
 from ..spaces.sampling import Sampler, describe_point, node_sites
 from ..spaces.space import space_of
+from ..subcell.functions import Terrain
 from ..subcell.means import with_mass
-from ..subcell.terrain import Terrain
 from .conduction import Conduction, changes_smoothly
 from .habitat import Habitat
 

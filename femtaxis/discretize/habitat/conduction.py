@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from femtaxis.equations.symbols import ONE, Comparison, T
 
 from ..spaces.sampling import Sites
+from ..spaces.simplices import pairs
 from ..subcell.barriers import pinched
-from ..subcell.calibration import calibrated
 from ..subcell.conductance import Conductance, conductance
-from ..subcell.simplices import pairs
-from ..subcell.terrain import Terrain
+from ..subcell.functions import Terrain
 from ..subcell.tracing import FLOOR, Trace
-from .ground import Samples
+from ..subcell.upscaling import calibrated
 from .habitat import Habitat
+from .medium import Samples
 
 # Ratios of the plain to the harmonic mean, up to which the effective medium is used without calibration,
 # and where none can be had, without a warning.

@@ -16,13 +16,13 @@ from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivativ
 from ..schemes.kirchhoff import has_fronts
 from ..spaces.elements import quadrature
 from ..spaces.geometry import measures
-from ..spaces.lattice import local_nodes
+from ..spaces.low_order import local_nodes
 from ..spaces.sampling import Sampler, form_on, node_sites, simplex_sites
+from ..spaces.simplices import split
 from ..spaces.space import Space
 from ..spaces.walls import governed_facets
-from ..subcell.simplices import split
 from ..subcell.tracing import FLOOR
-from .ground import Ground, Rule, Samples
+from .medium import Ground, Rule, Samples
 
 _STEEP = 0.08  # of a feature's range within one cell of order 1
 _SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.geometry import measures
-from ..spaces.lattice import local_nodes
+from ..spaces.low_order import local_nodes
 from ..spaces.sampling import Sites, simplex_sites
-from ..subcell.mixtures import mixture
-from ..subcell.simplices import Simplices, split
-from .ground import Ground, Samples
+from ..spaces.simplices import Simplices, split
+from ..subcell.phases import mixture
+from .medium import Ground, Samples
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from ..kernels.compiler import Compiled
 from ..kernels.terms import Term
 from ..schemes.bounded import cell_quantities
 from ..spaces.geometry import measures
-from ..spaces.lattice import local_nodes
 from ..spaces.layout import Layout
+from ..spaces.low_order import local_nodes
 from ..spaces.sampling import Sampler, node_sites, simplex_sites
-from ..subcell.mixtures import kinds, merged
-from ..subcell.simplices import pairs, split
+from ..spaces.simplices import pairs, split
+from ..subcell.phases import kinds, merged
 from .conduction import Conduction
 from .fluxes import flow_code, gradient_codes, inflow_code, source_code
 from .habitat import Habitat

@@ -14,8 +14,8 @@ from femtaxis.equations.calculus import inner
 from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ZERO
 
-from ..habitat.ground import Ground
-from ..habitat.shares import shared_cells
+from ..habitat.cut_cells import shared_cells
+from ..habitat.medium import Ground
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
 from ..kernels.terms import QuadratureTerm, Term

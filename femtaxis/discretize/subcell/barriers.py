@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from .simplices import Simplices, pairs, split
-from .terrain import Terrain
+from ..spaces.simplices import Simplices, pairs, split
+from .functions import Terrain
 from .tracing import FLOOR, trace
 
 _SAMPLES, _AT_ONCE = 2_000_000, 300_000

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.elements import quadrature
+from ..spaces.simplices import Simplices, pairs, split
+from .functions import Terrain
 from .grading import graded
 from .pixels import fragments, pixel_corners
-from .simplices import Simplices, pairs, split
-from .terrain import Terrain
 from .tracing import Trace, trace
 
 _SAMPLES = 4_000_000  # to begin with; about as many again go into bisection

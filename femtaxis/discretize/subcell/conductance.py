@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from ..spaces.elements import quadrature
 from ..spaces.geometry import barycentric_gradients
+from ..spaces.simplices import Simplices, pairs
 from .barriers import easiest_ways, edge_conductivities
 from .chords import Chords, chords, cloud_of
-from .simplices import Simplices, pairs
-from .terrain import Terrain
+from .functions import Terrain
 from .tracing import FLOOR, trace
 
 _BINS = 24

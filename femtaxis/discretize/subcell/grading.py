@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum
 
-from .simplices import Simplices, split
-from .terrain import Terrain
+from ..spaces.simplices import Simplices, split
+from .functions import Terrain
 
 _DEEPEST = 24
 _MOST_PIECES = 20_000

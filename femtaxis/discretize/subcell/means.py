@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from femtaxis.equations.symbols import ONE
 
 from ..spaces.elements import quadrature
+from ..spaces.simplices import Simplices
 from ..spaces.space import Space
 from .chords import clouds
-from .simplices import Simplices
-from .survey import survey
-from .terrain import Terrain
+from .functions import Terrain
+from .smoothness import survey
 
 _PROBES = 10_000  # few, since a short run must not wait for them
 # Layers of cells. The flank of a narrow peak looks smooth, but its nodal values misjudge its mass.

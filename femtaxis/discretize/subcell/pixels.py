@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .simplices import Simplices
-from .terrain import Terrain
+from ..spaces.simplices import Simplices
+from .functions import Terrain
 
 _MOST_PIXELS = 30_000_000  # with more, a cell has so many that a sample of them does as well
 _AT_ONCE = 300_000

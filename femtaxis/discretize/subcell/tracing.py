@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .simplices import Simplices, placed
-from .terrain import Terrain
+from ..spaces.simplices import Simplices, placed
+from .functions import Terrain
 
 _DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval
 _LONGEST_CHASE = 13  # halvings that go into placing a jump once it has been seen

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ..spaces.elements import lagrange
 from ..spaces.sampling import Sites
+from ..spaces.simplices import Simplices, pairs, placed, split
 from .chords import clouds
+from .functions import Terrain
 from .grading import graded, near_zero
-from .simplices import Simplices, pairs, placed, split
-from .terrain import Terrain
 from .tracing import trace
 
 _MISFIT = 5e-3  # of a row's range: a cell may be rough if a cubic misses by more

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..subcell.simplices import Simplices, split
 from .elements import lagrange
 from .geometry import edge_weights
+from .simplices import Simplices, split
 from .space import Space
 
 

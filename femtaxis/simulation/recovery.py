@@ -20,8 +20,8 @@ from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ONE
 from femtaxis.support.errors import warn
 
-from .faint import DEPTH, FAINT
 from .local_kinetics import LocalKinetics
+from .low_density import DEPTH, FAINT
 
 _STEPS_BETWEEN_LOOKS = 16
 _LONG_STEP = 1e-3  # of the run: after such a step there is always a look

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.sampling import Sites
-from ..subcell.mixtures import shares_at
-from .ground import Ground, Samples
+from ..subcell.phases import shares_at
+from .medium import Ground, Samples
 
 _GOOD_ENOUGH = 1e-3  # of a row's range: a rule that gets its moments so well is as good as the kinds
 

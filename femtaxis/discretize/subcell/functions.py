@@ -14,7 +14,7 @@ from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
 
 from ..spaces.sampling import Sampler, Sites, form_on
-from .simplices import Simplices
+from ..spaces.simplices import Simplices
 
 
 @dataclass(frozen=True, eq=False)

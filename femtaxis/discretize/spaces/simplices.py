@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
 
-from ..spaces.sampling import Sites
+from .sampling import Sites
 
 _INSET = 1e-7
 

@@ -6,9 +6,9 @@ A source then acts by the mean of its values on the kinds, and never by its valu
 import numpy as np
 from numpy.typing import NDArray
 
+from ..spaces.simplices import Simplices
 from .chords import Cloud, clouds
-from .simplices import Simplices
-from .terrain import Terrain
+from .functions import Terrain
 from .tracing import FLOOR
 
 _MOST_CLASSES = 64

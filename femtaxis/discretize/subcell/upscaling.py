@@ -16,9 +16,9 @@ from scipy import sparse
 from femtaxis.solvers.eigen.symmetric import symmetric_factors
 
 from ..spaces.geometry import barycentric_gradients
+from ..spaces.simplices import Simplices, pairs
+from .functions import Terrain
 from .pixels import barycentric, squares_in, to_barycentric
-from .simplices import Simplices, pairs
-from .terrain import Terrain
 
 _MOST_POINTS, _SOME_POINTS = 900_000, 160_000
 _REACH = 4  # cells

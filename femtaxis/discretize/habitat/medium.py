@@ -15,13 +15,13 @@ from femtaxis.equations.features import Separator, leaves
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, T
 
-from ..spaces.lattice import Lattice
+from ..spaces.low_order import Lattice
 from ..spaces.sampling import Sampler, Sites, form_on
 from ..spaces.space import Space, space_of
 from ..subcell.chords import Cloud
-from ..subcell.mixtures import mixture
-from ..subcell.survey import Survey, survey
-from ..subcell.terrain import Terrain
+from ..subcell.functions import Terrain
+from ..subcell.phases import mixture
+from ..subcell.smoothness import Survey, survey
 from ..subcell.tracing import Trace, trace
 
 Result = TypeVar("Result")
