@@ -97,7 +97,7 @@ class BranchFamily(Family):
         return self.base.form.components[outside.argmax()].field if outside.any() else None
 
     def _meets_an_edge(self) -> bool:
-        """Tell whether the habitat needs the lattice at some value, and so for a smooth branch at all."""
+        """Tell whether the habitat needs low order at some value, and so for a smooth branch at all."""
         habitat = habitat_of(self.model, self.base.space)
         if habitat is None or not (self.is_geometric or self.parameter in habitat.parameters):
             return False
@@ -105,4 +105,4 @@ class BranchFamily(Family):
             setting(self.model, self.domain, self.parameter, self.value_at(share))
             for share in (0, *GENERIC_SHARES, 1)
         )
-        return any(Habitat(model, space_of(domain, self.order)).needs_lattice for model, domain in settings)
+        return any(Habitat(model, space_of(domain, self.order)).needs_low_order for model, domain in settings)

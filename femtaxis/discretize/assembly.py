@@ -9,10 +9,10 @@ from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import ONE, T
 
 from .compartments import Balances
-from .habitat.ambiguities import warn_of_doubts
+from .habitat.ambiguities import warn_of_ambiguities
+from .habitat.cut_cells import LumpedWall, rough_wall
 from .habitat.habitat import Habitat, habitat_of
-from .habitat.inflows import LumpedWall, rough_wall
-from .habitat.medium import Ground
+from .habitat.medium import Medium
 from .habitat.terms import HabitatTerms
 from .kernels.terms import Term
 from .schemes import bounded, galerkin
@@ -23,10 +23,10 @@ from .spaces.walls import HeldMeans
 
 
 class Assembly:
-    """Coefficients are taken point by point, by the "shares" of a cell, or by their means on the "lattice".
+    """Coefficients are taken point by point, by the "phases" of a cell, or by means on the "low order" mesh.
 
     ``inflows`` has the facets of each Flux condition, and ``held`` marks the (nodes, components) of the
-    Dirichlet ones. With ``lumped``, the Galerkin scheme gives way to the lattice even if it need not.
+    Dirichlet ones. With ``lumped``, the Galerkin scheme gives way to that mesh even if it need not.
     """
 
     def __init__(
@@ -39,12 +39,12 @@ class Assembly:
         habitat, walls = self._habitat(model), self._walls(model)
         self._way = self._way_for(habitat)
         self._is_pointwise = self._way == "pointwise" and not any(wall.rough for wall in walls.values())
-        self.is_lumped = scheme == "bounded" or self._way == "lattice"
-        lattice = habitat if self._way == "lattice" else None
-        self.has_steps = bool(lattice and lattice.sharp)
-        #: The lattice has fitted fluxes in the Galerkin scheme, and for a sharp feature in no profile.
-        self.is_fitted = lattice is not None and (
-            scheme == "galerkin" or bool(lattice.sharp.difference(*lattice.plan.absorbed))
+        self.is_lumped = scheme == "bounded" or self._way == "low order"
+        low_order = habitat if self._way == "low order" else None
+        self.has_steps = bool(low_order and low_order.sharp)
+        #: The low-order mesh has fitted fluxes in the Galerkin scheme, and for a sharp feature in no profile.
+        self.is_fitted = low_order is not None and (
+            scheme == "galerkin" or bool(low_order.sharp.difference(*low_order.plan.absorbed))
         )
         self.node_weights = space.node_weights
         #: The parameters that decide the way, or went into means.
@@ -59,41 +59,41 @@ class Assembly:
         self.shapes: NDArray | None = None
         self.stepped_cells = np.zeros(len(space.domain.cells), dtype=bool)
 
-        self._lattice: HabitatTerms | None = None
-        if habitat and self._way == "lattice":
-            self.terms = self._on_lattice(habitat, held)
-        elif habitat and self._way == "shares":
-            self.terms = galerkin.rough_cell_terms(habitat.ground, layout)
-            self.surveyed |= habitat.ground.parameters(self.terms[0].code.program.coefficients)
+        self._low_order: HabitatTerms | None = None
+        if habitat and self._way == "low order":
+            self.terms = self._low_order_terms(habitat, held)
+        elif habitat and self._way == "phases":
+            self.terms = galerkin.rough_cell_terms(habitat.medium, layout)
+            self.surveyed |= habitat.medium.parameters(self.terms[0].code.program.coefficients)
         elif scheme == "bounded":
             self.terms = bounded.cell_terms(form, space, layout, held)
         else:
             self.terms = galerkin.cell_terms(form, space, layout)
         if habitat:
-            warn_of_doubts(habitat, self._lattice.conduction if self._lattice else None)
-        self._inflows_by_kind = {
+            warn_of_ambiguities(habitat, self._low_order.conduction if self._low_order else None)
+        self._inflows_by_phase = {
             k: rough_wall(walls[k], f) if k in walls else (f, None) for k, f in inflows.items()
         }
         self.terms += self._wall_terms()
         for k, wall in walls.items():
             self.surveyed |= wall.parameters(form.conditions[k].values.values())
         #: The functions of time that went into means. Whenever one changes, `at` has new terms.
-        self.seasons: list[sympy.Expr] = _seasons(form) if self._lattice else []
+        self.seasons: list[sympy.Expr] = _seasons(form) if self._low_order else []
         if self.seasons:
             self.surveyed |= set(values_of(model))  # the terms keep their samples, which hold the model
             self.passages = []
         else:
-            self._lattice = None  # and with it go the samples
+            self._low_order = None  # and with it go the samples
 
     def at(self, time: float) -> list[Term]:
-        assert self._lattice
-        terms = self._lattice.at(time) + self._wall_terms()
-        self.shapes = self._lattice.shapes
+        assert self._low_order
+        terms = self._low_order.at(time) + self._wall_terms()
+        self.shapes = self._low_order.shapes
         return terms
 
     def _wall_terms(self) -> list[Term]:
         terms = []
-        for k, (smooth, rough) in self._inflows_by_kind.items():
+        for k, (smooth, rough) in self._inflows_by_phase.items():
             terms += [self._wall_term(k, smooth)] if len(smooth) else []
             terms += [self._rough_wall_term(k, rough)] if rough else []
         return terms
@@ -110,42 +110,42 @@ class Assembly:
         is_forced = self._lumped and self._scheme == "galerkin"
         return Habitat(model, self._space) if is_forced else habitat_of(model, self._space)
 
-    def _walls(self, model: Model) -> dict[int, Ground]:
+    def _walls(self, model: Model) -> dict[int, Medium]:
         values = {k: self._form.conditions[k].values.values() for k in self._inflows}
         varying = [k for k in values if any(value.free_symbols & self._form.places for value in values[k])]
-        return {k: Ground(model, self._space, values[k]) for k in varying}
+        return {k: Medium(model, self._space, values[k]) for k in varying}
 
     def _way_for(self, habitat: Habitat | None) -> str:
         if habitat is None:
             return "pointwise"
         if self._scheme == "bounded":
-            return "pointwise" if habitat.is_even else "lattice"
-        if self._lumped or habitat.needs_lattice:
-            return "lattice"
-        return "shares" if habitat.ground.rough else "pointwise"
+            return "pointwise" if habitat.is_even else "low order"
+        if self._lumped or habitat.needs_low_order:
+            return "low order"
+        return "phases" if habitat.medium.rough else "pointwise"
 
-    def _on_lattice(self, habitat: Habitat, held: NDArray) -> list[Term]:
-        self._lattice = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
-        self.surveyed, self.passages = self._lattice.parameters, self._lattice.passages
-        self.node_weights = habitat.ground.lattice(self._space.order).node_weights
+    def _low_order_terms(self, habitat: Habitat, held: NDArray) -> list[Term]:
+        self._low_order = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
+        self.surveyed, self.passages = self._low_order.parameters, self._low_order.passages
+        self.node_weights = habitat.medium.low_order(self._space.order).node_weights
         self.shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
         if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):
             self.capacities, self.balances = habitat.capacities, habitat.balances
         values = [value for c in self._form.conditions if c.dirichlet for value in c.values.values()]
         if habitat.is_shaped and any(value.free_symbols & self._form.places for value in values):
             self.held_means = habitat.held_means
-            self.surveyed = self.surveyed | habitat.ground.parameters(values)
-        return list(self._lattice.terms)
+            self.surveyed = self.surveyed | habitat.medium.parameters(values)
+        return list(self._low_order.terms)
 
     def _wall_term(self, condition: int, facets: NDArray) -> Term:
-        if self._lattice:
-            return self._lattice.wall_term(condition, facets)
+        if self._low_order:
+            return self._low_order.wall_term(condition, facets)
         scheme = bounded if self._scheme == "bounded" else galerkin
         return scheme.wall_term(self._form, self._space, self._layout, condition, facets)
 
     def _rough_wall_term(self, condition: int, wall: LumpedWall) -> Term:
-        if self._lattice:
-            return self._lattice.rough_wall_term(condition, self._inflows[condition], wall)
+        if self._low_order:
+            return self._low_order.rough_wall_term(condition, self._inflows[condition], wall)
         code = galerkin.wall_code(self._form, condition, 1)
         values = [wall.values(coefficient) for coefficient in code.program.coefficients]
         return Term(code, self._layout, wall.nodes[:, None], lambda: wall.sizes, values)

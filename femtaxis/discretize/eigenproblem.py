@@ -18,8 +18,7 @@ from femtaxis.solvers.eigen.probe import LEAST_OVERLAP, Probe, probe
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
 from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rate
 
-from .currents.lattice_substitution import LatticeSubstitution
-from .currents.liouville import Substitution
+from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
     TransportSampler,
     drifting,
@@ -187,7 +186,7 @@ class _Group:
         extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
         if is_resolved and (peclet * extent <= _HARMLESS_RANGE / 4 * lengths).all():  # even if it winds
             return None
-        substitution = (LatticeSubstitution if system.is_lumped else Substitution)(
+        substitution = (EdgeSubstitution if system.is_lumped else Substitution)(
             system, sample, self._fields, leader
         )
         if np.ptp(substitution.potential) < (_HARMLESS_RANGE if is_resolved else _ALIGNED):

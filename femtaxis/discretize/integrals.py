@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 
-from .habitat.cut_cells import shared_cells
+from .habitat.cut_cells import cut_cells
 from .habitat.habitat import Habitat, habitat_of
 from .spaces.elements import quadrature
 from .spaces.geometry import barycentric_gradients
@@ -25,10 +25,10 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
     expression = form_on(model, domain).expression(text, "the integrand")
     points, weights = quadrature(domain.dim, min(space.order + 1, 4))
     habitat, label = habitat_of(model, space, (expression,)), f"the integrand {text}"
-    if habitat and habitat.needs_lattice:
-        return _on_lattice(habitat, values, time, expression, label)
-    if habitat and habitat.ground.rough_cells(expression).any():
-        shared = shared_cells(habitat.ground, points, weights)
+    if habitat and habitat.needs_low_order:
+        return _low_order_integrals(habitat, values, time, expression, label)
+    if habitat and habitat.medium.rough_cells(expression).any():
+        shared = cut_cells(habitat.medium, points, weights)
         sampler = shared.values.sampler
         sampler.known |= fields_at(sampler, space, values, shared.cells, points, expression.free_symbols)
         integrand = sampler.finite(shared.values(expression, time), label).reshape(shared.shares.shape)
@@ -44,23 +44,23 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
     return np.concatenate(means) * domain.cell_measures
 
 
-def _on_lattice(
+def _low_order_integrals(
     habitat: Habitat, values: NDArray, time: float, expression: sympy.Expr, label: str
 ) -> NDArray:
     habitat.set_time(time)
     shapes, rule = habitat.shapes, habitat.rule
-    lattice, known = rule.lattice, rule.values.sampler.known
+    mesh, known = rule.mesh, rule.values.sampler.known
     for i, component in enumerate(habitat.form.components):
-        corners = values[lattice.cells, i]
+        corners = values[mesh.cells, i]
         if expression.has(component.symbol):
-            linear = np.einsum("sa,sa->s", rule.places, (corners / shapes[lattice.cells, i])[rule.owners])
+            linear = np.einsum("sa,sa->s", rule.places, (corners / shapes[mesh.cells, i])[rule.owners])
             known[component.symbol] = rule.values(habitat.plan.profiles[i]) * linear
         if expression.has(*component.gradient):
-            gradients = barycentric_gradients(lattice.points, lattice.cells)
+            gradients = barycentric_gradients(mesh.points, mesh.cells)
             slopes = np.einsum("ixm,mi->xm", gradients, corners[:, 1:] - corners[:, :1])
             known.update(zip(component.gradient, slopes[:, rule.owners], strict=True))
     integrand = rule.values.sampler.finite(rule.values(expression, time), label)
-    return lattice.by_cell(rule.simplex_means(integrand) * lattice.sizes)
+    return mesh.by_cell(rule.simplex_means(integrand) * mesh.sizes)
 
 
 def fields_at(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from femtaxis.equations.model import Model
 
 from .habitat.habitat import habitat_of
-from .habitat.medium import Samples
+from .habitat.medium import MediumSampler
 from .spaces.sampling import Sites, node_sites
 from .spaces.space import Space
 
@@ -21,15 +21,17 @@ class Probes:
 
     def __init__(self, model: Model, space: Space, cells: NDArray, barycentric: NDArray) -> None:
         habitat = habitat_of(model, space)
-        self._habitat = habitat = habitat if habitat and habitat.needs_lattice else None
+        self._habitat = habitat = habitat if habitat and habitat.needs_low_order else None
         if habitat:
-            lattice, sites = (
-                habitat.ground.lattice(space.order),
+            mesh, sites = (
+                habitat.medium.low_order(space.order),
                 Sites(space.domain, cells, barycentric).nudged(),
             )
-            simplices, self._weights = lattice.locate(cells, barycentric)
-            self._nodes = lattice.cells[simplices]
-            self._samples = habitat.timed(Samples(habitat.ground, sites, np.empty((0, 0)), habitat.meanings))
+            simplices, self._weights = mesh.locate(cells, barycentric)
+            self._nodes = mesh.cells[simplices]
+            self._samples = habitat.timed(
+                MediumSampler(habitat.medium, sites, np.empty((0, 0)), habitat.meanings)
+            )
         else:
             self._nodes, self._weights = space.cell_nodes[cells], space.element.tabulate(barycentric)[0]
 
@@ -46,13 +48,13 @@ class Probes:
 def interpolator(model: Model, space: Space) -> Callable[[NDArray, NDArray, NDArray], NDArray]:
     """Return what takes the place of `Space.interpolate`, so that nothing overshoots at an edge."""
     habitat = habitat_of(model, space) if space.order > 1 else None
-    if habitat is None or not habitat.needs_lattice:
+    if habitat is None or not habitat.needs_low_order:
         return space.interpolate
-    lattice = habitat.ground.lattice(space.order)
+    mesh = habitat.medium.low_order(space.order)
 
     def linear(values: NDArray, cells: NDArray, barycentric: NDArray) -> NDArray:
-        simplices, places = lattice.locate(cells, barycentric)
-        return np.einsum("pa,pa...->p...", places, values[lattice.cells[simplices]])
+        simplices, places = mesh.locate(cells, barycentric)
+        return np.einsum("pa,pa...->p...", places, values[mesh.cells[simplices]])
 
     return linear
 
@@ -60,9 +62,9 @@ def interpolator(model: Model, space: Space) -> Callable[[NDArray, NDArray, NDAr
 def at_other_order(model: Model, old: Space, values: NDArray, new: Space) -> NDArray:
     """Return (nodes, components) values at the nodes of another order on the same cells."""
     habitat = habitat_of(model, old)
-    if habitat is None or not habitat.needs_lattice:
+    if habitat is None or not habitat.needs_low_order:
         sites = node_sites(new)
         return old.interpolate(values, sites.cells, sites.barycentric)
     # Values beside an edge are means, so those of a few nodes would misjudge the mass.
-    weights, lift = habitat.ground.lattice(old.order).node_weights[:, None], old.from_vertices()
+    weights, lift = habitat.medium.low_order(old.order).node_weights[:, None], old.from_vertices()
     return new.from_vertices() @ (lift.T @ (weights * values) / (lift.T @ weights))

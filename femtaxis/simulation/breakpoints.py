@@ -28,13 +28,13 @@ _SAMPLES_AT_A_PLACE = 2001
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 2_000_000
 _MOST_HALVINGS = 80
-_TELLING_TIMES = 24
+_REPRESENTATIVE_TIMES = 24
 _FEW_PATCHES = 8  # so few timings belong to whole patches, each of which switches at once
 _ROUND_OFF = 1e-11  # of a function's terms: a smaller change is none
 _LADDER = 8.0 ** -np.arange(1, 13)  # of the samples' spacing: where to look for a pulse that a jump sets off
 
 
-class Switch(NamedTuple):
+class Breakpoint(NamedTuple):
     """A step must end at ``time``, or at most ``slack`` before it. A jump lies between it and ``resume``."""
 
     time: float
@@ -42,7 +42,7 @@ class Switch(NamedTuple):
     slack: float = 0.0
 
 
-def switch_times(system: Discretization, state: NDArray, start: float, stop: float) -> list[Switch]:
+def breakpoints(system: Discretization, state: NDArray, start: float, stop: float) -> list[Breakpoint]:
     """Return the switches in ascending order. ``state`` holds the (nodes, components) values at the start."""
     everywhere, places = forcings(system, state)
     with np.errstate(all="ignore"):
@@ -53,7 +53,7 @@ def switch_times(system: Discretization, state: NDArray, start: float, stop: flo
             f"The forcing has more than {_MOST_SAMPLES // _SAMPLES_PER_PERIOD:,} periods, and short pulses "
             "in it may be missed. Simulate a shorter time, or use the forcing's mean."
         )
-    switches = {switch.time: switch for scan in (*local, shared) for switch in scan.landings}
+    stops = {each.time: each for scan in (*local, shared) for each in scan.stops}
     jumps = dict(shared.jumps)
     for condition in local[0].jumps if local else ():
         changes = [scan.jumps[condition] for scan in local]
@@ -63,29 +63,31 @@ def switch_times(system: Discretization, state: NDArray, start: float, stop: flo
         elif is_fixed and len(places) <= _FEW_PATCHES:
             jumps[condition] = np.hstack(changes)
         else:  # a moving front: it meets each place at another time
-            switches |= {after: Switch(after, after) for change in changes for after in change[1].tolist()}
-    switches |= {pair[0]: Switch(*pair) for change in jumps.values() for pair in change.T.tolist()}
-    return sorted(switches.values())
+            stops |= {after: Breakpoint(after, after) for change in changes for after in change[1].tolist()}
+    stops |= {pair[0]: Breakpoint(*pair) for change in jumps.values() for pair in change.T.tolist()}
+    return sorted(stops.values())
 
 
-def telling_times(
-    system: Discretization, switches: Sequence[Switch], start: float, stop: float
+def representative_times(
+    system: Discretization, stops: Sequence[Breakpoint], start: float, stop: float
 ) -> list[float]:
     """Return a few times, within pulses and between them, that show what a forcing can do."""
     if T not in symbols_in(system.form):
         return [start]
-    marks = np.array([start, *(switch.resume for switch in switches), stop])
+    marks = np.array([start, *(each.resume for each in stops), stop])
     marks = np.union1d(marks, (marks[1:] + marks[:-1]) / 2)
-    shares = np.arange(_TELLING_TIMES) * (math.sqrt(5) - 1) / 2 % 1  # uneven, so never in step with a period
-    chosen = marks if len(marks) <= _TELLING_TIMES else marks[(shares * len(marks)).astype(int)]
+    shares = (
+        np.arange(_REPRESENTATIVE_TIMES) * (math.sqrt(5) - 1) / 2 % 1
+    )  # uneven, so never in step with a period
+    chosen = marks if len(marks) <= _REPRESENTATIVE_TIMES else marks[(shares * len(marks)).astype(int)]
     return np.unique(chosen).tolist()
 
 
 class _Scan:
-    """The ``landings`` of a forcing, and for each condition in it the (2, changes) times of its ``jumps``."""
+    """The ``stops`` of a forcing, and for each condition in it the (2, changes) times of its ``jumps``."""
 
     def __init__(self, forcing: Forcing, start: float, stop: float, samples: int) -> None:
-        self.landings: list[Switch] = []
+        self.stops: list[Breakpoint] = []
         self.jumps: dict[sympy.Expr, NDArray] = {}
         self.is_too_fast = False
         if not forcing.parts:
@@ -99,7 +101,7 @@ class _Scan:
                 self.jumps[part] = self._changes(part)
                 self._look_around(self.jumps[part].ravel())
             elif T in derivative(part, T).free_symbols:
-                self._land_on_flanks(part)
+                self._stop_on_flanks(part)
 
     def _prepare(self, part: sympy.Expr) -> None:
         """Add the times at which a function may do something that its arguments' samples do not show."""
@@ -115,12 +117,12 @@ class _Scan:
         for argument in part.args:
             if T in (slope := derivative(argument, T)).free_symbols:
                 peaks = self._changes(Less(slope, ZERO))[0]
-                self.landings += [Switch(peak, peak) for peak in peaks.tolist()]
+                self.stops += [Breakpoint(peak, peak) for peak in peaks.tolist()]
                 self._add(peaks)
         if isinstance(part, Maximum | Minimum | Magnitude):
             self._look_around(self._changes(Less(*(*part.args, ZERO)[:2]))[0])
 
-    def _land_on_flanks(self, part: sympy.Expr) -> None:
+    def _stop_on_flanks(self, part: sympy.Expr) -> None:
         """Land halfway up each monotone stretch, or at least a quarter of the way."""
         for _ in range(_MOST_HALVINGS):
             times = self._times
@@ -145,7 +147,7 @@ class _Scan:
 
         (early, _), (middle, k) = reaching(0.25), reaching(0.5)
         soft = ~is_jump[k] & np.isfinite(middle - early)
-        self.landings += map(Switch, *(each[soft].tolist() for each in (middle, middle, middle - early)))
+        self.stops += map(Breakpoint, *(each[soft].tolist() for each in (middle, middle, middle - early)))
 
     def _changes(self, condition: sympy.Expr) -> NDArray:
         """Return (2, changes): the neighbouring floats between which a condition changes its truth."""

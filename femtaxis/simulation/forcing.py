@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.habitat.medium import Ground, Rule
+from femtaxis.discretize.habitat.medium import Medium, Rule
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import numbers_of
@@ -72,10 +72,10 @@ def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]
 
 def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
     """Return the values on each kind of ground in the cells that an edge cuts, which the nodes may miss."""
-    ground, dim = Ground(system.model, system.space, formulas), system.space.domain.dim
-    if not ground.rough:
+    medium, dim = Medium(system.model, system.space, formulas), system.space.domain.dim
+    if not medium.rough:
         return np.empty((0, len(formulas)))
-    samples = Rule(ground, np.empty((0, dim + 1)), np.empty(0), {}).values
+    samples = Rule(medium, np.empty((0, dim + 1)), np.empty(0), {}).values
     sites = samples.sampler.sites
     samples.sampler.known |= _frozen(system, system.space.interpolate(state, sites.cells, sites.barycentric))
     return np.column_stack([samples(each) for each in formulas])

@@ -18,7 +18,7 @@ from femtaxis.discretize.spaces.sampling import (
     node_sites,
 )
 from femtaxis.discretize.spaces.space import Space
-from femtaxis.discretize.subcell.functions import Given, Terrain
+from femtaxis.discretize.subcell.functions import Given, SpatialFunctions
 from femtaxis.discretize.subcell.means import with_mass
 from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.equilibria import positive_state
@@ -64,8 +64,8 @@ def initial_values(
     for field, value in () if pointwise else given.items():
         if rows := _functions_of_position(value, field, form):
             columns = form.columns[field]
-            terrain, capacity = Terrain(model, space.domain, rows), capacity_of(form, columns[0])
-            values[:, columns] = with_mass(terrain, space, values[:, columns], capacity)
+            functions, capacity = SpatialFunctions(model, space.domain, rows), capacity_of(form, columns[0])
+            values[:, columns] = with_mass(functions, space, values[:, columns], capacity)
     noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
     if not isinstance(noise, Real) or not 0 <= noise <= 1:
         raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")

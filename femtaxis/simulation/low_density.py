@@ -26,15 +26,15 @@ from femtaxis.solvers.time.tolerance import Tolerance
 
 from .local_kinetics import LocalKinetics
 
-FAINT = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
+LOW = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
 _SLACK = 3.0  # on rtol. A trough of 1e-20 then ends within about 0.3 %.
 DEPTH = 1e-100  # of a node's own peak, while the conditions change
 _DEPTH_AT_REST = 1e-30  # once they do not, to follow an extinction further only costs steps
 _AT_REST = 1e-9  # of a field's size, in one step
 _LEAST = 1e-135  # so that the square of a weight cannot overflow
 _ROUND_OFF = 1e-14  # of a source's terms: some tens of roundings
-_STEPS_BETWEEN_SURVEYS = 8
-_SURVEYED_NODES = 50
+_STEPS_BETWEEN_ESTIMATES = 8
+_SAMPLED_NODES = 50
 _ARRIVING, _SWAMPED = 3.0, 6.0  # the ρ/λ beyond which little is asked, and nothing
 _LONGEST = 0.25  # λ h while a population arrives somewhere: it may start to multiply within the next step
 _FIRST = 1e-3  # λ h of a first step
@@ -43,56 +43,56 @@ _STIFFEST = 10.0  # times λ: a faster loss only marks ground that nothing cross
 _SHORT = 0.03  # the step, in the kinetics' time scale, below which the demand fades as h⁶
 
 
-class FaintPopulations:
-    """``one_signed`` marks the components that are nowhere negative. ``seasons`` sample any forcing."""
+class LowDensityControl:
+    """``one_signed`` marks the components that are nowhere negative. ``times`` sample any forcing."""
 
     def __init__(
-        self, system: Discretization, one_signed: NDArray, tolerance: Tolerance, seasons: list[float]
+        self, system: Discretization, one_signed: NDArray, tolerance: Tolerance, times: list[float]
     ) -> None:
-        self._system, self._tolerance, self._seasons = system, tolerance, seasons
+        self._system, self._tolerance, self._times = system, tolerance, times
         multiplies = can_multiply(system.form, numbers_of(system.model))
         self.followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
         self._kinetics = LocalKinetics(system, self.followed)
         self._free = {
             i: ~system.held[i :: system.width] if system.held.any() else True for i in self.followed
         }
-        self._is_forced = len(seasons) > 1
+        self._is_forced = len(times) > 1
         self.is_active, self.longest_step = False, math.inf
         self._growth = self._fastest = 0.0  # λ and the fastest rate of either sign, the greatest so far
         self._bulk_rate = 0.0  # at which a whole field changes, through its walls too
-        self._unsurveyed, self._foreseen = 0, set[int]()
+        self._age, self._foreseen = 0, set[int]()
         self._gross: dict[int, NDArray] = {}
 
     def begin(self, t: float, y: NDArray) -> None:
         """Look at the kinetics anew, as they may have jumped."""
-        self.is_active, self.longest_step, self._unsurveyed = False, math.inf, 0
-        if faint := self._faint_fields(y):
-            self._survey(t, y, faint)
-        if faint and self._growth:
+        self.is_active, self.longest_step, self._age = False, math.inf, 0
+        if low := self._low_fields(y):
+            self._estimate_rates(t, y, low)
+        if low and self._growth:
             self.longest_step = _FIRST / self._growth
 
     def update(self, t: float, y: NDArray, change: NDArray, h: float, weights: NDArray) -> None:
         """Find the weights of faint values. ``change`` is that of y over the last step, of length h."""
         tolerance, was_arriving = self._tolerance, self.longest_step < math.inf
         self.is_active, self.longest_step = False, math.inf
-        if not (faint := [i for i in self._faint_fields(y) if tolerance.sizes[i] > 0]):
-            self._unsurveyed = 0
+        if not (low := [i for i in self._low_fields(y) if tolerance.sizes[i] > 0]):
+            self._age = 0
             return
-        if self._unsurveyed == 0:
-            self._survey(t, y, faint)
-        self._unsurveyed = (self._unsurveyed + 1) % _STEPS_BETWEEN_SURVEYS
+        if self._age == 0:
+            self._estimate_rates(t, y, low)
+        self._age = (self._age + 1) % _STEPS_BETWEEN_ESTIMATES
         if not (self._growth or self._is_forced or self._system.width > 1):
             return  # a lone population that shrinks wherever it is faint, as under an Allee effect
-        held, arriving = np.sum([self._weigh(i, y, change, h) for i in faint], axis=0)
+        held, arriving = np.sum([self._weigh(i, y, change, h) for i in low], axis=0)
         if arriving and not was_arriving:
-            self._unsurveyed = 0
+            self._age = 0
         if arriving:
             self.longest_step = _LONGEST / (self._growth + _LEAST)
         self.is_active = bool(held or (arriving and self._growth))
         if self.is_active:
             self._plain[:] = weights
-            self._weights.reshape(-1, self._system.width)[:, np.setdiff1d(self.followed, faint)] = 0
-            self._bulk_rate = min(1.0, (tolerance.changes[faint] / tolerance.sizes[faint]).max()) / h
+            self._weights.reshape(-1, self._system.width)[:, np.setdiff1d(self.followed, low)] = 0
+            self._bulk_rate = min(1.0, (tolerance.changes[low] / tolerance.sizes[low]).max()) / h
 
     def tighten(self, h: float, weights: NDArray) -> None:
         """Set the weights for a step of length h."""
@@ -114,8 +114,8 @@ class FaintPopulations:
     def _pace(self) -> float:
         return max(min(self._fastest, _STIFFEST * self._growth or math.inf), self._bulk_rate)
 
-    def _faint_fields(self, y: NDArray) -> list[int]:
-        width, levels = self._system.width, FAINT * self._tolerance.peaks
+    def _low_fields(self, y: NDArray) -> list[int]:
+        width, levels = self._system.width, LOW * self._tolerance.peaks
         return [
             i for i, free in self._free.items() if y[i::width].min(where=free, initial=np.inf) < levels[i]
         ]
@@ -126,32 +126,32 @@ class FaintPopulations:
         others_move = np.delete(tolerance.changes > _AT_REST * tolerance.sizes, i).any()
         return _weigh.summed(
             pattern.shares, 2, self._system.width, i, pattern.indptr, pattern.indices, y, change,
-            FAINT * tolerance.peaks[i], DEPTH if self._is_forced or others_move else _DEPTH_AT_REST,
+            LOW * tolerance.peaks[i], DEPTH if self._is_forced or others_move else _DEPTH_AT_REST,
             _SLACK * tolerance.rtol, tolerance.atol, self._growth * h, (self._growth or self._fastest) * h,
             _ROUND_OFF * h, self._gross[i], *self._history[i], self._weights,
         )  # fmt: skip
 
-    def _survey(self, t: float, y: NDArray, faint: list[int]) -> None:
+    def _estimate_rates(self, t: float, y: NDArray, low: list[int]) -> None:
         """Find the rates of the kinetics where a field is faint, and the size of the terms of each source."""
         sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
         self._kinetics.set_fields(values.T)
         self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
-        nodes = np.flatnonzero((values[:, faint] < FAINT * self._tolerance.peaks[faint]).any(axis=1))
+        nodes = np.flatnonzero((values[:, low] < LOW * self._tolerance.peaks[low]).any(axis=1))
         self._note_rates(t, nodes)
         # A bad season hides how fast a population can grow: when alone, or among the others at their peaks.
-        for i in set(faint) - self._foreseen:
+        for i in set(low) - self._foreseen:
             self._foreseen.add(i)
             for share in (0.0, 1.0)[: self._system.width]:
                 state = share * self._tolerance.peaks
-                state[i] = FAINT**3 * self._tolerance.peaks[i]
+                state[i] = LOW**3 * self._tolerance.peaks[i]
                 self._kinetics.set_fields(state)
-                for time in self._seasons:
+                for time in self._times:
                     self._note_rates(time, slice(None))
 
     def _note_rates(self, t: float, nodes: NDArray | slice) -> None:
         """Look at a few of the nodes, among them those at which each entry of the Jacobian is extreme."""
         entries = self._kinetics.entries(t, nodes)
-        spread = np.arange(0, entries.shape[1], entries.shape[1] // _SURVEYED_NODES + 1)
+        spread = np.arange(0, entries.shape[1], entries.shape[1] // _SAMPLED_NODES + 1)
         chosen = entries[:, np.concatenate([spread, entries.argmax(axis=1), entries.argmin(axis=1)])]
         rates = np.linalg.eigvals(self._kinetics.jacobians(chosen))
         self._growth = max(self._growth, float(rates.real.max()))

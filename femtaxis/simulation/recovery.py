@@ -21,14 +21,14 @@ from femtaxis.equations.symbols import ONE
 from femtaxis.support.errors import warn
 
 from .local_kinetics import LocalKinetics
-from .low_density import DEPTH, FAINT
+from .low_density import DEPTH, LOW
 
-_STEPS_BETWEEN_LOOKS = 16
+_STEPS_BETWEEN_CHECKS = 16
 _LONG_STEP = 1e-3  # of the run: after such a step there is always a look
 _EARLY = 0.8  # of the growth that undoes the fall: from there on, a return may have grown out of errors
 
 
-class Troughs:
+class RecoveryMonitor:
     """Watches the ``populations`` near 0, and any field near the other values at which its source vanishes.
 
     ``resolution`` is the least error allowed in a field, relative to its size.
@@ -47,18 +47,18 @@ class Troughs:
         self._long_step = _LONG_STEP * span * (1 if self._levels.any() else 20)
         kept = sorted(set(self._fields))
         self._kinetics, self._rows = LocalKinetics(system, kept), np.searchsorted(kept, self._fields)
-        self._depths = np.where(self._levels, min(100 * resolution, FAINT / 100), DEPTH)
+        self._depths = np.where(self._levels, min(100 * resolution, LOW / 100), DEPTH)
         self._peaks = self._distances(y)
         self._is_sunk, self._has_sunk = np.zeros(self._peaks.shape, dtype=bool), False
         # ∫ λ dt since a distance sank, and since it was least.
         self._balance, self._regained = np.zeros((2, *self._peaks.shape))
         self._is_done = not columns
 
-    def watch(self, t: float, y: NDArray, h: float) -> None:
+    def check(self, t: float, y: NDArray, h: float) -> None:
         """Look at the result of a step of length h."""
         self._steps += 1
         if self._is_done or not (
-            self._has_sunk or h > self._long_step or self._steps % _STEPS_BETWEEN_LOOKS == 0
+            self._has_sunk or h > self._long_step or self._steps % _STEPS_BETWEEN_CHECKS == 0
         ):
             return
         distances = self._distances(y)
@@ -67,11 +67,11 @@ class Troughs:
         is_deep = distances < self._depths[:, None] * scales
         if not (self._has_sunk or is_deep.any()):
             return
-        is_deep &= self._peaks > FAINT * scales.max(axis=1, keepdims=True)  # no one was ever ahead of a front
+        is_deep &= self._peaks > LOW * scales.max(axis=1, keepdims=True)  # no one was ever ahead of a front
         rates = self._rates(t - h / 2, y, self._is_sunk | is_deep)
         self._balance = self._is_sunk * (self._balance + h * rates)
         self._regained = self._is_sunk * np.maximum(self._regained + h * rates, 0)
-        falls, is_back = np.log(FAINT / self._depths)[:, None], distances > FAINT * scales
+        falls, is_back = np.log(LOW / self._depths)[:, None], distances > LOW * scales
         is_due = self._balance > falls
         if is_due.any() and self._is_drained(t, y):
             self._is_sunk[:] = False

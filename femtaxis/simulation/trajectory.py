@@ -18,10 +18,10 @@ from femtaxis.solvers.time.corrector import Corrector
 from femtaxis.solvers.time.tolerance import Tolerance
 from femtaxis.support.errors import FemtaxisError
 
-from .breakpoints import switch_times, telling_times
+from .breakpoints import breakpoints, representative_times
 from .diagnosis import Diagnosis
-from .low_density import FaintPopulations
-from .recovery import Troughs
+from .low_density import LowDensityControl
+from .recovery import RecoveryMonitor
 
 DEFAULT_RTOL = 1.5e-5
 _COUNTS = (
@@ -61,16 +61,18 @@ class Trajectory:
         # A field that starts with one sign may be a population whose bound was not declared.
         one_signed = density | (values.min(axis=0) >= -_UNDERSHOOT * values.max(axis=0))
         can_recover = np.array(proportional) & one_signed
-        self._switches = deque(switch_times(system, values, self.start, self.stop))
-        seasons = telling_times(system, self._switches, self.start, self.stop)
-        supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), seasons, self.stop - self.start)
+        self._breakpoints = deque(breakpoints(system, values, self.start, self.stop))
+        times = representative_times(system, self._breakpoints, self.start, self.stop)
+        supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), times, self.stop - self.start)
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
-        faint = FaintPopulations(system, one_signed, tolerance, seasons)
+        low = LowDensityControl(system, one_signed, tolerance, times)
         # A lone field under fixed conditions never turns back, and a positive atol gives up what is faint.
-        can_turn = (len(seasons) > 1 or system.width > 1) and not (is_quiet or self.atol)
+        can_turn = (len(times) > 1 or system.width > 1) and not (is_quiet or self.atol)
         span = self.stop - self.start
-        self._troughs = Troughs(system, faint.followed, tolerance.resolution, y, span) if can_turn else None
-        self._bdf = BDF(system, self._corrector, tolerance, faint, self._review, self._counts)
+        self._recovery = (
+            RecoveryMonitor(system, low.followed, tolerance.resolution, y, span) if can_turn else None
+        )
+        self._bdf = BDF(system, self._corrector, tolerance, low, self._review, self._counts)
         self._window_start, self._rough_steps, self._crawling_steps = self.start, 0, 0
         self._started, self._is_quiet = False, is_quiet
         with serial_blas():
@@ -113,9 +115,9 @@ class Trajectory:
     def _advance(self) -> None:
         bdf = self._bdf
         # Steps that are short enough to reach a flank by themselves need not be cut.
-        while self._switches and self._switches[0].time - bdf.t < self._switches[0].slack:
-            self._switches.popleft()
-        limit, resume, _ = self._switches[0] if self._switches else (self.stop, self.stop, 0.0)
+        while self._breakpoints and self._breakpoints[0].time - bdf.t < self._breakpoints[0].slack:
+            self._breakpoints.popleft()
+        limit, resume, _ = self._breakpoints[0] if self._breakpoints else (self.stop, self.stop, 0.0)
         # Two switches may be too close for any step between them to matter.
         if limit - bdf.t > 1000 * math.ulp(limit):
             if not self._started:
@@ -127,11 +129,11 @@ class Trajectory:
             except StepTooSmallError:
                 raise self._diagnosis.failure(bdf, "the step size fell to round-off") from None
             self._check_progress()
-            if self._troughs:
-                self._troughs.watch(bdf.t, bdf.y, bdf.h)
-        elif not self._switches:
+            if self._recovery:
+                self._recovery.check(bdf.t, bdf.y, bdf.h)
+        elif not self._breakpoints:
             bdf.t = self.stop
-        elif self._switches.popleft() and resume > limit:
+        elif self._breakpoints.popleft() and resume > limit:
             self._settle(max(resume, bdf.t), bdf.y.copy())
 
     def _settle(self, t: float, y: NDArray) -> None:
@@ -184,7 +186,7 @@ class Trajectory:
 
 
 def _supplies(
-    system: Discretization, y: NDArray, chosen: NDArray, seasons: list[float], span: float
+    system: Discretization, y: NDArray, chosen: NDArray, times: list[float], span: float
 ) -> NDArray:
     """Return how far its greatest rate would take each ``chosen`` component from zero, and 0 for the rest."""
     supplies, diagonal = np.zeros(system.width), system.mass.diagonal()
@@ -193,9 +195,7 @@ def _supplies(
         emptied = y.copy()
         emptied[i :: system.width] = 0
         with np.errstate(all="ignore"):
-            supplies[i] = max(
-                np.abs(system.rate(t, emptied) * reach)[i :: system.width].max() for t in seasons
-            )
+            supplies[i] = max(np.abs(system.rate(t, emptied) * reach)[i :: system.width].max() for t in times)
     return supplies
 
 

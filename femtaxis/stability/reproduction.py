@@ -90,7 +90,7 @@ class _Quotient:
             parameters=dict(zip(("beta", "gamma", "d"), self._given, strict=True)),
         )
         habitat = habitat_of(model, space)
-        if habitat and (habitat.needs_lattice or habitat.ground.rough):
+        if habitat and (habitat.needs_low_order or habitat.medium.rough):
             system = Discretization(model, domain, space.order, "galerkin")
             jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
             matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]

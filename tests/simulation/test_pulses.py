@@ -9,7 +9,7 @@ from scipy.special import i0e
 
 import femtaxis as ft
 from femtaxis.discretize.system import Discretization
-from femtaxis.simulation.breakpoints import switch_times
+from femtaxis.simulation.breakpoints import breakpoints
 
 LINE = ft.domains.interval(1, size=0.1)
 SHAPES = {  # of the start a and the width w, with the dose in units of w
@@ -73,7 +73,7 @@ def test_the_last_of_very_many_periods_has_its_pulse():
     width = 2 * math.acos(0.9999999) / (2 * math.pi)
     jumps = [
         s.time
-        for s in switch_times(Discretization(model, LINE), np.ones((11, 1)), 0, 40000)
+        for s in breakpoints(Discretization(model, LINE), np.ones((11, 1)), 0, 40000)
         if s.resume > s.time
     ]
     assert jumps == approx([39999.25 - width / 2, 39999.25 + width / 2], abs=1e-7)

@@ -24,7 +24,7 @@ from ..spaces.space import Space
 from .damping import damping_term
 from .outflow import OutflowLayers
 from .transport import (
-    Transport,
+    DriftDiffusion,
     TransportSampler,
     basis_table,
     current_terms,
@@ -134,7 +134,7 @@ class Currents:
         domain = self._space.domain
         layer = self._layers.strengths(i, time)[domain.cells].max(axis=1)
         if self._is_fixed[i]:
-            strong, rough = self._survey(i)
+            strong, rough = self._indicators(i)
             sources = np.maximum(layer, rough)
         else:
             strong = np.ones(len(domain.cells))
@@ -152,13 +152,13 @@ class Currents:
         cells, found = self._space.domain.cells, np.zeros(self._space.size)
         if not self._is_fixed[i]:
             return found if self._has_steps else 1.0 * self._held[:, i]
-        strong, rough = self._survey(i)
+        strong, rough = self._indicators(i)
         if self._has_steps and strong.mean() < 0.5:
             return found
         np.maximum.at(found, cells, (strong * rough)[:, None])
         return np.maximum(found, self._layers.strengths(i, time))
 
-    def _survey(self, i: int) -> tuple[NDArray, NDArray]:
+    def _indicators(self, i: int) -> tuple[NDArray, NDArray]:
         """Return for each cell from 0 to 1 whether the current is too strong for it, and how uneven it is."""
         space, cells = self._space, self._space.domain.cells
         transport = TransportSampler(self._model, space, np.arange(len(cells))).current(i)
@@ -168,7 +168,7 @@ class Currents:
         return strong, np.maximum(_roughness(cells, transport), _compression(space.domain, transport))
 
 
-def _roughness(cells: NDArray, transport: Transport) -> NDArray:
+def _roughness(cells: NDArray, transport: DriftDiffusion) -> NDArray:
     """Return 1 where the speed or the diffusivity doubles from one cell to the next, as at a weir."""
     found = np.zeros(len(cells))
     for size in (np.linalg.norm(transport.velocity, axis=2), np.trace(transport.diffusion, axis1=2, axis2=3)):
@@ -177,7 +177,7 @@ def _roughness(cells: NDArray, transport: Transport) -> NDArray:
     return found
 
 
-def _compression(domain: Domain, transport: Transport) -> NDArray:
+def _compression(domain: Domain, transport: DriftDiffusion) -> NDArray:
     """Return h |div c| / |c|. Short waves that are trapped on the mesh grow at the rate |div c|/2.
 
     That share of upwinding outweighs this, and is still of second order.

@@ -30,15 +30,15 @@ from ..spaces.sampling import Sampler, simplex_sites
 from ..spaces.space import Space
 from .damping import polynomials
 from .transport import (
-    Transport,
+    DriftDiffusion,
     TransportSampler,
     current_terms,
+    diffusivity_along,
     drifting,
     layer_rates,
     ramp,
     resolved_peclet,
     simplex_matrices,
-    spreading,
 )
 
 _FREE_OUTFLOW = 0.01  # a wall that holds back less than this share of the current makes no layer to speak of
@@ -59,7 +59,7 @@ def _fitted_components(form: Form) -> tuple[int, ...]:
 class _Layers(NamedTuple):
     """The ``transport`` in the cells along the wall, and the rest by facet."""
 
-    transport: Transport
+    transport: DriftDiffusion
     strengths: NDArray  # of the fitting, from 0 to 1
     rates: NDArray  # c/D across the wall
     is_held: NDArray
@@ -127,7 +127,7 @@ class OutflowLayers:
         beside, normals = wall.beside(transport), wall.normals[:, None]
         # As in `peclet_numbers`, the slowest drift is set against the fastest diffusion.
         speeds = (beside.velocity * normals).sum(axis=2).min(axis=1)
-        rates = layer_rates(speeds, spreading(beside.diffusion, normals).max(axis=1), wall.heights)
+        rates = layer_rates(speeds, diffusivity_along(beside.diffusion, normals).max(axis=1), wall.heights)
         strengths = ramp(2 * (rates * wall.heights / 2 / resolved_peclet(wall.space.order) - 1))
         if not strengths.any():
             return None
@@ -135,12 +135,12 @@ class OutflowLayers:
         strengths *= np.where(is_held, 1, ramp(np.abs(retained) / _FREE_OUTFLOW - 1))
         return _Layers(transport, strengths, rates, is_held, retained) if strengths.any() else None
 
-    def _retention(self, i: int, time: float, beside: Transport) -> tuple[NDArray, NDArray]:
+    def _retention(self, i: int, time: float, beside: DriftDiffusion) -> tuple[NDArray, NDArray]:
         """Return for each facet whether it is a Dirichlet wall, and the share of the current it keeps."""
         wall, domain = self._wall, self._wall.space.domain
         is_held, middle = np.zeros(len(wall.facets), bool), np.full((1, domain.dim), 1 / domain.dim)
         kept, arriving = (
-            (v.mean(axis=1) * wall.normals).sum(axis=1) for v in (beside.carried, beside.velocity)
+            (v.mean(axis=1) * wall.normals).sum(axis=1) for v in (beside.conservative, beside.velocity)
         )
         for condition, chosen in zip(self._form.conditions, self._governed, strict=True):
             if i in condition.values and len(chosen):
@@ -177,8 +177,8 @@ class _Wall:
         #: The thickness that the polynomial through a thin layer's nodal values amounts to.
         self.depths = weights @ lagrange(1, space.order).tabulate(points)[0, :, 0] * self.heights
 
-    def beside(self, transport: Transport) -> Transport:
-        return Transport(*(part[self.owners] for part in transport))
+    def beside(self, transport: DriftDiffusion) -> DriftDiffusion:
+        return DriftDiffusion(*(part[self.owners] for part in transport))
 
     def indices(self, facets: NDArray) -> NDArray:
         """Return the places of facets among those of the wall. One inside the domain has none."""
@@ -190,7 +190,9 @@ class _Wall:
         np.maximum.at(strength, self._nodes, strengths[:, None])
         return strength
 
-    def fitted(self, transport: Transport, strengths: NDArray, rates: NDArray) -> tuple[NDArray, NDArray]:
+    def fitted(
+        self, transport: DriftDiffusion, strengths: NDArray, rates: NDArray
+    ) -> tuple[NDArray, NDArray]:
         """Return the nodes and the matrices of the cells that touch a facet with a strength."""
         space, domain = self.space, self.space.domain
         strength, decay = self.at_nodes(strengths), np.zeros((space.size, domain.points.shape[1]))
@@ -202,22 +204,22 @@ class _Wall:
         chosen = strength[space.cell_nodes[self.cells]].any(axis=1)
         nodes = space.cell_nodes[self.cells[chosen]]
         layers = _layer_parts(space, nodes, strength[nodes], decay[nodes])
-        whole = Transport(
-            transport.diffusion[chosen], transport.velocity[chosen], 0 * transport.swept[chosen]
+        whole = DriftDiffusion(
+            transport.diffusion[chosen], transport.velocity[chosen], 0 * transport.advective[chosen]
         )
         fluxes = simplex_matrices(
             domain.points, domain.cells[self.cells[chosen]], space.order, whole.weak_form()
         )
         return nodes, -fluxes @ layers
 
-    def sliding(self, beside: Transport, strengths: NDArray, chosen: NDArray) -> tuple[NDArray, NDArray]:
+    def sliding(self, beside: DriftDiffusion, strengths: NDArray, chosen: NDArray) -> tuple[NDArray, NDArray]:
         """Give a layer that the wall holds back its own drift and diffusion along the wall."""
         space, domain = self.space, self.space.domain
         scale = (strengths * self.depths)[chosen]
         diffusion, velocity = (
             part[chosen].mean(axis=1, keepdims=True) for part in (beside.diffusion, beside.velocity)
         )
-        form = Transport(diffusion, velocity, 0 * velocity).weak_form() * scale[:, None, None, None]
+        form = DriftDiffusion(diffusion, velocity, 0 * velocity).weak_form() * scale[:, None, None, None]
         return self._nodes[chosen], simplex_matrices(domain.points, self.facets[chosen], space.order, form)
 
 

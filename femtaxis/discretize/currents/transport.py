@@ -27,22 +27,26 @@ from ..spaces.space import Space
 LARGEST_PECLET = 1e12  # stands in where nothing diffuses; far above any that has a meaning
 
 
-class Transport(NamedTuple):
+class DriftDiffusion(NamedTuple):
     """D, b and a above, as (cells, quadrature points, axes). D has two axes."""
 
     diffusion: NDArray
-    carried: NDArray
-    swept: NDArray
+    conservative: NDArray
+    advective: NDArray
 
     @property
     def velocity(self) -> NDArray:
-        return self.carried + self.swept
+        return self.conservative + self.advective
 
     def weak_form(self) -> NDArray:
         """Return the C of `simplex_matrices` for −(a · ∇v) ψ − (D ∇v − b v) · ∇ψ."""
-        *leading, axes = self.carried.shape
+        *leading, axes = self.conservative.shape
         form = np.zeros((*leading, axes + 1, axes + 1))
-        form[..., 0, 1:], form[..., 1:, 0], form[..., 1:, 1:] = -self.swept, self.carried, -self.diffusion
+        form[..., 0, 1:], form[..., 1:, 0], form[..., 1:, 1:] = (
+            -self.advective,
+            self.conservative,
+            -self.diffusion,
+        )
         return form
 
 
@@ -130,7 +134,7 @@ def ramp(x: NDArray) -> NDArray:
 
 
 class TransportSampler:
-    """Gives the `Transport` in some ``cells``, at the (nodes, components) ``values`` of the fields."""
+    """Gives the `DriftDiffusion` in some ``cells``, at the (nodes, components) ``values`` of the fields."""
 
     def __init__(self, model: Model, space: Space, cells: NDArray, values: NDArray | None = None) -> None:
         points = quadrature(space.domain.dim, space.order)[0]
@@ -141,17 +145,17 @@ class TransportSampler:
                 self._sampler, space, values, cells, points, self._sampler.form.slopes
             )
 
-    def __call__(self, moved: int, mover: int) -> Transport:
+    def __call__(self, moved: int, mover: int) -> DriftDiffusion:
         return self._sampled(transport_terms(self._sampler.form, moved, mover), 0.0)
 
-    def current(self, moved: int, time: float = 0.0) -> Transport:
+    def current(self, moved: int, time: float = 0.0) -> DriftDiffusion:
         return self._sampled(current_terms(self._sampler.form, moved), time)
 
     def values(self, expression: sympy.Expr) -> NDArray:
         with np.errstate(all="ignore"):
             return self._sampler.expression(expression).reshape(self._shape)
 
-    def _sampled(self, terms: tuple[sympy.Expr, ...], time: float) -> Transport:
+    def _sampled(self, terms: tuple[sympy.Expr, ...], time: float) -> DriftDiffusion:
         form = self._sampler.form
         with np.errstate(all="ignore"):
             entries = [self._sampler.expression(term, time) for term in terms]
@@ -159,11 +163,11 @@ class TransportSampler:
         table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0).reshape(
             *self._shape, len(terms)
         )
-        carried, swept, diffusion = np.split(table, [form.dim, 2 * form.dim], axis=-1)
-        return Transport(diffusion.reshape(*self._shape, form.dim, form.dim), carried, swept)
+        conservative, advective, diffusion = np.split(table, [form.dim, 2 * form.dim], axis=-1)
+        return DriftDiffusion(diffusion.reshape(*self._shape, form.dim, form.dim), conservative, advective)
 
 
-def spreading(diffusion: NDArray, direction: NDArray) -> NDArray:
+def diffusivity_along(diffusion: NDArray, direction: NDArray) -> NDArray:
     """Return the diffusivity n · D n along a unit vector."""
     return np.maximum(np.einsum("...i,...ij,...j->...", direction, diffusion, direction), 0)
 
@@ -173,7 +177,7 @@ def layer_rates(speed: NDArray, diffusivity: NDArray, length: NDArray) -> NDArra
     return speed / (diffusivity + np.abs(speed) * length / LARGEST_PECLET + 1e-300)
 
 
-def peclet_numbers(space: Space, transport: Transport) -> tuple[NDArray, NDArray]:
+def peclet_numbers(space: Space, transport: DriftDiffusion) -> tuple[NDArray, NDArray]:
     """Return the Péclet number of every cell, and its length along the flow.
 
     The slowest drift in a cell is set against its fastest diffusion, so the edge of a habitat, where a slope
@@ -183,7 +187,7 @@ def peclet_numbers(space: Space, transport: Transport) -> tuple[NDArray, NDArray
     direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + 1e-300)
     corners = space.domain.points[space.domain.cells]
     lengths = np.ptp(np.einsum("max,mx->ma", corners, direction), axis=1)
-    diffusivity = spreading(transport.diffusion, direction[:, None]).max(axis=1)
+    diffusivity = diffusivity_along(transport.diffusion, direction[:, None]).max(axis=1)
     return lengths / 2 * np.where(
         lengths > 0, layer_rates(speeds.min(axis=1), diffusivity, lengths), 0
     ), lengths

@@ -10,7 +10,7 @@ from femtaxis.support.errors import warn
 
 from ..spaces.sampling import Sampler, describe_point, node_sites
 from ..spaces.space import space_of
-from ..subcell.functions import Terrain
+from ..subcell.functions import SpatialFunctions
 from ..subcell.means import with_mass
 from .conduction import Conduction, changes_smoothly
 from .habitat import Habitat
@@ -20,7 +20,7 @@ _DILUTED = 0.6  # of the range: the means around the nodes keep less of what is 
 _MANY = 0.4  # of the cells: no single edge cuts so many
 
 
-def warn_of_doubts(habitat: Habitat, conduction: Conduction | None) -> None:
+def warn_of_ambiguities(habitat: Habitat, conduction: Conduction | None) -> None:
     for feature in sorted(habitat.sharp & habitat.laws.blurred, key=str):
         if (cells := _abrupt(habitat, feature)).any():
             warn(
@@ -89,10 +89,10 @@ def _check_travelling(habitat: Habitat) -> None:
             for part in sympy.Mul.make_args(habitat.formula(term)):
                 if not travels(part) or part.has(*form.unknowns):
                     continue
-                if not (found := habitat.ground.survey(part)).rough.any() and not found.broken.any():
+                if not (found := habitat.medium.smoothness(part)).rough.any() and not found.broken.any():
                     continue
                 nodal = Sampler(habitat.model, node_sites(space)).expression(part)[:, None]
-                means = with_mass(Terrain(habitat.model, space.domain, [part]), space, nodal)
+                means = with_mass(SpatialFunctions(habitat.model, space.domain, [part]), space, nodal)
                 is_narrow = np.ptp(means) < _DILUTED / habitat.space.order * np.ptp(found.ranges)
                 is_abrupt = found.severity[0] > _ABRUPT or found.broken.any()
                 is_wall = is_abrupt and 0 <= 30 * found.ranges[0, 0] < found.ranges[1, 0]
@@ -107,7 +107,7 @@ def _check_travelling(habitat: Habitat) -> None:
 
 
 def _is_mosaic(habitat: Habitat, expression: sympy.Expr) -> bool:
-    cells = habitat.ground.rough_cells(habitat.formula(expression))
+    cells = habitat.medium.rough_cells(habitat.formula(expression))
     if not habitat.formula(expression).has(T):
         cells = _abrupt(habitat, expression, inside=True)
     return bool(cells.mean() > _MANY and cells.sum() > 4)
@@ -121,7 +121,7 @@ def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
     values = habitat.source_rule.values(expression)
     is_diluted = np.ptp(habitat.source_rule.node_means(values)) < _DILUTED * np.ptp(values)
     # A cell whose corners agree has been crossed twice.
-    is_hidden = habitat.ground.survey(habitat.formula(expression)).steep[0][cells] < 0.01
+    is_hidden = habitat.medium.smoothness(habitat.formula(expression)).steep[0][cells] < 0.01
     return bool(is_diluted or is_hidden.mean() > _MANY or _is_mosaic(habitat, expression))
 
 
@@ -140,11 +140,11 @@ def _check_shared_edge(
 
 def _abrupt(habitat: Habitat, expression: sympy.Expr, inside: bool = False) -> NDArray:
     """Mark the cells with a jump or an unresolved change in them or, unless ``inside``, on their borders."""
-    ground, formula = habitat.ground, habitat.formula(expression)
+    medium, formula = habitat.medium, habitat.formula(expression)
     cells = habitat.space.domain.cells
-    if expression == 1 or not ground.is_surveyable(formula):
+    if expression == 1 or not medium.is_pointwise(formula):
         return np.zeros(len(cells), dtype=bool)
-    found = ground.survey(formula)
+    found = medium.smoothness(formula)
     rough = found.rough[0] & (found.severity[0] > _ABRUPT)
     return rough if inside else rough | found.broken[0][cells].any(axis=1)
 
@@ -152,8 +152,8 @@ def _abrupt(habitat: Habitat, expression: sympy.Expr, inside: bool = False) -> N
 def _jumping(habitat: Habitat, expression: sympy.Expr) -> NDArray:
     """Mark the vertices at such a change."""
     vertices = np.zeros(len(habitat.space.domain.points), dtype=bool)
-    if expression != 1 and habitat.ground.is_surveyable(formula := habitat.formula(expression)):
-        vertices |= habitat.ground.survey(formula).broken[0]
+    if expression != 1 and habitat.medium.is_pointwise(formula := habitat.formula(expression)):
+        vertices |= habitat.medium.smoothness(formula).broken[0]
         vertices[habitat.space.domain.cells[_abrupt(habitat, expression, inside=True)]] = True
     return vertices
 

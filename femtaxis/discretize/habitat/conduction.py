@@ -13,11 +13,11 @@ from ..spaces.sampling import Sites
 from ..spaces.simplices import pairs
 from ..subcell.barriers import pinched
 from ..subcell.conductance import Conductance, conductance
-from ..subcell.functions import Terrain
+from ..subcell.functions import SpatialFunctions
 from ..subcell.tracing import FLOOR, Trace
-from ..subcell.upscaling import calibrated
+from ..subcell.upscaling import upscaled
 from .habitat import Habitat
-from .medium import Samples
+from .medium import MediumSampler
 
 # Ratios of the plain to the harmonic mean, up to which the effective medium is used without calibration,
 # and where none can be had, without a warning.
@@ -34,35 +34,35 @@ class Conduction:
     """Each result is (simplices, edges). ``blocked`` collects the simplices that hide a maze."""
 
     def __init__(self, habitat: Habitat) -> None:
-        self._habitat, self._ground = habitat, habitat.ground
-        self._lattice = lattice = habitat.ground.lattice(habitat.space.order)
-        corners = lattice.cells.shape[1]
-        self._middles: Sites = lattice.simplices.inset().sites(np.eye(corners)[pairs(corners)].mean(axis=1))
+        self._habitat, self._medium = habitat, habitat.medium
+        self._mesh = mesh = habitat.medium.low_order(habitat.space.order)
+        corners = mesh.cells.shape[1]
+        self._middles: Sites = mesh.simplices.inset().sites(np.eye(corners)[pairs(corners)].mean(axis=1))
         self._at_middles = habitat.timed(
-            Samples(habitat.ground, self._middles, np.empty((0, 0)), habitat.meanings)
+            MediumSampler(habitat.medium, self._middles, np.empty((0, 0)), habitat.meanings)
         )
-        self.blocked, self.has_barriers = np.zeros(len(lattice.cells), dtype=bool), False
+        self.blocked, self.has_barriers = np.zeros(len(mesh.cells), dtype=bool), False
         self.is_guessed = False  # some mosaic of high contrast has only its effective medium
 
     def conductance(self, factor: sympy.Expr) -> NDArray:
         """Return those for a factor of a field's own diffusion."""
         formula = self._habitat.formula(factor)
-        if factor == 1 or not self._ground.is_surveyable(formula):
+        if factor == 1 or not self._medium.is_pointwise(formula):
             return self.weight(factor, ONE)
         if changes_smoothly(formula):
             weights = self.even(factor)
-            if self._ground.rough:
+            if self._medium.rough:
                 chosen, along, samples = self._along_edges
                 resistances = along.means(1 / np.maximum(samples(factor), 1e-300)).reshape(len(chosen), -1)
-                weights[chosen] = self._lattice.edge_weights[chosen] * (resistances < 1e200) / resistances
+                weights[chosen] = self._mesh.edge_weights[chosen] * (resistances < 1e200) / resistances
             return weights
         formula = formula.xreplace({T: sympy.Float(self._habitat.time)})
-        weights, blocked, is_guessed = self._ground.remembered(
+        weights, blocked, is_guessed = self._medium.cached(
             "conductance", [formula], lambda: self._conductance(factor, formula)
         )
         self.blocked |= blocked
         self.is_guessed |= is_guessed
-        self.has_barriers |= bool(((weights == 0) & (self._lattice.edge_weights != 0)).any())
+        self.has_barriers |= bool(((weights == 0) & (self._mesh.edge_weights != 0)).any())
         return weights
 
     def weight(self, factor: sympy.Expr, main: sympy.Expr) -> NDArray:
@@ -71,7 +71,7 @@ class Conduction:
         On two kinds of ground β = α D + γ, and then β acts as α times what D acts as, plus γ (Levin 1967). On
         more kinds, α and γ are those that make this exact along layers and across them.
         """
-        plain, rule = self._lattice.edge_weights, self._habitat.source_rule
+        plain, rule = self._mesh.edge_weights, self._habitat.source_rule
         if factor == 1 and main == 1:
             return plain
         if factor == main:
@@ -96,14 +96,14 @@ class Conduction:
 
     def even(self, factor: sympy.Expr) -> NDArray:
         """Return those for a factor in the smooth simplices, and 0 in the rough ones."""
-        weights = self._lattice.edge_weights * self._at_middles(factor).reshape(len(self.blocked), -1)
-        weights[self._ground.kinds(self._habitat.space.order).owners] = 0
+        weights = self._mesh.edge_weights * self._at_middles(factor).reshape(len(self.blocked), -1)
+        weights[self._medium.phases(self._habitat.space.order).owners] = 0
         return weights
 
     def in_series(self, factors: Sequence[sympy.Expr]) -> NDArray:
         """Return (1 + factors, SERIES, simplices, edges): the lengths of kinds of ground, and the factors."""
-        found = np.zeros((1 + len(factors), SERIES, *self._lattice.edge_weights.shape))
-        if self._ground.rough:
+        found = np.zeros((1 + len(factors), SERIES, *self._mesh.edge_weights.shape))
+        if self._medium.rough:
             chosen, along, samples = self._along_edges
             values = np.array([samples(factor) for factor in factors])
             # Any mixture of the factors tells the kinds apart, if its weights are unlike.
@@ -123,65 +123,67 @@ class Conduction:
         return found
 
     @cached_property
-    def _along_edges(self) -> tuple[NDArray, Trace, Samples]:
-        chosen, along, sites = self._ground.along_edges()
+    def _along_edges(self) -> tuple[NDArray, Trace, MediumSampler]:
+        chosen, along, sites = self._medium.along_edges()
         return (
             chosen,
             along,
-            self._habitat.timed(Samples(self._ground, sites, along.values, self._habitat.meanings)),
+            self._habitat.timed(MediumSampler(self._medium, sites, along.values, self._habitat.meanings)),
         )
 
     def _rough(self, factor: sympy.Expr) -> NDArray:
-        cells = self._ground.rough_cells(self._habitat.formula(factor))
+        cells = self._medium.rough_cells(self._habitat.formula(factor))
         for part in self._habitat.conductivities:
             if part.free_symbols & factor.free_symbols - self._habitat.laws.separator.numbers:
-                cells |= self._ground.rough_cells(part.xreplace(self._habitat.laws.meanings))
-        return self._lattice.within(cells)
+                cells |= self._medium.rough_cells(part.xreplace(self._habitat.laws.meanings))
+        return self._mesh.within(cells)
 
     def _conductance(self, factor: sympy.Expr, formula: sympy.Expr) -> tuple[NDArray, NDArray, bool]:
-        habitat, lattice, rough = self._habitat, self._lattice, self._rough(factor)
-        blocked, is_guessed = np.zeros(len(lattice.cells), dtype=bool), False
-        values = self._at_middles(factor).reshape(lattice.edge_weights.shape)
-        seen = [values.ravel(), habitat.source_rule.values(factor), self._ground.survey(formula).ranges[:, 0]]
+        habitat, mesh, rough = self._habitat, self._mesh, self._rough(factor)
+        blocked, is_guessed = np.zeros(len(mesh.cells), dtype=bool), False
+        values = self._at_middles(factor).reshape(mesh.edge_weights.shape)
+        seen = [
+            values.ravel(),
+            habitat.source_rule.values(factor),
+            self._medium.smoothness(formula).ranges[:, 0],
+        ]
         ranges = np.array([[min(map(np.min, seen))], [max(map(np.max, seen))]])
         if not ranges[0, 0] >= 0 < ranges[1, 0] < np.inf:
             return self.weight(factor, ONE), blocked, False
-        weights = lattice.edge_weights * np.where(values > 2 * FLOOR * ranges[1, 0], values, 0)
-        terrain = Terrain(habitat.model, lattice.domain, [formula], ratios=True)
+        weights = mesh.edge_weights * np.where(values > 2 * FLOOR * ranges[1, 0], values, 0)
+        functions = SpatialFunctions(habitat.model, mesh.domain, [formula], ratios=True)
         if rough.any():
-            found = conductance(terrain, lattice.simplices[rough], lattice.sizes[rough], ranges)
+            found = conductance(functions, mesh.simplices[rough], mesh.sizes[rough], ranges)
             # One road is entered and left once, and it cuts few of the cells.
             is_everywhere = np.count_nonzero(found.closures) > max(0.4 * len(rough), 20)
             weights[rough], blocked[rough] = found.weights, found.closures > (0 if is_everywhere else 6)
             means = np.tile(np.maximum(values.mean(axis=1), FLOOR * ranges[1, 0]), (2, 1))
             means[:, rough] = found.means
             if (zone := self._mosaic(rough, found)).any():
-                is_flat = lattice.points.shape[1] == 2
+                is_flat = mesh.points.shape[1] == 2
                 mended = (
-                    calibrated(terrain, lattice.simplices, lattice.cells, weights, means, zone)
-                    if is_flat
-                    else None
+                    upscaled(functions, mesh.simplices, mesh.cells, weights, means, zone) if is_flat else None
                 )
                 is_guessed = mended is None and np.median(means[0, zone] / means[1, zone]) > _GUESSABLE
                 weights = weights if mended is None else mended
-        if ranges[0, 0] <= 2 * FLOOR * ranges[1, 0] and lattice.domain.dim > 1:
-            beside = np.zeros(len(lattice.points), dtype=bool)
-            beside[lattice.cells[(weights == 0).any(axis=1) & (rough | (weights == 0).all(axis=1))]] = True
+        if ranges[0, 0] <= 2 * FLOOR * ranges[1, 0] and mesh.domain.dim > 1:
+            beside = np.zeros(len(mesh.points), dtype=bool)
+            beside[mesh.cells[(weights == 0).any(axis=1) & (rough | (weights == 0).all(axis=1))]] = True
             if beside.any():
-                weights[pinched(terrain, lattice.simplices, lattice.cells, weights != 0, beside, ranges)] = 0
+                weights[pinched(functions, mesh.simplices, mesh.cells, weights != 0, beside, ranges)] = 0
         return weights, blocked, bool(is_guessed)
 
     def _mosaic(self, rough: NDArray, found: Conductance) -> NDArray:
         """Mark the simplices in and around a mosaic whose pattern matters, unless they are few."""
-        cells, dim = self._lattice.cells, found.normals.shape[1]
+        cells, dim = self._mesh.cells, found.normals.shape[1]
         zone = np.zeros(len(rough), dtype=bool)
-        if self._lattice.domain.dim == 1:
+        if self._mesh.domain.dim == 1:
             return zone
         # The vertices that are surrounded by strong contrasts, which do not all face one way.
         is_strong = (found.means[0] > _MILD * found.means[1]) & (found.closures == 0)
         facing = found.normals[:, :, None] * found.normals[:, None]
         facing[~found.normals.any(axis=1)] = np.eye(dim) / dim
-        sums = np.zeros((len(self._lattice.points), dim, dim))
+        sums = np.zeros((len(self._mesh.points), dim, dim))
         np.add.at(sums, cells[rough][is_strong], facing[is_strong, None])
         spread = np.linalg.eigvalsh(sums)
         is_amid = (spread.sum(axis=1) > 0.35 * np.bincount(cells.ravel())) & (

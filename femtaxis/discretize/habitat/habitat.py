@@ -22,7 +22,7 @@ from ..spaces.simplices import split
 from ..spaces.space import Space
 from ..spaces.walls import governed_facets
 from ..subcell.tracing import FLOOR
-from .medium import Ground, Rule, Samples
+from .medium import Medium, MediumSampler, Rule
 
 _STEEP = 0.08  # of a feature's range within one cell of order 1
 _SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
@@ -58,7 +58,7 @@ def capacity_of(form: Form, index: int) -> sympy.Expr:
 class Habitat:
     """``is_even``: the mesh resolves all coefficients, or follows their jumps where that is enough.
 
-    ``needs_lattice``: the solution has jumps or kinks inside cells, which polynomials cannot follow. The
+    ``needs_low_order``: the solution has jumps or kinks inside cells, which polynomials cannot follow. The
     Galerkin scheme then gives way to the habitat scheme, and states are linear between their nodes.
     """
 
@@ -66,7 +66,7 @@ class Habitat:
         self.model, self.space, self.form = model, space, form_on(model, space.domain)
         self.laws = laws = self.form.laws
         self.meanings, self.time = dict(laws.meanings), 0.0
-        self._samples: list[Samples] = []
+        self._samples: list[MediumSampler] = []
         transports = [(i, transport) for i, law in enumerate(laws.laws) for transport in law.transports]
         self.conductivities = {
             factor
@@ -75,7 +75,7 @@ class Habitat:
             if factor != 1
         }
         weights = {transport.weight for _, transport in transports} - {ONE}
-        self.ground = ground = Ground(
+        self.medium = medium = Medium(
             model, space, [*self.meanings.values(), *also], map(self.formula, self.conductivities | weights)
         )
         self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
@@ -84,7 +84,7 @@ class Habitat:
         self._has_sharp_weight = any(self._is_edged(w) and self._is_edged(1 / w) for w in weights)
         self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
         self.causes = self._causes_of_jumps()
-        self.needs_lattice = (
+        self.needs_low_order = (
             bool(self.sharp & pulled)
             or self._has_sharp_weight
             or any(self.followed(i) for i in range(len(laws.laws)))
@@ -92,7 +92,7 @@ class Habitat:
             or has_fronts(self.form)
             or (self._has_weight and self._keeps_weighted_total())
         )
-        self.is_even = not (self.needs_lattice or ground.rough or ground.broken or self._has_weight)
+        self.is_even = not (self.needs_low_order or medium.rough or medium.broken or self._has_weight)
 
     def set_time(self, time: float) -> None:
         """Take the seasonal features at this time from now on."""
@@ -104,7 +104,7 @@ class Habitat:
             for name in ("shapes", "capacities"):
                 vars(self).pop(name, None)
 
-    def timed(self, samples: Samples) -> Samples:
+    def timed(self, samples: MediumSampler) -> MediumSampler:
         """Have the samples follow `set_time`."""
         self._samples.append(samples)
         samples.set_time(self.time)
@@ -116,7 +116,7 @@ class Habitat:
     @cached_property
     def parameters(self) -> set[str]:
         """Those that the means and the conductances depend on."""
-        return self.ground.parameters(self.laws.meanings.values())
+        return self.medium.parameters(self.laws.meanings.values())
 
     @cached_property
     def plan(self) -> Plan:
@@ -157,12 +157,12 @@ class Habitat:
         formulas = [self.formula(shape) for shape in self.plan.profiles]
         if self.laws.seasonal:
             return self._shapes()
-        return self.ground.remembered(
-            ("shapes", repr(self.model.boundary), *self.ground.rough), formulas, self._shapes
+        return self.medium.cached(
+            ("shapes", repr(self.model.boundary), *self.medium.rough), formulas, self._shapes
         )
 
     def _rule(self, points: NDArray, weights: NDArray) -> Rule:
-        rule = Rule(self.ground, points, weights, self.meanings)
+        rule = Rule(self.medium, points, weights, self.meanings)
         self.timed(rule.values)
         return rule
 
@@ -200,7 +200,7 @@ class Habitat:
         """Mark the vertices on an edge of any feature, or of a cell that one cuts."""
         near = np.zeros(len(self.space.domain.points), dtype=bool)
         for formula in self.laws.meanings.values():
-            near |= self.ground.edge_vertices(formula)
+            near |= self.medium.edge_vertices(formula)
         return near
 
     def stepped_cells(self) -> NDArray:
@@ -210,7 +210,7 @@ class Habitat:
         for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
             for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
                 if feature not in self.laws.moving:
-                    near |= self.ground.edge_vertices(self.formula(feature))
+                    near |= self.medium.edge_vertices(self.formula(feature))
         return np.asarray(near[cells].any(axis=1))
 
     def node_means(self, expression: sympy.Expr) -> NDArray:
@@ -232,9 +232,9 @@ class Habitat:
         self, index: int, value: sympy.Expr, facets: NDArray, time: float
     ) -> tuple[NDArray, NDArray] | None:
         """Return the nodes at which a Dirichlet value g jumps, and values that give the mean of g/ρ there."""
-        ground, shape = Ground(self.model, self.space, [value]), self.plan.profiles[index]
-        edged = ground.rough_cells(value)[self.space.domain.facet_cells(facets)]
-        edged |= ground.broken_vertices(value)[facets].any(axis=1)
+        medium, shape = Medium(self.model, self.space, [value]), self.plan.profiles[index]
+        edged = medium.rough_cells(value)[self.space.domain.facet_cells(facets)]
+        edged |= medium.broken_vertices(value)[facets].any(axis=1)
         if shape == 1 or not edged.any():
             return None
         nodes, means = self.wall_means(facets, [value / shape, 1 / shape], time)
@@ -251,7 +251,7 @@ class Habitat:
         sites = simplex_sites(
             domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
         )
-        samples = Samples(self.ground, sites.nudged(), np.empty((0, 0)), self.meanings)
+        samples = MediumSampler(self.medium, sites.nudged(), np.empty((0, 0)), self.meanings)
         samples.set_time(self.time if time is None else time)
         nodes, numbers = np.unique(
             self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
@@ -293,7 +293,7 @@ class Habitat:
         return causes
 
     def _is_stepped(self, feature: sympy.Expr) -> bool:
-        return bool(self.ground.edge_vertices(self.formula(feature)).any())
+        return bool(self.medium.edge_vertices(self.formula(feature)).any())
 
     def _keeps_weighted_total(self) -> bool:
         """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""
@@ -323,12 +323,12 @@ class Habitat:
 
     def _is_edged(self, expression: sympy.Expr) -> bool:
         """Tell whether it jumps, or makes much of its change within a few cells."""
-        ground, formula = self.ground, self.formula(expression)
-        if not ground.is_surveyable(formula):
+        medium, formula = self.medium, self.formula(expression)
+        if not medium.is_pointwise(formula):
             return False
         if self._is_stepped(expression):
             return True
-        found = ground.survey(formula)
+        found = medium.smoothness(formula)
         steep = found.steep[0]
         return bool(
             found.rough.any()
@@ -337,11 +337,11 @@ class Habitat:
         )
 
     def _is_cut(self, factor: sympy.Expr) -> bool:
-        if not self.ground.is_surveyable(formula := self.formula(factor)):
+        if not self.medium.is_pointwise(formula := self.formula(factor)):
             return False
         if formula.has(T):
             return self._is_edged(factor)
-        found = self.ground.survey(formula)
+        found = self.medium.smoothness(formula)
         is_steep = found.contrast[0] > 3**self.space.order
         # A consistent mass matrix leaks across ground where nothing moves.
         has_barrier = found.ranges[0, 0] == 0 and found.broken.any()
@@ -350,10 +350,10 @@ class Habitat:
     def _keep_finite(self, expressions: list[sympy.Expr]) -> None:
         """Give the features their levels, and lift a motility of 0, where all would gather, just off it."""
         for feature, formula in self.laws.meanings.items():
-            if any(expression.has(feature) for expression in expressions) and self.ground.is_surveyable(
+            if any(expression.has(feature) for expression in expressions) and self.medium.is_pointwise(
                 formula
             ):
-                low, high = self.ground.survey(formula).ranges[:, 0]
+                low, high = self.medium.smoothness(formula).ranges[:, 0]
                 self.meanings[level(feature)] = sympy.Float((low + high) / 2)
                 is_divisor = any(p.base == feature for e in expressions for p in e.atoms(sympy.Pow))
                 if low == 0 < high or (is_divisor and low > 0 and formula.has(T)):
@@ -365,6 +365,6 @@ class Habitat:
             logs = np.log(self.rule.values(shape))
         if not (np.abs(logs) < _LARGEST_EXPONENT).all():
             return False
-        smooth = logs[len(self.ground.kinds(self.space.order).owners) :]
+        smooth = logs[len(self.medium.phases(self.space.order).owners) :]
         rises = np.ptp(smooth.reshape(-1, len(quadrature(self.space.domain.dim, 2)[1])), axis=1)
-        return bool(np.count_nonzero(rises > 1) <= 0.2 * len(self.rule.lattice.cells))
+        return bool(np.count_nonzero(rises > 1) <= 0.2 * len(self.rule.mesh.cells))

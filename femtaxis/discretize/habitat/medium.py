@@ -15,13 +15,13 @@ from femtaxis.equations.features import Separator, leaves
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, T
 
-from ..spaces.low_order import Lattice
+from ..spaces.low_order import LowOrderMesh
 from ..spaces.sampling import Sampler, Sites, form_on
 from ..spaces.space import Space, space_of
-from ..subcell.chords import Cloud
-from ..subcell.functions import Terrain
+from ..subcell.chords import WeightedSamples
+from ..subcell.functions import SpatialFunctions
 from ..subcell.phases import mixture
-from ..subcell.smoothness import Survey, survey
+from ..subcell.smoothness import Smoothness, smoothness
 from ..subcell.tracing import Trace, trace
 
 Result = TypeVar("Result")
@@ -40,7 +40,7 @@ def forget_functions(space: Space) -> None:
         del kept[key]
 
 
-class Ground:
+class Medium:
     """Watches some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act."""
 
     def __init__(
@@ -51,11 +51,9 @@ class Ground:
         self._ratios = {formula for formula in ratios if not formula.has(T)}
         watched = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
         self.rough = [part for part in sorted(watched, key=str) if self._rough_cells(part).any()]
-        self.broken = [part for part in watched if self.survey(part).broken.any()]
+        self.broken = [part for part in watched if self.smoothness(part).broken.any()]
 
-    def remembered(
-        self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result]
-    ) -> Result:
+    def cached(self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result]) -> Result:
         """Return what ``make`` gave before on this space, if the formulas' parameters are as they were."""
         formulas, kept = tuple(formulas), _KEPT.setdefault(self.space, {})
         data = [values_of(self.model)[name] for name in sorted(self.parameters(formulas))]
@@ -74,11 +72,11 @@ class Ground:
         has_texts = any(not isinstance(part, float) for value in by_region for part in value.values())
         return set(values_of(self.model)) if has_texts else names
 
-    def survey(self, formula: sympy.Expr) -> Survey:
-        ratios, domain = formula in self._ratios, self.space.domain
-        return self.remembered(
+    def smoothness(self, formula: sympy.Expr) -> Smoothness:
+        ratios, domain, order = formula in self._ratios, self.space.domain, self.space.order
+        return self.cached(
             ("survey", ratios), [formula],
-            lambda: survey(Terrain(self.model, domain, [formula], ratios), self.space.order, _PROBES),
+            lambda: smoothness(SpatialFunctions(self.model, domain, [formula], ratios), order, _PROBES),
         )  # fmt: skip
 
     def rough_cells(self, formula: sympy.Expr) -> NDArray:
@@ -90,7 +88,7 @@ class Ground:
     def broken_vertices(self, formula: sympy.Expr) -> NDArray:
         vertices = np.zeros(len(self.space.domain.points), dtype=bool)
         for part in self._parts(formula):
-            vertices |= self.survey(part).broken[0]
+            vertices |= self.smoothness(part).broken[0]
         return vertices
 
     def edge_vertices(self, formula: sympy.Expr) -> NDArray:
@@ -99,64 +97,60 @@ class Ground:
         vertices[self.space.domain.cells[self.rough_cells(formula)]] = True
         return vertices
 
-    def is_surveyable(self, formula: sympy.Expr) -> bool:
+    def is_pointwise(self, formula: sympy.Expr) -> bool:
         """The gradient of data and the normal of a surface jump between all cells, but mark no edge."""
         own = {*COORDINATES, *self.form.sampled, *self.form.stepped}
         return formula.free_symbols & self.form.places <= own
 
-    def lattice(self, order: int) -> Lattice:
-        return self.remembered(("lattice", order), [], lambda: Lattice(space_of(self.space.domain, order)))
+    def low_order(self, order: int) -> LowOrderMesh:
+        return self.cached(("lattice", order), [], lambda: LowOrderMesh(space_of(self.space.domain, order)))
 
-    def kinds(self, order: int) -> Cloud:
+    def phases(self, order: int) -> WeightedSamples:
         """Return the kinds of ground in the rough simplices of a lattice, with the values of all `rough`."""
-        lattice = self.lattice(order)
+        mesh = self.low_order(order)
         if not self.rough:
-            return Cloud(
-                np.empty(0, int), np.empty(0), np.empty((0, lattice.cells.shape[1])), np.empty((0, 0))
+            return WeightedSamples(
+                np.empty(0, int), np.empty(0), np.empty((0, mesh.cells.shape[1])), np.empty((0, 0))
             )
 
-        def make() -> Cloud:
-            chosen = np.flatnonzero(
-                lattice.within(np.any([self._rough_cells(p) for p in self.rough], axis=0))
-            )
-            found = mixture(self.terrain(), lattice.simplices[chosen], self.ranges())
-            return Cloud(chosen[found.owners], found.weights, found.places, found.values)
+        def make() -> WeightedSamples:
+            chosen = np.flatnonzero(mesh.within(np.any([self._rough_cells(p) for p in self.rough], axis=0)))
+            found = mixture(self.functions(), mesh.simplices[chosen], self.ranges())
+            return WeightedSamples(chosen[found.owners], found.weights, found.places, found.values)
 
-        return self.remembered(
-            ("kinds", order, *(part in self._ratios for part in self.rough)), self.rough, make
-        )
+        return self.cached(("kinds", order, *(part in self._ratios for part in self.rough)), self.rough, make)
 
     def along_edges(self) -> tuple[NDArray, Trace, Sites]:
         """Return the rough simplices of the space's lattice, and the stretches of their edges with sites."""
-        lattice = self.lattice(self.space.order)
+        mesh = self.low_order(self.space.order)
 
         def make() -> tuple[NDArray, Trace, Sites]:
-            chosen = np.unique(self.kinds(self.space.order).owners)
-            edges = lattice.simplices[chosen].inset().edges()
-            terrain = self.terrain()
-            counts = np.clip(np.ceil(2 * terrain.details(edges)), 16, 4096).astype(int)
-            along = trace(terrain, edges, counts, self.ranges(), 2e6, corners=True)
+            chosen = np.unique(self.phases(self.space.order).owners)
+            edges = mesh.simplices[chosen].inset().edges()
+            functions = self.functions()
+            counts = np.clip(np.ceil(2 * functions.details(edges)), 16, 4096).astype(int)
+            along = trace(functions, edges, counts, self.ranges(), 2e6, corners=True)
             start, end = edges.corners[along.segments].transpose(1, 0, 2)
             places = start + along.middles[:, None] * (end - start)
-            return chosen, along, Sites(lattice.domain, edges.cells[along.segments], places)
+            return chosen, along, Sites(mesh.domain, edges.cells[along.segments], places)
 
-        return self.remembered("edges", self.rough, make)
+        return self.cached("edges", self.rough, make)
 
-    def terrain(self) -> Terrain:
-        return Terrain(
+    def functions(self) -> SpatialFunctions:
+        return SpatialFunctions(
             self.model, self.space.domain, self.rough, [part in self._ratios for part in self.rough]
         )
 
     def ranges(self) -> NDArray:
-        return np.hstack([self.survey(part).ranges for part in self.rough])
+        return np.hstack([self.smoothness(part).ranges for part in self.rough])
 
     def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:
         parts = [formula] if formula in self._ratios else []
         parts += leaves(formula, self.separator)
-        return [part for part in parts if part not in COORDINATES and self.is_surveyable(part)]
+        return [part for part in parts if part not in COORDINATES and self.is_pointwise(part)]
 
     def _rough_cells(self, part: sympy.Expr) -> NDArray:
-        found = self.survey(part)
+        found = self.smoothness(part)
         return found.rough[0] | _is_local(found.contrast[0] > _STRONG_CONTRAST)
 
 
@@ -165,17 +159,17 @@ def _is_local(cells: NDArray) -> NDArray:
     return cells if cells.mean() < 0.5 else np.zeros_like(cells)
 
 
-class Samples:
+class MediumSampler:
     """Evaluates expressions of position at some sites, of which the first stand for kinds of ground.
 
     ``meanings`` gives the formulas of further symbols.
     """
 
     def __init__(
-        self, ground: Ground, sites: Sites, values: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
+        self, medium: Medium, sites: Sites, values: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
     ) -> None:
-        self.sampler, self._meanings, self._time = Sampler(ground.model, sites), meanings, 0.0
-        self._symbols = {part: sympy.Symbol(f"rough {k}") for k, part in enumerate(ground.rough)}
+        self.sampler, self._meanings, self._time = Sampler(medium.model, sites), meanings, 0.0
+        self._symbols = {part: sympy.Symbol(f"rough {k}") for k, part in enumerate(medium.rough)}
         for (part, symbol), known in zip(self._symbols.items(), values, strict=False):
             column = np.array(self.sampler.expression(part))
             column[: len(known)] = np.where(np.isnan(known), column[: len(known)], known)
@@ -202,30 +196,30 @@ class Rule:
     """A quadrature rule on a lattice: the kinds of ground in rough simplices, ``points`` in the others."""
 
     def __init__(
-        self, ground: Ground, points: NDArray, weights: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
+        self, medium: Medium, points: NDArray, weights: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
     ) -> None:
-        self.lattice = lattice = ground.lattice(ground.space.order)
-        kinds = ground.kinds(ground.space.order)
-        smooth = np.flatnonzero(np.bincount(kinds.owners, minlength=len(lattice.cells)) == 0)
-        self.owners = np.concatenate([kinds.owners, smooth.repeat(len(points))])
-        self.places = np.vstack([kinds.places, np.tile(points, (len(smooth), 1))])
-        self.shares = np.concatenate([kinds.weights, np.tile(weights, len(smooth))])
-        barycentric = np.einsum("sa,sab->sb", self.places, lattice.simplices.corners[self.owners])
-        sites = Sites(lattice.domain, lattice.simplices.cells[self.owners], barycentric).nudged()
-        self.values = Samples(ground, sites, kinds.values, meanings)
+        self.mesh = mesh = medium.low_order(medium.space.order)
+        phases = medium.phases(medium.space.order)
+        smooth = np.flatnonzero(np.bincount(phases.owners, minlength=len(mesh.cells)) == 0)
+        self.owners = np.concatenate([phases.owners, smooth.repeat(len(points))])
+        self.places = np.vstack([phases.places, np.tile(points, (len(smooth), 1))])
+        self.shares = np.concatenate([phases.weights, np.tile(weights, len(smooth))])
+        barycentric = np.einsum("sa,sab->sb", self.places, mesh.simplices.corners[self.owners])
+        sites = Sites(mesh.domain, mesh.simplices.cells[self.owners], barycentric).nudged()
+        self.values = MediumSampler(medium, sites, phases.values, meanings)
 
     @cached_property
     def hats(self) -> tuple[NDArray, NDArray, NDArray]:
         """The sample, the node and the weight, wherever a node's hat function covers a sample."""
         samples, corners = np.nonzero(self.places > 0)
         owners = self.owners[samples]
-        weights = self.shares[samples] * self.lattice.sizes[owners] * self.places[samples, corners]
-        return samples, self.lattice.cells[owners, corners], weights
+        weights = self.shares[samples] * self.mesh.sizes[owners] * self.places[samples, corners]
+        return samples, self.mesh.cells[owners, corners], weights
 
     def node_means(self, values: NDArray) -> NDArray:
         """Return ∫ f λ_a / ∫ λ_a for each node."""
         samples, nodes, weights = self.hats
-        return np.bincount(nodes, weights * values[samples]) / self.lattice.node_weights
+        return np.bincount(nodes, weights * values[samples]) / self.mesh.node_weights
 
     def simplex_means(self, values: NDArray) -> NDArray:
         return np.bincount(self.owners, self.shares * values)

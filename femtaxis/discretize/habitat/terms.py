@@ -17,11 +17,11 @@ from ..spaces.layout import Layout
 from ..spaces.low_order import local_nodes
 from ..spaces.sampling import Sampler, node_sites, simplex_sites
 from ..spaces.simplices import pairs, split
-from ..subcell.phases import kinds, merged
+from ..subcell.phases import merged, phases
 from .conduction import Conduction
+from .cut_cells import LumpedWall
 from .fluxes import flow_code, gradient_codes, inflow_code, source_code
 from .habitat import Habitat
-from .inflows import LumpedWall
 
 
 class HabitatTerms:
@@ -30,7 +30,7 @@ class HabitatTerms:
     def __init__(self, habitat: Habitat, layout: Layout, held: NDArray, is_bounded: bool) -> None:
         self._habitat, self._layout, self._held = habitat, layout, held
         self._form, self._plan = habitat.form, habitat.plan
-        self._lattice = habitat.ground.lattice(habitat.space.order)
+        self._mesh = habitat.medium.low_order(habitat.space.order)
         self.conduction = Conduction(habitat)
         self.passages: list[NDArray] = []
         self._is_bounded = is_bounded
@@ -39,7 +39,7 @@ class HabitatTerms:
     def at(self, time: float) -> list[Term]:
         """Return the terms, with the means that seasonal features have at this time."""
         self._habitat.set_time(time)
-        codes = gradient_codes(self._form, self._plan, self._lattice.domain.dim, self._is_bounded)
+        codes = gradient_codes(self._form, self._plan, self._mesh.domain.dim, self._is_bounded)
         return [self._source_term(), self._flow_term(), *map(self._gradient_term, codes)]
 
     @property
@@ -54,10 +54,10 @@ class HabitatTerms:
         used += [factor for part in used if isinstance(part, tuple) for factor in part]
         used += [*self._plan.profiles, *self._plan.capacities, *(c for p in programs for c in p.coefficients)]
         formulas = [self._habitat.formula(part) for part in used if isinstance(part, sympy.Expr)]
-        return self._habitat.ground.parameters([*formulas, *self._habitat.meanings.values()])
+        return self._habitat.medium.parameters([*formulas, *self._habitat.meanings.values()])
 
     def wall_term(self, condition: int, facets: NDArray) -> Term:
-        space, domain = self._habitat.space, self._lattice.domain
+        space, domain = self._habitat.space, self._mesh.domain
         parts = split(domain.dim - 1, space.order)
         nodes = space.nodes_of(facets)[:, local_nodes(parts, space.order)].ravel()
         sizes = np.repeat(measures(domain.points, facets), parts[:, 0].size) / parts[:, 0].size
@@ -93,7 +93,7 @@ class HabitatTerms:
         features = [key[1] for key in code.program.geometry if key[0] == "value"]
         values = np.array([rule.values(feature)[samples] for feature in features]).reshape(-1, len(nodes))
         finite = np.nan_to_num(values, posinf=0, neginf=0)
-        labels = kinds(nodes, weights, values, np.array([finite.min(axis=1), finite.max(axis=1)]), rounds=3)
+        labels = phases(nodes, weights, values, np.array([finite.min(axis=1), finite.max(axis=1)]), rounds=3)
         first, _, means = merged(labels, weights, values)
         quantities: dict[str, Callable[..., NDArray]] = {
             "value": lambda feature: means[features.index(feature)],
@@ -104,9 +104,9 @@ class HabitatTerms:
         return self._term(code, nodes[first, None], quantities)
 
     def _flow_term(self) -> Term:
-        habitat, lattice, conduction = self._habitat, self._lattice, self.conduction
-        code, count = flow_code(self._form, self._plan, self._is_bounded), len(lattice.points)
-        corners = np.sort(lattice.cells[:, pairs(lattice.cells.shape[1])].astype(np.int64), axis=2)
+        habitat, mesh, conduction = self._habitat, self._mesh, self.conduction
+        code, count = flow_code(self._form, self._plan, self._is_bounded), len(mesh.points)
+        corners = np.sort(mesh.cells[:, pairs(mesh.cells.shape[1])].astype(np.int64), axis=2)
         keys, edge = np.unique(corners[:, :, 0] * count + corners[:, :, 1], return_inverse=True)
         ends = np.column_stack(np.divmod(keys, count))
 
@@ -129,9 +129,9 @@ class HabitatTerms:
             others = (any(set(t.remainder) != {ZERO} for t in law.transports) for law in habitat.laws.laws)
             self.passages = [ends[is_open | other] for is_open, other in zip(moving, others, strict=True)]
         ends, at_nodes = ends[carrying], cache(self._at_nodes)
-        series, plain = cache(conduction.in_series), lattice.edge_weights
+        series, plain = cache(conduction.in_series), mesh.edge_weights
         is_rough = np.zeros(plain.shape, dtype=bool)
-        is_rough[habitat.ground.kinds(habitat.space.order).owners] = True
+        is_rough[habitat.medium.phases(habitat.space.order).owners] = True
         one = np.zeros(len(keys), dtype=np.int64)  # for each edge, a rough simplex's copy of it
         one[edge.ravel()[is_rough.ravel()]] = np.flatnonzero(is_rough)
         quantities: dict[str, Callable[..., NDArray]] = {
@@ -145,7 +145,7 @@ class HabitatTerms:
             "end": lambda feature, corner: at_nodes(feature)[ends[:, corner]],
             "rise": lambda feature: np.diff(at_nodes(feature)[ends])[:, 0],
             "value": lambda feature: at_nodes(feature)[ends].mean(axis=1),
-            "tangent": lambda axis: np.diff(lattice.points[ends, axis])[:, 0],
+            "tangent": lambda axis: np.diff(mesh.points[ends, axis])[:, 0],
             "thinning": lambda i, corner: 1 / habitat.shapes[ends[:, corner], i],
             "held": lambda i, corner: self._held[ends[:, corner], i],
             "scale": lambda i, factor, corner: self._scales(i, factor)[ends[:, corner]],
@@ -153,11 +153,11 @@ class HabitatTerms:
         return self._term(code, ends, quantities)
 
     def _gradient_term(self, code: Compiled) -> Term:
-        lattice, rule = self._lattice, self._habitat.rule
-        quantities = cell_quantities(lattice.points, lattice.cells, lattice.sizes, self._held)
-        quantities["scale"] = lambda i, factor, corner: self._scales(i, factor)[lattice.cells[:, corner]]
+        mesh, rule = self._mesh, self._habitat.rule
+        quantities = cell_quantities(mesh.points, mesh.cells, mesh.sizes, self._held)
+        quantities["scale"] = lambda i, factor, corner: self._scales(i, factor)[mesh.cells[:, corner]]
         means = [rule.simplex_means(rule.values(factor)) for factor in code.program.coefficients]
-        return self._term(code, lattice.cells, quantities, means)
+        return self._term(code, mesh.cells, quantities, means)
 
     def _term(
         self,
@@ -173,14 +173,14 @@ class HabitatTerms:
 
     def _at_nodes(self, feature: sympy.Symbol) -> NDArray:
         """Return a feature's values, or near its edges its means."""
-        habitat, lattice = self._habitat, self._lattice
-        formula, cells = habitat.formula(feature), lattice.domain.cells
+        habitat, mesh = self._habitat, self._mesh
+        formula, cells = habitat.formula(feature), mesh.domain.cells
         values = np.array(
             Sampler(habitat.model, node_sites(habitat.space).nudged()).expression(formula, habitat.time)
         )
-        broken = habitat.ground.broken_vertices(formula)
-        if (edged := habitat.ground.rough_cells(formula) | broken[cells].any(axis=1)).any():
-            near = lattice.cells[lattice.within(edged)]
+        broken = habitat.medium.broken_vertices(formula)
+        if (edged := habitat.medium.rough_cells(formula) | broken[cells].any(axis=1)).any():
+            near = mesh.cells[mesh.within(edged)]
             values[near] = habitat.feature_means(feature)[near]
         return values
 

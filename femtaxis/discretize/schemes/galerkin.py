@@ -14,8 +14,8 @@ from femtaxis.equations.calculus import inner
 from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ZERO
 
-from ..habitat.cut_cells import shared_cells
-from ..habitat.medium import Ground
+from ..habitat.cut_cells import cut_cells
+from ..habitat.medium import Medium
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
 from ..kernels.terms import QuadratureTerm, Term
@@ -79,13 +79,13 @@ def cell_terms(form: Form, space: Space, layout: Layout) -> list[Term]:
     ]
 
 
-def rough_cell_terms(ground: Ground, layout: Layout) -> list[Term]:
+def rough_cell_terms(medium: Medium, layout: Layout) -> list[Term]:
     """Return the terms for coefficients that vary more finely than the quadrature rule can see."""
-    space, domain = ground.space, ground.space.domain
+    space, domain = medium.space, medium.space.domain
     points, weights = quadrature(domain.dim, space.order)
     shared, code = (
-        shared_cells(ground, points, weights),
-        _cell_code(ground.form, domain.dim, len(weights), True),
+        cut_cells(medium, points, weights),
+        _cell_code(medium.form, domain.dim, len(weights), True),
     )
     gradients = barycentric_gradients(domain.points, domain.cells[shared.cells])
     # The size also weighs the mass in an implicit step, which a cell must add only once in all.

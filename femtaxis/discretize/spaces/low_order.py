@@ -11,7 +11,7 @@ from .simplices import Simplices, split
 from .space import Space
 
 
-class Lattice:
+class LowOrderMesh:
     """Each cell of order p is cut into p^dim ``simplices``, whose corners are the nodes in ``cells``."""
 
     def __init__(self, space: Space) -> None:

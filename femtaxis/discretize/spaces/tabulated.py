@@ -34,7 +34,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CellTable:
     """``smooth`` is (cells, nodes of `lagrange`), and ``fine`` is (``rough`` cells, nodes of `lattice`)."""
 
     order: int
@@ -59,7 +59,7 @@ class Table:
         return values
 
 
-def tabulate(function: CellValues, domain: Domain, cells: NDArray) -> Table:
+def tabulate(function: CellValues, domain: Domain, cells: NDArray) -> CellTable:
     """Return the table of a function in some cells. It is zero in the others."""
     dim, steps = domain.dim, _STEPS[domain.dim]
     order = 4 if len(cells) * comb(dim + 4, dim) <= _MOST_VALUES else 2
@@ -85,7 +85,7 @@ def tabulate(function: CellValues, domain: Domain, cells: NDArray) -> Table:
         touched = np.zeros(len(domain.points), dtype=bool)
         touched[domain.cells[rough[-1]]] = True
         batch = np.flatnonzero(waiting & touched[domain.cells].any(axis=1))
-    return Table(order, smooth, steps, np.concatenate(rough), np.concatenate(fine))
+    return CellTable(order, smooth, steps, np.concatenate(rough), np.concatenate(fine))
 
 
 @cache

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..spaces.simplices import Simplices, pairs, split
-from .functions import Terrain
+from .functions import SpatialFunctions
 from .tracing import FLOOR, trace
 
 _SAMPLES, _AT_ONCE = 2_000_000, 300_000
@@ -14,16 +14,18 @@ _MOST_LINKS = 1_000_000
 _NEAR = 1e-3  # of an edge
 
 
-def edge_conductivities(terrain: Terrain, segments: Simplices, ranges: NDArray, least: int = 8) -> NDArray:
+def edge_conductivities(
+    functions: SpatialFunctions, segments: Simplices, ranges: NDArray, least: int = 8
+) -> NDArray:
     """Return the harmonic mean of the terrain's one row along each segment: 0 if it is 0 anywhere on it."""
-    least = max(least, min(256, _AT_ONCE // len(segments))) if terrain.opaque else least
-    counts = np.clip(np.ceil(2 * terrain.details(segments)), least, 4096).astype(int)
+    least = max(least, min(256, _AT_ONCE // len(segments))) if functions.opaque else least
+    counts = np.clip(np.ceil(2 * functions.details(segments)), least, 4096).astype(int)
     means = np.empty(len(segments))
     for part in np.array_split(np.arange(len(segments)), min(len(segments), 1 + counts.sum() // _AT_ONCE)):
         budget = _SAMPLES * counts[part].sum() / counts.sum()
-        along = trace(terrain, segments[part], counts[part], ranges, budget, corners=True)
+        along = trace(functions, segments[part], counts[part], ranges, budget, corners=True)
         closed = along.values[0] <= 2 * FLOOR * ranges[1, 0]
-        if terrain.maps and not terrain.is_tiled:
+        if functions.maps and not functions.is_tiled:
             # An interpolated map touches 0 only on a line, but ∫ dx/|x| has no end.
             closed |= (along.values[0] < 1e-5 * along.means(along.values[0])[along.segments]) & (
                 along.widths < 1e-4
@@ -33,18 +35,20 @@ def edge_conductivities(terrain: Terrain, segments: Simplices, ranges: NDArray, 
     return means
 
 
-def easiest_ways(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> NDArray:
+def least_resistance(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> NDArray:
     """Return for each edge its length over the least resistance of a way between its ends in the simplex."""
     count, dim = len(simplices), simplices.corners.shape[1] - 1
     affordable = (_MOST_LINKS / (count * dim)) ** (1 / dim)
-    steps = int(np.clip(min(2 * np.median(terrain.details(simplices)), affordable), 6, (64, 64, 12)[dim - 1]))
+    steps = int(
+        np.clip(min(2 * np.median(functions.details(simplices)), affordable), 6, (64, 64, 12)[dim - 1])
+    )
     parts = np.rint(split(dim, steps) * steps).astype(int)
     nodes, numbers = np.unique(parts.reshape(-1, dim + 1), axis=0, return_inverse=True)
     links = np.unique(np.sort(numbers.reshape(-1, dim + 1)[:, pairs(dim + 1)], axis=2).reshape(-1, 2), axis=0)
     # A slight, lopsided shift keeps the links off the corners of pixels.
     places = nodes / steps * (1 + 1e-4 * np.sqrt(np.arange(2, dim + 3)))
     segments = simplices.inset().parts((places / places.sum(axis=1, keepdims=True))[links])
-    means = edge_conductivities(terrain, segments, ranges, least=1)
+    means = edge_conductivities(functions, segments, ranges, least=1)
     ends, is_open = (links + len(nodes) * np.arange(count)[:, None, None]).reshape(-1, 2), means > 0
     shape = (count * len(nodes),) * 2
     graph = sparse.csr_matrix((segments.lengths[is_open, 0] / means[is_open], ends[is_open].T), shape=shape)
@@ -54,7 +58,7 @@ def easiest_ways(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> NDA
 
 
 def pinched(
-    terrain: Terrain, simplices: Simplices, cells: NDArray, is_open: NDArray, vertices: NDArray,
+    functions: SpatialFunctions, simplices: Simplices, cells: NDArray, is_open: NDArray, vertices: NDArray,
     ranges: NDArray,
 ) -> NDArray:  # fmt: skip
     """Return the (simplices, edges) to close, since they would lead through a barrier by way of a vertex.
@@ -75,7 +79,7 @@ def pinched(
     keys = cells[owners[:, None], tips].astype(np.int64) * len(vertices) + cells[owners[:, None], sides]
     spokes, numbers = np.unique(keys, return_inverse=True)
     numbers, edges = numbers.reshape(-1, 2), edge_of[tips, sides]
-    linked = numbers[edge_conductivities(terrain, around, ranges, least=2) > 0]
+    linked = numbers[edge_conductivities(functions, around, ranges, least=2) > 0]
     graph = sparse.csr_matrix((np.ones(len(linked)), linked.T), shape=(len(spokes),) * 2)
     side = connected_components(graph, directed=False)[1]
     sizes = np.bincount(side[numbers].ravel(), is_open[owners[:, None], edges].ravel())

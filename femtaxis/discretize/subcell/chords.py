@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..spaces.elements import quadrature
 from ..spaces.simplices import Simplices, pairs, split
-from .functions import Terrain
+from .functions import SpatialFunctions
 from .grading import graded
 from .pixels import fragments, pixel_corners
 from .tracing import Trace, trace
@@ -21,7 +21,7 @@ _LEAST_INTERVALS, _MOST_INTERVALS = 6, 2048
 
 
 @dataclass(frozen=True)
-class Cloud:
+class WeightedSamples:
     """Weighted samples of the rows. The ``weights`` of each simplex sum to 1."""
 
     owners: NDArray
@@ -46,13 +46,15 @@ class Chords:
         return (totals * self.shares / lengths).sum(axis=2)
 
 
-def chords(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[Chords]:
+def chords(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> Iterator[Chords]:
     """Yield the chords of all the simplices, a batch at a time."""
     dim, count = simplices.corners.shape[1] - 1, len(simplices)
-    details = terrain.details(simplices)
+    details = functions.details(simplices)
     per_step = _family(dim, 1)[1].size
     affordable = (_FEW_SAMPLES / (2 * per_step * count)) ** (1 / dim)
-    details = np.maximum(details, min(affordable, 128 if terrain.opaque or terrain.maps or dim == 1 else 8))
+    details = np.maximum(
+        details, min(affordable, 128 if functions.opaque or functions.maps or dim == 1 else 8)
+    )
     intervals = np.clip(2 * details, _LEAST_INTERVALS, _MOST_INTERVALS)
     steps = np.clip(details, (1, 4, 2)[dim - 1], (1, 256, 24)[dim - 1])
     cost = per_step * steps ** (dim - 1) * intervals / dim
@@ -72,11 +74,11 @@ def chords(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[
                 chosen,
                 ends,
                 shares,
-                trace(terrain, segments, counts, ranges, budget, cost.sum() < _SAMPLES / 4),
+                trace(functions, segments, counts, ranges, budget, cost.sum() < _SAMPLES / 4),
             )
 
 
-def cloud_of(batch: Chords, ranges: NDArray) -> Cloud:
+def samples_of(batch: Chords, ranges: NDArray) -> WeightedSamples:
     """Return the samples of the chords. Those count that cross the features, not those beside them."""
     along, (families, count) = batch.along, batch.shares.shape
     scales = np.where(ranges[1] > ranges[0], ranges[1] - ranges[0], 1)
@@ -88,24 +90,24 @@ def cloud_of(batch: Chords, ranges: NDArray) -> Cloud:
     weights = along.widths * batch.shares.ravel()[chord] * trust[owners, chord // count]
     start, end = batch.ends.reshape(families * count, 2, -1).transpose(1, 0, 2)
     places = start[chord] + along.middles[:, None] * (end - start)[chord]
-    return Cloud(batch.chosen[owners], weights, places, along.values)
+    return WeightedSamples(batch.chosen[owners], weights, places, along.values)
 
 
-def clouds(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Iterator[Cloud]:
+def sampled(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> Iterator[WeightedSamples]:
     """Yield samples of all the simplices in batches. One simplex may have samples in several."""
-    if len(simplices) and (corners := pixel_corners(terrain, simplices)) is not None:
-        yield from (Cloud(*batch) for batch in fragments(terrain, simplices, corners))
+    if len(simplices) and (corners := pixel_corners(functions, simplices)) is not None:
+        yield from (WeightedSamples(*batch) for batch in fragments(functions, simplices, corners))
     elif len(simplices):
-        pieces, owners, places = graded(terrain, simplices)
+        pieces, owners, places = graded(functions, simplices)
         shares = np.abs(np.linalg.det(places))
-        for batch in chords(terrain, pieces, ranges):
-            cloud = cloud_of(batch, ranges)
+        for batch in chords(functions, pieces, ranges):
+            samples = samples_of(batch, ranges)
             if len(pieces) > len(simplices):
-                within = np.einsum("sa,sab->sb", cloud.places, places[cloud.owners])
-                cloud = Cloud(
-                    owners[cloud.owners], cloud.weights * shares[cloud.owners], within, cloud.values
+                within = np.einsum("sa,sab->sb", samples.places, places[samples.owners])
+                samples = WeightedSamples(
+                    owners[samples.owners], samples.weights * shares[samples.owners], within, samples.values
                 )
-            yield cloud
+            yield samples
 
 
 @cache

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from ..spaces.elements import quadrature
 from ..spaces.geometry import barycentric_gradients
 from ..spaces.simplices import Simplices, pairs
-from .barriers import easiest_ways, edge_conductivities
-from .chords import Chords, chords, cloud_of
-from .functions import Terrain
+from .barriers import edge_conductivities, least_resistance
+from .chords import Chords, chords, samples_of
+from .functions import SpatialFunctions
 from .tracing import FLOOR, trace
 
 _BINS = 24
@@ -33,7 +33,7 @@ class Conductance:
 
 
 @dataclass
-class _Texture:
+class _Microstructure:
     """The statistics of D in each simplex."""
 
     shares: NDArray  # (simplices, bins)
@@ -49,7 +49,9 @@ class _Texture:
         return (self.shares * self.levels).sum(axis=1)
 
 
-def conductance(terrain: Terrain, simplices: Simplices, sizes: NDArray, ranges: NDArray) -> Conductance:
+def conductance(
+    functions: SpatialFunctions, simplices: Simplices, sizes: NDArray, ranges: NDArray
+) -> Conductance:
     """The terrain has the one row D, which is nowhere negative."""
     count, dim = len(simplices), simplices.corners.shape[1] - 1
     first, second = np.transpose(pairs(dim + 1))
@@ -61,53 +63,53 @@ def conductance(terrain: Terrain, simplices: Simplices, sizes: NDArray, ranges: 
     slopes = barycentric_gradients(corners.reshape(-1, dim), np.arange(count * (dim + 1)).reshape(count, -1))
     slopes = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes]).transpose(2, 0, 1)
     plain = -sizes[:, None] * np.einsum("mex,mex->me", slopes[:, first], slopes[:, second])
-    along = edge_conductivities(terrain, simplices.inset().edges(), ranges).reshape(count, -1)
+    along = edge_conductivities(functions, simplices.inset().edges(), ranges).reshape(count, -1)
     if dim == 1:
         return Conductance(plain * along, np.zeros(count), along.T.repeat(2, axis=0), np.ones((count, 1)))
 
-    texture = _texture(terrain, simplices, ranges)
-    axes, depolarisation, is_layered = _grain(
-        texture, corners, slopes, partial(_variations, terrain, simplices, ranges)
+    structure = _microstructure(functions, simplices, ranges)
+    axes, depolarisation, is_layered = _principal_axes(
+        structure, corners, slopes, partial(_variations, functions, simplices, ranges)
     )
-    effective = _effective_medium(texture, depolarisation)
+    effective = _effective_medium(structure, depolarisation)
     turned = slopes @ axes
     weights = -sizes[:, None] * np.einsum("mex,mx,mex->me", turned[:, first], effective, turned[:, second])
 
     # A road through a mosaic takes up little area, and shows only in that no way leads round it.
-    doubtful = ~is_layered & (along.min(axis=1) < 0.1 * effective.max(axis=1))
-    doubtful &= np.where(texture.shares > 0, texture.levels, np.inf).min(axis=1) < 0.03 * effective.max(
+    suspect = ~is_layered & (along.min(axis=1) < 0.1 * effective.max(axis=1))
+    suspect &= np.where(structure.shares > 0, structure.levels, np.inf).min(axis=1) < 0.03 * effective.max(
         axis=1
     )
-    doubtful |= ~is_layered & (along.min(axis=1) == 0)
-    if doubtful.any():
-        ways = np.maximum(easiest_ways(terrain, simplices[doubtful], ranges), along[doubtful])
-        closed = (ways < 0.25 * effective[doubtful].mean(axis=1, keepdims=True)).any(axis=1)
-        ways = np.minimum(ways, effective[doubtful].mean(axis=1, keepdims=True))
-        weights[np.flatnonzero(doubtful)[closed]] = (plain[doubtful] * ways)[closed]
-        along[doubtful] = ways
+    suspect |= ~is_layered & (along.min(axis=1) == 0)
+    if suspect.any():
+        ways = np.maximum(least_resistance(functions, simplices[suspect], ranges), along[suspect])
+        closed = (ways < 0.25 * effective[suspect].mean(axis=1, keepdims=True)).any(axis=1)
+        ways = np.minimum(ways, effective[suspect].mean(axis=1, keepdims=True))
+        weights[np.flatnonzero(suspect)[closed]] = (plain[suspect] * ways)[closed]
+        along[suspect] = ways
     if is_layered.any():
-        layered = (part[is_layered] for part in (corners @ axes, plain, along, texture.arithmetic, sizes))
+        layered = (part[is_layered] for part in (corners @ axes, plain, along, structure.arithmetic, sizes))
         weights[is_layered] = _laminate(*layered)
     weights[~_joined(along > 0, dim + 1)[:, first, second]] = 0
-    means = np.array([texture.arithmetic, texture.harmonic])
+    means = np.array([structure.arithmetic, structure.harmonic])
     normals = np.einsum("ma,max->mx", turned[:, :, -1], simplices.points) * is_layered[:, None]
-    return Conductance(_dissipative(weights, dim + 1), texture.closures, means, normals)
+    return Conductance(_dissipative(weights, dim + 1), structure.closures, means, normals)
 
 
-def _texture(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> _Texture:
+def _microstructure(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> _Microstructure:
     count, corners = len(simplices), simplices.corners.shape[1]
     edges = len(pairs(corners))
     shapes = [(_BINS,), (_BINS,), (), (), (edges,), (edges,), (corners, corners)]
-    texture = _Texture(*(np.zeros((count, *shape)) for shape in shapes))
-    for batch in chords(terrain, simplices, ranges):
-        _add_batch(texture, batch, ranges)
-    return texture
+    structure = _Microstructure(*(np.zeros((count, *shape)) for shape in shapes))
+    for batch in chords(functions, simplices, ranges):
+        _add_batch(structure, batch, ranges)
+    return structure
 
 
-def _add_batch(texture: _Texture, batch: Chords, ranges: NDArray) -> None:
-    cloud, chosen = cloud_of(batch, ranges), batch.chosen
-    values = np.maximum(cloud.values[0], FLOOR * ranges[1, 0])
-    owners, weights, logs = np.searchsorted(chosen, cloud.owners), cloud.weights, np.log(values)
+def _add_batch(structure: _Microstructure, batch: Chords, ranges: NDArray) -> None:
+    samples, chosen = samples_of(batch, ranges), batch.chosen
+    values = np.maximum(samples.values[0], FLOOR * ranges[1, 0])
+    owners, weights, logs = np.searchsorted(chosen, samples.owners), samples.weights, np.log(values)
     starts = np.flatnonzero(np.diff(owners, prepend=-1))
     low, high = np.minimum.reduceat(logs, starts), np.maximum.reduceat(logs, starts)
     # Zeros would stretch the bins, so all below a millionth of the largest value share the first.
@@ -117,19 +119,24 @@ def _add_batch(texture: _Texture, batch: Chords, ranges: NDArray) -> None:
         np.bincount(owners * _BINS + bins.astype(int), w, len(chosen) * _BINS).reshape(-1, _BINS)
         for w in (weights, weights * values)
     )
-    texture.shares[chosen], texture.levels[chosen] = shares, sums / (shares + 1e-300)
-    texture.harmonic[chosen] = 1 / np.bincount(owners, weights / values)
-    texture.variations[chosen] = batch.variations(values)
-    texture.closures[chosen] = batch.variations(1.0 * (values <= 2 * FLOOR * ranges[1, 0])).max(axis=1)
-    texture.rises[chosen] = batch.variations(values, signed=True)
-    usual = texture.levels[chosen, shares.argmax(axis=1)][owners]
+    structure.shares[chosen], structure.levels[chosen] = shares, sums / (shares + 1e-300)
+    structure.harmonic[chosen] = 1 / np.bincount(owners, weights / values)
+    structure.variations[chosen] = batch.variations(values)
+    structure.closures[chosen] = batch.variations(1.0 * (values <= 2 * FLOOR * ranges[1, 0])).max(axis=1)
+    structure.rises[chosen] = batch.variations(values, signed=True)
+    usual = structure.levels[chosen, shares.argmax(axis=1)][owners]
     unusual = weights * ((values - usual) / (values + usual)) ** 2
-    for a, b in np.ndindex(texture.moments.shape[1:]):
-        texture.moments[chosen, a, b] = np.bincount(owners, unusual * cloud.places[:, a] * cloud.places[:, b])
+    for a, b in np.ndindex(structure.moments.shape[1:]):
+        structure.moments[chosen, a, b] = np.bincount(
+            owners, unusual * samples.places[:, a] * samples.places[:, b]
+        )
 
 
-def _grain(
-    texture: _Texture, corners: NDArray, slopes: NDArray, variations: Callable[[NDArray, NDArray], NDArray]
+def _principal_axes(
+    structure: _Microstructure,
+    corners: NDArray,
+    slopes: NDArray,
+    variations: Callable[[NDArray, NDArray], NDArray],
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return the texture's axes as columns, their depolarisation factors, and whether it is layered.
 
@@ -138,14 +145,14 @@ def _grain(
     dim = corners.shape[2]
     first, second = np.transpose(pairs(dim + 1))
     # The tensor S with t·S t = (variation along t)² for each edge t. For layers it has rank one.
-    largest = texture.variations.max(axis=1, keepdims=True) + 1e-300
+    largest = structure.variations.max(axis=1, keepdims=True) + 1e-300
     tensor = -np.einsum(
-        "me,mex,mey->mxy", (texture.variations / largest) ** 2, slopes[:, first], slopes[:, second]
+        "me,mex,mey->mxy", (structure.variations / largest) ** 2, slopes[:, first], slopes[:, second]
     )
     strengths, axes = np.linalg.eigh(tensor + tensor.swapaxes(1, 2))
     is_layered = strengths[:, -2] <= 0.06 * strengths[:, -1]
     depolarisation = np.sqrt(strengths.clip(0)) + 1e-100
-    is_border = np.abs(texture.rises).max(axis=1) > 0.7 * largest[:, 0]
+    is_border = np.abs(structure.rises).max(axis=1) > 0.7 * largest[:, 0]
     if (claimed := is_layered & ~is_border).any():
         # Along the edges of a grid, square grains vary just as diagonal layers do. So look along the layers.
         depolarisation[claimed] = variations(claimed, (slopes @ axes)[claimed]) + 1e-100
@@ -154,19 +161,19 @@ def _grain(
 
     # Pixels make a slanting line a staircase, which varies along every edge. A thin line shows in the shape
     # of the unusual ground, and a single border in the mean gradient.
-    mass = texture.moments.sum(axis=(1, 2))
-    moments = texture.moments / (mass[:, None, None] + 1e-300)
+    mass = structure.moments.sum(axis=(1, 2))
+    moments = structure.moments / (mass[:, None, None] + 1e-300)
     scatter = moments - moments.sum(axis=1)[:, :, None] * moments.sum(axis=1)[:, None]
     widths, directions = np.linalg.eigh(corners.swapaxes(1, 2) @ scatter @ corners)
     is_line = ~is_layered & (mass > 0) & (widths[:, 0] < 0.03 * widths[:, 1])
     axes[is_line] = directions[is_line][:, :, ::-1]
-    gradient = np.einsum("me,mex->mx", texture.rises[:, :dim] / largest, slopes[:, 1:])
+    gradient = np.einsum("me,mex->mx", structure.rises[:, :dim] / largest, slopes[:, 1:])
     axes[is_border] = np.linalg.eigh(gradient[is_border, :, None] * gradient[is_border, None])[1]
     return axes, depolarisation, is_layered | is_line | is_border
 
 
 def _variations(
-    terrain: Terrain, simplices: Simplices, ranges: NDArray, chosen: NDArray, steps: NDArray
+    functions: SpatialFunctions, simplices: Simplices, ranges: NDArray, chosen: NDArray, steps: NDArray
 ) -> NDArray:
     """Return the mean of |∂D| along some axes, given by their (chosen, corners, axes) barycentric steps."""
     simplices, count = simplices[chosen].inset(), steps.shape[1]
@@ -180,19 +187,21 @@ def _variations(
     segments = Simplices(
         simplices.domain, simplices.cells.repeat(corners.shape[1]), corners.reshape(-1, 2, count)
     )
-    along = trace(terrain, segments, np.clip(2 * terrain.details(segments), 12, 512).astype(int), ranges, 0)
+    along = trace(
+        functions, segments, np.clip(2 * functions.details(segments), 12, 512).astype(int), ranges, 0
+    )
     return along.variations(along.values[0], False).reshape(back.shape).sum(axis=2) / (back + ahead).sum(
         axis=2
     )
 
 
-def _effective_medium(texture: _Texture, depolarisation: NDArray) -> NDArray:
+def _effective_medium(structure: _Microstructure, depolarisation: NDArray) -> NDArray:
     """Solve ⟨(D − k)/(k + N (D − k))⟩ = 0 for the conductivity k along each axis."""
     low, high = (
         np.log(mean)[:, None].repeat(depolarisation.shape[1], 1)
-        for mean in (texture.harmonic, texture.arithmetic)
+        for mean in (structure.harmonic, structure.arithmetic)
     )
-    shares, levels, factors = texture.shares[:, None], texture.levels[:, None], depolarisation[:, :, None]
+    shares, levels, factors = structure.shares[:, None], structure.levels[:, None], depolarisation[:, :, None]
     for _ in range(18):
         middle = (low + high) / 2
         k = np.exp(middle)[:, :, None]

@@ -25,12 +25,12 @@ class Given:
     label: str
 
 
-class Terrain:
+class SpatialFunctions:
     """Some ``rows``, each a function of position.
 
-    A formula can change abruptly only near a zero of one of its ``guides``: the two sides of a comparison,
-    the argument of tanh, the base of a power. That finds features of any narrowness. Maps tell the size of
-    their ``pixel``. A Python function is ``opaque``, and can only be probed.
+    A formula can change abruptly only near a zero of one of its ``level_sets``: the two sides of a
+    comparison, the argument of tanh, the base of a power. That finds features of any narrowness. Maps tell
+    the size of their ``pixel``. A Python function is ``opaque``, and can only be probed.
 
     A positive row that ``ratios`` marks is judged by its relative changes, since its reciprocal may be what
     acts.
@@ -52,8 +52,8 @@ class Terrain:
         # Then the rows are constant on each pixel.
         self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
-        self.guides = self._varying(guide for part in parts for guide in _guides(part))
-        self.phases = self._varying(p.args[0] for p in parts if p.func in (sympy.sin, sympy.cos, sympy.tan))
+        self.level_sets = self._varying(level_set for part in parts for level_set in _level_sets(part))
+        self.angles = self._varying(p.args[0] for p in parts if p.func in (sympy.sin, sympy.cos, sympy.tan))
         self.exponents = self._varying(
             [p.args[0] for p in parts if p.func in (sympy.exp, sympy.tanh)]
             + [p.exp * sympy.log(Magnitude(p.base)) for p in parts if p.is_Pow and _is_steep(p.exp)]
@@ -72,8 +72,8 @@ class Terrain:
     def details(self, simplices: Simplices) -> NDArray:
         """Return how many pixels, or quarters of a wave, there are across each simplex."""
         found = simplices.lengths.max(axis=1) / self.pixel
-        if self.phases:
-            turns = np.nan_to_num(np.ptp(self.at_corners(self.phases, simplices), axis=2), posinf=0)
+        if self.angles:
+            turns = np.nan_to_num(np.ptp(self.at_corners(self.angles, simplices), axis=2), posinf=0)
             found = np.maximum(found, turns.max(axis=0) * 2 / np.pi)
         return found
 
@@ -118,7 +118,7 @@ def _is_tiled(leaf: Any, domain: Domain) -> bool:
     return isinstance(leaf, dict) or (isinstance(leaf, sympy.Expr) and not leaf.has(*COORDINATES))
 
 
-def _guides(part: sympy.Expr) -> list[sympy.Expr]:
+def _level_sets(part: sympy.Expr) -> list[sympy.Expr]:
     if isinstance(part, Comparison | Maximum | Minimum):
         return [part.args[0] - part.args[1]]
     if part.func in (Magnitude, sympy.Abs, sympy.tanh, sympy.exp, sympy.log, sympy.Pow):

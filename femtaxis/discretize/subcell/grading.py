@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum
 
 from ..spaces.simplices import Simplices, split
-from .functions import Terrain
+from .functions import SpatialFunctions
 
 _DEEPEST = 24
 _MOST_PIECES = 20_000
@@ -18,13 +18,13 @@ def near_zero(values: NDArray) -> NDArray:
         return np.abs(values).min(axis=-1) < np.ptp(values, axis=-1)
 
 
-def graded(terrain: Terrain, simplices: Simplices) -> tuple[Simplices, NDArray, NDArray]:
+def graded(functions: SpatialFunctions, simplices: Simplices) -> tuple[Simplices, NDArray, NDArray]:
     """Return pieces that fill the simplices, each one's simplex, and its (corners, corners) place in that."""
     count = simplices.corners.shape[1]
     owners, places = np.arange(len(simplices)), np.broadcast_to(np.eye(count), (len(simplices), count, count))
     halves, done, budget = split(count - 1, 2), [], _MOST_PIECES
-    for _ in range(_DEEPEST if count > 2 and len(terrain.guides) > 1 else 0):
-        directions = _directions(terrain, _pieces(simplices, owners, places))
+    for _ in range(_DEEPEST if count > 2 and len(functions.level_sets) > 1 else 0):
+        directions = _directions(functions, _pieces(simplices, owners, places))
         # In a solid, two guides cross along a line. That must not use up what the points need.
         crossing = directions >= (2 if budget > _MOST_PIECES / 2 else count - 1)
         budget -= len(halves) * int(crossing.sum())
@@ -41,12 +41,16 @@ def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices
     return Simplices(simplices.domain, simplices.cells[owners], places @ simplices.corners[owners])
 
 
-def _directions(terrain: Terrain, simplices: Simplices) -> NDArray:
+def _directions(functions: SpatialFunctions, simplices: Simplices) -> NDArray:
     """Return in how many directions the guides vary that come near zero, if that is more than one."""
     # A guide with a kink or a jump seems to turn all along it, and that has a guide of its own.
-    guides = [guide for guide in terrain.guides if not guide.has(Magnitude, Maximum, Minimum, Comparison)]
-    guides = [guide for guide in guides if guide.has(*COORDINATES)]
-    values = terrain.at_corners(guides, simplices)
+    level_sets = [
+        level_set
+        for level_set in functions.level_sets
+        if not level_set.has(Magnitude, Maximum, Minimum, Comparison)
+    ]
+    level_sets = [level_set for level_set in level_sets if level_set.has(*COORDINATES)]
+    values = functions.at_corners(level_sets, simplices)
     near = near_zero(values)
     crossing = near.sum(axis=0) > 1
     rises = np.nan_to_num(values[:, crossing, 1:] - values[:, crossing, :1], posinf=0, neginf=0)

@@ -9,23 +9,25 @@ from femtaxis.equations.symbols import ONE
 from ..spaces.elements import quadrature
 from ..spaces.simplices import Simplices
 from ..spaces.space import Space
-from .chords import clouds
-from .functions import Terrain
-from .smoothness import survey
+from .chords import sampled
+from .functions import SpatialFunctions
+from .smoothness import smoothness
 
 _PROBES = 10_000  # few, since a short run must not wait for them
 # Layers of cells. The flank of a narrow peak looks smooth, but its nodal values misjudge its mass.
 _MARGIN = 2
 
 
-def with_mass(terrain: Terrain, space: Space, nodal: NDArray, capacity: sympy.Expr = ONE) -> NDArray:
+def with_mass(
+    functions: SpatialFunctions, space: Space, nodal: NDArray, capacity: sympy.Expr = ONE
+) -> NDArray:
     """Return (nodes, rows) values: the ``nodal`` ones where the rows are smooth, and local means elsewhere.
 
     In f = Σ λ_a f, the term of each vertex near a rough place becomes λ_a ∫ λ_a f / ∫ λ_a. That has the same
     integral at every order, and stays within the range of f. A ``capacity`` weighs both integrals.
     """
     domain = space.domain
-    found = survey(terrain, space.order, _PROBES)
+    found = smoothness(functions, space.order, _PROBES)
     cut = np.asarray(found.rough.any(axis=0))
     near, layers = np.asarray(found.broken.any(axis=0)), [cut]
     for _ in range(1 + _MARGIN if cut.any() else 0):
@@ -37,12 +39,14 @@ def with_mass(terrain: Terrain, space: Space, nodal: NDArray, capacity: sympy.Ex
     if cut.any():
         # The foot of a peak is low, but may hold a share of its mass.
         beside = Simplices.whole(domain, np.flatnonzero(layers[1] & ~cut))
-        probed = terrain.at(beside.sites(points)).reshape(len(terrain.rows), len(beside), len(points))
+        probed = functions.at(beside.sites(points)).reshape(len(functions.rows), len(beside), len(points))
         cut[beside.cells] = np.ptp(probed, axis=2).any(axis=0)
-    sums, ranges = np.zeros((1 + len(terrain.rows), len(domain.points))), found.ranges
+    sums, ranges = np.zeros((1 + len(functions.rows), len(domain.points))), found.ranges
     if capacity != 1:
-        weighing = survey(Terrain(terrain.model, domain, [capacity], ratios=True), space.order, 10 * _PROBES)
-        terrain = Terrain(terrain.model, domain, [*terrain.rows, capacity])
+        weighing = smoothness(
+            SpatialFunctions(functions.model, domain, [capacity], ratios=True), space.order, 10 * _PROBES
+        )
+        functions = SpatialFunctions(functions.model, domain, [*functions.rows, capacity])
         cut, ranges = cut | (touched & weighing.rough[0]), np.hstack([ranges, weighing.ranges])
 
     def add(cells: NDArray, weights: NDArray, places: NDArray, values: NDArray) -> None:
@@ -53,11 +57,11 @@ def with_mass(terrain: Terrain, space: Space, nodal: NDArray, capacity: sympy.Ex
             total += np.bincount(domain.cells[cells].ravel(), (hats * row[:, None]).ravel(), len(total))
 
     cells = Simplices.whole(domain, np.flatnonzero(cut))
-    for cloud in clouds(terrain, cells, ranges):
-        add(cells.cells[cloud.owners], cloud.weights, cloud.places, cloud.values)
+    for samples in sampled(functions, cells, ranges):
+        add(cells.cells[samples.owners], samples.weights, samples.places, samples.values)
     cells = Simplices.whole(domain, np.flatnonzero(touched & ~cut))
     sites = cells.sites(points)
-    add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, terrain.at(sites))
+    add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, functions.at(sites))
     means = np.zeros((len(domain.points), len(sums) - 1))
     means[near] = (sums[1:, near] / sums[0, near]).T
     lift = space.from_vertices()

@@ -7,28 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.simplices import Simplices
-from .chords import Cloud, clouds
-from .functions import Terrain
+from .chords import WeightedSamples, sampled
+from .functions import SpatialFunctions
 from .tracing import FLOOR
 
 _MOST_CLASSES = 64
 _SPREAD = 0.015  # of a row's range, and half that of its logarithm: the standard deviation within a kind
 
 
-def mixture(terrain: Terrain, simplices: Simplices, ranges: NDArray) -> Cloud:
+def mixture(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> WeightedSamples:
     """Return one sample for each kind of ground in each simplex."""
     parts = []
-    for cloud in clouds(terrain, simplices, ranges):
-        labels = kinds(cloud.owners, cloud.weights, cloud.values, ranges, rounds=6)
-        first, weights, means = merged(labels, cloud.weights, np.vstack([cloud.values, cloud.places.T]))
-        rows = len(cloud.values)
-        parts.append((cloud.owners[first], weights, means[rows:].T, means[:rows].T))
+    for samples in sampled(functions, simplices, ranges):
+        labels = phases(samples.owners, samples.weights, samples.values, ranges, rounds=6)
+        first, weights, means = merged(labels, samples.weights, np.vstack([samples.values, samples.places.T]))
+        rows = len(samples.values)
+        parts.append((samples.owners[first], weights, means[rows:].T, means[:rows].T))
     owners, weights, places, values = (np.concatenate(part) for part in zip(*parts, strict=True))
     kept = weights > 0
-    return Cloud(owners[kept], weights[kept], places[kept], values[kept].T)
+    return WeightedSamples(owners[kept], weights[kept], places[kept], values[kept].T)
 
 
-def kinds(groups: NDArray, weights: NDArray, values: NDArray, ranges: NDArray, rounds: int) -> NDArray:
+def phases(groups: NDArray, weights: NDArray, values: NDArray, ranges: NDArray, rounds: int) -> NDArray:
     """Label the samples of each group by halving them along the row that varies most. Classes never mix."""
     labels, scaled = _compact(groups), []
     for row, (low, high) in zip(np.nan_to_num(values, posinf=0, neginf=0), ranges.T, strict=True):
@@ -68,24 +68,25 @@ def _compact(labels: NDArray) -> NDArray:
     return (np.cumsum(used) - 1)[labels]
 
 
-def shares_at(kinds: Cloud, points: NDArray, weights: NDArray) -> NDArray:
+def fractions_at(phases: WeightedSamples, points: NDArray, weights: NDArray) -> NDArray:
     """Return (kinds, points): each kind's share of the ground at the points of a quadrature rule.
 
     It is a linear function cut off at zero, tilted until it has the kind's area and, if it can, its centre.
     """
     corners = points.shape[1]
     projection = np.linalg.solve(points.T * weights @ points, points.T)
-    wanted, levels = kinds.weights[:, None] * kinds.places, np.zeros((len(kinds.owners), len(points)))
+    wanted, levels = phases.weights[:, None] * phases.places, np.zeros((len(phases.owners), len(points)))
 
     def filling(shares: NDArray) -> NDArray:
         return (
-            shares / np.column_stack([np.bincount(kinds.owners, column) for column in shares.T])[kinds.owners]
+            shares
+            / np.column_stack([np.bincount(phases.owners, column) for column in shares.T])[phases.owners]
         )
 
     shares = levels
     for _ in range(10 * corners):
         levels = levels + (wanted - shares * weights @ points) @ projection
-        shares = filling(np.maximum(levels, 1e-3 * kinds.weights[:, None]))
+        shares = filling(np.maximum(levels, 1e-3 * phases.weights[:, None]))
     for _ in range(10):
-        shares = filling(shares * (kinds.weights / (shares @ weights))[:, None])
+        shares = filling(shares * (phases.weights / (shares @ weights))[:, None])
     return shares

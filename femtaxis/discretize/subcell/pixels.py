@@ -6,26 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.simplices import Simplices
-from .functions import Terrain
+from .functions import SpatialFunctions
 
 _MOST_PIXELS = 30_000_000  # with more, a cell has so many that a sample of them does as well
 _AT_ONCE = 300_000
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
-def pixel_corners(terrain: Terrain, triangles: Simplices) -> NDArray | None:
+def pixel_corners(functions: SpatialFunctions, triangles: Simplices) -> NDArray | None:
     """Return the (triangles, 3, 2) corners in columns and rows, if the terrain is constant on each pixel."""
-    if not terrain.is_tiled or triangles.points.shape[1:] != (3, 2):
+    if not functions.is_tiled or triangles.points.shape[1:] != (3, 2):
         return None
-    first, *others = terrain.pixels(triangles.points.reshape(-1, 2))
+    first, *others = functions.pixels(triangles.points.reshape(-1, 2))
     corners = first.T.reshape(-1, 3, 2)
     is_one_grid = all(np.allclose(first, other, rtol=0, atol=1e-6) for other in others)
     # A triangle across the seam of a map of the world would seem to span it.
-    is_whole = (np.ptp(corners, axis=1).max(axis=1) <= 1.5 * terrain.details(triangles)).all()
+    is_whole = (np.ptp(corners, axis=1).max(axis=1) <= 1.5 * functions.details(triangles)).all()
     return corners if is_one_grid and is_whole and _spans(corners).prod(axis=1).sum() < _MOST_PIXELS else None
 
 
-def fragments(terrain: Terrain, triangles: Simplices, corners: NDArray) -> Iterator[tuple[NDArray, ...]]:
+def fragments(
+    functions: SpatialFunctions, triangles: Simplices, corners: NDArray
+) -> Iterator[tuple[NDArray, ...]]:
     """Yield batches of the parts' triangles, shares, centres and values."""
     spans = _spans(corners)
     counts = spans.prod(axis=1)
@@ -44,7 +46,7 @@ def fragments(terrain: Terrain, triangles: Simplices, corners: NDArray) -> Itera
         kept = (areas > 1e-7) | (shares > 1e-7)  # not the slivers of round-off along a pixel's side
         owners, places = chosen[owners[kept]], places[kept].clip(0)
         shares = shares[kept] / np.bincount(owners, shares[kept])[owners]
-        yield owners, shares, places, terrain.at(triangles.sites_in(owners, places))
+        yield owners, shares, places, functions.at(triangles.sites_in(owners, places))
 
 
 def squares_in(spans: NDArray) -> tuple[NDArray, NDArray]:

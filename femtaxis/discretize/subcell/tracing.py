@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.simplices import Simplices, placed
-from .functions import Terrain
+from .functions import SpatialFunctions
 
 _DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval
 _LONGEST_CHASE = 13  # halvings that go into placing a jump once it has been seen
@@ -35,7 +35,7 @@ class Trace:
 
 
 def trace(
-    terrain: Terrain, segments: Simplices, counts: NDArray, ranges: NDArray, budget: float,
+    functions: SpatialFunctions, segments: Simplices, counts: NDArray, ranges: NDArray, budget: float,
     corners: bool = False,
 ) -> Trace:  # fmt: skip
     """Start from ``counts`` equal intervals on each segment, and spend about ``budget`` further samples.
@@ -43,27 +43,29 @@ def trace(
     ``ranges`` is (2, rows): the least and the largest value of each row. With ``corners``, even the clipped
     corner of a pixel is found.
     """
-    rows, chase = len(terrain.rows), _DEEPEST if len(segments) < _FEW_SEGMENTS else _LONGEST_CHASE
+    rows, chase = len(functions.rows), _DEEPEST if len(segments) < _FEW_SEGMENTS else _LONGEST_CHASE
     starts, steps = segments.corners[:, 0], segments.corners[:, 1] - segments.corners[:, 0]
     origins, spans = segments.points[:, 0], segments.points[:, 1] - segments.points[:, 0]
 
     def sample(which: NDArray, places: NDArray) -> NDArray:
         points = origins[which] + places[:, None] * spans[which]
         barycentric = starts[which] + places[:, None] * steps[which]
-        values = terrain.at(
-            placed(terrain.domain, segments.cells[which], barycentric, points), terrain.guides
+        values = functions.at(
+            placed(functions.domain, segments.cells[which], barycentric, points), functions.level_sets
         )
         values[rows:] = values[rows:] > 0
-        return np.vstack([values, *np.floor(terrain.pixels(points))]) if corners else values
+        return np.vstack([values, *np.floor(functions.pixels(points))]) if corners else values
 
     def hides_something(left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
         """Tell where a guide changes its sign, and where both the column and the row of a pixel change."""
-        changed, guides = left[rows:] != right[rows:], len(terrain.guides)
-        return changed[:guides].any(axis=0), (changed[guides::2] & changed[guides + 1 :: 2]).any(axis=0)
+        changed, level_sets = left[rows:] != right[rows:], len(functions.level_sets)
+        return changed[:level_sets].any(axis=0), (changed[level_sets::2] & changed[level_sets + 1 :: 2]).any(
+            axis=0
+        )
 
     def is_large(change: NDArray, left: NDArray, right: NDArray) -> NDArray:
         allowed = _MISFIT * (ranges[1] - ranges[0])[:, None]
-        if (relative := terrain.ratios & (ranges[0] >= 0)).any():
+        if (relative := functions.ratios & (ranges[0] >= 0)).any():
             least = np.maximum(np.minimum(left[:rows], right[:rows]), FLOOR * ranges[1][:, None])
             allowed = np.where(relative[:, None], np.minimum(allowed, _RELATIVE_MISFIT * least), allowed)
         return (np.abs(change[:rows]) > allowed + 1e-13 * np.abs(left[:rows])).any(axis=0)
@@ -78,11 +80,11 @@ def trace(
     with np.errstate(invalid="ignore"):
         for depth in range(_DEEPEST):
             changing = is_large(right - left, left, right)
-            (guided, cornered), ages = hides_something(left, right), (ages + 1) * changing
-            active = (low < high) & (cornered | ((guided | (bent & changing)) & (ages <= chase)))
+            (near_interface, cornered), ages = hides_something(left, right), (ages + 1) * changing
+            active = (low < high) & (cornered | ((near_interface | (bent & changing)) & (ages <= chase)))
             budget -= np.count_nonzero(active)
             if budget < 0 and depth >= _SHALLOWEST:
-                active &= cornered | (guided & ~changing)
+                active &= cornered | (near_interface & ~changing)
             if not len(active := np.flatnonzero(active)):
                 break
             which, low, high = which[active], low[active], high[active]
@@ -90,7 +92,7 @@ def trace(
             values = sample(which, middle)
             found.append((which, middle, values[:rows]))
             bent = is_large(values - (left + right) / 2, left, right)
-            for row in np.flatnonzero(terrain.ratios & (ranges[0] >= 0)):  # a ramp's reciprocal is bent
+            for row in np.flatnonzero(functions.ratios & (ranges[0] >= 0)):  # a ramp's reciprocal is bent
                 bent |= np.abs(right[row] - left[row]) > 0.3 * np.minimum(left[row], right[row])
             # Only a jump is given up on: where both halves change, there is more to find.
             is_jump = ~(is_large(values - left, left, values) & is_large(right - values, values, right))

@@ -17,7 +17,7 @@ from femtaxis.solvers.eigen.symmetric import symmetric_factors
 
 from ..spaces.geometry import barycentric_gradients
 from ..spaces.simplices import Simplices, pairs
-from .functions import Terrain
+from .functions import SpatialFunctions
 from .pixels import barycentric, squares_in, to_barycentric
 
 _MOST_POINTS, _SOME_POINTS = 900_000, 160_000
@@ -25,8 +25,13 @@ _REACH = 4  # cells
 _ROUNDS = 6
 
 
-def calibrated(
-    terrain: Terrain, triangles: Simplices, cells: NDArray, weights: NDArray, means: NDArray, zone: NDArray
+def upscaled(
+    functions: SpatialFunctions,
+    triangles: Simplices,
+    cells: NDArray,
+    weights: NDArray,
+    means: NDArray,
+    zone: NDArray,
 ) -> NDArray | None:
     """Return the edge weights with those in ``zone`` adjusted, or None if no grid can resolve the mosaic.
 
@@ -34,14 +39,14 @@ def calibrated(
     """
     mesh = _Mesh(triangles, cells)
     spacing = np.sqrt(np.ptp(mesh.corners, axis=(0, 1)).prod() / _SOME_POINTS)
-    if terrain.maps:
-        spacing = terrain.pixel / max(1, min(2, int(terrain.pixel / spacing)))
+    if functions.maps:
+        spacing = functions.pixel / max(1, min(2, int(functions.pixel / spacing)))
     if (
         np.ptp(mesh.corners, axis=(0, 1)).prod() > 3 * _MOST_POINTS * spacing**2
         or mesh.sizes.sum() > _MOST_POINTS * spacing**2
     ):
         return None
-    grid = _Grid(terrain, triangles, spacing)
+    grid = _Grid(functions, triangles, spacing)
     counted = zone[grid.owners]
     seen = [grid.values[counted].mean(), np.mean(1 / grid.values[counted])]
     known = [np.average(mean[zone], weights=mesh.sizes[zone]) for mean in (means[0], 1 / means[1])]
@@ -131,11 +136,11 @@ class _Mesh:
         squares, products = gradients @ gradients.swapaxes(1, 2), fluxes @ gradients.swapaxes(1, 2)
         strengths, axes = np.linalg.eigh(squares)
         # Beside a wall nothing flows toward it, and there the mean over both directions has to do.
-        doubt = 1e-3 * strengths[:, -1, None, None] + 1e-300
+        ridge = 1e-3 * strengths[:, -1, None, None] + 1e-300
         mean = np.einsum("mxx->m", products) / (strengths.sum(axis=1) + 1e-300)
         turned = axes.swapaxes(1, 2) @ (products + products.swapaxes(1, 2)) @ axes
-        turned = (turned + doubt * mean[:, None, None] * np.eye(2)) / (
-            strengths[:, None] + strengths[:, :, None] + doubt
+        turned = (turned + ridge * mean[:, None, None] * np.eye(2)) / (
+            strengths[:, None] + strengths[:, :, None] + ridge
         )
         return _clipped(axes @ turned @ axes.swapaxes(1, 2), least, most)
 
@@ -143,7 +148,7 @@ class _Mesh:
 class _Grid:
     """The squares whose centres lie in the triangles, with D at those."""
 
-    def __init__(self, terrain: Terrain, triangles: Simplices, spacing: float) -> None:
+    def __init__(self, functions: SpatialFunctions, triangles: Simplices, spacing: float) -> None:
         self._count, self._spacing = len(triangles), spacing
         corners = (triangles.points - triangles.points.min(axis=(0, 1))) / spacing - 0.5
         low = np.ceil(corners.min(axis=1)).astype(int)
@@ -157,7 +162,7 @@ class _Grid:
         kept = self._numbers[self._numbers >= 0]
         self._numbers[self._numbers >= 0] = np.arange(len(kept))
         self.owners = owners[kept]
-        values = terrain.at(triangles.sites_in(self.owners, places[kept]))[0]
+        values = functions.at(triangles.sites_in(self.owners, places[kept]))[0]
         self.values = np.maximum(values, 1e-9 * values.max())
 
     def response(self, screening: NDArray, is_dual: bool) -> tuple[NDArray, NDArray]:

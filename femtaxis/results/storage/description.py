@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
-from femtaxis.discretize.spaces.tabulated import Table, tabulate
+from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
 from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.overlaps import smallest_region
@@ -54,7 +54,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
         if "map" in entry:
             return StoredMap(entry["sampled_from"], with_arrays(entry["map"], arrays), arrays[entry["array"]])
         if "table" in entry:
-            table = Table(**with_arrays(entry["table"], arrays))
+            table = CellTable(**with_arrays(entry["table"], arrays))
             return StoredFunction(entry["sampled_from"], domain, table, arrays[entry["array"]])
         if "array" in entry:
             return arrays[entry["array"]]

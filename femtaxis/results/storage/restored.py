@@ -7,7 +7,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.sampling import Sites
-from femtaxis.discretize.spaces.tabulated import Table
+from femtaxis.discretize.spaces.tabulated import CellTable
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
 from femtaxis.domains.maps.map import Map, unpack_into
@@ -56,7 +56,7 @@ class StoredMap(Map, _VertexValues):
 class StoredFunction(_VertexValues):
     """A function of the coordinates, as it was tabulated in the cells of a stored domain."""
 
-    def __init__(self, name: str, domain: Domain, table: Table, vertex_values: NDArray) -> None:
+    def __init__(self, name: str, domain: Domain, table: CellTable, vertex_values: NDArray) -> None:
         self.__name__, self.domain, self.table, self._vertex_values = name, domain, table, vertex_values
 
     def __repr__(self) -> str:
