@@ -16,7 +16,10 @@ from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rat
 from femtaxis.support.errors import warn
 
 _LEAST_OVERLAP = 1e-9  # below it, errors pass 1e-4 of the drift's own rate c²/4d
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS = 30  # from so near a shift, a sound mode settles in two or three
+_OFFSET = 1e-12  # of the fastest rate: it keeps the shifted matrix regular
+_NEAR, _NEAR_ZERO = 0.1, 1e-6  # of the eigenvalue and of the fastest rate: a mode so near belongs to it
+_CONVERGED = 1e-3  # the relative change of the overlap in one step
 
 
 def warn_if_ill_conditioned(
@@ -25,7 +28,7 @@ def warn_if_ill_conditioned(
     """Warn if an eigenvalue of J v = λ M v cannot be trusted, and tell whether that is so."""
     try:
         with np.errstate(all="ignore"):
-            if not _is_doubtful(jacobian, mass, width, eigenvalue):
+            if not _is_ill_conditioned(jacobian, mass, width, eigenvalue):
                 return False
     except SingularError:  # the eigenvalue is exact
         return False
@@ -37,18 +40,20 @@ def warn_if_ill_conditioned(
     return True
 
 
-def _is_doubtful(jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex) -> bool:
+def _is_ill_conditioned(
+    jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex
+) -> bool:
     """Iterate towards the nearest mode and its adjoint. They must overlap, and belong to this eigenvalue."""
     fastest, shared = fastest_rate(jacobian, mass), math.inf
-    shift = eigenvalue + 1e-12 * fastest
+    shift = eigenvalue + _OFFSET * fastest
     matrix = jacobian - (shift if shift.imag else shift.real) * mass
     pairs = zip(_iterates(matrix, mass), _iterates(matrix.T, mass.T), strict=True)
     for (mode, distance), (adjoint, _) in pairs:
         previous, shared = shared, overlap(mode, mass.T @ adjoint, width)
         if shared < _LEAST_OVERLAP:
             return True
-        is_near = distance < 0.1 * abs(eigenvalue) + 1e-6 * fastest
-        if is_near and abs(shared - previous) < 1e-3 * shared:
+        is_near = distance < _NEAR * abs(eigenvalue) + _NEAR_ZERO * fastest
+        if is_near and abs(shared - previous) < _CONVERGED * shared:
             break
     return not is_near
 

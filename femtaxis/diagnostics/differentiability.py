@@ -18,7 +18,7 @@ from femtaxis.equations.symbols import T
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
 
-_MOST_CELLS = 5000
+_MOST_CELLS = 5000  # a sample: only a kink that fills a region matters
 # A point of a simplex that no symmetry singles out: a kink there is a kink in a whole region.
 _ASKEW = np.array([0.31, 0.23, 0.17, 0.29])
 

@@ -14,6 +14,7 @@ from femtaxis.support.errors import warn
 from .washout import is_stable, without
 
 _PILED = 5  # times the value one cell from the wall
+_PROMINENT = 0.1  # of the largest value: a lower pile is not worth a warning
 _GAIN_PER_ORDER = 0.3  # in the rate at which a mesh can wash a population out, as measured
 _NEGLIGIBLE = 1e-6  # of the size that a field has had
 
@@ -29,7 +30,7 @@ def warn_of_piles(system: Discretization, t: float, y: NDArray) -> None:
         cells, thicknesses = layers.piles(i, t)
         corners = np.abs(values[space.domain.cells[cells], i])
         peaks = corners.max(axis=1)
-        is_piled = (peaks > _PILED * corners.min(axis=1)) & (peaks > 0.1 * np.abs(values[:, i]).max())
+        is_piled = (peaks > _PILED * corners.min(axis=1)) & (peaks > _PROMINENT * np.abs(values[:, i]).max())
         if is_piled.any():
             k = (peaks * is_piled).argmax()
             place = describe_point(space.domain.points[space.domain.cells[cells[k], corners[k].argmax()]])

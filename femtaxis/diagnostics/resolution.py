@@ -6,12 +6,14 @@ import numpy as np
 
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, form_on
 from femtaxis.equations.coefficients import coefficients_of
-from femtaxis.equations.dispersion import Relation
+from femtaxis.equations.dispersion import DispersionRelation
 from femtaxis.equations.model import numbers_of
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError
 
 from .wavelength import warn_if_unresolved
+
+_SAMPLED_CELLS = 101  # enough for a median; odd, so that it is a value that occurs
 
 
 def warn_if_coarse(state: State) -> bool:
@@ -31,13 +33,13 @@ def warn_if_coarse(state: State) -> bool:
     return warn_if_unresolved(state.domain, state.order, peaks[0].mu, "the pattern that grows fastest")
 
 
-def _frozen_relation(state: State) -> Relation | None:
+def _frozen_relation(state: State) -> DispersionRelation | None:
     model, domain = state.model, state.domain
     coefficients, numbers = coefficients_of(form_on(model, domain)), numbers_of(model)
     if coefficients.elliptic.all():
         return None
     if coefficients.varying:
-        cells = np.linspace(0, len(domain.cells) - 1, 101).astype(int)
+        cells = np.linspace(0, len(domain.cells) - 1, _SAMPLED_CELLS).astype(int)
         middles = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
         sampler = Sampler(model, Sites(domain, cells, middles))
         numbers |= {symbol: float(np.median(sampler.expression(symbol))) for symbol in coefficients.varying}

@@ -8,7 +8,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.domains.geometry import edge_lengths
 from femtaxis.support.errors import warn
 
-_MOST_CELLS = 4000
+_MOST_CELLS = 4000  # a sample that gives a mean to a per cent or so
 # By order: with this many nodes to a wavelength, μ is too large by about 1 %.
 _ENOUGH_NODES = {1: 18, 2: 8, 3: 6, 4: 6}
 

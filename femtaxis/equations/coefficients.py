@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from femtaxis.support.errors import FemtaxisError
 
-from .dispersion import Relation
+from .dispersion import DispersionRelation
 from .form import Form
 from .kinks import kinks
 from .numeric import compute
@@ -25,6 +25,12 @@ from .totals import conserved_totals
 
 Numbers = Mapping[sympy.Symbol, Any]
 _STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()
+_REGULAR = 1e-9  # of Hadamard's bound: a larger determinant is no round-off of zero
+_GENERIC_MU = 2.718281828  # a value that no model is likely to single out
+_MOST_NEWTON_STEPS = 40  # at a double root each only halves the error
+_TOLERANCE = 1e-10  # of the last step, relative to each field
+_RESIDUAL = 1e-8  # a larger one, of the terms' size, is a least-squares minimum and no root
+_ROUND_OFF, _ON_BOUND = 1e-14, 1e-12  # relative
 
 
 class Coefficients:
@@ -75,7 +81,7 @@ class Coefficients:
         slopes = slopes[~self.vector][:, ~self.vector]
         if (
             np.isfinite(slopes).all()
-            and abs(np.linalg.det(slopes)) > 1e-9 * np.abs(slopes).sum(axis=1).prod()
+            and abs(np.linalg.det(slopes)) > _REGULAR * np.abs(slopes).sum(axis=1).prod()
         ):
             return np.empty((0, len(values)))
         rates = {
@@ -86,7 +92,7 @@ class Coefficients:
         weights[:, ~self.vector] = scalar_weights
         return weights
 
-    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> Relation:
+    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> DispersionRelation:
         reaction, diffusion = self._on_kink(numbers, values) or (
             self._evaluated(matrix, numbers, values) for matrix in (self._reaction, self._diffusion)
         )
@@ -96,11 +102,10 @@ class Coefficients:
                 "infinite there. Look for a division by zero, or a root or logarithm of zero."
             )
         shape = (len(values),) * 2
-        relation = Relation(
+        relation = DispersionRelation(
             reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals
         )
-        mu = 2.718281828  # any value that no model is likely to single out
-        own = (relation.reaction - mu * relation.diffusion)[self.elliptic][:, self.elliptic]
+        own = (relation.reaction - _GENERIC_MU * relation.diffusion)[self.elliptic][:, self.elliptic]
         if own.size and np.linalg.det(own) == 0:
             raise FemtaxisError(
                 "An elliptic field is not determined by the others. Give it diffusion or a decay term."
@@ -110,7 +115,7 @@ class Coefficients:
     def root(self, numbers: Numbers, guess: NDArray, totals: NDArray, masses: NDArray) -> NDArray | None:
         """Return the constant state that Newton's method finds from a guess, or None."""
         values, scalar = guess.astype(float), ~self.vector
-        for _ in range(40):
+        for _ in range(_MOST_NEWTON_STEPS):
             misfit = np.append(
                 self._evaluated(self._rates, numbers, values)[scalar], totals @ values - masses
             )
@@ -124,17 +129,17 @@ class Coefficients:
                 return None
             sizes = np.maximum(np.abs(matrix).sum(axis=1), np.abs(misfit))
             sizes[sizes == 0] = 1
-            step = np.linalg.lstsq(matrix / sizes[:, None], -misfit / sizes, rcond=1e-14)[0]
+            step = np.linalg.lstsq(matrix / sizes[:, None], -misfit / sizes, rcond=_ROUND_OFF)[0]
             values[scalar] += scales[scalar] * step / max(1, np.abs(step).max())
-            if np.abs(step).max() < 1e-10:
-                values[np.abs(values) < 1e-14 * scales] = 0
-                return values if np.abs(misfit / sizes).max() < 1e-8 else None
+            if np.abs(step).max() < _TOLERANCE:
+                values[np.abs(values) < _ROUND_OFF * scales] = 0
+                return values if np.abs(misfit / sizes).max() < _RESIDUAL else None
         return None
 
     def is_within_bounds(self, numbers: Numbers, values: NDArray) -> bool:
         return all(
             (c.lower is None or value >= compute(c.lower, numbers))
-            and (c.upper is None or value - 1e-12 * abs(value) <= compute(c.upper, numbers))
+            and (c.upper is None or value - _ON_BOUND * abs(value) <= compute(c.upper, numbers))
             for c, value in zip(self._components, values, strict=True)
         )
 

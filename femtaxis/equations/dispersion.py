@@ -14,7 +14,14 @@ from scipy.optimize import brentq, minimize_scalar
 from femtaxis.support.errors import FemtaxisError
 
 _ROUND_OFF = 1e-13  # of a real part, relative to the largest eigenvalue
-_MARGIN = 1e6  # this far beyond the model's own scales of μ, the curve has reached its limits
+_CLEAR = 4  # times the round-off: a smaller step of the curve may have either sign
+_MARGIN = 6  # this many decades beyond the model's own scales of μ, the curve has reached its limits
+_TAIL = 4  # the outermost decades, in which the curve is a power law and one point to each is enough
+_PER_DECADE = 8  # points elsewhere; the changes of sign are solved for, so these only have to show the peaks
+_PEAK_TOLERANCE, _EDGE_TOLERANCE = 1e-9, 1e-14  # of μ; round-off hides a maximum sooner than a zero
+_NEGLIGIBLE = 1e-12  # of the largest rate or diffusivity: less is the round-off of a zero
+_FINITE = 1e-9, 1e11  # times the typical μ: a root outside is the round-off of zero or infinity
+_BESIDE = 1e-4  # the relative distance at which the curve is sampled on both sides of a root
 
 
 class Peak(NamedTuple):
@@ -25,7 +32,7 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Relation:
+class DispersionRelation:
     reaction: NDArray  # J
     diffusion: NDArray  # D
     elliptic: NDArray  # whether each component follows the others at once
@@ -51,38 +58,38 @@ class Relation:
             matrix = free.T @ matrix @ free
         return _ordered(np.linalg.eigvals(matrix))
 
-    def excess(self, mu: ArrayLike) -> NDArray:
+    def net_growth(self, mu: ArrayLike) -> NDArray:
         """Return the growth rate less its round-off, so that it is positive only for true growth."""
-        return excesses(self.eigenvalues(mu))[..., 0]
+        return net_growths(self.eigenvalues(mu))[..., 0]
 
     @property
     def is_ill_posed(self) -> bool:
-        """Whether ever shorter waves grow ever faster."""
+        """Whether ever shorter waves grow ever faster: the curve still steepens at its far end."""
         values = self.eigenvalues(self._grid[-1] * np.array([1e-4, 1e-2, 1]))
-        first, middle, last = excesses(values)[:, 0]
+        first, middle, last = net_growths(values)[:, 0]
         return bool(last > 0 and last - middle > 3 * max(middle - first, round_off(values[-1])))
 
     @cached_property
     def peaks(self) -> list[Peak]:
         """The local maxima over μ > 0, the highest first."""
-        mu, excess, noise = self._curve
-        steps = np.diff(excess)
-        clear = np.flatnonzero(np.abs(steps) > 4 * noise[1:])
+        mu, net_growth, noise = self._curve
+        steps = np.diff(net_growth)
+        clear = np.flatnonzero(np.abs(steps) > _CLEAR * noise[1:])
         places, rising = [-1, *clear, len(steps)], [True, *(steps[clear] > 0), False]
         peaks = []
         for (before, after), slopes in zip(pairwise(places), pairwise(rising), strict=True):
             if slopes != (True, False):
                 continue
             if before < 0 or after == len(steps):
-                peaks.append(Peak(0.0, excess[0]) if before < 0 else Peak(math.inf, excess[-1]))
+                peaks.append(Peak(0.0, net_growth[0]) if before < 0 else Peak(math.inf, net_growth[-1]))
                 continue
             best = minimize_scalar(
-                lambda factor, base=mu[before]: -self.excess(base * math.exp(factor)),
+                lambda factor, base=mu[before]: -self.net_growth(base * math.exp(factor)),
                 bounds=(0, math.log(mu[after + 1] / mu[before])),
-                options={"xatol": 1e-9},
+                options={"xatol": _PEAK_TOLERANCE},
             )
             found = Peak(mu[before] * math.exp(best.x), -float(best.fun))
-            peaks.append(max(found, Peak(mu[after], excess[after]), key=lambda peak: peak.height))
+            peaks.append(max(found, Peak(mu[after], net_growth[after]), key=lambda peak: peak.height))
         return sorted(peaks, key=lambda peak: -peak.height)
 
     @cached_property
@@ -90,9 +97,9 @@ class Relation:
         """The intervals of μ that grow."""
         summits = [peak.mu for peak in self.peaks if 0 < peak.mu < math.inf]
         mu = np.unique(np.append(self._curve[0], summits))
-        growing = self.excess(mu) > 0
+        growing = self.net_growth(mu) > 0
         edges = [
-            brentq(self.excess, mu[k], mu[k + 1], xtol=1e-14 * mu[k])
+            brentq(self.net_growth, mu[k], mu[k + 1], xtol=_EDGE_TOLERANCE * mu[k])
             for k in np.flatnonzero(np.diff(growing))
         ]
         edges = [0.0] * bool(growing[0]) + edges + [math.inf] * bool(growing[-1])
@@ -105,33 +112,29 @@ class Relation:
     @cached_property
     def typical_mu(self) -> NDArray:
         """The values of μ at which diffusion balances reaction."""
-        rates, spreads = (np.abs(np.append(np.linalg.eigvals(m), m.diagonal())) for m in self._matrices)
-        rates, spreads = (sizes[sizes > 1e-12 * sizes.max()] for sizes in (rates, spreads))
+        matrices = self.reaction, self.diffusion
+        rates, spreads = (np.abs(np.append(np.linalg.eigvals(m), m.diagonal())) for m in matrices)
+        rates, spreads = (sizes[sizes > _NEGLIGIBLE * sizes.max()] for sizes in (rates, spreads))
         return np.divide.outer(rates, spreads).ravel() if len(rates) and len(spreads) else np.ones(1)
-
-    @property
-    def _matrices(self) -> tuple[NDArray, NDArray]:
-        return self.reaction, self.diffusion
 
     @cached_property
     def _grid(self) -> NDArray:
         """Values of μ over all the scales that matter, with one between any two changes of stability."""
         changes = self._possible_changes()
         scales = np.log10(np.append(self.typical_mu, changes))
-        low, high = scales.min() - math.log10(_MARGIN), scales.max() + math.log10(_MARGIN)
-        # Far from the model's own scales, the curve is a power law.
-        middle = np.logspace(low + 4, high - 4, int(8 * (high - low - 8)))
-        tails = 10.0 ** np.append(low + np.arange(4), high - np.arange(4))
+        low, high = scales.min() - _MARGIN, scales.max() + _MARGIN
+        middle = np.logspace(low + _TAIL, high - _TAIL, int(_PER_DECADE * (high - low - 2 * _TAIL)))
+        tails = 10.0 ** np.append(low + np.arange(_TAIL), high - np.arange(_TAIL))
         return np.unique(np.concatenate([middle, tails, _between(changes)]))
 
     @cached_property
     def _curve(self) -> tuple[NDArray, NDArray, NDArray]:
-        """μ, the excess and its round-off. A curve that levels off is cut before round-off bends it down."""
+        """μ, the net growth and its round-off. A level tail is cut before round-off bends it down."""
         values = self.eigenvalues(self._grid)
-        excess, noise = excesses(values)[:, 0], round_off(values)
-        level = np.flatnonzero(np.append(True, np.abs(np.diff(excess)) > 4 * noise[1:]))[-1]
-        end = level + excess[level:].argmax() + 1
-        return self._grid[:end], excess[:end], noise[:end]
+        net_growth, noise = net_growths(values)[:, 0], round_off(values)
+        level = np.flatnonzero(np.append(True, np.abs(np.diff(net_growth)) > _CLEAR * noise[1:]))[-1]
+        end = level + net_growth[level:].argmax() + 1
+        return self._grid[:end], net_growth[:end], noise[:end]
 
     def _possible_changes(self) -> NDArray:
         """Return the μ at which λ_i + λ_j = 0, as at every steady or Hopf crossing, or at which λ has a pole.
@@ -152,7 +155,7 @@ class Relation:
         with np.errstate(all="ignore"):
             roots = np.concatenate([linalg.eigvals(*pencil) for pencil in pencils if pencil.size])
         roots = roots.real[np.isfinite(roots)]
-        return unit * np.sort(roots[(roots > 1e-9) & (roots < 1e11)])
+        return unit * np.sort(roots[(roots > _FINITE[0]) & (roots < _FINITE[1])])
 
 
 def without_elliptic(matrices: NDArray, elliptic: NDArray) -> NDArray:
@@ -171,7 +174,7 @@ def round_off(eigenvalues: NDArray) -> NDArray:
     return _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, initial=0)
 
 
-def excesses(eigenvalues: NDArray) -> NDArray:
+def net_growths(eigenvalues: NDArray) -> NDArray:
     return eigenvalues.real - round_off(eigenvalues)[..., None]
 
 
@@ -188,4 +191,4 @@ def _ordered(eigenvalues: NDArray) -> NDArray:
 
 
 def _between(points: NDArray) -> NDArray:
-    return np.concatenate([np.sqrt(points[1:] * points[:-1]), points * (1 - 1e-4), points * (1 + 1e-4)])
+    return np.concatenate([np.sqrt(points[1:] * points[:-1]), points * (1 - _BESIDE), points * (1 + _BESIDE)])

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import cg
 from femtaxis.discretize.spaces.space import Space, space_of
 from femtaxis.domains.domain import Domain, wall_radius_of
 
+_CG = {"rtol": 1e-3, "maxiter": 40}  # an estimate of an error needs no more than a digit or two
+
 
 def wall_factor(domain: Domain) -> float:
     """Return the dilation that gives a meshed disk or ball its true measure, and 1 for any other domain.
@@ -32,7 +34,7 @@ def improved_eigenvalue(space: Space, mu: float, mode: NDArray) -> float:
     stiffness, mass = richer.stiffness_matrix(), richer.mass_matrix()
     residual = stiffness @ values - mu * (mass @ values)
     matrix = stiffness + mu * mass
-    correction = cg(matrix, residual, rtol=1e-3, maxiter=40, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+    correction = cg(matrix, residual, M=sparse.diags_array(1 / matrix.diagonal()), **_CG)[0]
     return (mu - float(residual @ correction)) / wall_factor(domain) ** 2
 
 

@@ -17,6 +17,9 @@ from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
 Guess = State | Mapping[str, Any] | None
+_SAME = 0.01  # of the largest value: a guess so near is the state itself, rounded or from another mesh
+_FLAT = 1e-7  # of a field: a smaller variation is what Newton's method leaves of a constant
+_ROUND_OFF = 1e-12  # of the largest field
 
 
 class BaseState(NamedTuple):
@@ -35,8 +38,8 @@ class BaseState(NamedTuple):
 
     @property
     def was_steady(self) -> bool:
-        """Whether the guess was the steady state already, to within a per cent."""
-        return bool(np.abs(self.values - self.guess).max() <= 0.01 * self.magnitude)
+        """Whether the guess was the steady state already."""
+        return bool(np.abs(self.values - self.guess).max() <= _SAME * self.magnitude)
 
 
 def base_state(model: Model, domain: Domain | None, state: Guess, order: int) -> BaseState:
@@ -125,9 +128,9 @@ def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | N
 
 def _if_flat(model: Model, values: NDArray) -> NDArray | None:
     means = np.where([field in model.vectors for field in model.fields], 0, values.mean(axis=0))
-    means[np.abs(means) < 1e-12 * np.abs(means).max()] = 0
+    means[np.abs(means) < _ROUND_OFF * np.abs(means).max()] = 0
     scales = np.where(means == 0, np.abs(means).max(), np.abs(means))
-    return means if (np.abs(values - means) <= 1e-7 * scales).all() else None
+    return means if (np.abs(values - means) <= _FLAT * scales).all() else None
 
 
 def _constant_root(model: Model, domain: Domain | None, guess: NDArray) -> NDArray:

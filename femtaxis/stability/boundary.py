@@ -17,13 +17,15 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.report import Report
 
 from .base_state import Guess
-from .natural_continuation import Lost
-from .route import family_along
-from .search import Family
+from .natural_continuation import BranchEndError
+from .route import threshold_search
+from .search import ThresholdSearch
 from .threshold import Threshold, described
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PAST = 1e-6  # of the range: so far past a threshold, the search for the next one starts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +50,11 @@ class StabilityBoundary(Report):
         """Draw the thresholds and shade the unstable region, and return the matplotlib figure."""
         from .figures import draw_boundary
 
-        return draw_boundary(self, ax)
+        onsets = [
+            (x, t.value, t.kind) for x, line in zip(self.values, self.thresholds, strict=True) for t in line
+        ]
+        labels = self.against, self.parameter
+        return draw_boundary(labels, self.values, self.between, self.unstable, self.ends, onsets, ax)
 
     def _title(self) -> str:
         return f"Thresholds in {self.parameter} against {self.against}"
@@ -88,7 +94,7 @@ def stability_boundary(
     lines, failures = [], []
     for level in levels.tolist():
         try:
-            line = family_along(*setting(model, domain, against, level), parameter, between, state, order)
+            line = threshold_search(*setting(model, domain, against, level), parameter, between, state, order)
         except FemtaxisError as error:
             failures.append(f"With {against} = {level:.6g}: {error}")
             lines.append(_Line([], [], math.nan))
@@ -116,26 +122,26 @@ class _Line:
     end: float
 
 
-def _all_changes(family: Family, start: float, stop: float, failures: list[str]) -> _Line:
-    stable, found, here = family.is_stable(start), [], start
-    edges, step = [] if stable else [start], 1e-6 * (stop - start)
+def _all_changes(search: ThresholdSearch, start: float, stop: float, failures: list[str]) -> _Line:
+    stable, found, here = search.is_stable(start), [], start
+    edges, step = [] if stable else [start], _PAST * (stop - start)
     try:
-        while (stop - here) / step > 1 and (change := family.first_change(here, stop)):
-            found.append(described(family, change, stable == (start < stop)))
+        while (stop - here) / step > 1 and (change := search.first_change(here, stop)):
+            found.append(described(search, change, stable == (start < stop)))
             edges.append(change.value)
             here = change.value
-            stable = family.is_stable(here + step)
+            stable = search.is_stable(here + step)
             here += step
             if stable == (len(edges) % 2 == 1):  # a window narrower than the step
                 edges.append(here)
         here = stop
-    except Lost as lost:
+    except BranchEndError as lost:
         here = lost.last
         if found and abs(here - found[-1].value) < abs(step):
             here = found[-1].value
     except FemtaxisError as error:
         failures.append(str(error))
-    family.check_resolution(found[0].value if found else start)
+    search.check_resolution(found[0].value if found else start)
     edges += [here] * (len(edges) % 2)
     intervals = [(min(pair), max(pair)) for pair in zip(edges[::2], edges[1::2], strict=True)]
     return _Line(found, [(low, high) for low, high in intervals if low < high], here)

@@ -18,7 +18,7 @@ from femtaxis.solvers.eigen.rightmost import Rightmost
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState
-from .natural_continuation import Followed
+from .natural_continuation import NaturalContinuation
 from .operator import (
     check_conditioning,
     growth_at_other_order,
@@ -27,7 +27,7 @@ from .operator import (
     refuse_backward_diffusion,
 )
 from .scan import first_crossing, samples
-from .search import Change, Family
+from .search import StabilityChange, ThresholdSearch
 from .steady import solve_steady
 
 _WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed
@@ -35,7 +35,7 @@ _TOLERANCE = 1e-8
 _SHORTEST_STEP = 1e-6  # of the range, in following the state
 
 
-class CoupledFamily(Family):
+class OperatorSearch(ThresholdSearch):
     """``base`` is the state where the parameter is ``origin``."""
 
     def __init__(
@@ -52,7 +52,7 @@ class CoupledFamily(Family):
         self._model = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
         self._domain, self._order, self._origin = domain, order, origin
         self._system = Discretization(self._model, domain, order, scheme="galerkin")
-        self._states = Followed(
+        self._states = NaturalContinuation(
             self._solve, parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * span
         )
         self._leading: dict[float, Rightmost] = {}
@@ -63,7 +63,7 @@ class CoupledFamily(Family):
         refuse_backward_diffusion(self._state(value), f"at {self.parameter} = {value:.6g}, ")
         return bool(self._rates(value)[0] <= 0)
 
-    def error(self, change: Change) -> float:
+    def error(self, change: StabilityChange) -> float:
         """Return how far the parameter must move to give the growth rate that another order gives."""
         value = change.value
         step = 1e-3 * (min(self.span, abs(value)) or self.span)
@@ -85,7 +85,7 @@ class CoupledFamily(Family):
     def check_slopes(self, value: float) -> None:
         check_slopes(self._state(value), self._system.form)
 
-    def _first_change(self, start: float, stop: float) -> Change | None:
+    def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         is_stable = self._rates(start)[0] <= 0
         self._count = _WATCHED if is_stable else 1
 
@@ -108,9 +108,9 @@ class CoupledFamily(Family):
         where = f" at {self.parameter} = {value:.6g}"
         check_conditioning(self._pencil(value), self._leading[value], where)
 
-    def _slowest(self, value: float) -> Change:
+    def _slowest(self, value: float) -> StabilityChange:
         self._rates(value)
-        return Change(value, leading_eigenvalue(self._leading[value]))
+        return StabilityChange(value, leading_eigenvalue(self._leading[value]))
 
     def _rates(self, value: float) -> NDArray:
         if value not in self._leading:

@@ -14,9 +14,10 @@ from femtaxis.support.errors import warn
 from femtaxis.support.report import Report
 
 from .base_state import Guess, needs_decoupling
-from .decoupled import DecoupledFamily
-from .natural_continuation import Lost
-from .route import family_along
+from .decoupled import ModalSearch
+from .natural_continuation import BranchEndError
+from .route import threshold_search
+from .search import AT_END
 from .spectrum import spectrum
 
 if TYPE_CHECKING:
@@ -33,9 +34,9 @@ class CriticalValues(Report):
     frequencies: NDArray
     _has_header = True
 
-    def __init__(self, family: DecoupledFamily, mu: NDArray, start: float, stop: float) -> None:
-        self.parameter, self.mu, self._family, self._range = family.parameter, mu, family, (start, stop)
-        changes = [family.mode_change(each, start, stop) for each in mu]
+    def __init__(self, search: ModalSearch, mu: NDArray, start: float, stop: float) -> None:
+        self.parameter, self.mu, self._search, self._range = search.parameter, mu, search, (start, stop)
+        changes = [search.mode_change(each, start, stop) for each in mu]
         self.values = np.array([change.value if change else math.nan for change in changes])
         self.frequencies = np.array([change.frequency if change else math.nan for change in changes])
         self.kinds = [change.kind if change else None for change in changes]
@@ -44,7 +45,8 @@ class CriticalValues(Report):
         """Draw the neutral curve in the plane of μ and the parameter, with each mode on it."""
         from .figures import draw_neutral_curve
 
-        return draw_neutral_curve(self, ax)
+        onsets = list(zip(self.mu, self.values, self.kinds, strict=True))
+        return draw_neutral_curve(self.parameter, self._range, self._search.relation, onsets, ax)
 
     def _title(self) -> str:
         start, stop = self._range
@@ -70,15 +72,15 @@ def critical_values(
 ) -> CriticalValues:
     """Return for each of the first ``count`` modes its own first change of stability, as in `threshold`."""
     mu = spectrum(domain, count, order=order).values
-    family, start, stop = family_along(model, domain, parameter, between, state, order)
-    if not isinstance(family, DecoupledFamily):
+    search, start, stop = threshold_search(model, domain, parameter, between, state, order)
+    if not isinstance(search, ModalSearch):
         raise needs_decoupling("A critical value for each mode")
     try:
-        family.relation(stop)
-    except Lost as lost:
+        search.relation(stop)
+    except BranchEndError as lost:
         if lost.last == start:
             raise
-        if abs(lost.last - stop) > 1e-5 * family.span:
-            warn(f"The steady state ends at {family.parameter} = {lost.last:.8g}, and so does the search.")
+        if abs(lost.last - stop) > AT_END * search.span:
+            warn(f"The steady state ends at {search.parameter} = {lost.last:.8g}, and so does the search.")
         stop = lost.last
-    return CriticalValues(family, mu, start, stop)
+    return CriticalValues(search, mu, start, stop)

@@ -13,27 +13,30 @@ from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.coefficients import coefficients_of
-from femtaxis.equations.dispersion import Relation, excesses, ill_posed
+from femtaxis.equations.dispersion import DispersionRelation, ill_posed, net_growths
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState, evolving_form
 from .laplacian import laplacian_of
-from .modes import Leader, is_beyond, known_leader, leader, leader_at, open_peaks, uniform_leader
-from .natural_continuation import Followed
+from .modes import Mode, fastest_known, fastest_mode, is_beyond, mode_at, open_peaks, uniform_mode
+from .natural_continuation import NaturalContinuation
 from .scan import Rates, first_crossing, samples
-from .search import Change, Family
+from .search import StabilityChange, ThresholdSearch
 
-_TOLERANCE = 1e-13
-_PEAKS = 4
+_TOLERANCE = 1e-13  # relative; the small matrices cost so little that it can be near round-off
+_SAMPLES = 64, 8, 6  # evenly spaced, and to each of so many decades towards zero
+_PEAKS = 4  # the highest of the dispersion relation, which are followed; few models have even two
+_SHORTEST_STEP = 1e-11  # of the range, in following the state, and so the error of the place where it ends
+_DIFFERENCE = 1e-6  # the relative step for the slope of a growth rate
 NO_SHORTEST_WAVE = (
     "Arbitrarily short waves grow, because a field that feeds its own growth does not diffuse. "
     "The pattern will depend on the mesh. Give that field some diffusion."
 )
 
 
-class DecoupledFamily(Family):
+class ModalSearch(ThresholdSearch):
     """With ``domain=None`` every μ ≥ 0 is a mode. ``base`` is the state where the parameter is ``origin``."""
 
     def __init__(
@@ -54,15 +57,18 @@ class DecoupledFamily(Family):
         self._moves = sympy.Symbol(parameter) in self._coefficients.kinetic
         self._totals: dict[float, NDArray] = {}
         self._has_unit_mass = is_default and len(self._totals_at(origin)) > 0
-        self._states = Followed(self._solve, parameter, origin, base.values, base.magnitude, 1e-11 * span)
-        self._relations: dict[float, Relation] = {}
-        self._shortest = 0.0  # the largest μ on which an answer has turned
+        self._states = NaturalContinuation(
+            self._solve, parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * span
+        )
+        self._relations: dict[float, DispersionRelation] = {}
+        self._largest_mu = 0.0  # of those that have decided an answer, which the mesh must resolve
 
-    def relation(self, value: float) -> Relation:
+    def relation(self, value: float) -> DispersionRelation:
         """Return the dispersion relation in terms of the μ of the unscaled domain."""
         if value not in self._relations:
-            values = self._base if self.parameter == SCALE else self._states.at(value)
-            relation = self._coefficients.relation(self._numbers(value), values, self._totals_at(value))
+            relation = self._coefficients.relation(
+                self._numbers(value), self._state(value), self._totals_at(value)
+            )
             if self.parameter == SCALE:
                 relation = replace(relation, diffusion=relation.diffusion / value**2)
             self._relations[value] = relation
@@ -72,48 +78,53 @@ class DecoupledFamily(Family):
         self._refuse_ill_posed(value, "at")
         return self._growing(value) is None
 
-    def mode_change(self, mu: float, start: float, stop: float, listed: bool = True) -> Change | None:
+    def mode_change(
+        self, mu: float, start: float, stop: float, is_discrete: bool = True
+    ) -> StabilityChange | None:
         """Return where one mode first changes from decay to growth, or from growth to decay."""
 
         def rate(value: float) -> float:
-            return leader_at(self.relation(value), mu, listed).excess
+            return mode_at(self.relation(value), mu, is_discrete).net_growth
 
         growing = rate(start) > 0
         value = _scan(
             lambda value: _flipped(rate(value)) if growing else np.array([rate(value)]), start, stop
         )
-        return None if value is None else _change(value, leader_at(self.relation(value), mu, listed))
+        return None if value is None else _change(value, mode_at(self.relation(value), mu, is_discrete))
 
-    def error(self, change: Change) -> float:
-        size = max(abs(change.value), 1e-6 * self.span)
-        floor = 1e-12 * size if change.mu else 1e-11 * self.span
-        if self.laplacian is None or not change.mu or not change.listed:
+    def mode_index(self, change: StabilityChange) -> int | None:
+        return self.laplacian.index(change.mu or 0.0) if self.laplacian and change.is_discrete else None
+
+    def error(self, change: StabilityChange) -> float:
+        size = max(abs(change.value), _DIFFERENCE * self.span)
+        floor = 10 * _TOLERANCE * size if change.mu else _SHORTEST_STEP * self.span
+        if self.laplacian is None or not change.mu or not change.is_discrete:
             return floor
         better = improved_eigenvalue(self.laplacian.space, change.mu, self.laplacian.mode(change.mu))
         # The state is known to exist on the side that the search came from.
-        other = change.value + math.copysign(1e-6 * size, next(iter(self._relations)) - change.value)
-        here, shifted = self.relation(change.value).excess([change.mu, better])
-        slope = (self.relation(other).excess(change.mu) - here) / (other - change.value)
+        other = change.value + math.copysign(_DIFFERENCE * size, next(iter(self._relations)) - change.value)
+        here, shifted = self.relation(change.value).net_growth([change.mu, better])
+        slope = (self.relation(other).net_growth(change.mu) - here) / (other - change.value)
         return floor + abs(float((shifted - here) / slope)) if slope else math.inf
 
     def check_slopes(self, value: float) -> None:
-        values = self._base if self.parameter == SCALE else self._states.at(value)
-        check_constant_slopes(self._coefficients.form, self._coefficients.known(self._numbers(value), values))
+        known = self._coefficients.known(self._numbers(value), self._state(value))
+        check_constant_slopes(self._coefficients.form, known)
 
     def check_resolution(self, value: float) -> bool:
-        if self._shortest == math.inf:
+        if self._largest_mu == math.inf:
             warn(NO_SHORTEST_WAVE)
             return True
         if self.laplacian is None:
             return False
         space = self.laplacian.space
-        return warn_if_unresolved(space.domain, space.order, self._shortest, "the modes that turn unstable")
+        return warn_if_unresolved(space.domain, space.order, self._largest_mu, "the modes that turn unstable")
 
-    def _first_change(self, start: float, stop: float) -> Change | None:
+    def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         growing = self._growing(start)
         return self._first_growth(start, stop) if growing is None else self._last_growth(growing, start, stop)
 
-    def _first_growth(self, start: float, stop: float) -> Change | None:
+    def _first_growth(self, start: float, stop: float) -> StabilityChange | None:
         """Go on until a known mode grows. Where the curve turns positive among unknown ones, learn them."""
         while True:
             known = np.empty(0) if self.laplacian is None else self.laplacian.values
@@ -121,72 +132,75 @@ class DecoupledFamily(Family):
             if value is None:
                 return None
             self._refuse_ill_posed(value, "beyond")
-            if known_leader(self.relation(value), self.laplacian).excess > 0:
-                return self._noted(value, known_leader(self.relation(value), self.laplacian))
+            if fastest_known(self.relation(value), self.laplacian).net_growth > 0:
+                return self._recorded(value, fastest_known(self.relation(value), self.laplacian))
             peak = open_peaks(self.relation(value), self.laplacian)[0]
-            self._shortest = max(self._shortest, peak.mu)
+            self._largest_mu = max(self._largest_mu, peak.mu)
             if self.laplacian is None or is_beyond(peak.mu, self.laplacian):
-                return self._noted(value, leader_at(self.relation(value), peak.mu, False))
+                return self._recorded(value, mode_at(self.relation(value), peak.mu, False))
             # Had a new mode grown any earlier, its peak would have been met earlier.
             self.laplacian.explore(peak.mu)
             if (growing := self._growing(value)) is not None:
-                return (growing.listed and self.mode_change(growing.mu, start, value)) or self._noted(
+                return (growing.is_discrete and self.mode_change(growing.mu, start, value)) or self._recorded(
                     value, growing
                 )
             if value == stop:
                 return None
             start = value
 
-    def _last_growth(self, growing: Leader, start: float, stop: float) -> Change | None:
+    def _last_growth(self, growing: Mode, start: float, stop: float) -> StabilityChange | None:
         """Follow a growing mode until it decays, then any that grows there: no stable gap is skipped."""
 
         def all_decay(value: float) -> NDArray:
-            return _flipped(leader(self.relation(value), self.laplacian).excess)
+            return _flipped(fastest_mode(self.relation(value), self.laplacian).net_growth)
 
         while start != stop:
-            if growing.listed:
+            if growing.is_discrete:
                 change = self.mode_change(growing.mu, start, stop)
             elif (value := _scan(all_decay, start, stop)) is None:
                 change = None
             else:
-                change = _change(value, leader(self.relation(value), self.laplacian))
+                change = _change(value, fastest_mode(self.relation(value), self.laplacian))
             if change is None:
                 return None
             start, following = change.value, self._growing(change.value)
             if following is None:
-                self._shortest = max(self._shortest, change.mu or 0)
+                self._largest_mu = max(self._largest_mu, change.mu or 0)
                 return change
             growing = following
         return None
 
-    def _slowest(self, value: float) -> Change:
-        return _change(value, uniform_leader(self.relation(value)))
+    def _slowest(self, value: float) -> StabilityChange:
+        return _change(value, uniform_mode(self.relation(value)))
 
-    def _growing(self, value: float) -> Leader | None:
+    def _growing(self, value: float) -> Mode | None:
         """Return some mode that grows, computing no more of the spectrum than it takes to be sure."""
         relation = self.relation(value)
-        best = known_leader(relation, self.laplacian)
+        best = fastest_known(relation, self.laplacian)
         peaks = [peak for peak in open_peaks(relation, self.laplacian) if peak.height > 0]
-        if best.excess <= 0 and peaks:
-            best = leader(relation, self.laplacian)
-            self._shortest = max(self._shortest, peaks[0].mu if best.excess <= 0 else 0)
-        return best if best.excess > 0 else None
+        if best.net_growth <= 0 and peaks:
+            best = fastest_mode(relation, self.laplacian)
+            self._largest_mu = max(self._largest_mu, peaks[0].mu if best.net_growth <= 0 else 0)
+        return best if best.net_growth > 0 else None
 
     def _upper_bounds(self, known: NDArray, value: float) -> NDArray:
         relation = self.relation(value)
         uniform, peaks = np.full(len(self._base), -np.inf), np.full(_PEAKS, -np.inf)
-        uniform[: len(relation.uniform_eigenvalues)] = excesses(relation.uniform_eigenvalues)
+        uniform[: len(relation.uniform_eigenvalues)] = net_growths(relation.uniform_eigenvalues)
         heights = [peak.height for peak in open_peaks(relation, self.laplacian)[:_PEAKS]]
         peaks[: len(heights)] = heights
-        return np.concatenate([uniform, peaks, excesses(relation.eigenvalues(known)).ravel()])
+        return np.concatenate([uniform, peaks, net_growths(relation.eigenvalues(known)).ravel()])
 
-    def _noted(self, value: float, mode: Leader) -> Change:
-        self._shortest = max(self._shortest, mode.mu)
+    def _recorded(self, value: float, mode: Mode) -> StabilityChange:
+        self._largest_mu = max(self._largest_mu, mode.mu)
         return _change(value, mode)
 
     def _refuse_ill_posed(self, value: float, word: str) -> None:
         if self.relation(value).is_ill_posed:
             raise ill_posed(f"{word} {self.parameter} = {round(value / self.span, 9) * self.span + 0:.6g}")
+
+    def _state(self, value: float) -> NDArray:
+        return self._base if self.parameter == SCALE else self._states.at(value)
 
     def _numbers(self, value: float) -> dict[sympy.Symbol, float]:
         return self._given | {sympy.Symbol(self.parameter): float(value)}
@@ -207,13 +221,13 @@ class DecoupledFamily(Family):
 
 
 def _scan(rates: Rates, start: float, stop: float) -> float | None:
-    return first_crossing(rates, samples(start, stop, 64, 8, 6), _TOLERANCE, thorough=True)
+    return first_crossing(rates, samples(start, stop, *_SAMPLES), _TOLERANCE, thorough=True)
 
 
-def _flipped(excess: float) -> NDArray:
-    """Return a rate that is positive exactly where ``excess`` is not."""
-    return np.array([-excess or 1e-300])
+def _flipped(net_growth: float) -> NDArray:
+    """Return a rate that is positive exactly where ``net_growth`` is not."""
+    return np.array([-net_growth or 1e-300])
 
 
-def _change(value: float, mode: Leader) -> Change:
-    return Change(value, mode.eigenvalue, mode.mu, mode.listed)
+def _change(value: float, mode: Mode) -> StabilityChange:
+    return StabilityChange(value, mode.eigenvalue, mode.mu, mode.is_discrete)

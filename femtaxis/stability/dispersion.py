@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.coefficients import coefficients_of
-from femtaxis.equations.dispersion import ill_posed
+from femtaxis.equations.dispersion import DispersionRelation, ill_posed
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
@@ -34,9 +34,8 @@ class Dispersion(Report):
         coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
         check_constant_slopes(coefficients.form, coefficients.known(numbers, values))
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
-        self._described = coefficients.describe(values)
         if self._relation.is_ill_posed:
-            raise ill_posed(f"at {self._described}")
+            raise ill_posed(f"at {coefficients.describe(values)}")
         self._domain, self._order = domain, order
         self.equilibrium = dict(zip(model.fields, values.tolist(), strict=True))
         self.bands, self.fastest = self._relation.bands, float(self._relation.peaks[0].mu)
@@ -63,7 +62,7 @@ class Dispersion(Report):
         return draw_dispersion(self._relation, laplacian, ax)
 
     def _title(self) -> str:
-        return f"Dispersion relation at {self._described}"
+        return f"Dispersion relation at {state_text(self)}"
 
     def _rows(self) -> list[tuple[str, object]]:
         growth = self.growth_rate(self.fastest and self._relation.finite(self.fastest))
@@ -73,6 +72,14 @@ class Dispersion(Report):
             ("its wavelength", 2 * math.pi / math.sqrt(self.fastest) if self.fastest else math.inf),
             ("its growth rate", growth),
         ]
+
+
+def relation_of(curve: Dispersion) -> DispersionRelation:
+    return curve._relation
+
+
+def state_text(curve: Dispersion) -> str:
+    return ", ".join(f"{field} = {value:.8g}" for field, value in curve.equilibrium.items())
 
 
 def dispersion(

@@ -13,7 +13,9 @@ from femtaxis.domains.domain import Domain
 from femtaxis.solvers.eigen.symmetric import Pencil
 from femtaxis.support.errors import FemtaxisError
 
-_SLICE = 8
+_SLICE, _LARGEST_SLICE = 8, 64  # eigenvalues around one μ, at the first visit and after many
+_SMALL_MESH = 400  # nodes, up to which any number of modes is cheap
+_COPY = 1e-7  # eigenvalues that differ by less than this share are copies of one
 _FEW = 30  # up to this many modes, it is quicker to find them all from the bottom
 
 
@@ -69,7 +71,7 @@ class Laplacian:
     def explore(self, mu: float) -> None:
         """Learn the eigenvalues on both sides of ``mu``, so that it is covered."""
         # Repeated visits take ever larger slices.
-        count = min(_SLICE * (1 + len(self._slices) // 2), 64)
+        count = min(_SLICE * (1 + len(self._slices) // 2), _LARGEST_SLICE)
         while not self.covers(mu) and not self._reach_from_below(mu):
             if count > self.size // 4:
                 self._extend(self.size)
@@ -95,7 +97,7 @@ class Laplacian:
 
     def index(self, mu: float) -> int:
         """Return the place in the spectrum of a known eigenvalue, or of its first copy."""
-        return self.count_below(mu * (1 - 1e-7)) if mu > 0 else 0
+        return self.count_below(mu * (1 - _COPY)) if mu > 0 else 0
 
     def mode(self, mu: float) -> NDArray:
         """Return the nodal values of the mode of a known eigenvalue."""
@@ -109,8 +111,10 @@ class Laplacian:
         # Long waves do not feel the whole length of a ragged coast.
         expected = self.zeros + bulk + min(self._wall_term * mu ** ((dim - 1) / 2), bulk)
         while len(values := self._lowest[0]) < self.size and not (len(values) and values[-1] > mu):
-            count = max(1.3 * expected + 4, 2 * len(values))
-            if not (count - self.zeros <= _FEW or self.size <= 400 or self._pencil.prefers_lowest(count)):
+            count = max(1.3 * expected + 4, 2 * len(values))  # Weyl's law is only asymptotic
+            if not (
+                count - self.zeros <= _FEW or self.size <= _SMALL_MESH or self._pencil.prefers_lowest(count)
+            ):
                 return False
             self._extend(int(min(count, self.size)))
         return True

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from femtaxis.discretize.spaces.space import space_of
 from femtaxis.equations.model import field_named
 from femtaxis.results.reading.series import time_table
 from femtaxis.results.run import Run
@@ -12,6 +13,8 @@ from femtaxis.results.state import State, grid_of
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .spectrum import spectrum
+
+_FLAT = 1e-6  # of a field: a smaller variation is the integrator's error, and no pattern
 
 
 def mode_amplitudes(
@@ -27,21 +30,23 @@ def mode_amplitudes(
     field = field_named(run.model, field)
     if field in run.model.vectors:
         raise FemtaxisError(f"{field} is a vector field, and the modes are scalar. Choose a scalar field.")
-    modes = spectrum(run.domain, count, order=max(run.order, 2), dirichlet=dirichlet)
-    mass, lift = modes._space.mass_matrix(), modes._space.from_vertices()
+    space = space_of(run.domain, max(run.order, 2))
+    found = spectrum(run.domain, count, order=space.order, dirichlet=dirichlet)
+    modes = np.array([found[k].values[:, 0] for k in range(count)])
+    mass, lift = space.mass_matrix(), space.from_vertices()
     amplitudes, times = [], []
     for state in [run] if isinstance(run, State) else run:
         values = grid_of(state).magnitude(field, state.values)
         values = lift @ values if run.order == 1 else values
-        amplitudes.append(modes._nodal @ (mass @ values))
+        amplitudes.append(modes @ (mass @ values))
         times.append(state.time)
     if amplitudes:
-        ripple, missed = values - values.mean(), values - amplitudes[-1] @ modes._nodal
+        ripple, missed = values - values.mean(), values - amplitudes[-1] @ modes
         variance, lost = (
             ripple @ mass @ ripple - (mass @ ripple).sum() ** 2 / run.domain.measure,
             missed @ mass @ missed,
         )
-        if lost > 0.5 * variance and np.ptp(values) > 1e-6 * np.abs(values).max():
+        if lost > 0.5 * variance and np.ptp(values) > _FLAT * np.abs(values).max():
             warn(
                 f"The first {count} modes miss {min(lost / variance, 1):.0%} of the variance of {field} at "
                 f"t = {times[-1]:g}. Ask for more of them."

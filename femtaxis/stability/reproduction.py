@@ -23,6 +23,16 @@ from femtaxis.equations.symbols import T
 from femtaxis.solvers.eigen.symmetric import symmetric_factors
 from femtaxis.support.errors import FemtaxisError, warn
 
+_ROUND_OFF = 1e-12  # relative
+_BRACKET_STEP, _BRACKET_RANGE = 3, 50  # in log d; the range spans more than double precision can tell apart
+_TOLERANCE = 1e-11  # of log d
+_SWAMPED = 1e14  # with diffusion so much faster, recovery is lost in its round-off
+_COARSE = 0.01  # if two orders differ by more than this share of R0, there is a warning
+_DENSE_SIZE = 100  # nodes, up to which LAPACK is faster than ARPACK
+_ABOVE_CEILING = 1e-6  # the shift's relative distance from max β/γ, which keeps its matrix definite
+_FAR_CEILING = 1e3  # times the well-mixed R0: a shift so far off would not help
+_ARPACK = {"tol": 1e-8, "maxiter": 500}  # the Rayleigh quotient has the square of the mode's error
+
 
 def reproduction_number(
     domain: Domain, *, transmission: Any, recovery: Any, diffusion: Any, order: int = 2
@@ -37,7 +47,7 @@ def reproduction_number(
     >>> round(reproduction_number(interval(1, size=0.02), diffusion=0.1, **rates), 5)
     1.04637
     """
-    quotient = _Quotient(space_of(domain, order), transmission, recovery, diffusion)
+    quotient = _RayleighQuotient(space_of(domain, order), transmission, recovery, diffusion)
     value = quotient.largest()
     quotient.check_resolution(value)
     return value
@@ -48,8 +58,8 @@ def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, orde
 
     R0 falls from max β/γ to ∫β / ∫γ as the diffusion grows. If 1 is not between those, the result is None.
     """
-    quotient = _Quotient(space_of(domain, order), transmission, recovery, 1.0)
-    if not quotient.well_mixed < 1 - 1e-12 or quotient.ceiling <= 1:
+    quotient = _RayleighQuotient(space_of(domain, order), transmission, recovery, 1.0)
+    if not quotient.well_mixed < 1 - _ROUND_OFF or quotient.ceiling <= 1:
         return None
 
     def excess(exponent: float) -> float:
@@ -57,19 +67,19 @@ def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, orde
 
     low = high = math.log(domain.measure ** (2 / domain.dim) * quotient.fastest)
     while excess(high) > 0:
-        high += 3
+        high += _BRACKET_STEP
     while excess(low) < 0:
-        low -= 3
-        if low < high - 50:
+        low -= _BRACKET_STEP
+        if low < high - _BRACKET_RANGE:
             raise FemtaxisError(
                 "Transmission exceeds recovery only in places smaller than the cells. Refine the mesh."
             )
-    value = math.exp(brentq(excess, low, high, xtol=1e-11))
+    value = math.exp(brentq(excess, low, high, xtol=_TOLERANCE))
     quotient.check_resolution(1.0, value)
     return value
 
 
-class _Quotient:
+class _RayleighQuotient:
     """The matrices of ∫ β φ², ∫ γ φ² and ∫ d |∇φ|²."""
 
     def __init__(self, space: Space, transmission: Any, recovery: Any, diffusion: Any) -> None:
@@ -115,11 +125,11 @@ class _Quotient:
 
     def largest(self, factor: float = 1.0) -> float:
         """Return R0 with the diffusion multiplied by ``factor``."""
-        if self.well_mixed == 0 or self.ceiling <= self.well_mixed * (1 + 1e-12):
+        if self.well_mixed == 0 or self.ceiling <= self.well_mixed * (1 + _ROUND_OFF):
             return self.well_mixed
         spread = factor * self._spread
-        if spread.diagonal().sum() > 1e14 * self._loss.diagonal().sum():
-            return self.well_mixed  # recovery is lost in the round-off of diffusion
+        if spread.diagonal().sum() > _SWAMPED * self._loss.diagonal().sum():
+            return self.well_mixed
         mode = self._principal_mode(spread + self._loss)
         # Diffusion ignores constants. Leaving them out keeps its round-off from swamping the recovery.
         ripple = mode - (np.bincount(self._pieces, mode) / np.bincount(self._pieces))[self._pieces]
@@ -131,8 +141,8 @@ class _Quotient:
         reach = math.sqrt(factor * self._least_diffusion / self.fastest) if self.fastest else math.inf
         if reach < space.domain.quality.max_edge / space.order:
             order = space.order + 1 if space.order < 4 else 3
-            other = _Quotient(space_of(space.domain, order), *self._given).largest(factor)
-            if abs(other - value) > 0.01 * value:
+            other = _RayleighQuotient(space_of(space.domain, order), *self._given).largest(factor)
+            if abs(other - value) > _COARSE * value:
                 warn(
                     f"The mesh is too coarse for so little diffusion: R0 is {value:.4g} at order "
                     f"{space.order} and {other:.4g} at order {order}. Refine it where transmission peaks."
@@ -140,15 +150,15 @@ class _Quotient:
 
     def _principal_mode(self, removal: sparse.csr_array) -> NDArray:
         size = removal.shape[0]
-        if size <= 100:
+        if size <= _DENSE_SIZE:
             return linalg.eigh(self._gain.toarray(), removal.toarray())[1][:, -1]
         # Slow diffusion crowds the eigenvalues under max β/γ, and a shift there spreads them out again.
-        shift = self.ceiling * (1 + 1e-6) if self.ceiling < 1e3 * self.well_mixed else None
+        shift = self.ceiling * (1 + _ABOVE_CEILING) if self.ceiling < _FAR_CEILING * self.well_mixed else None
         factors = symmetric_factors(removal if shift is None else self._gain - shift * removal)
         inverse = LinearOperator(removal.shape, factors.solve, dtype=float)
         options = {"Minv": inverse} if shift is None else {"sigma": shift, "OPinv": inverse}
         try:
-            return eigsh(self._gain, 1, removal, v0=np.ones(size), tol=1e-8, maxiter=500, **options)[1][:, 0]
+            return eigsh(self._gain, 1, removal, v0=np.ones(size), **_ARPACK, **options)[1][:, 0]
         except ArpackError as error:
             raise FemtaxisError(
                 "R0 did not converge, as happens when the diffusion is too small for the mesh. "
@@ -175,7 +185,7 @@ def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:
             f"The {name} depends on t, but R0 is defined for rates that are constant in time."
         )
     values = sampler.value(value, label)
-    if values.min() < -1e-12 * values.max():
+    if values.min() < -_ROUND_OFF * values.max():
         place = describe_point(sampler.sites.points[values.argmin()])
         raise FemtaxisError(f"The {name} is {values.min():.3g} at {place}. It cannot be negative.")
     return np.maximum(values, 0)

@@ -11,15 +11,17 @@ from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState, Guess, base_state, evolving_form
-from .decoupled import DecoupledFamily
-from .natural_continuation import Lost
-from .search import Family
+from .decoupled import ModalSearch
+from .natural_continuation import BranchEndError
+from .search import JUST_INSIDE, ThresholdSearch
+
+_OFF_KINK = 1e-4  # of the range: by here, a state that only starts on a kink has left it
 
 
-def family_along(
+def threshold_search(
     model: Model, domain: Domain | None, parameter: Any, between: Any, state: Guess, order: int
-) -> tuple[Family, float, float]:
-    """Return the state as a function of the parameter, and the ends of the range."""
+) -> tuple[ThresholdSearch, float, float]:
+    """Return the search that suits the state, and the ends of the range."""
     parameter, own = checked_parameter(model, domain, parameter)
     start, stop = checked_range(parameter, between)
     if isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
@@ -31,17 +33,15 @@ def family_along(
     origin, base = own, None
     if state is not None:
         # A state that is steady as it stands is carried to the start of the range, not solved for afresh.
-        try:
+        with suppress(FemtaxisError):
             base = base_at(own)
-        except FemtaxisError:
-            base = None
     if base is None or not base.was_steady:
         try:
             origin, base = start, base_at(start)
         except FemtaxisError as error:
             # A range often starts where a rate is 0, and the equilibrium is positive only just inside it.
             try:
-                origin = start + 1e-7 * (stop - start)
+                origin = start + JUST_INSIDE * (stop - start)
                 start, base = origin, base_at(origin)
             except FemtaxisError:
                 raise FemtaxisError(
@@ -49,23 +49,23 @@ def family_along(
                 ) from error
 
     span = abs(stop - start)
-    family: Family
+    search: ThresholdSearch
     if base.is_decoupled:
         numeric = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
-        family = DecoupledFamily(numeric, domain, order, parameter, span, origin, base, state is None)
+        search = ModalSearch(numeric, domain, order, parameter, span, origin, base, state is None)
     else:
-        from .coupled import CoupledFamily
+        from .coupled import OperatorSearch
 
         assert domain is not None
-        family = CoupledFamily(model, domain, order, parameter, span, origin, base)
+        search = OperatorSearch(model, domain, order, parameter, span, origin, base)
     try:
-        family.is_stable(start)
-    except Lost as lost:
+        search.is_stable(start)
+    except BranchEndError as lost:
         raise FemtaxisError(
             f"The state is steady at {parameter} = {origin:.8g}, but ends at {lost.last:.8g} and does "
             f"not reach {start:.8g}. Let between= start at {origin:.8g}."
         ) from None
     if has_kinks(evolving_form(model, domain)):
-        with suppress(Lost):  # look just inside the range: a state that only starts on a kink leaves it
-            family.check_slopes(start + 1e-4 * (stop - start))
-    return family, start, stop
+        with suppress(BranchEndError):
+            search.check_slopes(start + _OFF_KINK * (stop - start))
+    return search, start, stop

@@ -1,18 +1,25 @@
-"""One steady state as a function of a parameter, and the places where its stability changes."""
+"""The search along a parameter for the places where one steady state changes its stability."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .natural_continuation import Lost
+from .natural_continuation import BranchEndError
+
+AT_END = 1e-5  # of the range: a state that ends so near its end has covered it
+JUST_INSIDE = 1e-7  # of the range: so near its start is as good as at the start
+_APPROACH, _VANISHED = (
+    0.2,
+    0.05,
+)  # an eigenvalue vanishes if, over the last fifth of the way, it falls 20-fold
 
 
-class Change(NamedTuple):
+class StabilityChange(NamedTuple):
     """At ``value`` the ``eigenvalue`` crosses the imaginary axis."""
 
     value: float
     eigenvalue: complex
     mu: float | None = None  # on the domain as it was given, not scaled
-    listed: bool = False  # whether mu is one of the domain's computed eigenvalues
+    is_discrete: bool = False  # whether mu is one of the domain's computed eigenvalues
     is_end: bool = False  # whether the state itself ends here
 
     @property
@@ -24,8 +31,8 @@ class Change(NamedTuple):
         return "hopf" if self.frequency else "steady"
 
 
-class Family(ABC):
-    """What both routes offer to a search. ``span`` is the length of the range."""
+class ThresholdSearch(ABC):
+    """What the search by modes and that by the whole operator share. ``span`` is the length of the range."""
 
     def __init__(self, parameter: str, span: float) -> None:
         self.parameter, self.span = parameter, span
@@ -35,7 +42,7 @@ class Family(ABC):
         """Tell whether nothing grows. An ill-posed model is an error."""
 
     @abstractmethod
-    def error(self, change: Change) -> float:
+    def error(self, change: StabilityChange) -> float:
         """Return an estimate of the distance from a change to that of the exact equations and domain."""
 
     @abstractmethod
@@ -47,26 +54,30 @@ class Family(ABC):
         """Report a state on a kink at which there is no linearisation."""
 
     @abstractmethod
-    def _first_change(self, start: float, stop: float) -> Change | None:
-        """Return the first change. This raises `Lost` if the state ends before one is found."""
+    def _first_change(self, start: float, stop: float) -> StabilityChange | None:
+        """Return the first change. This raises `BranchEndError` if the state ends before one is found."""
 
     @abstractmethod
-    def _slowest(self, value: float) -> Change:
+    def _slowest(self, value: float) -> StabilityChange:
         """Return the eigenvalue that vanishes where the state meets another."""
 
-    def first_change(self, start: float, stop: float) -> Change | None:
+    def mode_index(self, change: StabilityChange) -> int | None:
+        """Return the place of the critical mode in the spectrum of the Laplacian, if it has one."""
+        return None
+
+    def first_change(self, start: float, stop: float) -> StabilityChange | None:
         try:
             return self._first_change(start, stop)
-        except Lost as lost:
+        except BranchEndError as lost:
             end = lost.last
-        has_moved = abs(end - start) > 1e-7 * self.span
+        has_moved = abs(end - start) > JUST_INSIDE * self.span
         if has_moved and (change := self._first_change(start, end)):
             return change
-        if abs(stop - end) <= 1e-5 * self.span:
+        if abs(stop - end) <= AT_END * self.span:
             return None
         if has_moved and self.is_stable(start):
             # At a fold, or where it merges with a state on the bound, stability ends with the state itself.
-            last, earlier = self._slowest(end), self._slowest(end + 0.2 * (start - end))
-            if abs(last.eigenvalue) < 0.05 * abs(earlier.eigenvalue):
+            last, earlier = self._slowest(end), self._slowest(end + _APPROACH * (start - end))
+            if abs(last.eigenvalue) < _VANISHED * abs(earlier.eigenvalue):
                 return last._replace(eigenvalue=0j, is_end=True)
-        raise Lost(self.parameter, end)
+        raise BranchEndError(self.parameter, end)

@@ -62,7 +62,7 @@ def _run(system: Discretization, y: NDArray) -> tuple[NDArray | None, bool]:
     width, sizes = system.width, field_maxima(y, system.width)
     horizon = _HORIZON / fastest_rate(system.jacobian(0.0, y).tocsr(), system.mass.tocsr())
     least = _EXTINCT * sizes.min(where=sizes > 0, initial=sizes.max())
-    trajectory = Trajectory(system, system.unpack(y), 0.0, horizon, _RTOL, 1e-3 * least, is_quiet=True)
+    trajectory = Trajectory(system, system.unpack(y), 0.0, horizon, _RTOL, _RTOL * least, is_quiet=True)
     time, mark, marked = 0.0, y, math.inf
     integral, duration = np.zeros_like(y), 0.0
     for step in range(_MOST_STEPS):

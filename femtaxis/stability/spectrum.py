@@ -53,7 +53,8 @@ class Spectrum(Report):
 
         if mode is not None and whole(mode, "mode", 0) >= len(self):
             raise FemtaxisError(f"This spectrum has the modes 0 to {len(self) - 1}. Ask for a larger count.")
-        return draw_modes(self, range(min(len(self), 6)) if mode is None else [mode], ax)
+        chosen = range(min(len(self), 6)) if mode is None else [mode]
+        return draw_modes({f"mode {k}, μ = {self.values[k]:.5g}": self._state(k, "φ") for k in chosen}, ax)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the modes as the fields ``mode_0``, ``mode_1``, ..., in any format of `State.write`."""

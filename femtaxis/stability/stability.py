@@ -23,9 +23,9 @@ from femtaxis.support.report import Report
 
 from .base_state import Guess, base_state
 from .decoupled import NO_SHORTEST_WAVE
-from .dispersion import Dispersion
+from .dispersion import Dispersion, relation_of, state_text
 from .laplacian import laplacian_of
-from .modes import growing_modes, leader
+from .modes import fastest_mode, growing_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +70,7 @@ class Stability(Report):
         if self.unstable_modes is not None:
             rows += [("unstable modes", _in_runs(self.unstable_modes)), ("fastest mode", self.mode)]
         return [
-            ("state", self.dispersion._described),
+            ("state", state_text(self.dispersion)),
             *rows,
             ("its mu" if self.state else "fastest mu", self.mu),
         ]
@@ -112,14 +112,14 @@ def stability(model: Model, domain: Domain | None, *, state: Guess = None, order
 
 def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) -> Stability:
     curve = Dispersion(model, domain, order, values)
-    relation, laplacian = curve._relation, None if domain is None else laplacian_of(domain, order)
-    fastest = leader(relation, laplacian)
-    is_uniform = fastest.listed and fastest.mu == 0
+    relation, laplacian = relation_of(curve), None if domain is None else laplacian_of(domain, order)
+    fastest = fastest_mode(relation, laplacian)
+    is_uniform = fastest.is_discrete and fastest.mu == 0
     eigenvalues = (
         relation.uniform_eigenvalues if is_uniform else relation.eigenvalues(relation.finite(fastest.mu))
     )
     growth = fastest.eigenvalue.real if abs(fastest.eigenvalue.real) > round_off(eigenvalues) else 0.0
-    if not fastest.listed and fastest.mu == 0 and growth < 0:
+    if not fastest.is_discrete and fastest.mu == 0 and growth < 0:
         growth = 0.0  # ever longer waves of a conserved total decay ever more slowly
     if growth > 0 and fastest.mu == math.inf:
         warn(NO_SHORTEST_WAVE)
@@ -132,7 +132,7 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
     return Stability(
         *rates,
         State(model, space, np.tile(values, (space.size, 1))),
-        laplacian.index(fastest.mu) if fastest.listed else None,
+        laplacian.index(fastest.mu) if fastest.is_discrete else None,
         fastest.mu,
         growing_modes(relation, laplacian),
         curve,

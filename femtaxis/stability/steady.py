@@ -29,6 +29,7 @@ from .settling import settled
 _DIRECT_SIZES = {1: (10**9, 10**9), 2: (60_000, 600_000), 3: (6_000, 60_000)}
 _NOISE = 1e-8  # of a field's size: so far beyond a bound is on it
 _OVERSHOOT = 1e-2  # and up to so far is an error of the mesh, not another solution
+_RUNAWAY = 1e4  # times its guess: a field so large is reported as growing without limit
 
 
 def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int = 2) -> State:
@@ -92,7 +93,7 @@ def solve_default(system: Discretization, start: NDArray) -> NDArray:
         y = settled(system, start, nearest)
     if y is nearest:
         with suppress(FemtaxisError):  # it may be outside the bounds
-            return _judged(system, search, [y])
+            return _first_admissible(system, search, [y])
         y = start
     return solve_steady(system, y)
 
@@ -129,14 +130,14 @@ def solve_steady(system: Discretization, y: NDArray, *, flows: bool = True) -> N
     with computing():
         _check_finite(system, guess)
     try:
-        return _judged(system, search, search.solutions(guess, lower, upper, flows))
+        return _first_admissible(system, search, search.solutions(guess, lower, upper, flows))
     except FemtaxisError:
         for found in washed_out(system, guess, partial(solve_steady, system, flows=False)) if flows else ():
             return found
         raise
 
 
-def _judged(system: Discretization, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
+def _first_admissible(system: Discretization, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:
     """Return the first of a search's zeros that is within the bounds, or say why there is none."""
     lower, upper = np.array(limits_of(system.model, system.form.dim)).T
     rejected = None
@@ -163,7 +164,7 @@ def _judged(system: Discretization, search: Stationary, candidates: Iterable[NDA
             f"The only steady state found is outside the bounds: {rejected}. "
             "Give another guess, or refine the mesh if the state has steep fronts."
         )
-    grown = search.sizes(search.last) > 1e4 * filled(search.sizes(search.guess))
+    grown = search.sizes(search.last) > _RUNAWAY * filled(search.sizes(search.guess))
     fields = sorted({system.form.components[i].field for i in np.flatnonzero(grown)})
     cause = f"{', '.join(fields)} grew without limit" if fields else "the iteration did not converge"
     raise FemtaxisError(

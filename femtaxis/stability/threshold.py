@@ -9,9 +9,11 @@ from femtaxis.support.errors import warn
 from femtaxis.support.report import Report
 
 from .base_state import Guess
-from .decoupled import DecoupledFamily
-from .route import family_along
-from .search import Change, Family
+from .route import threshold_search
+from .search import StabilityChange, ThresholdSearch
+
+_UNCERTAIN = 0.05  # of a threshold: a larger error gets a warning,
+_INVISIBLE = 1e-3  # unless it is below this share of the range, as for a threshold at zero
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,13 +66,13 @@ def threshold(
     >>> round(threshold(models.stage_structured(), None, "alpha", between=(0, 100)).value, 6)
     43.897159
     """
-    family, start, stop = family_along(model, domain, parameter, between, state, order)
-    change = family.first_change(start, stop)
-    is_coarse = family.check_resolution(change.value if change else start)
+    search, start, stop = threshold_search(model, domain, parameter, between, state, order)
+    change = search.first_change(start, stop)
+    is_coarse = search.check_resolution(change.value if change else start)
     if change is None:
         return None
-    result = described(family, change, family.is_stable(start) == (start < stop))
-    if not is_coarse and result.error > max(0.05 * abs(result.value), 1e-3 * family.span):
+    result = described(search, change, search.is_stable(start) == (start < stop))
+    if not is_coarse and result.error > max(_UNCERTAIN * abs(result.value), _INVISIBLE * search.span):
         warn(
             f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about "
             f"{result.error:.2g}. Use domain.refined() or a higher order."
@@ -78,20 +80,18 @@ def threshold(
     return result
 
 
-def described(family: Family, change: Change, stable_below: bool) -> Threshold:
+def described(search: ThresholdSearch, change: StabilityChange, stable_below: bool) -> Threshold:
     """Return a change as users meet it, with its mode and an estimate of its error."""
-    mode, mu = None, change.mu
-    if isinstance(family, DecoupledFamily) and family.laplacian and change.listed and mu is not None:
-        mode = family.laplacian.index(mu)
-    if mu is not None and family.parameter == SCALE:
+    mu = change.mu
+    if mu is not None and search.parameter == SCALE:
         mu /= change.value**2
     return Threshold(
-        family.parameter,
+        search.parameter,
         float(change.value),
         change.kind,
         float(change.frequency),
-        mode,
+        search.mode_index(change),
         mu,
-        family.error(change),
+        search.error(change),
         stable_below,
     )
