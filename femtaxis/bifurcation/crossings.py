@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from femtaxis.solvers.eigen.block_krylov import real_span
-from femtaxis.solvers.linear.bordered import SingularError
+from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
 
 from .eigenvalues import Linearisation, balanced_scales, unit_columns

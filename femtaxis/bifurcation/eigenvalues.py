@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.eigenproblem import Pencil, is_harmless, pencil_at
+from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
 from femtaxis.solvers.eigen.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
-from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rate
+from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.solvers.nonlinear.arclength import Point
 
 from .records import PointSpectrum
@@ -39,11 +40,11 @@ class Linearisation:
     def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
         self._family, self._jacobian, self._x = curve.family, curve.jacobian(x), x
         self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
-        self.noise = 1e-14 * fastest_rate(self._jacobian, self._family.mass)
+        self.noise = 1e-14 * fastest_rate(Linearization(self._jacobian, self._family.mass))
         self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
 
     @cached_property
-    def pencil(self) -> Pencil | None:
+    def pencil(self) -> Eigenproblem | None:
         """The problem in other variables, if a current is too strong or too long for `near`."""
         if is_harmless(system := self._family.system(self._x[0])):
             return None
@@ -54,7 +55,9 @@ class Linearisation:
         if self.pencil:
             return self.pencil.spectrum(count)
         family = self._family
-        return rightmost(self._jacobian, family.mass, totals=family.totals, count=count, previous=previous)
+        return rightmost(
+            Linearization(self._jacobian, family.mass), totals=family.totals, count=count, previous=previous
+        )
 
     def near(
         self, shift: complex, seeds: NDArray, most: int, keep: int, newcomers: int = 0

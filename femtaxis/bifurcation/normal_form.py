@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 
 from femtaxis.solvers.linear.bordered import Bordered
+from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 
 from .family import BranchFamily
@@ -111,8 +112,8 @@ class NormalForm:
             family.per_unknown(family.floored(own, self._y, self._value)),
             1j * self._event.frequency,
         )
-        matrix = Bordered(
-            self._jacobian, family.mass, units, family.totals.T, family.totals, shift=shift or 0.0
+        matrix = Linearization(self._jacobian, family.mass).bordered(
+            family.totals.T, family.totals, shift=shift, units=units
         )
         purified = modes.copy()
         for mode in purified.T:
@@ -145,8 +146,8 @@ class NormalForm:
         family = self._family
         columns = np.hstack([family.mass @ modes, family.totals.T])
         rows = np.vstack([modes.conj().T * self._weights, family.totals])
-        return Bordered(
-            self._jacobian, family.mass, family.per_unknown(self.sizes), columns, rows, shift=shift
+        return Linearization(self._jacobian, family.mass).bordered(
+            columns, rows, shift=shift, units=family.per_unknown(self.sizes)
         )
 
     def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from femtaxis.equations.model import limits_of
-from femtaxis.solvers.linear.bordered import Factors, SingularError
+from femtaxis.solvers.linear.direct import Factors, SingularError
 from femtaxis.solvers.nonlinear.arclength import Point, aligned, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 from femtaxis.support.errors import FemtaxisError

@@ -13,7 +13,7 @@ from femtaxis.equations.model import Model
 from femtaxis.results.run import Run
 from femtaxis.simulation.initial import initial_values
 from femtaxis.simulation.trajectory import Trajectory
-from femtaxis.solvers.linear.bordered import fastest_rate
+from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.nonlinear.arclength import Point, correct_at_value
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.stability.steady import computing
@@ -55,7 +55,7 @@ def orbit_from(family: BranchFamily, value: float, guess: Any) -> tuple[OrbitCur
         found = _closed(family, value, np.array([system.pack(state) for state in states]), guess.period)
         if found:
             return found
-    horizon = 1e12 / fastest_rate(system.jacobian(0.0, system.pack(values)).tocsr(), system.mass.tocsr())
+    horizon = 1e12 / fastest_rate(system.linearize(0.0, system.pack(values)))
     trajectory, closeness = Trajectory(system, values, 0.0, horizon), 0.2
     history: deque[tuple[float, NDArray]] = deque(maxlen=max(400, min(4000, 50_000_000 // family.size)))
     for step in range(1, _MOST_STEPS):

@@ -8,7 +8,7 @@ import numpy as np
 
 from femtaxis.discretize.family import SCALE, checked_parameter
 from femtaxis.results.run import Run
-from femtaxis.solvers.linear.bordered import SingularError
+from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Point, correct_at_value, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.stability.steady import computing, steady_from

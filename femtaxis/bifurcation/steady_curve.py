@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.solvers.linear.bordered import Bordered, SingularError, fastest_rate
+from femtaxis.solvers.linear.direct import SingularError
+from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, is_round_off
 from femtaxis.support.errors import FemtaxisError
@@ -109,8 +110,8 @@ class _NewtonMatrix:
         corner[0, 0] = normal[0]
         columns = np.column_stack([family.slope(x[1:], x[0]), family.totals.T])
         rows, units = np.vstack([normal[1:], family.totals]), family.per_unknown(curve.sizes(x))
-        self._matrix = Bordered(jacobian, family.mass, units, columns, rows, corner)
-        self._fastest = fastest_rate(jacobian, family.mass)
+        self._matrix = Linearization(jacobian, family.mass).bordered(columns, rows, corner, units=units)
+        self._fastest = fastest_rate(Linearization(jacobian, family.mass))
         self._free: list[tuple[NDArray, float]] = []  # unit directions, and the rates at which they return
         rotations = curve.rotations
         turns = rotations.turns(x[1:], curve.sizes(x)) if rotations.count else np.empty((0, 0))

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from femtaxis.solvers.eigen.probe import overlap
-from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rate
+from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.support.errors import warn
 
 _LEAST_OVERLAP = 1e-9  # below it, errors pass 1e-4 of the drift's own rate c²/4d
@@ -44,7 +45,7 @@ def _is_ill_conditioned(
     jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex
 ) -> bool:
     """Iterate towards the nearest mode and its adjoint. They must overlap, and belong to this eigenvalue."""
-    fastest, shared = fastest_rate(jacobian, mass), math.inf
+    fastest, shared = fastest_rate(Linearization(jacobian, mass)), math.inf
     shift = eigenvalue + _OFFSET * fastest
     matrix = jacobian - (shift if shift.imag else shift.real) * mass
     pairs = zip(_iterates(matrix, mass), _iterates(matrix.T, mass.T), strict=True)

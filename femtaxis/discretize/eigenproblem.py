@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import connected_components
 
 from femtaxis.solvers.eigen.probe import LEAST_OVERLAP, Probe, probe
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
-from femtaxis.solvers.linear.bordered import Factors, SingularError, fastest_rate
+from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 
 from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
@@ -37,27 +38,34 @@ _STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mea
 
 
 @dataclass(frozen=True)
-class Pencil:
+class Eigenproblem:
     """J w = λ M w, with the ``totals`` of w at zero. The disturbance is exp(``logarithms``) w."""
 
-    jacobian: sparse.csr_array
-    mass: sparse.csr_array
+    linear: Linearization
     totals: Any
     width: int  #: the number of components at each node
     logarithms: NDArray | None = None  #: None if w is the disturbance itself
     centre: float = 0.0  #: about the largest Re λ, if that is known
     groups: NDArray | None = None  #: labels the unknowns. J lacks the one-way couplings between the groups,
-    whole: "Pencil | None" = None  #: which this has
+    whole: "Eigenproblem | None" = None  #: which this has
     is_lone: bool = False  #: whether only the leading eigenvalue can be trusted
     is_needed: bool = False  #: whether the plain matrices would mislead, and not only lose digits
     roughness: float = 0.0  #: see `_Group._roughness`; 0 if the drift is harmless
 
+    @property
+    def jacobian(self) -> sparse.csr_array:
+        return self.linear.sparse_part
+
+    @property
+    def mass(self) -> sparse.csr_array:
+        return self.linear.mass
+
     def rightmost(self, **options: Any) -> Rightmost:
         options |= {"count": 1} if self.is_lone else {}
         if not self.centre:
-            return rightmost(self.jacobian, self.mass, totals=self.totals, **options)
+            return rightmost(self.linear, totals=self.totals, **options)
         shifted = self.jacobian - self.centre * self.mass
-        found = rightmost(shifted, self.mass, totals=self.totals, **options)
+        found = rightmost(Linearization(shifted, self.mass), totals=self.totals, **options)
         return replace(found, values=found.values + self.centre, noise=found.noise + 1e-14 * abs(self.centre))
 
     def spectrum(self, count: int) -> Rightmost:
@@ -80,7 +88,7 @@ class Pencil:
             matrix = sparse.csr_array(self.whole.jacobian - shift * self.whole.mass)[~own]
             if (load := matrix @ mode).any():
                 with suppress(SingularError):  # they have this eigenvalue too
-                    mode[~own] = -Factors(matrix[:, ~own], np.ones(len(load))).solve(load)
+                    mode[~own] = -Factors(matrix[:, ~own]).solve(load)
         return mode / mode[np.abs(mode).argmax()]
 
 
@@ -93,10 +101,14 @@ def is_harmless(system: Discretization) -> bool:
     return bool(is_short) and is_gentle(system.model, system.form, system.space)
 
 
-def pencil_at(system: Discretization, y: NDArray) -> Pencil:
+def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
-    whole = Pencil(system.jacobian(0.0, y).tocsr(), system.mass.tocsr(), system.totals, system.width)
-    if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
+    whole = Eigenproblem(system.linearize(0.0, y), system.totals, system.width)
+    if (
+        whole.linear.applied_part is not None
+        or is_harmless(system)
+        or not np.isfinite(whole.jacobian.data).all()
+    ):
         return whole
     sample = TransportSampler(
         system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
@@ -117,9 +129,8 @@ def pencil_at(system: Discretization, y: NDArray) -> Pencil:
         np.zeros(block.mass.shape[0]) if block.logarithms is None else block.logarithms for block in blocks
     ]
     probed = [(block.probe, block) for block in blocks if block.probe]
-    return Pencil(
-        jacobian,
-        mass,
+    return Eigenproblem(
+        Linearization(jacobian, mass),
         sparse.csr_array((0, system.size)),
         system.width,
         logarithms=np.concatenate(logarithms)[order],
@@ -132,7 +143,7 @@ def pencil_at(system: Discretization, y: NDArray) -> Pencil:
     )
 
 
-def _groups(system: Discretization, whole: Pencil) -> NDArray:
+def _groups(system: Discretization, whole: Eigenproblem) -> NDArray:
     """Label the fields so that those of one label act on each other, or share a conserved total.
 
     An invader and a resident fall into different groups, and each can then have a φ of its own.
@@ -157,7 +168,7 @@ class _Group:
     """Some ``fields`` with their own eigenvalue problem."""
 
     def __init__(
-        self, system: Discretization, whole: Pencil, bare: sparse.csr_array, fields: NDArray
+        self, system: Discretization, whole: Eigenproblem, bare: sparse.csr_array, fields: NDArray
     ) -> None:
         self._system, self._fields, self._width = system, fields, len(fields)
         self.unknowns = own = (np.arange(system.space.size)[:, None] * system.width + fields).ravel()
@@ -240,7 +251,7 @@ class _Group:
             jacobian, mass = _constrained(jacobian, mass, totals, self._gathering)
         if not mass.nnz:
             return _Block(jacobian, mass, logarithms, None, 0.0)
-        found = probe(jacobian, mass, self._width)
+        found = probe(Linearization(jacobian, mass), self._width)
         return _Block(jacobian, mass, logarithms, found, self._roughness(found, 1.0))
 
     def _roughness(self, found: Probe, factors: NDArray | float) -> float:
@@ -276,7 +287,7 @@ def _constrained(
     constraints = placed @ sparse.csr_array(rows * (np.abs(rows) > np.finfo(float).eps))
     others = sparse.eye_array(size) - placed @ placed.T
     eliminated = (sparse.eye_array(size) - constraints) @ others
-    scale = fastest_rate(jacobian, mass) * mass.diagonal().max()
+    scale = fastest_rate(Linearization(jacobian, mass)) * mass.diagonal().max()
     return sparse.csr_array(others @ jacobian - scale * constraints), sparse.csr_array(
         others @ mass @ eliminated
     )

@@ -17,6 +17,7 @@ from femtaxis.equations.symbols import T
 from femtaxis.runtime.threads import side_by_side
 from femtaxis.runtime.vectors import fill_zero, weighted_difference
 from femtaxis.solvers.linear.blocks import BlockMatrix, Mass
+from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.linear.multigrid import aggregated
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.limits import check_memory
@@ -164,6 +165,9 @@ class Discretization:
             self.currents.add_jacobian(self._constants_at(t), self._checked(y), out)
         out.clear_rows(self._held_values.unknowns, -1.0)
         return out
+
+    def linearize(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> Linearization:
+        return Linearization(self.jacobian(t, y, out), self.mass)
 
     def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
         """Return the Jacobian without `Currents`, and as if no value were held."""

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import spsolve
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
+from femtaxis.solvers.linear.direct import Factors
 from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.interrupts import deferred_interrupt
@@ -156,9 +156,7 @@ class _Pair:
             # A changed total never decays, and would hide every negative exponent.
             weights = system.pack((np.abs(values) + 1e-12 * self._scales) * self._free)
             shapes = (totals * weights).T.tocsr()
-            gap -= system.unpack(
-                shapes @ np.atleast_1d(spsolve((totals @ shapes).tocsc(), totals @ system.pack(gap)))
-            )
+            gap -= system.unpack(shapes @ Factors(totals @ shapes).solve(totals @ system.pack(gap)))
         if not self._length(gap) > 0:
             raise FemtaxisError(
                 "No disturbance is left to follow: no field evolves freely, or the solution has met its "

@@ -11,13 +11,13 @@ from functools import lru_cache
 import numpy as np
 import sympy
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ONE
+from femtaxis.solvers.linear.direct import Factors, SingularError
 from femtaxis.support.errors import warn
 
 from .local_kinetics import LocalKinetics
@@ -118,8 +118,8 @@ class RecoveryMonitor:
         unknowns = np.flatnonzero(chosen.ravel() & ~system.held)
         loss, masses = -system.jacobian(t, y).tocsr()[unknowns][:, unknowns], system.mass.diagonal()[unknowns]
         try:
-            z = splu(loss.tocsc()).solve(masses)[masses > 0]
-        except RuntimeError:  # singular
+            z = Factors(loss).solve(masses)[masses > 0]
+        except SingularError:
             return False
         return bool(z.min(initial=0) >= -1e-3 * z.max(initial=0))
 

@@ -6,7 +6,8 @@ from typing import Protocol
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .linear.blocks import BlockMatrix, Mass, Pattern
+from .linear.blocks import BlockMatrix, Mass, Sparsity
+from .linear.linearization import Linearization
 
 
 class Problem(Protocol):
@@ -14,7 +15,7 @@ class Problem(Protocol):
 
     size: int
     width: int
-    pattern: Pattern
+    pattern: Sparsity
     mass: Mass
     held: NDArray
     rate_cost: float  # in multiplications, as is the next
@@ -26,6 +27,9 @@ class Problem(Protocol):
         """Set ``out`` to F(t, y) − shift·M (y − base)."""
 
     def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix: ...
+
+    def linearize(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> Linearization:
+        """Return ∂F/∂y as a whole. `jacobian` is its sparse part, and ``out`` receives that."""
 
     def hold(self, t: float, y: NDArray) -> None:
         """Give the held unknowns their values."""

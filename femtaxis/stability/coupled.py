@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
-from femtaxis.discretize.eigenproblem import Pencil, pencil_at
+from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import SCALE
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
@@ -134,7 +134,7 @@ class OperatorSearch(ThresholdSearch):
             return Discretization(self._model, self._domain.scaled(value), self._order, scheme="galerkin")
         return self._system.with_parameters(**{self.parameter: value})
 
-    def _pencil(self, value: float) -> Pencil:
+    def _pencil(self, value: float) -> Eigenproblem:
         system = self._at(value)
         return pencil_at(system, system.pack(self._states.at(value)))
 

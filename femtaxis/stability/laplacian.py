@@ -10,7 +10,7 @@ from scipy import sparse
 from femtaxis.discretize.spaces.geometry import measures
 from femtaxis.discretize.spaces.space import Space, space_of
 from femtaxis.domains.domain import Domain
-from femtaxis.solvers.eigen.symmetric import Pencil
+from femtaxis.solvers.eigen.symmetric import SymmetricPencil
 from femtaxis.support.errors import FemtaxisError
 
 _SLICE, _LARGEST_SLICE = 8, 64  # eigenvalues around one μ, at the first visit and after many
@@ -40,7 +40,9 @@ class Laplacian:
         corners = np.full((2, domain.components, domain.points.shape[1]), np.inf)
         for extreme, sign in zip(corners, (1, -1), strict=True):
             np.minimum.at(extreme, domain.component_labels, sign * domain.points)
-        self._pencil = Pencil(stiffness, mass, null, 1 / (corners.sum(axis=0) ** 2).sum(axis=1).max())
+        self._pencil = SymmetricPencil(
+            stiffness, mass, null, 1 / (corners.sum(axis=0) ** 2).sum(axis=1).max()
+        )
         self.size, self.zeros = null.shape
         # Weyl's law: about this times μ^(dim/2) eigenvalues lie below μ.
         self._weyl = domain.measure / ((4 * math.pi) ** (domain.dim / 2) * math.gamma(domain.dim / 2 + 1))

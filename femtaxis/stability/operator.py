@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
-from femtaxis.discretize.eigenproblem import Pencil, pencil_at
+from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.integrals import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
@@ -24,7 +24,7 @@ _ROUGH = 0.3  # a mode that changes by half within a cell may be wrong by a per 
 
 
 def leading_eigenpairs(
-    pencil: Pencil, count: int, previous: Rightmost | None = None, quick: bool = False
+    pencil: Eigenproblem, count: int, previous: Rightmost | None = None, quick: bool = False
 ) -> Rightmost:
     options = {"all_unstable": False, "previous": previous, "quick": quick}
     try:
@@ -45,7 +45,7 @@ def leading_eigenvalue(found: Rightmost) -> complex:
     return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
 
 
-def check_conditioning(pencil: Pencil, found: Rightmost, where: str = "") -> None:
+def check_conditioning(pencil: Eigenproblem, found: Rightmost, where: str = "") -> None:
     warn_if_ill_conditioned(pencil.jacobian, pencil.mass, pencil.width, complex(found.values[0]), where)
 
 
@@ -61,7 +61,7 @@ def growth_at_other_order(state: State, found: Rightmost) -> float:
     return float(leading_eigenpairs(pencil, 1, found).values[0].real)
 
 
-def check_layers(state: State, pencil: Pencil, found: Rightmost) -> None:
+def check_layers(state: State, pencil: Eigenproblem, found: Rightmost) -> None:
     """Warn if a current presses the leading mode into so thin a layer that another order disagrees."""
     if pencil.roughness < _ROUGH:
         return

@@ -20,7 +20,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
 from femtaxis.equations.symbols import T
-from femtaxis.solvers.eigen.symmetric import symmetric_factors
+from femtaxis.solvers.linear.direct import SymmetricFactors
 from femtaxis.support.errors import FemtaxisError, warn
 
 _ROUND_OFF = 1e-12  # relative
@@ -154,7 +154,7 @@ class _RayleighQuotient:
             return linalg.eigh(self._gain.toarray(), removal.toarray())[1][:, -1]
         # Slow diffusion crowds the eigenvalues under max β/γ, and a shift there spreads them out again.
         shift = self.ceiling * (1 + _ABOVE_CEILING) if self.ceiling < _FAR_CEILING * self.well_mixed else None
-        factors = symmetric_factors(removal if shift is None else self._gain - shift * removal)
+        factors = SymmetricFactors(removal if shift is None else self._gain - shift * removal)
         inverse = LinearOperator(removal.shape, factors.solve, dtype=float)
         options = {"Minv": inverse} if shift is None else {"sigma": shift, "OPinv": inverse}
         try:

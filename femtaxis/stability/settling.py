@@ -14,7 +14,7 @@ from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import limits_of, numbers_of
 from femtaxis.equations.populations import can_multiply
 from femtaxis.simulation.trajectory import Trajectory
-from femtaxis.solvers.linear.bordered import fastest_rate
+from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.errors import FemtaxisError
 
@@ -60,7 +60,7 @@ def settled(system: Discretization, start: NDArray, nearest: NDArray | None) -> 
 def _run(system: Discretization, y: NDArray) -> tuple[NDArray | None, bool]:
     """Return where a run rests, or else its late mean in time, or None if it grows without limit."""
     width, sizes = system.width, field_maxima(y, system.width)
-    horizon = _HORIZON / fastest_rate(system.jacobian(0.0, y).tocsr(), system.mass.tocsr())
+    horizon = _HORIZON / fastest_rate(system.linearize(0.0, y))
     least = _EXTINCT * sizes.min(where=sizes > 0, initial=sizes.max())
     trajectory = Trajectory(system, system.unpack(y), 0.0, horizon, _RTOL, _RTOL * least, is_quiet=True)
     time, mark, marked = 0.0, y, math.inf

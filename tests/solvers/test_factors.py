@@ -3,12 +3,12 @@ import pytest
 from scipy import sparse
 
 from femtaxis.solvers.linear.block_lu import BlockLU, Elimination
-from femtaxis.solvers.linear.blocks import BlockMatrix, Pattern
+from femtaxis.solvers.linear.blocks import BlockMatrix, Sparsity
 
 
 def random_matrix(graph, width):
     """Its equations differ by 60 orders of magnitude, and its pivot blocks need their rows exchanged."""
-    pattern, random = Pattern(sparse.csr_array(graph)), np.random.default_rng(width)
+    pattern, random = Sparsity(sparse.csr_array(graph)), np.random.default_rng(width)
     blocks = random.normal(size=(len(pattern.indices), width, width))
     blocks[pattern.diagonal] += 10 * width * np.eye(width)[::-1]
     return BlockMatrix(pattern, blocks * np.logspace(-30, 30, width)[:, None])

@@ -8,6 +8,7 @@ import femtaxis as ft
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.solvers.eigen import rightmost as eigen_rightmost
 from femtaxis.solvers.eigen.rightmost import rightmost
+from femtaxis.solvers.linear.linearization import Linearization
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +31,9 @@ def pencil(domain, reaction, diffusion):
 def test_a_pair_far_up_the_axis_is_not_hidden_by_slow_real_modes(frequency):
     reaction = np.array([[-0.001, 0, 0], [0, 0.1, frequency], [0, -frequency, 0.1]])
     jacobian, mass, _ = pencil(ft.domains.interval(3, size=0.03), reaction, np.diag([1e-4, 1, 1]))
-    assert rightmost(jacobian, mass).values == pytest.approx(0.1 + np.array([1j, -1j]) * frequency, abs=1e-7)
+    assert rightmost(Linearization(jacobian, mass)).values == pytest.approx(
+        0.1 + np.array([1j, -1j]) * frequency, abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -41,7 +44,7 @@ def test_random_systems_in_any_units(seed):
     diffusion = np.diag(10 ** random.uniform(-1, 1, 3)) + np.tril(random.normal(0, 20, (3, 3)), -1)
     parts = (time * units @ part @ np.linalg.inv(units) for part in (reaction, diffusion))
     jacobian, mass, exact = pencil(ft.domains.disk(3, size=0.9), *parts)
-    found = rightmost(jacobian, mass, count=3)
+    found = rightmost(Linearization(jacobian, mass), count=3)
     assert found.unstable == np.count_nonzero(exact.real > 0)
     assert len(found.values) >= 3
     assert found.values.real == pytest.approx(exact.real[: len(found.values)], abs=1e-6 * time)
@@ -53,7 +56,7 @@ def test_a_quick_step_follows_and_recounts():
     domain, found = ft.domains.disk(3, size=0.7), None
     for growth in (0.1, 0.11, 0.5, 0.51):
         jacobian, mass, exact = pencil(domain, np.array([[growth, 2], [-2, growth]]), np.eye(2))
-        found = rightmost(jacobian, mass, previous=found, quick=True)
+        found = rightmost(Linearization(jacobian, mass), previous=found, quick=True)
         assert found.values.real == pytest.approx(exact.real[exact.real > 0], abs=1e-5)
 
 
@@ -62,4 +65,4 @@ def test_an_unresolvable_crowd_is_an_error(monkeypatch):
     frequencies = np.linspace(1, 2, 300)
     jacobian = sparse.kron(sparse.diags_array(frequencies), [[0, 1], [-1, 0]])
     with pytest.raises(ft.FemtaxisError, match="did not converge"):
-        rightmost(jacobian, sparse.eye_array(600))
+        rightmost(Linearization(jacobian, sparse.eye_array(600)))

@@ -123,7 +123,7 @@ def test_a_domain_keeps_its_spectrum_and_takes_it_along(monkeypatch):
     domain = ft.domains.rectangle(2, 1, size=0.1)
     first = ft.spectrum(domain, 6).values.copy()
     ft.spectrum(domain, 6).values[:] = -1
-    monkeypatch.delattr(eigen_symmetric.Pencil, "lowest")
+    monkeypatch.delattr(eigen_symmetric.SymmetricPencil, "lowest")
     assert ft.spectrum(domain, 4).values.tolist() == first[:4].tolist()
     alive = weakref.ref(domain)
     del domain

@@ -14,7 +14,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+
+from femtaxis.solvers.linear.direct import Factors
 
 from ..spaces.elements import quadrature
 from ..spaces.space import Space
@@ -121,7 +122,7 @@ class Substitution:
         free = np.delete(np.arange(space.size), np.unique(pieces, return_index=True)[1])
         potential, highest = np.zeros(space.size), np.full(domain.components, -np.inf)
         right = np.bincount(self._nodes.ravel(), loads.ravel())[free]
-        potential[free] = spsolve(stiffness[free][:, free].tocsc(), right, "MMD_AT_PLUS_A")
+        potential[free] = Factors(stiffness[free][:, free]).solve(right)
         np.maximum.at(highest, pieces, potential)
         return potential - highest[pieces]
 

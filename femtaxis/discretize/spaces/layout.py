@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from femtaxis.runtime.threads import thread_count
-from femtaxis.solvers.linear.blocks import Pattern, moved_columns
+from femtaxis.solvers.linear.blocks import Sparsity, moved_columns
 
 from .space import Space
 
@@ -43,7 +43,7 @@ class Layout:
         self.position = np.empty(space.size, dtype=np.uint32)
         self.position[self.order] = np.arange(space.size)
         part_starts = np.searchsorted(part[self.order], np.arange(parts + 1)).tolist()
-        self.pattern = Pattern(self.renumbered(graph), part_starts)
+        self.pattern = Sparsity(self.renumbered(graph), part_starts)
 
     def renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return moved_columns(matrix[self.order], self.position)

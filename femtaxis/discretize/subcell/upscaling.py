@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.solvers.eigen.symmetric import symmetric_factors
+from femtaxis.solvers.linear.direct import SymmetricFactors
 
 from ..spaces.geometry import barycentric_gradients
 from ..spaces.simplices import Simplices, pairs
@@ -93,7 +93,7 @@ def _screened(ends: NDArray, conductances: NDArray, screening: NDArray, places: 
     links = sparse.coo_matrix((conductances, ends), shape=(len(places),) * 2)
     links = (links + links.T).tocsr()
     matrix = sparse.diags(np.ravel(links.sum(axis=1)) + screening) - links
-    return symmetric_factors(matrix).solve(screening[:, None] * (places - places.mean(axis=0)))
+    return SymmetricFactors(matrix).solve(screening[:, None] * (places - places.mean(axis=0)))
 
 
 class _Mesh:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..linear.bordered import Factors
+from ..linear.direct import Factors
 from .block_krylov import ritz_pairs
 
 DEPTH = 5

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from ..linear.bordered import Factors, SingularError
+from ..linear.direct import SingularError
+from ..linear.linearization import Linearization
 
 _STEPS = 20  # for each shift
 # Each shift keeps this share of its distance from the estimate. An eigenvalue beyond the new shift would have
@@ -29,17 +29,17 @@ class Probe(NamedTuple):
     overlap: float  #: of the two in space, from 0 to 1
 
 
-def probe(jacobian: sparse.csr_array, mass: sparse.csr_array, width: int) -> Probe:
+def probe(linear: Linearization, width: int) -> Probe:
     """Move a shift towards the rightmost eigenvalue until its mode settles or leaves its adjoint."""
-    weights = mass.diagonal()
+    mass, weights = -linear.mass, linear.mass.diagonal()  # so that a step applies (shift·M − J)⁻¹ M
     moving = weights > 0
-    shift: complex = _beyond_spectrum(jacobian, weights)
+    shift: complex = _beyond_spectrum(linear, weights)
     mode = adjoint = moving * np.random.default_rng(0).uniform(0.5, 1.5, len(weights))
     found = Probe(shift.real, shift.real, mode, mode, 1.0)
     change = 0.0
     for _ in range(_MOST_SHIFTS):
         try:
-            factors = Factors(shift * mass - jacobian, np.ones(len(weights)))
+            factors = linear.factor(shift)
         except SingularError:
             break
         for _ in range(_STEPS):
@@ -85,8 +85,14 @@ def overlap(mode: NDArray, adjoint: NDArray, width: int) -> float:
     return float((mode * adjoint).sum() / most) if most else 1.0
 
 
-def _beyond_spectrum(jacobian: sparse.csr_array, weights: NDArray) -> float:
+def _beyond_spectrum(linear: Linearization, weights: NDArray) -> float:
     """Return twice the fastest rate at which a uniform field changes anywhere."""
     moving = weights > 0
-    fastest = (np.abs(jacobian.diagonal())[moving] / weights[moving]).max()
-    return float(2 * (np.abs(jacobian.sum(axis=1))[moving] / weights[moving]).max() + 1e-3 * fastest) or 1.0
+    fastest = (np.abs(linear.sparse_part.diagonal())[moving] / weights[moving]).max()
+    return (
+        float(
+            2 * (np.abs(linear.jacobian @ np.ones(len(weights)))[moving] / weights[moving]).max()
+            + 1e-3 * fastest
+        )
+        or 1.0
+    )

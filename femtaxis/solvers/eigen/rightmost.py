@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from femtaxis.support.errors import FemtaxisError
 
+from ..linear.linearization import Linearization
 from .arnoldi import Arnoldi, Witness
 from .shift_invert import Evolution, Inverse
 
@@ -42,8 +43,7 @@ class Rightmost:
 
 
 def rightmost(
-    jacobian: Any,
-    mass: Any,
+    linear: Linearization,
     *,
     totals: Any = None,
     count: int = 1,
@@ -55,8 +55,8 @@ def rightmost(
 
     Parameters
     ----------
-    jacobian, mass
-        Sparse and real. A zero row of M is a constraint (a Dirichlet node or an elliptic field).
+    linear
+        J and M. A zero row of M is a constraint (a Dirichlet node or an elliptic field).
     totals
         Rows l for which l · y is conserved. Their zero eigenvalues are left out.
     previous
@@ -66,9 +66,9 @@ def rightmost(
         search still runs if they do not settle or the number of unstable ones changes. A newcomer from
         elsewhere in the plane can go unseen, so leave this off every few steps.
     """
-    evolution = Evolution(jacobian, mass, totals)
+    evolution = Evolution(linear, totals)
     if evolution.size == len(evolution.fixed):
-        return Rightmost(np.empty(0, complex), np.empty((jacobian.shape[0], 0), complex), 0.0, 1.0)
+        return Rightmost(np.empty(0, complex), np.empty((linear.mass.shape[0], 0), complex), 0.0, 1.0)
     search = _Search(evolution, count, all_unstable)
     inverse = evolution.inverse(previous.shift if previous else 1e-3 * math.e * evolution.typical)
     if evolution.size > max(_DENSE_SIZE, 8 * count):

@@ -1,6 +1,7 @@
 """Eigenvalues of K x = μ M x, for sparse symmetric K ≥ 0 and M > 0."""
 
 import warnings
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
+
+from ..linear.direct import SingularError, SymmetricFactors
 
 _DENSE_SIZE = 400
 _SAME = 1e-7  # eigenvalues this close, relatively, are copies of one
@@ -19,23 +22,7 @@ _WIDEST_CHEAP_FRONT = 900
 _MOST_WITHOUT_FACTORS = 60
 
 
-def symmetric_factors(matrix: Any) -> Any:
-    """Return SuperLU's factors with diagonal pivots, which makes them L D Lᵀ."""
-    return splu(
-        sparse.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=4,
-        panel_size=8,
-        options={"SymmetricMode": True},
-    )
-
-
-def _negative_pivots(factors: Any) -> int:
-    return int(np.count_nonzero(factors.U.diagonal() < 0))
-
-
-class Pencil:
+class SymmetricPencil:
     """The pair (K, M). Eigenvectors are the M-orthonormal columns of an array.
 
     ``null`` holds the known null vectors of K as sparse M-orthogonal columns, and ``unit`` is the rough size
@@ -89,7 +76,7 @@ class Pencil:
         first = np.minimum.reduceat(self._mass.indices, self._mass.indptr[:-1])
         return float(np.mean(np.arange(self.size) - first))
 
-    def _factored(self, shift: float) -> tuple[float, Any]:
+    def _factored(self, shift: float) -> tuple[float, SymmetricFactors]:
         check_memory(
             100.0 * self._front**2,
             f"Factorising the Laplacian with {self.size} unknowns",
@@ -97,16 +84,12 @@ class Pencil:
         )
         for nudge in (0, 1e-10, 1e-8):
             moved = shift * (1 - nudge)
-            try:
-                factors = symmetric_factors(self._stiffness - moved * self._mass)
-            except RuntimeError:  # the shift is an eigenvalue
-                continue
-            if np.array_equal(factors.perm_r, factors.perm_c):
-                return moved, factors
+            with suppress(SingularError):  # the shift is an eigenvalue
+                return moved, SymmetricFactors(self._stiffness - moved * self._mass)
         raise FemtaxisError("The Laplacian could not be factorised. Look for flat cells in domain.quality.")
 
     def _count_below(self, shift: float) -> int:
-        return _negative_pivots(self._factored(shift)[1])
+        return self._factored(shift)[1].negative_eigenvalues
 
     def _dense(self) -> tuple[NDArray, NDArray]:
         # Inverted, so that the small eigenvalues keep their accuracy beside the huge ones of tiny cells.
@@ -118,7 +101,7 @@ class Pencil:
         """Lanczos can lose copies of a repeated eigenvalue: count them, and search beside those found."""
         # A shift among the wanted eigenvalues needs a third fewer steps than one below them all.
         shift, factors = self._factored(last / 3 if wanted >= 30 else -1.0)
-        if shift > 0 and _negative_pivots(factors) - self.zeros > 0.55 * wanted:
+        if shift > 0 and factors.negative_eigenvalues - self.zeros > 0.55 * wanted:
             shift, factors = self._factored(-1.0)
         values, vectors = self._lanczos(shift, factors, wanted, self._null)
         limit = values[-1] * (1 + _SAME)
@@ -132,7 +115,9 @@ class Pencil:
             values, vectors = self._rayleigh(np.hstack([vectors, more[1]]))
         return values[:expected], vectors[:, :expected]
 
-    def _lanczos(self, shift: float, factors: Any, count: int, known: NDArray) -> tuple[NDArray, NDArray]:
+    def _lanczos(
+        self, shift: float, factors: SymmetricFactors, count: int, known: NDArray
+    ) -> tuple[NDArray, NDArray]:
         weighted = self._mass @ known
 
         def solve(load: NDArray) -> NDArray:

@@ -8,7 +8,6 @@ stored by columns.
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from femtaxis.runtime.native import Width, as_width, subroutine
 from femtaxis.runtime.simd import (
@@ -21,13 +20,14 @@ from femtaxis.runtime.simd import (
 )
 from femtaxis.runtime.threads import Parallel, ranges_between
 
-from .blocks import BlockMatrix, Pattern
+from .blocks import BlockMatrix, Sparsity
+from .direct import minimum_degree
 
 
 class Elimination:
     """The order in which nodes are eliminated, and for each its earlier and its later neighbours."""
 
-    def __init__(self, pattern: Pattern, *, complete: bool) -> None:
+    def __init__(self, pattern: Sparsity, *, complete: bool) -> None:
         self.parts, self.separator = pattern.parts, pattern.separator
         graph, rank = pattern.graph(), np.arange(pattern.nodes)
         if complete:
@@ -35,11 +35,7 @@ class Elimination:
                 ranges_between([0, pattern.nodes]),
                 ranges_between([pattern.nodes] * 2),
             )
-            # SuperLU finds a minimum-degree order, and on an M-matrix no entry of the fill cancels.
-            laplacian = (sparse.diags_array(graph.sum(axis=1) + 1e-6) - graph).tocsc()
-            options = {"SymmetricMode": True}
-            lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options)
-            rank, graph = lu.perm_c, lu.L
+            rank, graph = minimum_degree(graph)
         rows, columns = graph.tocoo().coords
         keep = columns < rows
         lower = sparse.csr_array(

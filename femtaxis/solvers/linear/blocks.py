@@ -12,7 +12,7 @@ from femtaxis.runtime.simd import block_scratch
 from femtaxis.runtime.threads import Parallel, Ranges, ranges_between
 
 
-class Pattern:
+class Sparsity:
     """Which nodes are coupled, as the rows of a symmetric CSR matrix with a full diagonal.
 
     ``parts`` are ranges of nodes, one for each thread, with no coupling between them. The nodes
@@ -48,11 +48,11 @@ def moved_columns(matrix: sparse.csr_array, position: NDArray) -> sparse.csr_arr
 
 @dataclass
 class BlockMatrix:
-    pattern: Pattern
+    pattern: Sparsity
     blocks: NDArray  # (couplings, width, width)
 
     @classmethod
-    def zeros(cls, pattern: Pattern, width: int) -> "BlockMatrix":
+    def zeros(cls, pattern: Sparsity, width: int) -> "BlockMatrix":
         return cls(pattern, np.zeros((len(pattern.indices), width, width)))
 
     @property
@@ -100,6 +100,11 @@ class Mass:
         return (self.scalar.diagonal()[:, None] * self.evolving).ravel()
 
     def tocsr(self) -> sparse.csr_array:
+        """Return M. It is built once, so leave it as it is."""
+        return self._whole
+
+    @cached_property
+    def _whole(self) -> sparse.csr_array:
         full = sparse.kron(self.scalar, sparse.eye_array(self.evolving.shape[1]), format="csr")
         matrix = sparse.csr_array(sparse.diags_array(self.evolving.ravel().astype(float)) @ full)
         matrix.eliminate_zeros()

@@ -1,99 +1,61 @@
-"""Sparse LU of a Jacobian with a few dense rows and columns around it.
+"""Solve with a sparse matrix that has a few dense rows and columns around it.
 
-Dense rows would ruin the ordering, so only J is factored and the border is eliminated by blocks. One step of
-refinement makes that stable even where J itself is singular (Govaerts and Pryce 1990).
+Dense rows would ruin the ordering, so the border is eliminated by blocks. One step of iterative refinement
+makes that stable even where the sparse matrix is singular (Govaerts and Pryce 1990).
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
-
-class SingularError(ArithmeticError):
-    """A matrix has no usable factors."""
-
-
-class Factors:
-    """LU factors of a real or complex matrix. ``units`` are the sizes of the unknowns, for fair pivots."""
-
-    def __init__(self, matrix: Any, units: NDArray) -> None:
-        matrix = sparse.csr_array(matrix)
-        self._units, self._is_complex = units, np.iscomplexobj(matrix.data)
-        counts, entries = np.diff(matrix.indptr), matrix.data * units[matrix.indices]
-        if not counts.all() or not np.isfinite(entries).all():
-            raise SingularError
-        self._rows = 1 / np.maximum(np.maximum.reduceat(np.abs(entries), matrix.indptr[:-1]), 1e-300)
-        # Rows read as columns give the transpose, which SuperLU takes without a conversion.
-        arrays = (entries * np.repeat(self._rows, counts), matrix.indices.copy(), matrix.indptr.copy())
-        try:
-            self._lu = splu(
-                sparse.csc_array(arrays, shape=matrix.shape),
-                "MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-3,
-                relax=4,
-                panel_size=8,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            raise SingularError from None
-
-    def solve(self, right: NDArray) -> NDArray:
-        """Solve for one right-hand side, or for each column of several."""
-        if np.iscomplexobj(right) and not self._is_complex:
-            return self.solve(right.real) + 1j * self.solve(right.imag)
-        return (self._lu.solve((right.T * self._rows).T, "T").T * self._units).T
-
-    def solve_transposed(self, right: NDArray) -> NDArray:
-        """Solve with the transpose, for one right-hand side of the matrix's type."""
-        return self._lu.solve(right * self._units) * self._rows
-
-
-def fastest_rate(jacobian: sparse.csr_array, mass: sparse.csr_array) -> float:
-    """Return the size of the fastest rates in a typical row of M y' = J y."""
-    weights, rates = mass.diagonal(), np.abs(jacobian.diagonal())
-    moving = (weights > 0) & (rates > 0)
-    return float(np.median(rates[moving] / weights[moving])) if moving.any() else 1.0
+from .direct import Factors, SingularError
+from .krylov import krylov_solve
 
 
 class Bordered:
-    """The matrix [[A, columns], [rows, corner]] with A = J − shift·M.
-
-    Without a ``shift``, one at the level of round-off keeps the factors of a singular J finite.
-    """
+    """[[matrix, columns], [rows, corner]]. If ``matrix`` is only applied, ``factors`` are approximate."""
 
     def __init__(
-        self, jacobian: sparse.csr_array, mass: sparse.csr_array, units: NDArray, columns: NDArray,
-        rows: NDArray, corner: NDArray | None = None, shift: complex = 0.0,
+        self, matrix: sparse.csr_array | LinearOperator, factors: Factors, columns: NDArray, rows: NDArray,
+        corner: NDArray | None = None,
     ) -> None:  # fmt: skip
-        self._matrix = jacobian - (shift + 3e-14 * fastest_rate(jacobian, mass)) * mass
-        self._factors = Factors(self._matrix, units)
-        self._columns, self._rows = columns, rows
+        self._matrix, self._factors, self._columns, self._rows = matrix, factors, columns, rows
         self._corner = np.zeros((len(rows), len(rows))) if corner is None else corner
-        if len(rows):
-            self._images = self._factors.solve(columns)
-            complement = self._corner - rows @ self._images
-            if not np.isfinite(complement).all() or not np.abs(complement).max(axis=1).all():
-                raise SingularError
-            self._scales = 1 / np.abs(complement).max(axis=1)
-            try:
-                self._inverse = np.linalg.inv(complement * self._scales[:, None])
-            except linalg.LinAlgError:
-                raise SingularError from None
+        self._images = factors.solve(columns) if len(rows) else columns
+        complement = self._corner - rows @ self._images
+        sizes = np.abs(complement).max(axis=1, initial=0)
+        if not np.isfinite(sizes).all() or not sizes.all():
+            raise SingularError
+        try:
+            self._inverse = np.linalg.inv(complement / sizes[:, None]) / sizes
+        except np.linalg.LinAlgError:
+            raise SingularError from None
 
     def solve(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
-        """Return x and z with A x + columns z = right and rows x + corner z = below."""
-        if not len(below):
-            return self._factors.solve(right), below
-        x, z = self._eliminate(right, below)
-        dx, dz = self._eliminate(
-            right - self._matrix @ x - self._columns @ z, below - self._rows @ x - self._corner @ z
-        )
-        return x + dx, z + dz
+        """Return x and z with matrix x + columns z = right and rows x + corner z = below."""
+        whole = np.concatenate([right, below])
+        if isinstance(self._matrix, LinearOperator):
+            whole = whole.astype(np.result_type(whole, self._matrix.dtype, self._inverse))
+            solution = krylov_solve(self._product, self._eliminate, whole, *self._scales())
+        else:
+            solution = self._eliminate(whole)
+            if len(below):
+                solution += self._eliminate(whole - self._product(solution))
+        return solution[: len(right)], solution[len(right) :]
 
-    def _eliminate(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
-        x = self._factors.solve(right)
-        z = self._inverse @ (self._scales * (below - self._rows @ x))
-        return x - self._images @ z, z
+    def _product(self, whole: NDArray) -> NDArray:
+        x, z = whole[: len(self._columns)], whole[len(self._columns) :]
+        return np.concatenate([self._matrix @ x + self._columns @ z, self._rows @ x + self._corner @ z])
+
+    def _eliminate(self, whole: NDArray) -> NDArray:
+        x = self._factors.solve(whole[: len(self._columns)])
+        z = self._inverse @ (whole[len(x) :] - self._rows @ x)
+        return np.concatenate([x - self._images @ z, z])
+
+    def _scales(self) -> tuple[NDArray, NDArray]:
+        """Extend to the border the scales that bring the rows and the columns to order one."""
+        rows, units = self._factors.row_scales, self._factors.units
+        largest = np.abs(self._columns.T * rows).max(axis=1, initial=0)
+        units = np.append(units, 1 / np.where(largest > 0, largest, 1.0))
+        return np.append(rows, 1 / (np.abs(np.hstack([self._rows, self._corner])) @ units)), units

@@ -17,7 +17,7 @@ from femtaxis.runtime.threads import Parallel, even_ranges, side_by_side
 from femtaxis.runtime.vectors import add
 
 from .block_lu import BlockLU, Elimination
-from .blocks import BlockMatrix, Pattern, moved_columns
+from .blocks import BlockMatrix, Sparsity, moved_columns
 
 _ENTRIES_FOR_A_THREAD = 20_000
 _MOST_DIRECT_NODES = 3000
@@ -46,7 +46,7 @@ def aggregated(laplacian: sparse.csr_array) -> Iterator[sparse.csr_array]:
 
 
 def strong_solver(
-    pattern: Pattern, width: int, free: NDArray, prolongations: Iterator[sparse.csr_array],
+    pattern: Sparsity, width: int, free: NDArray, prolongations: Iterator[sparse.csr_array],
     smoother: Callable[[], BlockLU] | None = None,
 ) -> "BlockLU | Multigrid":  # fmt: skip
     """Return exact factors where they are cheap, and otherwise a multigrid cycle."""
@@ -63,7 +63,7 @@ class Multigrid:
     """One level of a V-cycle. The coarse levels leave alone the unknowns that are not ``free``."""
 
     def __init__(
-        self, pattern: Pattern, smoother: BlockLU, width: int, free: NDArray, prolongation: sparse.csr_array,
+        self, pattern: Sparsity, smoother: BlockLU, width: int, free: NDArray, prolongation: sparse.csr_array,
         coarser: Iterator[sparse.csr_array],
     ) -> None:  # fmt: skip
         self._smoother, self._width, self._free = smoother, as_width(width), free
@@ -79,7 +79,7 @@ class Multigrid:
             (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
             for matrix in (prolongation, restriction)
         )
-        self._coarse = BlockMatrix.zeros(Pattern(graph, starts), width)
+        self._coarse = BlockMatrix.zeros(Sparsity(graph, starts), width)
         self._shares = pattern.shares, even_ranges(graph.shape[0], len(pattern.shares))
         self._coarse_vectors = np.empty((2, graph.shape[0] * width))
         self._coarse_free = np.ones(graph.shape[0] * width, dtype=bool)
@@ -114,7 +114,7 @@ class Multigrid:
 
 
 def _coarse_graph(
-    fine: Pattern, restriction: sparse.csr_array, prolongation: sparse.csr_array
+    fine: Sparsity, restriction: sparse.csr_array, prolongation: sparse.csr_array
 ) -> sparse.csr_array:
     graph, up = fine.graph(), abs(prolongation)
 
@@ -126,7 +126,7 @@ def _coarse_graph(
 
 
 def _coarse_parts(
-    fine: Pattern, restriction: sparse.csr_array, graph: sparse.csr_array
+    fine: Sparsity, restriction: sparse.csr_array, graph: sparse.csr_array
 ) -> tuple[NDArray, list[int]]:
     """Return an order of the coarse nodes, uncoupled parts and then a separator, and the parts' starts."""
     count = len(fine.parts)

@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 
 from femtaxis.runtime.threads import Parallel
 
 from ..problem import Problem
 from .block_lu import BlockLU, Elimination
 from .blocks import BlockMatrix, add_mass
+from .direct import Factors, SingularError
 from .multigrid import Multigrid, strong_solver
 
 _LARGEST_DEFECT, _LARGEST_LOCAL_DEFECT = 0.35, 0.6
@@ -26,14 +26,14 @@ _MOST_PIVOTED_UNKNOWNS = 60_000
 
 
 class PivotedLU:
-    """SuperLU in double precision, for the nearly singular or indefinite matrices that defeat the others."""
+    """Factors in double precision, for the nearly singular or indefinite matrices that defeat the others."""
 
     def factor(self, matrix: BlockMatrix) -> None:
         try:
-            self._lu = splu(matrix.tocsr().tocsc())
-        except RuntimeError:  # exactly singular
+            self._lu: Factors | None = Factors(matrix.tocsr())
+        except SingularError:
             self._lu = None
-        entries = self._lu.nnz if self._lu else 1
+        entries = self._lu.solver.entries if self._lu else 1
         self.solve_cost, self.setup_cost = 3.0 * entries, 100.0 * entries
 
     def solve(self, right: NDArray, out: NDArray) -> None:

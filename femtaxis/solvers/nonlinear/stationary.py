@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..linear.bordered import Bordered, SingularError, fastest_rate
+from ..linear.direct import SingularError
+from ..linear.linearization import Linearization, fastest_rate
 from ..linear.preconditioner import Preconditioner
 from ..problem import Problem
 from .algebraic import make_consistent
@@ -116,7 +117,7 @@ class Stationary:
         problem, width, y = self._problem, self._problem.width, y.copy()
         if not (problem.mass.evolving.ravel() | problem.held).all():
             make_consistent(self._iterative(), 0.0, y)
-        shift, rest = fastest_rate(problem.jacobian(0.0, y).tocsr(), self._mass), 1e-2
+        shift, rest = fastest_rate(problem.linearize(0.0, y)), 1e-2
         fastest, previous = shift, 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
             try:
@@ -167,7 +168,7 @@ class Stationary:
         units = np.tile(filled(self.sizes(y)), len(y) // self._problem.width)
         if self._direct:
             rows = self._totals.toarray()
-            bordered = Bordered(jacobian, self._mass, units, rows.T, rows, shift=shift)
+            bordered = Linearization(jacobian, self._mass).bordered(rows.T, rows, shift=shift, units=units)
             return lambda right: bordered.solve(right, np.zeros(len(rows)))[0]
         iterate = self._krylov(jacobian, y, shift, units)
 
@@ -192,7 +193,7 @@ class Stationary:
         rates = np.abs(np.linalg.eigvals(kinetics / self._problem.mass.scalar.sum()))
         preconditioner.distrust()
         preconditioner.update(
-            0.0, y, max(shift, 1.5 * rates.max(), 1e-5 * fastest_rate(jacobian, self._mass))
+            0.0, y, max(shift, 1.5 * rates.max(), 1e-5 * fastest_rate(Linearization(jacobian, self._mass)))
         )
         matrix = jacobian - shift * self._mass
         totals = self._totals @ sparse.diags_array(units)

@@ -1,0 +1,130 @@
+"""The linearization of M y' = F(t, y, p) at one point: all that Newton's method and eigensolvers need."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from .bordered import Bordered
+from .direct import Factors
+from .krylov import KrylovFactors
+
+# Shifts, as shares of the fastest rate, that keep the factors of a singular matrix finite. The first is at
+# the level of round-off. The second only enters a preconditioner, which must not magnify round-off as much.
+_ROUND_OFF_SHIFT = 3e-14
+_PRECONDITIONER_SHIFT = 1e-8
+
+
+class Linearization:
+    """M v' = J v, which a small disturbance v of M y' = F(t, y) obeys, with J = ∂F/∂y.
+
+    J is a sparse matrix, plus an optional part that is only applied, such as that of an integral over the
+    domain. Zero rows of M belong to elliptic fields and to Dirichlet conditions.
+
+    Examples
+    --------
+    A step of Newton's method for F = 0, and one of inverse iteration towards the eigenvalue nearest to 2i:
+
+        y -= system.linearize(0, y).factor().solve(system.rate(0, y))
+
+        linear = system.linearize(0, y)
+        v = linear.factor(2j).solve(linear.mass @ v)
+    """
+
+    def __init__(
+        self,
+        sparse_part: Any,
+        mass: Any,
+        applied_part: LinearOperator | None = None,
+        parameter_derivative: NDArray | None = None,
+    ) -> None:
+        self._sparse_part, self._mass = sparse_part, mass
+        self.applied_part = applied_part
+        """The part of J that is only applied, as a real SciPy ``LinearOperator``, or None."""
+        self.parameter_derivative = parameter_derivative
+        """∂F/∂p where a parameter p is being varied, or None."""
+
+    @cached_property
+    def sparse_part(self) -> sparse.csr_array:
+        """J without the `applied_part`."""
+        return sparse.csr_array(self._sparse_part.tocsr())
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """M."""
+        return sparse.csr_array(self._mass.tocsr())
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array | LinearOperator:
+        """J, for ``jacobian @ v`` and ``jacobian.T @ v``. It is sparse unless there is an `applied_part`."""
+        return self._with_applied_part(self.sparse_part)
+
+    def factor(self, shift: complex = 0.0, units: NDArray | None = None) -> Factors | KrylovFactors:
+        """Prepare to solve with J − shift·M.
+
+        Parameters
+        ----------
+        shift
+            A real or a complex number.
+        units
+            The typical size of each unknown. It keeps the pivots fair where fields differ greatly in size.
+
+        Returns
+        -------
+        factors
+            ``factors.solve(b)`` solves (J − shift·M) x = b, and ``factors.solve_transposed(b)`` solves with
+            the transpose, not conjugated. b is a vector, or an array with one right-hand side in each column.
+            With an `applied_part` each solve is a GMRES iteration, preconditioned by the sparse factors.
+
+        Raises
+        ------
+        ArithmeticError
+            If the matrix is singular.
+        """
+        if self.applied_part is None:
+            return Factors(self._shifted(shift), units)
+        near = Factors(self._shifted(shift + _PRECONDITIONER_SHIFT * fastest_rate(self)), units)
+        return KrylovFactors(self._with_applied_part(self._shifted(shift)), near)
+
+    def bordered(
+        self,
+        columns: NDArray,
+        rows: NDArray,
+        corner: NDArray | None = None,
+        shift: complex = 0.0,
+        units: NDArray | None = None,
+    ) -> Bordered:
+        """Prepare to solve with [[J − shift·M, columns], [rows, corner]], where J − shift·M may be singular.
+
+        A conserved total, a fold and a step along a branch all lead to such a matrix. The border is dense and
+        narrow, and ``corner`` is zero by default. ``solve(b, c)`` of the result returns the two parts of the
+        solution for the two parts of a right-hand side.
+        """
+        matrix = self._shifted(shift + _ROUND_OFF_SHIFT * fastest_rate(self))
+        near = matrix
+        if self.applied_part is not None:
+            near = self._shifted(shift + _PRECONDITIONER_SHIFT * fastest_rate(self))
+        return Bordered(self._with_applied_part(matrix), Factors(near, units), columns, rows, corner)
+
+    def _shifted(self, shift: complex) -> sparse.csr_array:
+        return self.sparse_part - (shift if shift.imag else shift.real) * self.mass
+
+    def _with_applied_part(self, matrix: sparse.csr_array) -> sparse.csr_array | LinearOperator:
+        if (part := self.applied_part) is None:
+            return matrix
+
+        def by_parts(apply: Any) -> Any:  # the part need only take real vectors
+            return lambda v: apply(v.real) + 1j * apply(v.imag) if np.iscomplexobj(v) else apply(v)
+
+        products = by_parts(part.matvec), by_parts(part.rmatvec)
+        return aslinearoperator(matrix) + LinearOperator(matrix.shape, *products, dtype=float)
+
+
+def fastest_rate(linear: Linearization) -> float:
+    """Return the size of the fastest rates in a typical row of M v' = J v: the median of |J_ii| / M_ii."""
+    weights, rates = linear.mass.diagonal(), np.abs(linear.sparse_part.diagonal())
+    moving = (weights > 0) & (rates > 0)
+    return float(np.median(rates[moving] / weights[moving])) if moving.any() else 1.0
