@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .frames import Frames, spaced
-from .orbit import Orbit
+from .phase_curve import Orbit
 
 FEWEST_FRAMES = 9
 _MOST_FRAMES = 2000
