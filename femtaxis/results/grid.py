@@ -37,9 +37,13 @@ class Grid:
     """The points are the space's nodes in order, so the fields' arrays hold a state in full."""
 
     def __init__(self, model: Model, space: Space) -> None:
-        self.model, self.space = model, space
+        self.model, self.space, self.domain = model, space, space.domain
         self.columns = form_on(model, space.domain).columns
         self.width = sum(map(len, self.columns.values()))
+
+    def chosen(self, field: str | None) -> list[str]:
+        """Return the one field that a user has named, or else all."""
+        return list(self.model.fields) if field is None else [field_named(self.model, field)]
 
     def pick(self, field: str, values: NDArray) -> NDArray:
         """Return one field from an array whose last axis runs over all components."""
@@ -56,6 +60,10 @@ class Grid:
         """Return the name of a field's `magnitude`."""
         return f"|{field}|" if field in self.model.vectors else field
 
+    def size_of(self, field: str) -> str:
+        """Return the expression of a field's `magnitude`."""
+        return f"sqrt(dot({field}, {field}))" if field in self.model.vectors else field
+
     def labels(self) -> list[str]:
         """Return a name for each component: that of a scalar field, or w.x, w.y and w.z for a vector w."""
         return [
@@ -68,13 +76,13 @@ class Grid:
         return in_3d(self.space.nodes)
 
     def cells(self) -> NDArray:
-        dim = self.space.domain.dim
+        dim = self.domain.dim
         cells = self.space.cell_nodes[:, subdivision(dim, self.space.order)].reshape(-1, dim + 1)
         return cells.astype("<i4" if cells.size < 2**31 else "<i8")
 
     def regions(self) -> dict[str, NDArray]:
         """Return a 0/1 cell array for each region, named as in a mesh file."""
-        domain, masks = self.space.domain, {}
+        domain, masks = self.domain, {}
         for name, cells in domain.regions.items():
             mask = np.zeros((len(domain.cells), self.space.order**domain.dim), dtype=np.uint8)
             mask[cells] = 1

@@ -15,6 +15,7 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import html_table
 from femtaxis.support.textfiles import existing_file
 
+from .frames import Frames
 from .grid import Grid
 from .state import State
 from .storage.description import has_samples
@@ -38,16 +39,15 @@ class Run(Sequence[State]):
         grid: Grid,
         record: Record,
         times: Sequence[float],
-        frames: Sequence[NDArray] | StoredFrames,
+        frames: list[NDArray] | StoredFrames,
         path: Path | None = None,
         is_approximate: bool = False,
     ) -> None:
-        self._grid, self._record, self._frames = grid, record, frames
-        self._is_approximate = is_approximate  # the model has tables in place of its functions
-        self.model, self.domain, self.order = grid.model, grid.space.domain, grid.space.order
+        self.model, self.domain, self.order = grid.model, grid.domain, grid.space.order
         self.fields, self.scheme = grid.model.fields, record.scheme
         self.times = np.array(times, dtype=float)
         self.times.flags.writeable = False
+        self._frames = Frames(grid, record, self.times, frames, is_approximate)
         self.stats = dict(record.stats)  #: counts of the solver's work; the keys may change with the solver
         self.finished = record.finished  #: False if the run failed, was stopped or is still going
         self.path = path  #: the index file of a stored run
@@ -73,7 +73,8 @@ class Run(Sequence[State]):
             ) from None
         if isinstance(chosen, range):
             return [self[number] for number in chosen]
-        return State(self.model, self._grid.space, self._frames[chosen], self.times[chosen])
+        frame = self._frames[chosen]
+        return State(self.model, frame.grid.space, frame.values, frame.time)
 
     def __repr__(self) -> str:
         span = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
@@ -94,7 +95,7 @@ class Run(Sequence[State]):
         """Say what the run has settled to, if anything, with each field's range and mass."""
         from .reading.summary import summarize
 
-        return summarize(self)
+        return summarize(self._frames)
 
     def probe(self, points: Any, *, crs: Any = None) -> DataFrame:
         """Return the fields through time at one point, at (n, dim) points or at a dict of points by name.
@@ -103,7 +104,7 @@ class Run(Sequence[State]):
         """
         from .reading.series import probe
 
-        return probe(self, points, crs)
+        return probe(self._frames, points, crs)
 
     def integrals(self, *expressions: str, regions: Any = None, mean: bool = False) -> DataFrame:
         """Return the integrals or means through time of some expressions, by default of the fields.
@@ -112,7 +113,7 @@ class Run(Sequence[State]):
         """
         from .reading.series import integrals
 
-        return integrals(self, expressions, regions, mean)
+        return integrals(self._frames, expressions, regions, mean)
 
     def plot(
         self,
@@ -131,15 +132,13 @@ class Run(Sequence[State]):
         from .pictures.cuts import chosen_cuts
         from .pictures.figures import draw_run
 
-        return draw_run(self, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
+        return draw_run(self._frames, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 
     def view(self, field: str | None = None, *, cmap: Any = "viridis", show: bool = True) -> Any:
         """Open an interactive window with a slider for the frames, as `State.view` does for one."""
-        from .pictures.figures import check_frames
         from .pictures.viewer import view
 
-        check_frames(self)
-        return view(self, field, cmap, show)
+        return view(self._frames, field, cmap, show)
 
     def animate(
         self,
@@ -155,22 +154,23 @@ class Run(Sequence[State]):
         from .pictures.cuts import chosen_cuts
         from .pictures.movie import write_movie
 
-        write_movie(self, path, field, fps, cmap, chosen_cuts(self.domain, slices, isosurfaces))
+        write_movie(self._frames, path, field, fps, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the run as ``.pvd`` or ``.xdmf``, just as ``output=`` would have."""
         check_flags(overwrite=overwrite)
-        output = Output(path, self._grid)
-        if isinstance(self._frames, StoredFrames) and self._frames.are_in(output.folder):
+        stored, record = self._frames.values, self._frames.record
+        output = Output(path, self._frames.grid)
+        if isinstance(stored, StoredFrames) and stored.are_in(output.folder):
             raise FemtaxisError(f"The run is already stored in {self.path}. Choose another name for a copy.")
         output.check_room(len(self))
         with output.locked(overwrite):
             if not overwrite:
-                output.check_replaceable(self._record, self.times.tolist())
-            output.start(self._record)
-            for state in self:
-                output.append(state.time, state.values)
-            output.save(self._record)
+                output.check_replaceable(record, self.times.tolist())
+            output.start(record)
+            for frame in self._frames:
+                output.append(frame.time, frame.values)
+            output.save(record)
 
 
 def load(path: str | os.PathLike[str]) -> Run:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.reconstruction import Probes
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.domain import Domain
@@ -18,6 +17,7 @@ from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.report import html_table
 
+from .frames import Frame
 from .grid import Grid
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class State:
 
     @property
     def domain(self) -> Domain:
-        return self._grid.space.domain
+        return self._grid.domain
 
     @property
     def order(self) -> int:
@@ -98,7 +98,7 @@ class State:
             raise FemtaxisError(f'The integrand must be a text such as "u + v", not {expression!r:.60}.')
         if region is not None and str(region) not in self.domain.regions:
             raise unknown("region", region, self.domain.regions)
-        parts = cell_integrals(self.model, self._grid.space, self.values, self.time, str(expression))
+        parts = frame_of(self).cell_integrals(str(expression))
         return float((parts if region is None else parts[self.domain.regions[str(region)]]).sum())
 
     def plot(
@@ -116,15 +116,15 @@ class State:
         ``slices`` (True, or places such as ``{"z": [-1, 0]}``) and ``isosurfaces`` (True, or values).
         """
         from .pictures.cuts import chosen_cuts
-        from .pictures.figures import draw_state
+        from .pictures.figures import draw_frame
 
-        return draw_state(self, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
+        return draw_frame(frame_of(self), field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 
     def view(self, field: str | None = None, *, cmap: Any = "viridis", show: bool = True) -> Any:
         """Open an interactive window on one field, and return its ``pyvista.Plotter``. It needs OpenGL."""
         from .pictures.viewer import view
 
-        return view([self], field, cmap, show)
+        return view([frame_of(self)], field, cmap, show)
 
     def write(
         self, path: str | os.PathLike[str], *, field: str | None = None, pixel: float | None = None
@@ -133,18 +133,22 @@ class State:
 
         A GeoTIFF has a band for each field, or for ``field`` alone, and pixels of side ``pixel``.
         """
-        from .export import write_state
+        from .export import write_frame
 
-        write_state(self, path, field, pixel)
+        write_frame(frame_of(self), path, field, pixel)
 
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with the fields as point data, at full order."""
         from .export import pyvista_grid
 
-        return pyvista_grid(self)
+        return pyvista_grid(frame_of(self))
 
 
 # The rest is for the package's own use.
+
+
+def frame_of(state: State) -> Frame:
+    return Frame(state._grid, state.values, state.time)
 
 
 def grid_of(state: State) -> Grid:

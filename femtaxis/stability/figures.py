@@ -17,7 +17,7 @@ from femtaxis.results.pictures.cuts import Cuts
 from femtaxis.results.pictures.figures import field_axes, labelled_scene
 from femtaxis.results.pictures.panels import colour_scale
 from femtaxis.results.pictures.sampling import line_probes
-from femtaxis.results.state import State
+from femtaxis.results.state import State, frame_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.figure import new_figure
 
@@ -50,7 +50,7 @@ def draw_modes(modes: dict[str, State], ax: Any) -> Figure:
     for (title, mode), each in zip(modes.items(), axes, strict=False):
         reach = np.abs(mode.values).max()
         scale = colour_scale(-reach, reach, "coolwarm")  # so that the neutral colour is zero in every mode
-        labelled_scene(mode, {"φ": each}, {"φ": scale}, Cuts())
+        labelled_scene(frame_of(mode), {"φ": each}, {"φ": scale}, Cuts())
         each.set_title(title)
     return axes[0].figure.figure
 

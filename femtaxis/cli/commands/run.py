@@ -5,8 +5,6 @@ from typing import Any
 
 import click
 
-from femtaxis.results.state import grid_of
-
 from ..options import case_argument, json_option, set_option
 from ..printing import print_json, print_table
 
@@ -50,9 +48,11 @@ def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: boo
 
 def _report(run: Any) -> dict[str, Any]:
     """Describe the last state. A vector field is described by its length."""
+    from femtaxis.results.state import frame_of
+
     state, summary, fields = run[-1], run.summary(), {}
     for field in run.fields:
-        values, total = grid_of(state).magnitude(field, state.values), summary.masses[field]
+        values, total = frame_of(state).magnitude(field), summary.masses[field]
         fields[field] = {
             "min": float(values.min()),
             "max": float(values.max()),

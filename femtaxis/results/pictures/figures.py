@@ -1,9 +1,7 @@
 """Lay out the panels of a state or a run, with their titles and colour bars."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sized
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,17 +11,13 @@ from matplotlib.figure import Figure
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.drawing import axis_label, check_axes
-from femtaxis.equations.model import Model, field_named
 from femtaxis.support.errors import FemtaxisError, suggestion
 from femtaxis.support.figure import new_figure
 
+from ..frames import Frame, Frames
 from .cuts import Cuts
 from .panels import colour_scale, panel
 from .sampling import line_probes, magnitude
-
-if TYPE_CHECKING:
-    from ..run import Run
-    from ..state import State
 
 _SNAPSHOTS = 4
 _MOST_ROWS, _MOST_COLUMNS = 1000, 2000  # of a space-time plot; no screen or page shows more
@@ -33,48 +27,46 @@ class Scene:
     """Some fields of a state, each on its own axes and scale. It can be redrawn for another time."""
 
     def __init__(
-        self, state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
+        self, frame: Frame, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
     ) -> None:
-        self._axes, self._panels = axes, {}
+        self._axes, self._panels, grid = axes, {}, frame.grid
         for field, ax in axes.items():
-            self._panels[field] = panel(
-                ax, state._grid.space, scales[field], field in state.model.vectors, cuts
-            )
-            if state.domain.dim == 1:
+            self._panels[field] = panel(ax, grid.space, scales[field], field in grid.model.vectors, cuts)
+            if grid.domain.dim == 1:
                 ax.set_ylabel(field)
-        self.show(state)
+        self.show(frame)
 
-    def show(self, state: State) -> None:
+    def show(self, frame: Frame) -> None:
         for field, ax in self._axes.items():
-            self._panels[field].show(state._grid.pick(field, state.values))
-            ax.set_title(f"{field} at t = {state.time:.5g}")
+            self._panels[field].show(frame.field(field))
+            ax.set_title(f"{field} at t = {frame.time:.5g}")
 
 
-def draw_state(state: State, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
-    fields = chosen_fields(state.model, field)
-    scales = colour_scales([state], fields, cmap)
+def draw_frame(frame: Frame, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
+    fields = frame.grid.chosen(field)
+    scales = colour_scales([frame], fields, cmap)
     check_levels(cuts, scales)
-    axes = field_axes(new_figure(), state.domain, fields) if ax is None else _given(ax, fields)
-    labelled_scene(state, axes, scales, cuts)
+    axes = field_axes(new_figure(), frame.grid.domain, fields) if ax is None else _given(ax, fields)
+    labelled_scene(frame, axes, scales, cuts)
     return _figure_of(axes)
 
 
-def draw_run(run: Run, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
+def draw_run(run: Frames, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
     check_frames(run)
-    if len(run) == 1 or (run.domain.dim > 1 and ax is not None):
-        return draw_state(run[-1], field, ax, cmap, cuts)
-    fields = chosen_fields(run.model, field)
-    if run.domain.dim == 1:
+    if len(run) == 1 or (run.grid.domain.dim > 1 and ax is not None):
+        return draw_frame(run[-1], field, ax, cmap, cuts)
+    fields = run.grid.chosen(field)
+    if run.grid.domain.dim == 1:
         return _space_time(run, fields, None if ax is None else _given(ax, fields), _colours(cmap))
-    states = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
-    scales = colour_scales(states, fields, cmap)
+    frames = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
+    scales = colour_scales(frames, fields, cmap)
     check_levels(cuts, scales)
     figure = new_figure()
-    grid = _axes_grid(figure, run.domain, len(fields), len(states), 0.75)
-    for state, column in zip(states, grid.T, strict=True):
-        Scene(state, dict(zip(fields, column, strict=True)), scales, cuts)
+    grid = _axes_grid(figure, run.grid.domain, len(fields), len(frames), 0.75)
+    for frame, column in zip(frames, grid.T, strict=True):
+        Scene(frame, dict(zip(fields, column, strict=True)), scales, cuts)
     for name, row in zip(fields, grid, strict=True):
-        _colour_bar(row[-1], scales[name], states[0]._grid.label(name))
+        _colour_bar(row[-1], scales[name], run.grid.label(name))
     for each in grid.flat:
         if each.name != "3d":
             each.label_outer()
@@ -82,16 +74,16 @@ def draw_run(run: Run, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Fig
 
 
 def labelled_scene(
-    state: State, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
+    frame: Frame, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
 ) -> Scene:
-    scene = Scene(state, axes, scales, cuts)
-    if state.domain.dim > 1:
+    scene = Scene(frame, axes, scales, cuts)
+    if frame.grid.domain.dim > 1:
         for field, ax in axes.items():
-            _colour_bar(ax, scales[field], state._grid.label(field))
+            _colour_bar(ax, scales[field], frame.grid.label(field))
     return scene
 
 
-def check_frames(run: Run) -> None:
+def check_frames(run: Sized) -> None:
     if not len(run):
         raise FemtaxisError("The run has no frames to draw: it stopped before the first of its times.")
 
@@ -106,16 +98,12 @@ def check_levels(cuts: Cuts, scales: dict[str, ScalarMappable]) -> None:
             )
 
 
-def chosen_fields(model: Model, field: str | None) -> list[str]:
-    return list(model.fields) if field is None else [field_named(model, field)]
-
-
-def colour_scales(states: Iterable[State], fields: list[str], cmap: Any) -> dict[str, ScalarMappable]:
-    """Return for each field a scale that spans all these states."""
+def colour_scales(frames: Iterable[Frame], fields: list[str], cmap: Any) -> dict[str, ScalarMappable]:
+    """Return for each field a scale that spans all these frames."""
     colours = _colours(cmap)
     low, high = np.full(len(fields), np.inf), np.full(len(fields), -np.inf)
-    for state in states:
-        values = np.array([magnitude(state._grid.pick(field, state.values)) for field in fields])
+    for frame in frames:
+        values = np.array([magnitude(frame.field(field)) for field in fields])
         low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
     return {field: colour_scale(a, b, colours) for field, a, b in zip(fields, low, high, strict=True)}
 
@@ -155,22 +143,21 @@ def _axes_grid(figure: Figure, domain: Domain, rows: int, columns: int, zoom: fl
     return figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": "3d" if solid else None})
 
 
-def _space_time(run: Run, fields: list[str], axes: dict[str, Any] | None, cmap: Any) -> Figure:
+def _space_time(run: Frames, fields: list[str], axes: dict[str, Any] | None, cmap: Any) -> Figure:
     if axes is None:
         row = new_figure((4.6 * len(fields), 3.8)).subplots(1, len(fields), squeeze=False)
         axes = dict(zip(fields, row[0], strict=True))
-    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run[0]._grid.space, 600)
+    numbers, probes = _spread(len(run), _MOST_ROWS), line_probes(run.grid.space, 600)
     shown = _spread(len(probes.points), _MOST_COLUMNS)
     image = np.array([probes.values(run[number].values)[shown] for number in numbers])
     x, times = probes.points[shown, 0], run.times[numbers]
     for field, ax in axes.items():
-        check_axes(ax, run.domain)
-        values = run[0]._grid.pick(field, image).reshape(len(times), len(x))
+        check_axes(ax, run.grid.domain)
+        values = run.grid.pick(field, image).reshape(len(times), len(x))
         scale = colour_scale(np.nanmin(values), np.nanmax(values), cmap)
         ax.pcolormesh(x, times, values, shading="nearest", cmap=scale.cmap, norm=scale.norm, rasterized=True)
-        ax.set(
-            xlabel=axis_label(run.domain, "x"), ylabel="t", title=field, xlim=x[[0, -1]], ylim=times[[0, -1]]
-        )
+        ax.set(xlabel=axis_label(run.grid.domain, "x"), ylabel="t", title=field)
+        ax.set(xlim=x[[0, -1]], ylim=times[[0, -1]])
         _colour_bar(ax, scale, field)
     return _figure_of(axes)
 

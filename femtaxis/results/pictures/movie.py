@@ -1,14 +1,12 @@
 """A run as a GIF or an MP4."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from subprocess import CalledProcessError
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -25,34 +23,28 @@ from femtaxis.support.atomic import replacing, target_file
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
 
+from ..frames import Frames
 from .cuts import Cuts
-from .figures import check_frames, check_levels, chosen_fields, colour_scales, field_axes, labelled_scene
-
-if TYPE_CHECKING:
-    from ..run import Run
+from .figures import check_frames, check_levels, colour_scales, field_axes, labelled_scene
 
 MOVIES = (".gif", ".mp4")
 _DPI = 100
 
 
 def write_movie(
-    run: Run, path: str | os.PathLike[str], field: str | None, fps: float, cmap: Any, cuts: Cuts
+    run: Frames, path: str | os.PathLike[str], field: str | None, fps: float, cmap: Any, cuts: Cuts
 ) -> None:
-    file, fields, fps = (
-        target_file(path, MOVIES, "A movie"),
-        chosen_fields(run.model, field),
-        positive(fps, "fps"),
-    )
+    file, fields, fps = target_file(path, MOVIES, "A movie"), run.grid.chosen(field), positive(fps, "fps")
     check_frames(run)
     scales = colour_scales(run, fields, cmap)
     check_levels(cuts, scales)
     figure = Figure(layout="constrained", dpi=_DPI)
-    axes = field_axes(figure, run.domain, fields)
+    axes = field_axes(figure, run.grid.domain, fields)
 
     def drawn() -> Iterator[None]:
         scene = labelled_scene(run[0], axes, scales, cuts)
-        for state in run:
-            scene.show(state)
+        for frame in run:
+            scene.show(frame)
             yield
             # Laying out each frame anew would be slow, and would make the axes jitter.
             figure.set_layout_engine("none")

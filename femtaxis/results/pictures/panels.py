@@ -14,7 +14,7 @@ from femtaxis.domains.drawing import axis_label, check_axes
 
 from .cuts import Cuts
 from .sampling import arrow_probes, line_probes, magnitude, patches
-from .solid import Solid
+from .solid import SolidPanel
 
 
 def colour_scale(low: float, high: float, cmap: Any) -> ScalarMappable:
@@ -25,7 +25,7 @@ def colour_scale(low: float, high: float, cmap: Any) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), cmap)
 
 
-class Curve:
+class LinePanel:
     def __init__(self, ax: Any, space: Space, scale: ScalarMappable, vector: bool) -> None:
         self._probes = line_probes(space, 1000)
         x = self._probes.points[:, 0]
@@ -42,7 +42,7 @@ class Curve:
         self._line.set_ydata(self._probes.values(magnitude(values)))
 
 
-class Plane:
+class PlanePanel:
     def __init__(self, ax: Any, space: Space, scale: ScalarMappable, vector: bool) -> None:
         domain = space.domain
         # Shading blends the corners' colours, not their values, so even order 1 needs small triangles.
@@ -89,8 +89,8 @@ class Plane:
 
 def panel(
     ax: Any, space: Space, scale: ScalarMappable, vector: bool, cuts: Cuts | None = None
-) -> Curve | Plane | Solid:
+) -> LinePanel | PlanePanel | SolidPanel:
     check_axes(ax, space.domain)
     if space.domain.points.shape[1] == 3:
-        return Solid(ax, space, scale, vector, cuts or Cuts())
-    return (Curve, Plane)[space.domain.dim - 1](ax, space, scale, vector)
+        return SolidPanel(ax, space, scale, vector, cuts or Cuts())
+    return (LinePanel, PlanePanel)[space.domain.dim - 1](ax, space, scale, vector)

@@ -48,7 +48,7 @@ def _level(space: Space, wanted: float) -> int:
 
 
 @dataclass(frozen=True)
-class Probes:
+class SamplePoints:
     """Points in or near a domain. Those outside it have the value NaN."""
 
     space: Space
@@ -60,14 +60,14 @@ class Probes:
         return self.space.interpolate(node_values, self.cells, self.weights)
 
 
-def line_probes(space: Space, count: int) -> Probes:
+def line_probes(space: Space, count: int) -> SamplePoints:
     """Return ascending points along a 1D domain. The nodes are among them, so that no spike is missed."""
     nodes = space.nodes[:, 0]
     points = np.union1d(nodes, np.linspace(nodes.min(), nodes.max(), count))[:, None]
-    return Probes(space, points, *space.domain.locate(points, outside="mark"))
+    return SamplePoints(space, points, *space.domain.locate(points, outside="mark"))
 
 
-def arrow_probes(space: Space, across: int) -> tuple[Probes, float]:
+def arrow_probes(space: Space, across: int) -> tuple[SamplePoints, float]:
     """Return the points of a regular grid that lie in the domain, and its spacing."""
     domain = space.domain
     low, high = domain.points.min(axis=0), domain.points.max(axis=0)
@@ -82,11 +82,13 @@ def arrow_probes(space: Space, across: int) -> tuple[Probes, float]:
         centres = domain.points[domain.cells].mean(axis=1)
         cells = np.unique((centres - low) // spacing, axis=0, return_index=True)[1]
         weights = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
-        return Probes(space, centres[cells], cells, weights), spacing
-    return Probes(space, points[inside], cells[inside], weights[inside]), spacing
+        return SamplePoints(space, centres[cells], cells, weights), spacing
+    return SamplePoints(space, points[inside], cells[inside], weights[inside]), spacing
 
 
-def triangle_probes(space: Space, triangles: NDArray, cells: NDArray, count: int) -> tuple[NDArray, Probes]:
+def triangle_probes(
+    space: Space, triangles: NDArray, cells: NDArray, count: int
+) -> tuple[NDArray, SamplePoints]:
     """Cut (n, 3, 3) triangles, each inside one of ``cells``, into about ``count``. Probe their centres."""
     level = _level(space, (count / len(triangles)) ** 0.5)
     pieces = lagrange(2, level).barycentric[subdivision(2, level)]
@@ -95,4 +97,4 @@ def triangle_probes(space: Space, triangles: NDArray, cells: NDArray, count: int
     weights = pieces.mean(axis=1) @ np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
     small = (pieces @ triangles[:, None]).reshape(-1, 3, 3)
     owners = np.repeat(cells, len(pieces))
-    return small, Probes(space, small.mean(axis=1), owners, weights.reshape(len(small), -1))
+    return small, SamplePoints(space, small.mean(axis=1), owners, weights.reshape(len(small), -1))

@@ -18,7 +18,7 @@ _LIGHT = np.array([0.25, -0.55, 0.8])
 _TRIANGLES = 30_000
 
 
-class Solid:
+class SolidPanel:
     """A surface, or a solid cut open, sliced or shown by isosurfaces. An uncut vector field is arrows."""
 
     def __init__(self, ax: Any, space: Space, scale: ScalarMappable, vector: bool, cuts: Cuts) -> None:

@@ -1,20 +1,16 @@
 """An interactive PyVista window on a state or a run."""
 
-from __future__ import annotations
-
 import subprocess
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from femtaxis.support.errors import FemtaxisError
 
-from .figures import chosen_fields, colour_scales
-
-if TYPE_CHECKING:
-    from ..state import State
+from ..export import pyvista_grid
+from ..frames import Frame, Frames
+from .figures import check_frames, colour_scales
 
 # Where OpenGL is missing, VTK kills its process instead of raising an error. So another process tries first.
 _TRIAL = """
@@ -30,16 +26,17 @@ _WINDOWLESS = ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")
 _INSTEAD = "plot() needs neither a display nor OpenGL, and ParaView opens the files that write() makes."
 
 
-def view(states: Sequence[State], field: str | None, cmap: Any, show: bool) -> Any:
-    """Return a plotter on the last of the states, with a slider for the others and a plane to cut a solid."""
+def view(frames: list[Frame] | Frames, field: str | None, cmap: Any, show: bool) -> Any:
+    """Return a plotter on the last of the frames, with a slider for the others and a plane to cut a solid."""
     import pyvista
 
-    last = states[-1]
-    field = chosen_fields(last.model, field)[0]
-    scale = colour_scales(states, [field], cmap)[field]
-    grid, label = last.to_pyvista(), last._grid.label(field)
+    check_frames(frames)
+    last = frames[-1]
+    field = last.grid.chosen(field)[0]
+    scale = colour_scales(frames, [field], cmap)[field]
+    grid, label = pyvista_grid(last), last.grid.label(field)
     grid.clear_data()
-    grid.point_data[label] = last._grid.magnitude(field, last.values)
+    grid.point_data[label] = last.magnitude(field).copy()  # the slider writes into it
 
     windowless = _window_class() in _WINDOWLESS
     if show and windowless and not (pyvista.OFF_SCREEN or "ipykernel" in sys.modules):
@@ -49,20 +46,20 @@ def view(states: Sequence[State], field: str | None, cmap: Any, show: bool) -> A
         )
     plotter = pyvista.Plotter(off_screen=True if windowless else None)
     style = {"scalars": label, "cmap": scale.cmap, "clim": scale.get_clim()}
-    if last.domain.dim == 3:
+    if last.grid.domain.dim == 3:
         plotter.add_mesh_clip_plane(grid, normal="-y", **style)
     else:
-        plotter.add_mesh(grid, lighting=last.domain.is_surface, line_width=8, **style)
-    if last.domain.points.shape[1] < 3:
+        plotter.add_mesh(grid, lighting=last.grid.domain.is_surface, line_width=8, **style)
+    if last.grid.domain.points.shape[1] < 3:
         plotter.view_xy()
     plotter.add_axes()
 
     def show_frame(number: float) -> None:
-        state = states[int(np.rint(number))]
-        grid.point_data[label][:] = state._grid.magnitude(field, state.values)
-        plotter.add_text(f"t = {state.time:.5g}", name="time", font_size=12)
+        frame = frames[int(np.rint(number))]
+        grid.point_data[label][:] = frame.magnitude(field)
+        plotter.add_text(f"t = {frame.time:.5g}", name="time", font_size=12)
 
-    final = len(states) - 1
+    final = len(frames) - 1
     show_frame(final)
     if final:
         plotter.add_slider_widget(show_frame, (0, final), value=final, title="frame", fmt="%.0f")

@@ -1,18 +1,14 @@
 """The frames of a run as the summary sees them: scaled, and with the rates that the equations give them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.system import Discretization
 
-if TYPE_CHECKING:
-    from ..run import Run
+from ..frames import Frames
 
 _KEPT_BYTES = 2**28
 _FAINT = 1e-2  # of a field's greatest size
@@ -27,18 +23,18 @@ def spaced(numbers: Sequence[int], count: int) -> list[int]:
     return sorted({numbers[round(share * (len(numbers) - 1))] for share in shares})
 
 
-class Frames:
+class ScaledFrames:
     """``frames[n]`` is (nodes, components), each in units of the greatest size that its field has had.
 
     A field that has come to stay at a faint level is in units of that level.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Frames) -> None:
         self.run, self.times, last = run, run.times, run[-1]
-        self.space, self.labels = last._grid.space, run._grid.labels()
+        self.space, self.labels = run.grid.space, run.grid.labels()
         self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
         sizes = np.max([np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), 24)], axis=0)
-        for columns in last._grid.columns.values():
+        for columns in run.grid.columns.values():
             sizes[columns] = sizes[columns].max()
         # A field that rests at zero holds only round-off, but a positive one may grow from any depth.
         floor = np.where(last.values.min(axis=0) > 0, 0, 1e-6 * sizes.max())
@@ -50,8 +46,8 @@ class Frames:
         last, times = self.run[-1], self.times
         before, size = (np.abs(self.raw(n)).max(axis=0) for n in (len(times) - 2, len(times) - 1))
         is_scalar = np.ones(len(size), dtype=bool)
-        for field in self.run.model.vectors:
-            is_scalar[last._grid.columns[field]] = False
+        for field in self.run.grid.model.vectors:
+            is_scalar[self.run.grid.columns[field]] = False
         is_real = (last.values.min(axis=0) > 0) | (size > _ABOVE_ROUND_OFF * self.scales.max())
         is_level = np.abs(size - before) * (times[-1] - times[0]) < size * (times[-1] - times[-2])
         return is_scalar & is_real & is_level & (size < _FAINT * self.scales)
@@ -82,7 +78,8 @@ class Frames:
 
     @cached_property
     def system(self) -> Discretization:
-        return Discretization(self.run.model, self.run.domain, self.run.order, self.run.scheme)
+        grid = self.run.grid
+        return Discretization(grid.model, grid.domain, grid.space.order, self.run.record.scheme)
 
     @cached_property
     def evolving(self) -> NDArray:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .frames import Frames, spaced
-from .phase_curve import Orbit
+from .frames import ScaledFrames, spaced
+from .phase_curve import PhaseCurve
 
 FEWEST_FRAMES = 9
 _MOST_FRAMES = 2000
@@ -22,32 +22,32 @@ class Verdict(NamedTuple):
     first: int | None = None  # the first frame of the lasting behaviour
 
 
-def motion(frames: Frames) -> Verdict:
+def motion(frames: ScaledFrames) -> Verdict:
     """Judge the last half of the frames. A cycle may also show in a shorter stretch, or only in all."""
     count = len(frames.times)
     lengths = (min(max(count // share + 1, FEWEST_FRAMES), count, _MOST_FRAMES) for share in (2, 4, 8, 1))
-    orbits = []
+    curves = []
     for length in dict.fromkeys(lengths):
-        orbits.append(orbit := Orbit(frames, range(count - length, count)))
-        if orbit.is_resolved and (period := _period(orbit, min(orbit.length / orbits[0].length, 1))):
-            return _kind_of_cycle(frames, orbit, period)
-    return _without_cycle(orbits[0], orbits[1 % len(orbits)])
+        curves.append(curve := PhaseCurve(frames, range(count - length, count)))
+        if curve.is_resolved and (period := _period(curve, min(curve.length / curves[0].length, 1))):
+            return _kind_of_cycle(frames, curve, period)
+    return _without_cycle(curves[0], curves[1 % len(curves)])
 
 
-def _period(orbit: Orbit, share: float) -> float | None:
+def _period(curve: PhaseCurve, share: float) -> float | None:
     """A stretch that is a ``share`` of the usual length may drift only that share of the usual amount."""
-    allowed = _REPEATS + 2 * orbit.error
-    for period, mismatch in orbit.returns():
+    allowed = _REPEATS + 2 * curve.error
+    for period, mismatch in curve.returns():
         if mismatch < allowed:
             # A slow drift adds up over many periods, and so does the precision of the period.
-            laps = max(int(0.8 * orbit.length / period), 1)
-            lag, drift = orbit.nearest_return(laps * period, 0.1 * period)
-            return lag / laps if drift < 2 * (share * _REPEATS + orbit.error) else None
+            laps = max(int(0.8 * curve.length / period), 1)
+            lag, drift = curve.nearest_return(laps * period, 0.1 * period)
+            return lag / laps if drift < 2 * (share * _REPEATS + curve.error) else None
     return None
 
 
-def _kind_of_cycle(frames: Frames, orbit: Orbit, period: float) -> Verdict:
-    numbers, times = np.array(orbit.numbers), orbit.times
+def _kind_of_cycle(frames: ScaledFrames, curve: PhaseCurve, period: float) -> Verdict:
+    numbers, times = np.array(curve.numbers), curve.times
     laps = [numbers[times <= times[0] + period].tolist(), numbers[times >= times[-1] - period].tolist()]
     if invader := _invader(frames, laps):
         return Verdict(
@@ -64,13 +64,13 @@ def _kind_of_cycle(frames: Frames, orbit: Orbit, period: float) -> Verdict:
         )
     is_uniform = late < (0.01 if is_fading else 1e-3)
     reason = (
-        f"Since t = {times[0]:.4g}, over {orbit.length / period:.3g} periods, the state has repeated to "
-        f"{orbit.mismatch(period):.0e} of its swing."
+        f"Since t = {times[0]:.4g}, over {curve.length / period:.3g} periods, the state has repeated to "
+        f"{curve.mismatch(period):.0e} of its swing."
     )
-    return Verdict("uniform cycle" if is_uniform else "patterned cycle", reason, period, orbit.numbers[0])
+    return Verdict("uniform cycle" if is_uniform else "patterned cycle", reason, period, curve.numbers[0])
 
 
-def _invader(frames: Frames, laps: list[list[int]]) -> str | None:
+def _invader(frames: ScaledFrames, laps: list[list[int]]) -> str | None:
     """Name a density that has doubled from the first lap to the last, and is too faint to spoil the cycle."""
     early, late = (np.array([frames[n].mean(axis=0) for n in spaced(lap, 50)]) for lap in laps)
     doubled = (late.min(axis=0) > 2 * early.min(axis=0)) & (late.max(axis=0) > 2 * early.max(axis=0))
@@ -79,19 +79,19 @@ def _invader(frames: Frames, laps: list[list[int]]) -> str | None:
     return frames.labels[columns[0]] if len(columns) else None
 
 
-def _without_cycle(orbit: Orbit, end: Orbit) -> Verdict:
-    since, swings = f"Since t = {orbit.times[0]:.4g}", orbit.swings(4)
+def _without_cycle(curve: PhaseCurve, end: PhaseCurve) -> Verdict:
+    since, swings = f"Since t = {curve.times[0]:.4g}", curve.swings(4)
     steps = np.diff(swings)
     is_trend = ((steps > 0).all() or (steps < 0).all()) and swings.max() > 1.5 * swings.min()
     trend = (
         f"{since}, the movement has been {'growing' if swings[-1] > swings[0] else 'dying down'}. {_LONGER}"
     )
-    if not orbit.is_resolved:
-        if is_trend and swings.max() > 5 * swings.min() and not orbit.is_strobed:
+    if not curve.is_resolved:
+        if is_trend and swings.max() > 5 * swings.min() and not curve.is_strobed:
             return Verdict("changing", trend)
         return Verdict(
             "undetermined",
-            f"The frames are {np.diff(orbit.times).max():.3g} apart, too far to follow the motion. A "
+            f"The frames are {np.diff(curve.times).max():.3g} apart, too far to follow the motion. A "
             "cycle needs about ten in each period, and more if it has sharp turns: raise frames, or give "
             "times that are dense near the end.",
         )
@@ -99,17 +99,17 @@ def _without_cycle(orbit: Orbit, end: Orbit) -> Verdict:
         return Verdict(
             "changing", trend if is_trend else f"{since}, the movement has not kept its size. {_LONGER}"
         )
-    for stretch in (orbit, end):
+    for stretch in (curve, end):
         # Only the first return counts: motion with two periods also comes back closely, after many turns.
         period, mismatch = next(stretch.returns(), (0.0, 1.0)) if stretch.is_resolved else (0.0, 1.0)
         if mismatch < _NEARLY_REPEATS:
             return Verdict(
                 "changing", f"The state nearly repeats after {period:.4g}, but it still drifts. {_LONGER}"
             )
-    if orbit.turns < _FEWEST_TURNS or orbit.drift() > 1:
+    if curve.turns < _FEWEST_TURNS or curve.drift() > 1:
         return Verdict("changing", f"{since}, the state has neither come to rest nor repeated. {_LONGER}")
     reason = (
-        f"{since}, about {orbit.turns:.0f} oscillations have kept their size without repeating. That may be "
+        f"{since}, about {curve.turns:.0f} oscillations have kept their size without repeating. That may be "
         "chaos, several periods or a long transient: ft.lyapunov tells chaos from the others."
     )
-    return Verdict("irregular", reason, None, orbit.numbers[0])
+    return Verdict("irregular", reason, None, curve.numbers[0])

@@ -11,19 +11,19 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.optimize import minimize_scalar
 
-from .frames import Frames, spaced
+from .frames import ScaledFrames, spaced
 
 _SAMPLES = 16
 
 
-def size_of(rows: NDArray) -> float:
+def _rms(rows: NDArray) -> float:
     return float(np.sqrt(np.square(rows).sum(axis=1).mean()))
 
 
-class Orbit:
+class PhaseCurve:
     """``error`` and ``mismatch`` are shares of the ``amplitude``, the typical distance from the mean."""
 
-    def __init__(self, frames: Frames, numbers: range) -> None:
+    def __init__(self, frames: ScaledFrames, numbers: range) -> None:
         self.numbers, self.times = numbers, frames.times[numbers.start : numbers.stop]
         times, last = self.times, frames[numbers[-1]]
         has_rates = bool(frames.evolving.any())
@@ -38,16 +38,16 @@ class Orbit:
             rates = np.array([shapes @ frames.rate(frames.times[n], frames[n]).ravel() for n in numbers])
         if not (has_rates and np.isfinite(rates).all()):
             rates = CubicSpline(times, points)(times, 1)
-        self.amplitude = max(size_of(points - points.mean(axis=0)), 1e-300)
+        self.amplitude = max(_rms(points - points.mean(axis=0)), 1e-300)
         self._curve = CubicHermiteSpline(times, points, rates)
         # Predict every other frame from the rest. Halving the gaps gains a factor of 16 at best.
         coarse = CubicHermiteSpline(times[::2], points[::2], rates[::2])
-        self.error = size_of(coarse(times[1:-1:2]) - points[1:-1:2]) / self.amplitude / 10
+        self.error = _rms(coarse(times[1:-1:2]) - points[1:-1:2]) / self.amplitude / 10
         steps = np.diff(points, axis=0)
         trapezoids = np.diff(times)[:, None] * (rates[1:] + rates[:-1]) / 2
-        self.is_resolved = self.error < 0.03 and size_of(steps - trapezoids) < 0.5 * size_of(steps)
+        self.is_resolved = self.error < 0.03 and _rms(steps - trapezoids) < 0.5 * _rms(steps)
         #: frames nearly a whole number of periods apart trace a smooth curve, far more slowly than the rates
-        self.is_strobed = size_of(np.diff(steps, axis=0)) < size_of(steps) < 0.2 * size_of(trapezoids)
+        self.is_strobed = _rms(np.diff(steps, axis=0)) < _rms(steps) < 0.2 * _rms(trapezoids)
         self.length = float(times[-1] - times[0])
         #: about the number of oscillations: the length of the path over that of a circle
         self.turns = float(np.linalg.norm(steps, axis=1).sum() / (2 * np.pi * self.amplitude))
@@ -55,7 +55,7 @@ class Orbit:
     def mismatch(self, lag: float) -> float:
         """Return how much the frames differ from the curve a time ``lag`` earlier."""
         later = self.times >= self.times[0] + lag
-        return size_of(self.points[later] - self._curve(self.times[later] - lag)) / self.amplitude
+        return _rms(self.points[later] - self._curve(self.times[later] - lag)) / self.amplitude
 
     def returns(self) -> Iterator[tuple[float, float]]:
         """Yield each lag at which the curve comes back near itself, twice at least, with its mismatch."""
@@ -78,7 +78,7 @@ class Orbit:
 
     def swings(self, parts: int) -> NDArray:
         """Return the amplitude within each of some consecutive parts of the stretch."""
-        return np.array([size_of(part - part.mean(axis=0)) for part in np.array_split(self.points, parts)])
+        return np.array([_rms(part - part.mean(axis=0)) for part in np.array_split(self.points, parts)])
 
     def drift(self) -> float:
         """Return how far the centre moves from the first half to the second, as a share of the amplitude."""

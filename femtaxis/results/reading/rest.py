@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .frames import Frames, spaced
+from .frames import ScaledFrames, spaced
 
 _SETTLED = 1e-3  # of a field's size: the most that may be left of its movement
 _FLAT = 1e-6  # of its size: a ripple below this is no pattern,
@@ -11,7 +11,7 @@ _ROUND_OFF = 1e-11
 _RECOVERY = 1.05  # a field that grows by this factor in the last quarter is not at rest, however faint
 
 
-def resting_state(frames: Frames) -> tuple[str, str] | None:
+def resting_state(frames: ScaledFrames) -> tuple[str, str] | None:
     """Return the verdict and its reason for a run that barely moves at its end, and None for any other."""
     times, last = frames.times, len(frames.times) - 1
     # Two stretches of about equal length, which are quarters unless the frames are uneven.
@@ -27,7 +27,7 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
         )
     if recovering := _recovering(frames, middle):
         return "changing", recovering
-    spread, record = frames.spread(last), frames.run._record
+    spread, record = frames.spread(last), frames.run.record
     # The time steps' own errors never die out, and a weakly damped oscillation lingers at tens of times the
     # tolerance. A run too short to have moved must not pass for one at rest.
     noise = 100 * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
@@ -50,7 +50,7 @@ def resting_state(frames: Frames) -> tuple[str, str] | None:
     return ("constant", reason) if is_fading.all() else None
 
 
-def _recovering(frames: Frames, first: int) -> str | None:
+def _recovering(frames: ScaledFrames, first: int) -> str | None:
     """Describe a component that seems to have died out, but grows steadily from the frame ``first`` on."""
     times, last = frames.times, len(frames.times) - 1
     sizes = np.array(
@@ -70,7 +70,7 @@ def _recovering(frames: Frames, first: int) -> str | None:
     return None
 
 
-def _equations_agree(frames: Frames) -> bool:
+def _equations_agree(frames: ScaledFrames) -> bool:
     """Tell whether the last frame's rates, in the mean, are no more than a slight error in it would cause."""
     last = len(frames.times) - 1
     values, ripple, end = frames[last], frames.ripple(last), frames.times[last]
@@ -85,7 +85,7 @@ def _equations_agree(frames: Frames) -> bool:
         for column in np.eye(values.shape[1]):
             allowed += np.abs(mean_rates(end, values + _SETTLED * shape * column) - rates)
     # Stored samples of a map leave rates of their own, so then only a change with time counts.
-    own = rates if frames.run._is_approximate else 0
+    own = rates if frames.run.is_approximate else 0
     # A periodic forcing may vanish at just the times of the frames.
     return not any(
         (np.abs(mean_rates(end - share * gap, values) - own) > allowed).any() for share in (0, 0.382, 0.707)

@@ -1,21 +1,17 @@
 """A run's values through time, at points and over regions, as tables."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from femtaxis.discretize.integrals import cell_integrals
 from femtaxis.discretize.reconstruction import Probes
 from femtaxis.domains.geography import located
 from femtaxis.support.errors import FemtaxisError, unknown
 
-if TYPE_CHECKING:
-    from ..run import Run
+from ..frames import Frame, Frames
 
 
 def time_table(times: Any, rows: Iterable[Any], columns: list[Any]) -> pd.DataFrame:
@@ -23,30 +19,30 @@ def time_table(times: Any, rows: Iterable[Any], columns: list[Any]) -> pd.DataFr
     return pd.DataFrame(values, index=pd.Index(np.array(times), name="t"), columns=columns)
 
 
-def probe(run: Run, points: Any, crs: Any) -> pd.DataFrame:
+def probe(run: Frames, points: Any, crs: Any) -> pd.DataFrame:
     names = None
     if isinstance(points, Mapping):
         names, points = [str(name) for name in points], list(points.values())
-    places = _places(points, run.domain.points.shape[1], len(names) if names else None)
-    cells, weights = located(run.domain, places, crs)
+    places = _places(points, run.grid.domain.points.shape[1], len(names) if names else None)
+    cells, weights = located(run.grid.domain, places, crs)
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
-    components = run._grid.labels()
-    probes = Probes(run.model, run._grid.space, cells, weights)
-    rows = (probes(state.values, state.time).T for state in run)
+    components = run.grid.labels()
+    probes = Probes(run.grid.model, run.grid.space, cells, weights)
+    rows = (probes(frame.values, frame.time).T for frame in run)
     return time_table(
         run.times, rows, [f"{component} at {name}" for component in components for name in names]
     )
 
 
-def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) -> pd.DataFrame:
-    domain = run.domain
+def integrals(run: Frames, expressions: Iterable[str], regions: Any, mean: bool) -> pd.DataFrame:
+    domain = run.grid.domain
     texts: dict[str, str] = {}
-    for text in expressions or run.fields:
+    for text in expressions or run.grid.model.fields:
         if not isinstance(text, str):
             raise FemtaxisError(
                 f'Give each integrand as a text, as in run.integrals("u", "u*v"), not {text!r:.60}.'
             )
-        texts |= {f"|{text}|": f"sqrt(dot({text}, {text}))"} if text in run.model.vectors else {text: text}
+        texts[run.grid.label(text)] = run.grid.size_of(text)
     parts: dict[str, Any] = {"": slice(None)}
     if regions is not None:
         several = isinstance(regions, Iterable) and not isinstance(regions, str)
@@ -56,14 +52,11 @@ def integrals(run: Run, expressions: Iterable[str], regions: Any, mean: bool) ->
         parts = {f" in {name}": domain.regions[name] for name in names}
     sizes = [domain.cell_measures[cells].sum() if mean else 1 for cells in parts.values()]
 
-    def row(number: int) -> list[Any]:
-        state = run[number]
-        by_cell = (
-            cell_integrals(run.model, state._grid.space, state.values, state.time, t) for t in texts.values()
-        )
+    def row(frame: Frame) -> list[Any]:
+        by_cell = map(frame.cell_integrals, texts.values())
         return [np.divide([values[cells].sum() for cells in parts.values()], sizes) for values in by_cell]
 
-    return time_table(run.times, map(row, range(len(run))), [text + part for text in texts for part in parts])
+    return time_table(run.times, map(row, run), [text + part for text in texts for part in parts])
 
 
 def _places(points: Any, dim: int, count: int | None) -> NDArray:

@@ -1,22 +1,18 @@
 """`Run.summary`: where a run ended up, and the size of each field there."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .frames import Frames
+from ..frames import Frames
+from .frames import ScaledFrames
 from .motion import FEWEST_FRAMES, Verdict, motion
 from .rest import resting_state
-
-if TYPE_CHECKING:
-    from ..run import Run
 
 _TITLES = {"constant": "Constant state", "changing": "Still changing"}
 
@@ -55,33 +51,33 @@ class Summary(Report):
         return [["field", "least", "greatest", f"mass at t = {self.time:g}"], *rows]
 
 
-def summarize(run: Run) -> Summary:
+def summarize(run: Frames) -> Summary:
     if not len(run):
         raise FemtaxisError("The run has no frames, so there is nothing to summarise. Simulate it again.")
     with np.errstate(all="ignore"):
         kind, reason, period, first = _verdict(run)
-    if not run.finished:
+    if not run.record.finished:
         reason += f" The run is unfinished: its frames end at t = {run.times[-1]:g}."
     last, first = run[-1], len(run) - 1 if first is None else first
-    masses = {f: last.integral(f"sqrt(dot({f}, {f}))" if f in run.model.vectors else f) for f in run.fields}
+    masses = {f: float(last.cell_integrals(run.grid.size_of(f)).sum()) for f in run.grid.columns}
     ranges = _ranges(run, range(first, len(run)))
     return Summary(kind, period, reason, last.time, float(run.times[first]), ranges, masses)
 
 
-def _verdict(run: Run) -> Verdict:
+def _verdict(run: Frames) -> Verdict:
     if len(run) < FEWEST_FRAMES:
         return Verdict(
             "undetermined", f"It takes at least {FEWEST_FRAMES} frames to tell, and the run has {len(run)}."
         )
-    frames = Frames(run)
+    frames = ScaledFrames(run)
     return Verdict(*rest) if (rest := resting_state(frames)) else motion(frames)
 
 
-def _ranges(run: Run, numbers: Sequence[int]) -> dict[str, tuple[float, float]]:
-    ranges = dict.fromkeys(run.fields, (np.inf, -np.inf))
+def _ranges(run: Frames, numbers: Sequence[int]) -> dict[str, tuple[float, float]]:
+    ranges = dict.fromkeys(run.grid.columns, (np.inf, -np.inf))
     for number in numbers:
-        state = run[number]
+        frame = run[number]
         for field, (low, high) in ranges.items():
-            values = state._grid.magnitude(field, state.values)
+            values = frame.magnitude(field)
             ranges[field] = min(low, float(values.min())), max(high, float(values.max()))
     return ranges

@@ -24,7 +24,7 @@ from femtaxis.support.limits import check_memory
 from ..grid import Grid
 from .description import DETAIL, FORMAT, format_of, restore
 from .record import Record
-from .series import Series
+from .series import TimeSeries
 
 RECORD, ARRAYS, CHECKPOINT, LOCK = "run.json", "arrays.npz", "checkpoint.npz", ".lock"
 _RESULTS = r"frame_\d{6,}\.(vtu|h5)|checkpoint\.npz"
@@ -141,7 +141,7 @@ class StoredFrames:
     """The values of a run's frames, read from disk at each request."""
 
     def __init__(
-        self, kind: type[Series], grid: Grid, folder: Path, times: list[float], identity: str
+        self, kind: type[TimeSeries], grid: Grid, folder: Path, times: list[float], identity: str
     ) -> None:
         self._kind, self._grid, self._folder = kind, grid, folder
         self._times, self._identity = times, identity

@@ -21,7 +21,7 @@ _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _TIME, _NUMBER = "\x01", "\x02"  # blanks in a template; no name can hold a control character
 
 
-class Series(ABC):
+class TimeSeries(ABC):
     """A frame carries the ``identity`` of its run, so that a frame of another run is never taken for it."""
 
     folder_ending: str
@@ -59,7 +59,7 @@ class Series(ABC):
         return f"{self.folder.name}/frame_{_NUMBER}{self.frame_suffix}"
 
 
-class PvdSeries(Series):
+class PvdSeries(TimeSeries):
     folder_ending, frame_suffix = "_frames", ".vtu"
 
     def __init__(self, grid: Grid, folder: Path) -> None:
@@ -81,7 +81,7 @@ class PvdSeries(Series):
         )
 
 
-class XdmfSeries(Series):
+class XdmfSeries(TimeSeries):
     """The mesh is stored once. One HDF5 file for all frames would not survive being killed in a write."""
 
     folder_ending, frame_suffix = "_xdmf", ".h5"
