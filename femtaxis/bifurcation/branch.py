@@ -22,7 +22,7 @@ from femtaxis.support.report import Report
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve
-from .orbit_watch import OrbitWatch
+from .orbit_detection import OrbitWatch
 from .points import Bifurcation, Orbit, bifurcation_header
 from .records import REASONS, Leg, Options, Sample
 from .tracing import AnyCurve, curve_of

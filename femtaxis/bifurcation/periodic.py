@@ -21,7 +21,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve, even_phases, period_of, waves
-from .orbit_watch import OrbitWatch
+from .orbit_detection import OrbitWatch
 from .points import Orbit
 from .records import Sample
 from .tracing import field_outside, warn_if_steep

@@ -14,11 +14,11 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve
-from .orbit_watch import OrbitWatch
+from .orbit_detection import OrbitWatch
 from .records import REASONS, Event, Leg, Options, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
-from .steady_watch import SteadyWatch
+from .steady_detection import SteadyWatch
 
 AnyCurve = SteadyCurve | OrbitCurve
 
