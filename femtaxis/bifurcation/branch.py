@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,20 +14,24 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
-from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
+from femtaxis.solvers.nonlinear.arclength import NO_DISTANCE, Arc, Point, distance
 from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .family import BranchFamily
+from .driver import resumed
+from .export import write_branch
+from .measures import measured
 from .orbit_curve import OrbitCurve
-from .orbit_detection import OrbitWatch
-from .points import Bifurcation, Orbit, bifurcation_header
-from .records import REASONS, Leg, Options, Sample
+from .orbit_detection import OrbitDetector
+from .points import Bifurcation, Orbit, bifurcation_table
+from .records import REASONS, BranchData, Sample, Side
 from .tracing import AnyCurve, curve_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SAME_SOLUTION = 1e-7  # a distance within the tolerance of the correctors
 
 
 class Branch(Report, Sequence[Any]):
@@ -52,18 +55,17 @@ class Branch(Report, Sequence[Any]):
 
     _has_header = True
 
-    def __init__(self, family: BranchFamily, legs: list[Leg], options: Options) -> None:
-        self._family, self._legs, self._options = family, legs, options
-        self._samples = [sample for leg in legs for sample in leg.samples]
+    def __init__(self, data: BranchData) -> None:
+        family, sides = data.family, data.sides
+        self._data, self._family, self._samples = data, family, data.samples
         self.model, self.domain, self.order = family.model, family.domain, family.order
-        self.parameter, self.between = family.parameter, family.between
-        self.periodic = any(family.is_orbit(sample.point.x) for sample in self._samples)
+        self.parameter, self.between, self.periodic = family.parameter, family.between, data.periodic
         self.values = np.array([sample.point.value for sample in self._samples])
         self.unstable_count = np.array([sample.spectrum.unstable for sample in self._samples], dtype=int)
         self.stable = self.unstable_count == 0
-        self.sides = np.array([leg.side for leg in legs for _ in leg.samples], dtype=int)
-        self.bifurcations = [Bifurcation(family, event) for leg in legs for event in leg.events]
-        self.reasons = tuple(leg.reason for leg in legs)
+        self.sides = np.array([side.sign for side in sides for _ in side.samples], dtype=int)
+        self.bifurcations = [Bifurcation(family, event) for side in sides for event in side.events]
+        self.reasons = tuple(side.reason for side in sides)
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -88,13 +90,13 @@ class Branch(Report, Sequence[Any]):
         found: list[Point] = []
         solutions: list[State | Orbit] = []
         with computing():
-            for leg in self._legs:
-                for curve, point, sample in self._points_at(leg, float(value)):
-                    if any(distance(curve, point.x, known.x) < 1e-7 for known in found):
+            for side in self._data.sides:
+                for curve, point, sample in self._points_at(side, float(value)):
+                    if any(distance(curve, point.x, known.x) < _SAME_SOLUTION for known in found):
                         continue
                     found.append(point)
                     if sample is None and isinstance(curve, OrbitCurve):
-                        sample = Sample(point, OrbitWatch(curve).spectrum(point.x))
+                        sample = Sample(point, OrbitDetector(curve).spectrum(point.x))
                     solutions.append(
                         self._solution(sample) if sample else self._family.state(point.x[1:], value)
                     )
@@ -102,8 +104,6 @@ class Branch(Report, Sequence[Any]):
 
     def measure(self, field: str | None = None, *, kind: str = "max") -> NDArray:
         """Return the "max", "min" or "mean" of a field at each point. Those of an orbit span its period."""
-        from .measures import measured
-
         return np.array([measured(self._family, sample.point.x, field, kind) for sample in self._samples])
 
     def resume(
@@ -121,16 +121,11 @@ class Branch(Report, Sequence[Any]):
         A file holds only the vertex values of functions and maps. Give the original ``model`` to solve with
         those themselves; any other model is refused. The rest is as in `continuation`.
         """
-        from .resuming import resumed
-
-        options = self._options if max_points is None else replace(self._options, max_points=max_points)
-        return resumed(self, model, between, options, output, overwrite, progress)
+        return Branch(resumed(self._data, model, between, max_points, output, overwrite, progress))
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write ``.npz`` for `load`, ``.csv`` with a row for each point, or ``.pvd`` for ParaView."""
-        from .export import write_branch
-
-        write_branch(self, path, overwrite)
+        write_branch(self._data, path, overwrite)
 
     def plot(
         self, field: str | None = None, *, ax: Any = None, measure: str = "max", pictures: bool = True
@@ -138,24 +133,22 @@ class Branch(Report, Sequence[Any]):
         """Draw a `measure` of a field against the parameter: stable solid, unstable dashed, points marked."""
         from .drawing import draw_branches
 
-        return draw_branches([self], field, ax, measure, pictures)
-
-    # The rest is for the package's own use.
+        return draw_branches([self._data], field, ax, measure, pictures)
 
     def _solution(self, sample: Sample) -> State | Orbit:
         x = sample.point.x
         return Orbit(self._family, x, sample.spectrum) if self.periodic else self._family.state(x[1:], x[0])
 
-    def _points_at(self, leg: Leg, value: float) -> Iterator[tuple[AnyCurve, Point, Sample | None]]:
-        if not leg.samples:
+    def _points_at(self, side: Side, value: float) -> Iterator[tuple[AnyCurve, Point, Sample | None]]:
+        if not side.samples:
             return
-        curve, anchors = curve_of(self._family, leg.least_sizes, leg.samples[0].point.x), leg.anchors()
-        for (point, sample), (following, _) in pairwise([*anchors, anchors[-1]]):
-            if point.value == value and not (self.periodic and point is leg.origin):
+        curve, points = curve_of(self._family, side), side.in_order()
+        for (point, sample), (following, _) in pairwise([*points, points[-1]]):
+            if point.value == value and not (self.periodic and point is side.origin):
                 yield curve, point, sample
-            if distance(curve, point.x, following.x) < 1e-12:
+            if distance(curve, point.x, following.x) < NO_DISTANCE:
                 continue
-            # Bifurcations are anchors, so the parameter is monotonic from one anchor to the next.
+            # Folds are among the points, so the parameter is monotonic from one to the next.
             if (point.value - value) * (following.value - value) < 0:
                 arc = Arc(curve, point, following)
                 linear = (value - point.value) / (following.value - point.value)
@@ -169,12 +162,12 @@ class Branch(Report, Sequence[Any]):
 
     def _ending(self) -> str:
         endings = [
-            f"{REASONS[leg.reason]} at {self.parameter} = {leg.samples[-1].point.value:.6g}. {leg.detail}"
-            if leg.samples
-            else f"has no points. {leg.detail}"
-            for leg in self._legs
+            f"{REASONS[side.reason]} at {self.parameter} = {side.samples[-1].point.value:.6g}. {side.detail}"
+            if side.samples
+            else f"has no points. {side.detail}"
+            for side in self._data.sides
         ]
-        subjects = ["It"] if len(endings) == 1 else [f"Side {leg.side}" for leg in self._legs]
+        subjects = ["It"] if len(endings) == 1 else [f"Side {side.sign}" for side in self._data.sides]
         return " ".join(
             f"{subject} {ending}".strip() for subject, ending in zip(subjects, endings, strict=True)
         )
@@ -184,5 +177,11 @@ class Branch(Report, Sequence[Any]):
         return f"Branch of {len(self)} {what}, {self.stable.sum()} of them stable. {self._ending()}"
 
     def _rows(self) -> Sequence[Sequence[object]]:
-        rows = [(number, *point._row()) for number, point in enumerate(self.bifurcations)]
-        return [("", *bifurcation_header(self._family)), *rows] if rows else [("no bifurcations",)]
+        if not self.bifurcations:
+            return [("no bifurcations",)]
+        header, *rows = bifurcation_table(self.bifurcations)
+        return [("", *header), *((number, *row) for number, row in enumerate(rows))]
+
+
+def data_of(branch: Branch) -> BranchData:
+    return branch._data

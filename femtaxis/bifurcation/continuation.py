@@ -10,9 +10,10 @@ from femtaxis.support.errors import FemtaxisError
 from .branch import Branch
 from .driver import Driver
 from .family import BranchFamily
-from .points import Bifurcation, Orbit
+from .points import Bifurcation, Orbit, family_of
 from .records import MOST_POINTS, Options
-from .starts import from_bifurcation, from_guess
+from .starts import from_guess
+from .switching import from_bifurcation
 
 
 def continuation(
@@ -64,17 +65,21 @@ def continuation(
     if parameter is None:
         raise FemtaxisError('Name the parameter to vary, or "scale" to dilate the domain.')
     if order is None:
-        order = start._family.order if isinstance(start, Bifurcation | Orbit) else 2
+        order = family_of(start).order if isinstance(start, Bifurcation | Orbit) else 2
     family = BranchFamily(model, domain, parameter, between, order)
     driver = Driver(family, Options(step, max_points), output, overwrite, progress)
     if isinstance(start, Bifurcation):
         starts = from_bifurcation(family, start, pattern, side, driver.options)
         if not any(point for _, point in starts):
-            details = " ".join(dict.fromkeys(leg.detail for leg, _ in starts))
+            details = " ".join(dict.fromkeys(each.detail for each, _ in starts))
             raise FemtaxisError(
                 f"No branch could be entered at {family.parameter} = {start.value:.8g}. {details}"
             )
-        return driver.run(starts)
+        return Branch(driver.run(starts))
     if pattern != 0 or side is not None:
         raise FemtaxisError("pattern= and side= choose a branch at a bifurcation, so start= must be one.")
-    return driver.run(from_guess(family, start))
+    if isinstance(start, Branch):
+        raise FemtaxisError(
+            "start is a whole branch. Give one of its states or bifurcations, or call its resume() to go on."
+        )
+    return Branch(driver.run(from_guess(family, start)))

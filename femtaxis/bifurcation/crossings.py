@@ -15,6 +15,7 @@ from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
 
 from .eigenvalues import Linearisation, balanced_scales, unit_columns
+from .kinds import OF_STATES, classified
 from .records import Event, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
@@ -101,7 +102,7 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist:
                 if not insist:
                     raise UnclearError from None
     found.sort(key=lambda c: c.fraction)
-    return _classified(curve, arc, _merged(curve, found, before.is_ranked), turns(first, second))
+    return _events(curve, arc, _merged(curve, found, before.is_ranked), turns(first, second))
 
 
 def root_between(
@@ -204,20 +205,20 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> 
     return [group[0] for group in groups]
 
 
-def _classified(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: bool) -> list[Event]:
+def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: bool) -> list[Event]:
     """A turn whose own mode crosses is a fold. Any other is a pitchfork, met from its side."""
-    kinds = ["hopf" if crossing.eigenvalue.imag else "branch" for crossing in crossings]
-    placed = []
+    placed, turning = [], None
     if has_turn:
         slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
         turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
         turn = 0.5 if turn is None else turn
         gaps = [abs(c.fraction - turn) + (not _is_along_branch(curve, c)) for c in crossings]
         if gaps and min(gaps) < 0.1:
-            kinds[int(np.argmin(gaps))] = "fold"
+            turning = crossings[int(np.argmin(gaps))]
         else:
             placed.append((turn, _pitchfork_at(arc, turn)))
-    for crossing, kind in zip(crossings, kinds, strict=True):
+    for crossing in crossings:
+        kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning)
         modes = _orthonormal(curve, crossing)
         event = Event(kind, crossing.point, crossing.eigenvalue.imag, modes.shape[1], modes, crossing.exact)
         placed.append((crossing.fraction, event))
@@ -243,7 +244,7 @@ def _pitchfork_at(arc: Arc, turn: float) -> Event:
         arc, exact = Arc(arc.curve, ends[0], ends[1]), True
         turn = ends[0].tangent[0] / (ends[0].tangent[0] - ends[1].tangent[0])
     point = arc.estimate(turn)
-    return Event("branch", point, modes=point.tangent[1:, None].copy(), exact=exact)
+    return Event(classified(OF_STATES, 0), point, modes=point.tangent[1:, None].copy(), exact=exact)
 
 
 def _orthonormal(curve: SteadyCurve, crossing: _Crossing) -> NDArray:

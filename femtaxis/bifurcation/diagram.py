@@ -17,21 +17,24 @@ from femtaxis.support.atomic import target_file
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.report import Report
 
-from .branch import Branch
+from .branch import Branch, data_of
 from .continuation import continuation
 from .driver import Driver
 from .export import write_csv
+from .kinds import kind_of
 from .orbit_curve import series_of
-from .points import Bifurcation
+from .points import Bifurcation, event_of
 from .records import MOST_POINTS
-from .starts import from_bifurcation
 from .storage import SUFFIX, check_free, save_diagram
+from .switching import from_bifurcation
 from .tracing import curve_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAME_POINT = 2e-3
+_SAME_POINT = 2e-3  # the mesh's asymmetry moves a bifurcation so far between one branch and the other
+_SAME_HOPF_POINT = 2e-2  # the last orbit of a branch stops short of it
+_SAME_MODE = 0.5  # the least squared overlap
 
 
 class Diagram(Report):
@@ -48,17 +51,17 @@ class Diagram(Report):
         """Draw all branches, as `Branch.plot` draws one."""
         from .drawing import draw_branches
 
-        return draw_branches(self.branches, field, ax, measure, pictures)
+        return draw_branches(list(map(data_of, self.branches)), field, ax, measure, pictures)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all branches to one file: ``.npz`` for `load`, or ``.csv`` with a row for each point."""
         file = target_file(path, [SUFFIX, ".csv"], "A diagram")
         check_free(file, overwrite)
         if file.suffix.lower() == SUFFIX:
-            first, events = self.branches[0], [origin._event if origin else None for origin in self.origins]
-            save_diagram(file, first._family, first._options, [each._legs for each in self.branches], events)
+            origins = [event_of(origin) if origin else None for origin in self.origins]
+            save_diagram(file, list(map(data_of, self.branches)), origins)
         else:
-            write_csv(self.branches, file)
+            write_csv(list(map(data_of, self.branches)), file)
 
     def _title(self) -> str:
         return f"Diagram in {self.branches[0].parameter}"
@@ -108,13 +111,14 @@ def diagram(
 def grown(
     first: Branch, depth: int, orbits: bool, progress: bool | None, origin: Bifurcation | None = None
 ) -> Diagram:
-    driver = Driver(first._family, first._options, None, False, progress)
+    driver = Driver(data_of(first).family, data_of(first).options, None, False, progress)
     result, done = Diagram([first], [origin]), 0
     for _ in range(depth):
         parents, done = result.branches[done:], len(result.branches)
         for parent in parents:
-            for point in [] if parent.periodic else parent.bifurcations:
-                if point.kind == "branch" or (point.kind == "hopf" and orbits):
+            for point in parent.bifurcations:
+                kind = kind_of(driver.family, event_of(point))
+                if kind.predictor and (orbits or not kind.gives_orbits):
                     _add_branches(driver, result, parent, point)
     return result
 
@@ -126,9 +130,9 @@ def _add_branches(driver: Driver, result: Diagram, parent: Branch, point: Bifurc
         try:
             starts = from_bifurcation(driver.family, point, pattern, None, driver.options)
             if any(start for _, start in starts):
-                result.branches.append(driver.run(starts, f"branch {len(result.branches)}"))
+                result.branches.append(Branch(driver.run(starts, f"branch {len(result.branches)}")))
                 result.origins.append(point)
-            elif any(leg.reason == "no convergence" for leg, _ in starts):
+            elif any(side.reason == "no convergence" for side, _ in starts):
                 raise FemtaxisError(starts[0][0].detail)
         except FemtaxisError as error:  # one hard branch must not cost all the others
             warn(f"The diagram lacks a branch from {point.parameter} = {point.value:.8g}. {error}")
@@ -136,14 +140,16 @@ def _add_branches(driver: Driver, result: Diagram, parent: Branch, point: Bifurc
 
 def _is_known(result: Diagram, parent: Branch, point: Bifurcation) -> bool:
     """Tell whether another branch has already come through this bifurcation, along its mode."""
-    x, mode = point._event.point.x, point._event.modes[:, 0]
-    curve = curve_of(parent._family, parent._legs[0].least_sizes, x)
+    x, mode = event_of(point).point.x, event_of(point).modes[:, 0]
+    curve = curve_of(data_of(parent).family, data_of(parent).sides[0])
     weights = curve.weights(x)[1:]
     for branch, origin in zip(result.branches, result.origins, strict=True):
         for place, modes, reach in _meetings(branch, origin, with_own=branch is not parent):
             # Two modes may cross at almost the same place, and then each has a branch of its own.
             overlaps = np.abs((weights * mode.conj()) @ modes) ** 2 / (weights @ np.abs(modes) ** 2)
-            if distance(curve, x, place) < reach and overlaps.sum() > 0.5 * (weights @ np.abs(mode) ** 2):
+            if distance(curve, x, place) < reach and overlaps.sum() > _SAME_MODE * (
+                weights @ np.abs(mode) ** 2
+            ):
                 return True
     return False
 
@@ -155,9 +161,9 @@ def _meetings(
     own = branch.bifurcations if with_own and not branch.periodic else []
     for point in [origin, *(point for point in own if point.kind == "branch")]:
         if point is not None:
-            yield point._event.point.x, point._event.modes, _SAME_POINT
-    for leg in branch._legs:
-        if leg.reason == "hopf":
-            last = leg.samples[-1].point.x
-            mean, cosine, sine = series_of(branch._family, last)[:3]
-            yield np.append(last[0], mean), (cosine - 1j * sine)[:, None], 10 * _SAME_POINT
+            yield event_of(point).point.x, event_of(point).modes, _SAME_POINT
+    for side in data_of(branch).sides:
+        if side.reason == "hopf":
+            last = side.samples[-1].point.x
+            mean, cosine, sine = series_of(data_of(branch).family, last)[:3]
+            yield np.append(last[0], mean), (cosine - 1j * sine)[:, None], _SAME_HOPF_POINT

@@ -12,27 +12,26 @@ from numpy.typing import NDArray
 from femtaxis.equations.model import field_named
 from femtaxis.results.pictures.panels import colour_scale, magnitude, panel
 from femtaxis.results.state import function_space, grid_of
-from femtaxis.solvers.nonlinear.arclength import Arc, distance
+from femtaxis.solvers.nonlinear.arclength import NO_DISTANCE, Arc, distance
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.figure import new_figure
 
-from .branch import Branch
+from .kinds import kind_of
 from .measures import measured, snapshots
-from .records import Leg, Sample
+from .records import BranchData, Sample, Side
 from .tracing import curve_of
 
-_MARKERS = {"branch": "o", "fold": "s", "hopf": "D", "period-doubling": "^", "torus": "v"}
 _STYLES = {True: {"linestyle": "-", "linewidth": 2.2}, False: {"linestyle": (0, (4, 2)), "linewidth": 1.0}}
 _MEASURES = {"max": "greatest", "min": "least", "mean": "mean"}
 _MOST_PICTURES = 10
 
 
 def draw_branches(
-    branches: Sequence[Branch], field: str | None, ax: Any, measure: str, pictures: bool
+    branches: Sequence[BranchData], field: str | None, ax: Any, measure: str, pictures: bool
 ) -> Figure:
-    model = branches[0].model
+    model = branches[0].family.model
     field = model.fields[0] if field is None else field_named(model, field)
-    measured(branches[0]._family, branches[0]._samples[0].point.x, field, measure)  # fails before any drawing
+    measured(branches[0].family, branches[0].samples[0].point.x, field, measure)  # fails before any drawing
     colours = ["black", *(f"C{k % 10}" for k in range(len(branches) - 1))]
     shown = _pictured(branches, field) if pictures and ax is None else []
     if ax is None:
@@ -48,14 +47,14 @@ def draw_branches(
         cells = grid[1].subgridspec(max(3, -(-len(shown) // columns)), columns)
         for place, (number, sample) in enumerate(shown):
             branch, label = branches[number], "abcdefghij"[place]
-            spot = sample.point.value, measured(branch._family, sample.point.x, field, measure)
+            spot = sample.point.value, measured(branch.family, sample.point.x, field, measure)
             ax.plot(*spot, ".", color=colours[number], markersize=9)
             ax.annotate(
                 label, spot, (-3, 7), textcoords="offset points", color=colours[number], weight="bold"
             )
             _draw_picture(figure, cells[place], branch, sample, field, label, colours[number])
     name = f"|{field}|" if field in model.vectors else field
-    ax.set(xlabel=branches[0].parameter, ylabel=f"{_MEASURES[measure]} {name}")
+    ax.set(xlabel=branches[0].family.parameter, ylabel=f"{_MEASURES[measure]} {name}")
     ax.ticklabel_format(axis="y", useOffset=False)
     low, high = ax.get_ylim()
     if high - low < 1e-7 * abs(high):  # a constant, which is not to be magnified to its round-off
@@ -64,11 +63,11 @@ def draw_branches(
     return ax.get_figure(root=True)
 
 
-def _draw_branch(ax: Any, branch: Branch, field: str, measure: str, colour: str) -> None:
+def _draw_branch(ax: Any, branch: BranchData, field: str, measure: str, colour: str) -> None:
     def placed(x: NDArray) -> tuple[float, float]:
-        return x[0], measured(branch._family, x, field, measure)
+        return x[0], measured(branch.family, x, field, measure)
 
-    pieces = [piece for leg in branch._legs for piece in _pieces(branch, leg)]
+    pieces = [piece for side in branch.sides for piece in _pieces(branch, side)]
     lines = np.array([[placed(x) for x in states] for _, states in pieces]).reshape(len(pieces), 5, 2)
     runs: list[tuple[bool, list[NDArray]]] = []
     for number, ((stable, _), line) in enumerate(zip(pieces, lines, strict=True)):
@@ -80,24 +79,24 @@ def _draw_branch(ax: Any, branch: Branch, field: str, measure: str, colour: str)
         runs[-1][1].append(line)
     for stable, run in runs:
         ax.plot(*np.vstack(run).T, color=colour, **_STYLES[stable])
-    for leg in branch._legs:
-        if branch.periodic and leg.samples:
-            line = np.array([placed(sample.point.x) for sample in leg.samples])
+    for side in branch.sides:
+        if branch.periodic and side.samples:
+            line = np.array([placed(sample.point.x) for sample in side.samples])
             ax.plot(*line.T, "x", color=colour, markersize=4)
-        for event in leg.events:
-            marker = _MARKERS.get(event.kind, "o")
+        for event in side.events:
+            marker = kind_of(branch.family, event).marker
             ax.plot(
                 *placed(event.point.x), marker, color=colour, markerfacecolor="white", markersize=5, zorder=3
             )
 
 
-def _pieces(branch: Branch, leg: Leg) -> list[tuple[bool, list[NDArray]]]:
-    """Return each stretch between two anchors: whether it is stable, and some solutions along it."""
-    if not leg.samples:
+def _pieces(branch: BranchData, side: Side) -> list[tuple[bool, list[NDArray]]]:
+    """Return each stretch between two points: whether it is stable, and some solutions along it."""
+    if not side.samples:
         return []
-    curve, pieces = curve_of(branch._family, leg.least_sizes, leg.samples[0].point.x), []
-    for (first, before), (second, after) in pairwise(leg.anchors()):
-        if distance(curve, first.x, second.x) > 1e-12:
+    curve, pieces = curve_of(branch.family, side), []
+    for (first, before), (second, after) in pairwise(side.in_order()):
+        if distance(curve, first.x, second.x) > NO_DISTANCE:
             # Between two bifurcations of one step nothing is known, and stability is not to be claimed.
             known = [sample.spectrum.unstable == 0 for sample in (before, after) if sample]
             arc = Arc(curve, first, second)
@@ -117,14 +116,14 @@ def _is_covered(lines: NDArray, number: int) -> bool:
     return bool(np.linalg.norm(offsets - shares[..., None] * steps, axis=2).min(axis=1).max() < 2e-3)
 
 
-def _pictured(branches: Sequence[Branch], field: str) -> list[tuple[int, Sample]]:
+def _pictured(branches: Sequence[BranchData], field: str) -> list[tuple[int, Sample]]:
     """Choose a solution of each branch that has a pattern, a stable one if there is one."""
     chosen = []
     for number, branch in enumerate(branches):
-        samples = branch._legs[0].samples
+        samples = branch.sides[0].samples
         samples = [sample for sample in samples if not sample.spectrum.unstable] or samples
         for sample in samples[len(samples) * 3 // 5 :][:1]:
-            values = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)[
+            values = branch.family.state(snapshots(branch.family, sample.point.x)[0], sample.point.value)[
                 field
             ]
             if np.ptp(values) > 1e-6 * np.abs(values).max():
@@ -133,9 +132,9 @@ def _pictured(branches: Sequence[Branch], field: str) -> list[tuple[int, Sample]
 
 
 def _draw_picture(
-    figure: Figure, cell: Any, branch: Branch, sample: Sample, field: str, label: str, colour: str
+    figure: Figure, cell: Any, branch: BranchData, sample: Sample, field: str, label: str, colour: str
 ) -> None:
-    state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
+    state = branch.family.state(snapshots(branch.family, sample.point.x)[0], sample.point.value)
     dim, values = state.domain.points.shape[1], grid_of(state).pick(field, state.values)
     ax = figure.add_subplot(cell, projection="3d" if dim == 3 else None)
     scale = colour_scale(magnitude(values).min(), magnitude(values).max(), "viridis")
@@ -145,18 +144,17 @@ def _draw_picture(
         ax.set(xticks=[], yticks=[], xlabel="")
     else:
         ax.set_axis_off()
-    ax.set_title(f"{label}: {branch.parameter} = {sample.point.value:.4g}", color=colour, fontsize=9)
+    ax.set_title(f"{label}: {branch.family.parameter} = {sample.point.value:.4g}", color=colour, fontsize=9)
 
 
-def _add_legend(ax: Any, branches: Sequence[Branch]) -> None:
+def _add_legend(ax: Any, branches: Sequence[BranchData]) -> None:
     entries: dict[str, Any] = {
         name: _STYLES[stable] for name, stable in (("stable", True), ("unstable", False))
     }
     if any(branch.periodic for branch in branches):
         entries["orbits"] = {"linestyle": "", "marker": "x"}
-    for kind in dict.fromkeys(point.kind for branch in branches for point in branch.bifurcations):
-        name = {"branch": "branch point", "hopf": "Hopf point"}.get(kind, kind)
-        entries[name] = {"linestyle": "", "marker": _MARKERS.get(kind, "o"), "markerfacecolor": "white"}
+    for kind in (kind_of(b.family, event) for b in branches for side in b.sides for event in side.events):
+        entries[kind.label] = {"linestyle": "", "marker": kind.marker, "markerfacecolor": "white"}
     ax.legend(
         [Line2D([], [], color="0.25", **style) for style in entries.values()], list(entries), fontsize=9
     )

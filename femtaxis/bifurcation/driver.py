@@ -1,25 +1,28 @@
-"""Run the tracing of a branch: its progress line, and the file that keeps it safe meanwhile."""
+"""Run or resume the tracing of a branch, with its progress line and the file that keeps it safe meanwhile."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
-from femtaxis.solvers.nonlinear.arclength import Point
+from femtaxis.equations.model import Model
+from femtaxis.results.storage.comparison import difference
+from femtaxis.solvers.nonlinear.arclength import with_unit_tangent
 from femtaxis.stability.steady import computing
 from femtaxis.support.arguments import check_flags
 from femtaxis.support.atomic import target_file
+from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.progress import progress_bar
 
-from .branch import Branch
 from .family import BranchFamily
-from .records import Leg, Options
+from .records import BranchData, Options, Sample, Side, Starts
 from .storage import SUFFIX, check_free, save_branch
-from .tracing import begin, trace
+from .tracing import begin, curve_of, trace
 
-_SECONDS_BETWEEN_SAVES = 30
+_SECONDS_BETWEEN_SAVES = 30  # little work is lost in a crash, and little time goes into saving
 
 
 class Driver:
-    """Traces the legs of branches of one family. It checks ``output`` before any work is done."""
+    """Traces the sides of branches of one family. It checks ``output`` before any work is done."""
 
     def __init__(
         self, family: BranchFamily, options: Options, output: Any, overwrite: bool, progress: bool | None
@@ -30,34 +33,76 @@ class Driver:
         if self._file:
             check_free(self._file, overwrite)
 
-    def run(self, starts: list[tuple[Leg, Point | None]], label: str = "branch") -> Branch:
-        """Trace each leg from its start, or from its last sample if it is unfinished."""
-        legs, saved = [leg for leg, _ in starts], time.monotonic()
+    def run(self, starts: Starts, label: str = "branch") -> BranchData:
+        """Trace each side from its start, or from its last sample if it is unfinished."""
+        sides, saved = [side for side, _ in starts], time.monotonic()
+        data = BranchData(self.family, sides, self.options)
 
-        def report(leg: Leg) -> None:
+        def report(side: Side) -> None:
             nonlocal saved
-            if leg.samples:
+            if side.samples:
                 bar.set_postfix_str(
-                    f"{self.family.parameter} = {leg.samples[-1].point.value:.6g}", refresh=False
+                    f"{self.family.parameter} = {side.samples[-1].point.value:.6g}", refresh=False
                 )
-            bar.update(sum(len(each.samples) for each in legs) - bar.n)
+            bar.update(len(data.samples) - bar.n)
             if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                save_branch(self._file, self.family, self.options, legs)
+                save_branch(self._file, data)
                 saved = time.monotonic()
 
         with computing(), progress_bar(self._progress, desc=label, unit=" points", leave=False) as bar:
             try:
                 # Every side holds its first point from the outset, so that a stored branch can resume all.
-                for leg, start in starts:
+                for side, start in starts:
                     if start is not None:
-                        begin(self.family, leg, start)
-                for leg, start in starts:
-                    if leg.samples and leg.reason == "unfinished":
-                        trace(self.family, leg, 0 if start else len(leg.samples), self.options, report)
-                    if leg.reason == "loop":  # it came back along the other side
-                        legs[:] = [leg]
+                        begin(self.family, side, start)
+                for side, start in starts:
+                    if side.samples and side.reason == "unfinished":
+                        trace(self.family, side, 0 if start else len(side.samples), self.options, report)
+                    if side.reason == "loop":  # it came back along the other side
+                        sides[:] = [side]
                         break
             finally:
-                if self._file and any(leg.samples for leg in legs):
-                    save_branch(self._file, self.family, self.options, legs)
-        return Branch(self.family, legs, self.options)
+                if self._file and data.samples:
+                    save_branch(self._file, data)
+        return data
+
+
+def resumed(
+    old: BranchData, model: Model | None, between: Any, max_points: int | None,
+    output: Any, overwrite: bool, progress: bool | None,
+) -> BranchData:  # fmt: skip
+    """Take up a branch where it ended, within the same range or a wider one."""
+    options = old.options if max_points is None else replace(old.options, max_points=max_points)
+    family, values = _changed(old.family, model, between), [sample.point.value for sample in old.samples]
+    if min(values) < min(family.between) or max(values) > max(family.between):
+        raise FemtaxisError(
+            f"The branch already spans {min(values):g} to {max(values):g}, which "
+            f"between={between!r} does not cover. Give a wider range."
+        )
+    driver = Driver(family, options, output, overwrite, progress)
+    family.warn_if_stand_in()
+    return driver.run([(_reopened(side, family), None) for side in old.sides])
+
+
+def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFamily:
+    model, between = old.model if model is None else model, old.between if between is None else between
+    family = BranchFamily(model, old.domain, old.parameter, between, old.order)
+    if family.model is old.model:
+        family.stands_for = old.stands_for
+    elif other := difference(old.described(), family.described(), old.parameter):
+        raise FemtaxisError(
+            f"The branch belongs to {other}. Give the model that it was found with. To follow another one "
+            "from here, give ft.continuation a state of this branch as start=."
+        )
+    return family
+
+
+def _reopened(old: Side, family: BranchFamily) -> Side:
+    side = replace(old, samples=[], events=list(old.events))
+    for sample in old.samples:
+        # Lengths are measured against the range, so a new range changes them.
+        point = with_unit_tangent(curve_of(family, old), sample.point.x, sample.point.tangent)
+        side.samples.append(Sample(point, replace(sample.spectrum)))
+    if side.samples and side.reason in ("range", "max_points"):
+        side.reason = "unfinished"
+    return side

@@ -87,7 +87,7 @@ class Linearisation:
             yield Estimates(values, errors[order], unit_columns(vectors))
 
 
-class Follower:
+class EigenvalueTracker:
     """Gives the spectrum at each point of one curve."""
 
     def __init__(self, curve: SteadyCurve) -> None:

@@ -10,61 +10,61 @@ from femtaxis.results.vtu import VtuEncoder, attributes
 from femtaxis.support.atomic import replacing, target_file, write_atomically
 from femtaxis.support.tables import write_table
 
-from .branch import Branch
 from .measures import KINDS, measured, snapshots
 from .orbit_curve import period_of
+from .records import BranchData
 from .storage import SUFFIX, check_free, save_branch
 
 
-def write_branch(branch: Branch, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_branch(branch: BranchData, path: str | os.PathLike[str], overwrite: bool) -> None:
     file = target_file(path, (SUFFIX, ".csv", ".pvd"), "A branch")
     check_free(file, overwrite)
     if file.suffix.lower() == SUFFIX:
-        save_branch(file, branch._family, branch._options, branch._legs)
+        save_branch(file, branch)
     elif file.suffix.lower() == ".csv":
         write_csv([branch], file)
     else:
         _write_series(branch, file, overwrite)
 
 
-def write_csv(branches: Sequence[Branch], file: Path) -> None:
+def write_csv(branches: Sequence[BranchData], file: Path) -> None:
     """Write a row for each point and each bifurcation, in order along the branches."""
     header = [
         "branch",
         "side",
-        str(branches[0].parameter),
+        str(branches[0].family.parameter),
         "bifurcation",
         "stable",
         "unstable_count",
         "period",
     ]
-    header += [f"{field}_{kind}" for field in branches[0].model.fields for kind in KINDS]
+    header += [f"{field}_{kind}" for field in branches[0].family.model.fields for kind in KINDS]
     with replacing(file) as partial:
         write_table(partial, header, (row for k, branch in enumerate(branches) for row in _rows(k, branch)))
 
 
-def _rows(number: int, branch: Branch) -> Iterator[list[object]]:
-    family = branch._family
-    for leg in branch._legs:
-        kinds = {id(event.point): event.kind for event in leg.events}
-        for point, sample in leg.anchors():
-            if sample is None and point is leg.origin:
+def _rows(number: int, branch: BranchData) -> Iterator[list[object]]:
+    family = branch.family
+    for side in branch.sides:
+        kinds = {id(event.point): event.kind for event in side.events}
+        for point, sample in side.in_order():
+            if sample is None and point is side.origin:
                 continue
             stability = [sample.spectrum.unstable == 0, sample.spectrum.unstable] if sample else [None, None]
-            period = period_of(point.x) if branch.periodic else None
+            period = period_of(point.x) if family.is_orbit(point.x) else None
             measures = [
                 measured(family, point.x, field, kind) for field in family.model.fields for kind in KINDS
             ]
-            yield [number, leg.side, point.value, kinds.get(id(point)), *stability, period, *measures]
+            yield [number, side.sign, point.value, kinds.get(id(point)), *stability, period, *measures]
 
 
-def _write_series(branch: Branch, file: Path, overwrite: bool) -> None:
+def _write_series(branch: BranchData, file: Path, overwrite: bool) -> None:
     """ParaView's time is the number of the point, since the parameter turns at a fold."""
     folder = file.with_name(f"{file.stem}_points")
     check_free(folder, overwrite)
     stale, entries = set(result_files(folder)), []
-    for number, sample in enumerate(branch._samples):
-        state = branch._family.state(snapshots(branch._family, sample.point.x)[0], sample.point.value)
+    for number, sample in enumerate(branch.samples):
+        state = branch.family.state(snapshots(branch.family, sample.point.x)[0], sample.point.value)
         frame = folder / f"frame_{number:06d}.vtu"
         write_atomically(frame, VtuEncoder(grid_of(state)).chunks(state.values, number))
         stale.discard(frame)

@@ -21,8 +21,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     from .points import Bifurcation
     from .storage import read
 
-    family, options, traced, origins = read(file)
-    branches = [Branch(family, legs, options) for legs in traced]
+    stored, origins = read(file)
+    branches = list(map(Branch, stored))
     if origins is None:
         return branches[0]
-    return Diagram(branches, [Bifurcation(family, origin) if origin else None for origin in origins])
+    return Diagram(branches, [Bifurcation(stored[0].family, each) if each else None for each in origins])

@@ -9,8 +9,9 @@ for q = Φ z (Kuznetsov 2004). At a multiple point, a branch sets out along each
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations, product
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from scipy.optimize import least_squares
 from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.stationary import field_maxima
+from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
 from .records import Event
@@ -41,16 +43,16 @@ class Pattern:
     slope: complex
     quadratic: float
     cubic: complex
-    _modes: list[NDArray] = field(repr=False, compare=False)  # its copies under the domain's symmetry
 
     @property
     def supercritical(self) -> bool | None:
         """Whether the pattern saturates on the side where its mode grows. None if it lies on both sides."""
         return None if self.quadratic else bool(self.cubic.real < 0)
 
-    def _offset(self, amplitude: float) -> float:
-        """Return p − p₀."""
-        return -(self.quadratic * amplitude + self.cubic.real * amplitude**2) / self.slope.real
+
+def offset_at(pattern: Pattern, amplitude: float) -> float:
+    """Return p − p₀ where the pattern has this amplitude."""
+    return -(pattern.quadratic * amplitude + pattern.cubic.real * amplitude**2) / pattern.slope.real
 
 
 class NormalForm:
@@ -79,8 +81,17 @@ class NormalForm:
         """Return the tangent of the branch that the old one meets at its vertex."""
         return np.append(1.0, self._split(-self._family.slope(self._y, self._value))[0])
 
-    def patterns(self) -> list[Pattern]:
-        """Return each kind of branch once, the one with the largest amplitude first."""
+    def pattern(self, number: int) -> tuple[Pattern, list[NDArray]] | None:
+        """Return one of the `patterns`, or None if there are none."""
+        patterns = self.patterns()
+        if not isinstance(number, Integral) or not 0 <= number < max(1, len(patterns)):
+            raise FemtaxisError(
+                f"pattern must be from 0 to {max(1, len(patterns)) - 1} here, not {number!r:.60}."
+            )
+        return patterns[number] if patterns else None
+
+    def patterns(self) -> list[tuple[Pattern, list[NDArray]]]:
+        """Return each kind of branch with its symmetric copies' modes, the largest in amplitude first."""
         count = self.modes.shape[1]
         if self.is_vertex or count > _MOST_MODES:
             return []
@@ -89,7 +100,7 @@ class NormalForm:
             return []
         negligible = _SYMMETRIC * np.abs(cubic).max()
         quadratic *= np.abs(quadratic).max() > negligible
-        patterns: list[Pattern] = []
+        copies: dict[Pattern, list[NDArray]] = {}
         for z in self._directions(slope, quadratic, cubic):
             a, b, c = (np.vdot(z, term) for term in (slope @ z, quadratic @ z @ z, cubic @ z.conj() @ z @ z))
             a, c = (complex(a), complex(c)) if self._event.frequency else (float(a.real), float(c.real))
@@ -97,13 +108,10 @@ class NormalForm:
             mode = self.modes @ z
             # One sign for all copies, and the same on every machine.
             sign = np.sign(b) or np.sign(_leading(self._family.base.unpack(mode.real)))
-            new = Pattern(a, abs(b), c, [mode * sign])
-            twin = next((known for known in patterns if _is_alike(known, new)), None)
-            if twin is None:
-                patterns.append(new)
-            else:
-                twin._modes.extend(new._modes)
-        return sorted(patterns, key=lambda pattern: abs(pattern._offset(ONSET)))
+            new = Pattern(a, abs(b), c)
+            twin = next((known for known in copies if _is_alike(known, new)), new)
+            copies.setdefault(twin, []).append(mode * sign)
+        return sorted(copies.items(), key=lambda pair: abs(offset_at(pair[0], ONSET)))
 
     def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
         """Clear the fields that take no part in a mode. Those are the ones that inverse iteration shrinks."""

@@ -11,14 +11,15 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 
 from .crossings import root_between, turns
+from .kinds import OF_ORBITS, REAL_ANGLE, classified
 from .orbit_curve import OrbitCurve, derivative, even_phases, period_of, waves
-from .records import Event, Leg, PointSpectrum, Sample
+from .records import Event, PointSpectrum, Sample, Side
 
 _ACCURACY = 3e-4  # of the trivial multiplier
 _FEWEST_STEPS, _MOST_STEPS = 44, 2000
 
 
-class OrbitWatch:
+class OrbitDetector:
     batch = 1
 
     def __init__(self, curve: OrbitCurve) -> None:
@@ -40,16 +41,16 @@ class OrbitWatch:
             return self._multipliers(x, *self._period_map(x, int(2.2 * self._steps)))
         return spectrum
 
-    def extend(self, leg: Leg, points: list[Point]) -> None:
+    def extend(self, side: Side, points: list[Point]) -> None:
         for point in points:
             sample = Sample(point, self.spectrum(point.x))
             # Next to a Hopf point a second multiplier is all but 1. It was on the side where it emerges.
-            if leg.origin is not None and all(_is_undecided(known.spectrum) for known in leg.samples):
-                for known in leg.samples:
+            if side.origin is not None and all(_is_undecided(known.spectrum) for known in side.samples):
+                for known in side.samples:
                     known.spectrum.unstable += sample.spectrum.unstable == known.spectrum.unstable + 1
-            if leg.samples:
-                leg.events += self._events(leg.samples[-1], sample, len(leg.samples) - 1)
-            leg.samples.append(sample)
+            if side.samples:
+                side.events += self._events(side.samples[-1], sample, len(side.samples) - 1)
+            side.samples.append(sample)
 
     def _period_map(self, x: NDArray, steps: int) -> tuple[PeriodMap, NDArray, float, float]:
         """Return the map, the history of y' that it should keep, the multiplier of that, and its error."""
@@ -90,27 +91,25 @@ class OrbitWatch:
         while rank < last:
             fraction, point, spectrum, exact = self._located(arc, first, second, rank)
             multiplier = spectrum.values[min(rank, len(spectrum.values) - 1)]
-            angle = abs(np.angle(multiplier))
-            kind = "branch" if angle < 1e-3 else "period-doubling" if angle > math.pi - 1e-3 else "torus"
+            angle, kind = abs(np.angle(multiplier)), classified(OF_ORBITS, multiplier)
             twins = max(1, int((np.abs(spectrum.values[rank:last] - multiplier) < 1e-3).sum()))
-            frequency = angle * math.exp(point.x[1]) / (2 * math.pi) * (kind != "branch")
+            frequency = angle * math.exp(point.x[1]) / (2 * math.pi) * (angle >= REAL_ANGLE)
             placed.append((fraction, Event(kind, point, frequency, twins, exact=exact, after=after)))
-            rank += twins * (2 if kind == "torus" else 1)
+            rank += twins * (2 if REAL_ANGLE <= angle <= math.pi - REAL_ANGLE else 1)
         if turns(first, second):
             slopes = np.array([first.point.tangent[0], second.point.tangent[0]])
             turn = root_between(
                 lambda at: (arc.solve(at) or arc.estimate(at)).tangent[0], slopes, 1e-3 * np.abs(slopes).max()
             )
-            near = [pair for pair in placed if pair[1].kind == "branch"]
+            near = [pair for pair in placed if not pair[1].frequency]
             fraction = 0.5 if turn is None else turn
             if near:
                 same = min(near, key=lambda pair: abs(pair[0] - fraction))
                 placed = [pair for pair in placed if pair is not same]
             vertex = arc.solve(fraction)
             exact = turn is not None and vertex is not None
-            placed.append(
-                (fraction, Event("fold", vertex or arc.estimate(fraction), exact=exact, after=after))
-            )
+            kind = classified(OF_ORBITS, 1, turns=True)
+            placed.append((fraction, Event(kind, vertex or arc.estimate(fraction), exact=exact, after=after)))
         return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
 
     def _located(

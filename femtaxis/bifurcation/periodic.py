@@ -21,7 +21,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve, even_phases, period_of, waves
-from .orbit_detection import OrbitWatch
+from .orbit_detection import OrbitDetector
 from .points import Orbit
 from .records import Sample
 from .tracing import field_outside, warn_if_steep
@@ -40,7 +40,7 @@ def periodic_orbit(model: Model, domain: Domain, guess: Any, *, order: int = 2) 
     family = BranchFamily(model, domain, None, (0, 1), order)
     with computing():
         curve, point = orbit_from(family, 0.0, guess)
-        spectrum = OrbitWatch(curve).spectrum(point.x)
+        spectrum = OrbitDetector(curve).spectrum(point.x)
         warn_if_steep(curve, [Sample(point, spectrum)], [])
         return Orbit(family, point.x, spectrum)
 

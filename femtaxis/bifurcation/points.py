@@ -20,6 +20,7 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
 from .family import BranchFamily
+from .kinds import kind_of
 from .normal_form import NormalForm, Pattern
 from .orbit_curve import period_of, series_of, waves
 from .records import Event, PointSpectrum
@@ -27,7 +28,7 @@ from .records import Event, PointSpectrum
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_STATES = 32
+_FEWEST_STATES = 32  # in a period: enough for a smooth movie
 
 
 class Orbit(Report):
@@ -110,11 +111,11 @@ class Bifurcation(Report):
     @cached_property
     def patterns(self) -> list[Pattern]:
         """The kinds of branch that leave here, such as stripes and spots, with their amplitude equations."""
-        if self.kind == "fold" or self._is_on_orbits:
+        if self._is_on_orbits or not kind_of(self._family, self._event).predictor:
             return []
         with computing():
             try:
-                return NormalForm(self._family, self._event).patterns()
+                return [pattern for pattern, _ in NormalForm(self._family, self._event).patterns()]
             except SingularError:
                 return []
 
@@ -128,20 +129,27 @@ class Bifurcation(Report):
     def _is_on_orbits(self) -> bool:
         return self._family.is_orbit(self._event.point.x)
 
-    def _onset(self) -> str | None:
-        words = {True: "supercritical", False: "subcritical", None: "transcritical"}
-        return ", ".join(words[pattern.supercritical] for pattern in self.patterns) or None
-
-    def _row(self) -> tuple[object, ...]:
-        value = self.value if self.exact else f"about {self.value:.5g}"
-        return self.kind, value, self.frequency or None, self.multiplicity, self._onset()
-
     def _title(self) -> str:
         return "Bifurcation"
 
     def _rows(self) -> Sequence[Sequence[object]]:
-        return list(zip(bifurcation_header(self._family), self._row(), strict=True))
+        return list(zip(*bifurcation_table([self]), strict=True))
 
 
-def bifurcation_header(family: BranchFamily) -> tuple[object, ...]:
-    return "kind", family.parameter, "frequency", "multiplicity", "onset"
+def bifurcation_table(points: Sequence[Bifurcation]) -> list[tuple[object, ...]]:
+    """Return a header, and a row for each bifurcation."""
+    words = {True: "supercritical", False: "subcritical", None: "transcritical"}
+    rows: list[tuple[object, ...]] = [("kind", points[0].parameter, "frequency", "multiplicity", "onset")]
+    for point in points:
+        value = point.value if point.exact else f"about {point.value:.5g}"
+        onset = ", ".join(words[pattern.supercritical] for pattern in point.patterns)
+        rows.append((point.kind, value, point.frequency or None, point.multiplicity, onset or None))
+    return rows
+
+
+def family_of(point: Bifurcation | Orbit) -> BranchFamily:
+    return point._family
+
+
+def event_of(point: Bifurcation) -> Event:
+    return point._event

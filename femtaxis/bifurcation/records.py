@@ -10,8 +10,12 @@ from femtaxis.solvers.nonlinear.arclength import Point
 from femtaxis.support.arguments import whole
 from femtaxis.support.errors import FemtaxisError
 
+from .family import BranchFamily
+
 MOST_POINTS = 400
-#: Why a leg ended, and the same in words.
+# The longest steps by default, as shares of the range. An orbit costs as much as dozens of steady states.
+_STEADY_STEP, _ORBIT_STEP = 0.04, 0.3
+#: Why a side ended, and the same in words.
 REASONS = {
     "range": "reached the end of the range",
     "loop": "closed into a loop",
@@ -34,7 +38,7 @@ class Options:
         whole(self.max_points, "max_points", 1)
 
     def longest(self, periodic: bool) -> float:
-        return self.step or (0.3 if periodic else 0.04)
+        return self.step or (_ORBIT_STEP if periodic else _STEADY_STEP)
 
 
 @dataclass
@@ -57,7 +61,7 @@ class Sample:
 
 @dataclass
 class Event:
-    """A bifurcation between the samples ``after`` and ``after + 1`` of its leg."""
+    """A bifurcation between the samples ``after`` and ``after + 1`` of its side."""
 
     kind: str
     point: Point
@@ -66,27 +70,48 @@ class Event:
     modes: NDArray = field(default_factory=lambda: np.empty((0, 0)))  # (unknowns, multiplicity)
     exact: bool = True
     after: int = 0
-    least_sizes: NDArray | float = 0.0  # those of its leg
+    least_sizes: NDArray | float = 0.0  # those of its side
 
 
 @dataclass
-class Leg:
+class Side:
     """The stretch of a branch that leads away from its start in one direction."""
 
     least_sizes: NDArray  # of the fields, for the norm
-    side: int = 1
+    sign: int = 1
     origin: Point | None = None  # the bifurcation that it leaves
     samples: list[Sample] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     reason: str = "unfinished"
     detail: str = ""
 
-    def anchors(self) -> list[tuple[Point, Sample | None]]:
-        """Return the origin, the samples and the bifurcations, in order along the leg."""
-        anchors: list[tuple[Point, Sample | None]] = [] if self.origin is None else [(self.origin, None)]
+    def in_order(self) -> list[tuple[Point, Sample | None]]:
+        """Return the origin, the samples and the bifurcations, in order along the side."""
+        points: list[tuple[Point, Sample | None]] = [] if self.origin is None else [(self.origin, None)]
         for number, sample in enumerate(self.samples):
-            anchors.append((sample.point, sample))
-            anchors += [(event.point, None) for event in self.events if event.after == number]
+            points.append((sample.point, sample))
+            points += [(event.point, None) for event in self.events if event.after == number]
         if self.origin is not None and self.reason == "loop":
-            anchors.append((self.origin, None))
-        return anchors
+            points.append((self.origin, None))
+        return points
+
+
+@dataclass
+class BranchData:
+    """All that a `Branch` holds, in the solver's vectors x = (p, y)."""
+
+    family: BranchFamily
+    sides: list[Side]
+    options: Options
+
+    @property
+    def samples(self) -> list[Sample]:
+        return [sample for side in self.sides for sample in side.samples]
+
+    @property
+    def periodic(self) -> bool:
+        return any(self.family.is_orbit(sample.point.x) for sample in self.samples)
+
+
+#: The sides to trace, each with its first point unless it has samples already or cannot start.
+Starts = list[tuple[Side, Point | None]]

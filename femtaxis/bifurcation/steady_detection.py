@@ -4,8 +4,8 @@ from femtaxis.solvers.nonlinear.arclength import Arc, Point, inner
 from femtaxis.support.errors import warn
 
 from .crossings import UnclearError, events_between, may_hide_a_pair, turns
-from .eigenvalues import Follower
-from .records import Leg, Sample
+from .eigenvalues import EigenvalueTracker
+from .records import Sample, Side
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 
@@ -13,21 +13,25 @@ _SHORTEST = 2e-5  # no step is halved below this length
 _MOST_HALVINGS = 60  # for one batch of points
 
 
-class SteadyWatch:
+class SteadyDetector:
     batch = 10  # points between two searches of the whole spectrum
 
     def __init__(self, curve: SteadyCurve) -> None:
-        self._curve, self._follower, self._resolution = curve, Follower(curve), Resolution(curve.family)
+        self._curve, self._tracker, self._resolution = (
+            curve,
+            EigenvalueTracker(curve),
+            Resolution(curve.family),
+        )
         self._has_warned = False
 
-    def extend(self, leg: Leg, points: list[Point]) -> None:
+    def extend(self, side: Side, points: list[Point]) -> None:
         """Append the points, and more between them wherever a step hides too much."""
-        samples = leg.samples
+        samples = side.samples
         for sample in samples[-2:]:
             if sample.spectrum.vectors is None:
-                sample.spectrum = self._follower.searched(sample.point, sample.spectrum.unstable)
+                sample.spectrum = self._tracker.searched(sample.point, sample.spectrum.unstable)
         if not samples:
-            samples.append(Sample(points[0], self._follower.searched(points[0])))
+            samples.append(Sample(points[0], self._tracker.searched(points[0])))
             points = points[1:]
         pending, halvings = self._with_spectra(points, samples[-1]), 0
         while pending:
@@ -41,7 +45,7 @@ class SteadyWatch:
             except UnclearError:
                 if may_halve and (middle := self._middle(arc)) is not None:
                     pending.insert(
-                        0, Sample(middle, self._follower.followed(middle, first.spectrum, second.spectrum))
+                        0, Sample(middle, self._tracker.followed(middle, first.spectrum, second.spectrum))
                     )
                     halvings += 1
                     continue
@@ -54,8 +58,8 @@ class SteadyWatch:
                         "not be smooth, or eigenvalues crowd too closely. Try a smaller step."
                     )
             for event in events:
-                event.after, event.least_sizes = len(samples) - 1, leg.least_sizes
-            leg.events += events
+                event.after, event.least_sizes = len(samples) - 1, side.least_sizes
+            side.events += events
             samples.append(pending.pop(0))
             if second.spectrum.unstable and (modes := second.spectrum.vectors) is not None:
                 second.is_steep = self._resolution.is_mode_too_steep(
@@ -65,15 +69,15 @@ class SteadyWatch:
                 samples[-3].spectrum.vectors = None
 
     def _with_spectra(self, points: list[Point], known: Sample) -> list[Sample]:
-        follower, samples = self._follower, []
+        tracker, samples = self._tracker, []
         for point in points:
-            known = Sample(point, follower.followed(point, known.spectrum))
+            known = Sample(point, tracker.followed(point, known.spectrum))
             samples.append(known)
         # Go back until the followed eigenvalues agree with a search.
         for sample in reversed(samples):
-            if follower.is_complete(sample.point, sample.spectrum):
+            if tracker.is_complete(sample.point, sample.spectrum):
                 break
-            sample.spectrum = follower.searched(sample.point, sample.spectrum.unstable)
+            sample.spectrum = tracker.searched(sample.point, sample.spectrum.unstable)
         return samples
 
     def _is_suspect(self, behind: list[Sample], ahead: list[Sample]) -> bool:

@@ -7,7 +7,7 @@ import json
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -21,18 +21,11 @@ from femtaxis.support.formats import check_format, stamp
 from femtaxis.support.limits import check_memory
 
 from .family import BranchFamily
-from .records import REASONS, Event, Leg, Options, PointSpectrum, Sample
+from .records import REASONS, BranchData, Event, Options, PointSpectrum, Sample, Side
 
 SUFFIX = ".npz"
 _BRANCH, _DIAGRAM = "femtaxis_branch", "femtaxis_diagram"
 _DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, zlib.error, BadZipFile)
-
-
-class Stored(NamedTuple):
-    family: BranchFamily
-    options: Options
-    branches: list[list[Leg]]
-    origins: list[Event | None] | None  # of a diagram's branches; None if the file holds a single branch
 
 
 def check_free(path: Path, overwrite: bool) -> None:
@@ -43,30 +36,25 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FemtaxisError(f"{path} exists already. Choose another name, or pass overwrite=True.{advice}")
 
 
-def save_branch(file: Path, family: BranchFamily, options: Options, legs: Sequence[Leg]) -> None:
-    writer = _Writer(family, options)
-    writer.save(file, _BRANCH, {"sides": list(map(writer.leg, legs))})
+def save_branch(file: Path, branch: BranchData) -> None:
+    writer = _Writer(branch.family, branch.options)
+    writer.save(file, _BRANCH, {"sides": list(map(writer.side, branch.sides))})
 
 
-def save_diagram(
-    file: Path,
-    family: BranchFamily,
-    options: Options,
-    branches: Sequence[Sequence[Leg]],
-    origins: Sequence[Event | None],
-) -> None:
-    writer = _Writer(family, options)
+def save_diagram(file: Path, branches: Sequence[BranchData], origins: Sequence[Event | None]) -> None:
+    writer = _Writer(branches[0].family, branches[0].options)
     entries = [
         {
-            "sides": list(map(writer.leg, legs)),
+            "sides": list(map(writer.side, branch.sides)),
             "leaves": origin and writer.event(origin) | {"sizes": origin.least_sizes},
         }
-        for legs, origin in zip(branches, origins, strict=True)
+        for branch, origin in zip(branches, origins, strict=True)
     ]
     writer.save(file, _DIAGRAM, {"branches": entries})
 
 
-def read(file: Path) -> Stored:
+def read(file: Path) -> tuple[list[BranchData], list[Event | None] | None]:
+    """Return the branches, and the bifurcations that they leave. Those are None unless it is a diagram."""
     try:
         with ZipFile(file) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
@@ -78,9 +66,12 @@ def read(file: Path) -> Stored:
             check_format(file, record, FORMAT)
             reader = _Reader(record, arrays)
             entries = record["branches"] if kind == _DIAGRAM else [record]
-            branches = [list(map(reader.leg, entry["sides"])) for entry in entries]
+            options = Options(record["step"], record["max_points"])
+            branches = [
+                BranchData(reader.family, list(map(reader.side, e["sides"])), options) for e in entries
+            ]
             origins = [reader.origin(entry["leaves"]) for entry in entries] if kind == _DIAGRAM else None
-            return Stored(reader.family, Options(record["step"], record["max_points"]), branches, origins)
+            return branches, origins
     except (*_DAMAGE, MemoryError) as error:
         raise FemtaxisError(f"{file} is damaged or unreadable ({error}). Restore it from a copy.") from error
 
@@ -91,15 +82,15 @@ class _Writer:
         self._description, arrays = family.described()
         self._arrays = dict(arrays)
 
-    def leg(self, leg: Leg) -> dict[str, Any]:
+    def side(self, side: Side) -> dict[str, Any]:
         return {
-            "side": leg.side,
-            "reason": leg.reason,
-            "detail": leg.detail,
-            "sizes": leg.least_sizes,
-            "origin": leg.origin and self._point(leg.origin),
-            "points": list(map(self._sample, leg.samples)),
-            "bifurcations": list(map(self.event, leg.events)),
+            "side": side.sign,
+            "reason": side.reason,
+            "detail": side.detail,
+            "sizes": side.least_sizes,
+            "origin": side.origin and self._point(side.origin),
+            "points": list(map(self._sample, side.samples)),
+            "bifurcations": list(map(self.event, side.events)),
         }
 
     def event(self, event: Event) -> dict[str, Any]:
@@ -157,11 +148,11 @@ class _Reader:
             own = {key: arrays[key] for key in arrays if not key.startswith(("branch_", "femtaxis_"))}
             self.family.stands_for = {key: record[key] for key in ("model", "domain")}, own
 
-    def leg(self, entry: dict[str, Any]) -> Leg:
+    def side(self, entry: dict[str, Any]) -> Side:
         if entry["reason"] not in REASONS:
             raise ValueError(f"unknown reason {entry['reason']!r:.40}")
         sizes = self._sizes(entry)
-        return Leg(
+        return Side(
             sizes,
             int(entry["side"]),
             entry["origin"] and self._point(entry["origin"]),

@@ -1,91 +1,97 @@
-"""Step from a bifurcation onto the branch that leaves it.
+"""Step from a bifurcation onto the branch that leaves it."""
 
-The first point is sought at a fixed amplitude of the critical mode, measured from the old branch. The old
-branch has the amplitude zero, so the iteration cannot fall back onto it.
-"""
-
-import math
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-from femtaxis.solvers.nonlinear.arclength import Point, distance, inner, with_unit_tangent
+from femtaxis.solvers.linear.direct import SingularError
+from femtaxis.solvers.nonlinear.arclength import Point, distance, with_unit_tangent
+from femtaxis.stability.steady import computing
+from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
-from .normal_form import ONSET, NormalForm, Pattern
-from .records import Event, Leg
-from .tracing import AnyCurve, curve_of, field_outside
+from .kinds import Prediction, kind_of
+from .points import Bifurcation, event_of, family_of
+from .records import Options, Side, Starts
+from .tracing import field_outside
 
-# Smaller steps for a strong nonlinearity, and larger ones to get clear of a mesh's asymmetry.
-_TRIALS = (1, 0.25, 3, 0.05, 8, 0.01)
-_MOST_COPIES = 4
+# How far the corrector may move a prediction, in units of that one's distance from the bifurcation. The
+# parameter has more leeway, and a share of the range besides, since the error of the mesh may shift it.
+_FIELD_LEEWAY, _PARAMETER_LEEWAY, _RANGE_LEEWAY = 0.5, 3, 0.01
+_SAME_JACOBIAN, _SAME_RATE = 1e-11, 1e-12  # relative differences that are only round-off
 
 
-def first_step(
-    family: BranchFamily, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
-) -> tuple[Leg, Point | None]:
-    """Return a new leg and its first point. Without a point, the leg says why there is none."""
-    leg = Leg(form.sizes, side, reason="no convergence", detail="No solution was found near the bifurcation.")
-    low, high = sorted(family.between)
-    for origin, heading, guess, normal in _guesses(family, event, form, pattern, side, longest):
-        curve = curve_of(family, form.sizes, origin)
+def from_bifurcation(
+    family: BranchFamily, start: Bifurcation, pattern: int, sign: int | None, options: Options
+) -> Starts:
+    """Return the sides of the new branch, first those that have a first point."""
+    _check_belongs(family, start)
+    kind = kind_of(family, event_of(start))
+    if kind.predictor is None:
+        raise FemtaxisError(kind.refusal)
+    if sign not in (None, 1, -1):
+        raise FemtaxisError(f"side must be 1, -1 or None for both, not {sign!r:.60}.")
+    with computing():
+        try:
+            sides = kind.predictor(family, event_of(start), pattern, options.longest(kind.gives_orbits))
+        except SingularError:
+            raise FemtaxisError(
+                f"The bifurcation at {start.value:.8g} is degenerate: more modes are critical than cross. "
+                "Change another parameter a little."
+            ) from None
+        starts = [
+            _first_step(each, sides[each]) for each in ([int(sign)] if sign and sign in sides else sides)
+        ]
+    return sorted(starts, key=lambda pair: pair[1] is None)
+
+
+def _first_step(sign: int, predictions: Iterator[Prediction]) -> tuple[Side, Point | None]:
+    """Return a new side and its first point. Without a point, the side says why there is none."""
+    reason, detail = "no convergence", "No solution was found near the bifurcation."
+    for prediction in predictions:
+        curve, origin, tangent, guess, normal = prediction
+        low, high = sorted(curve.family.between)
         point = curve.correct(guess, normal) if low <= guess[0] <= high else None
         if not low <= (guess[0] if point is None else point.value) <= high:
-            leg.reason, leg.detail = "range", "The new branch sets out beyond the range."
-        elif point is not None and _has_landed(curve, origin, guess, point):
+            reason, detail = "range", "The new branch sets out beyond the range."
+        elif point is not None and _is_near(prediction, point):
             if field := field_outside(curve, point.x):
-                leg.reason, leg.detail = "bound", f"On this side the field {field} is beyond its bound."
-                return leg, None
-            leg.origin = with_unit_tangent(curve, origin, heading)
-            return leg, point
-    return leg, None
+                reason, detail = "bound", f"On this side the field {field} is beyond its bound."
+                break
+            return Side(curve.least_sizes, sign, with_unit_tangent(curve, origin, tangent)), point
+    return Side(curve.least_sizes, sign, reason=reason, detail=detail), None
 
 
-def _has_landed(curve: AnyCurve, origin: NDArray, guess: NDArray, point: Point) -> bool:
-    """Tell whether the fields are near the guess. The parameter has more leeway, as the mesh may shift it."""
-    reach = distance(curve, origin, guess)
+def _is_near(prediction: Prediction, point: Point) -> bool:
+    curve, guess = prediction.curve, prediction.guess
+    reach = distance(curve, prediction.origin, guess)
     moved = distance(curve, np.append(point.value, guess[1:]), point.x)
-    return moved < 0.5 * reach and abs(point.value - guess[0]) < (3 * reach + 0.01) * curve.family.span
+    shifted = abs(point.value - guess[0]) / curve.family.span
+    return moved < _FIELD_LEEWAY * reach and shifted < _PARAMETER_LEEWAY * reach + _RANGE_LEEWAY
 
 
-def _guesses(
-    family: BranchFamily, event: Event, form: NormalForm, pattern: Pattern | None, side: int, longest: float
-) -> Iterator[tuple[NDArray, NDArray, NDArray, NDArray]]:
-    """Yield the bifurcation as a point of the new curve, the tangent there, a guess, and its normal."""
-    x, old = event.point.x, event.point.tangent
-    steady = curve_of(family, form.sizes, x)
-    old = with_unit_tangent(steady, x, old).tangent
-    if pattern is None and not event.frequency:
-        # Without a normal form, set out at right angles to the old branch within the kernel.
-        new = form.through_vertex() if form.is_vertex else np.append(0.0, form.modes[:, 0])
-        new = with_unit_tangent(steady, x, side * (new - inner(steady, x, new, old) * old)).tangent
-        for trial in _TRIALS:
-            yield x, new, x + trial * ONSET * new, steady.weights(x) * new
-        return
-    pattern = pattern or Pattern(1.0, 0.0, 0.0, [form.modes[:, 0]])
-    amplitude = ONSET
-    while amplitude > 1e-4 * ONSET and abs(pattern._offset(side * amplitude)) > 0.25 * longest * family.span:
-        amplitude /= 2
-    along = old / old[0]  # the old branch, for a unit change of the parameter
-    for trial in _TRIALS:
-        for mode in pattern._modes[:_MOST_COPIES]:
-            z = side * trial * amplitude
-            offset = pattern._offset(z)
-            if event.frequency:
-                shift = (pattern.slope * offset + pattern.cubic * z**2).imag / event.frequency
-                origin = np.concatenate([[x[0], math.log(event.frequency)], x[1:], np.zeros(8 * family.size)])
-                wave = np.concatenate(
-                    [np.zeros(2 + family.size), mode.real, -mode.imag, np.zeros(6 * family.size)]
-                )
-                drift = np.concatenate(
-                    [[offset, np.clip(shift, -0.2, 0.2)], offset * along[1:], np.zeros(8 * family.size)]
-                )
-                normal = curve_of(family, form.sizes, origin).weights(origin) * wave
-                yield origin, wave, origin + drift + 2 * z * wave, normal
-            else:
-                wave = np.append(0.0, side * mode)
-                normal = steady.weights(x) * wave
-                normal[0] = -normal @ along
-                heading = wave - side * pattern.quadratic / pattern.slope.real * along
-                yield x, heading, x + offset * along + abs(z) * wave, normal
+def _check_belongs(family: BranchFamily, start: Bifurcation) -> None:
+    own, x = family_of(start), event_of(start).point.x
+    if own.parameter != family.parameter:
+        raise FemtaxisError(
+            f"The bifurcation was found by varying {own.parameter}, not {family.parameter}. Switch in "
+            f"{own.parameter} first, then give a state of the new branch as start=."
+        )
+    if not min(family.between) <= start.value <= max(family.between):
+        raise FemtaxisError(f"The bifurcation at {start.value:.8g} is not within between={family.between}.")
+    same_unknowns = own.order == family.order and np.array_equal(
+        own.base.layout.order, family.base.layout.order
+    )
+    if same_unknowns and own.size == family.size:
+        y = x[-own.size :] if own.is_orbit(x) else x[1:]
+        old, new = (each.jacobian(y, start.value) for each in (own, family))
+        if abs(old - new).max() <= _SAME_JACOBIAN * abs(old).max() and (
+            own.is_orbit(x)
+            or np.abs(own.rate(y, x[0]) - family.rate(y, x[0])).max()
+            <= _SAME_RATE * (abs(old) @ abs(y)).max()
+        ):
+            return
+    raise FemtaxisError(
+        "The bifurcation belongs to another model, mesh or order. Pass the branch.model and branch.domain of "
+        "the branch that it was found on."
+    )

@@ -1,4 +1,4 @@
-"""Trace one leg of a branch until it ends, and say why it did."""
+"""Trace one side of a branch until it ends, and say why it did."""
 
 import math
 from collections.abc import Callable
@@ -14,80 +14,82 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve
-from .orbit_detection import OrbitWatch
-from .records import REASONS, Event, Leg, Options, Sample
+from .orbit_detection import OrbitDetector
+from .records import REASONS, Event, Options, Sample, Side
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
-from .steady_detection import SteadyWatch
+from .steady_detection import SteadyDetector
 
 AnyCurve = SteadyCurve | OrbitCurve
 
 
-def curve_of(family: BranchFamily, least_sizes: NDArray, through: NDArray) -> AnyCurve:
-    """Return the curve through x."""
-    if family.is_orbit(through):
-        return OrbitCurve(family, least_sizes)
-    return SteadyCurve(family, least_sizes, through)
+def curve_of(family: BranchFamily, side: Side, through: Point | None = None) -> AnyCurve:
+    """Return the curve of a side, which needs a point to go ``through`` while it has no samples."""
+    x = (through or side.samples[0].point).x
+    return (
+        OrbitCurve(family, side.least_sizes)
+        if family.is_orbit(x)
+        else SteadyCurve(family, side.least_sizes, x)
+    )
 
 
 def field_outside(curve: AnyCurve, x: NDArray) -> str | None:
     return curve.family.field_outside(curve.snapshots(x), x[0], curve.least_sizes)
 
 
-def watch_of(curve: AnyCurve) -> OrbitWatch | SteadyWatch:
-    return OrbitWatch(curve) if isinstance(curve, OrbitCurve) else SteadyWatch(curve)
+def _detector_of(curve: AnyCurve) -> OrbitDetector | SteadyDetector:
+    return OrbitDetector(curve) if isinstance(curve, OrbitCurve) else SteadyDetector(curve)
 
 
-def begin(family: BranchFamily, leg: Leg, start: Point) -> None:
-    watch_of(curve_of(family, leg.least_sizes, start.x)).extend(leg, [start])
-    leg.reason, leg.detail = "unfinished", ""
+def begin(family: BranchFamily, side: Side, start: Point) -> None:
+    _detector_of(curve_of(family, side, start)).extend(side, [start])
 
 
 def trace(
-    family: BranchFamily, leg: Leg, known: int, options: Options, report: Callable[[Leg], None]
+    family: BranchFamily, side: Side, known: int, options: Options, report: Callable[[Side], None]
 ) -> None:
-    """Go on from a leg's last sample, for up to ``max_points`` more than the ``known`` ones."""
-    path = [sample.point for sample in leg.samples]
+    """Go on from a side's last sample, for up to ``max_points`` more than the ``known`` ones."""
+    path = [sample.point for sample in side.samples]
     pending: list[Point] = []
-    curve = curve_of(family, leg.least_sizes, path[0].x)
-    watch, longest = watch_of(curve), options.longest(isinstance(curve, OrbitCurve))
-    before = path[-2] if len(path) > 1 else leg.origin
+    curve = curve_of(family, side)
+    detector, longest = _detector_of(curve), options.longest(isinstance(curve, OrbitCurve))
+    before = path[-2] if len(path) > 1 else side.origin
     first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
     # An orbit costs as much as dozens of steady states, so its steps are bolder.
     stepper = Stepper(curve, family.between, first, longest, 0.7 if isinstance(curve, OrbitCurve) else 0.4)
     while True:
-        if len(leg.samples) + len(pending) - known >= options.max_points and not _is_leaving(
+        if len(side.samples) + len(pending) - known >= options.max_points and not _is_leaving(
             family, path[-1]
         ):
             point, reason, detail = None, "max_points", "Call resume() on the branch to go on."
         else:
-            point, reason, detail = _advance(curve, stepper, leg, path)
+            point, reason, detail = _advance(curve, stepper, side, path)
         if point is not None:
             path.append(point)
             pending.append(point)
-        if pending and (reason or len(pending) >= watch.batch):
+        if pending and (reason or len(pending) >= detector.batch):
             try:
-                watch.extend(leg, pending)
+                detector.extend(side, pending)
             except FemtaxisError as error:  # what has been traced so far still stands
                 reason, detail = "no convergence", str(error)
             pending = []
             if not reason:
-                report(leg)
+                report(side)
         if reason:
             break
     if reason == "bound":
-        _cut_at_bound(curve, leg)
-    leg.reason, leg.detail = reason, detail
-    for sample in leg.samples[-2:]:
+        _cut_at_bound(curve, side)
+    side.reason, side.detail = reason, detail
+    for sample in side.samples[-2:]:
         sample.spectrum.vectors = None
-    report(leg)
-    new_events = [event for event in leg.events if event.after >= known - 1]
-    warn_if_steep(curve, leg.samples[known:], new_events)
+    report(side)
+    new_events = [event for event in side.events if event.after >= known - 1]
+    warn_if_steep(curve, side.samples[known:], new_events)
     if isinstance(curve, SteadyCurve):
-        _check_conditioning(curve, leg.samples[known:])
-        _check_slopes(family, leg.samples[known:])
+        _check_conditioning(curve, side.samples[known:])
+        _check_slopes(family, side.samples[known:])
     if reason in ("no convergence", "max_points"):
-        last = leg.samples[-1].point.value
+        last = side.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 
 
@@ -98,7 +100,9 @@ def _is_leaving(family: BranchFamily, point: Point, margin: float = 0.0) -> bool
     return abs(end - point.value) <= margin * min(family.span, abs(end) or math.inf)
 
 
-def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> tuple[Point | None, str, str]:
+def _advance(
+    curve: AnyCurve, stepper: Stepper, side: Side, path: list[Point]
+) -> tuple[Point | None, str, str]:
     """Return the next point, if there is one, and the reason to stop with its details, if there is one."""
     last, limit = path[-1], math.inf
     if _is_leaving(curve.family, last):
@@ -125,7 +129,7 @@ def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> 
         return None, "no convergence", "The solution may grow without limit or be too steep for the mesh."
     if field := field_outside(curve, point.x):
         return point, "bound", f"The field {field} passes its bound. If it only overshoots, refine the mesh."
-    home, arc = leg.origin or path[0], Arc(curve, last, point)
+    home, arc = side.origin or path[0], Arc(curve, last, point)
     if len(path) > 3 and distance(curve, home.x, last.x) < 1.5 * arc.length:
         fraction, gap = arc.nearest(home.x)
         if (
@@ -133,9 +137,9 @@ def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> 
             and gap < 0.03 * arc.length
             and inner(curve, home.x, home.tangent, point.tangent) > 0.8
         ):
-            if leg.origin is None:
+            if side.origin is None:
                 return home, "loop", ""
-            # Stop as far short of the bifurcation as the leg began after it.
+            # Stop as far short of the bifurcation as the side began after it.
             fraction -= distance(curve, home.x, path[0].x) / arc.length
             return arc.solve(fraction) if fraction > 0.1 else None, "loop", ""
     if (curve.sizes(point.x) > 1e9 * curve.sizes(path[0].x))[curve.sizes(path[0].x) > 0].any():
@@ -143,16 +147,16 @@ def _advance(curve: AnyCurve, stepper: Stepper, leg: Leg, path: list[Point]) -> 
     return point, "", ""
 
 
-def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
+def _cut_at_bound(curve: AnyCurve, side: Side) -> None:
     """Drop what lies outside the bounds, and keep the bifurcations up to them."""
-    leg.events = [event for event in leg.events if not field_outside(curve, event.point.x)]
-    outside = leg.samples.pop()
-    while len(leg.samples) > 1 and field_outside(curve, leg.samples[-1].point.x):
-        outside = leg.samples.pop()
-    leg.events = [event for event in leg.events if event.after < len(leg.samples)]
-    if any(event.after == len(leg.samples) - 1 for event in leg.events):
+    side.events = [event for event in side.events if not field_outside(curve, event.point.x)]
+    outside = side.samples.pop()
+    while len(side.samples) > 1 and field_outside(curve, side.samples[-1].point.x):
+        outside = side.samples.pop()
+    side.events = [event for event in side.events if event.after < len(side.samples)]
+    if any(event.after == len(side.samples) - 1 for event in side.events):
         return
-    arc, inside, beyond = Arc(curve, leg.samples[-1].point, outside.point), 0.0, 1.0
+    arc, inside, beyond = Arc(curve, side.samples[-1].point, outside.point), 0.0, 1.0
     for _ in range(8):
         middle = (inside + beyond) / 2
         inside, beyond = (
@@ -160,7 +164,7 @@ def _cut_at_bound(curve: AnyCurve, leg: Leg) -> None:
         )
     point = arc.solve(0.98 * inside) if inside > 0.02 else None
     if point is not None and not field_outside(curve, point.x):
-        watch_of(curve).extend(leg, [point])
+        _detector_of(curve).extend(side, [point])
 
 
 def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:

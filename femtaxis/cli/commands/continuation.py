@@ -91,7 +91,7 @@ def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -
 
 
 def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
-    from femtaxis.bifurcation.branch import Branch
+    from femtaxis.bifurcation.branch import Branch, data_of
     from femtaxis.bifurcation.loading import load
     from femtaxis.results.storage.comparison import difference
     from femtaxis.results.storage.description import describe
@@ -102,7 +102,9 @@ def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
     if (options["parameter"], options.get("order", 2)) != (branch.parameter, branch.order):
         other: str | None = f"the parameter {branch.parameter} at order {branch.order}"
     else:
-        other = difference(branch._family.described(), describe(case.model, case.domain), branch.parameter)
+        other = difference(
+            data_of(branch).family.described(), describe(case.model, case.domain), branch.parameter
+        )
     if other:
         raise FemtaxisError(
             f"{output} holds a branch of another model, mesh, order or parameter: {other}. Use --overwrite."

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+NO_DISTANCE = 1e-12  # two points so near differ by round-off, and have no arc between them
 _SMALLEST_STEP = 1e-7
 
 
