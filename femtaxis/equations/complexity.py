@@ -1,10 +1,13 @@
 """Measure an expression before SymPy works on it, so that no text can exhaust time, memory or the stack."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
 
+from .functions import LARGEST_EXACT
+from .symbols import real_value
 from .tokens import Span
 
 MAX_SIZE = 20_000
@@ -45,3 +48,20 @@ def too_complex(span: Span, limit: str) -> Exception:
         f"with its parameters and derivatives written out, this passes the limit of {limit}. Simplify it, "
         "or give a part that depends only on position as a function or an array."
     )
+
+
+@lru_cache(maxsize=50_000)
+def _numbers_in(scalar: sympy.Expr) -> frozenset[sympy.Expr]:
+    if scalar.is_Atom:
+        return frozenset([] if scalar.is_Symbol else [scalar])
+    return frozenset().union(*map(_numbers_in, scalar.args))
+
+
+def checked_finite(scalar: sympy.Expr, span: Span) -> sympy.Expr:
+    """Refuse an expression with an undefined constant, and turn its large fractions into floats."""
+    check_complexity(scalar, span)
+    numbers = _numbers_in(scalar)
+    if not all(math.isfinite(real_value(number)) for number in numbers):
+        raise span.error("this is undefined, or too large for a floating-point number.")
+    large = [n for n in numbers if n.is_Rational and max(abs(n.p), n.q) > LARGEST_EXACT]
+    return scalar.xreplace({number: sympy.Float(float(number)) for number in large}) if large else scalar

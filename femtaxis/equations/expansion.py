@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import sympy
 
+from .functions import elementary, elementary_parts
 from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
 
 _SAME_ORDER = 1e-12  # round-off, as in the orders θ + (1 − θ) and 1
@@ -92,9 +93,8 @@ class Expansion:
         if expression.is_Add:
             return self._sum(*self._joined(dict(zip(expression.args, parts, strict=True))))
         if expression.is_Mul:
-            may_diverge = any(
-                power.func is sympy.log or not (power.exp.is_Number and power.exp > 0)
-                for power in expression.atoms(sympy.Pow, sympy.log)
+            may_diverge = any(entry.can_be_infinite for entry, _ in elementary_parts(expression)) or not all(
+                power.exp.is_Number and power.exp > 0 for power in expression.atoms(sympy.Pow)
             )
             return reduce(lambda a, b: self._product(a, b, may_diverge), parts)
         if expression.is_Pow:
@@ -213,13 +213,17 @@ class Expansion:
         if argument.change is None:
             return Series(value)
         coefficient, order = argument.change
-        slope = self._evaluated(function(_ARGUMENT).fdiff(), at)
-        rise = slope * coefficient
-        if function is sympy.cos:  # the only one with a level point that a float can hit
-            rise = self._where(slope == 0, -0.5 * value * coefficient * coefficient, rise)
-            order = self._where(slope == 0, 2.0 * order, order)
-        # exp and tanh level off faster than any power.
-        return Series(value, Change(rise, self._where(order < 0, math.inf, order)))
+        entry, first = elementary(function), derivative(function(_ARGUMENT), _ARGUMENT)
+        assert entry is not None
+        slope = self._evaluated(first, at)
+        rise, where = slope * coefficient, self._where
+        if entry.parity == 1:  # it is level at 0, which a float can hit
+            bend = self._evaluated(derivative(first, _ARGUMENT), at)
+            rise = where(slope == 0, 0.5 * bend * coefficient * coefficient, rise)
+            order = where(slope == 0, 2.0 * order, order)
+        if entry.is_exponential or entry.is_periodic:  # at infinity it is level, or has no limit
+            return Series(value, Change(rise, where(order < 0, math.inf, order)))
+        return Series(value, Change(where(order < 0, math.nan, rise), where(order < 0, _SLOWEST, order)))
 
     def _evaluated(self, formula: sympy.Expr, argument: Any) -> Any:
         if formula == _ARGUMENT or not formula.has(_ARGUMENT):

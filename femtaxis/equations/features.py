@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import sympy
 
+from .functions import elementary_parts
 from .symbols import COORDINATES, ONE, ZERO, Where
 
 _MOST_TERMS = 48
@@ -80,8 +81,9 @@ class Separator:
 
 
 def _can_fail(expression: sympy.Expr) -> bool:
-    powers = expression.atoms(sympy.Pow)
-    return expression.has(sympy.log) or not all(power.exp.is_Integer and power.exp > 0 for power in powers)
+    return any(entry.can_be_infinite for entry, _ in elementary_parts(expression)) or not all(
+        power.exp.is_Integer and power.exp > 0 for power in expression.atoms(sympy.Pow)
+    )
 
 
 def _is_bounded_above(exponent: sympy.Expr) -> bool:

@@ -9,21 +9,16 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from .numeric import OPERATIONS, compute
-from .symbols import Comparison, Magnitude, Maximum, Minimum, Where
+from .functions import elementary
+from .numeric import compute, operation
+from .symbols import Comparison, Maximum, Minimum, Where, derivative
 
-_SLOPES: dict[type, Callable[..., Any]] = {
-    sympy.exp: np.exp,
-    sympy.log: lambda a: 1 / a,
-    sympy.sin: np.cos,
-    sympy.cos: lambda a: -np.sin(a),
-    sympy.tan: lambda a: 1 / np.cos(a) ** 2,
-    sympy.tanh: lambda a: 1 / np.cosh(a) ** 2,
-    sympy.Abs: np.sign,
-    Magnitude: np.sign,
-}
-_NEGLIGIBLE = 1e-12
-_AT_POLE = 64 * np.finfo(float).eps
+_ARGUMENT = sympy.Dummy()
+_NEGLIGIBLE = 1e-12  # of a sum or a limit: such a term has only about four digits left
+_AT_POLE = 64 * np.finfo(float).eps  # of an argument's size: within round-off of the pole, with a margin
+_NEARLY_LINEAR = 1e-5  # in so small an argument the cubic Taylor term is near round-off
+_UNDERFLOW = 1e-200  # a product of two such values is 0
+_MOST_MULTIPLIED = 8  # higher powers are not multiplied out: their gains and losses would hide the difference
 
 
 class Linearised(NamedTuple):
@@ -102,7 +97,7 @@ class Kinetics:
         swamped = np.zeros(count, dtype=bool)
         for function, places in self._steps:
             arguments = [values[k] for k in places]
-            value = OPERATIONS[function](*arguments)
+            value = operation(function)(*arguments)
             if function in (Where, Maximum, Minimum):
                 first = _takes_first(function, arguments)
                 a, b = places[-2:]
@@ -119,7 +114,7 @@ class Kinetics:
             if function is sympy.Add:
                 for k in places:
                     swamped |= (errors[k] > 0) & (errors[k] < _NEGLIGIBLE * error)
-            elif (function is sympy.Pow or function in _SLOPES) and slopes[places[0]] is not None:
+            elif (function is sympy.Pow or len(places) == 1) and slopes[places[0]] is not None:
                 swamped |= _loses_terms(function, arguments[0], slopes[places[0]], value)
             values.append(value)
             errors.append(error)
@@ -143,25 +138,34 @@ def _partials(function: type, arguments: list[Any], value: Any) -> list[Any]:
         return [_finite(exponent * base ** (exponent - 1)), 0.0 if exact else _finite(value * np.log(base))]
     if issubclass(function, Comparison):
         return [0.0, 0.0]
-    return [_finite(_SLOPES[function](*arguments))]
+    if (entry := elementary(function)) is None:
+        return [_finite(np.sign(*arguments))]  # of the absolute value
+    slope = entry.slope or _on_arrays(derivative(entry.applied(_ARGUMENT), _ARGUMENT))
+    return [_finite(slope(*arguments))]
+
+
+def _on_arrays(formula: sympy.Expr) -> Callable[[Any], Any]:
+    return lambda argument: compute(formula, {_ARGUMENT: argument})
 
 
 def _distance_to_pole(function: type, arguments: list[Any]) -> Any:
     """Return how far the first argument is from making the function infinite, or None if it cannot."""
     if function is sympy.Pow:
         return np.where(arguments[1] < 0, np.abs(arguments[0]), np.inf)
-    if function is sympy.tan:
-        return np.abs(np.cos(arguments[0]))
-    return np.abs(arguments[0]) if function is sympy.log else None
+    entry = elementary(function)
+    return np.abs(_on_arrays(entry.pole(_ARGUMENT))(*arguments)) if entry and entry.pole else None
 
 
 def _loses_terms(function: type, argument: NDArray, slope: NDArray, value: NDArray) -> NDArray:
     """Whether a function has saturated, or is so near a fixed point that its Taylor terms are lost."""
     change = np.abs(slope).max(axis=0)
-    lost = (change > 0) & (change < 1e-5 * (np.abs(argument) if function in (sympy.Pow, sympy.log) else 1))
-    if function is sympy.tanh:
-        return lost | (np.abs(value) > 1 - _NEGLIGIBLE)
-    return lost | (value < 1e-200) if function is sympy.exp else lost
+    unit = np.abs(argument) if function in (sympy.Pow, sympy.log) else 1
+    lost = (change > 0) & (change < _NEARLY_LINEAR * unit)
+    if (entry := elementary(function)) is None or entry.sign is None:
+        return lost
+    if entry.sign == "positive":
+        return lost | (value < _UNDERFLOW)
+    return lost | (np.abs(value) > (1 - _NEGLIGIBLE) * entry.value(np.inf))
 
 
 def _takes_first(function: type, arguments: list[Any]) -> Any:
@@ -183,13 +187,13 @@ def _gain_and_loss(function: type, parts: list[tuple[Any, Any]]) -> tuple[Any, A
         return gain, loss
     if function is sympy.log:
         return np.log1p(values[0]), np.log1p(1 / values[0])
-    if function is sympy.Pow and np.ndim(values[1]) == 0 and values[1] in range(2, 9):
+    if function is sympy.Pow and np.ndim(values[1]) == 0 and values[1] in range(2, _MOST_MULTIPLIED + 1):
         return reduce(_product, [parts[0]] * int(values[1]))
-    value = OPERATIONS[function](*values)
-    if function is sympy.tanh:
+    value, sign = operation(function)(*values), entry.sign if (entry := elementary(function)) else None
+    if sign == "same":
         ratio = np.where(values[0] == 0, 1.0, value / values[0])
         return _product(parts[0], (ratio, None))
-    if function is sympy.exp or (function is sympy.Pow and parts[0][1] is None):
+    if sign == "positive" or (function is sympy.Pow and parts[0][1] is None):
         return value, None
     return np.maximum(value, 0), np.maximum(-value, 0)
 

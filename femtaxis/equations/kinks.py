@@ -6,10 +6,8 @@ from functools import lru_cache
 import sympy
 
 from .form import Form
+from .functions import elementary, uncapped_arguments
 from .symbols import ZERO, Comparison, Magnitude, Maximum, Minimum, Sided
-
-# From here on these are 1 to the last bit and infinite, so that a cap on the argument is no kink.
-_LEVEL_FROM = {sympy.tanh: 20, sympy.exp: 710}
 
 
 @lru_cache(maxsize=4096)
@@ -30,16 +28,15 @@ def _is_positive(gap: sympy.Expr) -> bool:
 
 
 def _gaps(part: sympy.Expr, is_nested: bool) -> Iterator[sympy.Expr]:
-    arguments = part.args
-    if part.func in _LEVEL_FROM and isinstance(arguments[0], Minimum) and arguments[0].args[1].is_Number:
-        if arguments[0].args[1] >= _LEVEL_FROM[part.func]:
-            arguments = arguments[0].args[:1]
-    elif isinstance(part, Comparison | Maximum | Minimum):
+    arguments, entry = uncapped_arguments(part), elementary(part.func)
+    if isinstance(part, Comparison | Maximum | Minimum):
         yield arguments[0] - arguments[1]
     elif isinstance(part, Magnitude | sympy.Abs) or (part.is_Pow and not part.exp.is_Integer):
         yield arguments[0]
-    elif is_nested and (part.func is sympy.log or (part.is_Pow and part.exp < 0)):
+    elif is_nested and part.is_Pow and part.exp < 0:
         yield arguments[0]  # a pole that an outer function may make finite, as in 1/(1 + K/u)
+    elif is_nested and entry and entry.pole and entry.can_be_infinite:
+        yield entry.pole(arguments[0])
     for argument in arguments:
         yield from _gaps(argument, is_nested or not (part.is_Add or part.is_Mul))
 

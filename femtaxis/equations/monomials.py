@@ -10,6 +10,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import sympy
 
+from .functions import elementary, uncapped_arguments
 from .numeric import compute
 from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
 
@@ -63,11 +64,7 @@ class Monomials:
         return _sum(*(self._product(group, *[base] * _checked(count)) for count, group in groups.items()))
 
     def _applied(self, expression: sympy.Expr) -> Polynomial:
-        arguments = expression.args
-        if isinstance(expression, sympy.tanh) and isinstance(capped := arguments[0], Minimum):
-            is_flat = capped.args[1].is_Number and math.tanh(capped.args[1]) == 1  # a cap against overflow
-            arguments = capped.args[:1] if is_flat else arguments
-        parts = [self.of(part) for part in arguments]
+        parts = [self.of(part) for part in uncapped_arguments(expression)]
         if expression.is_Add:
             return _sum(*parts)
         if expression.is_Mul:
@@ -91,8 +88,8 @@ class Monomials:
         if isinstance(expression, Maximum | Minimum):
             gap = _times(1 if isinstance(expression, Maximum) else -1, self._magnitude(_difference(*parts)))
             return _times(0.5, _sum(*parts, gap))
-        if isinstance(expression, sympy.tanh | sympy.sin | sympy.tan) and _lead(parts[0]) < 0:
-            return _times(-1, self._factor((expression.func, _key(_times(-1, parts[0])))))
+        if (entry := elementary(expression.func)) and entry.parity and _lead(parts[0]) < 0:
+            return _times(entry.parity, self._factor((expression.func, _key(_times(-1, parts[0])))))
         return self._factor((expression.func, *map(_key, parts)))
 
     def _power(self, base: Polynomial, exponent: float) -> Polynomial:

@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where
+from .functions import elementary
+from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, real_value
 
-OPERATIONS: dict[type, Callable[..., Any]] = {
+_OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Add: lambda *terms: sum(terms),
     sympy.Mul: lambda *factors: math.prod(factors),
     sympy.Pow: np.power,
-    sympy.exp: np.exp,
-    sympy.log: np.log,
-    sympy.sin: np.sin,
-    sympy.cos: np.cos,
-    sympy.tan: np.tan,
-    sympy.tanh: np.tanh,
     sympy.Abs: np.abs,
     Magnitude: np.abs,
     Maximum: np.maximum,
@@ -30,15 +25,15 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-def real_value(number: sympy.Expr) -> float:
-    """Return a constant as a float, NaN if it is complex or undefined."""
-    return float(number) if number.is_extended_real else math.nan
+def operation(kind: type) -> Callable[..., Any]:
+    """Return what the ``func`` of a SymPy expression does to arrays."""
+    return entry.value if (entry := elementary(kind)) else _OPERATIONS[kind]
 
 
 def compute(
     expression: sympy.Expr,
     values: Mapping[sympy.Symbol, Any],
-    operations: Mapping[type, Callable[..., Any]] = OPERATIONS,
+    operation: Callable[[type], Callable[..., Any]] = operation,
 ) -> Any:
     """Return ``expression`` with floats or arrays for its symbols. Undefined results are NaN, silently."""
     known: dict[sympy.Expr, Any] = {}
@@ -49,7 +44,7 @@ def compute(
         if part.is_Atom:
             return real_value(part)
         if part not in known:
-            known[part] = operations[part.func](*map(value, part.args))
+            known[part] = operation(part.func)(*map(value, part.args))
         return known[part]
 
     with np.errstate(all="ignore"):

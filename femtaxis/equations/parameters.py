@@ -10,9 +10,9 @@ import numpy as np
 from femtaxis.support.arrays import as_floats
 from femtaxis.support.errors import FemtaxisError
 
+from .functions import RESERVED
 from .names import normalized
 from .tokens import is_name
-from .translate import RESERVED
 
 
 def checked_name(name: object, role: str) -> str:

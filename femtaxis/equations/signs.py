@@ -9,8 +9,8 @@ from functools import reduce
 
 import sympy
 
-from .numeric import real_value
-from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Where
+from .functions import elementary
+from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Where, real_value
 
 Signs = frozenset[int]  # the signs that a value may have; none if it is undefined
 NIL, POSITIVE, NON_NEGATIVE, ANY = frozenset([0]), frozenset([1]), frozenset([0, 1]), frozenset([-1, 0, 1])
@@ -69,7 +69,8 @@ def _combined(expression: sympy.Expr, parts: list[Signs]) -> Signs:
         return frozenset(pick(p, q) for p in parts[0] for q in parts[1])
     if isinstance(expression, Magnitude):
         return frozenset(map(abs, parts[0]))
-    return {sympy.exp: POSITIVE, sympy.tanh: parts[0]}.get(expression.func, ANY)
+    entry = elementary(expression.func)
+    return {"positive": POSITIVE, "same": parts[0], None: ANY}[entry.sign if entry else None]
 
 
 def _sum(a: Signs, b: Signs) -> Signs:

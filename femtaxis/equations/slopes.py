@@ -1,6 +1,6 @@
 """The slopes of a model's terms at given values of the unknowns, kinks included, on NumPy arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import sympy
 from .expansion import Expansion
 from .form import Form
 from .kinks import kinks
-from .numeric import OPERATIONS, compute
+from .numeric import compute, operation
 
 ON_KINK = 1e-11  # relative: a steady state is not known more closely than this
 _SAME_SLOPE = 1e-8
@@ -22,7 +22,8 @@ def _sum(*terms: Any) -> Any:
     return np.where(np.abs(total) < ON_KINK * sum(map(np.abs, terms)), 0.0, total)
 
 
-_OPERATIONS = OPERATIONS | {sympy.Add: _sum}
+def _operation(kind: type) -> Callable[..., Any]:
+    return _sum if kind is sympy.Add else operation(kind)
 
 
 class _ArrayArithmetic:
@@ -32,10 +33,10 @@ class _ArrayArithmetic:
         self._values = values
 
     def value(self, expression: sympy.Expr) -> Any:
-        return np.asarray(compute(expression, self._values, _OPERATIONS), dtype=float)
+        return np.asarray(compute(expression, self._values, _operation), dtype=float)
 
     def applied(self, function: type, *arguments: Any) -> Any:
-        return _OPERATIONS[function](*arguments)
+        return _operation(function)(*arguments)
 
     def power(self, base: Any, exponent: sympy.Expr) -> Any:
         return np.power(base, self.value(exponent))

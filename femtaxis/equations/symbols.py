@@ -4,6 +4,7 @@ SymPy's own Piecewise, Max and Abs try to prove things about their arguments, wh
 flux limiter. These only differentiate. A condition is a number, 1 or 0.
 """
 
+import math
 from functools import lru_cache
 
 import sympy
@@ -15,6 +16,11 @@ NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
 JUMP = tuple(sympy.Symbol(f"jump.{axis}") for axis in "xyz")
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 _ROUND_OFF = sympy.Float(1e-14)  # some tens of ulps: what interpolating between equal values can lose
+
+
+def real_value(number: sympy.Expr) -> float:
+    """Return a constant as a float, NaN if it is complex or undefined."""
+    return float(number) if number.is_extended_real else math.nan
 
 
 def slope(symbol: sympy.Symbol, axis: int) -> sympy.Symbol:

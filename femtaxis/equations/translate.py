@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import sympy
@@ -11,22 +10,13 @@ import sympy
 from femtaxis.support.errors import suggestion
 
 from .calculus import Calculus, inner
-from .complexity import MAX_DEPTH, check_complexity, too_complex
-from .constants import LARGEST_EXACT, checked_finite, exponential, folded, literal, raised
+from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
+from .functions import FUNCTIONS, Elementary, literal, raised
 from .names import resolved
-from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, Maximum, Minimum, T, Where, equal
-from .syntax import MAX_NESTING, Node
+from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, T, Where, equal
+from .syntax import Node
 
-_ELEMENTARY = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")}
-_ARGUMENT_COUNTS = {
-    **dict.fromkeys([*_ELEMENTARY, "sqrt", "abs", "lap", "div", "grad"], (1, 1)),
-    **dict.fromkeys(["dot", "volume_filling"], (2, 2)),
-    **dict.fromkeys(["min", "max"], (2, MAX_NESTING)),
-    "where": (3, 3),
-    "vector": (1, 3),
-}
 _BUILT_IN = {"pi": sympy.Float(math.pi), "t": T, **{symbol.name: symbol for symbol in COORDINATES}}
-RESERVED = frozenset([*_ARGUMENT_COUNTS, *_BUILT_IN, "scale", "and", "or", "not", "π"])
 
 
 @dataclass(frozen=True)
@@ -114,7 +104,7 @@ class Translator:
             self._defining.pop()
 
     def _unknown_name(self, name: str) -> str:
-        if name in _ARGUMENT_COUNTS:
+        if name in FUNCTIONS:
             return f"{name} is a function. Write {name}(...)."
         if name == "scale":
             return "'scale' is reserved for the size of the domain. Choose another name."
@@ -178,42 +168,31 @@ class Translator:
 
     def _call(self, node: Node) -> Value:
         name, arguments = node.value, node.children
-        if name not in _ARGUMENT_COUNTS:
+        if (function := FUNCTIONS.get(name)) is None:
             if resolved(name, self.names):
                 raise node.span.error(f"{name} is not a function. For a product, write {name}*(...).")
             raise node.span.error(
-                f"unknown function {name[:40]!r}.{suggestion(name, _ARGUMENT_COUNTS)} "
-                f"The functions are {', '.join(sorted(_ARGUMENT_COUNTS))}."
+                f"unknown function {name[:40]!r}.{suggestion(name, FUNCTIONS)} "
+                f"The functions are {', '.join(sorted(FUNCTIONS))}."
             )
-        least, most = _ARGUMENT_COUNTS[name]
+        least, most = function.arity
         if not least <= len(arguments) <= most:
             expected = str(least) if least == most else f"{least} to {most}"
             raise node.span.error(f"{name}() takes {expected} argument(s), not {len(arguments)}.")
-        if name in ("grad", "div", "lap"):
-            return self._differentiated(node)
-        if name in ("where", "dot", "abs"):
+        if function.form is None and not isinstance(function, Elementary):
             return getattr(self, f"_call_{name}")(node)
-        scalars = [self.expect(argument, "scalar", context=f"in {name}()") for argument in arguments]
-        if name == "vector":
-            if len(scalars) != self.calculus.dim:
-                raise node.span.error(
-                    f"this vector has {len(scalars)} component(s) in a space of {self.calculus.dim} "
-                    "dimension(s). Give one for each coordinate of the domain."
-                )
-            return tuple(scalars)
-        if name == "volume_filling":
-            return 1 - scalars[0] / scalars[1]
-        if name == "sqrt":
-            return raised(scalars[0], sympy.S.Half)
-        if name in ("min", "max"):
-            return reduce(Minimum if name == "min" else Maximum, scalars)
-        if name == "exp":
-            return exponential(scalars[0])
-        if name == "tanh":
-            # SymPy splits the argument of tanh into real and imaginary parts, which can take hours. The
-            # minimum hides it, and changes no value: tanh is 1 to the last bit from 20 on.
-            scalars = [Minimum(scalars[0], sympy.Integer(LARGEST_EXACT))]
-        return folded(_ELEMENTARY[name], *scalars)
+        return function(*self._scalars(node))
+
+    def _scalars(self, node: Node) -> list[sympy.Expr]:
+        return [self.expect(argument, "scalar", context=f"in {node.value}()") for argument in node.children]
+
+    def _call_vector(self, node: Node) -> Value:
+        if len(scalars := self._scalars(node)) != self.calculus.dim:
+            raise node.span.error(
+                f"this vector has {len(scalars)} component(s) in a space of {self.calculus.dim} "
+                "dimension(s). Give one for each coordinate of the domain."
+            )
+        return tuple(scalars)
 
     def _differentiated(self, node: Node) -> Value:
         kinds = ("vector", "matrix") if node.value == "div" else ("scalar", "vector")
@@ -225,6 +204,8 @@ class Translator:
         if kind_of(value) == "vector":
             return self.calculus.divergence(value, node.span)
         return tuple(self.calculus.divergence(row, node.span) for row in value)
+
+    _call_grad = _call_div = _call_lap = _differentiated
 
     def _call_where(self, node: Node) -> Value:
         condition, first, second = node.children

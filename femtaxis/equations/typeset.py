@@ -8,6 +8,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from .boundary import BoundaryCondition, Dirichlet
+from .functions import FUNCTIONS
 from .names import spelled_out
 from .syntax import Node, parse
 
@@ -153,14 +154,5 @@ def _call(function: str, arguments: tuple[Node, ...]) -> str:
     if function == "dot":
         return r" \cdot ".join(map(_factor, arguments))
     terms = [_term(argument) for argument in arguments]
-    match function:
-        case "sqrt":
-            return rf"\sqrt{{{terms[0]}}}"
-        case "abs":
-            return rf"\left|{terms[0]}\right|"
-        case "vector":
-            return _bracketed(terms)
-        case "where":
-            cases = rf"{terms[1]} & \text{{if }} {terms[0]} \\ {terms[2]} & \text{{otherwise}}"
-            return rf"\left(\begin{{cases}} {cases} \end{{cases}}\right)"
-    return _text(function) + _bracketed(terms)
+    latex = FUNCTIONS[function].latex
+    return latex(*terms) if latex else _text(function) + _bracketed(terms)

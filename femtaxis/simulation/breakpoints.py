@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.arguments import symbols_in
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.cancellation import gross_size
+from femtaxis.equations.functions import elementary
 from femtaxis.equations.symbols import ZERO, Comparison, Less, Magnitude, Maximum, Minimum, T, derivative
 from femtaxis.support.errors import warn
 
@@ -107,7 +108,7 @@ class _Scan:
         """Add the times at which a function may do something that its arguments' samples do not show."""
         if part.is_Add or part.is_Mul:
             return
-        if isinstance(part, sympy.sin | sympy.cos | sympy.tan):
+        if (entry := elementary(part.func)) and entry.is_periodic:
             phases = self._forcing.at(part.args[0], self._times)
             needed = _SAMPLES_PER_PERIOD * np.nansum(np.abs(np.diff(phases))) / (2 * math.pi)
             self.is_too_fast |= _MOST_SAMPLES < needed < math.inf

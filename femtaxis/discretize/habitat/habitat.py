@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.conservation import conserved_weights
 from femtaxis.equations.form import Form
+from femtaxis.equations.functions import elementary_parts
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.profiles import level, profile
 from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivative
@@ -312,12 +313,14 @@ class Habitat:
     def _has_steep_flank(self, formula: sympy.Expr) -> bool:
         """Tell whether a moving tanh or logistic step is narrower than the cells, wherever it is at t = 0."""
         sampler, cells = Sampler(self.model, node_sites(self.space)), self.space.cell_nodes
-        for step in formula.atoms(sympy.tanh, sympy.exp):
-            argument = step.args[0].args[0] if isinstance(step.args[0], Minimum) else step.args[0]
+        for entry, inner in elementary_parts(formula):
+            if entry.sign is None:
+                continue
+            argument = inner.args[0] if isinstance(inner, Minimum) else inner
             with np.errstate(invalid="ignore"):
                 rises = np.ptp(sampler.expression(argument)[cells], axis=1) / self.space.order
             # The exponent of a bell is steep too, but not near its top.
-            if (rises.min() if step.func is sympy.exp else np.median(rises)) > 0.5:
+            if (rises.min() if entry.sign == "positive" else np.median(rises)) > 0.5:
                 return True
         return False
 

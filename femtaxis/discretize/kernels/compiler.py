@@ -19,8 +19,18 @@ import sympy
 from numba.core.compiler_lock import global_compiler_lock
 
 from femtaxis.equations.expansion import Expansion
-from femtaxis.equations.numeric import real_value
-from femtaxis.equations.symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
+from femtaxis.equations.functions import elementary, elementary_parts
+from femtaxis.equations.symbols import (
+    Less,
+    LessEqual,
+    Magnitude,
+    Maximum,
+    Minimum,
+    Sided,
+    Where,
+    derivative,
+    real_value,
+)
 
 from .lanes import LaneArithmetic, Lanes
 from .program import Program
@@ -28,13 +38,7 @@ from .program import Program
 LANES = 16  # cells or edges in a batch
 _SIMD = 4
 _VECTOR, _MASK = f"<{_SIMD} x double>", f"<{_SIMD} x i1>"
-_LIBRARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tan: "tan"}
-_LIBRARY[sympy.tanh] = "tanh"
-_DECLARATIONS = [
-    *(f"declare double @{name}(double)" for name in _LIBRARY.values()),
-    "declare double @pow(double, double)",
-    *(f"declare {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR})" for name in ("sqrt", "fabs")),
-]
+_MOST_MULTIPLICATIONS = 8  # a higher power goes to pow(), which loses fewer digits
 
 
 class Compiled:
@@ -96,6 +100,7 @@ class Writer:
         self.program, self.points = program, points
         self.before: list[str] = []
         self.inside: list[str] = []
+        self.declarations: dict[str, None] = {}
         self.written: dict[str, str] = {}
         self.varying = {"%point", "%lane"}
         self.values: dict[sympy.Expr, str] = {}
@@ -119,7 +124,7 @@ class Writer:
         ]
         arrays = ("inputs", "coefficients", "geometry", "constants", "out")
         return "\n".join([
-            *_DECLARATIONS,
+            *self.declarations,
             f"define void @f({', '.join(f'ptr noalias %{name}' for name in arrays)}) nounwind {{",
             "entry:", *self.before, "br label %loop",
             "loop:", "%point = phi i64 [0, %entry], [%next, %loop]", f"%lane = urem i64 %point, {LANES}",
@@ -154,8 +159,11 @@ class Writer:
                 yield leaf.args[0] if isinstance(leaf, Sided) else leaf, slope
             return
         for variable, formula in _partials(definition, frozenset(definition.free_symbols & self.variables)):
-            slope = self.value(formula)
-            yield variable, self._finite(slope) if formula.has(sympy.Pow, sympy.log) else slope
+            slope, has_pole = (
+                self.value(formula),
+                any(e.can_be_infinite for e, _ in elementary_parts(formula)),
+            )
+            yield variable, self._finite(slope) if has_pole or formula.has(sympy.Pow) else slope
 
     def _finite(self, slope: str) -> str:
         """The slope of sqrt(u) at 0 is infinite. Newton's method does better with none."""
@@ -198,8 +206,8 @@ class Writer:
             return reduce(partial(self._arithmetic, "fadd" if kind is sympy.Add else "fmul"), rest, a)
         if kind is sympy.Pow:
             return self._each_lane("pow", a, *rest)
-        if kind in _LIBRARY:
-            return self._each_lane(_LIBRARY[kind], a)
+        if entry := elementary(kind):
+            return self._each_lane(entry.library, a)
         if kind in (Magnitude, sympy.Abs):
             return self._intrinsic("fabs", a)
         if kind is Where:
@@ -227,7 +235,7 @@ class Writer:
         if exponent.is_Number and exponent < 0:
             return self._arithmetic("fdiv", _ONE, self.power(base, -exponent))
         doubled = 2 * float(exponent) if exponent.is_Number else math.nan
-        if not (doubled.is_integer() and doubled <= 16):
+        if not (doubled.is_integer() and doubled <= 2 * _MOST_MULTIPLICATIONS):
             return self._each_lane("pow", base, self.value(exponent))
         result = self._intrinsic("sqrt", base) if doubled % 2 else _ONE
         for _ in range(int(doubled) // 2):
@@ -254,12 +262,14 @@ class Writer:
         return self._write(f"{operation} contract {_VECTOR} {{}}, {{}}", a, b)
 
     def _intrinsic(self, name: str, a: str) -> str:
+        self.declarations[f"declare {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR})"] = None
         return self._write(f"call {_VECTOR} @llvm.{name}.v{_SIMD}f64({_VECTOR} {{}})", a)
 
     def _choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
         return self.select(self.binary(f"fcmp {comparison}", a, b), yes, no)
 
     def _each_lane(self, function: str, *arguments: str) -> str:
+        self.declarations[f"declare double @{function}({', '.join(['double'] * len(arguments))})"] = None
         result = "poison"
         for lane in range(_SIMD):
             numbers = [self._write(f"extractelement {_VECTOR} {{}}, i32 {lane}", a) for a in arguments]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps.map import Map, detail_of, is_constant_on_pixels, raster_on
+from femtaxis.equations.functions import elementary, elementary_parts
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
 
@@ -53,9 +54,10 @@ class SpatialFunctions:
         self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
         self.level_sets = self._varying(level_set for part in parts for level_set in _level_sets(part))
-        self.angles = self._varying(p.args[0] for p in parts if p.func in (sympy.sin, sympy.cos, sympy.tan))
+        calls = [call for formula in formulas for call in elementary_parts(formula)]
+        self.angles = self._varying(argument for entry, argument in calls if entry.is_periodic)
         self.exponents = self._varying(
-            [p.args[0] for p in parts if p.func in (sympy.exp, sympy.tanh)]
+            [argument for entry, argument in calls if entry.is_exponential]
             + [p.exp * sympy.log(Magnitude(p.base)) for p in parts if p.is_Pow and _is_steep(p.exp)]
         )
 
@@ -121,7 +123,9 @@ def _is_tiled(leaf: Any, domain: Domain) -> bool:
 def _level_sets(part: sympy.Expr) -> list[sympy.Expr]:
     if isinstance(part, Comparison | Maximum | Minimum):
         return [part.args[0] - part.args[1]]
-    if part.func in (Magnitude, sympy.Abs, sympy.tanh, sympy.exp, sympy.log, sympy.Pow):
+    if (entry := elementary(part.func)) and not entry.is_periodic:
+        return [entry.pole(part.args[0]) if entry.pole else part.args[0]]
+    if part.func in (Magnitude, sympy.Abs, sympy.Pow):
         return [part.args[0]]
     return []
 

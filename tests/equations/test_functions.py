@@ -1,0 +1,117 @@
+"""One entry in the registry makes a function work everywhere."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.special
+import sympy
+
+import femtaxis as ft
+from femtaxis.equations.expressions import evaluate
+from femtaxis.equations.functions import FUNCTIONS, RESERVED, Elementary, Function
+from femtaxis.equations.model import form_of
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.slopes import Slopes
+from femtaxis.equations.symbols import ONE, ZERO, Less, Where, X, derivative
+
+SINH = Elementary(
+    "sinh", value=np.sinh, library="sinh", derivative=lambda a: COSH(a), latex=lambda a: rf"\sinh({a})",
+    parity=-1, sign="same", is_exponential=True,
+)  # fmt: skip
+COSH = Elementary(
+    "cosh", value=np.cosh, library="cosh", derivative=SINH, parity=1, sign="positive", is_exponential=True
+)
+ERF = Elementary(
+    "erf", value=scipy.special.erf, library="erf",
+    derivative=lambda a: 2 / math.sqrt(math.pi) * sympy.exp(-(a**2)),
+    parity=-1, sign="same", is_exponential=True,
+)  # fmt: skip
+ATAN = Elementary("atan", value=np.arctan, library="atan", derivative=lambda a: 1 / (1 + a**2), sign="same")
+STEP = Function("heaviside", lambda a: Where(Less(a, ZERO), ZERO, ONE))
+BUILT_IN = [entry for entry in FUNCTIONS.values() if isinstance(entry, Elementary)]
+
+
+@pytest.fixture(autouse=True)
+def registered(monkeypatch):
+    for entry in (SINH, COSH, ERF, ATAN, STEP):
+        monkeypatch.setitem(FUNCTIONS, entry.name, entry)
+
+
+@pytest.mark.parametrize("entry", [*BUILT_IN, SINH, COSH, ERF, ATAN], ids=lambda entry: entry.name)
+def test_the_facts_of_an_entry_agree_with_its_values(entry):
+    a = np.array([0.3, 0.9, 1.4])
+    np.testing.assert_allclose(entry.value(a), [getattr(math, entry.library)(each) for each in a])
+    slope = (entry.value(a + 1e-6) - entry.value(a - 1e-6)) / 2e-6
+    np.testing.assert_allclose(compute(derivative(entry(X), X), {X: a}), slope, rtol=1e-7)
+    if entry.slope:
+        np.testing.assert_allclose(entry.slope(a), slope, rtol=1e-7)
+    if entry.parity:
+        np.testing.assert_allclose(entry.value(-a), entry.parity * entry.value(a))
+    if entry.sign:
+        assert (entry.value(a) > 0).all() and ((entry.value(-a) > 0) == (entry.sign == "positive")).all()
+    if entry.is_periodic:
+        np.testing.assert_allclose(entry.value(a + 2 * np.pi), entry.value(a))
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_simulation_follows_the_closed_form(order):
+    """Under u' = −sinh u, tanh(u/2) decays as exp(−t)."""
+    model, line = ft.Model({"u": "lap(u) - sinh(u)"}), ft.domains.interval(1, size=0.25)
+    run = ft.simulate(model, line, 1, initial={"u": 2}, order=order, rtol=1e-8)
+    np.testing.assert_allclose(run[-1]["u"], 2 * np.arctanh(np.tanh(1) / np.e), rtol=1e-5)
+
+
+def test_equilibria_and_thresholds_follow_the_closed_forms():
+    (state,) = ft.Model({"u": "0.5 - erf(u)"}).equilibria()
+    assert state["u"] == pytest.approx(scipy.special.erfinv(0.5), rel=1e-13)
+    # Zero gives way where r erf′(0) = π², the first eigenvalue between lethal walls.
+    model = ft.Model({"u": "lap(u) + r*erf(u)"}, parameters={"r": 1}, boundary=ft.Dirichlet("u", 0))
+    onset = ft.threshold(
+        model, ft.domains.interval(1, size=0.05), "r", between=(1, 20), state={"u": 0}, order=2
+    )
+    assert onset.value == pytest.approx(np.pi**2.5 / 2, rel=1e-5)
+
+
+def test_a_turing_threshold_has_the_new_slope():
+    """With sensitivity sinh(v), the mode cos x of u = v = 1 sets in at χ cosh(1) = 4."""
+    equations = {"u": "lap(u) - div(chi*u*grad(sinh(v))) + u*(1 - u)", "v": "lap(v) + u - v"}
+    model = ft.Model(equations, parameters={"chi": 1})
+    onset = ft.threshold(model, ft.domains.interval(np.pi, size=0.1), "chi", between=(1, 10), order=2)
+    assert onset.value == pytest.approx(4 / np.cosh(1), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "resistance"),
+    [
+        ("1 + 3*heaviside(x - 0.43)", lambda x: 1 / (1 + 3 * (x > 0.43))),
+        ("2.5 + 1.5*erf(300*(x - 0.43))", lambda x: 1 / (2.5 + 1.5 * math.erf(300 * (x - 0.43)))),
+    ],
+)
+def test_an_edge_within_a_cell_is_found(text, resistance):
+    walls = [ft.Dirichlet("u", 0, on="left"), ft.Dirichlet("u", 1, on="right")]
+    model = ft.Model({"u": "div(D*grad(u))"}, parameters={"D": text}, boundary=walls)
+    state = ft.steady_state(model, ft.domains.interval(1, size=0.1), guess={"u": "x"})
+    near, whole = (scipy.integrate.quad(resistance, 0, end, points=[0.43])[0] for end in (0.7, 1))
+    assert state.at([[0.7]])["u"][0] == pytest.approx(near / whole, rel=1e-4)
+
+
+def test_slopes_on_a_kink_are_right_or_unknown():
+    def slope_at_zero(text):
+        form = form_of(ft.Model({"u": text}))
+        (u,) = form.components
+        return Slopes(form, {u.symbol: 0.0}).slope(u.source, u.symbol)
+
+    assert slope_at_zero("cosh(sqrt(u))") == 0.5
+    assert slope_at_zero("erf(1/u)") == 0
+    assert np.isnan(slope_at_zero("atan(1/u)"))  # it is −1, and must not pass for 0
+
+
+def test_a_new_function_is_typeset_and_leaves_its_name_to_the_user():
+    model = ft.Model({"erf": "sinh - erf(erf) - sinh(0)"}, parameters={"sinh": 0.5})
+    assert model.equilibrium()["erf"] == pytest.approx(scipy.special.erfinv(0.5))
+    assert r"\text{erf}\left(\text{erf}\right) - \sinh(0)" in model._repr_latex_()
+    assert len(RESERVED) == 27
+    with pytest.raises(ft.FemtaxisError, match=r"erf\(\) takes 1 argument"):
+        evaluate("erf(x, 1)", np.zeros((1, 1)))
