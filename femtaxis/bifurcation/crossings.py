@@ -14,7 +14,7 @@ from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
 
-from .eigenvalues import Linearisation, balanced_scales, unit_columns
+from .eigenvalues import LocalProblem, balanced_scales, unit_columns
 from .kinds import OF_STATES, classified
 from .records import Event, Sample
 from .resolution import Resolution
@@ -131,7 +131,7 @@ def _located(
 
     def growth(point: Point, fraction: float) -> float:
         nonlocal value, mode, frequency
-        linear = Linearisation(curve, point.x, company)
+        linear = LocalProblem(curve, point.x, company)
         if linear.pencil:
             ranked = linear.search(index + 1, None)
             if len(ranked.values) <= index:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
 from femtaxis.solvers.eigen.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
-from femtaxis.solvers.linear.direct import Factors, SingularError
-from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
+from femtaxis.solvers.linear.direct import SingularError
+from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.nonlinear.arclength import Point
 
 from .records import PointSpectrum
@@ -34,13 +34,13 @@ class Estimates:
     vectors: NDArray
 
 
-class Linearisation:
+class LocalProblem:
     """J v = λ M v at one point. The vectors of `near` are multiplied by ``scales``, which suit ``modes``."""
 
     def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
-        self._family, self._jacobian, self._x = curve.family, curve.jacobian(x), x
+        self._family, self._linear, self._x = curve.family, curve.linearize(x), x
         self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
-        self.noise = 1e-14 * fastest_rate(Linearization(self._jacobian, self._family.mass))
+        self.noise = 1e-14 * fastest_rate(self._linear)
         self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
 
     @cached_property
@@ -55,16 +55,14 @@ class Linearisation:
         if self.pencil:
             return self.pencil.spectrum(count)
         family = self._family
-        return rightmost(
-            Linearization(self._jacobian, family.mass), totals=family.totals, count=count, previous=previous
-        )
+        return rightmost(self._linear, totals=family.totals, count=count, previous=previous)
 
     def near(
         self, shift: complex, seeds: NDArray, most: int, keep: int, newcomers: int = 0
     ) -> Iterator[Estimates]:
         """Yield ever better estimates of up to ``keep`` eigenpairs about a shift."""
         mass, scales, totals = self._family.mass, self.scales, self._totals
-        factors = Factors(self._jacobian - (shift if shift.imag else shift.real) * mass, 1 / scales[:, 0])
+        factors = self._linear.factor(shift, 1 / scales[:, 0])
 
         def inverse(vectors: NDArray) -> NDArray:
             images = scales * factors.solve(mass @ ((vectors - totals @ (totals.T @ vectors)) / scales))
@@ -96,9 +94,9 @@ class EigenvalueTracker:
 
     def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
         """Return the spectrum from a search that misses no unstable eigenvalue."""
-        return self._searched(Linearisation(self._curve, point.x), point, expected)
+        return self._searched(LocalProblem(self._curve, point.x), point, expected)
 
-    def _searched(self, linear: Linearisation, point: Point, expected: int) -> PointSpectrum:
+    def _searched(self, linear: LocalProblem, point: Point, expected: int) -> PointSpectrum:
         found = self._last_search = linear.search(expected + _GUARDS, self._last_search)
         if found.unstable and found.unstable >= len(found.values) and found.unstable != expected:
             found = linear.search(found.unstable + _GUARDS, found)
@@ -111,7 +109,7 @@ class EigenvalueTracker:
     def is_complete(self, point: Point, spectrum: PointSpectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
         count = 1 + self._rotations.count + _GUARDS * bool(self._rotations.count)
-        found = self._last_search = Linearisation(self._curve, point.x).search(count, self._last_search)
+        found = self._last_search = LocalProblem(self._curve, point.x).search(count, self._last_search)
         rates = found.values.real[self._counted(point, found.values, found.vectors)]
         leading = spectrum.values.real.max(initial=-np.inf)
         has_newcomer = len(rates) > 0 and rates[0] > leading + 0.1 * abs(leading) + spectrum.noise
@@ -125,7 +123,7 @@ class EigenvalueTracker:
             return self.searched(point, expected)
         upper = values.imag >= 0
         seeds = np.hstack([known.vectors for known in neighbours])[:, upper]  # type: ignore[misc]
-        values, linear = values[upper], Linearisation(self._curve, point.x, seeds)
+        values, linear = values[upper], LocalProblem(self._curve, point.x, seeds)
         if linear.pencil or any(known.is_ranked for known in neighbours):
             return self._searched(linear, point, expected)
         needed = unit_columns(linear.scales * seeds[:, values.real >= min(0, values.real.max())])
@@ -153,7 +151,7 @@ class EigenvalueTracker:
         return ~self._rotations.among(point.x[1:], self._curve.sizes(point.x), values, vectors)
 
 
-def _spectrum(linear: Linearisation, values: NDArray, vectors: NDArray) -> PointSpectrum:
+def _spectrum(linear: LocalProblem, values: NDArray, vectors: NDArray) -> PointSpectrum:
     """Add the conjugates, and count."""
     pairs = values.imag > 0
     values, vectors = np.append(values, values[pairs].conj()), np.hstack([vectors, vectors[:, pairs].conj()])

@@ -75,11 +75,11 @@ class BranchFamily(Family):
     def own_sizes(self, y: NDArray, value: float) -> NDArray:
         """Return the size of each field, which is 0 if the field is nothing but round-off."""
         sizes = field_maxima(y, self.width)
-        return sizes * (sizes > 1e-8 * induced_sizes(self.jacobian(y, value), y, self.width))
+        return sizes * (sizes > 1e-8 * induced_sizes(self.linearize(y, value).sparse_part, y, self.width))
 
     def floored(self, sizes: NDArray, y: NDArray, value: float) -> NDArray:
         """Raise the sizes of fields at rest, such as a velocity, well above their round-off."""
-        return np.maximum(sizes, 1e-4 * induced_sizes(self.jacobian(y, value), y, self.width))
+        return np.maximum(sizes, 1e-4 * induced_sizes(self.linearize(y, value).sparse_part, y, self.width))
 
     def per_unknown(self, sizes: NDArray) -> NDArray:
         return np.tile(filled(sizes), self.size // self.width)

@@ -12,19 +12,22 @@ import math
 from dataclasses import dataclass
 from itertools import combinations, product
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import least_squares
+from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.solvers.linear.bordered import Bordered
-from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
 from .records import Event
+
+Operator: TypeAlias = sparse.csr_array | LinearOperator
 
 ONSET = 0.01  # the amplitude at which a new branch is entered
 _STEP = 2e-3  # of the differences of J
@@ -61,7 +64,7 @@ class NormalForm:
     def __init__(self, family: BranchFamily, event: Event) -> None:
         self._family, self._event = family, event
         self._value, self._y = event.point.value, event.point.x[1:]
-        self._jacobian = family.jacobian(self._y, self._value)
+        self._linear = family.linearize(self._y, self._value)
         own = family.own_sizes(self._y, self._value)
         own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
         modes = event.modes if own.all() else self._purified(event.modes, own)
@@ -79,7 +82,7 @@ class NormalForm:
 
     def through_vertex(self) -> NDArray:
         """Return the tangent of the branch that the old one meets at its vertex."""
-        return np.append(1.0, self._split(-self._family.slope(self._y, self._value))[0])
+        return np.append(1.0, self._split(-self._linear.parameter_derivative)[0])
 
     def pattern(self, number: int) -> tuple[Pattern, list[NDArray]] | None:
         """Return one of the `patterns`, or None if there are none."""
@@ -120,9 +123,7 @@ class NormalForm:
             family.per_unknown(family.floored(own, self._y, self._value)),
             1j * self._event.frequency,
         )
-        matrix = Linearization(self._jacobian, family.mass).bordered(
-            family.totals.T, family.totals, shift=shift, units=units
-        )
+        matrix = self._linear.bordered(family.totals.T, family.totals, shift=shift, units=units)
         purified = modes.copy()
         for mode in purified.T:
             image = matrix.solve(family.mass @ mode, none)[0]
@@ -137,15 +138,15 @@ class NormalForm:
         family = self._family
         shape = field_maxima(np.abs(modes).max(axis=1), family.width)
         # Grow the mode until it changes the Jacobian as much as the whole range of the parameter does.
-        mode, (below, above) = modes[:, 0].real, family.neighbours(self._value)
+        mode = modes[:, 0].real
         units = family.per_unknown(shape) * np.repeat(family.base.mass.scalar.diagonal(), family.width)
-        linear = (family.jacobian(self._y, above) - family.jacobian(self._y, below)) @ mode / (above - below)
+        linear = self._in_parameter() @ mode
         target = np.linalg.norm(linear * min(family.span, family.magnitude(self._value)) / units)
         most = min((own / np.maximum(shape, 1e-300))[own > 0], default=math.inf)
         low, high = -100.0, 100.0
         for _ in range(12):
             middle = (low + high) / 2
-            change = (family.jacobian(self._y + 2**middle * mode, self._value) - self._jacobian) @ mode
+            change = (self._jacobian_at(2**middle * mode) - self._linear.jacobian) @ mode
             low, high = (middle, high) if np.linalg.norm(change / units) <= target else (low, middle)
         amplitude = min(most, 2**low if abs(low) < 99 else math.inf)
         return np.where(own > 0, own, shape * (amplitude if math.isfinite(amplitude) else 1 / shape.max()))
@@ -154,9 +155,7 @@ class NormalForm:
         family = self._family
         columns = np.hstack([family.mass @ modes, family.totals.T])
         rows = np.vstack([modes.conj().T * self._weights, family.totals])
-        return Linearization(self._jacobian, family.mass).bordered(
-            columns, rows, shift=shift, units=family.per_unknown(self.sizes)
-        )
+        return self._linear.bordered(columns, rows, shift=shift, units=family.per_unknown(self.sizes))
 
     def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:
         """Return h and z with (J − iωM) h + M Φ z = right, so that z = P right."""
@@ -166,12 +165,8 @@ class NormalForm:
 
     def _slope(self) -> NDArray:
         """Return the change of the critical eigenvalues with p along the old branch, as a matrix."""
-        tangent, value = self._event.point.tangent, self._value
-        below, above = self._family.neighbours(value)
-        change = (self._family.jacobian(self._y, above) - self._family.jacobian(self._y, below)) / (
-            above - below
-        )
-        change = change + self._first(tangent[1:] / tangent[0])
+        tangent = self._event.point.tangent
+        change = self._in_parameter() + self._first(tangent[1:] / tangent[0])
         return np.column_stack([self._split(change @ mode)[1] for mode in self.modes.T])
 
     def _nonlinear_terms(self) -> tuple[NDArray, NDArray]:
@@ -185,41 +180,50 @@ class NormalForm:
         for i, j in product(range(count), repeat=2):
             second = self._second(modes[i], modes[j])
             if frequency:
-                overtone = double.solve(-first[i] @ modes[j] / 2, totals)[0]
+                overtone = double.solve(first[i] @ modes[j] / -2, totals)[0]
             else:
-                response, projected = self._split(-first[i] @ modes[j] / 2)
+                response, projected = self._split(first[i] @ modes[j] / -2)
                 quadratic[:, i, j] = -projected
             for k, mode in enumerate(modes):
                 if frequency:
-                    drift = mean.solve(-first[j] @ mode.conj(), totals)[0]
-                    terms = first[i] @ drift + first[k].conj() @ overtone + second @ mode.conj() / 2
+                    drift = mean.solve(first[j] @ -mode.conj(), totals)[0]
+                    terms = first[i] @ drift + (first[k] @ overtone.conj()).conj() + second @ mode.conj() / 2
                 else:
                     terms = first[k] @ response + second @ mode / 6
                 cubic[:, i, j, k] = self._split(terms)[1]
         return quadratic, cubic
 
-    def _first(self, direction: NDArray) -> sparse.csr_array:
+    def _first(self, direction: NDArray) -> Operator:
         """Return B(direction, ·)."""
         if np.iscomplexobj(direction):
             return self._first(direction.real) + 1j * self._first(direction.imag)
         step, ahead, behind = self._either_side(direction)
         return (ahead - behind) / (2 * step)
 
-    def _second(self, first: NDArray, second: NDArray) -> sparse.csr_array:
+    def _second(self, first: NDArray, second: NDArray) -> Operator:
         """Return C(first, second, ·), from second differences along their sum and their difference."""
         if np.iscomplexobj(first):
             return self._second(second, first.real) + 1j * self._second(second, first.imag)
         if np.iscomplexobj(second):
             return self._second(second, first)
         along, across = (
-            (ahead + behind - 2 * self._jacobian) / step**2
+            (ahead + behind - 2 * self._linear.jacobian) / step**2
             for step, ahead, behind in map(self._either_side, (first + second, first - second))
         )
         return (along - across) / 4
 
-    def _either_side(self, direction: NDArray) -> tuple[float, sparse.csr_array, sparse.csr_array]:
+    def _in_parameter(self) -> Operator:
+        """Return ∂J/∂p."""
+        below, above = self._family.neighbours(self._value)
+        behind, ahead = (self._family.linearize(self._y, value).jacobian for value in (below, above))
+        return (ahead - behind) / (above - below)
+
+    def _jacobian_at(self, change: NDArray) -> Operator:
+        return self._family.linearize(self._y + change, self._value).jacobian
+
+    def _either_side(self, direction: NDArray) -> tuple[float, Operator, Operator]:
         step = _STEP / max(np.abs(direction / self._family.per_unknown(self.sizes)).max(), 1e-30)
-        ahead, behind = (self._family.jacobian(self._y + s * direction, self._value) for s in (step, -step))
+        ahead, behind = (self._jacobian_at(s * direction) for s in (step, -step))
         return step, ahead, behind
 
     def _directions(self, slope: NDArray, quadratic: NDArray, cubic: NDArray) -> list[NDArray]:

@@ -7,14 +7,15 @@ each, and nothing of the size of the whole orbit is ever factored.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from femtaxis.equations.model import limits_of
-from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.linear.direct import SingularError
+from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.arclength import Point, aligned, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 from femtaxis.support.errors import FemtaxisError
@@ -126,7 +127,7 @@ class OrbitCurve:
         rows = np.array([normal, weights * np.append([0, 0], derivative(self.series(guess)))])
         balance = _Balance(self, guess, rows)
         for _ in range(10):
-            linear = balance.linearised(x)
+            linear = balance.newton_solver(x)
             step = linear(np.append(rows @ (guess - x), -balance.residual(x)), 1e-4)
             length = math.sqrt(weights @ step**2)
             if not length < min(1.0, 1.5 * previous):
@@ -148,21 +149,24 @@ class _Balance:
         self._synthesis = waves(harmonics, even_phases(3 * harmonics + 1))
         self._analysis = self._synthesis.T / np.square(self._synthesis).sum(axis=0)[:, None]
         self._scales = np.sqrt(curve.weights(guess))
-        self._factors: list[Factors] = []
+        self._factors: list[Any] = []
 
     def residual(self, x: NDArray) -> NDArray:
         series = self._curve.series(x)
         rates = [self._family.rate(y, x[0]) for y in self._synthesis @ series]
         return (self._analysis @ np.array(rates) - self._inertia(x, series)).ravel()
 
-    def linearised(self, x: NDArray) -> Callable[[NDArray, float], NDArray]:
+    def newton_solver(self, x: NDArray) -> Callable[[NDArray, float], NDArray]:
         """Return the solver of Newton's equations at x, for a right-hand side and a relative tolerance."""
         family, rows, scales, series = self._family, self._rows, self._scales, self._curve.series(x)
         samples = self._synthesis @ series
-        jacobians = [family.jacobian(y, x[0]) for y in samples]
+        linears = [family.linearize(y, x[0]) for y in samples]
+        jacobians = [linear.jacobian for linear in linears]
         if not self._factors:
-            self._factor(sum(jacobians[1:], jacobians[0]) / len(jacobians), x)
-        slopes = self._analysis @ np.array([family.slope(y, x[0]) for y in samples])
+            self._factor(
+                Linearization(sum(each.sparse_part for each in linears) / len(linears), family.mass), x
+            )
+        slopes = self._analysis @ np.array([linear.parameter_derivative for linear in linears])
         columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel()])
         images = np.column_stack([self._uncoupled(column) for column in columns.T])
         # A parameter may act on the oscillation only by moving the mean, as a constant supply does.
@@ -201,12 +205,11 @@ class _Balance:
     def _inertia(self, x: NDArray, series: NDArray) -> NDArray:
         return math.exp(x[1]) * (self._family.mass @ derivative(series).T).T
 
-    def _factor(self, mean: sparse.csr_array, x: NDArray) -> None:
+    def _factor(self, mean: Linearization, x: NDArray) -> None:
         # A little damping keeps the factors regular at a Hopf point, and keeps the conserved totals.
-        frequency, mass = math.exp(x[1]), self._family.mass
         shifts = [0.01 + 1j * k if k else 0.01 for k in range(len(self._analysis) // 2 + 1)]
         units = self._family.per_unknown(self._curve.sizes(x))
-        self._factors = [Factors(mean - frequency * shift * mass, units) for shift in shifts]
+        self._factors = [mean.factor(math.exp(x[1]) * shift, units) for shift in shifts]
 
     def _uncoupled(self, right: NDArray) -> NDArray:
         series = right.reshape(len(self._analysis), -1)

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
@@ -42,8 +41,8 @@ class SteadyCurve:
     def snapshots(self, x: NDArray) -> NDArray:
         return x[None, 1:]
 
-    def jacobian(self, x: NDArray) -> sparse.csr_array:
-        return self.family.jacobian(x[1:], x[0])
+    def linearize(self, x: NDArray) -> Linearization:
+        return self.family.linearize(x[1:], x[0])
 
     def correct(self, guess: NDArray, normal: NDArray) -> Point | None:
         try:
@@ -54,12 +53,12 @@ class SteadyCurve:
     def _newton(self, guess: NDArray, normal: NDArray) -> Point | None:
         """Keep the factors for as long as they shrink the step quickly."""
         family, x, weights = self.family, guess.copy(), self.weights(guess)
-        jacobian = self.jacobian(x)
-        matrix, factorisations, previous = _NewtonMatrix(self, jacobian, x, normal), 1, math.inf
+        linear = self.linearize(x)
+        matrix, factorisations, previous = _NewtonMatrix(self, linear, x, normal), 1, math.inf
         for _ in range(_MOST_ITERATIONS):
             rate = family.rate(x[1:], x[0])
             # At a branch point, a step would only magnify the round-off.
-            if is_round_off(rate, jacobian, x[1:], family.held, family.width):
+            if is_round_off(rate, linear.sparse_part, x[1:], family.held, family.width):
                 break
             below = np.append(normal @ (guess - x), self._held_totals - family.totals @ x[1:])
             step = matrix.solve(-rate, below)
@@ -72,8 +71,8 @@ class SteadyCurve:
             if length > 0.2 * previous:
                 if factorisations == _MOST_FACTORISATIONS:
                     return None
-                jacobian = self.jacobian(x)
-                matrix, factorisations = _NewtonMatrix(self, jacobian, x, normal), factorisations + 1
+                linear = self.linearize(x)
+                matrix, factorisations = _NewtonMatrix(self, linear, x, normal), factorisations + 1
             previous = length
         else:
             return None
@@ -84,13 +83,14 @@ class SteadyCurve:
     ) -> Point | None:
         """Solve J t + F_p t_p = 0 with normal · t = 1, by refinement with the factors at hand."""
         family, tangent = self.family, np.zeros(len(x))
-        jacobian, slope = self.jacobian(x), family.slope(x[1:], x[0])
+        linear = self.linearize(x)
         difference = float(np.ptp(family.neighbours(x[0])))
         for attempt in range(8):
             if attempt == 6:
-                matrix, tangent = _NewtonMatrix(self, jacobian, x, normal), np.zeros(len(x))
+                matrix, tangent = _NewtonMatrix(self, linear, x, normal), np.zeros(len(x))
             below = np.append(1 - normal @ tangent, -family.totals @ tangent[1:])
-            step = matrix.solve(-(jacobian @ tangent[1:] + slope * tangent[0]), below, difference, tangent[0])
+            change = linear.jacobian @ tangent[1:] + linear.parameter_derivative * tangent[0]
+            step = matrix.solve(-change, below, difference, tangent[0])
             tangent += step
             if weights @ step**2 < 1e-10 * (weights @ tangent**2):
                 break
@@ -104,14 +104,14 @@ class _NewtonMatrix:
     then decide how far a solution moves that way, so such a move is taken out.
     """
 
-    def __init__(self, curve: SteadyCurve, jacobian: sparse.csr_array, x: NDArray, normal: NDArray) -> None:
+    def __init__(self, curve: SteadyCurve, linear: Linearization, x: NDArray, normal: NDArray) -> None:
         family, self._weights = curve.family, curve.weights(x)
         corner = np.zeros((1 + len(family.totals),) * 2)
         corner[0, 0] = normal[0]
-        columns = np.column_stack([family.slope(x[1:], x[0]), family.totals.T])
+        columns = np.column_stack([linear.parameter_derivative, family.totals.T])
         rows, units = np.vstack([normal[1:], family.totals]), family.per_unknown(curve.sizes(x))
-        self._matrix = Linearization(jacobian, family.mass).bordered(columns, rows, corner, units=units)
-        self._fastest = fastest_rate(Linearization(jacobian, family.mass))
+        self._matrix = linear.bordered(columns, rows, corner, units=units)
+        self._fastest = fastest_rate(linear)
         self._free: list[tuple[NDArray, float]] = []  # unit directions, and the rates at which they return
         rotations = curve.rotations
         turns = rotations.turns(x[1:], curve.sizes(x)) if rotations.count else np.empty((0, 0))

@@ -84,7 +84,7 @@ def _check_belongs(family: BranchFamily, start: Bifurcation) -> None:
     )
     if same_unknowns and own.size == family.size:
         y = x[-own.size :] if own.is_orbit(x) else x[1:]
-        old, new = (each.jacobian(y, start.value) for each in (own, family))
+        old, new = (each.linearize(y, start.value).sparse_part for each in (own, family))
         if abs(old - new).max() <= _SAME_JACOBIAN * abs(old).max() and (
             own.is_orbit(x)
             or np.abs(own.rate(y, x[0]) - family.rate(y, x[0])).max()

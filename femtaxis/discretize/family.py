@@ -4,7 +4,7 @@ The parameter is a number of the model, or it is geometric and changes the domai
 `checked_parameter`, `is_geometric` and `setting` know which parameters a domain has.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, parameter_named
+from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.support.arguments import two_ends
 from femtaxis.support.errors import FemtaxisError, unknown
 
@@ -106,17 +107,14 @@ class Family:
         """Return F(y, p)."""
         return self.system(value).rate(0.0, y) / self._growth(value)
 
-    def slope(self, y: NDArray, value: float) -> NDArray:
-        """Return ∂F/∂p."""
-        if self.parameter is None:
-            return np.zeros(self.size)
-        below, above = self.neighbours(value)
-        return (self.rate(y, above) - self.rate(y, below)) / (above - below)
-
-    def jacobian(self, y: NDArray, value: float) -> Any:
-        jacobian = self.system(value).jacobian(0.0, y).tocsr()
-        jacobian.data /= self._growth(value)
-        return jacobian
+    def linearize(self, y: NDArray, value: float) -> Linearization:
+        """Return J, M and ∂F/∂p at (y, p). The last is only worked out when it is asked for."""
+        linear, growth = self.system(value).linearize(0.0, y), self._growth(value)
+        jacobian, mass, applied = linear.sparse_part, linear.mass, linear.applied_part
+        if growth != 1:
+            jacobian, mass, applied = jacobian / growth, mass / growth, applied and applied / growth
+        slope = partial(self._slope, y.copy(), value) if self.parameter else None
+        return Linearization(jacobian, mass, applied, slope)
 
     def magnitude(self, value: float) -> float:
         """Return the size of the parameter, which does not vanish where a range passes through zero."""
@@ -134,6 +132,10 @@ class Family:
             model, domain = setting(self.model, self.domain, self.parameter, value)
             return Discretization(model, domain, self.order, base.scheme, base.is_lumped)
         return base.with_parameters(**{self.parameter: float(value)}) if self.parameter else base
+
+    def _slope(self, y: NDArray, value: float) -> NDArray:
+        below, above = self.neighbours(value)
+        return (self.rate(y, above) - self.rate(y, below)) / (above - below)
 
     def _growth(self, value: float) -> float:
         return self.system(value).domain.measure / self.domain.measure if self.is_geometric else 1.0

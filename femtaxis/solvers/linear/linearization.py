@@ -1,5 +1,6 @@
 """The linearization of M y' = F(t, y, p) at one point: all that Newton's method and eigensolvers need."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -39,13 +40,17 @@ class Linearization:
         sparse_part: Any,
         mass: Any,
         applied_part: LinearOperator | None = None,
-        parameter_derivative: NDArray | None = None,
+        parameter_derivative: Callable[[], NDArray] | None = None,
     ) -> None:
         self._sparse_part, self._mass = sparse_part, mass
         self.applied_part = applied_part
         """The part of J that is only applied, as a real SciPy ``LinearOperator``, or None."""
-        self.parameter_derivative = parameter_derivative
-        """∂F/∂p where a parameter p is being varied, or None."""
+        self._parameter_derivative = parameter_derivative
+
+    @cached_property
+    def parameter_derivative(self) -> NDArray:
+        """∂F/∂p, which is zero unless a parameter p is being varied."""
+        return self._parameter_derivative() if self._parameter_derivative else np.zeros(self.mass.shape[0])
 
     @cached_property
     def sparse_part(self) -> sparse.csr_array:
