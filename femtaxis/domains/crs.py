@@ -7,16 +7,13 @@ points east and y north, as far as a flat map allows.
 import contextlib
 import re
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, require, warn
-
-if TYPE_CHECKING:
-    from .domain import Domain
 
 LON_LAT = "OGC:CRS84"
 # What a user passes as crs= to say that a file's coordinates are plain numbers.
@@ -31,6 +28,14 @@ _LENGTH_ERROR = 0.015
 _CONTINENTAL_ERROR = 0.05
 # Distortion is measured on steps this long (metres): the globe is flat there, and rounding is small.
 _STEP = 100
+
+
+class Placed(Protocol):
+    """Points on a map, as a `Domain` has them: each lies at ``point / scale`` kilometres in ``crs``."""
+
+    points: np.ndarray
+    crs: str | None
+    scale: float
 
 
 def is_plain(crs: object) -> bool:
@@ -131,7 +136,7 @@ def kilometre_system(points: Floats, crs: Any) -> str:
     return _in_kilometres(local)
 
 
-def system_on_wgs84(domain: "Domain") -> str:
+def system_on_wgs84(domain: Placed) -> str:
     """Return a system in kilometres for the domain that any program and any file format can hold."""
     degrees = from_domain(domain, domain.points[:, :2], LON_LAT)
     return _in_kilometres(_equal_area(parse("EPSG:4326"), degrees))
@@ -149,12 +154,12 @@ def transform(points: ArrayLike, source: Any, target: Any) -> Floats:
     return np.column_stack(transformer.transform(x, y))
 
 
-def from_domain(domain: "Domain", points: ArrayLike, crs: Any) -> Floats:
+def from_domain(domain: Placed, points: ArrayLike, crs: Any) -> Floats:
     """Return where points of a domain lie in another system. A scaled domain keeps its place on the map."""
     return transform(np.asarray(points, dtype=float) / domain.scale, _system_of(domain), crs)
 
 
-def to_domain(domain: "Domain", points: ArrayLike, crs: Any) -> Floats:
+def to_domain(domain: Placed, points: ArrayLike, crs: Any) -> Floats:
     """Return the x and y in a domain of points given in another system; the inverse of `from_domain`."""
     return transform(points, crs, _system_of(domain)) * domain.scale
 
@@ -190,7 +195,7 @@ def _transformer(source: str, target: str) -> Any:
         ) from error
 
 
-def _system_of(domain: "Domain") -> str:
+def _system_of(domain: Placed) -> str:
     if domain.crs is None:
         raise FemtaxisError("The domain has no coordinate system. Read it with crs= to place it on a map.")
     return domain.crs

@@ -19,6 +19,7 @@ from femtaxis.support.report import html_table
 from . import conversion, geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
+from .extrude import depths_under, extrude
 from .mesh_arrays import MeshArrays
 from .quality import Quality, measure_quality
 from .refine import refine
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .locate import Locator
-    from .maps import Map
 
 
 class Domain:
@@ -240,30 +240,28 @@ class Domain:
         chosen = selection.select(condition, self, self.cells, "cell")
         return self._with(replace(arrays_of(self), regions={**self.regions, part_name(name): chosen}))
 
-    def extruded(
-        self, depth: selection.Formula | ArrayLike | Map, *, layers: int | None = None, factor: float = 1.0
-    ) -> Domain:
+    def extruded(self, depth: Any, *, layers: int | None = None, factor: float = 1.0) -> Domain:
         """Return the water body between z = 0 and z = -depth, with ``surface``, ``bottom`` and ``shore``.
 
         The depth is a number, an expression, a function, vertex values or a `Map`, and may fall to zero.
         Times ``factor`` it is in the units of the points: pass 0.001 for metres under an outline in
         kilometres. By default the deepest layers are about as thick as the cells are wide.
         """
-        from .extrude import extrude
-
-        return unchecked_domain(extrude(self, depth, layers, factor), self.crs, self.scale)
+        mesh = extrude(arrays_of(self), depths_under(self, depth, factor), layers)
+        return unchecked_domain(mesh, self.crs, self.scale)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a mesh file. ``.msh`` (Gmsh) and ``.vtu`` keep the names and the coordinate system."""
         from .files.writing import write_domain
 
-        write_domain(self, path)
+        place = {"crs": self.crs, "scale": self.scale, "wall_radius": self._wall_radius}
+        write_domain(arrays_of(self), place, path)
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw the cells, regions and named boundaries, and return the matplotlib figure."""
         from .drawing import draw_domain
 
-        return draw_domain(self, ax)
+        return draw_domain(arrays_of(self), self, ax)
 
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""

@@ -1,9 +1,7 @@
 """A picture of a domain: its cells, regions and named boundaries."""
 
-from __future__ import annotations
-
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,25 +17,24 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.figure import new_figure
 
-from .topology import find_rows
-
-if TYPE_CHECKING:
-    from .domain import Domain
+from .crs import Placed
+from .mesh_arrays import MeshArrays
+from .topology import exterior_facets, facet_cells, find_rows
 
 _BLANK = "0.93"
 _MOST_LABELS = 24
 
 
-def draw_domain(domain: Domain, ax: Any) -> Figure:
+def draw_domain(mesh: MeshArrays, domain: Placed, ax: Any) -> Figure:
     """Draw into ``ax``, or a new figure. A solid is shown by its outer faces."""
     ambient = domain.points.shape[1]
     if ax is None:
         figure = new_figure((7, 2 if ambient == 1 else 5))
         ax = figure.add_subplot(projection="3d" if ambient == 3 else None)
     check_axes(ax, domain)
-    boundaries = dict(zip(domain.boundaries, cycle(plt.get_cmap("tab10")(range(10)))))
-    regions = dict(zip(domain.regions, cycle(plt.get_cmap("Pastel2")(range(7)))))
-    (_draw_line, _draw_plane, _draw_space)[ambient - 1](domain, ax, boundaries, regions)
+    boundaries = dict(zip(mesh.boundaries, cycle(plt.get_cmap("tab10")(range(10)))))
+    regions = dict(zip(mesh.regions, cycle(plt.get_cmap("Pastel2")(range(7)))))
+    (_draw_line, _draw_plane, _draw_space)[ambient - 1](mesh, ax, boundaries, regions)
     if ambient == 3:
         frame_in_3d(ax, domain)
     else:
@@ -45,7 +42,7 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
 
     style: Any = {"marker": "o", "linestyle": ""} if ambient == 1 else {"linewidth": 2}
     handles: list[Any] = [
-        Patch(color=colour) if domain.dim == 3 else Line2D([], [], color=colour, **style)
+        Patch(color=colour) if mesh.dim == 3 else Line2D([], [], color=colour, **style)
         for colour in boundaries.values()
     ]
     handles += [Patch(color=colour) for colour in regions.values()]
@@ -63,11 +60,11 @@ def draw_domain(domain: Domain, ax: Any) -> Figure:
     return ax.figure.figure
 
 
-def axis_label(domain: Domain, axis: str) -> str:
+def axis_label(domain: Placed, axis: str) -> str:
     return f"{axis} (km)" if domain.crs is not None and domain.scale == 1 else axis
 
 
-def check_axes(ax: Any, domain: Domain) -> None:
+def check_axes(ax: Any, domain: Placed) -> None:
     if not isinstance(ax, Axes):
         raise FemtaxisError(f"ax must be a matplotlib axes, not {ax!r:.60}.")
     if (ax.name == "3d") != (domain.points.shape[1] == 3):
@@ -76,7 +73,7 @@ def check_axes(ax: Any, domain: Domain) -> None:
         )
 
 
-def frame_in_3d(ax: Any, domain: Domain) -> np.ndarray:
+def frame_in_3d(ax: Any, domain: Placed) -> np.ndarray:
     """Fit 3D axes around a domain and label them. Return the factor by which each is stretched."""
     low, high = domain.points.min(axis=0), domain.points.max(axis=0)
     margin = np.where(high > low, 0, 0.1 * (high - low).max())
@@ -100,10 +97,10 @@ def frame_in_3d(ax: Any, domain: Domain) -> np.ndarray:
     return stretch
 
 
-def _cell_colours(domain: Domain, regions: dict[str, Any]) -> np.ndarray:
-    colours = np.tile(to_rgba(_BLANK), (len(domain.cells), 1))
-    for name in _largest_first(domain.regions):
-        colours[domain.regions[name]] = regions[name]
+def _cell_colours(mesh: MeshArrays, regions: dict[str, Any]) -> np.ndarray:
+    colours = np.tile(to_rgba(_BLANK), (len(mesh.cells), 1))
+    for name in _largest_first(mesh.regions):
+        colours[mesh.regions[name]] = regions[name]
     return colours
 
 
@@ -117,46 +114,46 @@ def _edge_width(count: int) -> float:
     return min(0.6, 20 / count**0.5)
 
 
-def _draw_line(domain: Domain, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
-    points = np.pad(domain.points, ((0, 0), (0, 1)))
+def _draw_line(mesh: MeshArrays, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
+    points = np.pad(mesh.points, ((0, 0), (0, 1)))
     ax.add_collection(
-        LineCollection(list(points[domain.cells]), colors=_cell_colours(domain, regions), linewidths=10)
+        LineCollection(list(points[mesh.cells]), colors=_cell_colours(mesh, regions), linewidths=10)
     )
     ax.plot(*points.T, "|", color="0.4")
     for name, colour in boundaries.items():
-        ax.plot(*points[domain.boundaries[name].ravel()].T, "o", color=colour)
+        ax.plot(*points[mesh.boundaries[name].ravel()].T, "o", color=colour)
     ax.set_yticks([])
 
 
-def _draw_plane(domain: Domain, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
-    points: Any = domain.points
-    colours, width = _cell_colours(domain, regions), _edge_width(len(domain.cells))
+def _draw_plane(mesh: MeshArrays, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
+    points: Any = mesh.points
+    colours, width = _cell_colours(mesh, regions), _edge_width(len(mesh.cells))
     ax.add_collection(
-        PolyCollection(points[domain.cells], facecolors=colours, edgecolors="0.5", linewidths=width)
+        PolyCollection(points[mesh.cells], facecolors=colours, edgecolors="0.5", linewidths=width)
     )
-    ax.add_collection(LineCollection(points[domain.boundary_facets], colors="0.2", linewidths=0.8))
-    for name in _largest_first(domain.boundaries):
+    ax.add_collection(LineCollection(points[exterior_facets(mesh.cells)], colors="0.2", linewidths=0.8))
+    for name in _largest_first(mesh.boundaries):
         ax.add_collection(
-            LineCollection(points[domain.boundaries[name]], colors=[boundaries[name]], linewidths=2)
+            LineCollection(points[mesh.boundaries[name]], colors=[boundaries[name]], linewidths=2)
         )
     ax.autoscale_view()
     ax.set_aspect("equal")
 
 
-def _draw_space(domain: Domain, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
-    colours = _cell_colours(domain, regions)
-    faces = domain.cells if domain.is_surface else domain.boundary_facets
-    if not domain.is_surface:
-        colours = colours[domain.facet_cells(faces)]
-    for name in _largest_first(domain.boundaries):
-        facets = domain.boundaries[name]
-        if not domain.is_surface:
+def _draw_space(mesh: MeshArrays, ax: Any, boundaries: dict[str, Any], regions: dict[str, Any]) -> None:
+    colours = _cell_colours(mesh, regions)
+    faces = mesh.cells if mesh.dim == 2 else exterior_facets(mesh.cells)
+    if mesh.dim == 3:
+        colours = colours[facet_cells(mesh.cells, faces)]
+    for name in _largest_first(mesh.boundaries):
+        facets = mesh.boundaries[name]
+        if mesh.dim == 3:
             colours[find_rows(facets, faces) >= 0] = boundaries[name]
         elif len(facets):
             ax.add_collection3d(
-                Line3DCollection(domain.points[facets], colors=[boundaries[name]], linewidths=2)
+                Line3DCollection(mesh.points[facets], colors=[boundaries[name]], linewidths=2)
             )
     width = _edge_width(len(faces))
     ax.add_collection3d(
-        Poly3DCollection(domain.points[faces], facecolors=colours, edgecolors="0.3", linewidths=width)
+        Poly3DCollection(mesh.points[faces], facecolors=colours, edgecolors="0.3", linewidths=width)
     )

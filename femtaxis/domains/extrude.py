@@ -1,10 +1,8 @@
 """Turn a flat outline and a depth into a water body."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,57 +12,56 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from . import topology
 from .arguments import check_cell_count
+from .crs import Placed
 from .geometry import place
 from .mesh_arrays import MeshArrays, oriented, without_unused_points
+from .quality import measure_quality
 from .selection import values_at
 from .splitting import split_faces, split_solids
 
-if TYPE_CHECKING:
-    from .domain import Domain
-
 # A depth below this share of the greatest is zero: formulas rarely vanish exactly on a shore.
 _DRY = 1e-9
-_DEEPEST_SEA_KM = 11
+_DEEPEST_SEA_KM = 11  # a greater depth under an outline in kilometres was given in metres
 
 
-def extrude(domain: Domain, depth: Any, layers: int | None, factor: float) -> MeshArrays:
+def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> MeshArrays:
     """Return tetrahedra in layers that follow the bottom. Where the depth is zero, the layers meet."""
-    if domain.points.shape[1] != 2:
-        raise FemtaxisError("Only a flat 2D domain can be extruded, not an interval, a surface or a solid.")
-    depths = _depths(domain, depth, factor)
     if layers is None:
-        layers = max(2, math.ceil(depths.max() / domain.quality.mean_edge))
+        layers = max(2, math.ceil(depths.max() / measure_quality(mesh.points, mesh.cells).mean_edge))
     layers = whole(layers, "layers", 1)
-    check_cell_count(3 * layers * len(domain.cells), 3, "Use fewer layers, and check the unit of the depth.")
+    check_cell_count(3 * layers * len(mesh.cells), 3, "Use fewer layers, and check the unit of the depth.")
 
-    count = len(domain.points)
+    count = len(mesh.points)
     heights = 0.0 - np.linspace(0, 1, layers + 1)[:, None] * depths
-    points = np.column_stack([np.tile(domain.points, (layers + 1, 1)), heights.ravel()])
+    points = np.column_stack([np.tile(mesh.points, (layers + 1, 1)), heights.ravel()])
     # levels[k, i] is the vertex k layers below vertex i.
     levels = np.arange(count) + count * np.arange(layers + 1)[:, None] * (depths > 0)
-    wedges = np.concatenate([levels[:-1, domain.cells], levels[1:, domain.cells]], axis=2).reshape(-1, 6)
+    wedges = np.concatenate([levels[:-1, mesh.cells], levels[1:, mesh.cells]], axis=2).reshape(-1, 6)
     cells, parents = split_solids("wedge", wedges)
-    columns = parents % len(domain.cells)
+    columns = parents % len(mesh.cells)
 
     def curtain(edges: np.ndarray) -> np.ndarray:
         quads = np.concatenate([levels[:-1, edges], levels[1:, edges[:, ::-1]]], axis=2)
         return split_faces(quads.reshape(-1, 4))[0]
 
-    wet = domain.cells[(depths[domain.cells] > 0).any(axis=1)]
-    if len(wet) < len(domain.cells):
-        warn(f"{len(domain.cells) - len(wet)} cells have zero depth at every corner, and were left out.")
+    wet = mesh.cells[(depths[mesh.cells] > 0).any(axis=1)]
+    if len(wet) < len(mesh.cells):
+        warn(f"{len(mesh.cells) - len(wet)} cells have zero depth at every corner, and were left out.")
     boundaries = {"surface": wet, "bottom": levels[-1, wet], "shore": curtain(topology.exterior_facets(wet))}
-    for name, edges in domain.boundaries.items():
+    for name, edges in mesh.boundaries.items():
         # A rectangle has a bottom of its own, and a lake's shore may leave out those of its islands.
         clashes = name in ("surface", "bottom", "shore")
         walls = curtain(edges)
         if not (name == "shore" and len(walls) == len(boundaries["shore"])):
             boundaries[f"{name}_side" if clashes else name] = walls
-    regions = {name: np.flatnonzero(np.isin(columns, members)) for name, members in domain.regions.items()}
+    regions = {name: np.flatnonzero(np.isin(columns, members)) for name, members in mesh.regions.items()}
     return oriented(without_unused_points(MeshArrays(points, cells, boundaries, regions)))
 
 
-def _depths(domain: Domain, depth: Any, factor: float) -> np.ndarray:
+def depths_under(domain: Placed, depth: Any, factor: float) -> np.ndarray:
+    """Return the depth at each vertex, from any of the ways in which a user may give it."""
+    if domain.points.shape[1] != 2:
+        raise FemtaxisError("Only a flat 2D domain can be extruded, not an interval, a surface or a solid.")
     if not isinstance(factor, Real):
         raise FemtaxisError(f"factor must be a number, not {factor!r}.")
     if hasattr(depth, "sample"):

@@ -1,11 +1,6 @@
-"""Longitude and latitude where users give functions of position, or points to look at.
+"""Points that users give in another coordinate system, and the way from one domain's to another's."""
 
-Also the way from one domain's projection to another's.
-"""
-
-import inspect
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,43 +10,14 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from .arguments import as_points
 from .crs import LON_LAT, from_domain, is_plain, to_domain
+from .domain import Domain
 from .geometry import place
 
-if TYPE_CHECKING:
-    from .domain import Domain
-
-_ANGLES = dict.fromkeys(("lon", "lons", "long", "lng", "longitude", "longitudes"), 0)
-_ANGLES |= dict.fromkeys(("lat", "lats", "latitude", "latitudes"), 1)
-_AXES = {"x": 0, "y": 1, "z": 2}
 # Short against the globe, and long against the rounding of a projection.
 _STEP_KM = 0.1
 
 
-def argument_names(function: Callable[..., Any]) -> list[str] | None:
-    """Return the names of the positional arguments that a function needs, or None if it does not say."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    return [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-
-
-def geographic_arguments(
-    function: Callable[..., Any], domain: "Domain", points: Floats
-) -> list[Floats] | None:
-    """Return the arguments of a function such as f(lon, lat), f(lat) or f(lon, lat, z), or None for others.
-
-    They are in degrees. A domain without a coordinate system gives its own x and y.
-    """
-    names, dim = [name.lower() for name in argument_names(function) or ()], points.shape[1]
-    axes = [(_ANGLES | _AXES).get(name, position) for position, name in enumerate(names)]
-    if not _ANGLES.keys() & names or "t" in names or dim < 2 or max(axes) >= dim:
-        return None
-    angles = points if domain.crs is None else from_domain(domain, points[:, :2], LON_LAT)
-    return [(angles if name in _ANGLES else points)[:, k].copy() for name, k in zip(names, axes, strict=True)]
-
-
-def located(domain: "Domain", points: ArrayLike, crs: Any) -> tuple[np.ndarray, np.ndarray]:
+def located(domain: Domain, points: ArrayLike, crs: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return `Domain.locate` of a user's points in the system ``crs``. A third coordinate is the domain's."""
     places = np.array(as_points(points, domain.points.shape[1]))
     if crs is None or is_plain(crs):
@@ -80,7 +46,7 @@ def located(domain: "Domain", points: ArrayLike, crs: Any) -> tuple[np.ndarray, 
     return domain.locate(moved)
 
 
-def carried(points: Floats, source: "Domain", target: "Domain") -> Floats:
+def carried(points: Floats, source: Domain, target: Domain) -> Floats:
     """Return where points of one domain lie in another, if each has a projection of its own.
 
     Domains in the same projection, or without one, share their coordinates.
@@ -91,7 +57,7 @@ def carried(points: Floats, source: "Domain", target: "Domain") -> Floats:
     return np.column_stack([plane, points[:, 2:] / source.scale]) * target.scale
 
 
-def turned(vectors: Floats, points: Floats, source: "Domain", target: "Domain") -> Floats:
+def turned(vectors: Floats, points: Floats, source: Domain, target: Domain) -> Floats:
     """Return vectors at points of one domain along another's axes: each projection has its own north."""
     step = np.zeros(points.shape[1])
     step[0] = _STEP_KM * source.scale
@@ -102,7 +68,7 @@ def turned(vectors: Floats, points: Floats, source: "Domain", target: "Domain") 
     return np.column_stack([plane.real, plane.imag, vectors[:, 2:]])
 
 
-def _are_degrees(domain: "Domain", places: Floats) -> bool:
+def _are_degrees(domain: Domain, places: Floats) -> bool:
     """Tell whether all points lie in the domain when they are read as degrees, in either order."""
     if domain.crs is None or not len(places):
         return False
@@ -113,9 +79,9 @@ def _are_degrees(domain: "Domain", places: Floats) -> bool:
     )
 
 
-def _moved(domain: "Domain", places: Floats, crs: Any) -> Floats:
+def _moved(domain: Domain, places: Floats, crs: Any) -> Floats:
     return np.column_stack([to_domain(domain, places, crs), places[:, 2:]])
 
 
-def _are_inside(domain: "Domain", places: Floats) -> bool:
+def _are_inside(domain: Domain, places: Floats) -> bool:
     return bool(np.isfinite(places).all() and (domain.locate(places, outside="mark")[0] >= 0).all())

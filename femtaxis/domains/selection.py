@@ -1,26 +1,48 @@
 """Evaluate users' formulas of position on a mesh."""
 
+import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError
 
-from .geography import geographic_arguments
+from .crs import LON_LAT, Placed, from_domain
 from .geometry import per_cell, place
-
-if TYPE_CHECKING:
-    from .domain import Domain
 
 #: Text in x, y and z, or a function of the coordinate arrays or of lon and lat.
 Formula = str | Callable[..., ArrayLike]
+_ANGLES = dict.fromkeys(("lon", "lons", "long", "lng", "longitude", "longitudes"), 0)
+_ANGLES |= dict.fromkeys(("lat", "lats", "latitude", "latitudes"), 1)
+_AXES = {"x": 0, "y": 1, "z": 2}
 
 
-def values_at(
-    formula: Formula, domain: "Domain", points: np.ndarray, *, condition: bool = False
-) -> np.ndarray:
+def argument_names(function: Callable[..., Any]) -> list[str] | None:
+    """Return the names of the positional arguments that a function needs, or None if it does not say."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+
+def geographic_arguments(function: Callable[..., Any], domain: Placed, points: Floats) -> list[Floats] | None:
+    """Return the arguments of a function such as f(lon, lat), f(lat) or f(lon, lat, z), or None for others.
+
+    They are in degrees. A domain without a coordinate system gives its own x and y.
+    """
+    names, dim = [name.lower() for name in argument_names(function) or ()], points.shape[1]
+    axes = [(_ANGLES | _AXES).get(name, position) for position, name in enumerate(names)]
+    if not _ANGLES.keys() & names or "t" in names or dim < 2 or max(axes) >= dim:
+        return None
+    angles = points if domain.crs is None else from_domain(domain, points[:, :2], LON_LAT)
+    return [(angles if name in _ANGLES else points)[:, k].copy() for name, k in zip(names, axes, strict=True)]
+
+
+def values_at(formula: Formula, domain: Placed, points: np.ndarray, *, condition: bool = False) -> np.ndarray:
     """Return a formula's value at each point: a number, or a truth value if it is a condition."""
     if isinstance(formula, str):
         # Imported late, since it loads SymPy.
@@ -44,7 +66,7 @@ def values_at(
     return np.broadcast_to(values, len(points))
 
 
-def select(condition: Formula, domain: "Domain", simplices: np.ndarray, kind: str) -> np.ndarray:
+def select(condition: Formula, domain: Placed, simplices: np.ndarray, kind: str) -> np.ndarray:
     """Return the indices of the simplices whose midpoints meet the condition; refuse to select none."""
     if not len(simplices):
         raise FemtaxisError("The domain is a closed surface, so it has no boundary to name.")

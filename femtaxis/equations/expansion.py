@@ -218,8 +218,8 @@ class Expansion:
         slope = self._evaluated(first, at)
         rise, where = slope * coefficient, self._where
         if entry.parity == 1:  # it is level at 0, which a float can hit
-            bend = self._evaluated(derivative(first, _ARGUMENT), at)
-            rise = where(slope == 0, 0.5 * bend * coefficient * coefficient, rise)
+            half_bend = self._evaluated(derivative(first, _ARGUMENT) / 2, at)
+            rise = where(slope == 0, half_bend * coefficient * coefficient, rise)
             order = where(slope == 0, 2.0 * order, order)
         if entry.is_exponential or entry.is_periodic:  # at infinity it is level, or has no limit
             return Series(value, Change(rise, where(order < 0, math.inf, order)))

@@ -10,8 +10,8 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain, regions_named
-from femtaxis.domains.geography import argument_names, geographic_arguments
 from femtaxis.domains.overlaps import rivals, smallest_region
+from femtaxis.domains.selection import argument_names, geographic_arguments
 from femtaxis.equations.expressions import coordinate_values
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, numbers_of, values_of

@@ -9,21 +9,14 @@ import numpy as np
 from femtaxis.support.arguments import positive
 from femtaxis.support.errors import FemtaxisError
 
-from ..domain import Domain, wall_radius_of
 from .source import Malformed
 
 VERSION = 1
 
 
-def to_record(domain: Domain, **more: Any) -> str:
-    """Return the record of a domain, in ASCII."""
-    own = {
-        "version": VERSION,
-        "crs": domain.crs,
-        "scale": domain.scale,
-        "wall_radius": wall_radius_of(domain),
-    }
-    return json.dumps(own | more)
+def to_record(place: dict[str, Any], **more: Any) -> str:
+    """Return the record of a domain with its "crs", "scale" and "wall_radius", in ASCII."""
+    return json.dumps({"version": VERSION, **place, **more})
 
 
 def from_record(text: str | bytes) -> dict[str, Any]:

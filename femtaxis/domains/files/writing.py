@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,11 +14,13 @@ from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.limits import check_disk
 from femtaxis.support.textfiles import local_path
 
-from ..domain import Domain
 from ..geometry import in_3d
+from ..mesh_arrays import MeshArrays
 from .raw import SIMPLICES
 from .record import checksum, to_record
 
+_BYTES_PER_ROW = 70  # of a vertex or a cell as text
+_LONGEST_NAME = 120  # Gmsh allows 127 characters
 _GMSH_TYPES = (15, 1, 2, 4)
 _UNQUOTABLE = re.compile(r'["\\$]')
 _VTK_TYPES = (1, 3, 5, 10)
@@ -33,18 +36,19 @@ _BARE_FORMATS = {
 }
 
 
-def write_domain(domain: Domain, path: str | os.PathLike[str]) -> None:
+def write_domain(mesh: MeshArrays, place: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write in the format of the suffix. The file appears whole or not at all."""
     target = local_path(path)
     suffix = target.suffix.lower()
     if suffix not in (".msh", ".vtu", *_BARE_FORMATS):
         raise unknown("suffix for a mesh file", suffix, (".msh", ".vtu", *_BARE_FORMATS))
-    check_disk(70 * (len(domain.points) + len(domain.cells)), target.parent, target.name, "Free some space.")
+    size = _BYTES_PER_ROW * (len(mesh.points) + len(mesh.cells))
+    check_disk(size, target.parent, target.name, "Free some space.")
     partial = target.with_name(f".{target.stem}.{os.getpid()}{suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            {".msh": _write_gmsh, ".vtu": _write_vtu}.get(suffix, _write_bare)(domain, partial)
+            {".msh": _write_gmsh, ".vtu": _write_vtu}.get(suffix, _write_bare)(mesh, place, partial)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
@@ -52,21 +56,22 @@ def write_domain(domain: Domain, path: str | os.PathLike[str]) -> None:
         raise FemtaxisError(f"Cannot write {target}: {error.strerror}. Choose another place.") from error
 
 
-def _write_gmsh(domain: Domain, path: Path) -> None:
+def _write_gmsh(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
     """Write version 2.2 as text, which more programs read than any other."""
-    dim = domain.dim
-    boundary_tags, region_tags = _tags(domain.boundaries), _tags(domain.regions)
+    dim = mesh.dim
+    boundary_tags, region_tags = _tags(mesh.boundaries), _tags(mesh.regions)
     names = [(dim - 1, tag, name) for name, tag in boundary_tags.items()]
     names += [(dim, tag, name) for name, tag in region_tags.items()]
-    elements = [*_gmsh_facets(domain, boundary_tags), *_gmsh_cells(domain, region_tags)]
+    elements = [*_gmsh_facets(mesh, boundary_tags), *_gmsh_cells(mesh, region_tags)]
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(names)}\n")
         # The format has no escapes, so the record holds the exact names.
-        file.writelines(f'{d} {tag} "{_UNQUOTABLE.sub("_", name)[:120]}"\n' for d, tag, name in names)
-        record = to_record(domain, names=names).replace("$", "\\u0024")
-        file.write(f"$EndPhysicalNames\n$Femtaxis\n{record}\n$EndFemtaxis\n$Nodes\n{len(domain.points)}\n")
+        for d, tag, name in names:
+            file.write(f'{d} {tag} "{_UNQUOTABLE.sub("_", name)[:_LONGEST_NAME]}"\n')
+        record = to_record(place, names=names).replace("$", "\\u0024")
+        file.write(f"$EndPhysicalNames\n$Femtaxis\n{record}\n$EndFemtaxis\n$Nodes\n{len(mesh.points)}\n")
         file.writelines(
-            f"{i} {x!r} {y!r} {z!r}\n" for i, (x, y, z) in enumerate(in_3d(domain.points).tolist(), 1)
+            f"{i} {x!r} {y!r} {z!r}\n" for i, (x, y, z) in enumerate(in_3d(mesh.points).tolist(), 1)
         )
         file.write(f"$EndNodes\n$Elements\n{sum(map(len, elements))}\n")
         start = 1
@@ -88,44 +93,44 @@ def _gmsh_rows(simplices: np.ndarray, physical: np.ndarray | int, entity: np.nda
     return np.column_stack([*columns[:-1], simplices + 1])
 
 
-def _gmsh_facets(domain: Domain, tags: dict[str, int]) -> Iterator[np.ndarray]:
-    for name, facets in domain.boundaries.items():
+def _gmsh_facets(mesh: MeshArrays, tags: dict[str, int]) -> Iterator[np.ndarray]:
+    for name, facets in mesh.boundaries.items():
         yield _gmsh_rows(facets, tags[name], tags[name])
 
 
-def _gmsh_cells(domain: Domain, tags: dict[str, int]) -> Iterator[np.ndarray]:
+def _gmsh_cells(mesh: MeshArrays, tags: dict[str, int]) -> Iterator[np.ndarray]:
     """Yield every cell in order with its first region, then again for each further region."""
-    first = np.zeros(len(domain.cells), dtype=np.int64)
+    first = np.zeros(len(mesh.cells), dtype=np.int64)
     for name in reversed(tags):
-        first[domain.regions[name]] = tags[name]
-    yield _gmsh_rows(domain.cells, first, np.where(first > 0, first, first.max() + 1))
-    for name, members in domain.regions.items():
+        first[mesh.regions[name]] = tags[name]
+    yield _gmsh_rows(mesh.cells, first, np.where(first > 0, first, first.max() + 1))
+    for name, members in mesh.regions.items():
         further = members[first[members] != tags[name]]
-        yield _gmsh_rows(domain.cells[further], tags[name], tags[name] + first.max() + 1)
+        yield _gmsh_rows(mesh.cells[further], tags[name], tags[name] + first.max() + 1)
 
 
-def _write_vtu(domain: Domain, path: Path) -> None:
+def _write_vtu(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
     """Regions are 0/1 cell arrays. Boundaries go in the field data, so that all cells are of one kind."""
     root = ElementTree.Element(
         "VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
     grid = ElementTree.SubElement(root, "UnstructuredGrid")
-    points, (count, size) = in_3d(domain.points), domain.cells.shape
-    record = to_record(domain, boundaries=list(domain.boundaries), checksum=checksum(points))
+    points, (count, size) = in_3d(mesh.points), mesh.cells.shape
+    record = to_record(place, boundaries=list(mesh.boundaries), checksum=checksum(points))
     fields = ElementTree.SubElement(grid, "FieldData")
     _add_array(fields, "femtaxis:domain", np.frombuffer(record.encode(), dtype=np.uint8))
-    for index, facets in enumerate(domain.boundaries.values()):
+    for index, facets in enumerate(mesh.boundaries.values()):
         if len(facets):
             _add_array(fields, f"femtaxis:boundary:{index}", facets.ravel())
 
     piece = ElementTree.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(count))
     _add_array(ElementTree.SubElement(piece, "Points"), "Points", points)
     cells = ElementTree.SubElement(piece, "Cells")
-    _add_array(cells, "connectivity", domain.cells.ravel())
+    _add_array(cells, "connectivity", mesh.cells.ravel())
     _add_array(cells, "offsets", size * np.arange(1, count + 1))
-    _add_array(cells, "types", np.full(count, _VTK_TYPES[domain.dim], dtype=np.uint8))
+    _add_array(cells, "types", np.full(count, _VTK_TYPES[mesh.dim], dtype=np.uint8))
     masks = ElementTree.SubElement(piece, "CellData")
-    for name, members in domain.regions.items():
+    for name, members in mesh.regions.items():
         _add_array(masks, f"region:{name}", np.isin(np.arange(count), members).astype(np.uint8))
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
@@ -141,16 +146,16 @@ def _add_array(parent: ElementTree.Element, name: str, values: np.ndarray) -> No
     array.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
 
 
-def _write_bare(domain: Domain, path: Path) -> None:
+def _write_bare(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
     import meshio
 
     from .others import quietly
 
     file_format, dims, options = _BARE_FORMATS[path.suffix]
-    if domain.dim not in dims:
+    if mesh.dim not in dims:
         raise FemtaxisError(f"A {path.suffix} file holds only triangles. Write .msh or .vtu instead.")
-    if domain.boundaries or domain.regions or domain.crs:
+    if mesh.boundaries or mesh.regions or place["crs"]:
         warn(f"A {path.suffix} file keeps neither names nor a coordinate system; .msh and .vtu keep both.")
-    mesh = meshio.Mesh(in_3d(domain.points), [(SIMPLICES[domain.dim], domain.cells.astype(np.int32))])
+    bare = meshio.Mesh(in_3d(mesh.points), [(SIMPLICES[mesh.dim], mesh.cells.astype(np.int32))])
     with quietly():
-        meshio.write(path, mesh, file_format=file_format, **options)
+        meshio.write(path, bare, file_format=file_format, **options)
