@@ -8,7 +8,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, numbers_of
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import NORMAL, T
+from femtaxis.equations.symbols import NORMAL, T, X
 from femtaxis.support.errors import FemtaxisError
 
 from .spaces.sampling import form_on
@@ -40,6 +40,8 @@ def symbols_in(form: Form) -> set[sympy.Symbol]:
     """Return all that the fluxes, the sources and the boundary conditions depend on."""
     terms = [term for c in form.components for term in (c.source, *c.flux)]
     terms += [value for condition in form.conditions for value in condition.values.values()]
+    if form.structure.with_forms:  # which may read the position, and any parameter
+        terms += [X, *(part for parts in form.form_inputs.values() for part in parts)]
     return set().union(*(term.free_symbols for term in terms))
 
 

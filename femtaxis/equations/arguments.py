@@ -62,3 +62,18 @@ def checked_bounds(field: str, pair: Any) -> tuple[Any, Any]:
         if not (bound is None or isinstance(bound, str) or (isinstance(bound, Real) and is_finite(bound))):
             raise FemtaxisError(f"A bound of {field} is {bound!r:.60}. Give a number, a parameter or None.")
     return lower, upper
+
+
+def checked_user_form(field: str, form: Any) -> Any:
+    import skfem
+
+    if not isinstance(form, skfem.LinearForm | skfem.BilinearForm) or form.form is None:
+        raise FemtaxisError(
+            f"The form of {field} must be a function (phi, w) with the decorator @skfem.LinearForm, not "
+            f"{form!r:.60}. A term in the model's own language belongs in the equation."
+        )
+    return form
+
+
+def form_name(form: Any) -> str:
+    return str(getattr(form.form, "__name__", "form"))

@@ -1,9 +1,12 @@
 """A model's equations in divergence form, component by component, for a space of a given dimension."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import sympy
+
+from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
 from .features import CoefficientNames
@@ -23,6 +26,7 @@ class Structure:
     parameters: tuple[tuple[str, str, str], ...]  # name, kind, text
     bounds: tuple[tuple[str, str | None, str | None], ...]  # field, lower, upper
     conditions: tuple[tuple[str, bool, str], ...]  # field, is it a Dirichlet condition, text
+    with_forms: tuple[str, ...] = ()  # the fields to whose equations users add a scikit-fem form
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Component:
     elliptic: bool
     lower: sympy.Expr | None
     upper: sympy.Expr | None
+    has_form: bool  # then the flux and the source are not the whole equation
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,16 @@ class Form:
             rates += _entries(self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree))
         return Laws(calculus, rates, self.symbols)
 
+    @cached_property
+    def form_inputs(self) -> dict[str, Vector]:
+        """The components of the parameters that users' forms may read, apart from the numbers."""
+        inputs = {}
+        for name, kind, _ in self.structure.parameters if self.structure.with_forms else ():
+            with suppress(FemtaxisError):  # a condition, or the hidden name of a boundary value
+                if kind != "number":
+                    inputs[name] = _entries(self.expression(name, f"the parameter {name}", "scalar", "vector"))
+        return inputs
+
     def expression(self, text: str, label: str, *kinds: str) -> Value:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
         return _expression(self, text, label, kinds)
@@ -131,6 +146,7 @@ class Form:
                 elliptic=field in self.structure.elliptic,
                 lower=lower,
                 upper=upper,
+                has_form=field in self.structure.with_forms,
             )
             for symbol, rate in zip(_entries(own), rates, strict=True)
         ]

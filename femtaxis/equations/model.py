@@ -8,7 +8,7 @@ import sympy
 
 from femtaxis.support.errors import FemtaxisError
 
-from .arguments import checked_bounds, checked_equations, listed, lookup, mapping, named
+from .arguments import checked_bounds, checked_equations, checked_user_form, form_name, listed, lookup, mapping, named
 from .boundary import BoundaryCondition, Dirichlet
 from .form import Form, Structure, build_form, natural_dimension
 from .numeric import compute
@@ -32,6 +32,8 @@ class Model:
         The fields that are vectors, and those whose equation reads 0 = ...
     boundary
         `Dirichlet` and `Flux` conditions. Elsewhere the total flux through the wall is zero.
+    forms
+        For a field, a scikit-fem ``LinearForm`` that is added to the weak right-hand side of its equation.
     name
         A label for tables and files.
 
@@ -51,6 +53,7 @@ class Model:
         vectors: Iterable[str] = (),
         elliptic: Iterable[str] = (),
         boundary: Iterable[BoundaryCondition] = (),
+        forms: Mapping[str, Any] | None = None,
         name: str | None = None,
     ) -> None:
         self._name = None if name is None else str(name)
@@ -68,6 +71,10 @@ class Model:
             for field, pair in mapping(bounds, "bounds").items()
         }
         self._boundary = listed(boundary)
+        self._forms = {
+            field_named(self, field): checked_user_form(field, form)
+            for field, form in mapping(forms, "forms").items()
+        }
         # A boundary value that is not a text enters the equations as a parameter of its own.
         self._values = dict(self._parameters)
         conditions = tuple(self._condition(condition) for condition in self._boundary)
@@ -78,6 +85,7 @@ class Model:
             tuple((key, *kind_of(value)) for key, value in self._values.items()),
             tuple((field, _text(low), _text(high)) for field, (low, high) in self._bounds.items()),
             conditions,
+            self._field_names(self._forms),
         )
         for component, (lower, upper) in zip(form_of(self).components, limits_of(self), strict=True):
             if not lower < upper:
@@ -126,6 +134,11 @@ class Model:
         """The conditions in order, each with its ``field``, ``value`` and ``on``."""
         return self._boundary
 
+    @property
+    def forms(self) -> dict[str, Any]:
+        """The scikit-fem forms that are added to the equations, by field."""
+        return dict(self._forms)
+
     def with_parameters(self, /, **values: Any) -> "Model":
         """Return a copy with some parameters changed. An unknown name is an error."""
         if self._preset and (options := values.keys() & self._preset[1].keys() - self._parameters.keys()):
@@ -153,17 +166,19 @@ class Model:
         """
         from .equilibria import constant_states
 
-        return constant_states(self, mass)
+        return constant_states(self._typed_only(), mass)
 
     def equilibrium(self, *, mass: float | Mapping[str, float] = 1.0) -> dict[str, float]:
         """Return the positive constant state. If there is none, or several, the error lists what there is."""
         from .equilibria import positive_state
 
-        return positive_state(self, mass)
+        return positive_state(self._typed_only(), mass)
 
     def __repr__(self) -> str:
         lines = [f"Model {self._name}" if self._name else "Model"]
         for field, text in self._equations.items():
+            if field in self._forms:
+                text += f" + <form {form_name(self._forms[field])}>"
             lines.append(
                 f"  0 = {text}  (for {field})" if field in self._elliptic else f"  {field}_t = {text}"
             )
@@ -174,6 +189,14 @@ class Model:
     def _repr_latex_(self) -> str:
         return typeset_model(self)
 
+    def _typed_only(self) -> "Model":
+        if self._forms:
+            raise FemtaxisError(
+                "The constant states are found from the typed equations, and this model also has forms. "
+                "Use ft.steady_state on a domain."
+            )
+        return self
+
     def _replaced(self, **changes: Any) -> "Model":
         arguments: dict[str, Any] = {
             "parameters": self._parameters,
@@ -181,6 +204,7 @@ class Model:
             "vectors": self._vectors,
             "elliptic": self._elliptic,
             "boundary": self._boundary,
+            "forms": self._forms,
             "name": self._name,
         }
         return Model(self._equations, **(arguments | changes))

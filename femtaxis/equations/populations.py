@@ -18,6 +18,7 @@ def can_multiply(form: Form, numbers: dict[sympy.Symbol, float]) -> NDArray:
     feeds = np.zeros((count, count), dtype=bool)
     inflows = [c.values for c in form.conditions if not c.dirichlet]
     for i, component in enumerate(form.components):
+        feeds[i] = component.has_form
         for rate in (component.source, *(values.get(i, ZERO) for values in inflows)):
             for j, other in enumerate(form.symbols):
                 slope = derivative(rate, other)

@@ -5,7 +5,7 @@ import pytest
 import femtaxis as ft
 
 PROMISED = {
-    "model": "boundary bounds elliptic equations equilibria equilibrium fields name parameters vectors "
+    "model": "boundary bounds elliptic equations equilibria equilibrium fields forms name parameters vectors "
     "with_boundary with_parameters",
     "condition": "field on value",
     "domain": "boundaries boundary_facets boundary_facets_named cell_measures cells component_labels "
