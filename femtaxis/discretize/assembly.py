@@ -1,5 +1,8 @@
 """Choose how a model's coefficients are treated on a space, and build its terms accordingly."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import sympy
 from numpy.typing import NDArray
@@ -14,33 +17,37 @@ from .habitat.cut_cells import LumpedWall, rough_wall
 from .habitat.habitat import Habitat, habitat_of
 from .habitat.medium import Medium
 from .habitat.terms import HabitatTerms
-from .kernels.terms import Term
-from .schemes import bounded, galerkin
+from .kernels.interpreter import InterpretedTerm
+from .kernels.terms import RateTerm, Term
+from .schemes import bounded, galerkin, scikit_fem
 from .spaces.layout import Layout
 from .spaces.sampling import form_on
 from .spaces.space import Space
 from .spaces.walls import HeldMeans
 
 
-class Assembly:
+class RateTerms:
     """Coefficients are taken point by point, by the "phases" of a cell, or by means on the "low order" mesh.
 
     ``inflows`` has the facets of each Flux condition, and ``held`` marks the (nodes, components) of the
     Dirichlet ones. With ``lumped``, the Galerkin scheme gives way to that mesh even if it need not.
+    Unless they are ``compiled``, the terms are those of `weak_form`, or else interpreted.
     """
 
     def __init__(
         self, model: Model, space: Space, layout: Layout, scheme: str, inflows: dict[int, NDArray],
-        held: NDArray, lumped: bool,
+        held: NDArray, lumped: bool, compiled: bool,
     ) -> None:  # fmt: skip
         self._space, self._layout, self._scheme, self._inflows = space, layout, scheme, inflows
         self._form = form = form_on(model, space.domain)
-        self._lumped = lumped
+        self._lumped, self._is_compiled = lumped, compiled
+        self._galerkin: Any = galerkin if compiled else scikit_fem
         habitat, walls = self._habitat(model), self._walls(model)
         self._way = self._way_for(habitat)
         self._is_pointwise = self._way == "pointwise" and not any(wall.rough for wall in walls.values())
         self.is_lumped = scheme == "bounded" or self._way == "low order"
         low_order = habitat if self._way == "low order" else None
+        self.is_low_order = low_order is not None
         self.has_steps = bool(low_order and low_order.sharp)
         #: The low-order mesh has fitted fluxes in the Galerkin scheme, and for a sharp feature in no profile.
         self.is_fitted = low_order is not None and (
@@ -60,21 +67,22 @@ class Assembly:
         self.stepped_cells = np.zeros(len(space.domain.cells), dtype=bool)
 
         self._low_order: HabitatTerms | None = None
+        self.terms: Sequence[RateTerm]
         if habitat and self._way == "low order":
             self.terms = self._low_order_terms(habitat, held)
         elif habitat and self._way == "phases":
-            self.terms = galerkin.rough_cell_terms(habitat.medium, layout)
-            self.surveyed |= habitat.medium.parameters(self.terms[0].code.program.coefficients)
+            self.terms = self._galerkin.rough_cell_terms(habitat.medium, layout)
+            self.surveyed |= habitat.medium.parameters(scikit_fem.coefficients_of(form))
         elif scheme == "bounded":
             self.terms = bounded.cell_terms(form, space, layout, held)
         else:
-            self.terms = galerkin.cell_terms(form, space, layout)
+            self.terms = self._galerkin.cell_terms(form, space, layout)
         if habitat:
             warn_of_ambiguities(habitat, self._low_order.conduction if self._low_order else None)
         self._inflows_by_phase = {
             k: rough_wall(walls[k], f) if k in walls else (f, None) for k, f in inflows.items()
         }
-        self.terms += self._wall_terms()
+        self.terms = self._runnable([*self.terms, *self._wall_terms()])
         for k, wall in walls.items():
             self.surveyed |= wall.parameters(form.conditions[k].values.values())
         #: The functions of time that went into means. Whenever one changes, `at` has new terms.
@@ -85,13 +93,16 @@ class Assembly:
         else:
             self._low_order = None  # and with it go the samples
 
-    def at(self, time: float) -> list[Term]:
+    def at(self, time: float) -> list[RateTerm]:
         assert self._low_order
-        terms = self._low_order.at(time) + self._wall_terms()
+        terms = self._runnable([*self._low_order.at(time), *self._wall_terms()])
         self.shapes = self._low_order.shapes
         return terms
 
-    def _wall_terms(self) -> list[Term]:
+    def _runnable(self, terms: list[RateTerm]) -> list[RateTerm]:
+        return [InterpretedTerm(t) if isinstance(t, Term) and not self._is_compiled else t for t in terms]
+
+    def _wall_terms(self) -> list[RateTerm]:
         terms = []
         for k, (smooth, rough) in self._inflows_by_phase.items():
             terms += [self._wall_term(k, smooth)] if len(smooth) else []
@@ -137,10 +148,10 @@ class Assembly:
             self.surveyed = self.surveyed | habitat.medium.parameters(values)
         return list(self._low_order.terms)
 
-    def _wall_term(self, condition: int, facets: NDArray) -> Term:
+    def _wall_term(self, condition: int, facets: NDArray) -> RateTerm:
         if self._low_order:
             return self._low_order.wall_term(condition, facets)
-        scheme = bounded if self._scheme == "bounded" else galerkin
+        scheme = bounded if self._scheme == "bounded" else self._galerkin
         return scheme.wall_term(self._form, self._space, self._layout, condition, facets)
 
     def _rough_wall_term(self, condition: int, wall: LumpedWall) -> Term:

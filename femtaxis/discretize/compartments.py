@@ -22,10 +22,21 @@ _MOST_ENTRIES = 20_000_000  # of the totals as a dense matrix, which the solvers
 
 
 class Compartments:
-    """``facets`` has those of each boundary condition, and ``balances`` each component's C and C · source."""
+    """``facets`` has those of each boundary condition, and ``balances`` each component's C and C · source.
 
-    def __init__(self, model: Model, space: Space, facets: Sequence[NDArray], balances: Balances) -> None:
+    The weights of a total must also be orthogonal to the ``constraints``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: Space,
+        facets: Sequence[NDArray],
+        balances: Balances,
+        constraints: Sequence[NDArray] = (),
+    ) -> None:
         self._model, self._space, self._facets, self._balances = model, space, facets, balances
+        self._constraints = [list(map(sympy.Float, row)) for row in constraints]
         self._form = form_on(model, space.domain)
         self._weights = cache(self._conserved_within)
 
@@ -66,4 +77,4 @@ class Compartments:
             and (fields is None or i in fields)
             for i, c in enumerate(self._form.components)
         ]
-        return conserved_weights([sources, *inflows], allowed, numbers_of(self._model))
+        return conserved_weights([sources, *inflows, *self._constraints], allowed, numbers_of(self._model))

@@ -130,7 +130,7 @@ class Family:
         base = self.base
         if self.is_geometric:
             model, domain = setting(self.model, self.domain, self.parameter, value)
-            return Discretization(model, domain, self.order, base.scheme, base.is_lumped)
+            return base.for_model(model, domain)
         return base.with_parameters(**{self.parameter: float(value)}) if self.parameter else base
 
     def _slope(self, y: NDArray, value: float) -> NDArray:

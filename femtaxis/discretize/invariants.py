@@ -30,6 +30,7 @@ class Invariants:
         self._weights = np.zeros((len(system.conserved), max(map(len, system.conserved)), system.width))
         for piece, rows in enumerate(system.conserved):
             self._weights[piece, : len(rows)] = rows
+        self._forms = system.forms
         self._kept = self._bounded & self.enforced
         if self._weights.size:
             self._totals = np.einsum("pri,pi->pr", self._weights, self._integrals(y)[0])
@@ -47,6 +48,9 @@ class Invariants:
     def restore_totals(self, y: NDArray) -> None:
         if not self._weights.size:
             return
+        if self._forms:  # once a form has shown a source, nothing proves that a total with it is constant
+            lost = self._weights[:, :, list(self._forms.integrand.with_source)].any(axis=2)
+            self._weights[lost] = self._totals[lost] = 0
         masses, rooms = self._integrals(y)
         defects = self._totals - np.einsum("pri,pi->pr", self._weights, masses)
         if (np.abs(defects) <= 1e-14 * np.abs(self._totals)).all():

@@ -1,7 +1,7 @@
 """A model on a domain as the system M y' = F(t, y), the one seam between equations and solvers."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -14,20 +14,23 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, have_same_structure, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T
+from femtaxis.runtime.native import IS_COMPILED
 from femtaxis.runtime.threads import side_by_side
 from femtaxis.runtime.vectors import fill_zero, weighted_difference
 from femtaxis.solvers.linear.blocks import BlockMatrix, Mass
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.linear.multigrid import aggregated
-from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.limits import check_memory
 
-from .assembly import Assembly
+from . import weak_form
+from .assembly import RateTerms
 from .compartments import Compartments
 from .currents.currents import Currents
 from .currents.transport import drifting
+from .forms.terms import FormTerm
 from .habitat.medium import forget_functions
-from .kernels.terms import QuadratureTerm, Term
+from .kernels.terms import QuadratureTerm, RateTerm, Term
 from .schemes import bounded
 from .schemes.kirchhoff import degenerate
 from .spaces.layout import Layout
@@ -35,21 +38,31 @@ from .spaces.sampling import form_on
 from .spaces.space import Space, check_order, space_of
 from .spaces.walls import HeldValues, governed_facets
 
+_ASSEMBLIES = ("compiled", "scikit-fem")
+_EMPTY = 1e-6  # of a field's peak: below this, a diffusivity that vanishes with the field makes a front
+
 
 class Discretization:
     """The vector y holds all components at one node, then at the next, in the solver's order of the nodes.
 
     M has empty rows for elliptic fields and for ``held`` (Dirichlet) unknowns, whose rows read F = g − y.
-    M is diagonal if the system ``is_lumped``: in the bounded scheme, on a lattice, or where ``lumped`` asks
-    for the lattice, so that all systems of a family have the same M.
+    M is diagonal if the system ``is_lumped``: in the bounded scheme, on the low-order mesh, or where
+    ``lumped`` asks for that mesh, so that all systems of a family have the same M.
     """
 
     def __init__(
-        self, model: Model, domain: Domain, order: int = 1, scheme: str | None = None, lumped: bool = False
+        self,
+        model: Model,
+        domain: Domain,
+        order: int = 1,
+        scheme: str | None = None,
+        lumped: bool = False,
+        assembly: str | None = None,
     ) -> None:
         check_order(domain, order)
         self.model, self.domain, self.form = model, domain, form_on(model, domain)
-        self.scheme = _chosen_scheme(scheme, order)
+        self.scheme = _chosen_scheme(scheme, order, assembly)
+        self.assembly = checked_assembly(assembly) if IS_COMPILED else "scikit-fem"
         self.width = len(self.form.components)
         _check_size(domain, order, self.width)
         self.space = space_of(domain, order)
@@ -66,11 +79,24 @@ class Discretization:
         self._parabolic = np.array([not c.elliptic for c in self.form.components])
         forget_functions(self.space)
         self._assemble(model, lumped)
+        if self.assembly == "compiled" and (failure := _compiler_failure(self._terms)):
+            warn(
+                f"The compiled kernels could not be built ({failure}), so scikit-fem assembles the model, "
+                "which is slower."
+            )
+            self.assembly = "scikit-fem"
+            self._assemble(model, lumped)
+
+    def for_model(self, model: Model, domain: Domain) -> "Discretization":
+        """Return the system of another model or domain, with the same choices."""
+        # The bounded scheme is interpreted only as a fallback, which the new system finds for itself.
+        assembly = self.assembly if self.scheme == "galerkin" else None
+        return Discretization(model, domain, self.space.order, self.scheme, self.is_lumped, assembly)
 
     def starting_from(self, values: NDArray) -> "Discretization":
-        """Return the system for a run from these values: on the lattice, if diffusion degenerates in them."""
+        """Return the system for a run from these values: of low order, if diffusion degenerates in them."""
         sizes = np.abs(values[:, list(degenerate(self.form))])
-        if self.is_lumped or not (sizes.min(axis=0) <= 1e-6 * sizes.max(axis=0)).any():
+        if self.is_lumped or not (sizes.min(axis=0) <= _EMPTY * sizes.max(axis=0)).any():
             return self
         system = copy.copy(self)
         system._assemble(self.model, lumped=True)
@@ -80,12 +106,13 @@ class Discretization:
         """Return the system with other parameters. It numbers the unknowns alike and shares what it can."""
         model = self.model.with_parameters(**values)
         if not have_same_structure(model, self.model):
-            return Discretization(model, self.domain, self.space.order, self.scheme, self.is_lumped)
+            return self.for_model(model, self.domain)
         system = copy.copy(self)
         changed = {
             name for name, value in values_of(model).items() if _differs(value, values_of(self.model)[name])
         }
-        if changed.isdisjoint(self._assembly.surveyed) or self._assembly.suits(model):
+        suits_forms = not self.forms or changed.isdisjoint(self.forms.parameters)
+        if suits_forms and (changed.isdisjoint(self._made.surveyed) or self._made.suits(model)):
             system._bind(model)
         else:
             system._assemble(model, self.is_lumped)
@@ -94,22 +121,29 @@ class Discretization:
     def _assemble(self, model: Model, lumped: bool) -> None:
         form, space, layout = self.form, self.space, self.layout
         inflows = {k: f for k, f in enumerate(self._facets) if len(f) and not form.conditions[k].dirichlet}
-        self._assembly = made = Assembly(
-            model, space, layout, self.scheme, inflows, self.unpack(self.held), lumped
+        held, is_compiled = self.unpack(self.held), self.assembly == "compiled"
+        self._made = made = RateTerms(model, space, layout, self.scheme, inflows, held, lumped, is_compiled)
+        self.forms = (
+            FormTerm(model, space, layout, made.is_lumped, made.is_low_order) if model.forms else None
         )
         self._terms, self.is_lumped, self.node_weights = made.terms, made.is_lumped, made.node_weights
         self.stepped_cells = made.stepped_cells
         self._season: list[float] = []
         self.currents = None
         if drifting(form) and not made.is_fitted:
-            held, is_bounded = self.unpack(self.held), self.scheme == "bounded"
-            self.currents = Currents(form, space, layout, self._facets, held, is_bounded, made.has_steps)
-        mass = sparse.diags_array(self.node_weights, format="csr") if self.is_lumped else space.mass_matrix()
+            is_bounded = self.scheme == "bounded"
+            self.currents = Currents(
+                form, space, layout, self._facets, held, is_bounded, made.has_steps, is_compiled
+            )
+        if self.is_lumped:
+            mass = sparse.diags_array(self.node_weights, format="csr")
+        else:
+            mass = space.mass_matrix() if is_compiled else weak_form.matrices(space, weak_form.mass)[0]
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None
-        self.rate_cost = sum(term.rate_cost for term in self._terms)
-        self.jacobian_cost = sum(term.jacobian_cost for term in self._terms)
         self._bind(model)
+        self.rate_cost = sum(term.rate_cost for term in self._with_forms())
+        self.jacobian_cost = sum(term.jacobian_cost for term in self._with_forms())
 
     def pack(self, values: NDArray) -> NDArray:
         """Return y for (nodes, components) values in the space's order."""
@@ -120,7 +154,7 @@ class Discretization:
 
     def levelled(self, y: NDArray) -> NDArray:
         """Return y without the profiles that the habitat imposes on it: w = u/ρ, times the mean of ρ."""
-        shapes = self._assembly.shapes
+        shapes = self._made.shapes
         return y if shapes is None else y * self.pack(shapes.mean(axis=0) / shapes)
 
     def rate(self, t: float, y: NDArray) -> NDArray:
@@ -137,14 +171,17 @@ class Discretization:
         shares, terms = self._shares, self._terms_at(t)
         if self._lumped_mass is not None:
             weighted_difference(shares, -shift, self._lumped_mass, y, base, out)
-        else:
-            cells, *terms = terms
-            assert isinstance(cells, QuadratureTerm)
+        elif isinstance(cells := terms[0], QuadratureTerm):
             fill_zero(shares, out)
             cells.add_residual(self._constants_at(t), y, shift * self._parabolic, base, out)
+            terms = terms[1:]
+        else:
+            out[:] = (
+                -shift * (self.mass.scalar @ (y - base).reshape(-1, self.width) * self.mass.evolving).ravel()
+            )
         self._add_terms(terms, t, y, out)
 
-    def _add_terms(self, terms: list[Term], t: float, y: NDArray, out: NDArray) -> None:
+    def _add_terms(self, terms: list[RateTerm], t: float, y: NDArray, out: NDArray) -> None:
         for term in terms:
             term.add_rate(self._constants_at(t), y, out)
         if self.currents:
@@ -172,7 +209,7 @@ class Discretization:
     def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
         """Return the Jacobian without `Currents`, and as if no value were held."""
         out = BlockMatrix.zeros(self.pattern, self.width)
-        for term in self._terms:
+        for term in self._with_forms():
             term.add_jacobian(self._constants_at(0.0), self._checked(y), out)
         return out.tocsr()
 
@@ -195,7 +232,7 @@ class Discretization:
     @cached_property
     def totals(self) -> sparse.csr_array:
         """The rows l for which l · y is constant: for each total, one on each piece or fenced part."""
-        passages, rows = self._assembly.passages, []
+        passages, rows = self._made.passages, []
         parts = self._compartments().fenced(passages) if passages else [(self.space.pieces, self.conserved)]
         for labels, weights in parts:
             nodes = sparse.csr_array(
@@ -209,29 +246,34 @@ class Discretization:
     @property
     def stores(self) -> NDArray:
         """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
-        capacities = np.ones(self.width) if self._assembly.capacities is None else self._assembly.capacities
+        capacities = np.ones(self.width) if self._made.capacities is None else self._made.capacities
         return (self.node_weights[:, None] * capacities)[self.layout.order]
 
     def _compartments(self) -> Compartments:
-        return Compartments(self.model, self.space, self._facets, self._assembly.balances)
+        balances = self.forms.balanced(self._made.balances) if self.forms else (self._made.balances, [])
+        return Compartments(self.model, self.space, self._facets, *balances)
 
     def _bind(self, model: Model) -> None:
         self.model, numbers = model, numbers_of(model)
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
         self._terms = [term.bound_to(model) for term in self._terms]
+        self.forms = self.forms and self.forms.bound_to(model)
         self.currents = self.currents and self.currents.bound_to(model)
         self._held_values = copy.copy(self._held_values)
-        self._held_values.bind(model, self._assembly.held_means)
+        self._held_values.bind(model, self._made.held_means)
         for name in ("conserved", "totals"):
             vars(self).pop(name, None)
 
-    def _terms_at(self, t: float) -> list[Term]:
-        if seasons := self._assembly.seasons:
+    def _terms_at(self, t: float) -> list[RateTerm]:
+        if seasons := self._made.seasons:
             numbers = numbers_of(self.model) | {T: np.float64(t)}
             if (season := [float(compute(part, numbers)) for part in seasons]) != self._season:
-                self._terms = [term.bound_to(self.model) for term in self._assembly.at(t)]
+                self._terms = [term.bound_to(self.model) for term in self._made.at(t)]
                 self._season = season
-        return self._terms
+        return self._with_forms()
+
+    def _with_forms(self) -> list[RateTerm]:
+        return [*self._terms, self.forms] if self.forms else [*self._terms]
 
     def _constants_at(self, t: float) -> NDArray:
         self._constants[0] = t
@@ -267,7 +309,29 @@ def _check_size(domain: Domain, order: int, width: int) -> None:
     check_memory(needed, f"A system of about {unknowns:.2g} unknowns", "Use a coarser mesh or a lower order.")
 
 
-def _chosen_scheme(scheme: str | None, order: int) -> str:
+def _compiler_failure(terms: Sequence[RateTerm]) -> Exception | None:
+    try:
+        for term in terms:
+            assert isinstance(term, Term)
+            _ = term.code.values
+    except (RuntimeError, OSError) as error:
+        return error
+    return None
+
+
+def checked_assembly(assembly: object) -> str:
+    if assembly is None or (isinstance(assembly, str) and assembly in _ASSEMBLIES):
+        return assembly or "compiled"
+    raise unknown("assembly", assembly, _ASSEMBLIES)
+
+
+def _chosen_scheme(scheme: str | None, order: int, assembly: str | None) -> str:
+    if checked_assembly(assembly) == "scikit-fem":
+        if scheme == "bounded":
+            raise FemtaxisError(
+                'assembly="scikit-fem" is the Galerkin scheme. Leave out either it or scheme="bounded".'
+            )
+        scheme = "galerkin" if scheme is None else scheme
     if scheme is None:
         return "bounded" if order == 1 else "galerkin"
     if scheme not in ("bounded", "galerkin"):

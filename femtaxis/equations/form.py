@@ -112,7 +112,9 @@ class Form:
         for name, kind, _ in self.structure.parameters if self.structure.with_forms else ():
             with suppress(FemtaxisError):  # a condition, or the hidden name of a boundary value
                 if kind != "number":
-                    inputs[name] = _entries(self.expression(name, f"the parameter {name}", "scalar", "vector"))
+                    inputs[name] = _entries(
+                        self.expression(name, f"the parameter {name}", "scalar", "vector")
+                    )
         return inputs
 
     def expression(self, text: str, label: str, *kinds: str) -> Value:

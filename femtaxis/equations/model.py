@@ -8,7 +8,16 @@ import sympy
 
 from femtaxis.support.errors import FemtaxisError
 
-from .arguments import checked_bounds, checked_equations, checked_user_form, form_name, listed, lookup, mapping, named
+from .arguments import (
+    checked_bounds,
+    checked_equations,
+    checked_user_form,
+    form_name,
+    listed,
+    lookup,
+    mapping,
+    named,
+)
 from .boundary import BoundaryCondition, Dirichlet
 from .form import Form, Structure, build_form, natural_dimension
 from .numeric import compute

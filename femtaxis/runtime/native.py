@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from llvmlite.binding import check_jit_execution
 from numba.core import types
 from numba.extending import intrinsic
 
@@ -12,6 +13,18 @@ from .kernel_cache import keep_on_disk, lock_kernel_cache
 from .kernel_stamp import kernel_stamp
 
 lock_kernel_cache()
+
+
+def _can_run_machine_code() -> bool:
+    try:
+        check_jit_execution()
+    except OSError:  # as under a strict SELinux policy
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+#: If this is false, the loops run as plain Python, and scikit-fem assembles the models.
+IS_COMPILED = _can_run_machine_code()
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: they reveal a failed step.
 FAST_MATH = ("contract", "reassoc", "nsz")

@@ -3,6 +3,7 @@ import pytest
 import skfem
 from manufactured import unit_box
 from scipy.spatial import KDTree
+from skfem.helpers import dot, grad
 from skfem.models import laplace, mass, unit_load
 
 import femtaxis as ft
@@ -10,7 +11,9 @@ from femtaxis.discretize.kernels import compiler
 from femtaxis.discretize.spaces import layout
 from femtaxis.discretize.spaces.elements import Lagrange, quadrature
 from femtaxis.discretize.system import Discretization
-from femtaxis.discretize.weak_form import weak_rate
+from femtaxis.equations.model import form_of, numbers_of
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.symbols import COORDINATES, ZERO, T
 from femtaxis.solvers.linear import multigrid
 
 
@@ -42,6 +45,30 @@ def in_skfem(system):
     return basis, nodes
 
 
+def plain_rate(model, basis, wall, t, values):
+    """Assemble the weak form with scikit-fem's own bases, and none of the package's terms."""
+    form = form_of(model, basis.mesh.dim())
+
+    def sampled(expression, on):
+        x = np.asarray(on.global_coordinates())
+        known = numbers_of(model) | {T: t} | dict(zip(COORDINATES, x, strict=False))
+        for component, column in zip(form.components, values.T, strict=True):
+            u = on.interpolate(column)
+            known |= {component.symbol: np.asarray(u)} | dict(zip(component.gradient, u.grad, strict=True))
+        return compute(expression, known) + np.zeros_like(x[0])
+
+    source = skfem.LinearForm(lambda phi, w: w.f * phi)
+    flux = skfem.LinearForm(lambda phi, w: dot(w.f, grad(phi)))
+    return np.column_stack(
+        [
+            source.assemble(basis, f=sampled(c.source, basis))
+            - flux.assemble(basis, f=np.array([sampled(part, basis) for part in c.flux]))
+            + source.assemble(wall, f=sampled(form.conditions[0].values.get(i, ZERO), wall))
+            for i, c in enumerate(form.components)
+        ]
+    )
+
+
 def random_values(system, low=0.8, high=1.2):
     return np.random.default_rng(1).uniform(low, high, (system.space.size, system.width))
 
@@ -53,7 +80,7 @@ def test_galerkin_kernels_equal_the_scikit_fem_forms(dim, order):
     system = Discretization(model, unit_box(dim, 2, shake=0.15), order, "galerkin")
     basis, nodes = in_skfem(system)
     values = random_values(system, 0.95, 1.05)
-    expected = weak_rate(model, basis, [basis.boundary("right")], 0.7, values[nodes])
+    expected = plain_rate(model, basis, basis.boundary("right"), 0.7, values[nodes])
     found = system.unpack(system.rate(0.7, system.pack(values)))[nodes]
     np.testing.assert_allclose(found, expected, atol=1e-11)
     for ours, form in ((system.space.mass_matrix(), mass), (system.space.stiffness_matrix(), laplace)):

@@ -18,7 +18,8 @@ from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import T
 from femtaxis.solvers.linear.blocks import BlockMatrix
 
-from ..kernels.terms import Term
+from ..kernels.interpreter import InterpretedTerm
+from ..kernels.terms import RateTerm
 from ..spaces.layout import Layout
 from ..spaces.space import Space
 from .damping import damping_term
@@ -45,7 +46,7 @@ _BACKGROUND = 0.25
 class _Parts(NamedTuple):
     time: float
     layers: sparse.coo_array | None
-    diffusion: Term | None
+    diffusion: RateTerm | None
 
 
 class Currents:
@@ -66,9 +67,10 @@ class Currents:
         held: NDArray,
         is_bounded: bool,
         has_steps: bool,
+        is_compiled: bool,
     ) -> None:
         self._form, self._space, self._layout, self._is_bounded = form, space, layout, is_bounded
-        self._has_steps = has_steps
+        self._has_steps, self._is_compiled = has_steps, is_compiled
         self._held, self._unbound_layers = held, cache(partial(OutflowLayers, form, space, layout, facets))
         used = {
             i: set().union(*(term.free_symbols for term in current_terms(form, i))) for i in drifting(form)
@@ -79,7 +81,7 @@ class Currents:
         self._is_taxis = {i: not symbols.isdisjoint(form.slopes) for i, symbols in used.items()}
         self._is_moving = not is_bounded and any(T in symbols for symbols in used.values())
         self._latest: _Parts | None = None
-        self._unbound: tuple[NDArray, Term] | None = None
+        self._unbound: tuple[NDArray, RateTerm] | None = None
 
     def bound_to(self, model: Model) -> "Currents":
         term = copy.copy(self)
@@ -110,7 +112,7 @@ class Currents:
             self._latest = _Parts(time, layers, self._diffusion(time))
         return self._latest
 
-    def _diffusion(self, time: float) -> Term | None:
+    def _diffusion(self, time: float) -> RateTerm | None:
         find = self._layer_vertices if self._is_bounded else self._damped_cells
         shares = np.array([find(i, time) for i in self._is_fixed])
         if not shares.any():
@@ -124,7 +126,7 @@ class Currents:
                 term = upwinding_term(*mesh, self._held, by_field, not all(self._is_fixed.values()))
             else:
                 term = damping_term(*mesh, by_field)
-            self._unbound = shares, term
+            self._unbound = shares, term if self._is_compiled else InterpretedTerm(term)
         elif self._latest and self._latest.diffusion:
             return self._latest.diffusion
         return self._unbound[1].bound_to(self._model)

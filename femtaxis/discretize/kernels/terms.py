@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,19 @@ from ..spaces.layout import Layout
 from ..spaces.sampling import Sampler, Sites
 from . import loops
 from .compiler import LANES, Compiled
+
+
+class RateTerm(Protocol):
+    """A summand of F(t, y). The ``constants`` are t and then the model's numbers."""
+
+    rate_cost: float
+    jacobian_cost: float
+
+    def bound_to(self, model: Model) -> "RateTerm": ...
+
+    def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None: ...
+
+    def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None: ...
 
 
 class Batches:
@@ -99,6 +112,8 @@ class Term:
             code.program.form.stepped or any(c.has(Comparison) for c in code.program.coefficients)
         ):
             self._sites = self._sites.nudged()
+        #: (value or slope, point, node) takes the nodal values to the inputs, and with the weights back.
+        self.table, self.weights = np.eye(nodes.shape[1])[:, None], np.ones(1)
         self._width = as_width(len(code.program.form.components))
         # Costs are in the multiplications of a triangular solve, and were fitted to measured times.
         self.rate_cost = 9.0 * nodes.size * len(self._width)
@@ -133,10 +148,11 @@ class Term:
 
 
 class QuadratureTerm(Term):
-    """A term whose function acts at quadrature points. ``table`` is (value or slope, point, node)."""
+    """A term whose function acts at quadrature points."""
 
     def __init__(self, table: NDArray, weights: NDArray, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self.table, self.weights = table, weights
         kinds, points, corners = table.shape
         weighted = table * weights[:, None]
         self._trial = table.reshape(kinds * points, corners)

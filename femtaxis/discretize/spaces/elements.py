@@ -2,7 +2,7 @@
 
 from functools import cache
 from itertools import combinations_with_replacement
-from math import comb, factorial
+from math import comb, factorial, prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class Lagrange(ElementH1):
         return np.ascontiguousarray(np.transpose(tables, (0, 2, 1)))
 
     def lbasis(self, points: NDArray, i: int) -> tuple[NDArray, NDArray]:
-        flat = points.reshape(len(points), -1)
+        flat = points.reshape(len(points), prod(points.shape[1:]))
         table = self.tabulate(np.vstack([1 - flat.sum(axis=0), flat]).T)[:, :, i]
         return table[0].reshape(points.shape[1:]), table[1:].reshape(points.shape)
 

@@ -73,6 +73,13 @@ class BlockMatrix:
         )
         return out
 
+    def add_entries(self, i: int, j: int, rows: NDArray, columns: NDArray, values: NDArray) -> None:
+        """Add values to the entry (i, j) of the blocks that couple these nodes."""
+        p = self.pattern
+        keys = np.repeat(np.arange(p.nodes) * p.nodes, np.diff(p.indptr)) + p.indices
+        slots = np.searchsorted(keys, rows.astype(np.int64) * p.nodes + columns)
+        self.blocks[:, i, j] += np.bincount(slots.ravel(), values.ravel(), len(keys))
+
     def clear_rows(self, unknowns: NDArray, diagonal: float) -> None:
         """Leave nothing but ``diagonal`` in these rows."""
         if len(unknowns):

@@ -1,0 +1,1 @@
+"""The scikit-fem forms that users add to a model."""

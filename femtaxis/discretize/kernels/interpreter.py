@@ -1,0 +1,129 @@
+"""Run a `Program` and its derivatives on NumPy arrays, with the results that its machine code would give."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.equations.expansion import Expansion
+from femtaxis.equations.model import Model
+from femtaxis.equations.numeric import compute, operation
+from femtaxis.equations.symbols import Sided, derivative
+from femtaxis.solvers.linear.blocks import BlockMatrix
+
+from .program import Program
+from .terms import Term
+
+NUMPY_COST = 30  # about how many times longer NumPy takes over a pointwise function than machine code
+
+
+class Interpreter:
+    """``known`` has the program's inputs, coefficients, geometry and constants. It is an `Arithmetic`."""
+
+    where = staticmethod(np.where)
+
+    def __init__(self, program: Program, known: Mapping[sympy.Symbol, Any]) -> None:
+        self._program, self._known = program, dict(known)
+        for name, step in program.steps.items():
+            self._known[name] = self.value(step)
+        self._variables = {*program.inputs, *program.steps}
+        self._slopes: dict[sympy.Expr, dict[int, Any]] = {s: {k: 1.0} for k, s in enumerate(program.inputs)}
+
+    def value(self, expression: sympy.Expr) -> NDArray:
+        return np.asarray(compute(expression, self._known), dtype=float)
+
+    def applied(self, function: type, *arguments: Any) -> Any:
+        return operation(function)(*arguments)
+
+    def power(self, base: Any, exponent: sympy.Expr) -> Any:
+        return np.power(base, self.value(exponent))
+
+    def slopes(self, expression: sympy.Expr) -> dict[int, Any]:
+        """Return the derivatives by the inputs that it depends on."""
+        if expression not in self._slopes:
+            slopes: dict[int, Any] = {}
+            with np.errstate(all="ignore"):
+                for variable, factor in self._partials(self._program.steps.get(expression, expression)):
+                    # The slope of sqrt(u) at 0 is infinite. Newton's method does better with none.
+                    factor = np.where(np.isfinite(factor), factor, 0.0)
+                    for k, inner in self.slopes(variable).items():
+                        slopes[k] = slopes.get(k, 0.0) + factor * inner
+            self._slopes[expression] = slopes
+        return self._slopes[expression]
+
+    def _partials(self, definition: sympy.Expr) -> Iterator[tuple[sympy.Expr, Any]]:
+        for leaf in sorted(self._leaves(definition), key=str):
+            if definition.has(Sided):
+                side, expansion = self._expansion(leaf)
+                yield leaf.args[0] if isinstance(leaf, Sided) else leaf, side * expansion.slope(definition)
+            else:
+                yield leaf, self.value(derivative(definition, leaf))
+
+    def _leaves(self, expression: sympy.Expr) -> set[sympy.Expr]:
+        if isinstance(expression, Sided) or expression in self._variables:
+            return {expression}
+        return set().union(*map(self._leaves, expression.args))
+
+    def _expansion(self, leaf: sympy.Expr) -> tuple[Any, Expansion]:
+        side, inward = np.ones(()), None
+        if isinstance(leaf, Sided):
+            unknown, upper, field = leaf.args
+            side = np.where(self.value(unknown) < self.value(upper), 1.0, -1.0)
+            inward = self._expansion(field)[1] if isinstance(field, Sided) else None
+        return side, Expansion(self, {leaf: side}, inward)
+
+
+class InterpretedTerm:
+    """A `Term` that compiles nothing. Its arrays keep their axes (batch, row or point, lane)."""
+
+    def __init__(self, term: Term) -> None:
+        self._term, self._program, self._nodes = term, term.code.program, term.batches.nodes.astype(np.int64)
+        self.rate_cost, self.jacobian_cost = NUMPY_COST * term.rate_cost, NUMPY_COST * term.jacobian_cost
+        self._is_real = np.arange(self._nodes.shape[2]) < term.batches.counts[:, None, None]
+
+    def bound_to(self, model: Model) -> "InterpretedTerm":
+        return InterpretedTerm(self._term.bound_to(model))
+
+    def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
+        run, rows = self._interpreter(constants, y), out.reshape(-1, len(self._program.form.components))
+        for k, output in enumerate(self._program.outputs):
+            i, kind = divmod(k, len(self._term.table))
+            rates = self._term.table[kind].T @ self._weighted(run.value(output))
+            rows[:, i] += np.bincount(self._nodes.ravel(), rates.ravel(), len(rows))
+
+    def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
+        run, table = self._interpreter(constants, y), self._term.table
+        blocks: dict[tuple[int, int], Any] = {}
+        for k, output in enumerate(self._program.outputs):
+            for source, slope in run.slopes(output).items():
+                (i, test), (j, trial) = divmod(k, len(table)), divmod(source, len(table))
+                local = np.einsum(
+                    "qa,qb,mql->mabl", table[test], table[trial], self._weighted(slope), optimize=True
+                )
+                blocks[i, j] = blocks.get((i, j), 0) + local
+        for (i, j), local in blocks.items():
+            matrix.add_entries(i, j, self._nodes[:, :, None], self._nodes[:, None], local)
+
+    def _weighted(self, values: NDArray) -> NDArray:
+        return np.where(self._is_real, values, 0.0) * self._term.weights[:, None]
+
+    def _interpreter(self, constants: NDArray, y: NDArray) -> Interpreter:
+        term, program, (count, _, lanes) = self._term, self._program, self._nodes.shape
+        columns = y.reshape(-1, len(program.form.components)).T
+        inputs = [rows @ column[self._nodes] for column in columns for rows in term.table]
+        coefficients = term.coefficients.reshape(count, len(program.coefficients), len(term.weights), lanes)
+        symbols = (
+            *program.inputs,
+            *program.coefficients.values(),
+            *program.geometry.values(),
+            *program.constants(),
+        )
+        values = (
+            *inputs,
+            *coefficients.swapaxes(0, 1),
+            *term.geometry.swapaxes(0, 1)[:, :, None],
+            *constants,
+        )
+        return Interpreter(program, dict(zip(symbols, values, strict=True)))
