@@ -12,7 +12,7 @@ from femtaxis.support.textfiles import existing_file, read_text
 from . import commands
 from .domain_table import build_domain
 from .model_table import build_model
-from .table import Table
+from .section import Table
 from .toml_text import parse_toml, parse_value
 
 if TYPE_CHECKING:

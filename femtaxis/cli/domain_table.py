@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from femtaxis import domains
 from femtaxis.support.errors import unknown
 
-from .table import Table
+from .section import Table
 
 if TYPE_CHECKING:
     from femtaxis.domains.domain import Domain

@@ -8,7 +8,7 @@ from femtaxis.equations.model import parameter_named
 from femtaxis.models.registry import find_preset
 from femtaxis.support.errors import FemtaxisError, unknown
 
-from .table import Table
+from .section import Table
 
 if TYPE_CHECKING:
     from femtaxis.equations.boundary import BoundaryCondition

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from femtaxis.stability.threshold import Threshold
 
     from .case import Case
-    from .table import Table
+    from .section import Table
 
 
 def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:

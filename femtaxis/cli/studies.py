@@ -15,7 +15,7 @@ from femtaxis.sweeps.fingerprint import file_fingerprint, fingerprint
 from . import commands
 from .case import Case
 from .onset import stability_of, threshold_of
-from .table import Table
+from .section import Table
 
 _STUDIES = ("simulate", "stability", "threshold")
 _MOST_VALUES = 100_000

@@ -36,7 +36,7 @@ def command(
 
     from ..case import Case
     from ..domain_table import build_domain
-    from ..table import Table
+    from ..section import Table
 
     if output is not None and not overwrite:
         with reporting(Path(output)):
