@@ -4,20 +4,19 @@ Fields are stored in the space's numbering of the nodes, which never changes, an
 """
 
 import json
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.results.storage.description import FORMAT, format_of, has_samples, restore
+from femtaxis.results.storage.description import format_of, has_samples, restore
 from femtaxis.solvers.nonlinear.arclength import Point
 from femtaxis.support.atomic import replacing
 from femtaxis.support.errors import FemtaxisError
-from femtaxis.support.formats import check_format, stamp
+from femtaxis.support.formats import DAMAGE, check_format, stamp
 from femtaxis.support.limits import check_memory
 
 from .family import BranchFamily
@@ -25,7 +24,6 @@ from .records import REASONS, BranchData, Event, Options, PointSpectrum, Sample,
 
 SUFFIX = ".npz"
 _BRANCH, _DIAGRAM = "femtaxis_branch", "femtaxis_diagram"
-_DAMAGE = (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, zlib.error, BadZipFile)
 
 
 def check_free(path: Path, overwrite: bool) -> None:
@@ -63,7 +61,7 @@ def read(file: Path) -> tuple[list[BranchData], list[Event | None] | None]:
             if (kind := next((key for key in (_BRANCH, _DIAGRAM) if key in arrays), None)) is None:
                 raise FemtaxisError(f"{file} is not a branch or a diagram that femtaxis has stored.")
             record = json.loads(arrays[kind].tobytes())
-            check_format(file, record, FORMAT)
+            check_format("result", file, record["format"], record.get("femtaxis"))
             reader = _Reader(record, arrays)
             entries = record["branches"] if kind == _DIAGRAM else [record]
             options = Options(record["step"], record["max_points"])
@@ -72,7 +70,7 @@ def read(file: Path) -> tuple[list[BranchData], list[Event | None] | None]:
             ]
             origins = [reader.origin(entry["leaves"]) for entry in entries] if kind == _DIAGRAM else None
             return branches, origins
-    except (*_DAMAGE, MemoryError) as error:
+    except (*DAMAGE, MemoryError) as error:
         raise FemtaxisError(f"{file} is damaged or unreadable ({error}). Restore it from a copy.") from error
 
 

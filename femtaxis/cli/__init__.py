@@ -1,1 +1,1 @@
-"""Case files and commands. No numerics."""
+"""CaseFile files and commands. No numerics."""

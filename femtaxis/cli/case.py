@@ -7,41 +7,41 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.formats import check_format
 from femtaxis.support.textfiles import existing_file, read_text
 
 from . import commands
 from .domain_table import build_domain
 from .model_table import build_model
-from .section import Table
+from .section import Section
 from .toml_text import parse_toml, parse_value
 
 if TYPE_CHECKING:
     from femtaxis.domains.domain import Domain
     from femtaxis.equations.model import Model
 
-FORMAT = 1
 
-
-class Case:
+class CaseFile:
     """``changes`` are the texts given to ``--set``. Each part is built when it is first needed."""
 
     def __init__(self, path: str, changes: Iterable[str] = ()) -> None:
         file = existing_file(path).absolute()
-        self._root = Table(file, "", parse_toml(read_text(file), file.name))
-        self._changed_parameters = Table(file, "model.parameters", {})
-        if str(version := self._root.get("format", FORMAT)) != str(FORMAT):
-            raise self._root.error(
-                f"the format is {version!r}, but this femtaxis reads only format = {FORMAT}. Upgrade it."
-            )
+        self.root = Section(file, "", parse_toml(read_text(file), file.name))
+        self.changed_parameters = Section(file, "model.parameters", {})
+        version = self.root.get("format", 1)
+        try:
+            check_format("case file", file.name, int(str(version)))
+        except ValueError:
+            raise self.root.error(f"format must be a whole number such as 1, not {version!r:.60}.") from None
         for change in changes:
-            self._apply(change)
-        self._root.allow(["format", "domain", "model", "initial", *commands.tables()])
+            self.apply(change)
+        self.root.allow(["format", "domain", "model", "initial", *commands.tables()])
 
     def __contains__(self, table: str) -> bool:
-        return table in self._root
+        return table in self.root
 
-    def table(self, name: str) -> Table:
-        return self._root.table(name)
+    def table(self, name: str) -> Section:
+        return self.root.table(name)
 
     @cached_property
     def domain(self) -> Domain:
@@ -49,7 +49,7 @@ class Case:
 
     @cached_property
     def model(self) -> Model:
-        return build_model(self.table("model"), self._changed_parameters)
+        return build_model(self.table("model"), self.changed_parameters)
 
     @cached_property
     def initial(self) -> Any:
@@ -63,15 +63,16 @@ class Case:
 
         return load(table.input_path("from"))[-1]
 
-    def _apply(self, change: str) -> None:
+    def apply(self, change: str) -> None:
+        """Make a change of the form NAME=VALUE, before any part is built."""
         name, equals, text = (part.strip() for part in change.partition("="))
         if not (name and equals and text):
             raise FemtaxisError(f"--set takes NAME=VALUE, such as alpha=60, not {change!r}.")
         *tables, key = ("domain.scale" if name == "scale" else name).split(".")
         if tables in ([], ["model", "parameters"]):
-            self._changed_parameters[key] = parse_value(text)
+            self.changed_parameters[key] = parse_value(text)
             return
-        entries: Any = self._root
+        entries: Any = self.root
         for table in tables:
             entries = entries.setdefault(table, {})
             if not isinstance(entries, dict):

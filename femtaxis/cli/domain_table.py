@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from femtaxis import domains
 from femtaxis.support.errors import unknown
 
-from .section import Table
+from .section import Section
 
 if TYPE_CHECKING:
     from femtaxis.domains.domain import Domain
@@ -18,7 +18,7 @@ _SHAPE_KEYS = ("length", "width", "height", "depth", "radius", "outline", "holes
 _FILE_KEYS = ("size", "crs", "layer", "weld")
 
 
-def build_domain(table: Table) -> Domain:
+def build_domain(table: Section) -> Domain:
     """Read or make the domain; then scale, extrude and refine it; then name its parts."""
     named_by_file = []
     if table.one_of("file", "shape", [*_FILE_KEYS, *_SHAPE_KEYS, *_STEPS]) == "file":

@@ -8,7 +8,7 @@ from femtaxis.equations.model import parameter_named
 from femtaxis.models.registry import find_preset
 from femtaxis.support.errors import FemtaxisError, unknown
 
-from .section import Table
+from .section import Section
 
 if TYPE_CHECKING:
     from femtaxis.equations.boundary import BoundaryCondition
@@ -17,10 +17,15 @@ if TYPE_CHECKING:
 _OWN_KEYS = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
 
 
-def build_model(table: Table, changes: Table) -> Model:
+def build_model(table: Section, changes: Section) -> Model:
     """Return the model, with the parameters in ``changes`` put in place of the file's."""
     from femtaxis.equations.model import Model
 
+    if "forms" in table:
+        raise table.error(
+            "a case file cannot hold forms, which are Python code. Write the term in the equation, or use "
+            "ft.Model(..., forms=) in a script."
+        )
     parameters = table.table("parameters")
     if table.one_of("preset", "equations", _OWN_KEYS) == "preset":
         preset = find_preset(table["preset"])
@@ -45,11 +50,11 @@ def build_model(table: Table, changes: Table) -> Model:
         model = model.with_parameters(**{name: value})
     conditions = table.get("boundary", [])
     for entry in conditions if isinstance(conditions, list) else [conditions]:
-        model = model.with_boundary(_condition(Table(table.file, "model.boundary", entry)))
+        model = model.with_boundary(_condition(Section(table.file, "model.boundary", entry)))
     return model
 
 
-def _values(parameters: Table, options: dict[str, Any]) -> dict[str, Any]:
+def _values(parameters: Section, options: dict[str, Any]) -> dict[str, Any]:
     return {name: parameters.value(name) for name in parameters if name not in options}
 
 
@@ -63,14 +68,14 @@ def _check_changed(model: Model, name: str) -> None:
         ) from None
 
 
-def _bounds(table: Table, field: str) -> tuple[Any, ...]:
+def _bounds(table: Section, field: str) -> tuple[Any, ...]:
     pair = table[field]
     if not isinstance(pair, list) or len(pair) != 2:
         raise table.error(f"{field} must be a pair such as [0, inf] or [0, 'M'], not {pair!r:.60}.")
     return tuple(None if str(bound).lower() == "none" else bound for bound in pair)
 
 
-def _condition(table: Table) -> BoundaryCondition:
+def _condition(table: Section) -> BoundaryCondition:
     from femtaxis.equations.boundary import Dirichlet, Flux
 
     table.allow(["field", "dirichlet", "flux", "on"])

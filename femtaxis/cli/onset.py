@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from femtaxis.stability.stability import Stability
     from femtaxis.stability.threshold import Threshold
 
-    from .case import Case
-    from .section import Table
+    from .case import CaseFile
+    from .section import Section
 
 
-def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:
+def stability_of(case: CaseFile, table: Section) -> tuple[Stability, dict[str, Any]]:
     """Return the result, and its numbers by name."""
     from femtaxis.stability.stability import stability
 
@@ -24,7 +24,7 @@ def stability_of(case: Case, table: Table) -> tuple[Stability, dict[str, Any]]:
     return result, {name: getattr(result, name) for name in names}
 
 
-def threshold_of(case: Case, table: Table) -> tuple[Threshold | None, dict[str, Any]]:
+def threshold_of(case: CaseFile, table: Section) -> tuple[Threshold | None, dict[str, Any]]:
     """Return the result, and its numbers by name. They are None if stability does not change."""
     from femtaxis.stability.threshold import Threshold, threshold
 
@@ -33,13 +33,13 @@ def threshold_of(case: Case, table: Table) -> tuple[Threshold | None, dict[str, 
     return None, dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": table["parameter"]}
 
 
-def _analysed(analysis: Callable[..., Any], case: Case, table: Table) -> Any:
+def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section) -> Any:
     options = table.arguments(analysis, given=["model", "domain"]) | {"state": _state(case, table)}
     # A case without a domain stands for an unbounded habitat.
     return analysis(case.model, case.domain if "domain" in case else None, **options)
 
 
-def _state(case: Case, table: Table) -> Any:
+def _state(case: CaseFile, table: Section) -> Any:
     """Return the key ``state``: a value for each field, or "initial" for the case's initial values."""
     if table.get("state") == "initial":
         return case.initial

@@ -10,7 +10,7 @@ from femtaxis.support.errors import FemtaxisError, unknown
 _MAP_SUFFIXES = (".tif", ".tiff", ".asc", ".csv")
 
 
-class Table(dict[str, Any]):
+class Section(dict[str, Any]):
     """``name`` is its dotted name, which is empty for the whole of the case ``file``."""
 
     def __init__(self, file: Path, name: str, entries: Any) -> None:
@@ -22,9 +22,9 @@ class Table(dict[str, Any]):
     def error(self, problem: object) -> FemtaxisError:
         return FemtaxisError(f"In {f'[{self.name}] of ' if self.name else ''}{self.file.name}: {problem}")
 
-    def table(self, key: str) -> "Table":
+    def table(self, key: str) -> "Section":
         """Return a table within this one, empty if it is absent."""
-        return Table(self.file, f"{self.name}.{key}".lstrip("."), self.get(key, {}))
+        return Section(self.file, f"{self.name}.{key}".lstrip("."), self.get(key, {}))
 
     def allow(self, keys: Iterable[str]) -> None:
         known = list(dict.fromkeys(keys))

@@ -13,9 +13,9 @@ from femtaxis.support.errors import unknown
 from femtaxis.sweeps.fingerprint import file_fingerprint, fingerprint
 
 from . import commands
-from .case import Case
+from .case import CaseFile
 from .onset import stability_of, threshold_of
-from .section import Table
+from .section import Section
 
 _STUDIES = ("simulate", "stability", "threshold")
 _MOST_VALUES = 100_000
@@ -34,14 +34,14 @@ class Study:
     """A case file as it was when the sweep began."""
 
     name: str
-    case: Case
+    case: CaseFile
     inputs: list[Any]
 
     def __call__(self, /, **settings: Setting) -> dict[str, Any]:
         case = copy.deepcopy(self.case)
         for key, setting in settings.items():
-            case._apply(f"{key}={setting.text}")
-        case._root.allow(["format", "domain", "model", "initial", self.name])
+            case.apply(f"{key}={setting.text}")
+        case.root.allow(["format", "domain", "model", "initial", self.name])
         table = case.table(self.name)
         if self.name == "simulate":
             return _simulate(case, table, fingerprint((self, sorted(settings.items())))[:10])
@@ -52,7 +52,7 @@ class Study:
         return {"found": result is not None, **row}
 
 
-def study_and_grid(case: Case, table: Table) -> tuple[Study, dict[str, dict[Any, Setting]]]:
+def study_and_grid(case: CaseFile, table: Section) -> tuple[Study, dict[str, dict[Any, Setting]]]:
     if "study" not in table:
         raise table.error(
             f'study is missing. Add a line such as study = "threshold" ({", ".join(_STUDIES)}).'
@@ -71,13 +71,13 @@ def study_and_grid(case: Case, table: Table) -> tuple[Study, dict[str, dict[Any,
     # The other commands' tables have no say in the results, so changing them must not cost the stored cases.
     case = copy.deepcopy(case)
     for other in set(commands.tables()) - {name}:
-        case._root.pop(other, None)
-    shared = {key: case._root.get(key) for key in ("domain", "model", "initial")}
-    inputs = _inputs([shared, case._changed_parameters, case.table(name).get("state")], folder)
+        case.root.pop(other, None)
+    shared = {key: case.root.get(key) for key in ("domain", "model", "initial")}
+    inputs = _inputs([shared, case.changed_parameters, case.table(name).get("state")], folder)
     return Study(name, case, list(inputs)), grid
 
 
-def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+def _axes(table: Section, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
     """Yield each dotted key with its values, which are a list or ``{ from, to, count }``."""
     for key, entry in table.items():
         if isinstance(entry, dict) and {"to", "count"} & entry.keys():
@@ -90,7 +90,7 @@ def _axes(table: Table, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
             raise table.error(f"{key} must be a list, or a range such as {{ from = 0, to = 1, count = 5 }}.")
 
 
-def _evenly_spaced(table: Table) -> list[float]:
+def _evenly_spaced(table: Section) -> list[float]:
     keys = ("from", "to", "count")
     table.allow(keys)
     if not all(type(table.get(key)) in (int, float) for key in keys):
@@ -132,7 +132,7 @@ def _inputs(entry: Any, folder: Path) -> Iterator[str | None]:
                 )
 
 
-def _simulate(case: Case, table: Table, tag: str) -> dict[str, Any]:
+def _simulate(case: CaseFile, table: Section, tag: str) -> dict[str, Any]:
     from femtaxis.simulation.simulate import simulate
 
     options = table.arguments(simulate, given=["model", "domain", "initial"])

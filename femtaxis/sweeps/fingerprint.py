@@ -21,7 +21,7 @@ import numpy as np
 
 from femtaxis.equations.model import preset_of
 
-from .authorship import is_users
+from .authorship import home_of, is_users
 
 CACHED = type(cache(len))
 # A text that names such a file stands for its content. Other files are noted as a case reads them.
@@ -109,7 +109,7 @@ class _Walk:
             yield from _function_parts(value)
         elif isinstance(value, type):
             yield value.__qualname__
-            yield _class_parts(value) if is_users(value.__module__) else value.__module__
+            yield _class_parts(value) if is_users(value.__module__) else home_of(value)
         elif kind.__module__.startswith("femtaxis.") and (content := _public_content(value)) is not None:
             yield from content
         else:
@@ -143,7 +143,7 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
         yield {name: function.__globals__[name] for name in names if name in function.__globals__}
         yield function.__name__, _imported(function)
     else:
-        yield function.__module__, function.__qualname__
+        yield home_of(function), function.__qualname__
         if "<locals>" not in function.__qualname__:
             return
     for cell in function.__closure__ or ():

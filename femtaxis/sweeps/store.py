@@ -13,13 +13,11 @@ from filelock import Timeout
 from femtaxis._version import __version__
 from femtaxis.support.atomic import acquired, reporting, write_atomically
 from femtaxis.support.errors import FemtaxisError, warn
-from femtaxis.support.formats import check_format, stamp
+from femtaxis.support.formats import DAMAGE, VERSIONS, check_format, stamp
 
 from .cases import Case
 from .inputs import Present
 from .outcome import Outcome, decoded
-
-FORMAT = 2  # 1 had no inputs
 
 
 class Store:
@@ -59,7 +57,7 @@ class Store:
                 if index.exists():
                     _check_index(index)
                 else:
-                    _write(index, stamp(FORMAT))
+                    _write(index, stamp(VERSIONS["sweep"]))
             yield
 
     def load(self, case: Case, *, any_version: bool) -> Outcome | None:
@@ -72,7 +70,7 @@ class Store:
                 outcome = Outcome(content["results"], content["failure"], list(content["warnings"]))
                 outcome.inputs = None if content.get("inputs") is None else dict(content["inputs"].items())
                 decoded({"dict": outcome.results})
-            except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+            except DAMAGE as error:
                 warn(f"{file} is damaged ({error}), so the case {case} does not use it.")
                 continue
             if outcome.failure is None:
@@ -112,10 +110,12 @@ class Store:
 
 def _check_index(index: Path) -> None:
     try:
-        check_format(index.parent, json.loads(index.read_bytes()), FORMAT)
+        content = json.loads(index.read_bytes())
+        check_format("sweep", index.parent, content["format"], content.get("femtaxis"))
     except (ValueError, LookupError, TypeError) as error:
         raise FemtaxisError(
-            f'{index} is damaged. It should hold {{"format": {FORMAT}}}. Restore it or remove the folder.'
+            f'{index} is damaged. It should hold {{"format": {VERSIONS["sweep"]}}}. Restore it or remove '
+            "the folder."
         ) from error
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import femtaxis as ft
-from femtaxis.cli.case import Case
+from femtaxis.cli.case import CaseFile
 
 PLAIN = """
 [domain]
@@ -30,7 +30,7 @@ def case(tmp_path):
     def read(text, *changes, encoding="utf-8"):
         file = tmp_path / "cas é.TOML"
         file.write_bytes(text.encode(encoding))
-        return Case(str(file), changes)
+        return CaseFile(str(file), changes)
 
     return read
 
@@ -173,6 +173,8 @@ def test_set_changes_any_key(case):
         ("t_end = 1", 't_end = 1\noutput = "out\\test.pvd"', "with / instead"),
         ("t_end = 1", 't_end = 1\noutput = "out\\my.pvd"', "with / instead"),
         ("[domain]", "format = 2\n[domain]", "Upgrade"),
+        ("[domain]", "format = 0\n[domain]", "format must be a whole number"),
+        ("[domain]", '[model.forms]\nu = "grazing"\n[domain]', "cannot hold forms"),
         ("[initial]", "bounds = { u = 0 }\n[initial]", "[0, inf]"),
         ("[initial]", "boundary = [{ field = 'u', dirichlett = 0 }]\n[initial]", "Did you mean 'dirichlet'"),
         ("k*u", "__import__('os')", "^"),

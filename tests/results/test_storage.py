@@ -160,8 +160,8 @@ def test_a_run_is_not_written_over_itself(heat, tmp_path):
 
 
 def test_the_index_of_a_long_run_is_not_rewritten_for_each_frame(heat, tmp_path, monkeypatch):
-    lengths, index = [], series.Series.index
-    monkeypatch.setattr(series.Series, "index", lambda self, t: lengths.append(len(t)) or index(self, t))
+    lengths, index = [], series.TimeSeries.index
+    monkeypatch.setattr(series.TimeSeries, "index", lambda self, t: lengths.append(len(t)) or index(self, t))
     heat(frames=500, size=1, output=tmp_path / "run.pvd")
     assert lengths[-1] == len(ft.load(tmp_path / "run.pvd")) == 501
     assert sum(lengths) < 120 * 501

@@ -19,6 +19,15 @@ MODEL = ft.Model(
     boundary=[ft.Dirichlet("u", 0, on="left")],
 )
 VALUES = [1, 2.5, "text", None, (True, 1j), {"key": [1]}, np.eye(2), LINE, MODEL]
+NAMES = [
+    ft.threshold,
+    ft.simulate,
+    ft.FemtaxisError,
+    ft.Map,
+    ft.Domain.scaled,
+    ft.models.sis,
+    ft.models.sis(),
+]
 
 
 @pytest.fixture
@@ -32,6 +41,11 @@ def test_every_kind_of_value_finds_its_case_and_only_the_rest_runs(stored):
     assert table.place.tolist() == [*range(len(VALUES)), -1]
     row = table.iloc[0]
     assert (row.far, row.z, row.nested, row.grid.tolist()) == (np.inf, 1j, {"a": [None, "b"]}, [[1, 2]])
+
+
+def test_the_packages_own_functions_and_classes_find_their_cases_wherever_they_are_defined(stored):
+    table = ft.sweep(lambda value: {"place": -1}, {"value": NAMES}, output=stored / "names_1.csv", reuse=True)
+    assert table.place.tolist() == list(range(len(NAMES)))
 
 
 def test_a_case_with_a_record_of_its_inputs_is_found(stored):

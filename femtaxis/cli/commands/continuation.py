@@ -32,9 +32,9 @@ def command(
 
     The settings come from the options or from the table [continuation], and the guess from [initial].
     """
-    from ..case import Case
+    from ..case import CaseFile
 
-    case = Case(case_file, changes)
+    case = CaseFile(case_file, changes)
     from femtaxis.bifurcation.diagram import diagram, grown
     from femtaxis.support.arguments import whole
     from femtaxis.support.atomic import target_file

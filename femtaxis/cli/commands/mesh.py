@@ -34,9 +34,9 @@ def command(
     """
     from femtaxis.support.atomic import reporting
 
-    from ..case import Case
+    from ..case import CaseFile
     from ..domain_table import build_domain
-    from ..section import Table
+    from ..section import Section
 
     if output is not None and not overwrite:
         with reporting(Path(output)):
@@ -45,9 +45,9 @@ def command(
                     f"{output} exists. Choose another name, or pass --overwrite to replace it."
                 )
     if Path(source).suffix.lower() == ".toml":
-        table = Case(source).table("domain")
+        table = CaseFile(source).table("domain")
     else:
-        table = Table(Path("the command line"), "", {"file": source})
+        table = Section(Path("the command line"), "", {"file": source})
     table.update({key: value for key, value in keys.items() if value is not None})
     domain = build_domain(table)
     if output is not None:

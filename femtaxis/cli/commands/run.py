@@ -19,9 +19,9 @@ TABLE = "simulate"
 @click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
 def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: bool, overwrite: bool) -> None:
     """Simulate a case file and write a time series for ParaView."""
-    from ..case import Case
+    from ..case import CaseFile
 
-    case = Case(case_file, changes)
+    case = CaseFile(case_file, changes)
     from femtaxis.simulation.simulate import simulate
 
     table = case.table(TABLE)

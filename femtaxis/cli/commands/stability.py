@@ -18,9 +18,9 @@ TABLE = "stability"
 @plot_option("the dispersion relation, or the rightmost eigenvalues")
 def command(case_file: str, changes: tuple[str, ...], as_json: bool, picture: Path | None) -> None:
     """Say whether the steady state of a case file is stable, and which modes grow."""
-    from ..case import Case
+    from ..case import CaseFile
 
-    case = Case(case_file, changes)
+    case = CaseFile(case_file, changes)
     result, numbers = stability_of(case, case.table(TABLE))
     if picture:
         save_figure(result.plot(), picture)

@@ -25,9 +25,9 @@ def command(
 
     The exit status is 1 if any case failed.
     """
-    from ..case import Case
+    from ..case import CaseFile
 
-    case = Case(case_file, changes)
+    case = CaseFile(case_file, changes)
     require("cloudpickle", "cluster", "A sweep")
     from femtaxis.sweeps.sweep import sweep
     from femtaxis.sweeps.table import records

@@ -26,9 +26,9 @@ def command(
 
     The parameter and its range come from the options or from the table [threshold].
     """
-    from ..case import Case
+    from ..case import CaseFile
 
-    case = Case(case_file, changes)
+    case = CaseFile(case_file, changes)
     table = case.table(TABLE)
     table.update({key: value for key, value in (("parameter", parameter), ("between", between)) if value})
     result, numbers = threshold_of(case, table)

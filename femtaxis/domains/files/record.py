@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from femtaxis.support.arguments import positive
-from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.formats import VERSIONS, check_format
 
 from .source import Malformed
-
-VERSION = 1
 
 
 def to_record(place: dict[str, Any], **more: Any) -> str:
     """Return the record of a domain with its "crs", "scale" and "wall_radius", in ASCII."""
-    return json.dumps({"version": VERSION, **place, **more})
+    return json.dumps({"version": VERSIONS["mesh record"], **place, **more})
 
 
 def from_record(text: str | bytes) -> dict[str, Any]:
@@ -24,11 +22,7 @@ def from_record(text: str | bytes) -> dict[str, Any]:
     record = json.loads(text)
     if not isinstance(record, dict) or not isinstance(record.get("crs"), str | None):
         raise Malformed("its femtaxis record is damaged")
-    if record.get("version") != VERSION:
-        raise FemtaxisError(
-            f"The mesh file has a record of version {record.get('version')}, and this femtaxis reads version "
-            f"{VERSION}. Upgrade femtaxis."
-        )
+    check_format("mesh record", "The mesh file's record", record.get("version"))
     positive(record["scale"], "The recorded scale")
     if record["wall_radius"] is not None:
         positive(record["wall_radius"], "The recorded radius")

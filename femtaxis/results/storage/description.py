@@ -22,8 +22,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .restored import StoredFunction, StoredMap
 
-#: The newest version of a description. Version 2 added the keys below.
-FORMAT = 2
+# The keys that version 2 of the format added.
 _SINCE_2 = ("map", "table", "owners")
 #: The names of the arrays that hold pixels and tables begin with this. They compress well.
 DETAIL = "detail"
@@ -100,7 +99,7 @@ def owners(
 
 def format_of(model: Any) -> int:
     """Return the oldest version that holds a described model, so that older releases read what they can."""
-    return FORMAT if any(key in entry for entry in _values(model) for key in _SINCE_2) else 1
+    return 2 if any(key in entry for entry in _values(model) for key in _SINCE_2) else 1
 
 
 def has_samples(model: Any) -> bool:

@@ -4,25 +4,24 @@ import hashlib
 import io
 import json
 import re
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
-from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
+from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis._version import __version__
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.support.atomic import write_atomically
 from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.formats import DAMAGE, check_format, stamp
 from femtaxis.support.limits import check_memory
 
 from ..grid import Grid
-from .description import DETAIL, FORMAT, format_of, restore
+from .description import DETAIL, format_of, restore
 from .record import Record
 from .series import TimeSeries
 
@@ -55,17 +54,7 @@ def reading(file: Path) -> Iterator[None]:
             f"{file} is missing. A run's index and the folder {file.parent.name} must be moved together, "
             "under their own names."
         ) from error
-    except (
-        OSError,
-        EOFError,
-        SyntaxError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        zlib.error,
-        BadZipFile,
-    ) as error:
+    except DAMAGE as error:
         raise FemtaxisError(
             f"{file} is damaged or unreadable ({error}). Restore it from a copy, or simulate again."
         ) from error
@@ -85,12 +74,7 @@ def identity_of(record: Record, description: Mapping[str, Any]) -> str:
 
 
 def write_record(folder: Path, record: Record, description: Mapping[str, Any]) -> None:
-    content = {
-        "format": format_of(description["model"]),
-        "femtaxis": __version__,
-        **asdict(record),
-        **description,
-    }
+    content = {**stamp(format_of(description["model"])), **asdict(record), **description}
     text = json.dumps(content, indent=2, ensure_ascii=False, default=_plain)
     write_atomically(folder / RECORD, [text.encode(), b"\n"])
 
@@ -103,11 +87,7 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Any]]:
     """Return the record, and the description: the system's mark, the order, the model and the domain."""
     with reading(folder / RECORD):
         content = json.loads((folder / RECORD).read_bytes())
-        if content["format"] not in range(1, FORMAT + 1):
-            raise FemtaxisError(
-                f"{folder} has the format {content['format']}, from femtaxis {content.get('femtaxis')}. This "
-                f"is femtaxis {__version__}, which reads the format {FORMAT}. Upgrade femtaxis."
-            )
+        check_format("result", folder, content["format"], content.get("femtaxis"))
         record = Record(**{entry.name: content[entry.name] for entry in fields(Record)})
         return record, {key: content[key] for key in ("system", "order", "model", "domain")}
 
