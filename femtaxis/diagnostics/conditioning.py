@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.solvers.eigen.probe import overlap
+from femtaxis.solvers.eigen.inverse_iteration import overlap
 from femtaxis.solvers.linear.direct import Factors, SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.support.errors import warn

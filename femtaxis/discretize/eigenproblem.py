@@ -2,7 +2,7 @@
 
 A population that is washed away has a mode exp(c x/2D) w with a smooth w, and needs `Substitution`. One that
 a wall or a pool holds back has a smooth mode or adjoint as it is, and the substitution would spoil that. So
-both forms are probed, and the one that the mesh resolves is kept.
+the leading mode is estimated in both forms, and the one that the mesh resolves is kept.
 """
 
 from contextlib import suppress
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from femtaxis.solvers.eigen.probe import LEAST_OVERLAP, Probe, probe
+from femtaxis.solvers.eigen.inverse_iteration import LEAST_OVERLAP, LeadingMode, leading_mode
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
 from femtaxis.solvers.linear.direct import Factors, SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
@@ -35,6 +35,8 @@ _FAIR_RANGE = 12  # up to which they are still good to five digits
 _LONG_RANGE = 25  # beyond it, round-off decides those of the modes that the current takes away
 _ALIGNED = 1.0  # a mode and its adjoint whose centres differ by less in φ are as good as symmetric
 _STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mean speed.
+_ERROR_MARGIN = 4  # on the estimate of an eigenvalue's error from the roughness of its mode
+_ROUND_OFF = 1e-14  # relative, of an eigenvalue or of the entries of its vector
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class Eigenproblem:
             return rightmost(self.linear, totals=self.totals, **options)
         shifted = self.jacobian - self.centre * self.mass
         found = rightmost(Linearization(shifted, self.mass), totals=self.totals, **options)
-        return replace(found, values=found.values + self.centre, noise=found.noise + 1e-14 * abs(self.centre))
+        return replace(
+            found, values=found.values + self.centre, noise=found.noise + _ROUND_OFF * abs(self.centre)
+        )
 
     def spectrum(self, count: int) -> Rightmost:
         """Return at least ``count`` eigenvalues and all unstable ones, with their `disturbance`."""
@@ -80,7 +84,7 @@ class Eigenproblem:
         if self.logarithms is None or self.groups is None or self.whole is None:
             return vector
         own = self.groups == self.groups[np.abs(vector).argmax()]
-        is_seen = own & (np.abs(vector) > 1e-13 * np.abs(vector).max())
+        is_seen = own & (np.abs(vector) > 10 * _ROUND_OFF * np.abs(vector).max())
         logarithms = np.where(is_seen, self.logarithms, -np.inf)
         mode = vector * np.exp(logarithms - logarithms.max())
         if not own.all():  # the other fields are driven by these, or not at all
@@ -128,18 +132,18 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     logarithms = [
         np.zeros(block.mass.shape[0]) if block.logarithms is None else block.logarithms for block in blocks
     ]
-    probed = [(block.probe, block) for block in blocks if block.probe]
+    leaders = [(block.leading, block) for block in blocks if block.leading]
     return Eigenproblem(
         Linearization(jacobian, mass),
         sparse.csr_array((0, system.size)),
         system.width,
         logarithms=np.concatenate(logarithms)[order],
-        centre=max(found.shift for found, _ in probed),
+        centre=max(found.shift for found, _ in leaders),
         groups=np.tile(labels, system.space.size),
         whole=whole,
-        is_needed=any(group.is_strained for group in groups),
+        is_needed=any(group.is_needed for group in groups),
         is_lone=any(block.is_lone for block in blocks),
-        roughness=max(probed, key=lambda pair: pair[0].rate)[1].roughness,
+        roughness=max(leaders, key=lambda pair: pair[0].rate)[1].roughness,
     )
 
 
@@ -159,7 +163,7 @@ class _Block(NamedTuple):
     jacobian: sparse.csr_array
     mass: sparse.csr_array
     logarithms: NDArray | None
-    probe: Probe | None  # None if nothing in it evolves
+    leading: LeadingMode | None  # None if nothing in it evolves
     roughness: float
     is_lone: bool = False
 
@@ -177,8 +181,8 @@ class _Group:
         totals = whole.totals[:, own].toarray()
         self._totals = totals[totals.any(axis=1)]
         self._cells = system.layout.position[system.space.cell_nodes]
-        self._gathering = np.ones(len(own))  # large where the current takes a conserved total
-        self.is_strained = False  # set by `best`
+        self._preference = np.ones(len(own))  # large where the current takes a conserved total
+        self.is_needed = False  # set by `best`
 
     def plain(self) -> _Block:
         return self._block(self._jacobian, None)
@@ -202,22 +206,22 @@ class _Group:
         )
         if np.ptp(substitution.potential) < (_HARMLESS_RANGE if is_resolved else _ALIGNED):
             return None
-        self.is_strained = (
+        self.is_needed = (
             peclet.max() > resolved_peclet(system.space.order) or np.ptp(substitution.potential) > _FAIR_RANGE
         )
-        self._gathering = np.exp(np.maximum(substitution.potential, -_FAIR_RANGE)).repeat(self._width)
+        self._preference = np.exp(np.maximum(substitution.potential, -_FAIR_RANGE)).repeat(self._width)
         # At order 1 the scheme damps wiggles only near layers, and the others would pass for growing modes.
         is_damped = system.space.order > 1 or system.is_lumped
         damped = self._jacobian if is_damped else self._held(self._bare + substitution.upwinding())
         plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
         substituted = self._substituted(substitution)
-        assert plain.probe
-        assert substituted.probe
+        assert plain.leading
+        assert substituted.leading
         if plain.roughness < substituted.roughness:
             return plain
         # The substitution can also miss a pool altogether, and show a smooth mode that decays faster.
-        doubt = 4 * self._roughness(plain.probe, substitution.washout)
-        return plain if plain.probe.rate - doubt > substituted.probe.rate else substituted
+        error = _ERROR_MARGIN * self._roughness(plain.leading, substitution.washout)
+        return plain if plain.leading.rate - error > substituted.leading.rate else substituted
 
     def _substituted(self, substitution: Substitution) -> _Block:
         """Substitute θφ, with the θ that leaves w no net drift.
@@ -228,8 +232,10 @@ class _Group:
         low, high, share, tried = 0.0, _STRONGEST, 1.0, []
         while True:
             block = self._block(self._held(substitution.applied(self._bare, share)), share * potential)
-            assert block.probe
-            lead = self._centre(block.probe.mode, potential) - self._centre(block.probe.adjoint, potential)
+            assert block.leading
+            lead = self._centre(block.leading.mode, potential) - self._centre(
+                block.leading.adjoint, potential
+            )
             tried.append((abs(lead), block))
             low, high = (share, high) if lead > 0 else (low, share)
             if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED * substitution.slack:
@@ -248,13 +254,13 @@ class _Group:
         jacobian, mass = sparse.csr_array(jacobian), self._mass
         if len(self._totals):
             totals = self._totals if logarithms is None else self._totals * np.exp(logarithms)
-            jacobian, mass = _constrained(jacobian, mass, totals, self._gathering)
+            jacobian, mass = _constrained(jacobian, mass, totals, self._preference)
         if not mass.nnz:
             return _Block(jacobian, mass, logarithms, None, 0.0)
-        found = probe(Linearization(jacobian, mass), self._width)
+        found = leading_mode(Linearization(jacobian, mass), self._width)
         return _Block(jacobian, mass, logarithms, found, self._roughness(found, 1.0))
 
-    def _roughness(self, found: Probe, factors: NDArray | float) -> float:
+    def _roughness(self, found: LeadingMode, factors: NDArray | float) -> float:
         """Return the mean of ``factors`` times (k h)(k* h), over the cells where λ is decided.
 
         k h is the relative change of the mode within a cell, and k* h that of its adjoint. The error of λ is

@@ -95,7 +95,7 @@ class Diagnosis:
         growth = sizes / np.where(
             self._initial_sizes > 0, self._initial_sizes, max(self._initial_sizes.max(), 1)
         )
-        unknown = int(np.nan_to_num(np.abs(bdf.miss()) * bdf.weights).argmax())
+        unknown = int(np.nan_to_num(np.abs(bdf.prediction_error()) * bdf.weights).argmax())
         undefined = np.flatnonzero(~np.isfinite(bdf.corrector.residual))
         if blown_up := growth.max() > 1e4:
             i, event = int(growth.argmax()), "blew up"

@@ -26,10 +26,8 @@ class Problem(Protocol):
     def residual(self, t: float, y: NDArray, shift: float, base: NDArray, out: NDArray) -> None:
         """Set ``out`` to F(t, y) − shift·M (y − base)."""
 
-    def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix: ...
-
     def linearize(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> Linearization:
-        """Return ∂F/∂y as a whole. `jacobian` is its sparse part, and ``out`` receives that."""
+        """Return ∂F/∂y and M. ``out`` receives the sparse part of ∂F/∂y."""
 
     def hold(self, t: float, y: NDArray) -> None:
         """Give the held unknowns their values."""

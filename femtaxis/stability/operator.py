@@ -13,7 +13,7 @@ from femtaxis.discretize.system import Discretization
 from femtaxis.equations.dispersion import ill_posed, without_elliptic
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State, function_space
-from femtaxis.solvers.eigen.rightmost import Crowded, Rightmost
+from femtaxis.solvers.eigen.rightmost import ClusterError, Rightmost
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .accuracy import wall_factor
@@ -29,7 +29,7 @@ def leading_eigenpairs(
     options = {"all_unstable": False, "previous": previous, "quick": quick}
     try:
         found = pencil.rightmost(count=count, **options)
-    except Crowded:
+    except ClusterError:
         if count == 1:
             raise
         found = pencil.rightmost(count=1, **options)

@@ -1,4 +1,4 @@
-"""One run of Arnoldi's method on (J − σ M)⁻¹ M, and what it proves about eigenvalues not yet found."""
+"""One run of Arnoldi's method on (J − σ M)⁻¹ M, and the region that it clears of eigenvalues."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+_AT_ROOT = 1e-7  # relative distance from a Ritz value, about the error of a converged double one
+_BREAKDOWN = 1e-14  # a new vector this short is round-off: the basis is invariant
+_INDEPENDENT = 1e-4  # singular values of real and imaginary parts lie near 1, or at the error of the vectors
+
 
 @dataclass(frozen=True)
-class Witness:
+class ArnoldiPolynomial:
     """The polynomial p(θ) = Π (θ − θ_j) / Π h_j that turns the first Arnoldi vector v into the last.
 
     A unit left eigenvector w with the eigenvalue θ = 1/(λ − σ) has |p(θ)| |w·v| ≤ 1. For a random v, |w·v| is
@@ -31,8 +35,8 @@ class Witness:
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.abs(1 / (points[:, None] - self.shift) - self.thetas)
             sizes = np.log(distances).sum(axis=1) - self.log_norms
-        # A converged Ritz value is an eigenvalue, and round-off must not argue it away.
-        at_root = (distances <= 1e-7 * np.abs(self.thetas)).any(axis=1)
+        # A converged Ritz value is an eigenvalue, though round-off keeps |p| from vanishing there.
+        at_root = (distances <= _AT_ROOT * np.abs(self.thetas)).any(axis=1)
         return np.where(at_root, -np.inf, np.nan_to_num(sizes, nan=np.inf))
 
 
@@ -61,13 +65,13 @@ class Arnoldi:
     def is_full(self) -> bool:
         return self.steps == self._most
 
-    def advance(self, steps: int) -> Witness:
+    def advance(self, steps: int) -> ArnoldiPolynomial:
         for step in range(self.steps, min(self.steps + steps, self._most)):
             row = self._first + step
             column = self._append(self._apply(self._rows[row]), row + 1)[self._first :]
             self._hessenberg[: step + 2, step] = column
             self.steps += 1
-            if abs(column[-1]) <= 1e-14 * np.abs(column).max():  # the basis is invariant
+            if abs(column[-1]) <= _BREAKDOWN * np.abs(column).max():
                 self._most = self.steps
                 break
         square = self._hessenberg[: self.steps, : self.steps]
@@ -75,7 +79,7 @@ class Arnoldi:
         thetas, vectors = np.linalg.eig(square)
         converged = norms[-1] * np.abs(vectors[-1]) < self._tolerance * np.abs(thetas)
         thetas = np.where(thetas == 0, 1e-150, thetas).astype(complex)
-        return Witness(self._shift, thetas, float(np.log(norms).sum()), converged)
+        return ArnoldiPolynomial(self._shift, thetas, float(np.log(norms).sum()), converged)
 
     def invariant_rows(self, thetas: NDArray, chosen: NDArray) -> NDArray:
         """Return a real orthonormal basis for the chosen Ritz vectors and their conjugates."""
@@ -89,7 +93,7 @@ class Arnoldi:
         if not self._shift.imag:
             return rows
         _, sizes, rows = linalg.svd(np.vstack([rows.real, rows.imag]), full_matrices=False)
-        return rows[sizes > 1e-4]
+        return rows[sizes > _INDEPENDENT]
 
     def _append(self, vector: NDArray, place: int) -> NDArray:
         """Orthonormalise a vector against the rows before ``place``, store it and return the factors."""

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+_ORTHOGONAL = 1e-12  # a larger overlap with the basis is more than round-off, and is removed again
+_INDEPENDENT = 1e-8  # of the largest squared singular value: a direction below it is the vectors' own error
+
 
 @dataclass(frozen=True)
 class Ritz:
@@ -41,7 +44,7 @@ def ritz_pairs(apply: Callable[[NDArray], NDArray], seeds: NDArray, least: int, 
         block = _orthonormal(block - known @ _overlaps(known, block))
         if used + block.shape[1] > room:
             block = linalg.null_space(known.conj().T)[:, : room - used]
-        elif np.abs(overlaps := _overlaps(known, block)).max() > 1e-12:
+        elif np.abs(overlaps := _overlaps(known, block)).max() > _ORTHOGONAL:
             block = _orthonormal(block - known @ overlaps)
         projected[used : used + block.shape[1], new] = _overlaps(block, rest)
 
@@ -50,7 +53,7 @@ def real_span(vectors: NDArray) -> NDArray:
     """Return an orthonormal real basis for complex columns and their conjugates."""
     parts = np.hstack([vectors.real, vectors.imag])
     sizes, mixtures = np.linalg.eigh(parts.T @ parts)
-    kept = sizes > 1e-8 * sizes.max()
+    kept = sizes > _INDEPENDENT * sizes.max()
     return parts @ (mixtures[:, kept] / np.sqrt(sizes[kept]))
 
 

@@ -8,27 +8,28 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from ..linear.direct import Factors
+from ..linear.linearization import Linearization
 from .block_krylov import ritz_pairs
 
 DEPTH = 5
 _NEWEST = 137 / 60
 _HISTORY = np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])  # the oldest first
-_LEAST_COUNT = 5
-_TOLERANCE = 1e-5
+_LEAST_COUNT, _SPARE = 5, 3  # multipliers to find, and stable ones beyond the unstable, which may cross next
+_TOLERANCE = 1e-5  # of a residual; the time steps err by more
+_BLOCK = 3  # vectors to start from, so that the double multipliers of a symmetric domain are found
+_LEAST_PRODUCTS, _MOST_PRODUCTS = 4, 100  # diffusion leaves few large multipliers, so a dozen is usual
+_SAME_SIZE = 1e-9  # relative: two multipliers of a pair differ in size by round-off
 
 
 class PeriodMap:
-    """``jacobians`` are J at the end of each equal ``step``. ``scales`` make the unknowns' sizes alike."""
+    """``along`` gives J at the end of each equal ``step``. ``scales`` make the unknowns' sizes alike."""
 
-    def __init__(
-        self, jacobians: Iterable[sparse.csr_array], mass: sparse.csr_array, step: float, scales: NDArray
-    ) -> None:
-        self._load, self._scales = mass / step, np.tile(scales, DEPTH)[:, None]
-        newest = _NEWEST * self._load
-        self._factors = [Factors(newest - jacobian, 1 / scales) for jacobian in jacobians]
+    def __init__(self, along: Iterable[Linearization], step: float, scales: NDArray) -> None:
+        self._scales, self._factors = np.tile(scales, DEPTH)[:, None], []
+        for linear in along:
+            self._factors.append(linear.factor(_NEWEST / step, 1 / scales))
+        self._load = -linear.mass / step
 
     def __call__(self, histories: NDArray) -> NDArray:
         """Carry scaled columns of five values, the oldest first, through one period."""
@@ -54,12 +55,14 @@ class PeriodMap:
             images = self(vectors - known @ (known.T @ vectors))
             return images - known @ (known.T @ images)
 
-        noise = np.random.default_rng(0).standard_normal((len(known) // DEPTH, 3))
-        for ritz in ritz_pairs(deflated, deflated(np.tile(noise, (DEPTH, 1))), 4, 100):
+        noise = np.random.default_rng(0).standard_normal((len(known) // DEPTH, _BLOCK))
+        for ritz in ritz_pairs(
+            deflated, deflated(np.tile(noise, (DEPTH, 1))), _LEAST_PRODUCTS, _MOST_PRODUCTS
+        ):
             order = np.argsort(-np.abs(ritz.values), kind="stable")
             sizes = np.abs(ritz.values[order])
-            wanted = min(len(sizes), max(_LEAST_COUNT, int(np.count_nonzero(sizes > 1)) + 3))
-            count = np.count_nonzero(sizes >= sizes[wanted - 1] * (1 - 1e-9))  # keep a pair together
+            wanted = min(len(sizes), max(_LEAST_COUNT, int(np.count_nonzero(sizes > 1)) + _SPARE))
+            count = np.count_nonzero(sizes >= sizes[wanted - 1] * (1 - _SAME_SIZE))
             if (ritz.residuals[order[:count]] < _TOLERANCE * np.maximum(1, sizes[:count])).all():
                 return ritz.values[order[:count]]
         return None

@@ -1,7 +1,7 @@
 """The rightmost eigenvalues of J x = λ M x, which decide the stability of M y' = J y.
 
 One shift finds the eigenvalues near it and misses a pair far up the imaginary axis. So the search goes on,
-shift by shift, until each point to the right of the answer has a `Witness` that no eigenvalue hides there.
+shift by shift, until some `ArnoldiPolynomial` rules out an eigenvalue at each point right of the answer.
 """
 
 import math
@@ -14,16 +14,27 @@ from numpy.typing import NDArray
 from femtaxis.support.errors import FemtaxisError
 
 from ..linear.linearization import Linearization
-from .arnoldi import Arnoldi, Witness
-from .shift_invert import Evolution, Inverse
+from .arnoldi import Arnoldi, ArnoldiPolynomial
+from .shift_invert import ReducedPencil, ShiftInvert
 
-_DENSE_SIZE = 250
-_LARGEST_DENSE_SIZE = 3000
-_MOST_RUNS = 60
-_ODDS = 1e4  # against missing an eigenvalue that lies at the very limit of a witness's reach
+_DENSE_SIZE = 250  # up to which LAPACK is faster than a search
+_LARGEST_DENSE_SIZE = 3000  # up to which LAPACK takes over from a search that fails; it needs a minute
+_MOST_RUNS, _MOST_LOCKED = 60, 600  # a search that needs more has met a continuum of eigenvalues
+_FEW_RUNS, _SMALL_SIZE = 12, 1200  # after so many runs on so few unknowns, LAPACK is the cheaper way
+_ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the region that a run clears
+_STEPS, _MORE_STEPS = 80, 4  # of the first run, and more in each later one, since what remains is harder
+_STRIDE = 8  # steps between two looks at the Ritz values, each of which costs a dense eigenproblem
+_TOLERANCE, _QUICK_TOLERANCE = 1e-10, 1e-6  # of a Ritz pair's relative residual
+# Shifts as shares of the typical fast rate: the first, and the least that keeps J − σ M well conditioned.
+# The factor e keeps them off the round numbers that eigenvalues often are.
+_FIRST_SHIFT, _LEAST_SHIFT = 1e-3 * math.e, 1e-7 * math.e
+_RATE_NOISE, _SHIFT_NOISE = 2e-15, 1e-13  # round-off in λ, from the entries of J and from σ + 1/θ
+_SAMPLES = np.logspace(-12, 0, 120)  # along the edges of the region, as shares of the spectral radius
+_LEAST_OFFSET = 1e-5  # of a shift from its target, which may be an eigenvalue, relative to that
+_NEW_SCALE = 10  # a point so many times beyond all real shifts gets a real shift of its own
 
 
-class Crowded(FemtaxisError):
+class ClusterError(FemtaxisError):
     """The eigenvalues asked for lie too close to others to be told apart."""
 
 
@@ -66,102 +77,110 @@ def rightmost(
         search still runs if they do not settle or the number of unstable ones changes. A newcomer from
         elsewhere in the plane can go unseen, so leave this off every few steps.
     """
-    evolution = Evolution(linear, totals)
-    if evolution.size == len(evolution.fixed):
+    pencil = ReducedPencil(linear, totals)
+    if pencil.size == len(pencil.fixed):
         return Rightmost(np.empty(0, complex), np.empty((linear.mass.shape[0], 0), complex), 0.0, 1.0)
-    search = _Search(evolution, count, all_unstable)
-    inverse = evolution.inverse(previous.shift if previous else 1e-3 * math.e * evolution.typical)
-    if evolution.size > max(_DENSE_SIZE, 8 * count):
+    search = _Search(pencil, count, all_unstable)
+    inverse = pencil.inverse(previous.shift if previous else _FIRST_SHIFT * pencil.typical)
+    if pencil.size > max(_DENSE_SIZE, 8 * count):
         if quick and previous and len(followed := search.follow(inverse, previous)):
             result = search.result(inverse, followed)
             if result.unstable == previous.unstable:
                 return result
         if search.run(inverse):
             return search.result(inverse, search.locked)
-        if evolution.size > _LARGEST_DENSE_SIZE:
-            raise Crowded(
-                f"The rightmost eigenvalues did not converge: too many crowd around {search.doubt:.4g}. "
+        if pencil.size > _LARGEST_DENSE_SIZE:
+            raise ClusterError(
+                f"The rightmost eigenvalues did not converge: too many crowd around {search.target:.4g}. "
                 "That happens when a field does not diffuse, or hundreds of modes grow at nearly the same "
                 "rate. Give every field some diffusion, or use a coarser mesh or a smaller domain."
             )
-    return search.result(inverse, evolution.free_rows())
+    return search.result(inverse, pencil.free_rows())
 
 
 class _Search:
-    def __init__(self, evolution: Evolution, count: int, all_unstable: bool) -> None:
-        self._evolution, self._count, self._all_unstable = evolution, count, all_unstable
-        self._reach = evolution.radius
-        self._proof = math.log(_ODDS * math.sqrt(evolution.size))
+    def __init__(self, pencil: ReducedPencil, count: int, all_unstable: bool) -> None:
+        self._pencil, self._count, self._all_unstable = pencil, count, all_unstable
+        self._radius = pencil.radius
+        self._log_limit = math.log(_ODDS * math.sqrt(pencil.size))
         self._random = np.random.default_rng(0)
-        self._witnesses: list[Witness] = []
+        self._polynomials: list[ArnoldiPolynomial] = []
         self._found = np.empty(0, complex)
-        self.locked = np.empty((0, evolution.size))  # an orthonormal basis of the eigenvectors found
-        self.doubt = 0j  # the point that is most in need of another run
+        self.locked = np.empty((0, pencil.size))  # an orthonormal basis of the eigenvectors found
+        self.target = 0j  # the uncleared point at which the next run aims
 
-    def follow(self, inverse: Inverse, previous: Rightmost) -> NDArray:
+    def follow(self, inverse: ShiftInvert, previous: Rightmost) -> NDArray:
         """Return a basis for the successors of some eigenvectors. It is empty if they do not settle."""
-        known = self._evolution.inward(previous.vectors)
+        known = self._pencil.inward(previous.vectors)
         start = (known.real + known.imag).sum(axis=1)
         # The noise lets a neighbour that has overtaken them show itself.
         start += 0.1 * start.std() * self._random.standard_normal(len(start))
-        arnoldi = Arnoldi(inverse, complex(inverse.shift), start, self._evolution.fixed, 80, 1e-6)
+        arnoldi = Arnoldi(
+            inverse, complex(inverse.shift), start, self._pencil.fixed, _STEPS, _QUICK_TOLERANCE
+        )
         while not arnoldi.is_full:
-            witness = arnoldi.advance(5)
-            if self._is_settled(witness):
-                return arnoldi.invariant_rows(witness.thetas, witness.converged)
+            polynomial = arnoldi.advance(_STRIDE // 2 + 1)
+            if self._is_settled(polynomial):
+                return arnoldi.invariant_rows(polynomial.thetas, polynomial.converged)
         return self.locked[:0]
 
-    def run(self, first: Inverse) -> bool:
-        """Search until nothing is in doubt, and tell whether that was reached."""
+    def run(self, first: ShiftInvert) -> bool:
+        """Search until the whole region is cleared, and tell whether that was reached."""
         inverse, real_shifts = first, [first.shift.real]
         for number in range(_MOST_RUNS):
-            witness, stopped_early = self._arnoldi(inverse, first, 80 + 4 * number)
-            self._witnesses.append(witness)
-            doubts = self._doubts(self._witnesses, self._found)
-            if not len(doubts):
+            polynomial, stopped_early = self._arnoldi(inverse, first, _STEPS + _MORE_STEPS * number)
+            self._polynomials.append(polynomial)
+            uncleared = self._uncleared(self._polynomials, self._found)
+            if not len(uncleared):
                 return True
-            if len(self.locked) > 600 or (number > 12 and self._evolution.size < 1200):
+            if len(self.locked) > _MOST_LOCKED or (number > _FEW_RUNS and self._pencil.size < _SMALL_SIZE):
                 break
             # Settle the eigenvalues themselves, from the right, before clearing the empty far field.
-            near = doubts[np.abs(doubts) <= 4 * np.abs(doubts).min()] if len(self._found) else doubts[:1]
-            self.doubt = complex(near[near.real.argmax()])
+            near = (
+                uncleared[np.abs(uncleared) <= 4 * np.abs(uncleared).min()]
+                if len(self._found)
+                else uncleared[:1]
+            )
+            self.target = complex(near[near.real.argmax()])
             if not stopped_early:
-                inverse = self._evolution.inverse(self._next_shift(witness, real_shifts))
+                inverse = self._pencil.inverse(self._next_shift(polynomial, real_shifts))
         return False
 
-    def result(self, inverse: Inverse, rows: NDArray) -> Rightmost:
+    def result(self, inverse: ShiftInvert, rows: NDArray) -> Rightmost:
         values, images, mixtures = inverse.eigenpairs(rows)
-        noise = 2e-15 * self._evolution.typical + 1e-13 * abs(inverse.shift)
+        noise = _RATE_NOISE * self._pencil.typical + _SHIFT_NOISE * abs(inverse.shift)
         order = np.lexsort((-values.imag, -values.real))
         if len(values) >= self._count:
             order = order[values.real[order] >= self._line(values) - noise]
         sizes = np.abs(values[order])
-        shift = max(math.e * sizes.max(initial=0), 1e-7 * math.e * self._evolution.typical)
-        return Rightmost(values[order], self._evolution.outward(images @ mixtures[:, order]), noise, shift)
+        shift = max(math.e * sizes.max(initial=0), _LEAST_SHIFT * self._pencil.typical)
+        return Rightmost(values[order], self._pencil.outward(images @ mixtures[:, order]), noise, shift)
 
-    def _arnoldi(self, inverse: Inverse, first: Inverse, most: int) -> tuple[Witness, bool]:
+    def _arnoldi(self, inverse: ShiftInvert, first: ShiftInvert, most: int) -> tuple[ArnoldiPolynomial, bool]:
         """Run until this shift has done what it can, and lock the eigenvectors that have converged."""
-        excluded = np.vstack([self._evolution.fixed, self.locked])
-        start = self._random.standard_normal(self._evolution.size)
-        arnoldi = Arnoldi(inverse, complex(inverse.shift), start, excluded, most, 1e-10)
+        excluded = np.vstack([self._pencil.fixed, self.locked])
+        start = self._random.standard_normal(self._pencil.size)
+        arnoldi = Arnoldi(inverse, complex(inverse.shift), start, excluded, most, _TOLERANCE)
         while True:
-            witness = arnoldi.advance(8)
-            if (settled := self._is_settled(witness)) or arnoldi.is_full:
+            polynomial = arnoldi.advance(_STRIDE)
+            if (settled := self._is_settled(polynomial)) or arnoldi.is_full:
                 break
-            known = np.append(self._found, witness.values[witness.converged])
-            if not len(self._doubts([*self._witnesses, witness], known)):
-                return witness, True
-        if witness.converged.any():
-            self.locked = np.vstack([self.locked, arnoldi.invariant_rows(witness.thetas, witness.converged)])
+            known = np.append(self._found, polynomial.values[polynomial.converged])
+            if not len(self._uncleared([*self._polynomials, polynomial], known)):
+                return polynomial, True
+        if polynomial.converged.any():
+            self.locked = np.vstack(
+                [self.locked, arnoldi.invariant_rows(polynomial.thetas, polynomial.converged)]
+            )
             self.locked = np.linalg.qr(self.locked.T)[0].T
             self._found = first.eigenpairs(self.locked)[0]
-        return witness, settled
+        return polynomial, settled
 
-    def _is_settled(self, witness: Witness) -> bool:
-        values = witness.values
-        line = self._line(np.append(self._found, values[witness.converged]))
-        wanted = (values.real >= line) & (np.abs(values) <= self._reach)
-        return bool(wanted.any() and witness.converged[wanted].all())
+    def _is_settled(self, polynomial: ArnoldiPolynomial) -> bool:
+        values = polynomial.values
+        line = self._line(np.append(self._found, values[polynomial.converged]))
+        wanted = (values.real >= line) & (np.abs(values) <= self._radius)
+        return bool(wanted.any() and polynomial.converged[wanted].all())
 
     def _line(self, values: NDArray) -> float:
         """Return the real part from which on all eigenvalues are wanted, as far as ``values`` tell."""
@@ -170,32 +189,36 @@ class _Search:
         line = float(np.sort(values.real)[-self._count])
         return min(line, 0.0) if self._all_unstable else line
 
-    def _doubts(self, witnesses: list[Witness], known: NDArray) -> NDArray:
+    def _uncleared(self, polynomials: list[ArnoldiPolynomial], known: NDArray) -> NDArray:
         """Return the wanted points of the upper half plane at which an eigenvalue could still lie.
 
         A polynomial is least at its roots or on the edge of a region, so those are the points to try.
         """
         line = self._line(known)
         if line == -math.inf:
-            guesses = witnesses[-1].values[~witnesses[-1].converged]
-            guesses = np.append(guesses, witnesses[-1].shift) if not len(guesses) else guesses
-            return guesses[np.argsort(np.abs(guesses - witnesses[-1].shift))]
-        roots = np.concatenate([known, *(witness.values for witness in witnesses)])
+            guesses = polynomials[-1].values[~polynomials[-1].converged]
+            guesses = np.append(guesses, polynomials[-1].shift) if not len(guesses) else guesses
+            return guesses[np.argsort(np.abs(guesses - polynomials[-1].shift))]
+        roots = np.concatenate([known, *(polynomial.values for polynomial in polynomials)])
         roots = np.maximum(roots.real, line) + 1j * np.abs(roots.imag)
-        steps = self._reach * np.logspace(-12, 0, 120)
+        steps = self._radius * _SAMPLES
         points = np.concatenate([roots, line + 1j * steps, line + steps, [line]])
-        points = points[np.abs(points - line) <= self._reach]
-        for witness in reversed(witnesses):
-            points = points[witness.log_size(points) < self._proof]
+        points = points[np.abs(points - line) <= self._radius]
+        for polynomial in reversed(polynomials):
+            points = points[polynomial.log_size(points) < self._log_limit]
         return points
 
-    def _next_shift(self, witness: Witness, real_shifts: list[float]) -> complex:
-        """Aim beside the point in doubt. A real shift is cheaper, and enough for a new scale."""
-        size = abs(self.doubt)
-        if size > 10 * max(real_shifts):
-            real_shifts.append(min(30 * size, max(size, self._reach / 10)))
+    def _next_shift(self, polynomial: ArnoldiPolynomial, real_shifts: list[float]) -> complex:
+        """Aim beside the target. A real shift is cheaper, and enough for a new scale."""
+        size = abs(self.target)
+        if size > _NEW_SCALE * max(real_shifts):
+            real_shifts.append(min(3 * _NEW_SCALE * size, max(size, self._radius / _NEW_SCALE)))
             return real_shifts[-1]
-        distances = np.sort(np.abs(np.append(self._found, witness.values) - self.doubt))
-        offset = max(0.5 * distances[: 3 + self._random.integers(4)].max(), 1e-5 * size, 1e-12 * self._reach)
-        shift = self.doubt + offset
+        distances = np.sort(np.abs(np.append(self._found, polynomial.values) - self.target))
+        offset = max(
+            0.5 * distances[: 3 + self._random.integers(4)].max(),
+            _LEAST_OFFSET * size,
+            _SAMPLES[0] * self._radius,
+        )
+        shift = self.target + offset
         return shift if abs(shift.imag) > offset else shift.real

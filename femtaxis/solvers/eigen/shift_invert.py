@@ -20,7 +20,7 @@ _BALANCING_SWEEPS = 20  # each halves the imbalance, in digits
 _LEAST_COUPLING = 1e-8  # of the diagonal. Without it a one-way coupling would be scaled away for ever.
 
 
-class Evolution:
+class ReducedPencil:
     """J x = λ M x, with the conserved ``totals`` at zero. Unknowns with zero rows in M follow the rest.
 
     Its vectors hold the unknowns that evolve, in balanced units; `inward` and `outward` convert them.
@@ -50,7 +50,7 @@ class Evolution:
         #: The size of the fastest rates in a typical row.
         self.typical = float(np.median(rates[rates > 0])) if rates.any() else 1.0
 
-    def inverse(self, shift: complex) -> "Inverse":
+    def inverse(self, shift: complex) -> "ShiftInvert":
         try:
             factors = self._linear.factor(shift, self._scales)
         except SingularError:
@@ -58,7 +58,7 @@ class Evolution:
                 "The linearised equations are singular: an elliptic field is not determined by the others. "
                 "Give it a decay term or a Dirichlet condition."
             ) from None
-        return Inverse(shift, lambda x: (factors.solve(self._load @ x).T / self._scales).T, self._moving)
+        return ShiftInvert(shift, lambda x: (factors.solve(self._load @ x).T / self._scales).T, self._moving)
 
     def free_rows(self) -> NDArray:
         """Return an orthonormal basis of all vectors that keep the totals."""
@@ -73,7 +73,7 @@ class Evolution:
         return vectors / vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
 
 
-class Inverse:
+class ShiftInvert:
     """S = (J − σ M)⁻¹ M, whose eigenvalues are θ = 1/(λ − σ)."""
 
     def __init__(self, shift: complex, whole: Callable[[NDArray], NDArray], moving: NDArray) -> None:

@@ -16,10 +16,18 @@ from femtaxis.support.limits import check_memory
 
 from ..linear.direct import SingularError, SymmetricFactors
 
-_DENSE_SIZE = 400
+_DENSE_SIZE = 400  # up to which LAPACK is faster than Lanczos
 _SAME = 1e-7  # eigenvalues this close, relatively, are copies of one
-_WIDEST_CHEAP_FRONT = 900
-_MOST_WITHOUT_FACTORS = 60
+_WIDEST_CHEAP_FRONT = 900  # beyond this bandwidth, multigrid finds the first modes faster than factors do
+_MOST_WITHOUT_FACTORS = 60  # modes; LOBPCG's dense work grows with the square of their number
+_BYTES_PER_MODE_ENTRY = 40.0  # the modes, the Lanczos basis and their copies
+_BYTES_PER_FRONT_ENTRY = 100.0  # of the factors, measured against the square of the bandwidth
+_NUDGES = (0, 1e-10, 1e-8)  # relative moves of a shift that is an eigenvalue; all are below `_SAME`
+_MANY = 30  # modes, from which on a shift among them saves a third of the Lanczos steps
+_MOST_BELOW = 0.55  # with a larger share of the modes below the shift, the lowest might not be the nearest
+_ARPACK = {"tol": 1e-8, "maxiter": 300}  # the Rayleigh quotients have the square of the vectors' error
+_LOBPCG = {"tol": 1e-5, "maxiter": 15, "largest": False}  # one round, after which the errors are estimated
+_LOBPCG_ROUNDS, _LOBPCG_ERROR = 12, 1e-10  # three rounds usually reach this relative error of the eigenvalues
 
 
 class SymmetricPencil:
@@ -46,7 +54,9 @@ class SymmetricPencil:
         """
         wanted = count - self.zeros
         check_memory(
-            40.0 * self.size * count, f"Finding {count} modes of {self.size} unknowns", "Ask for fewer."
+            _BYTES_PER_MODE_ENTRY * self.size * count,
+            f"Finding {count} modes of {self.size} unknowns",
+            "Ask for fewer.",
         )
         if wanted <= 0:
             values, vectors = np.empty(0), self._null[:, :0]
@@ -78,11 +88,11 @@ class SymmetricPencil:
 
     def _factored(self, shift: float) -> tuple[float, SymmetricFactors]:
         check_memory(
-            100.0 * self._front**2,
+            _BYTES_PER_FRONT_ENTRY * self._front**2,
             f"Factorising the Laplacian with {self.size} unknowns",
             "Use a coarser mesh or a lower order.",
         )
-        for nudge in (0, 1e-10, 1e-8):
+        for nudge in _NUDGES:
             moved = shift * (1 - nudge)
             with suppress(SingularError):  # the shift is an eigenvalue
                 return moved, SymmetricFactors(self._stiffness - moved * self._mass)
@@ -99,9 +109,8 @@ class SymmetricPencil:
 
     def _by_lanczos(self, wanted: int, last: float) -> tuple[NDArray, NDArray]:
         """Lanczos can lose copies of a repeated eigenvalue: count them, and search beside those found."""
-        # A shift among the wanted eigenvalues needs a third fewer steps than one below them all.
-        shift, factors = self._factored(last / 3 if wanted >= 30 else -1.0)
-        if shift > 0 and factors.negative_eigenvalues - self.zeros > 0.55 * wanted:
+        shift, factors = self._factored(last / 3 if wanted >= _MANY else -1.0)
+        if shift > 0 and factors.negative_eigenvalues - self.zeros > _MOST_BELOW * wanted:
             shift, factors = self._factored(-1.0)
         values, vectors = self._lanczos(shift, factors, wanted, self._null)
         limit = values[-1] * (1 + _SAME)
@@ -133,8 +142,7 @@ class SymmetricPencil:
                 OPinv=LinearOperator(self._mass.shape, solve, dtype=float),
                 v0=np.random.default_rng(known.shape[1]).standard_normal(self.size),
                 ncv=min(self.size, count + max(count // 2, 20)),
-                tol=1e-8,
-                maxiter=300,
+                **_ARPACK,
             )[1]
         except ArpackError as error:
             raise self._unconverged() from error
@@ -150,23 +158,15 @@ class SymmetricPencil:
         smooth = ("jacobi", {"weighting": "local", "omega": 1.8})
         cycle = pyamg.smoothed_aggregation_solver(shifted, smooth=smooth, max_coarse=500).aspreconditioner()
         vectors = np.random.default_rng(0).standard_normal((self.size, wanted + max(4, wanted // 4)))
-        for _ in range(12):
+        null = self._null if self.zeros else None
+        for _ in range(_LOBPCG_ROUNDS):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # convergence is judged below, without the spare vectors
-                vectors = lobpcg(
-                    self._stiffness,
-                    vectors,
-                    self._mass,
-                    cycle,
-                    self._null if self.zeros else None,
-                    tol=1e-5,
-                    maxiter=15,
-                    largest=False,
-                )[1]
+                vectors = lobpcg(self._stiffness, vectors, self._mass, cycle, null, **_LOBPCG)[1]
             values, vectors = self._rayleigh(vectors)
             residuals = (self._stiffness @ vectors - self._mass @ vectors * values)[:, :wanted]
             # rᵀ K⁻¹ r is about the error of the eigenvalue.
-            if (np.einsum("ik,ik->k", residuals, cycle @ residuals) < 1e-10 * values[:wanted]).all():
+            if (np.einsum("ik,ik->k", residuals, cycle @ residuals) < _LOBPCG_ERROR * values[:wanted]).all():
                 return values[:wanted], vectors[:, :wanted]
         return None
 

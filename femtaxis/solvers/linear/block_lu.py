@@ -23,6 +23,8 @@ from femtaxis.runtime.threads import Parallel, ranges_between
 from .blocks import BlockMatrix, Sparsity
 from .direct import minimum_degree
 
+_EXCHANGE_RATIO = 10  # rows are exchanged only for a pivot so much larger, which costs at most one digit
+
 
 class Elimination:
     """The order in which nodes are eliminated, and for each its earlier and its later neighbours."""
@@ -93,7 +95,7 @@ def _invert_negated(width: Width, row: NDArray, out: NDArray, at: int) -> None:
             inverse[i * n + j] = -1.0 * (i == j)
     for k in range(n):
         for i in range(k + 1, n):
-            if abs(block[i * n + k]) > 10 * abs(block[k * n + k]):
+            if abs(block[i * n + k]) > _EXCHANGE_RATIO * abs(block[k * n + k]):
                 for j in range(n):
                     block[i * n + j], block[k * n + j] = block[k * n + j], block[i * n + j]
                     inverse[i * n + j], inverse[k * n + j] = inverse[k * n + j], inverse[i * n + j]

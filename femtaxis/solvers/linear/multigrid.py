@@ -19,9 +19,11 @@ from femtaxis.runtime.vectors import add
 from .block_lu import BlockLU, Elimination
 from .blocks import BlockMatrix, Sparsity, moved_columns
 
-_ENTRIES_FOR_A_THREAD = 20_000
-_MOST_DIRECT_NODES = 3000
+_ENTRIES_FOR_A_THREAD = 20_000  # a coarse level with fewer is faster on one thread
+_MOST_DIRECT_NODES = 3000  # beyond it a cycle costs less than a solve with exact factors
 _MOST_DIRECT_UPDATES = 600  # for each node; 2D meshes stay below it and 3D meshes soon pass it
+_FEW_NODES = 2000  # a smaller level may cost as much as one of this size
+_STRONG_LINK = 0.2  # share of a node's strongest link. Aggregates across weaker ones spoil stretched cells.
 
 
 def aggregated(laplacian: sparse.csr_array) -> Iterator[sparse.csr_array]:
@@ -30,16 +32,16 @@ def aggregated(laplacian: sparse.csr_array) -> Iterator[sparse.csr_array]:
 
     while True:
         entries = laplacian.tocoo()
-        rows, columns, pull = entries.row, entries.col, np.where(entries.row == entries.col, 0, -entries.data)
-        strongest = np.maximum.reduceat(pull, laplacian.indptr[:-1])
-        keep = (pull > 0) & (pull >= 0.2 * np.minimum(strongest[rows], strongest[columns]))
+        rows, columns, link = entries.row, entries.col, np.where(entries.row == entries.col, 0, -entries.data)
+        strongest = np.maximum.reduceat(link, laplacian.indptr[:-1])
+        keep = (link > 0) & (link >= _STRONG_LINK * np.minimum(strongest[rows], strongest[columns]))
         indices = (rows[keep].astype(np.int32), columns[keep].astype(np.int32))
-        strong = sparse.csr_array((pull[keep], indices), shape=laplacian.shape)
+        strong = sparse.csr_array((link[keep], indices), shape=laplacian.shape)
         groups = sparse.csr_array(standard_aggregation(strong)[0], dtype=float)
         if not groups.nnz:
             return
         average = sparse.diags_array(1 / np.maximum(strong.sum(axis=1), 1e-300)) @ strong
-        prolongation = sparse.csr_array(groups / 3 + (2 / 3) * (average @ groups))
+        prolongation = sparse.csr_array(groups / 3 + (2 / 3) * (average @ groups))  # damped Jacobi
         yield prolongation
         coarse = prolongation.T @ laplacian @ prolongation
         laplacian = sparse.csr_array(coarse + 1e-300 * sparse.eye_array(coarse.shape[0]))
@@ -52,7 +54,7 @@ def strong_solver(
     """Return exact factors where they are cheap, and otherwise a multigrid cycle."""
     if pattern.nodes <= _MOST_DIRECT_NODES:
         elimination = Elimination(pattern, complete=True)
-        if elimination.updates <= _MOST_DIRECT_UPDATES * max(pattern.nodes, 2000):
+        if elimination.updates <= _MOST_DIRECT_UPDATES * max(pattern.nodes, _FEW_NODES):
             return BlockLU(elimination, width)
     ilu = smoother() if smoother else BlockLU(Elimination(pattern, complete=False), width)
     prolongation = next(prolongations, None)

@@ -1,4 +1,4 @@
-"""An approximate inverse of A = J − shift·M that chooses its own method.
+"""An approximate inverse of A = J − shift·M, for the sparse part of J, that chooses its own method.
 
 Block ILU(0) is the cheapest while diffusion over one step is mild. It fails first on smooth errors, and
 unseen, since their preconditioned residual is small. So it is tested on the smoothest error there is, a
@@ -20,9 +20,19 @@ from .blocks import BlockMatrix, add_mass
 from .direct import Factors, SingularError
 from .multigrid import Multigrid, strong_solver
 
+# The share of a constant error that ILU may leave, in the mean and at any node. With more, the extra
+# iterations cost more than multigrid does.
 _LARGEST_DEFECT, _LARGEST_LOCAL_DEFECT = 0.35, 0.6
-_UPDATES_BETWEEN_TESTS = 15
-_MOST_PIVOTED_UNKNOWNS = 60_000
+_FAILED_DEFECT = 0.8  # a method that leaves more hardly converges
+_SAFE_DEFECT = 0.2  # ILU is tested again at the shift where its defect could have grown to this
+_UPDATES_BETWEEN_TESTS = 15  # a test costs a solve for each field
+_WIDEST_RANGE, _NARROWEST_RANGE = (
+    0.01,
+    0.7,
+)  # a test stands down to at least and at most this share of its shift
+_MOST_PIVOTED_UNKNOWNS = 60_000  # beyond it, shorter steps are cheaper than general sparse factors
+_RELAXATION = 0.8  # the share of the dropped fill that ILU adds to the pivots; 1 would make them unstable
+_PIVOTED_COSTS = 3.0, 100.0  # measured for a solve and for the factors, in multiplications for each entry
 
 
 class PivotedLU:
@@ -34,7 +44,7 @@ class PivotedLU:
         except SingularError:
             self._lu = None
         entries = self._lu.solver.entries if self._lu else 1
-        self.solve_cost, self.setup_cost = 3.0 * entries, 100.0 * entries
+        self.solve_cost, self.setup_cost = (cost * entries for cost in _PIVOTED_COSTS)
 
     def solve(self, right: NDArray, out: NDArray) -> None:
         out[:] = self._lu.solve(right) if self._lu else np.nan
@@ -47,9 +57,9 @@ class Preconditioner:
         self._ilu = BlockLU(Elimination(problem.pattern, complete=False), problem.width)
         self.method: BlockLU | Multigrid | PivotedLU = self._ilu
         # Lumping carries ILU to longer steps on a graph Laplacian. It spoils a smoother, and higher orders.
-        self.lumping = 0.8 if problem.mass.scalar.nnz <= problem.pattern.nodes else 0.0
+        self.lumping = _RELAXATION if problem.mass.scalar.nnz <= problem.pattern.nodes else 0.0
         self.defect = 0.0  # the share of a smooth error that one solve leaves
-        self._trusted = (math.inf, 0.0)  # the shifts for which the last choice of method stands
+        self._valid_shifts = (math.inf, 0.0)  # the shifts for which the last choice of method stands
         self._untested, self._shift = 0, 0.0
 
     @property
@@ -59,7 +69,7 @@ class Preconditioner:
         return "multigrid" if isinstance(self.method, Multigrid) else "lu"
 
     def update(self, t: float, y: NDArray, shift: float) -> None:
-        self.problem.jacobian(t, y, self.matrix)
+        self.problem.linearize(t, y, self.matrix)
         self._shift = 0.0
         self.reshift(shift)
 
@@ -72,27 +82,31 @@ class Preconditioner:
     def factor(self, shift: float) -> None:
         """Prepare to solve with ``matrix`` as it stands."""
         self._untested += 1
-        if self._trusted[0] <= shift <= self._trusted[1] and self._untested < _UPDATES_BETWEEN_TESTS:
+        if (
+            self._valid_shifts[0] <= shift <= self._valid_shifts[1]
+            and self._untested < _UPDATES_BETWEEN_TESTS
+        ):
             self._factor()
             return
         # Where ILU failed with a shorter step it fails now, unless the Jacobian itself has changed much.
-        hopeless = self.method is not self._ilu and shift < self._trusted[0]
-        ceiling = self._trusted[1] if hopeless else 2 * shift
+        skips_ilu = self.method is not self._ilu and shift < self._valid_shifts[0]
+        ceiling = self._valid_shifts[1] if skips_ilu else 2 * shift
         self._untested = 0
         before = self.defect if self.method is self._ilu else 0.0
-        if not hopeless and self._try(self._ilu) <= _LARGEST_DEFECT:
+        if not skips_ilu and self._try(self._ilu) <= _LARGEST_DEFECT:
             # Diffusion's share of the defect grows at most with the square of the step. The rest stays.
             growth = min(self.defect, 0.01 + 4 * abs(self.defect - before))
-            self._trusted = (shift * min(0.7, max(0.01, math.sqrt(growth / 0.2))), math.inf)
+            share = min(_NARROWEST_RANGE, max(_WIDEST_RANGE, math.sqrt(growth / _SAFE_DEFECT)))
+            self._valid_shifts = (shift * share, math.inf)
             return
-        self._trusted = (shift / 100, ceiling)
-        if self._try(self._strong) > 0.8 and self.problem.size <= _MOST_PIVOTED_UNKNOWNS:
+        self._valid_shifts = (shift * _WIDEST_RANGE, ceiling)
+        if self._try(self._strong) > _FAILED_DEFECT and self.problem.size <= _MOST_PIVOTED_UNKNOWNS:
             self._try(PivotedLU())
-            self._trusted = (shift / 100, 2 * shift)
+            self._valid_shifts = (shift * _WIDEST_RANGE, 2 * shift)
 
-    def distrust(self) -> None:
+    def retest(self) -> None:
         """Test the method anew at the next update."""
-        self._trusted = (0.0, -1.0)
+        self._valid_shifts = (0.0, -1.0)
 
     def solve(self, right: NDArray, out: NDArray) -> None:
         self.method.solve(right, out)
@@ -115,9 +129,9 @@ class Preconditioner:
         shares, self.defect = self.problem.pattern.shares * width, 0.0
         for component, right in enumerate(self.matrix.products_by_component(free)):
             method.solve(right, found)
-            misses = np.empty((len(shares), 2))
-            _measure_miss(shares, None, misses, component, width, found, free)
-            mean, worst = math.sqrt(misses[:, 0].sum() * width / len(free)), misses[:, 1].max()
+            errors = np.empty((len(shares), 2))
+            _measure_error(shares, None, errors, component, width, found, free)
+            mean, worst = math.sqrt(errors[:, 0].sum() * width / len(free)), errors[:, 1].max()
             # An error that stays in one place, such as a patch of small cells, hardly shows in the mean.
             left = max(mean, _LARGEST_DEFECT * worst / _LARGEST_LOCAL_DEFECT)
             self.defect = max(self.defect, left if math.isfinite(mean) else math.inf)
@@ -125,8 +139,8 @@ class Preconditioner:
 
 
 @Parallel
-def _measure_miss(
-    start: int, stop: int, part: int, misses: NDArray, component: int, width: int, found: NDArray,
+def _measure_error(
+    start: int, stop: int, part: int, errors: NDArray, component: int, width: int, found: NDArray,
     exact: NDArray,
 ) -> None:  # fmt: skip
     """Find the sum of the squares of one component's errors, and the largest of them."""
@@ -134,4 +148,4 @@ def _measure_miss(
     for k in range(start + component, stop, width):
         squares += (found[k] - exact[k]) ** 2
         worst = max(worst, abs(found[k] - exact[k]))
-    misses[part, 0], misses[part, 1] = squares, worst
+    errors[part, 0], errors[part, 1] = squares, worst

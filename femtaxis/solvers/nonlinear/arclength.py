@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 NO_DISTANCE = 1e-12  # two points so near differ by round-off, and have no arc between them
-_SMALLEST_STEP = 1e-7
+_SMALLEST_STEP = 1e-7  # in the curve's norm, near the corrector's own error
+_MOST_STRAY = 0.1  # of an arc's length. A solution farther from the cubic lies on another curve.
+_STEEP = 0.2  # where the parameter's part of the tangent is smaller, a fold is near
+_END = 1e-9  # a fraction this near to 0 or 1 is the end itself
+_MOST_STRETCH = 1.5  # of a step, by the corrector. With more it has jumped.
+_END_STRETCH = 1.1  # of a step, rather than leave a sliver before the end of the range
+_TARGET_TURN = 0.6  # of the most allowed, so that few steps fail
+_MOST_GROWTH, _CUT = 2.0, 2.5  # of a step after a success and a failure; unequal, so that they do not cycle
 
 
 @dataclass(frozen=True)
@@ -83,17 +90,17 @@ class Arc:
         """Return the point of the curve beside the cubic, unless the iteration strays to another curve."""
         guess = self.estimate(fraction)
         point = self.curve.correct(guess.x, self.curve.weights(guess.x) * guess.tangent)
-        return point if point and distance(self.curve, guess.x, point.x) < 0.1 * self.length + 1e-7 else None
+        return self._if_near(point, guess, _MOST_STRAY)
 
     def fractions_at(self, value: float) -> list[float]:
         """Return where the cubic passes a value of the parameter, leaving out its ends."""
         roots = np.roots((self._powers[:, 0] - [value, 0, 0, 0])[::-1])
-        return sorted(float(r.real) for r in roots if abs(r.imag) < 1e-12 and 1e-9 < r.real < 1 - 1e-9)
+        return sorted(float(r.real) for r in roots if abs(r.imag) < 1e-12 and _END < r.real < 1 - _END)
 
     def solve_at_value(self, value: float, fraction: float) -> Point | None:
         """Solve at a value that lies near ``fraction``. Next to a turn, Newton at a fixed value strays."""
         near = self.estimate(fraction)
-        if abs(near.tangent[0]) * math.sqrt(self.curve.weights(near.x)[0]) < 0.2:
+        if abs(near.tangent[0]) * math.sqrt(self.curve.weights(near.x)[0]) < _STEEP:
             ends = {0.0: self.start, 1.0: self.end}
 
             def excess(at: float) -> float:
@@ -102,7 +109,7 @@ class Arc:
             if excess(0.0) * excess(1.0) < 0:
                 near = self.solve(brentq(excess, 0.0, 1.0, xtol=1e-6)) or near
         point = correct_at_value(self.curve, near.x, value, near.tangent[0])
-        return point if point and distance(self.curve, near.x, point.x) < 0.2 * self.length + 1e-7 else None
+        return self._if_near(point, near, 2 * _MOST_STRAY)
 
     def nearest(self, x: NDArray) -> tuple[float, float]:
         """Return the fraction that is nearest to x, and how far from x it is."""
@@ -110,6 +117,10 @@ class Arc:
         fraction = inner(self.curve, first, x - first, last - first) / self.length**2
         fraction = min(max(fraction, 0.0), 1.0)
         return fraction, distance(self.curve, self.estimate(fraction).x, x)
+
+    def _if_near(self, point: Point | None, guess: Point, share: float) -> Point | None:
+        limit = share * self.length + _SMALLEST_STEP
+        return point if point and distance(self.curve, guess.x, point.x) < limit else None
 
 
 class Stepper:
@@ -140,17 +151,16 @@ class Stepper:
                 moved = distance(curve, x, found.x)
                 chord = np.subtract(*aligned(found.x, x))
                 turn = max(_angle(curve, x, tangent, found.tangent), 2 * _angle(curve, x, tangent, chord))
-                if turn < self._turn and moved < 1.5 * step:
-                    self._step = step * min(2.0, 0.6 * self._turn / (turn + 1e-9))
+                if turn < self._turn and moved < _MOST_STRETCH * step:
+                    self._step = step * min(_MOST_GROWTH, _TARGET_TURN * self._turn / (turn + 1e-9))
                     return found
-            self._step, bend = step / 2.5, bend * (found is not None)
+            self._step, bend = step / _CUT, bend * (found is not None)
         return None
 
     def _within_range(self, point: Point, guess: NDArray) -> Point | None:
         curve, x = self._curve, aligned(point.x, guess)[0]
         end = self._high if guess[0] > x[0] else self._low
-        # Stretch a step a little rather than leave a sliver before the end.
-        if 0 < abs(end - x[0]) <= 1.1 * abs(guess[0] - x[0]):
+        if 0 < abs(end - x[0]) <= _END_STRETCH * abs(guess[0] - x[0]):
             return correct_at_value(
                 curve, x + (guess - x) * (end - x[0]) / (guess[0] - x[0]), end, end - x[0]
             )

@@ -18,10 +18,28 @@ from .algebraic import make_consistent
 
 Solve = Callable[[NDArray], NDArray]
 
+# Lengths of steps are relative to the size of each field.
 _TOLERANCE = 1e-10
-_ROUND_OFF = 20 * np.finfo(float).eps
-_MOST_NEWTON_STEPS = 60
-_MOST_PSEUDO_STEPS = 250
+_STALLED_TOLERANCE = 1e-7  # enough where round-off stops all progress
+_ROUND_OFF = 20 * np.finfo(float).eps  # a row has about as many terms
+_LEAST_OF_GUESS, _LEAST_OF_TERMS = 1e-6, 1e-4  # floors on a field's size, so that one that dies out converges
+_MOST_NEWTON_STEPS, _LEAST_DAMPING = 60, 1e-3  # beyond either, pseudo-time is the surer way
+_FALLEN = 1e-3  # of the first residual. A state that runs away makes its own round-off large, but not this.
+
+_MOST_PSEUDO_STEPS = 250  # the step can double in each, so this spans any range of time scales
+_MOST_ERROR, _SMALL_ERROR = 0.3, 0.1  # of a pseudo-time step: its second Newton correction against its first
+_MOST_OVERSHOOT = 0.02  # of a bound, in one step
+_SHORT_STEP, _NEGLIGIBLE_STEP = 0.03, 1e-3  # below the first the step grows fast; the second has no direction
+_GROWTHS, _CUT = (1.2, 2, 5), 4  # of the time step: with an error, as a rule, if it is short; after a failure
+_FIRST_REST, _NEXT_REST = 1e-2, 30  # Newton is tried at a step this short, and at one so many times shorter
+_SHIFT_RANGE = 1e-16, 1e12  # times the fastest rate: beyond it either M or J is lost in round-off
+_OVERFLOW = 1e100  # the cube of a larger value is not finite
+
+_KINETIC_MARGIN, _LEAST_SHIFT = (
+    1.5,
+    1e-5,
+)  # the preconditioner's shift, over the kinetics' and the fastest rate
+_GMRES = {"rtol": 1e-6, "restart": 80, "maxiter": 4}  # with more iterations, factors are cheaper
 
 
 def field_maxima(vector: NDArray, width: int) -> NDArray:
@@ -67,9 +85,9 @@ class Stationary:
         return np.maximum(field_maxima(y, self._problem.width), self._floor)
 
     def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray, flows: bool) -> Iterator[NDArray]:
-        """Yield the zero that Newton's method finds, and then, if it ``flows``, those that it nears."""
+        """Yield the zero that Newton's method finds, and then, if it ``flows``, those that pseudo-time nears."""
         self.guess = self.last = guess
-        self._floor = 1e-6 * field_maxima(guess, self._problem.width)
+        self._floor = _LEAST_OF_GUESS * field_maxima(guess, self._problem.width)
         first = float(np.abs(self._rate(guess)).max())
         if (found := self._newton(guess, first)) is not None:
             yield found
@@ -82,17 +100,17 @@ class Stationary:
         width, damping = self._problem.width, 1.0
         try:
             for number in range(_MOST_NEWTON_STEPS):
-                rate, jacobian = self._rate(y), self._problem.jacobian(0.0, y).tocsr()
+                rate, linear = self._rate(y), self._problem.linearize(0.0, y)
                 if not rate.any():
                     return y
-                # A state that runs away makes its own round-off large, so the residual must also have fallen.
-                has_fallen = y is self.guess or np.abs(rate).max() < 1e-3 * first
-                at_floor = has_fallen and is_round_off(rate, jacobian, y, self._problem.held, width)
+                has_fallen = y is self.guess or np.abs(rate).max() < _FALLEN * first
+                at_floor = has_fallen and is_round_off(rate, linear.sparse_part, y, self._problem.held, width)
                 if at_floor and number == 0:
                     return y
                 if y is self.guess:
-                    self._floor = np.maximum(self._floor, 1e-4 * induced_sizes(jacobian, y, width))
-                solve = self._solver(jacobian, y, 0.0)
+                    induced = induced_sizes(linear.sparse_part, y, width)
+                    self._floor = np.maximum(self._floor, _LEAST_OF_TERMS * induced)
+                solve = self._solver(linear, y, 0.0)
                 step = solve(-rate)
                 units = filled(np.maximum(self.sizes(y), field_maxima(y + step, width)))
                 length = self._length(step, units)
@@ -103,9 +121,9 @@ class Stationary:
                     not self._length(solve(-self._rate(y + damping * step)), units)
                     <= (1 - damping / 2) * length
                 ):
-                    if at_floor or (length < 1e-7 and has_fallen):
+                    if at_floor or (length < _STALLED_TOLERANCE and has_fallen):
                         return y
-                    if (damping := damping / 2) < 1e-3:
+                    if (damping := damping / 2) < _LEAST_DAMPING:
                         return None
                 y = y + damping * step
         except SingularError:
@@ -113,15 +131,15 @@ class Stationary:
         return None
 
     def _flow(self, y: NDArray, lower: NDArray, upper: NDArray) -> Iterator[NDArray]:
-        """Take ever longer implicit Euler steps within the bounds, and yield whenever they come to rest."""
+        """Pseudo-transient continuation (Kelley and Keyes 1998) within the bounds. Yield at each near rest."""
         problem, width, y = self._problem, self._problem.width, y.copy()
         if not (problem.mass.evolving.ravel() | problem.held).all():
             make_consistent(self._iterative(), 0.0, y)
-        shift, rest = fastest_rate(problem.linearize(0.0, y)), 1e-2
+        shift, rest = fastest_rate(problem.linearize(0.0, y)), _FIRST_REST
         fastest, previous = shift, 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
             try:
-                solve = self._solver(problem.jacobian(0.0, y).tocsr(), y, shift)
+                solve = self._solver(problem.linearize(0.0, y), y, shift)
                 step = solve(-self._rate(y))
                 correction = solve(shift * (self._mass @ step) - self._rate(y + step))
             except SingularError:
@@ -130,25 +148,26 @@ class Stationary:
             units = filled(np.maximum(self.sizes(y), field_maxima(ahead, width)))
             length, error = self._length(step, units), self._length(correction, units)
             outside = self._length(_excess(ahead, lower, upper), units)
-            allowed = self._length(_excess(y, lower, upper), units) + 0.02
+            allowed = self._length(_excess(y, lower, upper), units) + _MOST_OVERSHOOT
             # A step that is long against a growing mode turns that mode round, and so heads for a saddle.
             moving = np.tile(units**-2.0, len(y) // width) * (self._mass.diagonal() > 0)
-            against = (step * moving) @ self._rate(y) < 0 and length > 1e-3 and previous < 0.3 * length
-            if not (error <= 0.3 * length + _TOLERANCE and outside <= allowed) or against:
-                if (shift := 4 * shift) > 1e12 * fastest:
+            is_sudden = length > _NEGLIGIBLE_STEP and previous < _MOST_ERROR * length
+            against = is_sudden and (step * moving) @ self._rate(y) < 0
+            if not (error <= _MOST_ERROR * length + _TOLERANCE and outside <= allowed) or against:
+                if (shift := _CUT * shift) > _SHIFT_RANGE[1] * fastest:
                     return
-                previous = max(previous, 0.1 * length) if against else previous
+                previous = max(previous, _SMALL_ERROR * length) if against else previous
                 continue
             self.last = y = ahead
             if length < rest and length <= previous:
-                rest = length / 30
+                rest = length / _NEXT_REST
                 yield y
                 if length <= _TOLERANCE:
                     return
-            if np.abs(y).max() > 1e100 or shift < 1e-16 * fastest:
+            if np.abs(y).max() > _OVERFLOW or shift < _SHIFT_RANGE[0] * fastest:
                 break
             previous = length
-            shift /= 1.2 if error > 0.1 * length else 2 if length > 0.03 else 5
+            shift /= _GROWTHS[0 if error > _SMALL_ERROR * length else 1 if length > _SHORT_STEP else 2]
         yield y
 
     def _rate(self, y: NDArray) -> NDArray:
@@ -163,14 +182,14 @@ class Stationary:
         self._preconditioner = self._preconditioner or Preconditioner(self._problem)
         return self._preconditioner
 
-    def _solver(self, jacobian: sparse.csr_array, y: NDArray, shift: float) -> Solve:
+    def _solver(self, linear: Linearization, y: NDArray, shift: float) -> Solve:
         """Return r ↦ x with (J − shift·M) x = r and L x = 0."""
         units = np.tile(filled(self.sizes(y)), len(y) // self._problem.width)
         if self._direct:
             rows = self._totals.toarray()
-            bordered = Linearization(jacobian, self._mass).bordered(rows.T, rows, shift=shift, units=units)
+            bordered = linear.bordered(rows.T, rows, shift=shift, units=units)
             return lambda right: bordered.solve(right, np.zeros(len(rows)))[0]
-        iterate = self._krylov(jacobian, y, shift, units)
+        iterate = self._krylov(linear, y, shift, units)
 
         def solve(right: NDArray) -> NDArray:
             try:
@@ -179,23 +198,22 @@ class Stationary:
                 if not self._may_factor:
                     raise
                 self._direct = True
-                return self._solver(jacobian, y, shift)(right)
+                return self._solver(linear, y, shift)(right)
 
         return solve
 
-    def _krylov(self, jacobian: sparse.csr_array, y: NDArray, shift: float, units: NDArray) -> Solve:
+    def _krylov(self, linear: Linearization, y: NDArray, shift: float, units: NDArray) -> Solve:
         """Precondition with a shift beyond the kinetics' rates, where multigrid sees a definite problem."""
         preconditioner, size, width = self._iterative(), len(y), self._problem.width
         free, kinetics = ~self._problem.held, np.zeros((width, width))
         for field in range(width):
             uniform = (np.arange(size) % width == field) * 1.0
-            kinetics[:, field] = ((jacobian @ uniform) * free).reshape(-1, width).sum(axis=0)
+            kinetics[:, field] = ((linear.sparse_part @ uniform) * free).reshape(-1, width).sum(axis=0)
         rates = np.abs(np.linalg.eigvals(kinetics / self._problem.mass.scalar.sum()))
-        preconditioner.distrust()
+        preconditioner.retest()
         preconditioner.update(
-            0.0, y, max(shift, 1.5 * rates.max(), 1e-5 * fastest_rate(Linearization(jacobian, self._mass)))
+            0.0, y, max(shift, _KINETIC_MARGIN * rates.max(), _LEAST_SHIFT * fastest_rate(linear))
         )
-        matrix = jacobian - shift * self._mass
         totals = self._totals @ sparse.diags_array(units)
         gram = np.linalg.inv((totals @ totals.T).toarray())
 
@@ -205,12 +223,15 @@ class Stationary:
             out /= units
             return out - totals.T @ (gram @ (totals @ out))
 
-        operator = LinearOperator((size, size), lambda x: preconditioned(matrix @ (units * x)), dtype=float)
+        def product(x: NDArray) -> NDArray:
+            return preconditioned(linear.jacobian @ (units * x) - shift * (self._mass @ (units * x)))
+
+        operator = LinearOperator((size, size), product, dtype=float)
 
         def solve(right: NDArray) -> NDArray:
             if not np.isfinite(right := preconditioned(right)).all():
                 return right
-            x, failed = gmres(operator, right, rtol=1e-6, atol=1e-15 * size**0.5, restart=80, maxiter=4)
+            x, failed = gmres(operator, right, atol=1e-15 * size**0.5, **_GMRES)
             if failed:
                 raise SingularError
             return units * x

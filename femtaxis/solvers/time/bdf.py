@@ -23,11 +23,22 @@ from ..problem import Problem
 from .corrector import Corrector
 from .tolerance import Tolerance
 
-_MAX_ORDER = 5
+_MAX_ORDER = 5  # the sixth is too little stable for oscillations
 _HARMONIC = [sum(1 / j for j in range(1, order + 1)) for order in range(_MAX_ORDER + 1)]
 _UPPER = np.triu(np.ones((_MAX_ORDER, _MAX_ORDER)))
-_TARGET_ERROR = 0.15
+_TARGET_ERROR = 0.15  # of the tolerance. Well below 1, so that one step length lasts and few steps fail.
 _LARGEST_KEPT_ERROR = 0.5  # above it the next step is shorter
+_LEAST_CUT, _DEEPEST_CUT = 0.9, 0.1  # factors on a step whose error was too large; the estimate is rough
+_CUT_IF_UNSOLVED, _CUT_IF_REJECTED = 0.3, 0.5  # after a failure that comes with no estimate
+# A longer step needs a new preconditioner, so it must gain a factor that grows with the cost of one.
+_LEAST_GAIN, _GAIN_PER_COST, _SURE_GAIN = 1.15, 0.01, 1.4
+_MOST_GROWTH, _MOST_EULER_GROWTH = 10.0, 100.0  # of a step. Order 1 has no history to extrapolate.
+_ORDER_GAIN = 1.05  # a change of order must gain this, or the order would swing
+_HIGHER_ORDER_HANDICAP = 0.95  # its error estimate is the noisiest
+_STRETCH = 1.001  # of a step, rather than leave a sliver before the limit
+_FIRST_CHANGE, _FIRST_SHARE = 100, 1e-4  # the first step's limits: in tolerances, and as a share of the span
+_STEPS_BETWEEN_WEIGHTS = 4  # the scales change slowly, and finding them is a pass over y
+_MOST_FAILURES = 1000  # enough cuts to reach the smallest number
 
 # Called with a step's time, result and error weights. It may adjust the result, and False rejects it.
 Review = Callable[[float, NDArray, NDArray], bool]
@@ -77,7 +88,7 @@ class BDF:
     def trial(self) -> NDArray:
         return self.corrector.solution
 
-    def miss(self) -> NDArray:
+    def prediction_error(self) -> NDArray:
         """Return how far the latest attempt ended from its prediction."""
         order = self._predicted_order
         return self.differences[order + 1] if order else self.trial - self.predicted
@@ -93,7 +104,7 @@ class BDF:
         slope = np.divide(rate, diagonal, out=np.zeros(len(y)), where=diagonal > 0)
         speed = self._distance(slope, self.differences[1])
         self._local.begin(t, self.y)
-        longest = min(100 / (speed + 1e-300), 1e-4 * span, self._local.longest_step)
+        longest = min(_FIRST_CHANGE / (speed + 1e-300), _FIRST_SHARE * span, self._local.longest_step)
         self.h = max(longest, 1000 * math.ulp(t), 1e-200 * span)
         # A backward Euler step that is not kept gives the slope, of the algebraic unknowns too.
         if self._solve(t + self.h):
@@ -104,14 +115,14 @@ class BDF:
         factor, self.order = self._next
         longest = self._local.longest_step * (self.order / _MAX_ORDER) ** 2
         factor = min(factor, max(longest / self.h, 1.0))
-        for failures in range(1000):
+        for failures in range(_MOST_FAILURES):
             remaining = limit - self.t
-            if factor * self.h * 1.001 >= remaining:
+            if factor * self.h * _STRETCH >= remaining:
                 factor = remaining / self.h
-            elif factor * self.h * 2.001 > remaining:
+            elif factor * self.h * (1 + _STRETCH) > remaining:
                 factor = remaining / self.h / 2
             self._rescale(factor)
-            t_new = limit if self.h * 1.001 >= remaining else self.t + self.h
+            t_new = limit if self.h * _STRETCH >= remaining else self.t + self.h
             if failures and self.h < 4 * math.ulp(self.t) + 1e-250:
                 break
             if self._local.is_active:
@@ -120,7 +131,7 @@ class BDF:
             if factor == 1:
                 return
             self.stats["rejected_steps"] += 1
-            if self._local.is_active and self._local.excuse(self.y, self.miss(), self.h):
+            if self._local.is_active and self._local.excuse(self.y, self.prediction_error(), self.h):
                 factor = 1.0
             elif failures and self.order > 1:
                 self.order -= 1
@@ -147,15 +158,15 @@ class BDF:
         """Try a step. Return 1 if it was taken, and otherwise the factor by which to shorten it."""
         if not self._solve(t_new):
             self.stats["convergence_failures"] += 1
-            return 0.3
+            return _CUT_IF_UNSOLVED
         moved = self.corrector.moved
         if moved is None or self._has_held_values:
             moved = self._distance(self.trial, self.predicted)
         error = moved / (self.order + 1)
         if not error <= 1:
-            return max(0.1, _step_factor(error, self.order))
+            return max(_DEEPEST_CUT, _step_factor(error, self.order))
         if not self.review(t_new, self.trial, self.weights):
-            return 0.5
+            return _CUT_IF_REJECTED
         arguments = (self.differences, self.order, self.trial, self.weights, _predictor(self.order)[1])
         sums = extend_differences.summed(
             self.corrector.ranges, 2, *arguments, self.predicted, self._base
@@ -167,7 +178,7 @@ class BDF:
         self.stats["steps"] += 1
         self.stats[f"steps_with_{self.corrector.preconditioner.name}"] += 1
         self._next = self._plan(below / self.order, error, above / (self.order + 2))
-        if self._equal_steps % 4 == 1 or self._local.is_active:
+        if self._equal_steps % _STEPS_BETWEEN_WEIGHTS == 1 or self._local.is_active:
             self.tolerance.update(self.y, self.differences[1], self.weights)
             self._local.update(self.t, self.y, self.differences[1], self.h, self.weights)
         return 1
@@ -180,25 +191,24 @@ class BDF:
         if order > 1 and (settled or error > _LARGEST_KEPT_ERROR):
             options.append((_step_factor(below, order - 1), order - 1))
         if order < _MAX_ORDER and settled:
-            options.append((0.95 * _step_factor(above, order + 1), order + 1))
+            options.append((_HIGHER_ORDER_HANDICAP * _step_factor(above, order + 1), order + 1))
         factor, best = max(options)
         if error > _LARGEST_KEPT_ERROR:
-            return min(factor, 0.9), best
-        # A new step length needs a new preconditioner, so it must gain enough to pay for one.
-        if settled and factor > min(1.15 + 0.01 * self.corrector.costs()[1], 1.4):
-            return min(factor, 100.0 if best == 1 else 10.0), best
-        return 1.0, best if settled and factor > 1.05 * options[0][0] else order
+            return min(factor, _LEAST_CUT), best
+        if settled and factor > min(_LEAST_GAIN + _GAIN_PER_COST * self.corrector.costs()[1], _SURE_GAIN):
+            return min(factor, _MOST_EULER_GROWTH if best == 1 else _MOST_GROWTH), best
+        return 1.0, best if settled and factor > _ORDER_GAIN * options[0][0] else order
 
     def _rescale(self, factor: float) -> None:
         """Resample the history's polynomial at steps of factor · h."""
-        if abs(factor - 1) > 1e-12:
+        if is_changed := not math.isclose(factor, 1, rel_tol=1e-12):
             k = self.order
             samples = _newton_weights(-factor * np.arange(k + 1), k)
             change = _differencing(k)[1:] @ samples[:, 1:] * _UPPER[:k, :k]
             combine(self.corrector.ranges, change, self.differences[1:], self.differences[1:])
             self.h *= factor
             self._predicted_order = 0
-        if abs(factor - 1) > 1e-12 or self.order != self._counted_order:
+        if is_changed or self.order != self._counted_order:
             self._equal_steps, self._counted_order = 0, self.order
 
     def _distance(self, a: NDArray, b: NDArray) -> float:

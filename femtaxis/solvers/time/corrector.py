@@ -3,7 +3,7 @@
 This is Jacobian-free Newton–Krylov in the form of Carlson and Miller (1998): each iterate minimises the
 preconditioned residual over the space of all corrections so far. On a linear problem that is GMRES, with
 differences of residuals for the Jacobian products. So one loop serves as both the Newton and the Krylov
-iteration, and an old Jacobian weakens only the preconditioner.
+iteration, and an old or incomplete Jacobian weakens only the preconditioner.
 """
 
 import math
@@ -17,9 +17,18 @@ from femtaxis.runtime.vectors import combine, take_correction
 from ..linear.preconditioner import Preconditioner
 from ..problem import Problem
 
-_MOST_ITERATIONS = 10
+_MOST_ITERATIONS = 10  # a shorter step is cheaper than more
 _TOLERANCE = 0.1  # of the error allowed in a step
 _CALL_COST = 75_000  # the Python of one iteration, in multiplications
+# Factors serve for shifts within a ratio that grows with their cost in iterations, up to a limit beyond which
+# the iteration contracts too slowly.
+_SHIFT_RATIO, _SHIFT_RATIO_PER_COST, _LARGEST_SHIFT_RATIO = 1.05, 0.12, 2.5
+_HARMLESS_MISMATCH = 0.015  # of the damping, from a change of the shift: it causes no extra iteration
+_CONTRACTION_GROWTH = 1.5  # at each step on which it is not measured, so that it soon is again
+_BEST_CONTRACTION, _WORST_CONTRACTION = 1e-3, 0.9  # limits on the estimate, which rests on two iterates
+_DIVERGENCE = 10  # times the first correction
+_REGULARIZATION = 1e-10  # of the Gram matrix, whose vectors become dependent as they converge
+_GRAM_ROUND_OFF = 1e-12  # of a squared length that is found from that matrix
 
 
 class Corrector:
@@ -49,13 +58,13 @@ class Corrector:
     def solve(self, t: float, shift: float, base: NDArray, guess: NDArray, weights: NDArray) -> bool:
         """Find the ``solution`` from a guess, and tell whether its error is small in the weighted norm."""
         jacobian_cost, factor_cost = self.costs()
-        slack = min(1.05 + 0.12 * factor_cost, 2.5)
+        slack = min(_SHIFT_RATIO + _SHIFT_RATIO_PER_COST * factor_cost, _LARGEST_SHIFT_RATIO)
         # Nobody knows how long a step length will last. Waiting until the waste equals the price of new
         # factors never costs much more than the best choice would have.
         shifted = not 1 / slack < shift / self._shift < slack or self._wasted > factor_cost
         # Renewing is cheapest once a step costs more than the average since the last renewal, it included.
-        worn = self._recent_iterations * self._steps > self._iterations + jacobian_cost + factor_cost
-        if not (worn or math.isnan(self._shift) or (shifted and self._steps > 4 * jacobian_cost)):
+        is_stale = self._recent_iterations * self._steps > self._iterations + jacobian_cost + factor_cost
+        if not (is_stale or math.isnan(self._shift) or (shifted and self._steps > 4 * jacobian_cost)):
             if shifted:
                 self.preconditioner.reshift(shift)
                 self._shift, self._wasted = shift, 0
@@ -74,7 +83,7 @@ class Corrector:
 
     def forget(self) -> None:
         """Build and test the preconditioner anew for the next step."""
-        self.preconditioner.distrust()
+        self.preconditioner.retest()
         self._shift = math.nan
 
     def _iterate(self, t: float, shift: float, base: NDArray, guess: NDArray, weights: NDArray) -> bool:
@@ -82,8 +91,9 @@ class Corrector:
         # Factors for another shift misjudge the mild components and not the stiff ones. Split the difference.
         damping = 2 / (1 + shift / self._shift)
         mismatch = abs(damping - 1)
-        # A contraction that was not measured on this step is trusted less each time.
-        contraction = self._contraction = max(1.5 * self._contraction, mismatch, 1e-3)
+        contraction = self._contraction = max(
+            _CONTRACTION_GROWTH * self._contraction, mismatch, _BEST_CONTRACTION
+        )
         size = first = math.inf
         # A cycle leaves a rough error, which the next predictions magnify.
         tolerance = _TOLERANCE / 2 if self.preconditioner.name == "multigrid" else _TOLERANCE
@@ -97,7 +107,7 @@ class Corrector:
             self.solution, self.moved = self._iterates[k], None
             previous, size = size, math.sqrt(gram[k, k] / problem.size)
             self.undefined = not math.isfinite(size)
-            if self.undefined or size > 10 * first:
+            if self.undefined or size > _DIVERGENCE * first:
                 break
             if k == 0:
                 first = self.moved = size
@@ -105,13 +115,14 @@ class Corrector:
                 contraction = size / previous
                 self._contraction = contraction if k == 1 else self._contraction
                 mix = _least_combination(gram[: k + 1, : k + 1])
-                size = math.sqrt(max(mix @ gram[: k + 1, : k + 1] @ mix / problem.size, 1e-12 * size**2))
+                square = mix @ gram[: k + 1, : k + 1] @ mix / problem.size
+                size = math.sqrt(max(square, _GRAM_ROUND_OFF * size**2))
                 combine(self.ranges, mix[None], self._iterates, self._mixed)
                 self.solution = self._mixed[0]
-            slowest = min(max(contraction, self.preconditioner.defect), 0.9)
+            slowest = min(max(contraction, self.preconditioner.defect), _WORST_CONTRACTION)
             if size * slowest / (1 - slowest) <= tolerance:
                 self._steps += 1
-                self._wasted += k * (mismatch > 0.015)
+                self._wasted += k * (mismatch > _HARMLESS_MISMATCH)
                 self._iterations += k + 1
                 self._recent_iterations += (k + 1 - self._recent_iterations) / min(self._steps, 3)
                 return True
@@ -123,9 +134,9 @@ def _least_combination(gram: NDArray) -> NDArray:
     """Return the weights with sum 1 for which the vectors with this Gram matrix add up to the shortest."""
     if len(gram) == 2:  # by far the most common case
         (a, b), (_, c) = gram.tolist()
-        weight = (c - b) / (a - 2 * b + c + 1e-10 * (a + c))
+        weight = (c - b) / (a - 2 * b + c + _REGULARIZATION * (a + c))
         return np.array([weight, 1 - weight])
     inverse_lengths = 1 / np.sqrt(gram.diagonal() + 1e-300)
-    scaled = gram * inverse_lengths * inverse_lengths[:, None] + 1e-10 * np.eye(len(gram))
+    scaled = gram * inverse_lengths * inverse_lengths[:, None] + _REGULARIZATION * np.eye(len(gram))
     weights = inverse_lengths * np.linalg.solve(scaled, inverse_lengths / inverse_lengths.max())
     return weights / weights.sum()

@@ -13,8 +13,13 @@ from femtaxis.runtime.simd import block_scratch
 from femtaxis.runtime.threads import Parallel, Ranges
 
 _FAINTEST_RIPPLE = 1e-6  # of the component's size
-_ROUND_OFF = 1e-13
-_BRISK = 1e-3  # of its size: a component that sets the step changes by more in each
+_ROUND_OFF = 1e-13  # of the component's size, after the sums of a step
+_LEAST_CHANGE = 1e-3  # of its size: a component that sets the step changes by more in each
+_DEEPEST = 1e-30  # of its peak, to which a component that can recover is followed
+_EDGE_FLOOR, _EDGE_SLOPE = 1e-3, 30  # a density's scale is at most this share of its spread + this times |y|
+_FAR_BELOW = 1e-3  # a supply under this share of the peak sets a scale of its own
+_EXPECTED_RIPPLE = 0.1  # a uniform component is assumed to take up this share of the others' relative ripple
+_SHRUNK = 0.9  # of its largest spread: below it the component's own pattern has stopped growing
 
 
 class Tolerance:
@@ -34,11 +39,11 @@ class Tolerance:
         density: NDArray,
         supplies: NDArray,
         shares: Ranges,
-    ):
+    ) -> None:
         self.rtol, self.atol, self._supplies = rtol, atol, supplies
         self.resolution = rtol * _FAINTEST_RIPPLE + _ROUND_OFF  # the least error allowed, relative to a size
-        self._depth = np.where(proportional, 1e-30, _FAINTEST_RIPPLE)
-        self._local_floor = np.where(density, 1e-3, 1.0)
+        self._depth = np.where(proportional, _DEEPEST, _FAINTEST_RIPPLE)
+        self._local_floor = np.where(density, _EDGE_FLOOR, 1.0)
         self._width = as_width(len(density))
         self._shares = shares
         self.sizes, self.peaks, self._expected, self._widest, self.changes = np.zeros((5, len(density)))
@@ -51,7 +56,7 @@ class Tolerance:
         if not self.peaks.any():
             self._begin(sizes, spreads)
         self.peaks = np.maximum(self.peaks, sizes)
-        self._expected *= spreads >= 0.9 * self._widest
+        self._expected *= spreads >= _SHRUNK * self._widest
         self._widest = np.maximum(self._widest, spreads * (spreads > _FAINTEST_RIPPLE * sizes))
         floor = np.maximum(np.maximum(_FAINTEST_RIPPLE, self._expected) * sizes, self._depth * self.peaks)
         self.changes = np.sqrt(change)
@@ -63,23 +68,25 @@ class Tolerance:
 
     def allow_extinction(self, is_stuck: bool) -> None:
         """Stop following the components that have all but vanished. Under −√u they do so in a finite time."""
-        is_falling = self.changes > _BRISK * self.sizes  # or else the short steps have another cause
+        is_falling = self.changes > _LEAST_CHANGE * self.sizes  # or else the short steps have another cause
         self._depth[(is_falling | is_stuck) & (self.sizes < _FAINTEST_RIPPLE * self.peaks)] = _FAINTEST_RIPPLE
 
     def _begin(self, sizes: NDArray, spreads: NDArray) -> None:
-        """Lend a scale to the components that start without one of their own."""
+        """Give a scale to the components that start without one of their own."""
         self.peaks = np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
         # A field may settle far below its start, or have another unit than the one that it borrows from.
-        scant = (self._supplies > 0) & (self._supplies < 1e-3 * self.peaks)
+        scant = (self._supplies > 0) & (self._supplies < _FAR_BELOW * self.peaks)
         self._depth[scant & (sizes > 0)] *= (self._supplies / self.peaks)[scant & (sizes > 0)]
         if (scant := scant & (sizes == 0)).any():
             self.peaks[sizes == 0] = self._supplies[scant].min()
         self._depth = np.where(sizes > 0, self._depth, _FAINTEST_RIPPLE)
-        # A uniform component is about to take up the others' pattern. The loan ends when its own shrinks.
+        # A uniform component is about to take up the others' pattern. That holds until its own shrinks.
         patterned = spreads > _FAINTEST_RIPPLE * sizes
         if patterned.any():
             self._expected = np.where(
-                patterned, 0, 0.1 * min(0.1, (spreads[patterned] / sizes[patterned]).min())
+                patterned,
+                0,
+                _EXPECTED_RIPPLE * min(_EXPECTED_RIPPLE, (spreads[patterned] / sizes[patterned]).min()),
             )
 
 
@@ -111,4 +118,6 @@ def _fill_weights(
     for node in range(np.uint32(start), np.uint32(stop)):
         for i in range(n):
             unknown = np.uint32(node) * n + i
-            weights[unknown] = 1 / (absolute[i] + rtol * min(scales[i], floors[i] + 30 * abs(y[unknown])))
+            weights[unknown] = 1 / (
+                absolute[i] + rtol * min(scales[i], floors[i] + _EDGE_SLOPE * abs(y[unknown]))
+            )

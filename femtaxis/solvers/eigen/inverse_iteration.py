@@ -1,4 +1,4 @@
-"""A cheap look at the leading mode of J v = λ M v and at its adjoint, by inverse iteration from the right.
+"""The leading mode of J v = λ M v and its adjoint, by inverse iteration with shifts that come from the right.
 
 It proves nothing, but shows where the spectrum begins and whether the problem is fit for a search.
 """
@@ -11,17 +11,20 @@ from numpy.typing import NDArray
 from ..linear.direct import SingularError
 from ..linear.linearization import Linearization
 
-_STEPS = 20  # for each shift
+_STEPS = 20  # of inverse iteration with each shift
 # Each shift keeps this share of its distance from the estimate. An eigenvalue beyond the new shift would have
 # outgrown the estimate's own mode 90 times, and so shown itself.
 _APPROACH = 0.2
 _MOST_SHIFTS = 24  # enough to come from 1e16 times the gap between two eigenvalues
 _SETTLED = 1e-5  # the change of a unit vector in one step
 _TURNING = 0.05  # a larger change may be that of a complex pair
+_ROUND_OFF = 1e-14  # of a unit vector, and of the shift against its distance from the eigenvalue
+_PLANAR = 0.1  # iterates show a pair if they leave their plane by less than this share of the turn squared
+_CLEARANCE = 1e-3  # of the fastest rate: the first shift stays positive where uniform fields do not change
 LEAST_OVERLAP = 1e-5  # below it the mode and its adjoint have parted, and round-off may decide λ
 
 
-class Probe(NamedTuple):
+class LeadingMode(NamedTuple):
     rate: float  #: the estimate of Re λ
     shift: float  #: a point a little to the right of it
     mode: NDArray
@@ -29,13 +32,13 @@ class Probe(NamedTuple):
     overlap: float  #: of the two in space, from 0 to 1
 
 
-def probe(linear: Linearization, width: int) -> Probe:
+def leading_mode(linear: Linearization, width: int) -> LeadingMode:
     """Move a shift towards the rightmost eigenvalue until its mode settles or leaves its adjoint."""
     mass, weights = -linear.mass, linear.mass.diagonal()  # so that a step applies (shift·M − J)⁻¹ M
     moving = weights > 0
     shift: complex = _beyond_spectrum(linear, weights)
     mode = adjoint = moving * np.random.default_rng(0).uniform(0.5, 1.5, len(weights))
-    found = Probe(shift.real, shift.real, mode, mode, 1.0)
+    found = LeadingMode(shift.real, shift.real, mode, mode, 1.0)
     change = 0.0
     for _ in range(_MOST_SHIFTS):
         try:
@@ -59,10 +62,10 @@ def probe(linear: Linearization, width: int) -> Probe:
         eigenvalue = shift - 1 / gain
         shift = eigenvalue + _APPROACH / abs(gain)
         right, left = (vector / np.abs(vector).max() for vector in (mode, adjoint))
-        found = Probe(eigenvalue.real, shift.real, right, left, overlap(mode, mass.T @ adjoint, width))
+        found = LeadingMode(eigenvalue.real, shift.real, right, left, overlap(mode, mass.T @ adjoint, width))
         # From afar a tight cluster changes little as well, but more with each shift.
-        is_settled = change < min(_SETTLED, max(earlier, 1e-14))
-        if is_settled or found.overlap < LEAST_OVERLAP or abs(gain * shift) > 1e13:
+        is_settled = change < min(_SETTLED, max(earlier, _ROUND_OFF))
+        if is_settled or found.overlap < LEAST_OVERLAP or abs(gain * shift) > 0.1 / _ROUND_OFF:
             break
     return found
 
@@ -74,7 +77,9 @@ def _turning_gain(first: NDArray, second: NDArray, third: NDArray) -> complex | 
     factors = np.linalg.lstsq(basis, third / size**2)[0]
     root = complex(np.roots([1, *-factors])[0])
     return (
-        size * root if np.linalg.norm(basis @ factors - third / size**2) < 0.1 * abs(root.imag) ** 2 else None
+        size * root
+        if np.linalg.norm(basis @ factors - third / size**2) < _PLANAR * abs(root.imag) ** 2
+        else None
     )
 
 
@@ -92,7 +97,7 @@ def _beyond_spectrum(linear: Linearization, weights: NDArray) -> float:
     return (
         float(
             2 * (np.abs(linear.jacobian @ np.ones(len(weights)))[moving] / weights[moving]).max()
-            + 1e-3 * fastest
+            + _CLEARANCE * fastest
         )
         or 1.0
     )
