@@ -61,11 +61,8 @@ class OrbitDetector:
         # The trivial multiplier is the best defined where the orbit is fastest.
         phases, step = even_phases(2 * len(slopes)), 2 * math.pi / steps
         start = phases[np.linalg.norm(waves(len(slopes) // 2, phases) @ slopes * scales, axis=1).argmax()]
-        jacobians = (
-            family.linearize(y, x[0]).sparse_part
-            for y in curve.snapshots(x, start + step + even_phases(steps))
-        )
-        period_map = PeriodMap(jacobians, family.mass, step / math.exp(x[1]), scales)
+        states = curve.snapshots(x, start + step + even_phases(steps))
+        period_map = PeriodMap((family.linearize(y, x[0]) for y in states), step / math.exp(x[1]), scales)
         velocity = waves(len(slopes) // 2, start + step * np.arange(1 - DEPTH, 1)) @ slopes
         return period_map, velocity, *period_map.trivial(velocity)
 

@@ -100,7 +100,7 @@ class LowDensityControl:
         np.multiply(self._weights, demand if demand > 1e-9 else 0.0, out=weights)
         np.maximum(weights, self._plain, out=weights)
 
-    def excuse(self, y: NDArray, miss: NDArray, h: float) -> bool:
+    def relax(self, y: NDArray, miss: NDArray, h: float) -> bool:
         """Let go of the values that a failed step missed by more than the kinetics explain, if there are any.
 
         The far tail of an implicit step grows with its length, so it can swamp a node that seemed at rest.

@@ -14,9 +14,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 
-import llvmlite.binding as llvm
 import sympy
-from numba.core.compiler_lock import global_compiler_lock
 
 from femtaxis.equations.expansion import Expansion
 from femtaxis.equations.functions import elementary, elementary_parts
@@ -31,6 +29,7 @@ from femtaxis.equations.symbols import (
     derivative,
     real_value,
 )
+from femtaxis.runtime.llvm import compile_llvm
 
 from .program import Program
 
@@ -45,7 +44,7 @@ class Compiled:
 
     def __init__(self, program: Program, points: int) -> None:
         self.program, self.points = program, points
-        self._engines: list[llvm.ExecutionEngine] = []
+        self._engines: list[Any] = []
 
     @cached_property
     def values(self) -> int:
@@ -65,16 +64,8 @@ class Compiled:
         return self._load(writer.function([slopes[pair] for pair in pairs])), pairs
 
     def _load(self, source: str) -> int:
-        with global_compiler_lock:  # LLVM's global context is shared with numba
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
-            )
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
-            engine.finalize_object()
-            self._engines.append(engine)
-            return engine.get_function_address("f")
+        self._engines.append(engine := compile_llvm(source))
+        return engine.get_function_address("f")
 
 
 @lru_cache(maxsize=20_000)

@@ -24,19 +24,18 @@ class Bordered:
         self._corner = np.zeros((len(rows), len(rows))) if corner is None else corner
         self._images = factors.solve(columns) if len(rows) else columns
         complement = self._corner - rows @ self._images
-        sizes = np.abs(complement).max(axis=1, initial=0)
-        if not np.isfinite(sizes).all() or not sizes.all():
+        self._sizes = np.abs(complement).max(axis=1, initial=0)
+        if not np.isfinite(self._sizes).all() or not self._sizes.all():
             raise SingularError
-        try:
-            self._inverse = np.linalg.inv(complement / sizes[:, None]) / sizes
-        except np.linalg.LinAlgError:
-            raise SingularError from None
+        self._complement = complement / self._sizes[:, None]
+        if np.linalg.slogdet(self._complement).sign == 0:
+            raise SingularError
 
     def solve(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
         """Return x and z with matrix x + columns z = right and rows x + corner z = below."""
         whole = np.concatenate([right, below])
         if isinstance(self._matrix, LinearOperator):
-            whole = whole.astype(np.result_type(whole, self._matrix.dtype, self._inverse))
+            whole = whole.astype(np.result_type(whole, self._matrix.dtype, self._complement))
             solution = krylov_solve(self._product, self._eliminate, whole, *self._scales())
         else:
             solution = self._eliminate(whole)
@@ -50,7 +49,8 @@ class Bordered:
 
     def _eliminate(self, whole: NDArray) -> NDArray:
         x = self._factors.solve(whole[: len(self._columns)])
-        z = self._inverse @ (whole[len(x) :] - self._rows @ x)
+        # Beside a singular matrix the Schur complement is ill-conditioned, and its inverse would not do.
+        z = np.linalg.solve(self._complement, (whole[len(x) :] - self._rows @ x) / self._sizes)
         return np.concatenate([x - self._images @ z, z])
 
     def _scales(self) -> tuple[NDArray, NDArray]:

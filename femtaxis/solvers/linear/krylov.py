@@ -14,7 +14,7 @@ _BACKWARD_ERROR = 1e-14  # as direct factors leave, so that no caller need know 
 _WORST_BACKWARD_ERROR = 1e-11  # accepted where round-off in the products keeps it from the above
 _CYCLE_TOLERANCE = 1e-8  # two cycles then reach round-off
 _CYCLE_LENGTH = 100  # a smoothing kernel leaves far fewer outlying eigenvalues than this
-_MOST_CYCLES = 8
+_MOST_CYCLES = 20  # each must halve the error
 
 
 def krylov_solve(product: Map, precondition: Map, right: NDArray, rows: NDArray, units: NDArray) -> NDArray:
@@ -35,9 +35,11 @@ def krylov_solve(product: Map, precondition: Map, right: NDArray, rows: NDArray,
         residual = rows * (right - product(x))
         size = np.abs(x / units).max() + np.abs(rows * right).max()
         before, error = error, np.abs(residual).max() / (size or 1.0)
-        if error <= _BACKWARD_ERROR or before / 2 < error <= _WORST_BACKWARD_ERROR:
-            return x
-    raise SingularError
+        if not _BACKWARD_ERROR < error <= before / 2:
+            break
+    if not error <= _WORST_BACKWARD_ERROR:
+        raise SingularError
+    return x
 
 
 class KrylovFactors:

@@ -87,7 +87,7 @@ class Linearization:
         Raises
         ------
         ArithmeticError
-            If the matrix is singular.
+            If the matrix is singular, and from a solve whose iteration stalls.
         """
         if self.applied_part is None:
             return Factors(self._shifted(shift), units)

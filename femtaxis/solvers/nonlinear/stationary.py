@@ -85,7 +85,7 @@ class Stationary:
         return np.maximum(field_maxima(y, self._problem.width), self._floor)
 
     def solutions(self, guess: NDArray, lower: NDArray, upper: NDArray, flows: bool) -> Iterator[NDArray]:
-        """Yield the zero that Newton's method finds, and then, if it ``flows``, those that pseudo-time nears."""
+        """Yield the zero that Newton finds, and then, if it ``flows``, those that pseudo-time nears."""
         self.guess = self.last = guess
         self._floor = _LEAST_OF_GUESS * field_maxima(guess, self._problem.width)
         first = float(np.abs(self._rate(guess)).max())
@@ -131,7 +131,7 @@ class Stationary:
         return None
 
     def _flow(self, y: NDArray, lower: NDArray, upper: NDArray) -> Iterator[NDArray]:
-        """Pseudo-transient continuation (Kelley and Keyes 1998) within the bounds. Yield at each near rest."""
+        """Pseudo-transient continuation (Kelley and Keyes 1998) within the bounds. Yield near rest."""
         problem, width, y = self._problem, self._problem.width, y.copy()
         if not (problem.mass.evolving.ravel() | problem.held).all():
             make_consistent(self._iterative(), 0.0, y)

@@ -56,7 +56,8 @@ class LocalTolerance(Protocol):
 
     def tighten(self, h: float, weights: NDArray) -> None: ...
 
-    def excuse(self, y: NDArray, miss: NDArray, h: float) -> bool: ...
+    def relax(self, y: NDArray, error: NDArray, h: float) -> bool:
+        """Loosen what made a step fail, if that is allowed, and tell whether to try the same step again."""
 
 
 class StepTooSmallError(Exception):
@@ -131,7 +132,7 @@ class BDF:
             if factor == 1:
                 return
             self.stats["rejected_steps"] += 1
-            if self._local.is_active and self._local.excuse(self.y, self.prediction_error(), self.h):
+            if self._local.is_active and self._local.relax(self.y, self.prediction_error(), self.h):
                 factor = 1.0
             elif failures and self.order > 1:
                 self.order -= 1
