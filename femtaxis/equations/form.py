@@ -9,8 +9,8 @@ import sympy
 from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
-from .features import CoefficientNames
 from .laws import FeatureCalculus, Laws
+from .separation import CoefficientNames
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
 from .syntax import Node, parse
 from .translate import Translator, Value, kind_of

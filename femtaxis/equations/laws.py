@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import sympy
 
 from .calculus import Calculus, Vector, inner, refusal_of_jump
-from .features import CoefficientNames, Separator
+from .separation import CoefficientNames, Separator
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
 from .tokens import Span
 

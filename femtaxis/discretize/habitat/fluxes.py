@@ -16,10 +16,10 @@ from functools import lru_cache
 import sympy
 
 from femtaxis.equations.calculus import inner
-from femtaxis.equations.features import Separator
 from femtaxis.equations.form import Form
 from femtaxis.equations.laws import Transport
 from femtaxis.equations.profiles import level
+from femtaxis.equations.separation import Separator
 from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Where, derivative
 
 from ..kernels.compiler import Compiled

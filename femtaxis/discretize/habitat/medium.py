@@ -11,8 +11,8 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.domains.maps.map import Map, file_stamps
-from femtaxis.equations.features import Separator, leaves
 from femtaxis.equations.model import Model, values_of
+from femtaxis.equations.separation import Separator, leaves
 from femtaxis.equations.symbols import COORDINATES, T
 
 from ..spaces.low_order import LowOrderMesh

@@ -16,8 +16,8 @@ from femtaxis.support.limits import check_memory
 from ..domain import Domain, arrays_of, unchecked_domain
 from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .features import Features
-from .layout import Indices, PlanarGraph
 from .placing import placed, report_repairs
+from .planar_graph import Indices, PlanarGraph
 from .simplify import simplified
 from .triangulate import Triangles, triangulate
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from femtaxis.support.arrays import Floats
 
-from .layout import Indices, PlanarGraph, cross, lengths
+from .planar_graph import Indices, PlanarGraph, cross, lengths
 
 # An edge is short below this share of the cell size, or of its ring's length, so that small rings stay round.
 _SHARE_OF_SIZE = 0.5

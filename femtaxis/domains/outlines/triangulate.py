@@ -14,7 +14,7 @@ import shapely
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, require
 
-from .layout import Indices, PlanarGraph, cross, lengths
+from .planar_graph import Indices, PlanarGraph, cross, lengths
 
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
 _NARROW = 0.4
