@@ -21,9 +21,19 @@ from .resolution import Resolution
 from .steady_curve import SteadyCurve
 
 _ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
+_VALUE_WEIGHT = 0.2  # of the gap between two values, against the overlap: it decides only a near tie
+_DIP = 0.6  # a growth rate that falls below this share of its values at a step's ends may pass zero
+_CLEAR_OF_NOISE = 10  # multiples of the round-off from which a growth rate has a shape worth fitting
+_TOLERANCE = 1e-6  # of a crossing's place within its step
+_MOST_SECANT_STEPS = 5  # on the curve itself. They start so near that more would mean a singularity.
+_NEAR = 0.1  # of a step: a crossing is this near to its estimate, and to the turn that it belongs to
+_COINCIDENT = 3e-7  # a distance within the tolerance of locating two crossings
+_LARGEST_MESH_ERROR = 0.01  # modes that differ by more are distinct, however coarse the mesh
+_SPLITTING = 10  # the mesh parts the crossings of one multiple mode by up to so many times its error
+_PARALLEL = 0.7  # the least cosine between the mode of a fold and the branch
 
 
-class UnclearError(Exception):
+class UnresolvedStepError(Exception):
     """The step is too long to tell what happened in it."""
 
 
@@ -45,9 +55,8 @@ def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int
     scales = balanced_scales(curve, first.point.x, first.spectrum.vectors)
     before, after = (unit_columns(scales * sample.spectrum.vectors) for sample in (first, second))
     overlaps = np.abs(before.conj().T @ after)
-    # Where vectors are nearly parallel, nearness of the values decides.
     gaps = np.abs(first.spectrum.values[:, None] - second.spectrum.values)
-    rows, columns = linear_sum_assignment(0.2 * gaps / (gaps.max(initial=0) or 1) - overlaps**2)
+    rows, columns = linear_sum_assignment(_VALUE_WEIGHT * gaps / (gaps.max(initial=0) or 1) - overlaps**2)
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > _ALIKE}
 
 
@@ -65,11 +74,11 @@ def may_hide_a_pair(curve: SteadyCurve, samples: list[Sample], step: int) -> boo
             [first.spectrum.values[back[k]], middle.spectrum.values[k], last.spectrum.values[on[k]]]
         )
         ends = rates[step : step + 2]
-        if ends[0] * ends[1] <= 0 or np.abs(ends).min() < 10 * middle.spectrum.noise:
+        if ends[0] * ends[1] <= 0 or np.abs(ends).min() < _CLEAR_OF_NOISE * middle.spectrum.noise:
             continue
         parabola = np.polyfit(places, rates * np.sign(ends[0]), 2)
         vertex = np.clip(-parabola[1] / (2 * parabola[0] or 1), places[step], places[step + 1])
-        if np.polyval(parabola, vertex) < 0.6 * np.abs(ends).min():
+        if np.polyval(parabola, vertex) < _DIP * np.abs(ends).min():
             return True
     return False
 
@@ -78,16 +87,16 @@ def turns(first: Sample, second: Sample) -> bool:
     return first.point.tangent[0] * second.point.tangent[0] < 0
 
 
-def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist: bool) -> list[Event]:
-    """Return the bifurcations within one step, in order. With ``insist``, return those that are clear."""
+def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, lenient: bool) -> list[Event]:
+    """Return the bifurcations within one step, in order. If ``lenient``, skip any that cannot be located."""
     before, after, pairs = first.spectrum, second.spectrum, partners(curve, first, second)
     crossing = [(i, j) for i, j in pairs.items() if (i < before.unstable) != (j < after.unstable)]
     all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(
         pairs.values()
     )
     same_kind = all((before.values[i].imag == 0) == (after.values[j].imag == 0) for i, j in crossing)
-    if not (insist or (all_paired and same_kind)):
-        raise UnclearError
+    if not (lenient or (all_paired and same_kind)):
+        raise UnresolvedStepError
     if not crossing and not turns(first, second):
         return []
     arc, found = Arc(curve, first.point, second.point), []
@@ -98,9 +107,9 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, insist:
             ends = np.array([before.values[i], complex(after.values[j].real, abs(after.values[j].imag))])
             try:
                 found.append(_located(curve, arc, ends, before.vectors, i, before.noise))
-            except (UnclearError, SingularError):
-                if not insist:
-                    raise UnclearError from None
+            except (UnresolvedStepError, SingularError):
+                if not lenient:
+                    raise UnresolvedStepError from None
     found.sort(key=lambda c: c.fraction)
     return _events(curve, arc, _merged(curve, found, before.is_ranked), turns(first, second))
 
@@ -135,7 +144,7 @@ def _located(
         if linear.pencil:
             ranked = linear.search(index + 1, None)
             if len(ranked.values) <= index:
-                raise UnclearError
+                raise UnresolvedStepError
             value, mode = complex(ranked.values[index]), ranked.vectors[:, [index]]
             return value.real
         frequency = np.interp(fraction, [0, 1], ends.imag) if frequency is None else value.imag
@@ -150,15 +159,15 @@ def _located(
                 if found.errors[best] < 1e-7 * abs(change) + 1e-4 * abs(found.values[best].real) + noise:
                     value, mode = complex(found.values[best]), found.vectors[:, [best]] / linear.scales
                     return value.real
-        raise UnclearError
+        raise UnresolvedStepError
 
-    tolerance = 1e-6 * abs(change) + 2 * noise
+    tolerance = _TOLERANCE * abs(change) + 2 * noise
     fraction = root_between(lambda at: growth(arc.estimate(at), at), ends.real, tolerance)
     if fraction is None or (value.imag == 0) != (ends[0].imag == 0):
-        raise UnclearError
+        raise UnresolvedStepError
     rough = _Crossing(fraction, arc.estimate(fraction), value, mode, change > 0, exact=False)
     earlier = None
-    for _ in range(5):
+    for _ in range(_MOST_SECANT_STEPS):
         if (point := arc.solve(fraction)) is None:
             break
         is_on_cubic = earlier is None and distance(curve, point.x, rough.point.x) < 1e-8
@@ -172,7 +181,7 @@ def _located(
             change if earlier is None or earlier[1] == rate else (rate - earlier[1]) / (fraction - earlier[0])
         )
         earlier, fraction = (fraction, rate), fraction - rate / slope
-        if abs(fraction - rough.fraction) > 0.1:
+        if abs(fraction - rough.fraction) > _NEAR:
             break
     return rough
 
@@ -187,12 +196,12 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> 
             return False
         sizes = curve.sizes(first.point.x)
         (mu, error), (other, _) = (resolution.wavenumber(c.modes[:, 0], sizes) for c in (first, second))
-        error, frequency = min(error, 0.01), first.eigenvalue.imag
-        if abs(frequency - second.eigenvalue.imag) > (error + 1e-6) * frequency:
+        error, frequency = min(error, _LARGEST_MESH_ERROR), first.eigenvalue.imag
+        if abs(frequency - second.eigenvalue.imag) > (error + _TOLERANCE) * frequency:
             return False
         apart = distance(curve, first.point.x, second.point.x)
-        allowed = 10 * error * max(1.0, abs(first.point.value) / curve.family.span)
-        return apart < 3e-7 or (not is_ranked and abs(mu - other) <= error * mu and apart < allowed)
+        allowed = _SPLITTING * error * max(1.0, abs(first.point.value) / curve.family.span)
+        return apart < _COINCIDENT or (not is_ranked and abs(mu - other) <= error * mu and apart < allowed)
 
     for crossing in crossings:
         twins = next((group for group in groups if is_twin(group[0], crossing)), None)
@@ -213,7 +222,7 @@ def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: 
         turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
         turn = 0.5 if turn is None else turn
         gaps = [abs(c.fraction - turn) + (not _is_along_branch(curve, c)) for c in crossings]
-        if gaps and min(gaps) < 0.1:
+        if gaps and min(gaps) < _NEAR:
             turning = crossings[int(np.argmin(gaps))]
         else:
             placed.append((turn, _pitchfork_at(arc, turn)))
@@ -230,7 +239,7 @@ def _is_along_branch(curve: SteadyCurve, crossing: _Crossing) -> bool:
     scales = np.sqrt(curve.weights(crossing.point.x)[1:, None])
     tangent = unit_columns(scales * crossing.point.tangent[1:, None])
     modes = np.linalg.qr(scales * crossing.modes)[0]
-    return not crossing.eigenvalue.imag and bool(np.linalg.norm(modes.conj().T @ tangent) > 0.7)
+    return not crossing.eigenvalue.imag and bool(np.linalg.norm(modes.conj().T @ tangent) > _PARALLEL)
 
 
 def _pitchfork_at(arc: Arc, turn: float) -> Event:

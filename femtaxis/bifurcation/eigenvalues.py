@@ -21,8 +21,13 @@ from femtaxis.solvers.nonlinear.arclength import Point
 from .records import PointSpectrum
 from .steady_curve import SteadyCurve
 
-_GUARDS = 4  # stable eigenvalues that are followed, so that each is known before it crosses
+_SPARE = 4  # stable eigenvalues that are followed, so that each is known before it crosses
 _CREDIBLE = 0.02  # the largest relative residual of a Ritz pair that is taken for an eigenpair
+_SETTLED, _ROUGH = 0.01, 0.3  # errors of Re λ that leave no doubt of its sign, and that still make a seed
+_SPURIOUS = 2e-3  # far to the right, a Ritz value with a larger relative residual may be no eigenvalue
+_KEPT = 0.7  # the share of a leading vector that the new ones must span, or it has been lost
+_OVERTAKEN = 0.1  # a search has found a newcomer if its first growth rate leads by this share
+_ROUND_OFF = 1e-14  # of the fastest rate, in an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class LocalProblem:
     def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
         self._family, self._linear, self._x = curve.family, curve.linearize(x), x
         self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
-        self.noise = 1e-14 * fastest_rate(self._linear)
+        self.noise = _ROUND_OFF * fastest_rate(self._linear)
         self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
 
     @cached_property
@@ -97,9 +102,9 @@ class EigenvalueTracker:
         return self._searched(LocalProblem(self._curve, point.x), point, expected)
 
     def _searched(self, linear: LocalProblem, point: Point, expected: int) -> PointSpectrum:
-        found = self._last_search = linear.search(expected + _GUARDS, self._last_search)
+        found = self._last_search = linear.search(expected + _SPARE, self._last_search)
         if found.unstable and found.unstable >= len(found.values) and found.unstable != expected:
-            found = linear.search(found.unstable + _GUARDS, found)
+            found = linear.search(found.unstable + _SPARE, found)
         upper = (found.values.imag >= 0) | (is_real := np.abs(found.values.imag) < 100 * linear.noise)
         vectors = found.vectors[:, upper]
         values = with_real_pairs(found.values[upper], vectors, is_real[upper])
@@ -108,11 +113,11 @@ class EigenvalueTracker:
 
     def is_complete(self, point: Point, spectrum: PointSpectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
-        count = 1 + self._rotations.count + _GUARDS * bool(self._rotations.count)
+        count = 1 + self._rotations.count + _SPARE * bool(self._rotations.count)
         found = self._last_search = LocalProblem(self._curve, point.x).search(count, self._last_search)
         rates = found.values.real[self._counted(point, found.values, found.vectors)]
         leading = spectrum.values.real.max(initial=-np.inf)
-        has_newcomer = len(rates) > 0 and rates[0] > leading + 0.1 * abs(leading) + spectrum.noise
+        has_newcomer = len(rates) > 0 and rates[0] > leading + _OVERTAKEN * abs(leading) + spectrum.noise
         return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
     def followed(self, point: Point, *neighbours: PointSpectrum) -> PointSpectrum:
@@ -129,18 +134,19 @@ class EigenvalueTracker:
         needed = unit_columns(linear.scales * seeds[:, values.real >= min(0, values.real.max())])
         shift = _shift_for(values)
         try:
-            for found in linear.near(shift, seeds, 12, expected + 3 * _GUARDS, newcomers=1):
+            for found in linear.near(shift, seeds, 12, expected + 3 * _SPARE, newcomers=1):
                 kept = self._counted(point, found.values, found.vectors / linear.scales)
                 found = Estimates(found.values[kept], found.errors[kept], found.vectors[:, kept])
-                count = np.count_nonzero(found.values.real > 0) + _GUARDS
-                settled = found.errors <= np.maximum(0.01 * np.abs(found.values.real), 100 * linear.noise)
-                # Far to the right, a loose Ritz value may be a ghost.
-                settled &= (found.values.real <= 0) | (found.errors < 2e-3 * np.abs(found.values - shift))
-                if not settled[: count - _GUARDS + 2].all() or len(found.values) < count - _GUARDS + 2:
+                count = np.count_nonzero(found.values.real > 0) + _SPARE
+                settled = found.errors <= np.maximum(_SETTLED * np.abs(found.values.real), 100 * linear.noise)
+                settled &= (found.values.real <= 0) | (
+                    found.errors < _SPURIOUS * np.abs(found.values - shift)
+                )
+                if not settled[: count - _SPARE + 2].all() or len(found.values) < count - _SPARE + 2:
                     continue
                 span = real_span(found.vectors)
-                if (np.linalg.norm(span.T @ needed, axis=0) > 0.7).all():
-                    kept = np.flatnonzero(settled | (found.errors <= 0.3 * np.abs(found.values.real)))
+                if (np.linalg.norm(span.T @ needed, axis=0) > _KEPT).all():
+                    kept = np.flatnonzero(settled | (found.errors <= _ROUGH * np.abs(found.values.real)))
                     kept = kept[:count]
                     return _spectrum(linear, found.values[kept], found.vectors[:, kept] / linear.scales)
         except SingularError:

@@ -1,4 +1,4 @@
-"""A model on a domain as the family M y' = F(y, p), in one parameter or in the domain's scale."""
+"""The family M y' = F(y, p) that a branch belongs to, with the sizes of its fields and the norm they give."""
 
 from typing import Any
 
@@ -26,6 +26,10 @@ from femtaxis.stability.steady import steady_system
 from femtaxis.support.errors import warn
 
 _OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
+_EXTINCT = 1e-6  # of a field's least size: what is below it is zero, whatever its sign
+# Of the size that the terms of its equation give a field: below the first it is round-off, and the second is
+# the least size that it is measured against.
+_ROUND_OFF, _LEAST_SIZE = 1e-8, 1e-4
 
 
 class BranchFamily(Family):
@@ -75,11 +79,15 @@ class BranchFamily(Family):
     def own_sizes(self, y: NDArray, value: float) -> NDArray:
         """Return the size of each field, which is 0 if the field is nothing but round-off."""
         sizes = field_maxima(y, self.width)
-        return sizes * (sizes > 1e-8 * induced_sizes(self.linearize(y, value).sparse_part, y, self.width))
+        return sizes * (
+            sizes > _ROUND_OFF * induced_sizes(self.linearize(y, value).sparse_part, y, self.width)
+        )
 
     def floored(self, sizes: NDArray, y: NDArray, value: float) -> NDArray:
         """Raise the sizes of fields at rest, such as a velocity, well above their round-off."""
-        return np.maximum(sizes, 1e-4 * induced_sizes(self.linearize(y, value).sparse_part, y, self.width))
+        return np.maximum(
+            sizes, _LEAST_SIZE * induced_sizes(self.linearize(y, value).sparse_part, y, self.width)
+        )
 
     def per_unknown(self, sizes: NDArray) -> NDArray:
         return np.tile(filled(sizes), self.size // self.width)
@@ -89,11 +97,11 @@ class BranchFamily(Family):
         return np.outer(self._shares, filled(sizes) ** -2.0).ravel()
 
     def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
-        """Name a field that is outside its bounds. One below a millionth of ``least`` counts as zero."""
+        """Name a field that is outside its bounds. ``least`` are the least sizes of the fields."""
         lower, upper = np.array(limits_of(self.system(value).model, self.base.form.dim)).T
         values = y.reshape(-1, self.width)
         excess = np.abs(values - np.clip(values, lower, upper)).max(axis=0)
-        outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), 1e-6 * filled(least))
+        outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), _EXTINCT * filled(least))
         return self.base.form.components[outside.argmax()].field if outside.any() else None
 
     def _meets_an_edge(self) -> bool:

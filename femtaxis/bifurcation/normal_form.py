@@ -29,10 +29,16 @@ from .records import Event
 
 Operator: TypeAlias = sparse.csr_array | LinearOperator
 
-ONSET = 0.01  # the amplitude at which a new branch is entered
-_STEP = 2e-3  # of the differences of J
+ONSET = 0.01  # the amplitude at which a new branch is entered: small, yet clear of a mesh's asymmetry
+_STEP = 2e-3  # of the differences of J: long enough that a second difference keeps ten digits
 _SYMMETRIC = 3e-3  # a smaller |b/c| is the asymmetry of the mesh
-_MOST_MODES = 6
+_MOST_MODES = 6  # the cubic tensor grows with the fourth power of their number
+_VERTEX = 1e-3  # a branch whose tangent has a smaller share of the parameter turns there
+_ABSENT = 1e-2  # a field that inverse iteration amplifies this much less than a mode is no part of it
+_LOG_RANGE, _BISECTIONS = 100.0, 12  # an amplitude is sought within 2^±100, to a few per cent
+_STARTS_PER_MODE, _MOST_EVALUATIONS = 10, 200  # in the search for patterns, after the symmetric starts
+_SOLVED = 1e-3  # a relative defect of the amplitude equation that is within the error of the mesh
+_SAME_DIRECTION, _SAME_TERMS = 0.99, 0.03  # the cosine and the relative gap that the mesh leaves to copies
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class NormalForm:
     def is_vertex(self) -> bool:
         """Whether the old branch turns here, as the side of a pitchfork does."""
         tangent = self._event.point.tangent
-        return abs(tangent[0]) / self._family.span < 1e-3 * math.sqrt(self._weights @ tangent[1:] ** 2)
+        return abs(tangent[0]) / self._family.span < _VERTEX * math.sqrt(self._weights @ tangent[1:] ** 2)
 
     def through_vertex(self) -> NDArray:
         """Return the tangent of the branch that the old one meets at its vertex."""
@@ -129,7 +135,7 @@ class NormalForm:
             image = matrix.solve(family.mass @ mode, none)[0]
             gains = field_maxima(image, family.width) / (field_maxima(mode, family.width) + 1e-300)
             mode *= np.tile(
-                gains > 1e-2 * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
+                gains > _ABSENT * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
             )
         return purified
 
@@ -143,12 +149,12 @@ class NormalForm:
         linear = self._in_parameter() @ mode
         target = np.linalg.norm(linear * min(family.span, family.magnitude(self._value)) / units)
         most = min((own / np.maximum(shape, 1e-300))[own > 0], default=math.inf)
-        low, high = -100.0, 100.0
-        for _ in range(12):
+        low, high = -_LOG_RANGE, _LOG_RANGE
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             change = (self._jacobian_at(2**middle * mode) - self._linear.jacobian) @ mode
             low, high = (middle, high) if np.linalg.norm(change / units) <= target else (low, middle)
-        amplitude = min(most, 2**low if abs(low) < 99 else math.inf)
+        amplitude = min(most, 2**low if abs(low) < _LOG_RANGE - 1 else math.inf)
         return np.where(own > 0, own, shape * (amplitude if math.isfinite(amplitude) else 1 / shape.max()))
 
     def _bordered(self, shift: complex, modes: NDArray) -> Bordered:
@@ -248,7 +254,10 @@ class NormalForm:
         peak = self.modes[
             np.linalg.norm(self.modes / self._family.per_unknown(self.sizes)[:, None], axis=1).argmax()
         ]
-        axes, random = np.eye(count), np.random.default_rng(0).standard_normal((2, 10 * count, count))
+        axes, random = (
+            np.eye(count),
+            np.random.default_rng(0).standard_normal((2, _STARTS_PER_MODE * count, count)),
+        )
         phases = (1, -1, 1j, -1j) if oscillates else (1, -1)
         starts = [peak.conj(), *axes, *(a + phase * b for a, b in combinations(axes, 2) for phase in phases)]
         found: list[NDArray] = []
@@ -256,11 +265,11 @@ class NormalForm:
             parts = np.append(start.real, start.imag) if oscillates else start.real
             parts = parts / np.linalg.norm(parts)
             # On a disk every rotation is a solution, and only the mesh's error would move the start.
-            if np.linalg.norm(defect(parts)) > 1e-3:
-                parts = least_squares(defect, parts, method="lm", max_nfev=200).x
+            if np.linalg.norm(defect(parts)) > _SOLVED:
+                parts = least_squares(defect, parts, method="lm", max_nfev=_MOST_EVALUATIONS).x
             z = unit(parts)
-            if np.linalg.norm(defect(parts)) <= 1e-3 and all(
-                abs(np.vdot(z, known)) < 0.99 for known in found
+            if np.linalg.norm(defect(parts)) <= _SOLVED and all(
+                abs(np.vdot(z, known)) < _SAME_DIRECTION for known in found
             ):
                 found.append(z)
         return found
@@ -274,4 +283,4 @@ def _leading(values: NDArray) -> float:
 
 def _is_alike(first: Pattern, second: Pattern) -> bool:
     pairs = (first.slope, second.slope), (first.quadratic, second.quadratic), (first.cubic, second.cubic)
-    return all(abs(a - b) <= 0.03 * max(abs(a), abs(b)) for a, b in pairs)
+    return all(abs(a - b) <= _SAME_TERMS * max(abs(a), abs(b)) for a, b in pairs)

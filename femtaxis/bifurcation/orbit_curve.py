@@ -23,10 +23,19 @@ from femtaxis.support.limits import memory_limit
 
 from .family import BranchFamily
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # of an orbit, in the norm of the curve: well below the truncation of its series
 _TAIL = 1e-4  # the last two harmonics' share of the oscillation
-_MOST_HARMONICS = 100
-_KRYLOV_VECTORS = 150
+_TROUGH_TAIL = 1e-3  # and of a population at its lowest, from which it must recover at the right time
+_NEGLIGIBLE = 1e-11  # harmonics so small are round-off
+_MOST_HARMONICS = 100  # an orbit that needs more is all but homoclinic
+_KRYLOV_VECTORS, _RESTARTS = 150, 4  # GMRES needs many where J varies much over the period
+_STEP_ACCURACY, _TANGENT_ACCURACY = 1e-4, 1e-5  # of GMRES. Newton's method mends a step, but not a tangent.
+_MOST_ITERATIONS, _MOST_GROWTH = (
+    10,
+    1.5,
+)  # of Newton's method and its steps; beyond, a shorter step is cheaper
+_COLLAPSED = 0.2  # of the guess's amplitude: a smaller solution has fallen onto the steady state
+_DAMPING = 0.01  # of ω. It keeps the preconditioner regular at a Hopf point, and keeps the conserved totals.
 
 
 def period_of(x: NDArray) -> float:
@@ -96,7 +105,7 @@ class OrbitCurve:
                 if self._is_resolved(x):
                     right = np.zeros(len(x))
                     right[0] = 1
-                    return with_unit_tangent(self, x, linear(right, 1e-5))
+                    return with_unit_tangent(self, x, linear(right, _TANGENT_ACCURACY))
                 more = 2 + len(series) // 6
                 if len(series) // 2 + more > self._most_harmonics:
                     self.is_too_sharp = True
@@ -107,7 +116,7 @@ class OrbitCurve:
         return None
 
     def _is_resolved(self, x: NDArray) -> bool:
-        """Tell whether the last harmonics are small, also against a population at its lowest ebb."""
+        """Tell whether the last harmonics are small, also against a population at its lowest."""
         family, units = self.family, filled(self.sizes(x))
         sizes, levels = (
             np.abs(rows).reshape(len(rows), -1, family.width).max(axis=1) / units
@@ -115,9 +124,9 @@ class OrbitCurve:
         )
         densities = np.array(limits_of(family.system(x[0]).model, family.base.form.dim))[:, 0] == 0
         allowed = np.minimum(
-            _TAIL * sizes[1:].max(), np.where(densities, 10 * _TAIL * levels.min(axis=0), np.inf)
+            _TAIL * sizes[1:].max(), np.where(densities, _TROUGH_TAIL * levels.min(axis=0), np.inf)
         )
-        return bool((sizes[-4:].max(axis=0) <= allowed + 1e-11).all())
+        return bool((sizes[-4:].max(axis=0) <= allowed + _NEGLIGIBLE).all())
 
     def _newton(
         self, guess: NDArray, normal: NDArray
@@ -126,16 +135,16 @@ class OrbitCurve:
         # The phase is fixed by moving at right angles to a shift in time.
         rows = np.array([normal, weights * np.append([0, 0], derivative(self.series(guess)))])
         balance = _Balance(self, guess, rows)
-        for _ in range(10):
+        for _ in range(_MOST_ITERATIONS):
             linear = balance.newton_solver(x)
-            step = linear(np.append(rows @ (guess - x), -balance.residual(x)), 1e-4)
+            step = linear(np.append(rows @ (guess - x), -balance.residual(x)), _STEP_ACCURACY)
             length = math.sqrt(weights @ step**2)
-            if not length < min(1.0, 1.5 * previous):
+            if not length < min(1.0, _MOST_GROWTH * previous):
                 return None
             x, previous = x + step, length
             # The next step would be shorter by the accuracy of this solve, or by the square law.
-            if length * max(1e-3, length / (self.amplitude(x) + 1e-300)) < 0.1 * _TOLERANCE:
-                return (x, linear) if self.amplitude(x) > 0.2 * self.amplitude(guess) else None
+            if length * max(10 * _STEP_ACCURACY, length / (self.amplitude(x) + 1e-300)) < 0.1 * _TOLERANCE:
+                return (x, linear) if self.amplitude(x) > _COLLAPSED * self.amplitude(guess) else None
         return None
 
 
@@ -194,7 +203,7 @@ class _Balance:
                 raise SingularError
             operator = LinearOperator((len(x), len(x)), product, dtype=float)
             scaled, failed = gmres(
-                operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=4
+                operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS
             )
             if failed:
                 raise SingularError
@@ -206,8 +215,7 @@ class _Balance:
         return math.exp(x[1]) * (self._family.mass @ derivative(series).T).T
 
     def _factor(self, mean: Linearization, x: NDArray) -> None:
-        # A little damping keeps the factors regular at a Hopf point, and keeps the conserved totals.
-        shifts = [0.01 + 1j * k if k else 0.01 for k in range(len(self._analysis) // 2 + 1)]
+        shifts = [_DAMPING + 1j * k for k in range(len(self._analysis) // 2 + 1)]
         units = self._family.per_unknown(self._curve.sizes(x))
         self._factors = [mean.factor(math.exp(x[1]) * shift, units) for shift in shifts]
 

@@ -15,8 +15,15 @@ from .kinds import OF_ORBITS, REAL_ANGLE, classified
 from .orbit_curve import OrbitCurve, derivative, even_phases, period_of, waves
 from .records import Event, PointSpectrum, Sample, Side
 
-_ACCURACY = 3e-4  # of the trivial multiplier
-_FEWEST_STEPS, _MOST_STEPS = 44, 2000
+_ACCURACY = 3e-4  # of the trivial multiplier, and so of the others: about that of the orbit's own series
+_POOR_ACCURACY = 30 * _ACCURACY  # a user is warned of a larger error
+_FEWEST_STEPS, _MOST_STEPS = 44, 2000  # in a period: enough for a sine, and as many factors as are worth it
+_STEPS_PER_TERM = 40  # of the series. With more, the trivial multiplier shows only the orbit's own error.
+_SAFETY, _MOST_GROWTH = 1.25, 3  # in raising the number of steps for the error of a fifth-order formula
+_REFINEMENT = 2.2  # of the steps, to decide a multiplier on the circle: it cuts the error 50 times
+_NOISE_RANGE = 1e-7, 1e-2  # the least and the most by which a multiplier must pass 1 to count as unstable
+_SAME_MULTIPLIER = 1e-3  # a gap within the accuracy
+_TOLERANCE, _MOST_TRIALS = 2e-3, 7  # of a bifurcation's place within its step. Each trial costs an orbit.
 
 
 class OrbitDetector:
@@ -28,17 +35,18 @@ class OrbitDetector:
     def spectrum(self, x: NDArray, *, decide: bool = True) -> PointSpectrum:
         """Return the multipliers. With ``decide``, work harder if one is all but on the unit circle."""
         period_map, velocity, trivial, error = self._period_map(x, self._steps)
-        # The trivial multiplier tells how many steps are needed, until the orbit's own error is all it shows.
         while _ACCURACY < error < math.inf and self._steps < _MOST_STEPS:
-            if error < 30 * _ACCURACY and self._steps > 40 * len(self._curve.series(x)):
+            if error < _POOR_ACCURACY and self._steps > _STEPS_PER_TERM * len(self._curve.series(x)):
                 break
-            self._steps = min(_MOST_STEPS, int(self._steps * min(3, 1.25 * (error / _ACCURACY) ** 0.2)))
+            self._steps = min(
+                _MOST_STEPS, int(self._steps * min(_MOST_GROWTH, _SAFETY * (error / _ACCURACY) ** 0.2))
+            )
             del period_map
             period_map, velocity, trivial, error = self._period_map(x, self._steps)
         spectrum = self._multipliers(x, period_map, velocity, trivial, error)
         if decide and _is_undecided(spectrum) and 2 * self._steps < _MOST_STEPS:
             del period_map
-            return self._multipliers(x, *self._period_map(x, int(2.2 * self._steps)))
+            return self._multipliers(x, *self._period_map(x, int(_REFINEMENT * self._steps)))
         return spectrum
 
     def extend(self, side: Side, points: list[Point]) -> None:
@@ -76,10 +84,10 @@ class OrbitDetector:
                 f"{subject} did not converge: too many lie near the unit circle. Use a smaller domain, or "
                 "give every field some diffusion."
             )
-        if error > 30 * _ACCURACY and not self._has_warned:
+        if error > _POOR_ACCURACY and not self._has_warned:
             self._has_warned = True
             warn(f"{subject} are uncertain by {error:.1g}: it is very unstable or very sharp.")
-        noise = min(error, 1e-2) + 1e-7
+        noise = _NOISE_RANGE[0] + min(error, _NOISE_RANGE[1])
         return PointSpectrum(
             np.append(trivial, others), int(np.count_nonzero(np.abs(others) > 1 + noise)), noise
         )
@@ -92,14 +100,16 @@ class OrbitDetector:
             fraction, point, spectrum, exact = self._located(arc, first, second, rank)
             multiplier = spectrum.values[min(rank, len(spectrum.values) - 1)]
             angle, kind = abs(np.angle(multiplier)), classified(OF_ORBITS, multiplier)
-            twins = max(1, int((np.abs(spectrum.values[rank:last] - multiplier) < 1e-3).sum()))
+            twins = max(1, int((np.abs(spectrum.values[rank:last] - multiplier) < _SAME_MULTIPLIER).sum()))
             frequency = angle * math.exp(point.x[1]) / (2 * math.pi) * (angle >= REAL_ANGLE)
             placed.append((fraction, Event(kind, point, frequency, twins, exact=exact, after=after)))
             rank += twins * (2 if REAL_ANGLE <= angle <= math.pi - REAL_ANGLE else 1)
         if turns(first, second):
             slopes = np.array([first.point.tangent[0], second.point.tangent[0]])
             turn = root_between(
-                lambda at: (arc.solve(at) or arc.estimate(at)).tangent[0], slopes, 1e-3 * np.abs(slopes).max()
+                lambda at: (arc.solve(at) or arc.estimate(at)).tangent[0],
+                slopes,
+                _TOLERANCE / 2 * np.abs(slopes).max(),
             )
             near = [pair for pair in placed if not pair[1].frequency]
             fraction = 0.5 if turn is None else turn
@@ -127,7 +137,9 @@ class OrbitDetector:
             return growth(tried[-1][2])
 
         ends = np.array([growth(first.spectrum), growth(second.spectrum)])
-        exact = root_between(growth_at, ends, 2e-3 * min(1, np.ptp(ends)) + 1e-5, 7) is not None
+        exact = (
+            root_between(growth_at, ends, _TOLERANCE * min(1, np.ptp(ends)) + 1e-5, _MOST_TRIALS) is not None
+        )
         return (*tried[-1], exact)
 
 

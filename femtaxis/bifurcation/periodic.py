@@ -26,9 +26,19 @@ from .points import Orbit
 from .records import Sample
 from .tracing import field_outside, warn_if_steep
 
-_MOST_STEPS = 20_000
-_STEPS_BETWEEN_LOOKS = 50
-_SAMPLES = 512
+_MOST_STEPS = 20_000  # of the simulation: hundreds of periods
+_STEPS_BETWEEN_CHECKS = 50  # for a return: about one period
+_FOREVER = 1e12  # of the fastest time scale. Only a run at rest takes steps that reach so far.
+_FIRST_GAP, _LAST_GAP = (
+    0.2,
+    1e-4,
+)  # of a loop's size, for Newton's method to close it; less after each failure
+_AT_REST = 1e-6  # a smaller loop is the integrator's error
+_SAMPLES, _MOST_HARMONICS = 512, 80  # of a loop, and of the guess made from them
+_GUESS_TAIL, _PRESENT = (
+    2e-3,
+    1e-4,
+)  # shares of the largest harmonic: to be in the guess, and to be there at all
 
 
 def periodic_orbit(model: Model, domain: Domain, guess: Any, *, order: int = 2) -> Orbit:
@@ -55,8 +65,8 @@ def orbit_from(family: BranchFamily, value: float, guess: Any) -> tuple[OrbitCur
         found = _closed(family, value, np.array([system.pack(state) for state in states]), guess.period)
         if found:
             return found
-    horizon = 1e12 / fastest_rate(system.linearize(0.0, system.pack(values)))
-    trajectory, closeness = Trajectory(system, values, 0.0, horizon), 0.2
+    horizon = _FOREVER / fastest_rate(system.linearize(0.0, system.pack(values)))
+    trajectory, closeness = Trajectory(system, values, 0.0, horizon), _FIRST_GAP
     history: deque[tuple[float, NDArray]] = deque(maxlen=max(400, min(4000, 50_000_000 // family.size)))
     for step in range(1, _MOST_STEPS):
         if (time := trajectory.current()[0]) >= horizon:
@@ -64,10 +74,10 @@ def orbit_from(family: BranchFamily, value: float, guess: Any) -> tuple[OrbitCur
         trajectory.advance_to(math.nextafter(time, math.inf))
         time, values = trajectory.current()
         history.append((time, system.pack(values)))
-        if step % _STEPS_BETWEEN_LOOKS == 0 and (cycle := _last_cycle(family, value, history, closeness)):
+        if step % _STEPS_BETWEEN_CHECKS == 0 and (cycle := _last_cycle(family, value, history, closeness)):
             if found := _closed(family, value, *cycle):
                 return found
-            if (closeness := closeness / 3) < 1e-4:
+            if (closeness := closeness / 3) < _LAST_GAP:
                 break
     cause = "settles to a steady state" if time >= horizon else f"does not repeat itself by t = {time:.4g}"
     raise FemtaxisError(
@@ -87,7 +97,7 @@ def _last_cycle(
     for k in np.flatnonzero((ahead[:-3] < 0) & (ahead[1:-2] >= 0))[::-1]:
         share, size = ahead[k] / (ahead[k] - ahead[k + 1]), gaps[k:].max()
         gap = np.linalg.norm(offsets[k] + share * (offsets[k + 1] - offsets[k]))
-        if gap < closeness * size and size > 1e-6 * math.sqrt(family.size):
+        if gap < closeness * size and size > _AT_REST * math.sqrt(family.size):
             begin = times[k] + share * (times[k + 1] - times[k])
             samples = CubicSpline(times[k:], states[k:])(np.linspace(begin, times[-1], _SAMPLES + 1))
             # Spread the gap over the loop, since a jump would spoil the Fourier series.
@@ -99,11 +109,11 @@ def _last_cycle(
 def _closed(
     family: BranchFamily, value: float, samples: NDArray, period: float
 ) -> tuple[OrbitCurve, Point] | None:
-    basis = waves(min(80, len(samples) // 2 - 1), even_phases(len(samples)))
+    basis = waves(min(_MOST_HARMONICS, len(samples) // 2 - 1), even_phases(len(samples)))
     series = basis.T @ samples / np.square(basis).sum(axis=0)[:, None]
     curve = OrbitCurve(family, family.floored(0.1 * field_maxima(samples, family.width), samples[0], value))
     sizes = np.abs(series[1:] / family.per_unknown(curve.least_sizes)).max(axis=1)
-    harmonics = max(4, np.flatnonzero(sizes >= 2e-3 * sizes.max())[-1] // 2 + 1)
+    harmonics = max(4, np.flatnonzero(sizes >= _GUESS_TAIL * sizes.max())[-1] // 2 + 1)
     guess = np.concatenate([[value, math.log(2 * math.pi / period)], series[: 2 * harmonics + 1].ravel()])
     point = correct_at_value(curve, guess, value, 1.0)
     if point is None or field_outside(curve, point.x):
@@ -113,7 +123,7 @@ def _closed(
     sizes = (
         np.abs(series[1:] / family.per_unknown(curve.least_sizes)).reshape(-1, 2 * family.size).max(axis=1)
     )
-    rounds = int(np.gcd.reduce(np.flatnonzero(sizes > 1e-4 * sizes.max()) + 1))
+    rounds = int(np.gcd.reduce(np.flatnonzero(sizes > _PRESENT * sizes.max()) + 1))
     if rounds > 1:
         once = curve.snapshots(point.x, even_phases(_SAMPLES) / rounds)
         return _closed(family, value, once, period_of(point.x) / rounds)

@@ -14,6 +14,8 @@ from .family import BranchFamily
 
 # By order: the share of a field's range that one cell may span. A wave with four nodes is about at it.
 _STEEPEST = {1: 0.6, 2: 0.85, 3: 0.98, 4: 0.995}
+_UNIFORM = 1e-3  # of a field's size: a smaller range is no pattern
+_CARRIES = 0.1  # of a mode's largest entry: a field with a smaller range does not carry it
 
 
 class Resolution:
@@ -26,13 +28,13 @@ class Resolution:
         values, cells = base.unpack(base.levelled(y)), self._space.cell_nodes[~base.stepped_cells]
         ranges, within = np.ptp(values, axis=0), np.ptp(values[cells], axis=1).max(axis=0, initial=0)
         return bool(
-            ((within > _STEEPEST[self._space.order] * ranges) & (ranges > 1e-3 * sizes + 1e-300)).any()
+            ((within > _STEEPEST[self._space.order] * ranges) & (ranges > _UNIFORM * sizes + 1e-300)).any()
         )
 
     def is_mode_too_steep(self, mode: NDArray, sizes: NDArray, value: float) -> bool:
         """Tell the same of an eigenvector, in the fields that carry it."""
         largest = np.abs(mode / self._family.per_unknown(sizes)).max()
-        return self.is_too_steep(mode.real, 100 * largest * filled(sizes), value)
+        return self.is_too_steep(mode.real, _CARRIES / _UNIFORM * largest * filled(sizes), value)
 
     def wavenumber(self, mode: NDArray, sizes: NDArray) -> tuple[float, float]:
         """Return μ = ∫|∇v|² / ∫|v|² of a mode, and the relative error that the mesh gives to such a μ.

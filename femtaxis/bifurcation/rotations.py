@@ -15,6 +15,13 @@ from femtaxis.equations.symbols import COORDINATES
 
 from .family import BranchFamily
 
+_SLOW = 0.03  # of the largest eigenvalue at hand: the most that the mesh gives to a rotation
+_CHANGED = 0.1  # of a pattern's size. A uniform or a round one changes less, by the error of the mesh.
+_UNIFORM = 1e-6  # a smaller change is the corrector's error
+_PARALLEL = 0.9  # the least cosine between a mode and the rotations, which are known only cell by cell
+_ROUND = 0.02  # of a facet's length: how much its corners may differ in radius
+_FEWEST_FACETS = 12  # with fewer, a regular polygon is meant as one
+
 
 class Rotations:
     def __init__(self, family: BranchFamily) -> None:
@@ -36,7 +43,7 @@ class Rotations:
         """Tell which eigenpairs only turn the pattern y."""
         neutral = np.zeros(len(values), dtype=bool)
         if self.count and len(values):
-            small = (values.imag == 0) & (np.abs(values) < 0.03 * np.abs(values).max())
+            small = (values.imag == 0) & (np.abs(values) < _SLOW * np.abs(values).max())
             basis = self.turns(y, sizes)
             for k in sorted(np.flatnonzero(small), key=lambda k: abs(values[k])):
                 neutral[k] = neutral.sum() < basis.shape[1] and self.is_turn(basis, vectors[:, k].real, sizes)
@@ -47,12 +54,11 @@ class Rotations:
         pattern = self._at_corners(y, sizes)
         turns = np.column_stack([np.einsum("mi,mif->mf", v, pattern).ravel() for v in self._velocities])
         basis, lengths, _ = np.linalg.svd(turns, full_matrices=False)
-        # A uniform or a round pattern does not change, but for the error of the mesh.
-        return basis[:, lengths > 0.1 * np.linalg.norm(pattern - pattern.mean(axis=(0, 1))) + 1e-6]
+        return basis[:, lengths > _CHANGED * np.linalg.norm(pattern - pattern.mean(axis=(0, 1))) + _UNIFORM]
 
     def is_turn(self, turns: NDArray, vector: NDArray, sizes: NDArray) -> bool:
         change = self._at_corners(vector, sizes).mean(axis=1).ravel()
-        return bool(np.linalg.norm(turns.T @ change) > 0.9 * np.linalg.norm(change))
+        return bool(np.linalg.norm(turns.T @ change) > _PARALLEL * np.linalg.norm(change))
 
     def _at_corners(self, y: NDArray, sizes: NDArray) -> NDArray:
         """Return the scalar fields at the corners of each cell, relative to their sizes."""
@@ -75,4 +81,4 @@ def _centre_if_round(family: BranchFamily) -> NDArray | None:
     walls = domain.cells if domain.is_surface else domain.boundary_facets
     radii = np.linalg.norm(domain.points - centre, axis=1)[walls]
     edges = np.linalg.norm(domain.points[walls[:, 0]] - domain.points[walls[:, 1]], axis=1)
-    return centre if len(walls) > 11 and (np.ptp(radii, axis=1) < 0.02 * edges).all() else None
+    return centre if len(walls) >= _FEWEST_FACETS and (np.ptp(radii, axis=1) < _ROUND * edges).all() else None

@@ -18,6 +18,11 @@ from .points import Orbit
 from .records import Side, Starts
 from .steady_curve import SteadyCurve
 
+# The least size of a field in the norm is a share of its first value, or of its growth over the range. That
+# growth is capped, in units of the first value, since the slope is unbounded next to a fold.
+_OF_VALUE, _OF_GROWTH, _MOST_GROWTH = 0.3, 0.1, 1e3
+_PROBE = 1e-2  # of the range: far enough for a field that sets out from zero to rise above round-off
+
 
 def from_guess(family: BranchFamily, start: Any) -> Starts:
     with computing():
@@ -40,9 +45,11 @@ def _from_state(family: BranchFamily, guess: Any) -> Starts:
         )
     # A field that starts at zero takes its size from how fast it grows.
     growth = field_maxima(point.tangent[1:] / point.tangent[0], family.width) * family.span
-    grows = family.own_sizes(y + point.tangent[1:] / point.tangent[0] * 1e-2 * family.span, value) > 0
+    grows = family.own_sizes(y + point.tangent[1:] / point.tangent[0] * _PROBE * family.span, value) > 0
     least = np.where(
-        sizes > 0, np.maximum(0.3 * sizes, np.minimum(growth, 1e3 * sizes) * 0.1), growth * grows
+        sizes > 0,
+        np.maximum(_OF_VALUE * sizes, np.minimum(growth, _MOST_GROWTH * sizes) * _OF_GROWTH),
+        growth * grows,
     )
     least = family.floored(least, y, value)
     curve = SteadyCurve(family, least, x)

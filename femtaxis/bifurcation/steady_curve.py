@@ -15,10 +15,13 @@ from femtaxis.support.errors import FemtaxisError
 from .family import BranchFamily
 from .rotations import Rotations
 
-_TOLERANCE = 1e-9
-_MOST_ITERATIONS = 16
-_MOST_FACTORISATIONS = 4
-_MOST_FREE_DIRECTIONS = 3
+_TOLERANCE = 1e-9  # of a step, in the norm of the curve: eigenvalues then keep six digits at a crossing
+_MOST_ITERATIONS, _MOST_FACTORISATIONS = 16, 4  # beyond them, a shorter step along the curve is cheaper
+_SLOW = 0.2  # a step that is not below this share of the last calls for new factors
+_TANGENT_TOLERANCE = 1e-5  # the cubic between two points is no better than that
+_MOST_REFINEMENTS = 6  # of a tangent with the factors at hand
+_MOST_FREE_DIRECTIONS = 3  # the rotations of a ball
+_FREE = 1e-8  # of the fastest rate: a disturbance that returns more slowly is neutral
 
 
 class SteadyCurve:
@@ -68,7 +71,7 @@ class SteadyCurve:
             x += step
             if length < _TOLERANCE:
                 break
-            if length > 0.2 * previous:
+            if length > _SLOW * previous:
                 if factorisations == _MOST_FACTORISATIONS:
                     return None
                 linear = self.linearize(x)
@@ -85,14 +88,14 @@ class SteadyCurve:
         family, tangent = self.family, np.zeros(len(x))
         linear = self.linearize(x)
         difference = float(np.ptp(family.neighbours(x[0])))
-        for attempt in range(8):
-            if attempt == 6:
+        for attempt in range(_MOST_REFINEMENTS + 2):
+            if attempt == _MOST_REFINEMENTS:
                 matrix, tangent = _NewtonMatrix(self, linear, x, normal), np.zeros(len(x))
             below = np.append(1 - normal @ tangent, -family.totals @ tangent[1:])
             change = linear.jacobian @ tangent[1:] + linear.parameter_derivative * tangent[0]
             step = matrix.solve(-change, below, difference, tangent[0])
             tangent += step
-            if weights @ step**2 < 1e-10 * (weights @ tangent**2):
+            if weights @ step**2 < _TANGENT_TOLERANCE**2 * (weights @ tangent**2):
                 break
         return with_unit_tangent(self, x, tangent) if np.isfinite(tangent).all() else None
 
@@ -124,7 +127,7 @@ class _NewtonMatrix:
                 direction /= (gain := math.sqrt(self._weights @ direction**2))
             if turns.size and rotations.is_turn(turns, direction[1:], curve.sizes(x)):
                 self._free.append((direction, 0.0))
-            elif gain * self._fastest > 1e8:
+            elif 1 / gain < _FREE * self._fastest:
                 self._free.append((direction, 1 / gain))
             else:
                 break

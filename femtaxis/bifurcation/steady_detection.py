@@ -3,14 +3,15 @@
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, inner
 from femtaxis.support.errors import warn
 
-from .crossings import UnclearError, events_between, may_hide_a_pair, turns
+from .crossings import UnresolvedStepError, events_between, may_hide_a_pair, turns
 from .eigenvalues import EigenvalueTracker
 from .records import Sample, Side
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 
-_SHORTEST = 2e-5  # no step is halved below this length
-_MOST_HALVINGS = 60  # for one batch of points
+_SHORTEST = 2e-5  # no step is halved below this length, which is near the accuracy of a crossing
+_MOST_HALVINGS = 60  # for one batch of points, so that crowded eigenvalues cannot stall a branch
+_SAME_DIRECTION = 0.95  # the least cosine with the cubic's tangent; below it a point is on another branch
 
 
 class SteadyDetector:
@@ -39,17 +40,17 @@ class SteadyDetector:
             arc = Arc(self._curve, first.point, second.point)
             may_halve = arc.length > _SHORTEST and halvings < _MOST_HALVINGS
             try:
-                if may_halve and self._is_suspect(samples[-2:], pending[:2]):
-                    raise UnclearError
-                events = events_between(self._curve, first, second, insist=False)
-            except UnclearError:
+                if may_halve and self._may_hide_a_pair(samples[-2:], pending[:2]):
+                    raise UnresolvedStepError
+                events = events_between(self._curve, first, second, lenient=False)
+            except UnresolvedStepError:
                 if may_halve and (middle := self._middle(arc)) is not None:
                     pending.insert(
                         0, Sample(middle, self._tracker.followed(middle, first.spectrum, second.spectrum))
                     )
                     halvings += 1
                     continue
-                events = events_between(self._curve, first, second, insist=True)
+                events = events_between(self._curve, first, second, lenient=True)
                 if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
                     self._has_warned = True
                     warn(
@@ -80,7 +81,7 @@ class SteadyDetector:
             sample.spectrum = tracker.searched(sample.point, sample.spectrum.unstable)
         return samples
 
-    def _is_suspect(self, behind: list[Sample], ahead: list[Sample]) -> bool:
+    def _may_hide_a_pair(self, behind: list[Sample], ahead: list[Sample]) -> bool:
         # An eigenvalue touches zero where the branch turns at a pitchfork, and no halving would end there.
         if turns(behind[-1], ahead[0]):
             return False
@@ -92,6 +93,10 @@ class SteadyDetector:
     def _middle(self, arc: Arc) -> Point | None:
         for fraction in (0.5, 0.3, 0.7):
             point = arc.solve(fraction)
-            if point and inner(self._curve, point.x, point.tangent, arc.estimate(fraction).tangent) > 0.95:
+            if (
+                point
+                and inner(self._curve, point.x, point.tangent, arc.estimate(fraction).tangent)
+                > _SAME_DIRECTION
+            ):
                 return point
         return None

@@ -22,6 +22,14 @@ from .steady_detection import SteadyDetector
 
 AnyCurve = SteadyCurve | OrbitCurve
 
+_STEADY_TURN, _ORBIT_TURN = 0.4, 0.7  # radians in a step. An orbit costs much more, so its steps are bolder.
+_ASYMPTOTE = 1e-5  # of the range: three points in a row so near to an end will never reach it
+_VANISHED, _SHRUNK = 0.01, 0.2  # the amplitude, and its share of the largest, at which orbits have ended
+_SHRINKING_STEP = 0.6  # of the amplitude. A step through zero would retrace the orbits, half a period later.
+_LOOP_GAP, _LOOP_COSINE = 0.03, 0.8  # a step that passes the start so near, and so parallel, closes a loop
+_UNBOUNDED = 1e9  # times its first size: such a field grows without limit
+_BISECTIONS, _MARGIN = 8, 0.02  # of a step, in finding a last point just inside the bounds
+
 
 def curve_of(family: BranchFamily, side: Side, through: Point | None = None) -> AnyCurve:
     """Return the curve of a side, which needs a point to go ``through`` while it has no samples."""
@@ -55,8 +63,8 @@ def trace(
     detector, longest = _detector_of(curve), options.longest(isinstance(curve, OrbitCurve))
     before = path[-2] if len(path) > 1 else side.origin
     first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
-    # An orbit costs as much as dozens of steady states, so its steps are bolder.
-    stepper = Stepper(curve, family.between, first, longest, 0.7 if isinstance(curve, OrbitCurve) else 0.4)
+    turn = _ORBIT_TURN if isinstance(curve, OrbitCurve) else _STEADY_TURN
+    stepper = Stepper(curve, family.between, first, longest, turn)
     while True:
         if len(side.samples) + len(pending) - known >= options.max_points and not _is_leaving(
             family, path[-1]
@@ -107,7 +115,7 @@ def _advance(
     last, limit = path[-1], math.inf
     if _is_leaving(curve.family, last):
         return None, "range", ""
-    if len(path) > 8 and all(_is_leaving(curve.family, point, 1e-5) for point in path[-3:]):
+    if len(path) > 8 and all(_is_leaving(curve.family, point, _ASYMPTOTE) for point in path[-3:]):
         return None, "range", "It nears that end as an asymptote."
     before = path[-2] if len(path) > 1 else None
     if (
@@ -115,9 +123,9 @@ def _advance(
         and before
         and (size := curve.amplitude(last.x)) < curve.amplitude(before.x)
     ):
-        if size < 0.01 and size < 0.2 * max(curve.amplitude(point.x) for point in path):
+        if size < _VANISHED and size < _SHRUNK * max(curve.amplitude(point.x) for point in path):
             return None, "hopf", ""
-        limit = 0.6 * size  # a step through zero would retrace the same orbits, half a period later
+        limit = _SHRINKING_STEP * size
     point = stepper.advance(last, before, limit)
     if point is None:
         if isinstance(curve, OrbitCurve) and curve.is_too_sharp:
@@ -134,15 +142,15 @@ def _advance(
         fraction, gap = arc.nearest(home.x)
         if (
             fraction < 1
-            and gap < 0.03 * arc.length
-            and inner(curve, home.x, home.tangent, point.tangent) > 0.8
+            and gap < _LOOP_GAP * arc.length
+            and inner(curve, home.x, home.tangent, point.tangent) > _LOOP_COSINE
         ):
             if side.origin is None:
                 return home, "loop", ""
             # Stop as far short of the bifurcation as the side began after it.
             fraction -= distance(curve, home.x, path[0].x) / arc.length
             return arc.solve(fraction) if fraction > 0.1 else None, "loop", ""
-    if (curve.sizes(point.x) > 1e9 * curve.sizes(path[0].x))[curve.sizes(path[0].x) > 0].any():
+    if (curve.sizes(point.x) > _UNBOUNDED * curve.sizes(path[0].x))[curve.sizes(path[0].x) > 0].any():
         return point, "no convergence", "The solution grows without limit."
     return point, "", ""
 
@@ -157,12 +165,12 @@ def _cut_at_bound(curve: AnyCurve, side: Side) -> None:
     if any(event.after == len(side.samples) - 1 for event in side.events):
         return
     arc, inside, beyond = Arc(curve, side.samples[-1].point, outside.point), 0.0, 1.0
-    for _ in range(8):
+    for _ in range(_BISECTIONS):
         middle = (inside + beyond) / 2
         inside, beyond = (
             (inside, middle) if field_outside(curve, arc.estimate(middle).x) else (middle, beyond)
         )
-    point = arc.solve(0.98 * inside) if inside > 0.02 else None
+    point = arc.solve((1 - _MARGIN) * inside) if inside > _MARGIN else None
     if point is not None and not field_outside(curve, point.x):
         _detector_of(curve).extend(side, [point])
 
