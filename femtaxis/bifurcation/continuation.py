@@ -24,6 +24,7 @@ def continuation(
     between: tuple[float, float],
     start: Any = None,
     order: int | None = None,
+    assembly: str | None = None,
     pattern: int = 0,
     side: int | None = None,
     step: float | None = None,
@@ -41,8 +42,8 @@ def continuation(
     start
         A guess of the steady state at ``between[0]``, as in `steady_state`. Or a `Bifurcation`, to follow the
         branch that leaves it. Or a `Run` or an `Orbit`, to follow that orbit from its own parameter value.
-    order
-        Of the elements: 2, or that of the bifurcation.
+    order, assembly
+        As in `simulate`. By default those of the bifurcation or the orbit, and otherwise 2 and "compiled".
     pattern, side
         At a bifurcation: which of its ``patterns`` to follow, and only its side 1 or −1 instead of both.
     step
@@ -64,9 +65,12 @@ def continuation(
     """
     if parameter is None:
         raise FemtaxisError('Name the parameter to vary, or "scale" to dilate the domain.')
+    known = family_of(start) if isinstance(start, Bifurcation | Orbit) else None
     if order is None:
-        order = family_of(start).order if isinstance(start, Bifurcation | Orbit) else 2
-    family = BranchFamily(model, domain, parameter, between, order)
+        order = known.order if known else 2
+    if assembly is None and known:
+        assembly = known.base.assembly
+    family = BranchFamily(model, domain, parameter, between, order, assembly)
     driver = Driver(family, Options(step, max_points), output, overwrite, progress)
     if isinstance(start, Bifurcation):
         starts = from_bifurcation(family, start, pattern, side, driver.options)

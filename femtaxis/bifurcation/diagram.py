@@ -92,6 +92,7 @@ def diagram(
     depth: int = 1,
     start: Any = None,
     order: int | None = None,
+    assembly: str | None = None,
     orbits: bool = True,
     step: float | None = None,
     max_points: int = MOST_POINTS,
@@ -103,8 +104,10 @@ def diagram(
     """
     depth = whole(depth, "depth", 0)
     check_flags(orbits=orbits)
-    limits: dict[str, Any] = {"step": step, "max_points": max_points, "progress": progress}
-    first = continuation(model, domain, parameter, between=between, start=start, order=order, **limits)
+    first = continuation(
+        model, domain, parameter, between=between, start=start, order=order, assembly=assembly, step=step,
+        max_points=max_points, progress=progress,
+    )  # fmt: skip
     return grown(first, depth, orbits, progress, start if isinstance(start, Bifurcation) else None)
 
 

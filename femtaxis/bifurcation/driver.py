@@ -86,7 +86,7 @@ def resumed(
 
 def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFamily:
     model, between = old.model if model is None else model, old.between if between is None else between
-    family = BranchFamily(model, old.domain, old.parameter, between, old.order)
+    family = BranchFamily(model, old.domain, old.parameter, between, old.order, old.base.assembly)
     if family.model is old.model:
         family.stands_for = old.stands_for
     elif other := difference(old.described(), family.described(), old.parameter):

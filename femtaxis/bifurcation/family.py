@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.arguments import autonomous_form
 from femtaxis.discretize.family import (
     GENERIC_SHARES,
     SCALE,
@@ -22,7 +23,6 @@ from femtaxis.results.state import State
 from femtaxis.results.storage.comparison import Described
 from femtaxis.results.storage.description import describe
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled, induced_sizes
-from femtaxis.stability.steady import steady_system
 from femtaxis.support.errors import warn
 
 _OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
@@ -38,23 +38,29 @@ class BranchFamily(Family):
     #: The stored problem, if the model has only stored values of that one's functions.
     stands_for: Described | None = None
 
-    def __init__(self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int) -> None:
+    def __init__(
+        self, model: Model, domain: Domain, parameter: str | None, between: Any, order: int,
+        assembly: str | None = None,
+    ) -> None:  # fmt: skip
         if parameter is not None:
             parameter, own = checked_parameter(model, domain, parameter)
             if isinstance(model.parameters.get(parameter), str):  # such as "2*pi"
                 model = model.with_parameters(**{parameter: own})
         between = checked_range(parameter, between)
-        super().__init__(steady_system(model, domain, order), parameter, between)
+        autonomous_form(model, domain)
+        super().__init__(
+            Discretization(model, domain, order, "galerkin", False, assembly), parameter, between
+        )
         for end in between:
             self.model_at(end)  # an end at which the model is invalid fails now, and not after hours
         if not self.base.is_lumped and self._meets_an_edge():
-            self.base = Discretization(model, domain, order, "galerkin", lumped=True)
+            self.base = Discretization(model, domain, order, "galerkin", True, assembly)
         self.mass = self.base.mass.tocsr()
         shares = self.base.mass.scalar.diagonal()
         self._shares = shares / shares.sum() / self.width
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.model, self.domain, self.parameter, self.between, self.order
+        arguments = self.model, self.domain, self.parameter, self.between, self.order, self.base.assembly
         return BranchFamily, arguments, {"stands_for": self.stands_for}
 
     def described(self) -> Described:

@@ -41,13 +41,15 @@ _GUESS_TAIL, _PRESENT = (
 )  # shares of the largest harmonic: to be in the guess, and to be there at all
 
 
-def periodic_orbit(model: Model, domain: Domain, guess: Any, *, order: int = 2) -> Orbit:
+def periodic_orbit(
+    model: Model, domain: Domain, guess: Any, *, order: int = 2, assembly: str | None = None
+) -> Orbit:
     """Return the periodic orbit that a simulation from ``guess`` nears, with its Floquet multipliers.
 
     ``guess`` is a `Run`, whose last state is taken, or anything that ``initial`` may be in `simulate`. The
     simulation goes on until it nearly repeats itself, and Newton's method then closes the orbit.
     """
-    family = BranchFamily(model, domain, None, (0, 1), order)
+    family = BranchFamily(model, domain, None, (0, 1), order, assembly)
     with computing():
         curve, point = orbit_from(family, 0.0, guess)
         spectrum = OrbitDetector(curve).spectrum(point.x)

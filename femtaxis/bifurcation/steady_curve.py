@@ -29,7 +29,7 @@ class SteadyCurve:
 
     def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
-        self._held_totals = family.totals @ through[1:]
+        self._through = through[1:].copy()
 
     @cached_property
     def rotations(self) -> Rotations:
@@ -63,7 +63,7 @@ class SteadyCurve:
             # At a branch point, a step would only magnify the round-off.
             if is_round_off(rate, linear.sparse_part, x[1:], family.held, family.width):
                 break
-            below = np.append(normal @ (guess - x), self._held_totals - family.totals @ x[1:])
+            below = np.append(normal @ (guess - x), family.totals @ (self._through - x[1:]))
             step = matrix.solve(-rate, below)
             length = math.sqrt(weights @ step**2)
             if not length < min(1.0, 2 * previous):

@@ -83,6 +83,10 @@ def _check_belongs(family: BranchFamily, start: Bifurcation) -> None:
         own.base.layout.order, family.base.layout.order
     )
     if same_unknowns and own.size == family.size:
+        if own.base.assembly != family.base.assembly:  # they differ by more than round-off
+            family = BranchFamily(
+                family.model, family.domain, own.parameter, family.between, own.order, own.base.assembly
+            )
         y = x[-own.size :] if own.is_orbit(x) else x[1:]
         old, new = (each.linearize(y, start.value).sparse_part for each in (own, family))
         if abs(old - new).max() <= _SAME_JACOBIAN * abs(old).max() and (

@@ -129,8 +129,7 @@ class Family:
     def _system(self, value: float) -> Discretization:
         base = self.base
         if self.is_geometric:
-            model, domain = setting(self.model, self.domain, self.parameter, value)
-            return base.for_model(model, domain)
+            return base.for_model(*setting(self.model, self.domain, self.parameter, value))
         return base.with_parameters(**{self.parameter: float(value)}) if self.parameter else base
 
     def _slope(self, y: NDArray, value: float) -> NDArray:
