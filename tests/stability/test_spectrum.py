@@ -78,7 +78,7 @@ def test_disk_ball_and_sphere():
 def test_a_large_solid_needs_no_factorisation(monkeypatch):
     direct = ft.spectrum(ft.domains.box(1, 1, 1, size=0.2), 8).values
     monkeypatch.setattr(eigen_symmetric, "_WIDEST_CHEAP_FRONT", 0)
-    monkeypatch.delattr(eigen_symmetric, "splu")
+    monkeypatch.delattr(eigen_symmetric, "SymmetricFactors")
     assert ft.spectrum(ft.domains.box(1, 1, 1, size=0.2), 8).values == pytest.approx(direct, rel=1e-9)
 
 
