@@ -13,7 +13,7 @@ from femtaxis.equations.symbols import ONE, T
 
 from .compartments import Balances
 from .habitat.ambiguities import warn_of_ambiguities
-from .habitat.cut_cells import LumpedWall, rough_wall
+from .habitat.cut_cells import LumpedWall, cut_cell_terms, rough_wall
 from .habitat.habitat import Habitat, habitat_of
 from .habitat.medium import Medium
 from .habitat.terms import HabitatTerms
@@ -71,7 +71,8 @@ class RateTerms:
         if habitat and self._way == "low order":
             self.terms = self._low_order_terms(habitat, held)
         elif habitat and self._way == "phases":
-            self.terms = self._galerkin.rough_cell_terms(habitat.medium, layout)
+            make = cut_cell_terms if self._galerkin is galerkin else scikit_fem.cut_cell_terms
+            self.terms = make(habitat.medium, layout)
             self.surveyed |= habitat.medium.parameters(scikit_fem.coefficients_of(form))
         elif scheme == "bounded":
             self.terms = bounded.cell_terms(form, space, layout, held)
@@ -96,7 +97,7 @@ class RateTerms:
     def at(self, time: float) -> list[RateTerm]:
         assert self._low_order
         terms = self._runnable([*self._low_order.at(time), *self._wall_terms()])
-        self.shapes = self._low_order.shapes
+        self.shapes = self._low_order.profile_means
         return terms
 
     def _runnable(self, terms: list[RateTerm]) -> list[RateTerm]:
@@ -138,12 +139,12 @@ class RateTerms:
     def _low_order_terms(self, habitat: Habitat, held: NDArray) -> list[Term]:
         self._low_order = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
         self.surveyed, self.passages = self._low_order.parameters, self._low_order.passages
-        self.node_weights = habitat.medium.low_order(self._space.order).node_weights
-        self.shapes, self.stepped_cells = habitat.shapes, habitat.stepped_cells()
+        self.node_weights = habitat.medium.mesh.node_weights
+        self.shapes, self.stepped_cells = habitat.profile_means, habitat.stepped_cells()
         if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):
             self.capacities, self.balances = habitat.capacities, habitat.balances
         values = [value for c in self._form.conditions if c.dirichlet for value in c.values.values()]
-        if habitat.is_shaped and any(value.free_symbols & self._form.places for value in values):
+        if habitat.has_profiles and any(value.free_symbols & self._form.places for value in values):
             self.held_means = habitat.held_means
             self.surveyed = self.surveyed | habitat.medium.parameters(values)
         return list(self._low_order.terms)

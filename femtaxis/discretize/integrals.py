@@ -10,10 +10,10 @@ from .habitat.cut_cells import cut_cells
 from .habitat.habitat import Habitat, habitat_of
 from .spaces.elements import quadrature
 from .spaces.geometry import barycentric_gradients
-from .spaces.sampling import Sampler, Sites, form_on
+from .spaces.sampling import Sampler, cell_sites, form_on
 from .spaces.space import Space
 
-_CELLS_AT_ONCE = 50_000
+_CELLS_AT_ONCE = 50_000  # to limit the memory
 
 
 def cell_integrals(model: Model, space: Space, values: NDArray, time: float, text: str) -> NDArray:
@@ -28,16 +28,14 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
     if habitat and habitat.needs_low_order:
         return _low_order_integrals(habitat, values, time, expression, label)
     if habitat and habitat.medium.rough_cells(expression).any():
-        shared = cut_cells(habitat.medium, points, weights)
-        sampler = shared.values.sampler
-        sampler.known |= fields_at(sampler, space, values, shared.cells, points, expression.free_symbols)
-        integrand = sampler.finite(shared.values(expression, time), label).reshape(shared.shares.shape)
-        return np.bincount(shared.cells, integrand * shared.shares @ weights) * domain.cell_measures
+        cells, fractions, samples = cut_cells(habitat.medium, points, weights)
+        sampler = samples.sampler
+        sampler.known |= fields_at(sampler, space, values, cells, points, expression.free_symbols)
+        integrand = sampler.finite(samples(expression, time), label).reshape(fractions.shape)
+        return np.bincount(cells, integrand * fractions @ weights) * domain.cell_measures
     means = []
     for cells in np.array_split(np.arange(len(domain.cells)), 1 + len(domain.cells) // _CELLS_AT_ONCE):
-        sampler = Sampler(
-            model, Sites(domain, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1)))
-        )
+        sampler = Sampler(model, cell_sites(domain, points, cells))
         sampler.known |= fields_at(sampler, space, values, cells, points, expression.free_symbols)
         integrand = sampler.finite(sampler.expression(expression, time), label)
         means.append(integrand.reshape(len(cells), -1) @ weights)
@@ -48,12 +46,12 @@ def _low_order_integrals(
     habitat: Habitat, values: NDArray, time: float, expression: sympy.Expr, label: str
 ) -> NDArray:
     habitat.set_time(time)
-    shapes, rule = habitat.shapes, habitat.rule
+    means, rule = habitat.profile_means, habitat.rule
     mesh, known = rule.mesh, rule.values.sampler.known
     for i, component in enumerate(habitat.form.components):
         corners = values[mesh.cells, i]
         if expression.has(component.symbol):
-            linear = np.einsum("sa,sa->s", rule.places, (corners / shapes[mesh.cells, i])[rule.owners])
+            linear = np.einsum("sa,sa->s", rule.places, (corners / means[mesh.cells, i])[rule.owners])
             known[component.symbol] = rule.values(habitat.plan.profiles[i]) * linear
         if expression.has(*component.gradient):
             gradients = barycentric_gradients(mesh.points, mesh.cells)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from femtaxis.equations.model import Model
 
 from .habitat.habitat import habitat_of
-from .habitat.medium import MediumSampler
 from .spaces.sampling import Sites, node_sites
 from .spaces.space import Space
 
@@ -16,22 +15,16 @@ from .spaces.space import Space
 class Probes:
     """Evaluates states at the points that `Domain.locate` has found.
 
-    A state is the polynomial through its nodal values, or on a lattice ρ(x) times a linear w.
+    A state is the polynomial through its nodal values, or on the low-order mesh ρ(x) times a linear w.
     """
 
     def __init__(self, model: Model, space: Space, cells: NDArray, barycentric: NDArray) -> None:
         habitat = habitat_of(model, space)
         self._habitat = habitat = habitat if habitat and habitat.needs_low_order else None
         if habitat:
-            mesh, sites = (
-                habitat.medium.low_order(space.order),
-                Sites(space.domain, cells, barycentric).nudged(),
-            )
-            simplices, self._weights = mesh.locate(cells, barycentric)
-            self._nodes = mesh.cells[simplices]
-            self._samples = habitat.timed(
-                MediumSampler(habitat.medium, sites, np.empty((0, 0)), habitat.meanings)
-            )
+            simplices, self._weights = habitat.medium.mesh.locate(cells, barycentric)
+            self._nodes = habitat.medium.mesh.cells[simplices]
+            self._samples = habitat.sampler(Sites(space.domain, cells, barycentric).nudged())
         else:
             self._nodes, self._weights = space.cell_nodes[cells], space.element.tabulate(barycentric)[0]
 
@@ -40,17 +33,17 @@ class Probes:
         profiles: NDArray | float = 1.0
         if habitat := self._habitat:
             habitat.set_time(time)
-            values = values / habitat.shapes
+            values = values / habitat.profile_means
             profiles = np.column_stack([self._samples(shape) for shape in habitat.plan.profiles])
         return profiles * np.einsum("pa,pac->pc", self._weights, values[self._nodes])
 
 
 def interpolator(model: Model, space: Space) -> Callable[[NDArray, NDArray, NDArray], NDArray]:
-    """Return what takes the place of `Space.interpolate`, so that nothing overshoots at an edge."""
+    """Return what takes the place of `Space.interpolate`, so that nothing overshoots at a jump."""
     habitat = habitat_of(model, space) if space.order > 1 else None
     if habitat is None or not habitat.needs_low_order:
         return space.interpolate
-    mesh = habitat.medium.low_order(space.order)
+    mesh = habitat.medium.mesh
 
     def linear(values: NDArray, cells: NDArray, barycentric: NDArray) -> NDArray:
         simplices, places = mesh.locate(cells, barycentric)
@@ -65,6 +58,6 @@ def at_other_order(model: Model, old: Space, values: NDArray, new: Space) -> NDA
     if habitat is None or not habitat.needs_low_order:
         sites = node_sites(new)
         return old.interpolate(values, sites.cells, sites.barycentric)
-    # Values beside an edge are means, so those of a few nodes would misjudge the mass.
-    weights, lift = habitat.medium.low_order(old.order).node_weights[:, None], old.from_vertices()
+    # Values beside a jump are means, so those of a few nodes would misjudge the mass.
+    weights, lift = habitat.medium.mesh.node_weights[:, None], old.from_vertices()
     return new.from_vertices() @ (lift.T @ (weights * values) / (lift.T @ weights))

@@ -31,7 +31,6 @@ from .currents.transport import drifting
 from .forms.terms import FormTerm
 from .habitat.medium import forget_functions
 from .kernels.terms import QuadratureTerm, RateTerm, Term
-from .schemes import bounded
 from .schemes.kirchhoff import degenerate
 from .spaces.layout import Layout
 from .spaces.sampling import form_on
@@ -67,8 +66,7 @@ class Discretization:
         _check_size(domain, order, self.width)
         self.space = space_of(domain, order)
         self.size = self.space.size * self.width
-        with_edges = self.scheme == "bounded" and bounded.needs_edge_sums(self.form)
-        self.layout = _prepared_layout(self.space, self.width, with_edges)
+        self.layout = _prepared_layout(self.space, self.width, with_edges=self.scheme == "bounded")
         self.pattern = self.layout.pattern
         self._shares = self.pattern.shares * self.width
         self._facets = governed_facets(model, self.form, self.space)

@@ -41,6 +41,7 @@ _BAND = 2  # rings of cells around a layer that get the full damping
 # The share elsewhere. It takes 40 % off a wiggle in each cell, and costs a smooth pulse little. At order 1
 # the damping is upwinding, so there is none.
 _BACKGROUND = 0.25
+_SMOOTH, _ABRUPT = 0.1, 0.5  # the relative changes from cell to cell between which the damping sets in
 
 
 class _Parts(NamedTuple):
@@ -52,23 +53,16 @@ class _Parts(NamedTuple):
 class Currents:
     """A term of the rate. ``facets`` has those of each condition, ``held`` marks the Dirichlet values.
 
-    The habitat ``has_steps`` if a pull is sharp somewhere. That is no current: the lattice has it exactly.
+    The habitat ``has_steps`` if a pull is sharp somewhere. That is no current: its flux is exact.
     """
 
     _model: Model
     _layers: OutflowLayers
 
     def __init__(
-        self,
-        form: Form,
-        space: Space,
-        layout: Layout,
-        facets: list[NDArray],
-        held: NDArray,
-        is_bounded: bool,
-        has_steps: bool,
-        is_compiled: bool,
-    ) -> None:
+        self, form: Form, space: Space, layout: Layout, facets: list[NDArray], held: NDArray,
+        is_bounded: bool, has_steps: bool, is_compiled: bool,
+    ) -> None:  # fmt: skip
         self._form, self._space, self._layout, self._is_bounded = form, space, layout, is_bounded
         self._has_steps, self._is_compiled = has_steps, is_compiled
         self._held, self._unbound_layers = held, cache(partial(OutflowLayers, form, space, layout, facets))
@@ -118,10 +112,8 @@ class Currents:
         if not shares.any():
             return None
         if self._unbound is None or not np.array_equal(shares, self._unbound[0]):
-            mesh, by_field = (
-                (self._form, self._space, self._layout),
-                dict(zip(self._is_fixed, shares, strict=True)),
-            )
+            mesh = self._form, self._space, self._layout
+            by_field = dict(zip(self._is_fixed, shares, strict=True))
             if self._is_bounded:
                 term = upwinding_term(*mesh, self._held, by_field, not all(self._is_fixed.values()))
             else:
@@ -143,11 +135,8 @@ class Currents:
             sources = np.isin(domain.cells, domain.boundary_facets).astype(float).max(axis=1)
         for _ in range(_BAND if strong.any() else 0):
             sources = _largest_around(domain.cells, sources)
-        return (
-            strong
-            * (1 - layer)
-            * np.maximum(sources, _BACKGROUND if self._space.order > 1 and not self._is_taxis[i] else 0)
-        )
+        background = _BACKGROUND if self._space.order > 1 and not self._is_taxis[i] else 0
+        return strong * (1 - layer) * np.maximum(sources, background)
 
     def _layer_vertices(self, i: int, time: float) -> NDArray:
         """Mark the vertices around which the bounded scheme is upwinded."""
@@ -175,7 +164,7 @@ def _roughness(cells: NDArray, transport: DriftDiffusion) -> NDArray:
     found = np.zeros(len(cells))
     for size in (np.linalg.norm(transport.velocity, axis=2), np.trace(transport.diffusion, axis1=2, axis2=3)):
         least, most = -_largest_around(cells, -size.min(axis=1)), _largest_around(cells, size.max(axis=1))
-        found = np.maximum(found, ramp(2.5 * (most - least) / (most + 1e-300) - 0.25))
+        found = np.maximum(found, ramp(((most - least) / (most + 1e-300) - _SMOOTH) / (_ABRUPT - _SMOOTH)))
     return found
 
 

@@ -9,7 +9,7 @@ where κ takes from a gradient its projection on the polynomials of degree order
 u feel this, and mass is kept. In 1D, τ = h/(4 order − 2)|c| shields all that lies upstream of a cell.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy
@@ -20,16 +20,15 @@ from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ZERO, Maximum
 
 from ..kernels.compiler import Compiled
-from ..kernels.program import Program
 from ..kernels.terms import QuadratureTerm
+from ..schemes.edge_fluxes import TINY
+from ..schemes.galerkin import reference_program
 from ..spaces.elements import lagrange, quadrature
 from ..spaces.geometry import barycentric_gradients
 from ..spaces.layout import Layout
-from ..spaces.sampling import Sites
+from ..spaces.sampling import cell_sites
 from ..spaces.space import Space
 from .transport import current_terms, drifting, resolved_peclet
-
-_TINY = sympy.Float(1e-100)
 
 
 def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDArray]) -> QuadratureTerm:
@@ -52,8 +51,8 @@ def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDA
         return (shares[key[0]] if name else domain.cell_measures)[cells]
 
     code = _code(form, domain.dim, space.order, len(weights))
-    sites = Sites(domain, cells.repeat(len(points)), np.tile(points, (len(cells), 1)))
-    return QuadratureTerm(table, weights, code, layout, space.cell_nodes[cells], measure, lambda: sites)
+    sites = partial(cell_sites, domain, points, cells)
+    return QuadratureTerm(table, weights, code, layout, space.cell_nodes[cells], measure, sites)
 
 
 def _needs_slopes(form: Form) -> bool:
@@ -69,10 +68,7 @@ def polynomials(dim: int, degree: int, points: NDArray) -> NDArray:
 def _code(form: Form, dim: int, order: int, points: int) -> Compiled:
     """The inputs are each value, its κ∇u and perhaps its ∇u, in the reference cell."""
     count = dim * (1 + _needs_slopes(form))
-    rows = [[sympy.Symbol(f"input {i} {k}") for k in range(count)] for i in range(len(form.components))]
-    program = Program(
-        form, [s for symbol, row in zip(form.symbols, rows, strict=True) for s in (symbol, *row)]
-    )
+    program, rows = reference_program(form, count)
     let, axes, size = program.let, range(form.dim), program.measured()
     slopes = {
         slope: inner(row[dim:], [program.measured("gradient", k, axis) for k in range(dim)])
@@ -89,13 +85,13 @@ def _code(form: Form, dim: int, order: int, points: int) -> Compiled:
             let(inner(velocity, [program.measured("gradient", k, a) for a in axes])) for k in range(dim)
         ]
         # |c|/h, with h the cell's length along the flow
-        rate = let(sympy.sqrt((inner(crossings, crossings) + sympy.Add(*crossings) ** 2) / 2 + _TINY))
-        squared = let(inner(velocity, velocity) + _TINY)
+        rate = let(sympy.sqrt((inner(crossings, crossings) + sympy.Add(*crossings) ** 2) / 2 + TINY))
+        squared = let(inner(velocity, velocity) + TINY)
         spread = inner(terms[2 * form.dim :], [velocity[a] * velocity[b] for a in axes for b in axes])
         diffusion = let(2 * rate * Maximum(let(spread / squared), ZERO))  # |c|² over the Péclet number
         # (P − P₀)/(P − P₀ + order) is close to the share that makes the values at the vertices exact in 1D.
         excess = let(Maximum(squared - sympy.Float(resolved_peclet(order)) * diffusion, ZERO))
-        tau = let(excess / (excess + order * diffusion + _TINY) / ((4 * order - 2) * rate))
+        tau = let(excess / (excess + order * diffusion + TINY) / ((4 * order - 2) * rate))
         flow = let(size * program.measured("share", i) * tau * inner(crossings, row[:dim]))
         program.outputs += [ZERO, *(-flow * crossing for crossing in crossings)] + [ZERO] * (count - dim)
     return Compiled(program, points)

@@ -18,6 +18,7 @@ from scipy import sparse
 from femtaxis.solvers.linear.direct import Factors
 
 from ..spaces.elements import quadrature
+from ..spaces.geometry import assembled
 from ..spaces.space import Space
 from ..system import Discretization
 from .transport import (
@@ -28,6 +29,7 @@ from .transport import (
     diffusivity_along,
     peclet_numbers,
     simplex_matrices,
+    transport_form,
     transport_terms,
 )
 
@@ -36,7 +38,8 @@ from .transport import (
 _LEAST_GAP = 1e-12
 _JUMP = 1.5  # the factor by which c²/D changes within a cell that counts as cut
 _WEAK = 0.02  # a smaller z gives q too little weight to tell g by
-_MISFIT = 0.1
+_MISFIT = 0.1  # of g: an edge whose entries are further from those of a current is only scaled
+_TRACE = 1e-12  # of the largest diffusivity, is added everywhere so that φ is defined
 _STEEPEST = 30  # of s in an exponential, where the smaller entry is round-off already
 
 
@@ -93,7 +96,7 @@ class Substitution:
 
     def upwinding(self) -> sparse.csr_array:
         """Return the least diffusion along the flow that leaves linear elements without wiggles."""
-        space, width = self._system.space, len(self._fields)
+        space, domain, width = self._system.space, self._system.domain, len(self._fields)
         total = sparse.csr_array((space.size * width,) * 2)
         for i, field in enumerate(self._fields):
             transport = self._sample(field, field)
@@ -101,20 +104,14 @@ class Substitution:
             reach = lengths / 2 * (1 - 1 / np.maximum(peclet, 1))
             times = reach[:, None] / (np.linalg.norm(velocity, axis=2) + 1e-300)
             diffusion = np.einsum("mqx,mqy->mqxy", times[..., None] * velocity, velocity)
-            form = DriftDiffusion(diffusion, 0 * velocity, 0 * velocity).weak_form()
-            local = simplex_matrices(space.domain.points, space.domain.cells, space.order, form)
+            local = simplex_matrices(domain.points, domain.cells, space.order, transport_form(diffusion))
             total = total + self._assembled(local, width, i, i)
         return total
 
     def _nearest_potential(self, table: NDArray, transport: DriftDiffusion) -> NDArray:
         """Solve ∫ 2D ∇φ · ∇ψ = ∫ c · ∇ψ for all ψ, with the largest φ on each piece at 0."""
         space, domain = self._system.space, self._system.domain
-        form = (
-            -2
-            * DriftDiffusion(
-                transport.diffusion, 0 * transport.conservative, 0 * transport.advective
-            ).weak_form()
-        )
+        form = -2 * transport_form(transport.diffusion)
         stiffness = self._assembled(simplex_matrices(domain.points, domain.cells, space.order, form))
         weights = np.outer(domain.cell_measures, quadrature(domain.dim, space.order)[1])
         loads = np.einsum("mqx,mqxa->ma", weights[:, :, None] * transport.velocity, table[:, :, 1:])
@@ -127,11 +124,8 @@ class Substitution:
         return potential - highest[pieces]
 
     def _assembled(self, local: NDArray, width: int = 1, row: int = 0, column: int = 0) -> sparse.csr_array:
-        ends = np.broadcast_arrays(
-            self._nodes[:, :, None] * width + row, self._nodes[:, None] * width + column
-        )
-        size = self._system.space.size * width
-        return sparse.csr_array((local.ravel(), (ends[0].ravel(), ends[1].ravel())), shape=(size, size))
+        first = self._nodes * width
+        return assembled(local, first + row, first + column, self._system.space.size * width)
 
 
 class EdgeSubstitution(Substitution):
@@ -211,11 +205,8 @@ def _without_jumps(transport: DriftDiffusion) -> DriftDiffusion:
     """
     velocity = transport.velocity
     rates = (velocity**2).sum(axis=2) / (np.trace(transport.diffusion, axis1=2, axis2=3) + 1e-300)
-    points = np.where(
-        (rates.max(axis=1) > _JUMP * rates.min(axis=1))[:, None],
-        rates.argmin(axis=1)[:, None],
-        np.arange(rates.shape[1]),
-    )
+    is_cut = rates.max(axis=1) > _JUMP * rates.min(axis=1)
+    points = np.where(is_cut[:, None], rates.argmin(axis=1)[:, None], np.arange(rates.shape[1]))
     return DriftDiffusion(*(part[np.arange(len(rates))[:, None], points] for part in transport))
 
 
@@ -224,7 +215,6 @@ def _diffusing(space: Space, transport: DriftDiffusion) -> DriftDiffusion:
     speeds, lengths = np.linalg.norm(transport.velocity, axis=2), peclet_numbers(space, transport)[1]
     along = diffusivity_along(transport.diffusion, transport.velocity / (speeds[..., None] + 1e-300))
     least = speeds * lengths[:, None] / LARGEST_PECLET
-    least = np.maximum(least - along, 0) + 1e-12 * (least.max() + np.abs(transport.diffusion).max())
-    return transport._replace(
-        diffusion=transport.diffusion + least[..., None, None] * np.eye(transport.conservative.shape[2])
-    )
+    least = np.maximum(least - along, 0) + _TRACE * (least.max() + np.abs(transport.diffusion).max())
+    added = least[..., None, None] * np.eye(transport.diffusion.shape[2])
+    return transport._replace(diffusion=transport.diffusion + added)

@@ -24,9 +24,9 @@ from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import ZERO, derivative
 
 from ..spaces.elements import lagrange, quadrature
-from ..spaces.geometry import barycentric_gradients
+from ..spaces.geometry import assembled, hat_gradients
 from ..spaces.layout import Layout
-from ..spaces.sampling import Sampler, simplex_sites
+from ..spaces.sampling import Sampler, facet_sites
 from ..spaces.space import Space
 from .damping import polynomials
 from .transport import (
@@ -39,21 +39,21 @@ from .transport import (
     ramp,
     resolved_peclet,
     simplex_matrices,
+    transport_form,
 )
 
 _FREE_OUTFLOW = 0.01  # a wall that holds back less than this share of the current makes no layer to speak of
 _TOO_LOW = 1.5  # the factor by which a layer may fall short of its height without a warning
+_CLOSED = 1e-3  # a wall that holds back all of the current but this share counts as closed
+_RIDGE = 1e-12  # keeps the fit defined where the nodes leave it open
 _LEAST_SLANT = 0.25  # a node counts as at least this share of its way to a wall's node away from that wall
 
 
 @lru_cache(maxsize=128)
 def _fitted_components(form: Form) -> tuple[int, ...]:
     """Return the drifting components whose current and diffusion do not depend on the fields."""
-    return tuple(
-        i
-        for i in drifting(form)
-        if all(term.free_symbols.isdisjoint(form.unknowns) for term in current_terms(form, i))
-    )
+    terms = {i: current_terms(form, i) for i in drifting(form)}
+    return tuple(i for i in terms if all(term.free_symbols.isdisjoint(form.unknowns) for term in terms[i]))
 
 
 class _Layers(NamedTuple):
@@ -88,7 +88,8 @@ class OutflowLayers:
         wall, width = self._wall, len(self._form.components)
         if not any(self._layers(i, time) for i in _fitted_components(self._form)):
             return None
-        total = sparse.coo_array((wall.space.size * width,) * 2)
+        size = wall.space.size * width
+        total = sparse.csr_array((size, size))
         for i in _fitted_components(self._form):
             if not (layers := self._layers(i, time)):
                 continue
@@ -97,8 +98,7 @@ class OutflowLayers:
                 parts.append(wall.sliding(wall.beside(layers.transport), layers.strengths, is_open))
             for nodes, local in parts:
                 unknowns = self._layout.position[nodes].astype(np.int64) * width + i
-                ends = (a.ravel() for a in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
-                total = total + sparse.coo_array((local.ravel(), tuple(ends)), shape=total.shape)
+                total = total + assembled(local, unknowns, unknowns, size)
         return sparse.coo_array(total)
 
     def strengths(self, i: int, time: float) -> NDArray:
@@ -111,7 +111,7 @@ class OutflowLayers:
         wall = self._wall
         if not (layers := self._layers(i, time)):
             return np.empty(0, int), np.empty(0)
-        is_closed = ~layers.is_held & (np.abs(layers.retained - 1) < 1e-3)
+        is_closed = ~layers.is_held & (np.abs(layers.retained - 1) < _CLOSED)
         chosen = is_closed & (layers.rates * wall.depths > _TOO_LOW)
         return wall.cells[wall.owners[chosen]], 1 / layers.rates[chosen]
 
@@ -139,9 +139,8 @@ class OutflowLayers:
         """Return for each facet whether it is a Dirichlet wall, and the share of the current it keeps."""
         wall, domain = self._wall, self._wall.space.domain
         is_held, middle = np.zeros(len(wall.facets), bool), np.full((1, domain.dim), 1 / domain.dim)
-        kept, arriving = (
-            (v.mean(axis=1) * wall.normals).sum(axis=1) for v in (beside.conservative, beside.velocity)
-        )
+        velocities = beside.conservative, beside.velocity
+        kept, arriving = ((v.mean(axis=1) * wall.normals).sum(axis=1) for v in velocities)
         for condition, chosen in zip(self._form.conditions, self._governed, strict=True):
             if i in condition.values and len(chosen):
                 is_held[chosen] = condition.dirichlet
@@ -149,9 +148,7 @@ class OutflowLayers:
                 if slope.free_symbols & self._form.unknowns:
                     kept[chosen] = arriving[chosen]
                 else:
-                    sites = simplex_sites(
-                        domain, wall.cells[wall.owners[chosen]], wall.facets[chosen], middle
-                    )
+                    sites = facet_sites(domain, wall.facets[chosen], middle)
                     kept[chosen] += Sampler(self._model, sites).expression(slope, time)
         return is_held, kept / np.where(arriving > 0, arriving, np.inf)
 
@@ -167,10 +164,7 @@ class _Wall:
         self._nodes = space.nodes_of(self.facets)
         corners = domain.cells[self.cells[self.owners]]
         apex = (corners[:, :, None] != self.facets[:, None]).all(axis=2).argmax(axis=1)
-        gradients = barycentric_gradients(domain.points, corners)
-        inward = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])[
-            apex, :, np.arange(len(apex))
-        ]
+        inward = hat_gradients(domain.points, corners)[apex, :, np.arange(len(apex))]
         self.heights = 1 / np.linalg.norm(inward, axis=1)
         self.normals = -inward * self.heights[:, None]
         points, weights = quadrature(1, space.order)
@@ -197,29 +191,21 @@ class _Wall:
         space, domain = self.space, self.space.domain
         strength, decay = self.at_nodes(strengths), np.zeros((space.size, domain.points.shape[1]))
         np.add.at(decay, self._nodes, ((strengths * rates)[:, None] * self.normals)[:, None])
-        decay /= (
-            np.bincount(self._nodes.ravel(), strengths.repeat(self._nodes.shape[1]), space.size)[:, None]
-            + 1e-300
-        )
+        sums = np.bincount(self._nodes.ravel(), strengths.repeat(self._nodes.shape[1]), space.size)
+        decay /= sums[:, None] + 1e-300
         chosen = strength[space.cell_nodes[self.cells]].any(axis=1)
         nodes = space.cell_nodes[self.cells[chosen]]
         layers = _layer_parts(space, nodes, strength[nodes], decay[nodes])
-        whole = DriftDiffusion(
-            transport.diffusion[chosen], transport.velocity[chosen], 0 * transport.advective[chosen]
-        )
-        fluxes = simplex_matrices(
-            domain.points, domain.cells[self.cells[chosen]], space.order, whole.weak_form()
-        )
+        form = transport_form(transport.diffusion[chosen], transport.velocity[chosen])
+        fluxes = simplex_matrices(domain.points, domain.cells[self.cells[chosen]], space.order, form)
         return nodes, -fluxes @ layers
 
     def sliding(self, beside: DriftDiffusion, strengths: NDArray, chosen: NDArray) -> tuple[NDArray, NDArray]:
         """Give a layer that the wall holds back its own drift and diffusion along the wall."""
         space, domain = self.space, self.space.domain
         scale = (strengths * self.depths)[chosen]
-        diffusion, velocity = (
-            part[chosen].mean(axis=1, keepdims=True) for part in (beside.diffusion, beside.velocity)
-        )
-        form = DriftDiffusion(diffusion, velocity, 0 * velocity).weak_form() * scale[:, None, None, None]
+        means = (part[chosen].mean(axis=1, keepdims=True) for part in (beside.diffusion, beside.velocity))
+        form = transport_form(*means) * scale[:, None, None, None]
         return self._nodes[chosen], simplex_matrices(domain.points, self.facets[chosen], space.order, form)
 
 
@@ -234,10 +220,10 @@ def _layer_parts(space: Space, nodes: NDArray, strengths: NDArray, decays: NDArr
     profile = np.exp(-np.where(strengths[:, None] > 0, depths, np.inf).min(axis=2))[:, :, None]
     smooth = polynomials(space.domain.dim, space.order - 1, space.element.barycentric)
     # The wall's nodes count only where the others leave the polynomial open, as in a corner.
-    trust = np.sqrt(1 - strengths + 1e-12)
+    trust = np.sqrt(1 - strengths + _RIDGE)
     beside = np.eye(len(smooth)) - smooth @ np.linalg.pinv(trust[:, :, None] * smooth) * trust[:, None]
     excess = strengths[:, None] @ beside
     unit = excess @ profile
-    amplitude = excess * unit / (unit**2 + 1e-12)
+    amplitude = excess * unit / (unit**2 + _RIDGE)
     layer = profile * amplitude
     return strengths.max(axis=1)[:, None, None] * layer + strengths[:, :, None] * (beside - beside @ layer)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, numbers_of
@@ -21,7 +21,7 @@ from femtaxis.equations.symbols import ZERO, derivative
 from ..integrals import fields_at
 from ..spaces.elements import lagrange, quadrature
 from ..spaces.geometry import barycentric_gradients, measures
-from ..spaces.sampling import Sampler, Sites
+from ..spaces.sampling import Sampler, cell_sites
 from ..spaces.space import Space
 
 LARGEST_PECLET = 1e12  # stands in where nothing diffuses; far above any that has a meaning
@@ -39,15 +39,14 @@ class DriftDiffusion(NamedTuple):
         return self.conservative + self.advective
 
     def weak_form(self) -> NDArray:
-        """Return the C of `simplex_matrices` for −(a · ∇v) ψ − (D ∇v − b v) · ∇ψ."""
-        *leading, axes = self.conservative.shape
-        form = np.zeros((*leading, axes + 1, axes + 1))
-        form[..., 0, 1:], form[..., 1:, 0], form[..., 1:, 1:] = (
-            -self.advective,
-            self.conservative,
-            -self.diffusion,
-        )
-        return form
+        return transport_form(*self)
+
+
+def transport_form(diffusion: NDArray, conservative: ArrayLike = 0, advective: ArrayLike = 0) -> NDArray:
+    """Return the C of `simplex_matrices` for −(a · ∇v) ψ − (D ∇v − b v) · ∇ψ."""
+    form = np.zeros((*diffusion.shape[:-2], *np.add(diffusion.shape[-2:], 1)))
+    form[..., 0, 1:], form[..., 1:, 0], form[..., 1:, 1:] = np.negative(advective), conservative, -diffusion
+    return form
 
 
 @lru_cache(maxsize=512)
@@ -86,11 +85,8 @@ def _without(symbols: Iterable[sympy.Symbol], terms: tuple[sympy.Expr, ...]) -> 
 @lru_cache(maxsize=128)
 def drifting(form: Form) -> tuple[int, ...]:
     """Return the components that a current or a fixed slope carries along."""
-    return tuple(
-        i
-        for i in range(len(form.components))
-        if any(part != 0 for part in current_terms(form, i)[: 2 * form.dim])
-    )
+    currents = (current_terms(form, i)[: 2 * form.dim] for i in range(len(form.components)))
+    return tuple(i for i, parts in enumerate(currents) if any(part != 0 for part in parts))
 
 
 def uniform_slope(model: Model, form: Form) -> float:
@@ -106,10 +102,8 @@ def uniform_slope(model: Model, form: Form) -> float:
         values = np.array([compute(term, numbers) for term in terms], dtype=float)
         if not np.isfinite(values).all():
             return math.inf
-        speed, diffusion = (
-            math.hypot(*values[:dim] + values[dim : 2 * dim]),
-            values[2 * dim :].reshape(dim, dim),
-        )
+        speed = math.hypot(*values[:dim] + values[dim : 2 * dim])
+        diffusion = values[2 * dim :].reshape(dim, dim)
         steepest = max(steepest, speed / max(float(np.linalg.eigvalsh(diffusion + diffusion.T)[0]), 1e-100))
     return steepest
 
@@ -117,9 +111,8 @@ def uniform_slope(model: Model, form: Form) -> float:
 def is_gentle(model: Model, form: Form, space: Space) -> bool:
     """Tell whether all currents are sure to be well within what the cells resolve."""
     slope = uniform_slope(model, form)
-    return not slope or (
-        slope < math.inf and slope * space.domain.quality.max_edge < resolved_peclet(space.order) / 2
-    )
+    limit = resolved_peclet(space.order) / 2
+    return not slope or (slope < math.inf and slope * space.domain.quality.max_edge < limit)
 
 
 def resolved_peclet(order: int) -> float:
@@ -138,12 +131,10 @@ class TransportSampler:
 
     def __init__(self, model: Model, space: Space, cells: NDArray, values: NDArray | None = None) -> None:
         points = quadrature(space.domain.dim, space.order)[0]
-        sites = Sites(space.domain, np.repeat(cells, len(points)), np.tile(points, (len(cells), 1)))
-        self._sampler, self._shape = Sampler(model, sites), (len(cells), len(points))
+        self._sampler = sampler = Sampler(model, cell_sites(space.domain, points, cells))
+        self._shape = len(cells), len(points)
         if values is not None:
-            self._sampler.known |= fields_at(
-                self._sampler, space, values, cells, points, self._sampler.form.slopes
-            )
+            sampler.known |= fields_at(sampler, space, values, cells, points, sampler.form.slopes)
 
     def __call__(self, moved: int, mover: int) -> DriftDiffusion:
         return self._sampled(transport_terms(self._sampler.form, moved, mover), 0.0)
@@ -160,9 +151,8 @@ class TransportSampler:
         with np.errstate(all="ignore"):
             entries = [self._sampler.expression(term, time) for term in terms]
         # As in the compiled Jacobian, an infinite slope counts as none.
-        table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0).reshape(
-            *self._shape, len(terms)
-        )
+        table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0)
+        table = table.reshape(*self._shape, len(terms))
         conservative, advective, diffusion = np.split(table, [form.dim, 2 * form.dim], axis=-1)
         return DriftDiffusion(diffusion.reshape(*self._shape, form.dim, form.dim), conservative, advective)
 
@@ -188,9 +178,8 @@ def peclet_numbers(space: Space, transport: DriftDiffusion) -> tuple[NDArray, ND
     corners = space.domain.points[space.domain.cells]
     lengths = np.ptp(np.einsum("max,mx->ma", corners, direction), axis=1)
     diffusivity = diffusivity_along(transport.diffusion, direction[:, None]).max(axis=1)
-    return lengths / 2 * np.where(
-        lengths > 0, layer_rates(speeds.min(axis=1), diffusivity, lengths), 0
-    ), lengths
+    rates = layer_rates(speeds.min(axis=1), diffusivity, lengths)
+    return lengths / 2 * np.where(lengths > 0, rates, 0), lengths
 
 
 def basis_table(points: NDArray, simplices: NDArray, order: int) -> NDArray:

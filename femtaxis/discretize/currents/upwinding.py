@@ -22,15 +22,15 @@ from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Wher
 
 from ..kernels.compiler import Compiled
 from ..kernels.terms import Term
+from ..schemes.bounded import Quantities, by_name, edge_quantities
 from ..schemes.edge_fluxes import CAP, added_diffusion, at_midpoint, capped, contrast_of, stencil
 from ..spaces.layout import Layout
-from ..spaces.sampling import simplex_sites
+from ..spaces.sampling import Sites, simplex_sites
 from ..spaces.space import Space
 from .transport import current_terms, drifting
 
 # An abrupt end of the band would start a wiggle of its own, of the height h |∇u|/2.
-_TAPER = 0.6
-_RINGS = 7
+_TAPER, _RINGS = 0.6, 7  # so the share falls by this factor in each ring, to 3 % in the last
 
 
 def upwinding_term(
@@ -53,31 +53,21 @@ def upwinding_term(
     is_spanning = np.any([values.max(axis=1) > _TAPER for values in nearness.values()], axis=0)
     weights = np.where(is_spanning, sums.data[chosen], np.maximum(sums.data[chosen], 0))
 
-    def measure(name: str, k: int = 0, end: int = 0) -> NDArray:
-        if name == "held":
-            return held[ends[:, end], k]
-        if name == "share":
-            return np.minimum(nearness[k].max(axis=1) / _TAPER, 1)
-        if name == "way":
-            return np.diff(nearness[k])[:, 0] * is_one_way
-        return np.diff(domain.points[ends, k])[:, 0] if name == "tangent" else weights
-
-    middle = np.array([[0.5, 0.5]])
-    return Term(
-        _code(form),
-        layout,
-        ends,
-        measure,
-        lambda: simplex_sites(domain, _cells_of(space, ends), ends, middle),
-    )
+    quantities: Quantities = {
+        **edge_quantities(domain.points, ends, held),
+        "weight": lambda: weights,
+        "share": lambda i: np.minimum(nearness[i].max(axis=1) / _TAPER, 1),
+        "way": lambda i: np.diff(nearness[i])[:, 0] * is_one_way,
+    }
+    return Term(_code(form), layout, ends, by_name(quantities), lambda: _middles(space, ends))
 
 
-def _cells_of(space: Space, edges: NDArray) -> NDArray:
-    """Return a cell for each edge."""
+def _middles(space: Space, edges: NDArray) -> Sites:
     cells, count = space.domain.cells.astype(np.int64), space.size
     keys = (cells[:, :, None] * count + cells[:, None]).ravel()
     order = np.argsort(keys)
-    return order[np.searchsorted(keys, edges @ np.array([count, 1]), sorter=order)] // cells.shape[1] ** 2
+    found = order[np.searchsorted(keys, edges @ np.array([count, 1]), sorter=order)]
+    return simplex_sites(space.domain, found // cells.shape[1] ** 2, edges, np.array([[0.5, 0.5]]))
 
 
 @lru_cache(maxsize=128)
@@ -96,10 +86,7 @@ def _code(form: Form) -> Compiled:
             terms = [let(program.prepared(term).xreplace(middle)) for term in current_terms(form, i)]
             drift = let(inner([terms[k] + terms[form.dim + k] for k in axes], tangent))
             spread = inner(terms[2 * form.dim :], [tangent[j] * tangent[k] for j in axes for k in axes])
-            diffusion, speed = (
-                let(Maximum(let(spread / length), ZERO)),
-                let(Magnitude(drift)),
-            )
+            diffusion, speed = let(Maximum(let(spread / length), ZERO)), let(Magnitude(drift))
             full, faded = (
                 added_diffusion(program, diffusion, speed, contrast)
                 for contrast in (ONE, contrast_of(program, form.components[i], a, b))

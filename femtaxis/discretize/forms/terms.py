@@ -124,7 +124,7 @@ def _at_nodes(medium: Medium, habitat: Habitat | None) -> tuple[UserIntegrand, s
     basis = basis_on(rule.mesh.points, simplices, 1, simplices, (places[:, None], shares[:, None]))
     sites = rule.values.sampler.sites.subset(samples)
     values = MediumSampler(medium, sites, phases.values[:, samples[samples < len(phases.owners)]], {})
-    if not (habitat and habitat.is_shaped):
+    if not (habitat and habitat.has_profiles):
         return UserIntegrand(values.sampler, 1, values), basis
 
     @lru_cache(maxsize=1)
@@ -132,7 +132,7 @@ def _at_nodes(medium: Medium, habitat: Habitat | None) -> tuple[UserIntegrand, s
         habitat.set_time(t)
         return (
             np.array([rule.values(shape)[samples] for shape in habitat.plan.profiles])
-            / habitat.shapes[nodes].T
+            / habitat.profile_means[nodes].T
         )
 
     return UserIntegrand(values.sampler, 1, values, profiles), basis

@@ -1,4 +1,4 @@
-"""Say where the equations or the mesh leave open what an edge of the habitat does."""
+"""Say where the equations or the mesh leave open what an interface in the habitat does."""
 
 import numpy as np
 import sympy
@@ -12,12 +12,14 @@ from ..spaces.sampling import Sampler, describe_point, node_sites
 from ..spaces.space import space_of
 from ..subcell.functions import SpatialFunctions
 from ..subcell.means import with_mass
-from .conduction import Conduction, changes_smoothly
+from .conduction import MANY_CELLS, Conduction, changes_smoothly
 from .habitat import Habitat
 
 _ABRUPT = 0.1  # of the values: a cubic misses by more in a cell with a jump
 _DILUTED = 0.6  # of the range: the means around the nodes keep less of what is narrower than a cell
-_MANY = 0.4  # of the cells: no single edge cuts so many
+_BLOCKED = 0.05  # of the cells: fewer that hide a maze hardly slow the spread
+_WALL = 30  # the contrast in a diffusivity from which a thin line of it is a barrier
+_AGREE = 0.01  # of the range: corners that differ by less show nothing of what lies between them
 
 
 def warn_of_ambiguities(habitat: Habitat, conduction: Conduction | None) -> None:
@@ -38,7 +40,7 @@ def warn_of_ambiguities(habitat: Habitat, conduction: Conduction | None) -> None
             "for a random one. If the ground forms hedges or corridors, refine the mesh until it follows "
             "them."
         )
-    if (blocked := conduction.blocked).mean() > 0.05:
+    if (blocked := conduction.blocked).mean() > _BLOCKED:
         warn(
             f"In {blocked.mean():.0%} of the cells, passable and impassable ground mix more finely than the "
             "mesh, so the spread between them is too slow. Refine the mesh until it follows the passages."
@@ -50,10 +52,8 @@ def warn_of_ambiguities(habitat: Habitat, conduction: Conduction | None) -> None
             loose = [f for f, _ in transport.pulls if f in habitat.sharp - habitat.plan.absorbed[i]]
             for feature in (f for f in loose if not diffusivity.has(f)):
                 _check_shared_edge(habitat, field, feature, [factor for factor, _ in terms])
-            causes = {feature for other in habitat.followed(i) for feature in habitat.causes[other]}
-            details = [
-                feature for feature in (*loose, *sorted(causes, key=str)) if _has_detail(habitat, feature)
-            ]
+            causes = sorted({f for other in habitat.followed(i) for f in habitat.causes[other]}, key=str)
+            details = [feature for feature in (*loose, *causes) if _has_detail(habitat, feature)]
             # Such a sum conducts by its harmonic mean, which is too low along layers and corridors.
             if habitat.space.domain.dim > 1 and habitat.plan.profiles[i] == 1:
                 factors = [factor for factor, _ in terms if factor != 1]
@@ -89,14 +89,14 @@ def _check_travelling(habitat: Habitat) -> None:
             for part in sympy.Mul.make_args(habitat.formula(term)):
                 if not travels(part) or part.has(*form.unknowns):
                     continue
-                if not (found := habitat.medium.smoothness(part)).rough.any() and not found.broken.any():
+                if not (found := habitat.medium.smoothness(part)).rough.any() and not found.jumps.any():
                     continue
                 nodal = Sampler(habitat.model, node_sites(space)).expression(part)[:, None]
                 means = with_mass(SpatialFunctions(habitat.model, space.domain, [part]), space, nodal)
                 is_narrow = np.ptp(means) < _DILUTED / habitat.space.order * np.ptp(found.ranges)
-                is_abrupt = found.severity[0] > _ABRUPT or found.broken.any()
-                is_wall = is_abrupt and 0 <= 30 * found.ranges[0, 0] < found.ranges[1, 0]
-                place = _place(habitat, found.rough[0] if found.rough.any() else found.broken[0])
+                is_abrupt = found.severity[0] > _ABRUPT or found.jumps.any()
+                is_wall = is_abrupt and 0 <= _WALL * found.ranges[0, 0] < found.ranges[1, 0]
+                place = _place(habitat, found.rough[0] if found.rough.any() else found.jumps[0])
                 if is_narrow or (role == "diffusivity" and is_wall):
                     warn(
                         f"The {role} of {component.field} has a part that moves and is narrower than the "
@@ -110,24 +110,22 @@ def _is_mosaic(habitat: Habitat, expression: sympy.Expr) -> bool:
     cells = habitat.medium.rough_cells(habitat.formula(expression))
     if not habitat.formula(expression).has(T):
         cells = _abrupt(habitat, expression, inside=True)
-    return bool(cells.mean() > _MANY and cells.sum() > 4)
+    return bool(cells.mean() > MANY_CELLS and cells.sum() > 4)
 
 
 def _has_detail(habitat: Habitat, expression: sympy.Expr) -> bool:
-    """Tell a mosaic or a thin line from edges that lie well apart."""
+    """Tell a mosaic or a thin line from interfaces that lie well apart."""
     cells = _abrupt(habitat, expression, inside=True)
     if not cells.any() or expression in habitat.laws.moving:
         return False
     values = habitat.source_rule.values(expression)
     is_diluted = np.ptp(habitat.source_rule.node_means(values)) < _DILUTED * np.ptp(values)
     # A cell whose corners agree has been crossed twice.
-    is_hidden = habitat.medium.smoothness(habitat.formula(expression)).steep[0][cells] < 0.01
-    return bool(is_diluted or is_hidden.mean() > _MANY or _is_mosaic(habitat, expression))
+    is_hidden = habitat.medium.smoothness(habitat.formula(expression)).steep[0][cells] < _AGREE
+    return bool(is_diluted or is_hidden.mean() > MANY_CELLS or _is_mosaic(habitat, expression))
 
 
-def _check_shared_edge(
-    habitat: Habitat, field: str, feature: sympy.Symbol, factors: list[sympy.Expr]
-) -> None:
+def _check_shared_edge(habitat: Habitat, field: str, feature: sympy.Symbol, factors: list) -> None:
     for factor in factors:
         if (cells := _jumping(habitat, feature) & _jumping(habitat, factor)).any():
             warn(
@@ -140,20 +138,18 @@ def _check_shared_edge(
 
 def _abrupt(habitat: Habitat, expression: sympy.Expr, inside: bool = False) -> NDArray:
     """Mark the cells with a jump or an unresolved change in them or, unless ``inside``, on their borders."""
-    medium, formula = habitat.medium, habitat.formula(expression)
     cells = habitat.space.domain.cells
-    if expression == 1 or not medium.is_pointwise(formula):
+    if expression == 1 or not (found := habitat.smoothness(expression)):
         return np.zeros(len(cells), dtype=bool)
-    found = medium.smoothness(formula)
     rough = found.rough[0] & (found.severity[0] > _ABRUPT)
-    return rough if inside else rough | found.broken[0][cells].any(axis=1)
+    return rough if inside else rough | found.jumps[0][cells].any(axis=1)
 
 
 def _jumping(habitat: Habitat, expression: sympy.Expr) -> NDArray:
     """Mark the vertices at such a change."""
     vertices = np.zeros(len(habitat.space.domain.points), dtype=bool)
-    if expression != 1 and habitat.medium.is_pointwise(formula := habitat.formula(expression)):
-        vertices |= habitat.medium.smoothness(formula).broken[0]
+    if expression != 1 and (found := habitat.smoothness(expression)):
+        vertices |= found.jumps[0]
         vertices[habitat.space.domain.cells[_abrupt(habitat, expression, inside=True)]] = True
     return vertices
 
@@ -167,7 +163,5 @@ def _name(habitat: Habitat, expression: sympy.Expr, article: str = "the") -> str
 def _place(habitat: Habitat, marks: NDArray) -> str:
     """Describe the first of some marked vertices or cells."""
     domain, first = habitat.space.domain, int(marks.argmax())
-    is_vertex = len(marks) == len(domain.points)
-    return describe_point(
-        domain.points[first] if is_vertex else domain.points[domain.cells[first]].mean(axis=0)
-    )
+    vertices = [first] if len(marks) == len(domain.points) else domain.cells[first]
+    return describe_point(domain.points[vertices].mean(axis=0))

@@ -1,55 +1,65 @@
-"""Quadrature for rough coefficients: a rough cell counts once for each kind of ground in it."""
+"""Quadrature on cut cells and cut facets: each counts once for each phase in it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..spaces.geometry import measures
-from ..spaces.low_order import local_nodes
-from ..spaces.sampling import Sites, simplex_sites
-from ..spaces.simplices import Simplices, split
+from ..kernels.terms import Term
+from ..schemes.galerkin import FRACTION, cell_code, cell_term
+from ..spaces.elements import quadrature
+from ..spaces.layout import Layout
+from ..spaces.low_order import low_order_facets
+from ..spaces.sampling import Sites, cell_sites, facet_sites
+from ..spaces.simplices import Simplices
 from ..subcell.phases import fractions_at, mixture
 from .medium import Medium, MediumSampler
 
-_GOOD_ENOUGH = 1e-3  # of a row's range: a rule that gets its moments so well is as good as the kinds
+_GOOD_ENOUGH = 1e-3  # of a row's range: a rule that gets its moments so well is as good as the phases
+_SPECK = 1e-2  # the same, of the cell's own moments, since a speck of a very different phase can matter
 
 
-@dataclass(frozen=True)
-class CutCells:
-    """``cells`` with repeats, and for each of them and each point of the rule its share and its values."""
+class CutCells(NamedTuple):
+    """``cells`` with repeats, and at the points of the rule in each, its volume fractions and its values."""
 
     cells: NDArray
-    shares: NDArray  # (cells, points)
+    fractions: NDArray
     values: MediumSampler
 
 
 def cut_cells(medium: Medium, points: NDArray, weights: NDArray) -> CutCells:
     domain, phases = medium.space.domain, medium.phases(1)
     rough, owners = np.unique(phases.owners, return_inverse=True)
-    pointwise = MediumSampler(medium, _sites(medium, rough, points), np.empty((0, 0)), {})
+    pointwise = MediumSampler(medium, cell_sites(domain, points, rough).nudged())
     is_missed = np.zeros((len(medium.rough), len(rough)), dtype=bool)
     for missed, part, row in zip(is_missed, medium.rough, phases.values, strict=True):
         moments = [np.bincount(owners, phases.weights * row * place) for place in phases.places.T]
         ruled = pointwise(part).reshape(len(rough), -1) * weights @ points
         allowed = _GOOD_ENOUGH * np.ptp(medium.smoothness(part).ranges) / points.shape[1]
-        # A speck of very different ground can matter although it is small.
-        allowed = np.minimum(allowed, 10 * _GOOD_ENOUGH * np.abs(moments).max(axis=0))
+        allowed = np.minimum(allowed, _SPECK * np.abs(moments).max(axis=0))
         missed[:] = ~(np.abs(ruled.T - moments).max(axis=0) <= allowed)
     kept = np.asarray(is_missed.any(axis=0))[owners]
     whole = np.setdiff1d(np.arange(len(domain.cells)), phases.owners[kept])
     cells = np.concatenate([phases.owners[kept], whole])
-    shares = np.vstack([fractions_at(phases, points, weights)[kept], np.ones((len(whole), len(points)))])
+    fractions = np.vstack([fractions_at(phases, points, weights)[kept], np.ones((len(whole), len(points)))])
     values = phases.values[:, kept].repeat(len(points), axis=1)
-    return CutCells(cells, shares, MediumSampler(medium, _sites(medium, cells, points), values, {}))
+    sites = cell_sites(domain, points, cells).nudged()
+    return CutCells(cells, fractions, MediumSampler(medium, sites, values))
 
 
-def _sites(medium: Medium, cells: NDArray, points: NDArray) -> Sites:
-    return Sites(medium.space.domain, cells.repeat(len(points)), np.tile(points, (len(cells), 1))).nudged()
+def cut_cell_terms(medium: Medium, layout: Layout) -> list[Term]:
+    """Return the Galerkin terms for coefficients that vary more finely than the quadrature rule can see."""
+    space = medium.space
+    points, weights = quadrature(space.domain.dim, space.order)
+    cells, fractions, values = cut_cells(medium, points, weights)
+    code = cell_code(medium.form, space.domain.dim, len(weights), is_cut=True)
+    # The size also weighs the mass in an implicit step, which a cell must add only once in all.
+    means = fractions @ weights + 1e-300
+    rows = [fractions / means[:, None] if c == FRACTION else values(c) for c in code.program.coefficients]
+    return [cell_term(code, space, layout, cells, means, rows)]
 
 
-@dataclass(frozen=True)
-class LumpedWall:
+class LumpedWall(NamedTuple):
     """Each entry is a node, the part of the wall that it takes the inflow of, and the values there."""
 
     nodes: NDArray
@@ -58,7 +68,7 @@ class LumpedWall:
 
 
 def rough_wall(medium: Medium, facets: NDArray) -> tuple[NDArray, LumpedWall | None]:
-    """Return the facets on which the ground is smooth, and the kinds of ground on the others."""
+    """Return the facets on which the medium is smooth, and the phases on the others."""
     space, domain = medium.space, medium.space.domain
     if not medium.rough or domain.dim == 1:
         return facets, None
@@ -66,15 +76,13 @@ def rough_wall(medium: Medium, facets: NDArray) -> tuple[NDArray, LumpedWall | N
     is_rough = np.any([medium.rough_cells(part)[cells] for part in medium.rough], axis=0)
     if not is_rough.any():
         return facets, None
-    rough, parts = facets[is_rough], split(domain.dim - 1, space.order)
-    corners = simplex_sites(domain, cells[is_rough], rough, np.eye(domain.dim)).nudged().barycentric
+    rough = facets[is_rough]
+    parts, nodes, sizes = low_order_facets(space, rough)
+    corners = facet_sites(domain, rough, np.eye(domain.dim)).nudged().barycentric
     pieces = Simplices(domain, cells[is_rough], corners.reshape(len(rough), domain.dim, -1)).parts(parts)
-    phases = mixture(medium.functions(), pieces, medium.ranges())
-    nodes = space.nodes_of(rough)[:, local_nodes(parts, space.order)].reshape(len(pieces), -1)
-    areas = phases.weights * measures(domain.points, rough).repeat(len(parts))[phases.owners] / len(parts)
-    centres = np.einsum("sa,sab->sb", phases.places, pieces.corners[phases.owners])
-    sites = Sites(domain, pieces.cells[phases.owners].repeat(domain.dim), centres.repeat(domain.dim, axis=0))
-    values = MediumSampler(medium, sites, phases.values.repeat(domain.dim, axis=1), {})
-    return facets[~is_rough], LumpedWall(
-        nodes[phases.owners].ravel(), (areas[:, None] * phases.places).ravel(), values
-    )
+    owners, weights, places, values = mixture(medium.functions(), pieces)
+    centres = np.einsum("sa,sab->sb", places, pieces.corners[owners])
+    sites = Sites(domain, pieces.cells[owners].repeat(domain.dim), centres.repeat(domain.dim, axis=0))
+    sampler = MediumSampler(medium, sites, values.repeat(domain.dim, axis=1))
+    areas = (weights * sizes[owners])[:, None] * places
+    return facets[~is_rough], LumpedWall(nodes[owners].ravel(), areas.ravel(), sampler)

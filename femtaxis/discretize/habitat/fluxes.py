@@ -1,6 +1,6 @@
 """The pointwise functions of the habitat scheme, which is the bounded scheme for rough coefficients.
 
-Each term of a law is split into Σ β(x) g(fields). The kernel has the g, and asks `habitat_terms` for the
+Each term of a law is split into Σ β(x) g(fields). The kernel has the g, and asks `HabitatTerms` for the
 right mean of each β by a key. A field with a profile enters as w = u/ρ.
 
 A feature V that is sharp but not in a profile, or another field that jumps, pulls by its difference along the
@@ -24,10 +24,12 @@ from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Wher
 
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
-from ..schemes.edge_fluxes import CAP, TINY, capped, cell_code, edge_flow, stencil
+from ..schemes.edge_fluxes import CAP, TINY, capped, cell_code, edge_flow, rooms_of, stencil
 from ..schemes.kirchhoff import edge_mean, path_mean
 from .conduction import SERIES
 from .habitat import Plan
+
+_SMALL_Z = sympy.Float(0.1)  # below this coth(z/2) cancels, and two terms of its series do to 1e-7
 
 
 class _Unhoisted(Program):
@@ -37,25 +39,24 @@ class _Unhoisted(Program):
         return expression
 
 
-class _Shaping:
-    """Writes the model's expressions in terms of w."""
+class _ChangeOfVariables:
+    """Writes the model's expressions in terms of the Slotboom variable w = u/ρ."""
 
     def __init__(self, form: Form, plan: Plan) -> None:
         features = list(form.laws.meanings)
         self.features = [*features, *map(level, features)]
         self.separator = Separator(self.features, form.numbers)
-        self.separator.positive = {s for shape in plan.profiles for s in shape.free_symbols} - set(
-            form.numbers
-        )
+        in_profiles = {symbol for profile in plan.profiles for symbol in profile.free_symbols}
+        self.separator.positive = in_profiles - set(form.numbers)
         pairs = list(zip(form.components, plan.profiles, strict=True))
-        self._shaped = {c.symbol: shape * c.symbol for c, shape in pairs if shape != 1}
+        self._products = {c.symbol: profile * c.symbol for c, profile in pairs if profile != 1}
         # A profile knows no upper bound: the flux that it comes from does not vanish there.
-        self.form = variant(form, [{} if shape == 1 else {"upper": None} for _, shape in pairs])
+        self.form = variant(form, [{} if profile == 1 else {"upper": None} for _, profile in pairs])
 
     def __call__(self, expression: sympy.Expr) -> list[tuple[sympy.Expr, sympy.Expr]]:
         # A guard such as max(u, 0) commutes with a positive factor.
-        guards = {Maximum(u, ZERO): w / u * Maximum(u, ZERO) for u, w in self._shaped.items()}
-        return self.separator.separated(expression.xreplace(guards | self._shaped))
+        guards = {Maximum(u, ZERO): w / u * Maximum(u, ZERO) for u, w in self._products.items()}
+        return self.separator.separated(expression.xreplace(guards | self._products))
 
 
 def variant(form: Form, changes: list[dict]) -> Form:
@@ -74,17 +75,17 @@ def _local_and_other(form: Form, source: sympy.Expr) -> tuple[sympy.Expr, sympy.
 
 @lru_cache(maxsize=128)
 def source_code(form: Form, plan: Plan) -> Compiled:
-    """Return the function for the sources without gradients, at a node or on one kind of ground around it."""
-    shaping = _Shaping(form, plan)
-    program, values = stencil(shaping.form, 1, _Unhoisted)
+    """Return the function for the sources without gradients, at a node or in one phase around it."""
+    in_w = _ChangeOfVariables(form, plan)
+    program, values = stencil(in_w.form, 1, _Unhoisted)
     here = {
-        symbol: program.let(u * program.measured("thinning", i)) if shape != 1 else u
-        for i, (symbol, (u,), shape) in enumerate(zip(form.symbols, values, plan.profiles, strict=True))
+        symbol: program.let(u * program.measured("1/profile", i)) if profile != 1 else u
+        for i, (symbol, (u,), profile) in enumerate(zip(form.symbols, values, plan.profiles, strict=True))
     }
     for i, law in enumerate(form.laws.laws):
         total = ZERO
-        for factor, rest in shaping(plan.capacities[i] * _local_and_other(form, law.source)[0]):
-            inside = {s: program.measured("value", s) for s in shaping.features if rest.has(s)}
+        for factor, rest in in_w(plan.capacities[i] * _local_and_other(form, law.source)[0]):
+            inside = {s: program.measured("value", s) for s in in_w.features if rest.has(s)}
             total += program.measured("sum", factor) * program.prepared(rest).xreplace(here | inside)
         program.outputs.append(total if plan.capacities[i] == 1 else total / program.measured("capacity", i))
     return Compiled(program, 1)
@@ -92,9 +93,8 @@ def source_code(form: Form, plan: Plan) -> Compiled:
 
 @lru_cache(maxsize=128)
 def flow_code(form: Form, plan: Plan, is_bounded: bool) -> Compiled:
-    shaping = _Shaping(form, plan)
-    program, values = stencil(shaping.form, 2, _Unhoisted)
-    edge = _Edge(program, values, shaping, plan, is_bounded)
+    edge = _Edge(form, plan, is_bounded)
+    program = edge.program
     for i, law in enumerate(form.laws.laws):
         rates = [ZERO, ZERO]
         for transport in law.transports:
@@ -135,8 +135,8 @@ def gradient_codes(form: Form, plan: Plan, dim: int, is_bounded: bool) -> list[C
 def inflow_code(form: Form, plan: Plan, condition: int) -> Compiled:
     program, values = stencil(form, 1)
     at_wall = {
-        symbol: u if shape == 1 else program.let(u * program.measured("shape", i))
-        for i, (symbol, (u,), shape) in enumerate(zip(form.symbols, values, plan.profiles, strict=True))
+        symbol: u if profile == 1 else program.let(u * program.measured("profile", i))
+        for i, (symbol, (u,), profile) in enumerate(zip(form.symbols, values, plan.profiles, strict=True))
     }
     inflows = form.conditions[condition].values
     program.outputs = [
@@ -154,44 +154,33 @@ def _scale(program: Program, plan: Plan, i: int, transport: Transport, corner: i
 
 
 class _Edge:
-    def __init__(
-        self,
-        program: Program,
-        values: list[list[sympy.Symbol]],
-        shaping: _Shaping,
-        plan: Plan,
-        is_bounded: bool,
-    ) -> None:
-        self.program, self.shaping, self.plan, self.is_bounded = program, shaping, plan, is_bounded
+    def __init__(self, form: Form, plan: Plan, is_bounded: bool) -> None:
+        in_w = _ChangeOfVariables(form, plan)
+        program, values = stencil(in_w.form, 2, _Unhoisted)
+        self.program, self.in_w, self.plan, self.is_bounded = program, in_w, plan, is_bounded
         self.values, let = values, program.let
         self.ends: dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] = {}
-        for i, (symbol, pair, shape) in enumerate(
-            zip(program.form.symbols, values, plan.profiles, strict=True)
-        ):
-            a, b = (
-                u if shape == 1 else let(u * program.measured("thinning", i, k)) for k, u in enumerate(pair)
-            )
+        for i, (symbol, (a, b)) in enumerate(zip(form.symbols, values, strict=True)):
+            if plan.profiles[i] != 1:
+                a, b = (let(u * program.measured("1/profile", i, k)) for k, u in enumerate((a, b)))
             self.ends[symbol] = a, b
         for symbol, formula in program.form.laws.moving.items():
-            used = [s for s in shaping.features if formula.has(s)]
+            used = [s for s in in_w.features if formula.has(s)]
             a, b = (let(formula.xreplace({s: program.measured("end", s, k) for s in used})) for k in (0, 1))
             self.ends[symbol] = a, b
         self.middle = {symbol: let((a + b) / 2) for symbol, (a, b) in self.ends.items()}
 
     def flow(self, i: int, transport: Transport, is_main: bool) -> sympy.Expr:
         """Return what flows from the second end to the first."""
-        program, plan, shaping = self.program, self.plan, self.shaping
+        program, plan, in_w = self.program, self.plan, self.in_w
         symbols, let = program.form.symbols, program.let
-        symbol, shape, diffusivity = symbols[i], plan.profiles[i], transport.diffusivities[i]
+        symbol, profile, diffusivity = symbols[i], plan.profiles[i], transport.diffusivities[i]
         pulls = [pair for pair in transport.pulls if not (is_main and pair[0] in plan.absorbed[i])]
         steps = [feature for feature, _ in pulls if feature in plan.sharp]
-        steps += [
-            s
-            for s, d in zip(symbols, transport.diffusivities, strict=True)
-            if s != symbol and d != 0 and s in plan.jumping
-        ]
-        shared = [step for step in steps if shape == 1 and diffusivity.has(step)]
-        own_terms = [(ONE, diffusivity)] if shared else shaping(diffusivity * shape)
+        others = [s for s, d in zip(symbols, transport.diffusivities, strict=True) if s != symbol and d != 0]
+        steps += [s for s in others if s in plan.jumping]
+        shared = [step for step in steps if profile == 1 and diffusivity.has(step)]
+        own_terms = [(ONE, diffusivity)] if shared else in_w(diffusivity * profile)
         main = own_terms[0][0] if len(own_terms) == 1 else ONE
         sign = program.measured("sign", main)
         fixed = [feature for feature in shared if feature not in self.ends]
@@ -205,22 +194,19 @@ class _Edge:
             )
             for factor, rest in own_terms
         }
-        own = (
-            self._in_series(means)
-            if len(means) > 1
-            else program.measured("conductance", main) * means.get(main, ZERO)
-        )
+        if len(means) > 1:
+            own = self._in_series(means)
+        else:
+            own = program.measured("conductance", main) * means.get(main, ZERO)
         differences = [
             (factor, let(self.values[j][1] - self.values[j][0]), symbols[j])
             for j, factor in enumerate(transport.diffusivities)
             if j != i and factor != 0
         ]
-        if not is_main and shape != 1 and diffusivity != 0:
+        if not is_main and profile != 1 and diffusivity != 0:
             # A second diffusion acts on u itself, which the profile does not smooth.
-            own, differences = (
-                ZERO,
-                [*differences, (diffusivity, let(self.values[i][1] - self.values[i][0]), symbol)],
-            )
+            own = ZERO
+            differences.append((diffusivity, let(self.values[i][1] - self.values[i][0]), symbol))
         differences += [(pull, self._rise(feature), feature) for feature, pull in pulls]
         differences += [
             (c, program.measured("tangent", k), None) for k, c in enumerate(transport.current) if c != 0
@@ -230,27 +216,26 @@ class _Edge:
                 mean = self._placed(path_mean(program, coefficient, path))
                 whole += program.measured("weight", ONE, ONE) * difference * mean
                 continue
-            for factor, rest in shaping(coefficient):
+            for factor, rest in in_w(coefficient):
                 terms.append((let(program.measured("weight", factor, main) * difference), rest, driver))
 
         if shared or not self.is_bounded or any(driver in steps for *_, driver in terms):
             return self._fitted(i, sign, own, whole, terms)
         drift = sympy.Add(*(size * self._mean(rest, driver) for size, rest, driver in terms))
         # A current that meets a patch would send wiggles upstream, unless it is fitted in full around it.
-        edged = program.measured("edged") if any(driver is None for *_, driver in terms) else ZERO
+        at_interface = program.measured("interface") if any(driver is None for *_, driver in terms) else ZERO
         arguments = self.ends[symbol], (0, 1), self.middle, sign, sign * own, sign * drift
-        return edge_flow(program, i, *arguments, edged=edged)
+        return edge_flow(program, i, *arguments, at_interface=at_interface)
 
     def _in_series(self, means: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
-        """Return the weighted D = Σ β g of an edge: on rough ground, the harmonic mean of the whole sum."""
+        """Return the weighted D = Σ β g of an edge: in a rough cell, the harmonic mean of the whole sum."""
         measured, factors = self.program.measured, tuple(means)
         values = [self.program.let(mean.xreplace(self.middle)) for mean in means.values()]
         resistance = TINY
-        for kind in range(SERIES):
-            length, *parts = (measured("series", factors, row, kind) for row in range(1 + len(factors)))
-            resistance += Where(
-                length, length / (Magnitude(self.program.let(inner(parts, values))) + TINY), ZERO
-            )
+        for phase in range(SERIES):
+            length, *parts = (measured("series", factors, row, phase) for row in range(1 + len(factors)))
+            conductivity = Magnitude(self.program.let(inner(parts, values))) + TINY
+            resistance += Where(length, length / conductivity, ZERO)
         return inner([measured("even", factor) for factor in factors], values) + measured("cut") / resistance
 
     def _rise(self, feature: sympy.Symbol) -> sympy.Expr:
@@ -265,18 +250,15 @@ class _Edge:
 
     def _placed(self, expression: sympy.Expr) -> sympy.Expr:
         """Give the features that could not be split off their means on the edge."""
-        program, features = self.program, set(self.shaping.features)
-        for name, step in program.steps.items():
-            if used := step.free_symbols & features:
-                program.steps[name] = step.xreplace(
-                    {s: program.measured("value", s) for s in sorted(used, key=str)}
-                )
-        used = expression.free_symbols & features
-        return expression.xreplace({s: program.measured("value", s) for s in sorted(used, key=str)})
 
-    def _fitted(
-        self, i: int, sign: sympy.Expr, own: sympy.Expr, other: sympy.Expr, terms: list
-    ) -> sympy.Expr:
+        def placed(part: sympy.Expr) -> sympy.Expr:
+            used = sorted(part.free_symbols.intersection(self.in_w.features), key=str)
+            return part.xreplace({s: self.program.measured("value", s) for s in used})
+
+        self.program.steps.update({name: placed(step) for name, step in self.program.steps.items()})
+        return placed(expression)
+
+    def _fitted(self, i: int, sign: sympy.Expr, own: sympy.Expr, base: sympy.Expr, terms: list) -> sympy.Expr:
         """Return D (z/2) coth(z/2) (u_b − u_a) + Σ c (u_b m(u_a) + u_a m(u_b))/2 for the drift Σ c u m(u).
 
         With z = Σ c m/D this vanishes at u_b = u_a exp(−z) for a constant m (Scharfetter and Gummel 1969),
@@ -285,13 +267,12 @@ class _Edge:
         program, let = self.program, self.program.let
         component = program.form.components[i]
         symbol, (a, b) = component.symbol, self.ends[component.symbol]
-        own, drift, velocity = let(own.xreplace(self.middle)), other.xreplace(self.middle), ZERO
+        own, drift, velocity = let(own.xreplace(self.middle)), base.xreplace(self.middle), ZERO
         for size, rest, driver in terms:
             mobility = sympy.factor_terms(rest) / symbol
             is_carried = all(p.exp.is_positive for p in mobility.atoms(sympy.Pow) if p.base == symbol)
-            if not is_carried or (
-                driver in self.ends and mobility.has(driver) and not mobility.is_polynomial(driver)
-            ):
+            is_nonlinear = driver in self.ends and mobility.has(driver) and not mobility.is_polynomial(driver)
+            if is_nonlinear or not is_carried:
                 drift += size * self._mean(rest, driver).xreplace(self.middle)
                 continue
             at_a, at_b, at_middle, fall = (
@@ -307,16 +288,12 @@ class _Edge:
         flow = own * (b - a) + drift
         if speed != 0:
             z = let(speed / (spreading + TINY))
-            decay = let(sympy.exp(-Maximum(z, sympy.Float(0.05))))
+            decay = let(sympy.exp(-Maximum(z, _SMALL_Z / 2)))
             series = spreading * z**2 * (sympy.Float(1 / 12) - z**2 / 720)
-            added = Where(
-                Less(z, sympy.Float(0.1)), series, speed / 2 * (1 + decay) / (1 - decay) - spreading
-            )
+            exact = speed / 2 * (1 + decay) / (1 - decay) - spreading
+            added = Where(Less(z, _SMALL_Z), series, exact)
             flow += Maximum(sign, ZERO) * let(added) * (b - a)
-        if not self.is_bounded or (component.lower is None and component.upper is None):
+        if not self.is_bounded or not (rooms := rooms_of(component, self.middle[symbol])):
             return let(flow)
-        rooms = [
-            self.middle[symbol] - bound for bound in (component.lower, component.upper) if bound is not None
-        ]
         pull = Magnitude(drift) * sympy.Add(*(1 / (Magnitude(room) + TINY) for room in rooms))
         return capped(program, i, (a, b), (0, 1), flow, CAP * (spreading + speed + pull))

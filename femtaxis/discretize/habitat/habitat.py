@@ -1,7 +1,8 @@
 """How a model's habitat lies on a space: which features are sharp there, and what follows for each field."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import sympy
@@ -16,18 +17,20 @@ from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivativ
 
 from ..schemes.kirchhoff import has_fronts
 from ..spaces.elements import quadrature
-from ..spaces.geometry import measures
-from ..spaces.low_order import local_nodes
-from ..spaces.sampling import Sampler, form_on, node_sites, simplex_sites
+from ..spaces.low_order import low_order_facets
+from ..spaces.sampling import Sampler, Sites, facet_sites, form_on, node_sites
 from ..spaces.simplices import split
 from ..spaces.space import Space
 from ..spaces.walls import governed_facets
+from ..subcell.smoothness import Smoothness
 from ..subcell.tracing import FLOOR
-from .medium import Medium, MediumSampler, Rule
+from .medium import NO_VALUES, Medium, MediumSampler, Rule
 
-_STEEP = 0.08  # of a feature's range within one cell of order 1
+_STEEP = 0.08  # of a feature's range: more within one cell of order 1 may be an interface
 _SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
-_LARGEST_EXPONENT = 100  # of a profile
+_LARGEST_EXPONENT = 100  # of a profile, so that products of two stay far from overflow
+_TREND = 0.2  # of the cells: a profile that changes by a factor of e within more of them is a current
+_WALL_STEPS = 1, 64, 6  # in each dimension, along an edge of a facet: some tens of samples for a mean
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Habitat:
         self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
         pulled = {feature for _, transport in transports for feature, _ in transport.pulls}
         self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
-        self._has_sharp_weight = any(self._is_edged(w) and self._is_edged(1 / w) for w in weights)
+        self._has_sharp_weight = any(self._has_interface(w) and self._has_interface(1 / w) for w in weights)
         self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
         self.causes = self._causes_of_jumps()
         self.needs_low_order = (
@@ -93,7 +96,7 @@ class Habitat:
             or has_fronts(self.form)
             or (self._has_weight and self._keeps_weighted_total())
         )
-        self.is_even = not (self.needs_low_order or medium.rough or medium.broken or self._has_weight)
+        self.is_even = not (self.needs_low_order or medium.rough or medium.jumps or self._has_weight)
 
     def set_time(self, time: float) -> None:
         """Take the seasonal features at this time from now on."""
@@ -102,14 +105,21 @@ class Habitat:
             self.time = time
             for samples in self._samples:
                 samples.set_time(time)
-            for name in ("shapes", "capacities"):
+            for name in ("profile_means", "capacities"):
                 vars(self).pop(name, None)
 
-    def timed(self, samples: MediumSampler) -> MediumSampler:
-        """Have the samples follow `set_time`."""
-        self._samples.append(samples)
-        samples.set_time(self.time)
-        return samples
+    def sampler(self, sites: Sites, values: NDArray = NO_VALUES) -> MediumSampler:
+        return self._timed(MediumSampler(self.medium, sites, values, self.meanings))
+
+    def _timed(self, sampler: MediumSampler) -> MediumSampler:
+        """Have the sampler follow `set_time`."""
+        self._samples.append(sampler)
+        sampler.set_time(self.time)
+        return sampler
+
+    def smoothness(self, expression: sympy.Expr) -> Smoothness | None:
+        formula = self.formula(expression)
+        return self.medium.smoothness(formula) if self.medium.is_pointwise(formula) else None
 
     def formula(self, expression: sympy.Expr) -> sympy.Expr:
         return expression.xreplace(self.laws.moving).xreplace(self.meanings)
@@ -134,7 +144,7 @@ class Habitat:
         return Plan(self.sharp, profiles, absorbed, capacities, frozenset(self.causes))
 
     @cached_property
-    def is_shaped(self) -> bool:
+    def has_profiles(self) -> bool:
         """Whether some component has a profile or a capacity."""
         return any(part != 1 for part in (*self.plan.profiles, *self.plan.capacities))
 
@@ -145,42 +155,41 @@ class Habitat:
 
     @cached_property
     def source_rule(self) -> Rule:
-        """The rule for sources, which are lumped at the nodes wherever the ground is smooth."""
+        """The rule for sources, which are lumped at the nodes wherever the medium is smooth."""
         corners = self.space.domain.dim + 1
-        return self.rule if self.is_shaped else self._rule(np.eye(corners), np.full(corners, 1 / corners))
+        return self.rule if self.has_profiles else self._rule(np.eye(corners), np.full(corners, 1 / corners))
 
     @cached_property
-    def shapes(self) -> NDArray:
+    def profile_means(self) -> NDArray:
         """(nodes, components): the mean of ρ around each node, whose value is that times w.
 
         A held node has the mean that turns its Dirichlet value into the w along its wall.
         """
         formulas = [self.formula(shape) for shape in self.plan.profiles]
         if self.laws.seasonal:
-            return self._shapes()
-        return self.medium.cached(
-            ("shapes", repr(self.model.boundary), *self.medium.rough), formulas, self._shapes
-        )
+            return self._profile_means()
+        key = "profile means", repr(self.model.boundary), *self.medium.rough
+        return self.medium.cached(key, formulas, self._profile_means)
 
     def _rule(self, points: NDArray, weights: NDArray) -> Rule:
         rule = Rule(self.medium, points, weights, self.meanings)
-        self.timed(rule.values)
+        self._timed(rule.values)
         return rule
 
-    def _shapes(self) -> NDArray:
-        shapes = np.column_stack([self.node_means(shape) for shape in self.plan.profiles])
+    def _profile_means(self) -> NDArray:
+        profile_means = np.column_stack([self.node_means(shape) for shape in self.plan.profiles])
         walls = zip(self.form.conditions, governed_facets(self.model, self.form, self.space), strict=True)
         for condition, facets in walls:
             for i in condition.values if condition.dirichlet and len(facets) else ():
                 if self.plan.profiles[i] != 1:
                     nodes, means = self.wall_means(facets, [1 / self.plan.profiles[i]])
-                    shapes[nodes, i] = 1 / means[0]
-        return shapes
+                    profile_means[nodes, i] = 1 / means[0]
+        return profile_means
 
     @cached_property
     def capacities(self) -> NDArray:
         """(nodes, components): what a unit of each nodal value adds to ∫ C u, over the node's weight."""
-        pairs = zip(self.plan.capacities, self.plan.profiles, self.shapes.T, strict=True)
+        pairs = zip(self.plan.capacities, self.plan.profiles, self.profile_means.T, strict=True)
         return np.column_stack(
             [np.ones_like(mean) if c == 1 else self.node_means(c * p) / mean for c, p, mean in pairs]
         )
@@ -197,22 +206,20 @@ class Habitat:
         )
 
     @cached_property
-    def near_edges(self) -> NDArray:
-        """Mark the vertices on an edge of any feature, or of a cell that one cuts."""
-        near = np.zeros(len(self.space.domain.points), dtype=bool)
-        for formula in self.laws.meanings.values():
-            near |= self.medium.edge_vertices(formula)
-        return near
+    def near_interfaces(self) -> NDArray:
+        """Mark the vertices on an interface of any feature, or of a cell that one cuts."""
+        return self._interfaces(self.laws.meanings.values())
 
     def stepped_cells(self) -> NDArray:
         """Mark the cells in which a feature outside the profiles makes a field jump."""
-        cells = self.space.domain.cells
-        near = np.zeros(len(self.space.domain.points), dtype=bool)
-        for law, absorbed in zip(self.laws.laws, self.plan.absorbed, strict=True):
-            for feature in {f for t in law.transports for f, _ in t.pulls} & self.sharp - absorbed:
-                if feature not in self.laws.moving:
-                    near |= self.medium.edge_vertices(self.formula(feature))
-        return np.asarray(near[cells].any(axis=1))
+        pairs = zip(self.laws.laws, self.plan.absorbed, strict=True)
+        loose = {f for law, own in pairs for t in law.transports for f, _ in t.pulls if f not in own}
+        near = self._interfaces(map(self.formula, loose & self.sharp - self.laws.moving.keys()))
+        return np.asarray(near[self.space.domain.cells].any(axis=1))
+
+    def _interfaces(self, formulas: Iterable[sympy.Expr]) -> NDArray:
+        none = np.zeros(len(self.space.domain.points), dtype=bool)
+        return reduce(np.logical_or, map(self.medium.interface_vertices, formulas), none)
 
     def node_means(self, expression: sympy.Expr) -> NDArray:
         if expression == 1:
@@ -234,30 +241,24 @@ class Habitat:
     ) -> tuple[NDArray, NDArray] | None:
         """Return the nodes at which a Dirichlet value g jumps, and values that give the mean of g/ρ there."""
         medium, shape = Medium(self.model, self.space, [value]), self.plan.profiles[index]
-        edged = medium.rough_cells(value)[self.space.domain.facet_cells(facets)]
-        edged |= medium.broken_vertices(value)[facets].any(axis=1)
-        if shape == 1 or not edged.any():
+        at_interface = medium.rough_cells(value)[self.space.domain.facet_cells(facets)]
+        at_interface |= medium.jump_vertices(value)[facets].any(axis=1)
+        if shape == 1 or not at_interface.any():
             return None
         nodes, means = self.wall_means(facets, [value / shape, 1 / shape], time)
-        chosen = np.isin(nodes, self.space.nodes_of(facets[edged]))
+        chosen = np.isin(nodes, self.space.nodes_of(facets[at_interface]))
         return nodes[chosen], (means[0] / means[1])[chosen]
 
     def wall_means(
         self, facets: NDArray, expressions: list[sympy.Expr], time: float | None = None
     ) -> tuple[NDArray, NDArray]:
         """Return the nodes on some facets, and the means around each along the wall."""
-        domain, order = self.space.domain, self.space.order
-        parts = split(domain.dim - 1, order)
-        points = split(domain.dim - 1, (1, 64, 6)[domain.dim - 1]).mean(axis=1)
-        sites = simplex_sites(
-            domain, domain.facet_cells(facets), facets, (points @ parts).reshape(-1, domain.dim)
-        )
-        samples = MediumSampler(self.medium, sites.nudged(), np.empty((0, 0)), self.meanings)
+        domain, (parts, nodes, sizes) = self.space.domain, low_order_facets(self.space, facets)
+        points = split(domain.dim - 1, _WALL_STEPS[domain.dim - 1]).mean(axis=1)
+        sites = facet_sites(domain, facets, (points @ parts).reshape(-1, domain.dim))
+        samples = MediumSampler(self.medium, sites.nudged(), meanings=self.meanings)
         samples.set_time(self.time if time is None else time)
-        nodes, numbers = np.unique(
-            self.space.nodes_of(facets)[:, local_nodes(parts, order)], return_inverse=True
-        )
-        sizes = measures(domain.points, facets).repeat(len(parts))[:, None] / len(parts) / len(points)
+        (nodes, numbers), sizes = np.unique(nodes, return_inverse=True), sizes[:, None] / len(points)
         total, *sums = (
             np.bincount(numbers.ravel(), (sizes * (samples(e).reshape(-1, len(points)) @ points)).ravel())
             for e in (ONE, *expressions)
@@ -274,27 +275,24 @@ class Habitat:
         ]
 
     def _causes_of_jumps(self) -> dict[sympy.Symbol, set[sympy.Symbol]]:
-        """Return the fields that jump, each with the features at whose edges it does."""
+        """Return the fields that jump, each with the features at whose interfaces it does."""
         causes: dict[sympy.Symbol, set[sympy.Symbol]] = {}
         for _ in self.form.symbols:  # a jump passes from field to field
             for i, (field, law) in enumerate(zip(self.form.symbols, self.laws.laws, strict=True)):
                 drivers = {feature for t in law.transports for feature, _ in t.pulls} & self.sharp
-                for transport in law.transports:
-                    drivers |= {
-                        s for s, d in zip(self.form.symbols, transport.diffusivities, strict=True) if d != 0
-                    }
+                for t in law.transports:
+                    drivers |= {s for s, d in zip(self.form.symbols, t.diffusivities, strict=True) if d != 0}
                 if all(t.diffusivities[i] == 0 and set(t.remainder) == {ZERO} for t in law.transports):
                     # Nothing smooths what its source does to it.
                     present = law.source.free_symbols
-                    drivers |= {
-                        s for s in present if s in causes or (s in self.laws.meanings and self._is_stepped(s))
-                    }
+                    drivers |= present & causes.keys()
+                    drivers |= {s for s in present if s in self.laws.meanings and self._is_stepped(s)}
                 found = set().union(*(causes.get(s, ()) if s in self.form.symbols else {s} for s in drivers))
                 causes |= {field: found} if found else {}
         return causes
 
     def _is_stepped(self, feature: sympy.Expr) -> bool:
-        return bool(self.medium.edge_vertices(self.formula(feature)).any())
+        return bool(self.medium.interface_vertices(self.formula(feature)).any())
 
     def _keeps_weighted_total(self) -> bool:
         """The product rule, which serves a smooth factor outside a divergence, would keep it only roughly."""
@@ -306,9 +304,9 @@ class Habitat:
 
     def _is_sharp(self, feature: sympy.Symbol) -> bool:
         if feature in self.laws.moving:
-            return self._is_edged(feature) or self._has_steep_flank(self.formula(feature))
+            return self._has_interface(feature) or self._has_steep_flank(self.formula(feature))
         factors = [factor for factor in self.conductivities if factor.has(feature)]
-        return self._is_edged(feature) or any(map(self._is_edged, factors))
+        return self._has_interface(feature) or any(map(self._has_interface, factors))
 
     def _has_steep_flank(self, formula: sympy.Expr) -> bool:
         """Tell whether a moving tanh or logistic step is narrower than the cells, wherever it is at t = 0."""
@@ -324,50 +322,42 @@ class Habitat:
                 return True
         return False
 
-    def _is_edged(self, expression: sympy.Expr) -> bool:
+    def _has_interface(self, expression: sympy.Expr) -> bool:
         """Tell whether it jumps, or makes much of its change within a few cells."""
-        medium, formula = self.medium, self.formula(expression)
-        if not medium.is_pointwise(formula):
+        if not (found := self.smoothness(expression)):
             return False
-        if self._is_stepped(expression):
+        if self._is_stepped(expression) or found.rough.any() or found.jumps.any():
             return True
-        found = medium.smoothness(formula)
-        steep = found.steep[0]
-        return bool(
-            found.rough.any()
-            or found.broken.any()
-            or steep.max() > max(_STEEP * self.space.order**2, 4 * steep.mean())
-        )
+        return bool(found.steep.max() > max(_STEEP * self.space.order**2, 4 * found.steep.mean()))
 
     def _is_cut(self, factor: sympy.Expr) -> bool:
-        if not self.medium.is_pointwise(formula := self.formula(factor)):
+        if self.formula(factor).has(T):
+            return self._has_interface(factor)
+        if not (found := self.smoothness(factor)):
             return False
-        if formula.has(T):
-            return self._is_edged(factor)
-        found = self.medium.smoothness(formula)
         is_steep = found.contrast[0] > 3**self.space.order
-        # A consistent mass matrix leaks across ground where nothing moves.
-        has_barrier = found.ranges[0, 0] == 0 and found.broken.any()
+        # A consistent mass matrix leaks across a barrier.
+        has_barrier = found.ranges[0, 0] == 0 and found.jumps.any()
         return bool(has_barrier or found.severity[0] > _SEVERE or 0 < is_steep.mean() < 0.5)
 
     def _keep_finite(self, expressions: list[sympy.Expr]) -> None:
         """Give the features their levels, and lift a motility of 0, where all would gather, just off it."""
         for feature, formula in self.laws.meanings.items():
-            if any(expression.has(feature) for expression in expressions) and self.medium.is_pointwise(
-                formula
+            if any(expression.has(feature) for expression in expressions) and (
+                found := self.smoothness(feature)
             ):
-                low, high = self.medium.smoothness(formula).ranges[:, 0]
+                low, high = found.ranges[:, 0]
                 self.meanings[level(feature)] = sympy.Float((low + high) / 2)
                 is_divisor = any(p.base == feature for e in expressions for p in e.atoms(sympy.Pow))
                 if low == 0 < high or (is_divisor and low > 0 and formula.has(T)):
                     self.meanings[feature] = Maximum(formula, sympy.Float(FLOOR * high))
 
     def _is_tame(self, shape: sympy.Expr) -> bool:
-        """Tell whether a profile is finite, and has no steep trend, which is a current and not an edge."""
+        """Tell whether a profile is finite, and has no steep trend, which is a current and no interface."""
         with np.errstate(all="ignore"):
             logs = np.log(self.rule.values(shape))
         if not (np.abs(logs) < _LARGEST_EXPONENT).all():
             return False
         smooth = logs[len(self.medium.phases(self.space.order).owners) :]
         rises = np.ptp(smooth.reshape(-1, len(quadrature(self.space.domain.dim, 2)[1])), axis=1)
-        return bool(np.count_nonzero(rises > 1) <= 0.2 * len(self.rule.mesh.cells))
+        return bool(np.count_nonzero(rises > 1) <= _TREND * len(self.rule.mesh.cells))

@@ -1,8 +1,8 @@
-"""A model's functions of position on a space: surveyed, and sampled so that their means are right."""
+"""A heterogeneous medium on a space: where its functions of position are rough, and rules for their means."""
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -22,13 +22,16 @@ from ..subcell.chords import WeightedSamples
 from ..subcell.functions import SpatialFunctions
 from ..subcell.phases import mixture
 from ..subcell.smoothness import Smoothness, smoothness
-from ..subcell.tracing import Trace, trace
+from ..subcell.tracing import MOST_INTERVALS, Trace, trace
 
 Result = TypeVar("Result")
+Meanings = Mapping[sympy.Symbol, sympy.Expr]
 
-_PROBES = 200_000
-_MOST_KEPT = 64
+_PROBES, _SAMPLES = 200_000, 2e6  # for a Python function, and along the edges: limits on the cost
+_LEAST_INTERVALS = 16  # on an edge, since D and not only its mean is needed along it
+_MOST_KEPT = 64  # results for each space, to limit the memory
 _STRONG_CONTRAST = 2  # within a cell: beyond this, a reciprocal is too curved for a quadrature rule
+NO_VALUES = np.empty((0, 0))
 # Each entry holds the data that it was made from, which keeps their ids unique.
 _KEPT: WeakKeyDictionary[Space, dict[Hashable, tuple[Any, list[Any]]]] = WeakKeyDictionary()
 
@@ -41,7 +44,7 @@ def forget_functions(space: Space) -> None:
 
 
 class Medium:
-    """Watches some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act."""
+    """Some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act."""
 
     def __init__(
         self, model: Model, space: Space, formulas: Iterable[sympy.Expr], ratios: Iterable[sympy.Expr] = ()
@@ -49,9 +52,9 @@ class Medium:
         self.model, self.space, self.form = model, space, form_on(model, space.domain)
         self.separator = Separator(self.form.places, self.form.numbers)
         self._ratios = {formula for formula in ratios if not formula.has(T)}
-        watched = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
-        self.rough = [part for part in sorted(watched, key=str) if self._rough_cells(part).any()]
-        self.broken = [part for part in watched if self.smoothness(part).broken.any()]
+        parts = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
+        self.rough = [part for part in sorted(parts, key=str) if self._rough_cells(part).any()]
+        self.jumps = [part for part in parts if self.smoothness(part).jumps.any()]
 
     def cached(self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result]) -> Result:
         """Return what ``make`` gave before on this space, if the formulas' parameters are as they were."""
@@ -75,74 +78,67 @@ class Medium:
     def smoothness(self, formula: sympy.Expr) -> Smoothness:
         ratios, domain, order = formula in self._ratios, self.space.domain, self.space.order
         return self.cached(
-            ("survey", ratios), [formula],
+            ("smoothness", ratios), [formula],
             lambda: smoothness(SpatialFunctions(self.model, domain, [formula], ratios), order, _PROBES),
         )  # fmt: skip
 
     def rough_cells(self, formula: sympy.Expr) -> NDArray:
-        cells = np.zeros(len(self.space.domain.cells), dtype=bool)
-        for part in self._parts(formula):
-            cells |= self._rough_cells(part)
-        return cells
+        none = np.zeros(len(self.space.domain.cells), dtype=bool)
+        return reduce(np.logical_or, map(self._rough_cells, self._parts(formula)), none)
 
-    def broken_vertices(self, formula: sympy.Expr) -> NDArray:
-        vertices = np.zeros(len(self.space.domain.points), dtype=bool)
-        for part in self._parts(formula):
-            vertices |= self.smoothness(part).broken[0]
-        return vertices
+    def jump_vertices(self, formula: sympy.Expr) -> NDArray:
+        none = np.zeros(len(self.space.domain.points), dtype=bool)
+        return reduce(np.logical_or, (self.smoothness(part).jumps[0] for part in self._parts(formula)), none)
 
-    def edge_vertices(self, formula: sympy.Expr) -> NDArray:
+    def interface_vertices(self, formula: sympy.Expr) -> NDArray:
         """Mark the vertices on a jump, and those of the rough cells."""
-        vertices = self.broken_vertices(formula)
+        vertices = self.jump_vertices(formula)
         vertices[self.space.domain.cells[self.rough_cells(formula)]] = True
         return vertices
 
     def is_pointwise(self, formula: sympy.Expr) -> bool:
-        """The gradient of data and the normal of a surface jump between all cells, but mark no edge."""
+        """The gradient of data and the normal of a surface jump between all cells, but mark no interface."""
         own = {*COORDINATES, *self.form.sampled, *self.form.stepped}
         return formula.free_symbols & self.form.places <= own
 
-    def low_order(self, order: int) -> LowOrderMesh:
-        return self.cached(("lattice", order), [], lambda: LowOrderMesh(space_of(self.space.domain, order)))
+    @property
+    def mesh(self) -> LowOrderMesh:
+        return self._mesh(self.space.order)
 
     def phases(self, order: int) -> WeightedSamples:
-        """Return the kinds of ground in the rough simplices of a lattice, with the values of all `rough`."""
-        mesh = self.low_order(order)
+        """Return the phases in the rough simplices of a low-order mesh, with the values of all `rough`."""
+        mesh = self._mesh(order)
         if not self.rough:
-            return WeightedSamples(
-                np.empty(0, int), np.empty(0), np.empty((0, mesh.cells.shape[1])), np.empty((0, 0))
-            )
+            return WeightedSamples(np.empty(0, int), np.empty(0), 0.0 * mesh.cells[:0], NO_VALUES)
 
         def make() -> WeightedSamples:
             chosen = np.flatnonzero(mesh.within(np.any([self._rough_cells(p) for p in self.rough], axis=0)))
-            found = mixture(self.functions(), mesh.simplices[chosen], self.ranges())
-            return WeightedSamples(chosen[found.owners], found.weights, found.places, found.values)
+            found = mixture(self.functions(), mesh.simplices[chosen])
+            return found._replace(owners=chosen[found.owners])
 
-        return self.cached(("kinds", order, *(part in self._ratios for part in self.rough)), self.rough, make)
+        return self.cached(("phases", order, *(p in self._ratios for p in self.rough)), self.rough, make)
 
     def along_edges(self) -> tuple[NDArray, Trace, Sites]:
-        """Return the rough simplices of the space's lattice, and the stretches of their edges with sites."""
-        mesh = self.low_order(self.space.order)
+        """Return the rough simplices of the `mesh`, and the stretches of their edges with sites."""
 
         def make() -> tuple[NDArray, Trace, Sites]:
             chosen = np.unique(self.phases(self.space.order).owners)
-            edges = mesh.simplices[chosen].inset().edges()
-            functions = self.functions()
-            counts = np.clip(np.ceil(2 * functions.details(edges)), 16, 4096).astype(int)
-            along = trace(functions, edges, counts, self.ranges(), 2e6, corners=True)
+            edges, functions = self.mesh.simplices[chosen].inset().edges(), self.functions()
+            counts = np.clip(np.ceil(2 * functions.details(edges)), _LEAST_INTERVALS, MOST_INTERVALS)
+            along = trace(functions, edges, counts.astype(int), _SAMPLES, corners=True)
             start, end = edges.corners[along.segments].transpose(1, 0, 2)
             places = start + along.middles[:, None] * (end - start)
-            return chosen, along, Sites(mesh.domain, edges.cells[along.segments], places)
+            return chosen, along, Sites(edges.domain, edges.cells[along.segments], places)
 
         return self.cached("edges", self.rough, make)
 
     def functions(self) -> SpatialFunctions:
-        return SpatialFunctions(
-            self.model, self.space.domain, self.rough, [part in self._ratios for part in self.rough]
-        )
+        ratios = [part in self._ratios for part in self.rough]
+        ranges = np.hstack([self.smoothness(part).ranges for part in self.rough])
+        return SpatialFunctions(self.model, self.space.domain, self.rough, ratios).within(ranges)
 
-    def ranges(self) -> NDArray:
-        return np.hstack([self.smoothness(part).ranges for part in self.rough])
+    def _mesh(self, order: int) -> LowOrderMesh:
+        return self.cached(("mesh", order), [], lambda: LowOrderMesh(space_of(self.space.domain, order)))
 
     def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:
         parts = [formula] if formula in self._ratios else []
@@ -151,39 +147,33 @@ class Medium:
 
     def _rough_cells(self, part: sympy.Expr) -> NDArray:
         found = self.smoothness(part)
-        return found.rough[0] | _is_local(found.contrast[0] > _STRONG_CONTRAST)
-
-
-def _is_local(cells: NDArray) -> NDArray:
-    """A trend over most of the domain is no edge, however coarse the mesh."""
-    return cells if cells.mean() < 0.5 else np.zeros_like(cells)
+        is_steep = found.contrast[0] > _STRONG_CONTRAST
+        # A trend over most of the domain is no interface, however coarse the mesh.
+        return found.rough[0] | (is_steep & (is_steep.mean() < 0.5))
 
 
 class MediumSampler:
-    """Evaluates expressions of position at some sites, of which the first stand for kinds of ground.
+    """Evaluates expressions of position at some sites, of which the first may lie in phases.
 
-    ``meanings`` gives the formulas of further symbols.
+    ``values`` has those of the rough parts there, and ``meanings`` the formulas of further symbols.
     """
 
     def __init__(
-        self, medium: Medium, sites: Sites, values: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
+        self, medium: Medium, sites: Sites, values: NDArray = NO_VALUES, meanings: Meanings | None = None
     ) -> None:
-        self.sampler, self._meanings, self._time = Sampler(medium.model, sites), meanings, 0.0
-        self._symbols = {part: sympy.Symbol(f"rough {k}") for k, part in enumerate(medium.rough)}
-        for (part, symbol), known in zip(self._symbols.items(), values, strict=False):
+        self.sampler, self._meanings, self._time = Sampler(medium.model, sites), meanings or {}, 0.0
+        self._symbols = {medium.rough[k]: sympy.Symbol(f"rough {k}") for k in range(len(values))}
+        for (part, symbol), known in zip(self._symbols.items(), values, strict=True):
             column = np.array(self.sampler.expression(part))
             column[: len(known)] = np.where(np.isnan(known), column[: len(known)], known)
             self.sampler.known[symbol] = column
-        if not len(values):
-            self._symbols = {}
 
     def __call__(self, expression: sympy.Expr, time: float | None = None) -> NDArray:
         for symbol in expression.free_symbols & self._meanings.keys() - self.sampler.known.keys():
             formula = self._meanings[symbol].xreplace(self._symbols)
             self.sampler.known[symbol] = self.sampler.expression(formula, self._time)
-        return self.sampler.expression(
-            expression.xreplace(self._symbols), self._time if time is None else time
-        )
+        time = self._time if time is None else time
+        return self.sampler.expression(expression.xreplace(self._symbols), time)
 
     def set_time(self, time: float) -> None:
         self._time = time
@@ -193,17 +183,15 @@ class MediumSampler:
 
 
 class Rule:
-    """A quadrature rule on a lattice: the kinds of ground in rough simplices, ``points`` in the others."""
+    """A quadrature rule on the low-order mesh: the phases in rough simplices, ``points`` in the others."""
 
-    def __init__(
-        self, medium: Medium, points: NDArray, weights: NDArray, meanings: Mapping[sympy.Symbol, sympy.Expr]
-    ) -> None:
-        self.mesh = mesh = medium.low_order(medium.space.order)
+    def __init__(self, medium: Medium, points: NDArray, weights: NDArray, meanings: Meanings) -> None:
+        self.mesh = mesh = medium.mesh
         phases = medium.phases(medium.space.order)
         smooth = np.flatnonzero(np.bincount(phases.owners, minlength=len(mesh.cells)) == 0)
         self.owners = np.concatenate([phases.owners, smooth.repeat(len(points))])
         self.places = np.vstack([phases.places, np.tile(points, (len(smooth), 1))])
-        self.shares = np.concatenate([phases.weights, np.tile(weights, len(smooth))])
+        self.weights = np.concatenate([phases.weights, np.tile(weights, len(smooth))])
         barycentric = np.einsum("sa,sab->sb", self.places, mesh.simplices.corners[self.owners])
         sites = Sites(mesh.domain, mesh.simplices.cells[self.owners], barycentric).nudged()
         self.values = MediumSampler(medium, sites, phases.values, meanings)
@@ -213,7 +201,7 @@ class Rule:
         """The sample, the node and the weight, wherever a node's hat function covers a sample."""
         samples, corners = np.nonzero(self.places > 0)
         owners = self.owners[samples]
-        weights = self.shares[samples] * self.mesh.sizes[owners] * self.places[samples, corners]
+        weights = self.weights[samples] * self.mesh.sizes[owners] * self.places[samples, corners]
         return samples, self.mesh.cells[owners, corners], weights
 
     def node_means(self, values: NDArray) -> NDArray:
@@ -222,7 +210,7 @@ class Rule:
         return np.bincount(nodes, weights * values[samples]) / self.mesh.node_weights
 
     def simplex_means(self, values: NDArray) -> NDArray:
-        return np.bincount(self.owners, self.shares * values)
+        return np.bincount(self.owners, self.weights * values)
 
 
 def _identity(value: Any) -> Hashable:

@@ -10,19 +10,16 @@ from numpy.typing import NDArray
 
 from femtaxis.equations.form import Form
 
-from ..kernels.compiler import Compiled
 from ..kernels.terms import Term
-from ..spaces.geometry import barycentric_gradients, edge_weights, measures
+from ..spaces.geometry import edge_weights, hat_gradients, measures, mesh_edges
 from ..spaces.layout import Layout
-from ..spaces.sampling import centre_sites, node_sites, simplex_sites
+from ..spaces.sampling import Sites, centre_sites, facet_sites, node_sites, simplex_sites
 from ..spaces.space import Space
 from .edge_fluxes import cell_code, edge_code, needs_cells, vertex_code
 from .galerkin import wall_code
 
-
-def needs_edge_sums(form: Form) -> bool:
-    """Tell whether `Space.edge_sums` serves. With coefficients, each edge needs a cell to sample them in."""
-    return not edge_code(form).program.coefficients
+Quantities = dict[str, Callable[..., NDArray]]  # the functions that give what a program has `measured`
+_ROUND_OFF = 1e-14  # of the weights at its ends: an edge opposite right angles, as in a grid, has none
 
 
 def cell_terms(form: Form, space: Space, layout: Layout, held: NDArray) -> list[Term]:
@@ -30,24 +27,27 @@ def cell_terms(form: Form, space: Space, layout: Layout, held: NDArray) -> list[
     domain = space.domain
     vertices = np.arange(space.size)[:, None]
     terms = [Term(vertex_code(form), layout, vertices, lambda: space.node_weights, lambda: node_sites(space))]
-    terms.append(_edge_term(edge_code(form), space, layout, held))
+    terms.append(_edge_term(form, space, layout, held))
     if needs_cells(form):
-        cells = domain.cells
-        quantities = cell_quantities(domain.points, cells, domain.cell_measures, held)
         code = cell_code(form, domain.dim)
-        terms.append(
-            Term(code, layout, cells, lambda name, *key: quantities[name](*key), lambda: centre_sites(domain))
-        )
+        quantities = cell_quantities(domain.points, domain.cells, domain.cell_measures, held)
+        terms.append(Term(code, layout, domain.cells, by_name(quantities), lambda: centre_sites(domain)))
     return terms
 
 
-def cell_quantities(
-    points: NDArray, cells: NDArray, sizes: NDArray, held: NDArray
-) -> dict[str, Callable[..., NDArray]]:
-    """Return the functions that give what `cell_code` asks for."""
-    weights = edge_weights(points, cells, sizes)
-    gradients = barycentric_gradients(points, cells)
-    gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+def by_name(quantities: Quantities) -> Callable[..., NDArray]:
+    return lambda name, *key: quantities[name](*key)
+
+
+def edge_quantities(points: NDArray, ends: NDArray, held: NDArray) -> Quantities:
+    return {
+        "tangent": lambda axis: points[ends[:, 1], axis] - points[ends[:, 0], axis],
+        "held": lambda i, corner: held[ends[:, corner], i],
+    }
+
+
+def cell_quantities(points: NDArray, cells: NDArray, sizes: NDArray, held: NDArray) -> Quantities:
+    weights, gradients = edge_weights(points, cells, sizes), hat_gradients(points, cells)
     return {
         "gradient": lambda k, axis: gradients[k, axis],
         "weight": lambda a, b: weights[a, b],
@@ -65,47 +65,19 @@ def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: 
         layout,
         facets.reshape(-1, 1),
         lambda: np.repeat(measures(domain.points, facets) / domain.dim, domain.dim),
-        lambda: simplex_sites(domain, domain.facet_cells(facets), facets, np.eye(domain.dim)),
+        lambda: facet_sites(domain, facets, np.eye(domain.dim)),
     )
 
 
-def _edge_term(code: Compiled, space: Space, layout: Layout, held: NDArray) -> Term:
-    domain = space.domain
-    count = len(domain.points)
-    if not needs_edge_sums(code.program.form):
-        weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
-        corners = domain.cells.T.astype(np.int64, copy=False)
-        keys = np.concatenate(
-            [
-                np.minimum(corners[a], corners[b]) * count + np.maximum(corners[a], corners[b])
-                for a, b in weights
-            ]
-        )
-        first, summed = _merged(keys, np.concatenate(list(weights.values())))
-        cells, ends = first % len(domain.cells), np.column_stack(np.divmod(keys[first], count))
-    else:
-        upper = space.edge_sums.tocoo()
-        summed, cells, ends = upper.data, np.full(upper.nnz, -1), np.column_stack(upper.coords)
-    # An edge opposite right angles, as in a grid, carries nothing.
-    strengths = np.bincount(ends.ravel(), np.abs(summed).repeat(2))
-    carrying = np.abs(summed) > 1e-14 * np.minimum(*strengths[ends.T])
-    cells, summed, ends = cells[carrying], summed[carrying], ends[carrying]
-    quantities: dict[str, Callable[..., NDArray]] = {
-        "weight": lambda: summed,
-        "tangent": lambda axis: domain.points[ends[:, 1], axis] - domain.points[ends[:, 0], axis],
-        "held": lambda i, corner: held[ends[:, corner], i],
-    }
-    return Term(
-        code,
-        layout,
-        ends,
-        lambda name, *key: quantities[name](*key),
-        lambda: simplex_sites(domain, cells, ends, np.array([[0.5, 0.5]])),
-    )
+def _edge_term(form: Form, space: Space, layout: Layout, held: NDArray) -> Term:
+    domain, upper = space.domain, space.edge_sums.tocoo()
+    ends = np.column_stack(upper.coords)
+    strengths = np.bincount(ends.ravel(), np.abs(upper.data).repeat(2))
+    carrying = np.abs(upper.data) > _ROUND_OFF * np.minimum(*strengths[ends.T])
+    ends = ends[carrying]
 
+    def middles() -> Sites:
+        return simplex_sites(domain, mesh_edges(domain.cells)[1][carrying], ends, np.array([[0.5, 0.5]]))
 
-def _merged(keys: NDArray, amounts: NDArray) -> tuple[NDArray, NDArray]:
-    """Add up the amounts of equal keys. Return one index for each sum, and the sums."""
-    order = np.argsort(keys)
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    return order[starts], np.add.reduceat(amounts[order], starts)
+    quantities = edge_quantities(domain.points, ends, held) | {"weight": lambda: upper.data[carrying]}
+    return Term(edge_code(form), layout, ends, by_name(quantities), middles)

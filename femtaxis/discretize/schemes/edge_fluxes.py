@@ -32,8 +32,11 @@ from ..kernels.compiler import Compiled
 from ..kernels.program import Program
 from .kirchhoff import edge_mean
 
+Stencil = list[list[sympy.Symbol]]  # the value of each component at each corner
+
 CAP = 4  # C above. Any value keeps the bounds; a small one bites next to a wall held at a bound.
-TINY, _HUGE = sympy.Float(1e-100), sympy.Float(1e100)
+TINY, _HUGE = sympy.Float(1e-100), sympy.Float(1e100)  # their squares are still in range
+_LARGEST_Z = sympy.Float(1e8)  # beyond this the flux is plain upwinding, and the series might overflow
 
 
 @lru_cache(maxsize=512)
@@ -86,9 +89,8 @@ def edge_code(form: Form) -> Compiled:
                 if (current := part.xreplace(dict.fromkeys(form.slopes, ZERO))) != 0:
                     carried += program.prepared(current) * program.measured("tangent", axis)
             weight, waves = program.measured("weight"), _wave_speed(carried, component.symbol, ends, middle)
-            flow = edge_flow(
-                program, i, values[i], (0, 1), middle, weight, factors[i], drift + carried, None, waves
-            )
+            arguments = values[i], (0, 1), middle, weight, factors[i], drift + carried
+            flow = edge_flow(program, i, *arguments, waves=waves)
         program.outputs += [flow, -flow]
     return Compiled(program, 1)
 
@@ -117,14 +119,14 @@ def cell_code(form: Form, dim: int, fades: bool = True) -> Compiled:
     }
     for i, component in enumerate(form.components):
         rates = [ZERO] * (dim + 1)
-        velocity = _sweeping_velocity(form, component)
+        velocity = _advective_velocity(form, component)
         if component.source.free_symbols & form.slopes:
             source = component.source.xreplace(dict.fromkeys(component.gradient if velocity else (), ZERO))
             rates = [_corner_source(program, i, source, values, k, gradients) for k in range(dim + 1)]
         for a, b in combinations(range(dim + 1), 2):
             flow = ZERO if velocity else _upwinding(program, i, values, (a, b), gradients)
             if velocity:
-                gains = _swept_gains(program, i, velocity, values, (a, b), gradients, fades)
+                gains = _advective_gains(program, i, velocity, values, (a, b), gradients, fades)
                 rates[a], rates[b] = rates[a] + gains[0], rates[b] + gains[1]
             if diffusivities(form, i) is None:
                 flow += _cell_flow(program, i, values, (a, b), gradients)
@@ -133,38 +135,32 @@ def cell_code(form: Form, dim: int, fades: bool = True) -> Compiled:
     return Compiled(program, 1)
 
 
-def stencil(
-    form: Form, corners: int, kind: type[Program] = Program
-) -> tuple[Program, list[list[sympy.Symbol]]]:
+def stencil(form: Form, corners: int, kind: type[Program] = Program) -> tuple[Program, Stencil]:
     values = [[sympy.Symbol(f"input {i} {a}") for a in range(corners)] for i in range(len(form.components))]
     return kind(form, [symbol for row in values for symbol in row]), values
 
 
 def _cell_flow(
-    program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict
+    program: Program, i: int, values: Stencil, ends: tuple[int, int], gradients: dict
 ) -> sympy.Expr:
     form, (a, b) = program.form, ends
     component = form.components[i]
     middle = at_midpoint(program, values, ends) | gradients
     tangent = [program.measured("tangent", a, b, axis) for axis in range(form.dim)]
     whole = inner([program.prepared(part) for part in component.flux], tangent)
-    drift = whole.xreplace(dict.fromkeys(component.gradient, ZERO))
     # The secant |own flux| / |∇u| stands in for D. Unlike a derivative it is finite for every flux.
-    own = [
-        program.prepared(part - part.xreplace(dict.fromkeys(component.gradient, ZERO)))
-        for part in component.flux
-    ]
-    own = [program.let(part.xreplace(middle)) for part in own]
+    flat = dict.fromkeys(component.gradient, ZERO)
+    own = [program.let(program.prepared(f - f.xreplace(flat)).xreplace(middle)) for f in component.flux]
     slope = [gradients[symbol] for symbol in component.gradient]
     diffusion = program.let(sympy.sqrt(inner(own, own) / (inner(slope, slope) + TINY**2)))
     weight = program.measured("weight", a, b)
-    return edge_flow(program, i, values[i], ends, middle, weight, diffusion, drift, whole)
+    return edge_flow(program, i, values[i], ends, middle, weight, diffusion, whole.xreplace(flat), whole)
 
 
 def edge_flow(
     program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
     weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
-    waves: sympy.Expr = ZERO, edged: sympy.Expr = ZERO,
+    waves: sympy.Expr = ZERO, at_interface: sympy.Expr = ZERO,
 ) -> sympy.Expr:  # fmt: skip
     """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge."""
     let, component = program.let, program.form.components[i]
@@ -174,7 +170,7 @@ def edge_flow(
     own, speed = let(Maximum(own, ZERO)), ZERO
     if along == 0:
         return ZERO
-    rooms = _rooms(component, middle[component.symbol])
+    rooms = rooms_of(component, middle[component.symbol])
     if pulled != 0 and rooms:
         speed = let(Magnitude(pulled) * let(sympy.Add(*(1 / (Magnitude(room) + TINY) for room in rooms))))
     elif pulled != 0:
@@ -183,7 +179,9 @@ def edge_flow(
     flow = weight * along
     if speed != 0:
         contrast = contrast_of(program, component, u_a, u_b)
-        added = added_diffusion(program, own, speed, contrast if edged == 0 else Maximum(contrast, edged))
+        added = added_diffusion(
+            program, own, speed, contrast if at_interface == 0 else Maximum(contrast, at_interface)
+        )
         flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)
@@ -191,12 +189,15 @@ def edge_flow(
 
 
 def capped(
-    program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], flow: sympy.Expr,
-    capacity: sympy.Expr,
+    program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int | None], flow: sympy.Expr,
+    limit: sympy.Expr,
 ) -> sympy.Expr:  # fmt: skip
-    """Return the flow from b to a, but at most the capacity times what one can give and the other take."""
-    let, capacity = program.let, program.let(capacity)
-    into_a, into_b = (let(capacity * _spare(program, i, values, *pair)) for pair in (ends[::-1], ends))
+    """Return the flow from b to a, but at most the limit times what one can give and the other take.
+
+    Without a b, the flow is a source at a.
+    """
+    let, limit = program.let, program.let(limit)
+    into_a, into_b = (let(limit * _spare(program, i, values, *pair)) for pair in (ends[::-1], ends))
     return let(Maximum(let(Minimum(let(flow), into_a)), -into_b))
 
 
@@ -208,7 +209,7 @@ def added_diffusion(
     With z = 2P, D P coth P = q/2 + D z/(e^z − 1). A series for e^z never gives less, and cannot overflow.
     """
     let = program.let
-    z, series = let(Minimum(let(speed / (diffusion + TINY)), sympy.Float(1e8))), ONE
+    z, series = let(Minimum(let(speed / (diffusion + TINY)), _LARGEST_Z)), ONE
     for k in range(6, 1, -1):
         series = let(1 + z * series * sympy.Float(1 / k))
     fading = let(contrast + (1 - contrast) / let(1 + z**2 * sympy.Float(1 / 16)))
@@ -218,12 +219,12 @@ def added_diffusion(
 def contrast_of(program: Program, component: Component, u_a: sympy.Expr, u_b: sympy.Expr) -> sympy.Expr:
     """Return a measure of the change along an edge: O(h²) where u is smooth, 1 with an end on a bound."""
     calm = ONE
-    for a, b in zip(_rooms(component, u_a) or [u_a], _rooms(component, u_b) or [u_b], strict=True):
+    for a, b in zip(rooms_of(component, u_a) or [u_a], rooms_of(component, u_b) or [u_b], strict=True):
         calm *= 1 - program.let(program.let(u_b - u_a) ** 2 / program.let(a**2 + b**2 + TINY**2))
     return program.let(1 - calm)
 
 
-def _rooms(component: Component, value: sympy.Expr) -> list[sympy.Expr]:
+def rooms_of(component: Component, value: sympy.Expr) -> list[sympy.Expr]:
     below = [] if component.lower is None else [value - component.lower]
     return below + ([] if component.upper is None else [component.upper - value])
 
@@ -243,35 +244,26 @@ def _spare(
 
 
 def _corner_source(
-    program: Program,
-    i: int,
-    source: sympy.Expr,
-    values: list[list[sympy.Symbol]],
-    corner: int,
-    gradients: dict,
+    program: Program, i: int, source: sympy.Expr, values: Stencil, corner: int, gradients: dict
 ) -> sympy.Expr:
     """Return a lumped source. Its part in the field's own gradient is a transport, and is capped like one."""
     form, let = program.form, program.let
     component = form.components[i]
     here = {s: at[corner] for s, at in zip(form.symbols, values, strict=True)} | gradients
     source = program.prepared(source)
-    whole, local = (
-        let(part.xreplace(here))
-        for part in (source, source.xreplace(dict.fromkeys(component.gradient, ZERO)))
-    )
-    if source.free_symbols.isdisjoint(component.gradient) or not _rooms(component, ZERO):
+    flat = source.xreplace(dict.fromkeys(component.gradient, ZERO))
+    whole, local = let(source.xreplace(here)), let(flat.xreplace(here))
+    if source.free_symbols.isdisjoint(component.gradient) or not rooms_of(component, ZERO):
         return program.measured("share") * whole
     transport = let(whole - local)
     slope = [gradients[symbol] for symbol in component.gradient]
     speed = let(Magnitude(transport) / sympy.sqrt(inner(slope, slope) + TINY**2))
-    capacity = let(CAP * speed * program.measured("reach"))
-    gain, loss = (
-        let(capacity * _spare(program, i, values[i], *pair)) for pair in ((None, corner), (corner, None))
-    )
-    return program.measured("share") * (local + Maximum(let(Minimum(transport, gain)), -loss))
+    limit = CAP * speed * program.measured("reach")
+    transport = capped(program, i, values[i], (corner, None), transport, limit)
+    return program.measured("share") * (local + transport)
 
 
-def _sweeping_velocity(form: Form, component: Component) -> list[sympy.Expr] | None:
+def _advective_velocity(form: Form, component: Component) -> list[sympy.Expr] | None:
     """Return the a of a source −a · ∇u + (a part without ∇u), if a is a current and holds no gradient."""
     velocity = [-derivative(component.source, slope) for slope in component.gradient]
     is_switched = any(w.args[0].has(*component.gradient) for w in component.source.atoms(Where))
@@ -279,9 +271,9 @@ def _sweeping_velocity(form: Form, component: Component) -> list[sympy.Expr] | N
     return velocity if is_current and not is_switched and any(part != 0 for part in velocity) else None
 
 
-def _swept_gains(
-    program: Program, i: int, velocity: list[sympy.Expr], values: list[list[sympy.Symbol]],
-    ends: tuple[int, int], gradients: dict, fades: bool,
+def _advective_gains(
+    program: Program, i: int, velocity: list[sympy.Expr], values: Stencil, ends: tuple[int, int],
+    gradients: dict, fades: bool,
 ) -> list[sympy.Expr]:  # fmt: skip
     """Return what each end of an edge gains by −a · ∇u = −div(a u) + u div a, as in `edge_flow`."""
     form, let = program.form, program.let
@@ -293,20 +285,17 @@ def _swept_gains(
     (u_a, u_b), speed = (values[i][corner] for corner in ends), let(Magnitude(drift))
     weight = program.measured("weight", *ends)
     added = added_diffusion(program, own, speed, contrast_of(program, component, u_a, u_b) if fades else ONE)
-    capacity, gains = let(CAP * Magnitude(weight) * (own + speed)), []
+    limit, gains = let(CAP * Magnitude(weight) * (own + speed)), []
     for corner, sign in zip(ends, (1, -1), strict=True):
         gain = let((sign * Maximum(weight, ZERO) * added - weight * drift / 2) * (u_b - u_a))
-        if _rooms(component, ZERO):
-            most, least = (
-                capacity * _spare(program, i, values[i], *pair) for pair in ((None, corner), (corner, None))
-            )
-            gain = let(Maximum(let(Minimum(gain, let(most))), let(-least)))
+        if rooms_of(component, ZERO):
+            gain = capped(program, i, values[i], (corner, None), gain, limit)
         gains.append(gain)
     return gains
 
 
 def _upwinding(
-    program: Program, i: int, values: list[list[sympy.Symbol]], ends: tuple[int, int], gradients: dict
+    program: Program, i: int, values: Stencil, ends: tuple[int, int], gradients: dict
 ) -> sympy.Expr:
     """Return the diffusion along an edge that keeps a sharp front of such a transport from oscillating."""
     form, let = program.form, program.let
@@ -314,9 +303,8 @@ def _upwinding(
     if component.source.free_symbols.isdisjoint(component.gradient) or component.lower is None:
         return ZERO
     middle = at_midpoint(program, values, ends) | gradients
-    velocity = [
-        let(derivative(program.prepared(component.source), s).xreplace(middle)) for s in component.gradient
-    ]
+    source = program.prepared(component.source)
+    velocity = [let(derivative(source, slope).xreplace(middle)) for slope in component.gradient]
     slopes = [[program.measured("gradient", corner, axis) for axis in range(form.dim)] for corner in ends]
     rate = let(Maximum(*(Magnitude(inner(velocity, slope)) for slope in slopes)))
     own = let(program.prepared(derivative(component.flux[0], component.gradient[0])).xreplace(middle))
@@ -326,6 +314,6 @@ def _upwinding(
     return let(program.measured("share") * rate * dominance * contrast * (u_b - u_a))
 
 
-def at_midpoint(program: Program, values: list[list[sympy.Symbol]], ends: tuple[int, int]) -> dict:
+def at_midpoint(program: Program, values: Stencil, ends: tuple[int, int]) -> dict:
     means = [program.let((at[ends[0]] + at[ends[1]]) / 2) for at in values]
     return dict(zip(program.form.symbols, means, strict=True))

@@ -5,6 +5,7 @@ The pointwise function works in the reference cell. With ∇u = Σ_k ∂_k u ∇
     |K| Σ_q w_q (source φ − Σ_k (flux · ∇λ_k) ∂_k φ).
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import sympy
@@ -14,26 +15,29 @@ from femtaxis.equations.calculus import inner
 from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ZERO
 
-from ..habitat.cut_cells import cut_cells
-from ..habitat.medium import Medium
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
 from ..kernels.terms import QuadratureTerm, Term
 from ..spaces.elements import lagrange, quadrature
 from ..spaces.geometry import barycentric_gradients, measures
 from ..spaces.layout import Layout
-from ..spaces.sampling import cell_sites, simplex_sites
+from ..spaces.sampling import Sites, cell_sites, facet_sites
 from ..spaces.space import Space
 
-_SHARE = sympy.Symbol("share of the ground")
+FRACTION = sympy.Symbol("volume fraction")
+
+
+def reference_program(form: Form, count: int) -> tuple[Program, list[list[sympy.Symbol]]]:
+    """Return a program whose inputs are each value and ``count`` slopes of it, and those slopes."""
+    slopes = [[sympy.Symbol(f"input {i} {k}") for k in range(count)] for i in range(len(form.components))]
+    inputs = [s for symbol, row in zip(form.symbols, slopes, strict=True) for s in (symbol, *row)]
+    return Program(form, inputs), slopes
 
 
 @lru_cache(maxsize=128)
-def _cell_code(form: Form, dim: int, points: int, is_shared: bool) -> Compiled:
-    slopes = [[sympy.Symbol(f"input {i} {k}") for k in range(dim)] for i in range(len(form.components))]
-    program = Program(
-        form, [s for symbol, row in zip(form.symbols, slopes, strict=True) for s in (symbol, *row)]
-    )
+def cell_code(form: Form, dim: int, points: int, is_cut: bool = False) -> Compiled:
+    """Return the function for a cell, or if it ``is_cut`` for one phase in it."""
+    program, slopes = reference_program(form, dim)
     gradients = [[program.measured(k, axis) for axis in range(form.dim)] for k in range(dim)]
     physical = {
         symbol: program.let(inner(row, [gradient[axis] for gradient in gradients]))
@@ -41,8 +45,8 @@ def _cell_code(form: Form, dim: int, points: int, is_shared: bool) -> Compiled:
         for axis, symbol in enumerate(component.gradient)
     }
     size = program.measured()
-    if is_shared:
-        size = program.let(size * program.coefficients.setdefault(_SHARE, _SHARE))
+    if is_cut:
+        size = program.let(size * program.coefficients.setdefault(FRACTION, FRACTION))
     for component in form.components:
         source, *flux = (
             program.let(size * program.prepared(part).xreplace(physical))
@@ -63,47 +67,24 @@ def wall_code(form: Form, condition: int, points: int) -> Compiled:
 
 
 def cell_terms(form: Form, space: Space, layout: Layout) -> list[Term]:
-    domain = space.domain
-    points, weights = quadrature(domain.dim, space.order)
-    gradients = barycentric_gradients(domain.points, domain.cells)
-    return [
-        QuadratureTerm(
-            space.element.tabulate(points),
-            weights,
-            _cell_code(form, domain.dim, len(weights), False),
-            layout,
-            space.cell_nodes,
-            lambda *key: gradients[key] if key else domain.cell_measures,
-            lambda: cell_sites(domain, points),
-        )
-    ]
+    domain, points = space.domain, quadrature(space.domain.dim, space.order)[0]
+    code = cell_code(form, domain.dim, len(points))
+    return [cell_term(code, space, layout, slice(None), 1.0, lambda: cell_sites(domain, points))]
 
 
-def rough_cell_terms(medium: Medium, layout: Layout) -> list[Term]:
-    """Return the terms for coefficients that vary more finely than the quadrature rule can see."""
-    space, domain = medium.space, medium.space.domain
-    points, weights = quadrature(domain.dim, space.order)
-    shared, code = (
-        cut_cells(medium, points, weights),
-        _cell_code(medium.form, domain.dim, len(weights), True),
-    )
-    gradients = barycentric_gradients(domain.points, domain.cells[shared.cells])
-    # The size also weighs the mass in an implicit step, which a cell must add only once in all.
-    means = shared.shares @ weights + 1e-300
-    return [
-        QuadratureTerm(
-            space.element.tabulate(points),
-            weights,
-            code,
-            layout,
-            space.cell_nodes[shared.cells],
-            lambda *key: gradients[key] if key else domain.cell_measures[shared.cells] * means,
-            [
-                shared.shares / means[:, None] if c == _SHARE else shared.values(c)
-                for c in code.program.coefficients
-            ],
-        )
-    ]
+def cell_term(
+    code: Compiled, space: Space, layout: Layout, cells: NDArray | slice, fractions: NDArray | float,
+    sites: Callable[[], Sites] | list[NDArray],
+) -> Term:  # fmt: skip
+    """Return the term for these ``fractions`` of the volumes of some cells."""
+    domain, (points, weights) = space.domain, quadrature(space.domain.dim, space.order)
+    gradients = barycentric_gradients(domain.points, domain.cells[cells])
+
+    def measure(*key: int) -> NDArray:
+        return gradients[key] if key else domain.cell_measures[cells] * fractions
+
+    table = space.element.tabulate(points)
+    return QuadratureTerm(table, weights, code, layout, space.cell_nodes[cells], measure, sites)
 
 
 def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: NDArray) -> Term:
@@ -116,5 +97,5 @@ def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: 
         layout,
         space.nodes_of(facets),
         lambda: measures(domain.points, facets),
-        lambda: simplex_sites(domain, domain.facet_cells(facets), facets, points),
+        lambda: facet_sites(domain, facets, points),
     )

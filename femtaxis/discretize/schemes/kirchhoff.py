@@ -22,7 +22,10 @@ from ..kernels.program import Program
 
 Ends = Mapping[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]]
 
-_MOST_KINKS = 4
+_MOST_KINKS, _STRETCHES = 4, 8  # sorting more kinks would swell the code, so equal stretches stand in
+_DEGREE, _HIGHEST_DEGREE = 7, 15  # for what is no polynomial, and at most: 4 and 8 Gauss points
+_GENERIC = np.float64(1.37)  # a value at which no usual formula vanishes
+_NEAR_ZERO, _LEVEL = np.array([1e-20, 1e-40]), 0.01  # a D that differs by more between these has no limit > 0
 _CLOSE = sympy.Float(1e-5)  # ends that differ by less, relatively, lose too many digits in a difference
 _EMPTY = sympy.Float(1e-30)  # where a diffusivity that blows up at zero stops growing
 
@@ -63,7 +66,7 @@ def path_mean(program: Program, factor: sympy.Expr, ends: Ends) -> sympy.Expr:
         return prepared
     rises = {symbol: let(b - a) for symbol, (a, b) in ends.items()}
     gaps = {g if str(g) < str(-g) else -g: None for g in kinks(factor, program.form) if g.has(*ends)}
-    cuts = [sympy.Rational(k, 8) for k in range(1, 8)] if len(gaps) > _MOST_KINKS else []
+    cuts = [sympy.Rational(k, _STRETCHES) for k in range(1, _STRETCHES)] if len(gaps) > _MOST_KINKS else []
     for gap in () if cuts else gaps:
         a, b = (let(program.prepared(gap).xreplace({s: pair[k] for s, pair in ends.items()})) for k in (0, 1))
         cut = let(Where(Less(a * b, ZERO), a / (a - b), ZERO))
@@ -105,9 +108,9 @@ def degenerate(form: Form) -> tuple[int, ...]:
     for i, component in enumerate(form.components):
         own = derivative(component.flux[0], component.gradient[0])
         if own.has(component.symbol) and own.free_symbols.isdisjoint(form.slopes):
-            values = dict.fromkeys(own.free_symbols, np.float64(1.37))
-            low, lower = np.abs(compute(own, values | {component.symbol: np.array([1e-20, 1e-40])}))
-            if not 0.99 * low < lower < 1.01 * low:
+            values = dict.fromkeys(own.free_symbols, _GENERIC) | {component.symbol: _NEAR_ZERO}
+            low, lower = np.abs(compute(own, values))
+            if not (1 - _LEVEL) * low < lower < (1 + _LEVEL) * low:
                 found.append(i)
     return tuple(found)
 
@@ -139,9 +142,9 @@ def _points(factor: sympy.Expr, ends: Ends) -> int:
             return int(part.exp) * degree(part.base)
         if part.is_Add or isinstance(part, Maximum | Minimum | Magnitude | Where):
             return max(map(degree, part.args[1:] if isinstance(part, Where) else part.args))
-        return 7
+        return _DEGREE
 
-    return int(min(degree(factor), 15)) // 2 + 1
+    return int(min(degree(factor), _HIGHEST_DEGREE)) // 2 + 1
 
 
 def _power_mean(

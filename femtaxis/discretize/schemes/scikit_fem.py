@@ -20,7 +20,7 @@ from ..kernels.program import Program
 from ..spaces.bases import basis_on
 from ..spaces.elements import quadrature
 from ..spaces.layout import Layout
-from ..spaces.sampling import Sampler, Sites, cell_sites, simplex_sites
+from ..spaces.sampling import Sampler, Sites, cell_sites, facet_sites
 from ..spaces.space import Space
 from ..weak_form import WeakTerm
 
@@ -89,10 +89,10 @@ def cut_cell_basis(medium: Medium) -> tuple[skfem.CellBasis, MediumSampler]:
     space, (points, weights) = medium.space, quadrature(medium.space.domain.dim, medium.space.order)
     cut = cut_cells(medium, points, weights)
     cells, nodes = space.domain.cells[cut.cells], space.cell_nodes[cut.cells]
-    return basis_on(space.nodes, cells, space.order, nodes, (points, cut.shares * weights)), cut.values
+    return basis_on(space.nodes, cells, space.order, nodes, (points, cut.fractions * weights)), cut.values
 
 
-def rough_cell_terms(medium: Medium, layout: Layout) -> list[WeakTerm]:
+def cut_cell_terms(medium: Medium, layout: Layout) -> list[WeakTerm]:
     basis, values = cut_cell_basis(medium)
     return [
         WeakTerm(
@@ -104,7 +104,7 @@ def rough_cell_terms(medium: Medium, layout: Layout) -> list[WeakTerm]:
 def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: NDArray) -> WeakTerm:
     domain, rule = space.domain, quadrature(space.domain.dim - 1, space.order)
     basis = basis_on(space.nodes, facets, space.order, space.nodes_of(facets), rule)
-    sites = simplex_sites(domain, domain.facet_cells(facets), facets, rule[0]).nudged()
+    sites = facet_sites(domain, facets, rule[0]).nudged()
     return WeakTerm(_TypedIntegrand(_program(form, condition), sites), basis, layout, len(form.components))
 
 

@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-_CELLS_IN_CACHE = 4096
+_CELLS_IN_CACHE = 4096  # the arrays of so many stay in the processor's cache
+
+
+def pairs(corners: int) -> list[tuple[int, int]]:
+    """Return the corners of each edge of a simplex."""
+    return list(combinations(range(corners), 2))
 
 
 def measures(points: NDArray, simplices: NDArray) -> NDArray:
@@ -38,6 +43,18 @@ def barycentric_gradients(points: NDArray, cells: NDArray) -> NDArray:
     return gradients
 
 
+def hat_gradients(points: NDArray, cells: NDArray) -> NDArray:
+    """Return ∇λ_0 ... ∇λ_dim as (dim + 1, coordinates, cells)."""
+    gradients = barycentric_gradients(points, cells)
+    return np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
+
+
+def corner_gradients(corners: NDArray) -> NDArray:
+    """Return the same for simplices given as (simplices, corners, coordinates), and in that shape."""
+    numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    return hat_gradients(corners.reshape(numbers.size, -1), numbers).transpose(2, 0, 1)
+
+
 def _cross(a: NDArray, b: NDArray) -> NDArray:
     return np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
 
@@ -46,10 +63,7 @@ def edge_weights(points: NDArray, cells: NDArray, sizes: NDArray) -> dict[tuple[
     """Return −∫ ∇λ_a · ∇λ_b over each cell, for each pair of corners a < b."""
     gradients = barycentric_gradients(points, cells)
     slopes = [-gradients.sum(axis=0), *gradients]
-    return {
-        (a, b): -sizes * np.einsum("xm,xm->m", slopes[a], slopes[b])
-        for a, b in combinations(range(len(slopes)), 2)
-    }
+    return {(a, b): -sizes * np.einsum("xm,xm->m", slopes[a], slopes[b]) for a, b in pairs(len(slopes))}
 
 
 def summed_by_edge(
@@ -62,6 +76,23 @@ def summed_by_edge(
         for pick in (np.minimum, np.maximum)
     )
     return sparse.csr_array((np.concatenate(list(weights.values())), ends), shape=(vertices, vertices))
+
+
+def mesh_edges(cells: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the sorted ends of the edges, a cell that has each, and the (cells, `pairs`) edge numbers."""
+    first, second = cells.T.astype(np.int64)[np.transpose(pairs(cells.shape[1]))]
+    count = int(cells.max()) + 1
+    keys = (np.minimum(first, second) * count + np.maximum(first, second)).ravel()
+    order, numbers = np.argsort(keys), np.empty_like(keys)
+    is_new = np.diff(keys[order], prepend=-1) != 0
+    numbers[order], one = np.cumsum(is_new) - 1, order[is_new]
+    return np.column_stack(np.divmod(keys[one], count)), one % len(cells), numbers.reshape(first.shape).T
+
+
+def assembled(local: NDArray, rows: NDArray, columns: NDArray, size: int) -> sparse.csr_array:
+    """Return the sum of element matrices, given the unknowns of each one's rows and columns."""
+    ends = tuple(end.ravel() for end in np.broadcast_arrays(rows[:, :, None], columns[:, None]))
+    return sparse.csr_array((local.ravel(), ends), shape=(size, size))
 
 
 def unit_normals(points: NDArray, triangles: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""The nodes of a space as the vertices of a mesh of their own."""
+"""The low-order-refined mesh of a space, whose vertices are the space's nodes (Orszag 1980)."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .elements import lagrange
-from .geometry import edge_weights
+from .geometry import edge_weights, measures
 from .simplices import Simplices, split
 from .space import Space
 
@@ -16,9 +16,9 @@ class LowOrderMesh:
 
     def __init__(self, space: Space) -> None:
         domain = space.domain
-        self.domain, self.order, self.points = domain, space.order, space.nodes
+        self.domain, self.points = domain, space.nodes
         self._parts = split(domain.dim, space.order) if space.order > 1 else np.eye(domain.dim + 1)[None]
-        self.cells = space.cell_nodes[:, local_nodes(self._parts, space.order)].reshape(-1, domain.dim + 1)
+        self.cells = space.cell_nodes[:, _local_nodes(self._parts, space.order)].reshape(-1, domain.dim + 1)
         self.simplices = Simplices.whole(domain, np.arange(len(domain.cells))).parts(self._parts)
         self.sizes = domain.cell_measures.repeat(len(self._parts)) / len(self._parts)
 
@@ -48,7 +48,14 @@ class LowOrderMesh:
         return cells * len(self._parts) + best, places[np.arange(len(best)), best]
 
 
-def local_nodes(parts: NDArray, order: int) -> NDArray:
+def low_order_facets(space: Space, facets: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return how each facet is `split`, and the nodes and the measures of all the parts."""
+    parts = split(space.domain.dim - 1, space.order)
+    nodes = space.nodes_of(facets)[:, _local_nodes(parts, space.order)].reshape(-1, space.domain.dim)
+    return parts, nodes, measures(space.domain.points, facets).repeat(len(parts)) / len(parts)
+
+
+def _local_nodes(parts: NDArray, order: int) -> NDArray:
     """Return the element's node at each corner of each part."""
     nodes = lagrange(parts.shape[1] - 1, order).barycentric
     return np.abs(parts[:, :, None] - nodes).sum(axis=3).argmin(axis=2)

@@ -22,6 +22,9 @@ from femtaxis.support.errors import FemtaxisError, unknown, warn
 from .geometry import barycentric_gradients, unit_normals
 from .space import Space
 
+_NUDGE = 1e-8  # of the way to a cell's centre: above the round-off of a coordinate, and too little to matter
+_STEP = 1e-5  # of a cell. At about the cube root of the precision, a central difference errs least.
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -44,9 +47,8 @@ class Sites:
     def nudged(self) -> "Sites":
         """Return the points moved just inside their cells, so that each feels its own side of a jump."""
         middle, on_border = 1 / self.barycentric.shape[1], (self.barycentric == 0).any(axis=1, keepdims=True)
-        return Sites(
-            self.domain, self.cells, self.barycentric + 1e-8 * on_border * (middle - self.barycentric)
-        )
+        shifts = _NUDGE * on_border * (middle - self.barycentric)
+        return Sites(self.domain, self.cells, self.barycentric + shifts)
 
 
 def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: NDArray) -> Sites:
@@ -56,10 +58,14 @@ def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: ND
     return Sites(domain, np.repeat(cells, len(weights)), barycentric.reshape(-1, domain.dim + 1))
 
 
-def cell_sites(domain: Domain, barycentric: NDArray) -> Sites:
-    """Return the same (points, dim + 1) barycentric coordinates in every cell, cell by cell."""
-    count = len(domain.cells)
-    return Sites(domain, np.repeat(np.arange(count), len(barycentric)), np.tile(barycentric, (count, 1)))
+def facet_sites(domain: Domain, facets: NDArray, weights: NDArray) -> Sites:
+    return simplex_sites(domain, domain.facet_cells(facets), facets, weights)
+
+
+def cell_sites(domain: Domain, barycentric: NDArray, cells: NDArray | None = None) -> Sites:
+    """Return the same (points, dim + 1) barycentric coordinates in some cells, or in all, cell by cell."""
+    cells = np.arange(len(domain.cells)) if cells is None else cells
+    return Sites(domain, cells.repeat(len(barycentric)), np.tile(barycentric, (len(cells), 1)))
 
 
 def centre_sites(domain: Domain) -> Sites:
@@ -160,7 +166,7 @@ class Sampler:
             corners = _vertex_values(at_vertices, domain, label)[domain.cells[cells]]
             return np.einsum("ixp,pi->xp", gradients, corners[:, 1:] - corners[:, :1])
         # Stay inside the cell: the function need not be defined beyond the wall.
-        step, corners = 1e-5, np.eye(domain.dim + 1)
+        step, corners = _STEP, np.eye(domain.dim + 1)
         inside = self.sites.barycentric + 5 * step * (1 / len(corners) - self.sites.barycentric)
 
         def moved(shift: NDArray) -> NDArray:

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations, permutations, product
+from itertools import permutations, product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
 
+from .geometry import pairs
 from .sampling import Sites
 
-_INSET = 1e-7
+_INSET = 1e-7  # of a simplex: far above the round-off of a coordinate, and too little to change a mean
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Simplices:
     def whole(cls, domain: Domain, cells: NDArray) -> "Simplices":
         corners = np.eye(domain.dim + 1)
         return cls(domain, cells, np.broadcast_to(corners, (len(cells), *corners.shape)))
+
+    @property
+    def dim(self) -> int:
+        return int(self.corners.shape[1]) - 1
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -54,8 +59,7 @@ class Simplices:
         return Simplices(self.domain, self.cells.repeat(len(local)), corners)
 
     def edges(self) -> "Simplices":
-        count = self.corners.shape[1]
-        return self.parts(np.eye(count)[pairs(count)])
+        return self.parts(np.eye(self.dim + 1)[pairs(self.dim + 1)])
 
     def sites(self, local: NDArray) -> Sites:
         """Return the same (points, corners) barycentric coordinates in each, one after the other."""
@@ -76,10 +80,6 @@ def placed(domain: Domain, cells: NDArray, barycentric: NDArray, points: NDArray
     sites = Sites(domain, cells, barycentric)
     vars(sites)["points"] = points
     return sites
-
-
-def pairs(corners: int) -> list[tuple[int, int]]:
-    return list(combinations(range(corners), 2))
 
 
 @cache

@@ -1,7 +1,7 @@
 """A function of position as a table for each cell, which keeps its jumps and never blends across them.
 
 In a cell where it is smooth, the table is its Lagrange interpolant. In a rough cell, the table holds its
-values on a fine lattice, and a point takes that of the nearest node.
+values on a fine principal lattice, and a point takes that of the nearest node.
 """
 
 from collections.abc import Callable
@@ -31,6 +31,7 @@ _FEW_VALUES = 500_000
 _SUSPECT, _ROUGH = 0.05, 0.01
 # Of the values themselves: errors below this are rounding.
 _ROUNDING = 1e-12
+_AT_ONCE = 20_000  # points, to limit the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class CellTable:
     def at(self, cells: NDArray, barycentric: NDArray) -> NDArray:
         """Return the values at points given by their cells and (points, dim + 1) coordinates there."""
         dim, values = barycentric.shape[1] - 1, np.empty(len(cells))
-        for part in np.array_split(np.arange(len(cells)), len(cells) // 20_000 + 1):
+        for part in np.array_split(np.arange(len(cells)), len(cells) // _AT_ONCE + 1):
             nodes = self.smooth[cells[part]]
             # Relative to one node, so that a constant, such as a class, stays exactly what it is.
             rises = np.einsum("pn,pn->p", nodes - nodes[:, :1], _basis(self.order, barycentric[part]))

@@ -13,7 +13,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .elements import lagrange
 from .layout import Layout
-from .sampling import Sampler, Sites, simplex_sites
+from .sampling import Sampler, Sites, facet_sites
 from .space import Space
 
 #: Gives for a component, its value, the facets and a time some nodes, and the values that they take instead.
@@ -39,39 +39,37 @@ class HeldValues:
     """The unknowns that Dirichlet conditions fix, and their values at any time."""
 
     def __init__(self, space: Space, layout: Layout, width: int, walls: list[tuple[Condition, NDArray]]):
-        self._parts: list[tuple[NDArray, sympy.Expr, Sites]] = []
-        self._walls: list[tuple[int, NDArray, NDArray]] = []  # each part's component, facets and nodes
+        self._parts: list[tuple[int, sympy.Expr, NDArray, NDArray, NDArray]] = []
+        self._sites: list[Sites] = []
         self._means: HeldMeans | None = None
         self.mask = np.zeros(space.size * width, dtype=bool)
         domain = space.domain
         for condition, facets in walls:
             nodes, first = np.unique(space.nodes_of(facets), return_index=True)
             weights = lagrange(domain.dim - 1, space.order).barycentric
-            sites = simplex_sites(domain, domain.facet_cells(facets), facets, weights).subset(first)
-            for component, value in condition.values.items():
-                self._parts.append((layout.position[nodes].astype(int) * width + component, value, sites))
-                self._walls.append((component, facets, nodes))
-                self.mask[self._parts[-1][0]] = True
+            sites = facet_sites(domain, facets, weights).subset(first)
+            for i, value in condition.values.items():
+                unknowns = layout.position[nodes].astype(int) * width + i
+                self._parts.append((i, value, facets, nodes, unknowns))
+                self._sites.append(sites)
+                self.mask[unknowns] = True
         self.unknowns = np.flatnonzero(self.mask)
-        self._moving = any(T in value.free_symbols for _, value, _ in self._parts)
+        self._moving = any(T in value.free_symbols for _, value, *_ in self._parts)
         self._samplers: list[Sampler] = []
         self._latest: tuple[float, NDArray] | None = None
 
     def bind(self, model: Model, means: HeldMeans | None) -> None:
         self._means = means
-        self._samplers, self._latest = [Sampler(model, sites) for *_, sites in self._parts], None
+        self._samplers, self._latest = [Sampler(model, sites) for sites in self._sites], None
 
     def at(self, t: float) -> NDArray:
         if self._latest is None or (self._moving and self._latest[0] != t):
             values = np.empty(len(self.unknowns))
-            for (unknowns, value, _), sampler, wall in zip(
-                self._parts, self._samplers, self._walls, strict=True
-            ):
+            for (i, value, facets, nodes, unknowns), sampler in zip(self._parts, self._samplers, strict=True):
                 found = sampler.finite(sampler.expression(value, t), f"a Dirichlet value at t = {t:g}")
-                component, facets, nodes = wall
-                if self._means and (edged := self._means(component, value, facets, t)):
+                if self._means and (means := self._means(i, value, facets, t)):
                     found = found.copy()
-                    found[np.searchsorted(nodes, edged[0])] = edged[1]
+                    found[np.searchsorted(nodes, means[0])] = means[1]
                 values[np.searchsorted(self.unknowns, unknowns)] = found
             self._latest = t, values
         return self._latest[1]

@@ -5,50 +5,49 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ..spaces.simplices import Simplices, pairs, split
+from ..spaces.geometry import mesh_edges, pairs
+from ..spaces.simplices import Simplices, split
 from .functions import SpatialFunctions
-from .tracing import FLOOR, trace
+from .tracing import FLOOR, MOST_INTERVALS, trace
 
-_SAMPLES, _AT_ONCE = 2_000_000, 300_000
-_MOST_LINKS = 1_000_000
-_NEAR = 1e-3  # of an edge
+_SAMPLES, _MOST_LINKS, _AT_ONCE = 2_000_000, 1_000_000, 300_000  # limits on the time and the memory
+_STEPS = 6, (64, 64, 12)  # of the network along an edge: the least, and the most in each dimension
+_BLIND_INTERVALS = 256  # for a Python function, in which nothing tells where a thin line lies
+_DIP, _NARROW = 1e-5, 1e-4  # of the mean and of the segment: where bisection has closed in on a zero
+_NEAR = 1e-3  # of an edge: how close to a vertex the ways around it are tried
 
 
-def edge_conductivities(
-    functions: SpatialFunctions, segments: Simplices, ranges: NDArray, least: int = 8
-) -> NDArray:
-    """Return the harmonic mean of the terrain's one row along each segment: 0 if it is 0 anywhere on it."""
-    least = max(least, min(256, _AT_ONCE // len(segments))) if functions.opaque else least
-    counts = np.clip(np.ceil(2 * functions.details(segments)), least, 4096).astype(int)
+def edge_conductivities(functions: SpatialFunctions, segments: Simplices, least: int = 8) -> NDArray:
+    """Return the harmonic mean of the one function along each segment: 0 if it is 0 anywhere on it."""
+    least = max(least, min(_BLIND_INTERVALS, _AT_ONCE // len(segments))) if functions.opaque else least
+    counts = np.clip(np.ceil(2 * functions.details(segments)), least, MOST_INTERVALS).astype(int)
     means = np.empty(len(segments))
     for part in np.array_split(np.arange(len(segments)), min(len(segments), 1 + counts.sum() // _AT_ONCE)):
         budget = _SAMPLES * counts[part].sum() / counts.sum()
-        along = trace(functions, segments[part], counts[part], ranges, budget, corners=True)
-        closed = along.values[0] <= 2 * FLOOR * ranges[1, 0]
+        along = trace(functions, segments[part], counts[part], budget, corners=True)
+        values = along.values[0]
+        closed = values <= 2 * FLOOR * functions.ranges[1, 0]
         if functions.maps and not functions.is_tiled:
             # An interpolated map touches 0 only on a line, but ∫ dx/|x| has no end.
-            closed |= (along.values[0] < 1e-5 * along.means(along.values[0])[along.segments]) & (
-                along.widths < 1e-4
-            )
-        resistances = along.means(1 / np.where(closed, 1, along.values[0]))
+            closed |= (values < _DIP * along.means(values)[along.segments]) & (along.widths < _NARROW)
+        resistances = along.means(1 / np.where(closed, 1, values))
         means[part] = np.where(np.bincount(along.segments, closed) > 0, 0, 1 / resistances)
     return means
 
 
-def least_resistance(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> NDArray:
+def least_resistance(functions: SpatialFunctions, simplices: Simplices) -> NDArray:
     """Return for each edge its length over the least resistance of a way between its ends in the simplex."""
-    count, dim = len(simplices), simplices.corners.shape[1] - 1
+    count, dim = len(simplices), simplices.dim
     affordable = (_MOST_LINKS / (count * dim)) ** (1 / dim)
-    steps = int(
-        np.clip(min(2 * np.median(functions.details(simplices)), affordable), 6, (64, 64, 12)[dim - 1])
-    )
+    wanted = min(2 * np.median(functions.details(simplices)), affordable)
+    steps = int(np.clip(wanted, _STEPS[0], _STEPS[1][dim - 1]))
     parts = np.rint(split(dim, steps) * steps).astype(int)
     nodes, numbers = np.unique(parts.reshape(-1, dim + 1), axis=0, return_inverse=True)
-    links = np.unique(np.sort(numbers.reshape(-1, dim + 1)[:, pairs(dim + 1)], axis=2).reshape(-1, 2), axis=0)
+    links = mesh_edges(numbers.reshape(-1, dim + 1))[0]
     # A slight, lopsided shift keeps the links off the corners of pixels.
     places = nodes / steps * (1 + 1e-4 * np.sqrt(np.arange(2, dim + 3)))
     segments = simplices.inset().parts((places / places.sum(axis=1, keepdims=True))[links])
-    means = edge_conductivities(functions, segments, ranges, least=1)
+    means = edge_conductivities(functions, segments, least=1)
     ends, is_open = (links + len(nodes) * np.arange(count)[:, None, None]).reshape(-1, 2), means > 0
     shape = (count * len(nodes),) * 2
     graph = sparse.csr_matrix((segments.lengths[is_open, 0] / means[is_open], ends[is_open].T), shape=shape)
@@ -58,9 +57,8 @@ def least_resistance(functions: SpatialFunctions, simplices: Simplices, ranges: 
 
 
 def pinched(
-    functions: SpatialFunctions, simplices: Simplices, cells: NDArray, is_open: NDArray, vertices: NDArray,
-    ranges: NDArray,
-) -> NDArray:  # fmt: skip
+    functions: SpatialFunctions, simplices: Simplices, cells: NDArray, is_open: NDArray, vertices: NDArray
+) -> NDArray:
     """Return the (simplices, edges) to close, since they would lead through a barrier by way of a vertex.
 
     A diagonal line of pixels has no width where two of them touch. A vertex there belongs to one side only.
@@ -79,7 +77,7 @@ def pinched(
     keys = cells[owners[:, None], tips].astype(np.int64) * len(vertices) + cells[owners[:, None], sides]
     spokes, numbers = np.unique(keys, return_inverse=True)
     numbers, edges = numbers.reshape(-1, 2), edge_of[tips, sides]
-    linked = numbers[edge_conductivities(functions, around, ranges, least=2) > 0]
+    linked = numbers[edge_conductivities(functions, around, least=2) > 0]
     graph = sparse.csr_matrix((np.ones(len(linked)), linked.T), shape=(len(spokes),) * 2)
     side = connected_components(graph, directed=False)[1]
     sizes = np.bincount(side[numbers].ravel(), is_open[owners[:, None], edges].ravel())

@@ -6,206 +6,173 @@ which is exact for ξ, and a correction that ξ does not feel makes the plain me
 other mosaic conducts as the effective medium of Bruggeman (1935), for grains stretched as its own are.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..spaces.elements import quadrature
-from ..spaces.geometry import barycentric_gradients
-from ..spaces.simplices import Simplices, pairs
+from ..spaces.geometry import corner_gradients, pairs
+from ..spaces.simplices import Simplices
 from .barriers import edge_conductivities, least_resistance
 from .chords import Chords, chords, samples_of
 from .functions import SpatialFunctions
 from .tracing import FLOOR, trace
 
-_BINS = 24
+_BINS, _SPAN = 24, 14  # of log D, and their span: lower values share the first, or zeros would stretch it
+_BISECTIONS = 18  # of log k between its two bounds, which leave an error of 2⁻¹⁹ of that interval
+# Of the effective medium: an edge and a phase so low may hide a barrier, and a best way so low shows one.
+_LOW_EDGE, _LOW_PHASE, _LOW_WAY = 0.1, 0.03, 0.25
+_LAYERED, _LAYERED_SQUARED = 0.3, 0.06  # layers vary by less along than this, against across; and in squares
+_BORDER = 0.7  # of the variation of D: if so much is a net rise, there is one border
+_THIN = 0.03  # the ratio of the variances across and along a phase that is a line
+_INTERVALS = 12, 512  # on a line along an axis: enough to meet the grains, and a limit on the cost
+_SINGULAR = 1e3  # the growth of the slopes at which the corners tell nothing of them
+_CLOSED, _ROUND_OFF = 1e-9, 1e-12  # of the mean of D, for an edge that conducts nothing; of an eigenvalue
 
 
 @dataclass(frozen=True)
 class Conductance:
     weights: NDArray  # (simplices, edges), which take the place of −D ∫ ∇λ_a · ∇λ_b
-    closures: NDArray  # (simplices,): how often impassable ground begins or ends, on a way across
+    closures: NDArray  # (simplices,): how often a barrier begins or ends, on a way across
     means: NDArray  # (2, simplices): the plain and the harmonic mean of D
     normals: NDArray  # (simplices, coordinates): of the layers, or 0 in a mosaic
 
 
-@dataclass
 class _Microstructure:
-    """The statistics of D in each simplex."""
+    """The statistics of D in each simplex: its histogram, with the mean ``levels`` of D in the bins."""
 
-    shares: NDArray  # (simplices, bins)
-    levels: NDArray  # the mean of D in each bin
-    harmonic: NDArray
-    closures: NDArray
-    variations: NDArray  # (simplices, edges): the mean of |t · ∇D|
-    rises: NDArray  # the same without the bars
-    moments: NDArray  # (simplices, corners, corners): of the places where D is unusual
+    def __init__(self, functions: SpatialFunctions, simplices: Simplices) -> None:
+        count, corners = len(simplices), simplices.dim + 1
+        self.fractions, self.levels = np.zeros((2, count, _BINS))
+        self.harmonic, self.closures = np.zeros((2, count))
+        # The means of |t · ∇D| and of t · ∇D for each edge t, and those of λ_a λ_b where D is unusual.
+        self.variations, self.rises = np.zeros((2, count, len(pairs(corners))))
+        self.moments = np.zeros((count, corners, corners))
+        for batch in chords(functions, simplices):
+            self._add(batch, functions.ranges)
+        self.arithmetic = (self.fractions * self.levels).sum(axis=1)
 
-    @property
-    def arithmetic(self) -> NDArray:
-        return (self.shares * self.levels).sum(axis=1)
+    def _add(self, batch: Chords, ranges: NDArray) -> None:
+        chosen, (owners, weights, places, values) = batch.chosen, samples_of(batch, ranges)
+        owners, values = np.searchsorted(chosen, owners), np.maximum(values[0], FLOOR * ranges[1, 0])
+        logs, starts = np.log(values), np.flatnonzero(np.diff(owners, prepend=-1))
+        high = np.maximum.reduceat(logs, starts)
+        low = np.maximum(np.minimum.reduceat(logs, starts), high - _SPAN)
+        bins = ((logs - low[owners]) / (high - low + 1e-9)[owners]).clip(0) * _BINS
+        fractions, sums = (
+            np.bincount(owners * _BINS + bins.astype(int), w, len(chosen) * _BINS).reshape(-1, _BINS)
+            for w in (weights, weights * values)
+        )
+        self.fractions[chosen], self.levels[chosen] = fractions, sums / (fractions + 1e-300)
+        self.harmonic[chosen] = 1 / np.bincount(owners, weights / values)
+        self.variations[chosen], self.rises[chosen] = batch.variations(values), batch.variations(values, True)
+        self.closures[chosen] = batch.variations(1.0 * (values <= 2 * FLOOR * ranges[1, 0])).max(axis=1)
+        usual = self.levels[chosen, fractions.argmax(axis=1)][owners]
+        unusual = weights * ((values - usual) / (values + usual)) ** 2
+        for a, b in np.ndindex(self.moments.shape[1:]):
+            self.moments[chosen, a, b] = np.bincount(owners, unusual * places[:, a] * places[:, b])
 
 
-def conductance(
-    functions: SpatialFunctions, simplices: Simplices, sizes: NDArray, ranges: NDArray
-) -> Conductance:
-    """The terrain has the one row D, which is nowhere negative."""
-    count, dim = len(simplices), simplices.corners.shape[1] - 1
+def conductance(functions: SpatialFunctions, simplices: Simplices, sizes: NDArray) -> Conductance:
+    """The ``functions`` have the one row D, which is nowhere negative."""
+    count, dim = len(simplices), simplices.dim
     first, second = np.transpose(pairs(dim + 1))
     # Coordinates in each simplex's own plane, so that surfaces need no care.
     sides = simplices.points[:, 1:] - simplices.points[:, :1]
-    corners = np.concatenate(
-        [np.zeros((count, 1, dim)), np.linalg.cholesky(sides @ sides.swapaxes(1, 2))], axis=1
-    )
-    slopes = barycentric_gradients(corners.reshape(-1, dim), np.arange(count * (dim + 1)).reshape(count, -1))
-    slopes = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes]).transpose(2, 0, 1)
+    corners = np.insert(np.linalg.cholesky(sides @ sides.swapaxes(1, 2)), 0, 0, axis=1)
+    slopes = corner_gradients(corners)
     plain = -sizes[:, None] * np.einsum("mex,mex->me", slopes[:, first], slopes[:, second])
-    along = edge_conductivities(functions, simplices.inset().edges(), ranges).reshape(count, -1)
+    along = edge_conductivities(functions, simplices.inset().edges()).reshape(count, -1)
     if dim == 1:
         return Conductance(plain * along, np.zeros(count), along.T.repeat(2, axis=0), np.ones((count, 1)))
 
-    structure = _microstructure(functions, simplices, ranges)
-    axes, depolarisation, is_layered = _principal_axes(
-        structure, corners, slopes, partial(_variations, functions, simplices, ranges)
-    )
-    effective = _effective_medium(structure, depolarisation)
+    micro = _Microstructure(functions, simplices)
+    axes, depolarisation, is_layered = _principal_axes(functions, simplices, micro, corners, slopes)
+    effective = _effective_medium(micro, depolarisation)
     turned = slopes @ axes
     weights = -sizes[:, None] * np.einsum("mex,mx,mex->me", turned[:, first], effective, turned[:, second])
 
     # A road through a mosaic takes up little area, and shows only in that no way leads round it.
-    suspect = ~is_layered & (along.min(axis=1) < 0.1 * effective.max(axis=1))
-    suspect &= np.where(structure.shares > 0, structure.levels, np.inf).min(axis=1) < 0.03 * effective.max(
-        axis=1
-    )
-    suspect |= ~is_layered & (along.min(axis=1) == 0)
+    worst, largest = along.min(axis=1), effective.max(axis=1)
+    lowest = np.where(micro.fractions > 0, micro.levels, np.inf).min(axis=1)
+    suspect = ~is_layered & ((worst == 0) | (worst < _LOW_EDGE * largest) & (lowest < _LOW_PHASE * largest))
     if suspect.any():
-        ways = np.maximum(least_resistance(functions, simplices[suspect], ranges), along[suspect])
-        closed = (ways < 0.25 * effective[suspect].mean(axis=1, keepdims=True)).any(axis=1)
-        ways = np.minimum(ways, effective[suspect].mean(axis=1, keepdims=True))
+        ways = np.maximum(least_resistance(functions, simplices[suspect]), along[suspect])
+        mean = effective[suspect].mean(axis=1, keepdims=True)
+        closed, ways = (ways < _LOW_WAY * mean).any(axis=1), np.minimum(ways, mean)
         weights[np.flatnonzero(suspect)[closed]] = (plain[suspect] * ways)[closed]
         along[suspect] = ways
     if is_layered.any():
-        layered = (part[is_layered] for part in (corners @ axes, plain, along, structure.arithmetic, sizes))
+        layered = (part[is_layered] for part in (corners @ axes, plain, along, micro.arithmetic, sizes))
         weights[is_layered] = _laminate(*layered)
     weights[~_joined(along > 0, dim + 1)[:, first, second]] = 0
-    means = np.array([structure.arithmetic, structure.harmonic])
+    means = np.array([micro.arithmetic, micro.harmonic])
     normals = np.einsum("ma,max->mx", turned[:, :, -1], simplices.points) * is_layered[:, None]
-    return Conductance(_dissipative(weights, dim + 1), structure.closures, means, normals)
-
-
-def _microstructure(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> _Microstructure:
-    count, corners = len(simplices), simplices.corners.shape[1]
-    edges = len(pairs(corners))
-    shapes = [(_BINS,), (_BINS,), (), (), (edges,), (edges,), (corners, corners)]
-    structure = _Microstructure(*(np.zeros((count, *shape)) for shape in shapes))
-    for batch in chords(functions, simplices, ranges):
-        _add_batch(structure, batch, ranges)
-    return structure
-
-
-def _add_batch(structure: _Microstructure, batch: Chords, ranges: NDArray) -> None:
-    samples, chosen = samples_of(batch, ranges), batch.chosen
-    values = np.maximum(samples.values[0], FLOOR * ranges[1, 0])
-    owners, weights, logs = np.searchsorted(chosen, samples.owners), samples.weights, np.log(values)
-    starts = np.flatnonzero(np.diff(owners, prepend=-1))
-    low, high = np.minimum.reduceat(logs, starts), np.maximum.reduceat(logs, starts)
-    # Zeros would stretch the bins, so all below a millionth of the largest value share the first.
-    low = np.maximum(low, high - 14)
-    bins = ((logs - low[owners]) / (high - low + 1e-9)[owners]).clip(0) * _BINS
-    shares, sums = (
-        np.bincount(owners * _BINS + bins.astype(int), w, len(chosen) * _BINS).reshape(-1, _BINS)
-        for w in (weights, weights * values)
-    )
-    structure.shares[chosen], structure.levels[chosen] = shares, sums / (shares + 1e-300)
-    structure.harmonic[chosen] = 1 / np.bincount(owners, weights / values)
-    structure.variations[chosen] = batch.variations(values)
-    structure.closures[chosen] = batch.variations(1.0 * (values <= 2 * FLOOR * ranges[1, 0])).max(axis=1)
-    structure.rises[chosen] = batch.variations(values, signed=True)
-    usual = structure.levels[chosen, shares.argmax(axis=1)][owners]
-    unusual = weights * ((values - usual) / (values + usual)) ** 2
-    for a, b in np.ndindex(structure.moments.shape[1:]):
-        structure.moments[chosen, a, b] = np.bincount(
-            owners, unusual * samples.places[:, a] * samples.places[:, b]
-        )
+    return Conductance(_dissipative(weights, dim + 1), micro.closures, means, normals)
 
 
 def _principal_axes(
-    structure: _Microstructure,
-    corners: NDArray,
-    slopes: NDArray,
-    variations: Callable[[NDArray, NDArray], NDArray],
+    functions: SpatialFunctions, cells: Simplices, micro: _Microstructure, corners: NDArray, slopes: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the texture's axes as columns, their depolarisation factors, and whether it is layered.
+    """Return the microstructure's axes as columns, their depolarisation factors, and whether it is layered.
 
     The last axis is the one along which D varies most.
     """
     dim = corners.shape[2]
     first, second = np.transpose(pairs(dim + 1))
     # The tensor S with t·S t = (variation along t)² for each edge t. For layers it has rank one.
-    largest = structure.variations.max(axis=1, keepdims=True) + 1e-300
+    largest = micro.variations.max(axis=1, keepdims=True) + 1e-300
     tensor = -np.einsum(
-        "me,mex,mey->mxy", (structure.variations / largest) ** 2, slopes[:, first], slopes[:, second]
+        "me,mex,mey->mxy", (micro.variations / largest) ** 2, slopes[:, first], slopes[:, second]
     )
     strengths, axes = np.linalg.eigh(tensor + tensor.swapaxes(1, 2))
-    is_layered = strengths[:, -2] <= 0.06 * strengths[:, -1]
+    is_layered = strengths[:, -2] <= _LAYERED_SQUARED * strengths[:, -1]
     depolarisation = np.sqrt(strengths.clip(0)) + 1e-100
-    is_border = np.abs(structure.rises).max(axis=1) > 0.7 * largest[:, 0]
+    is_border = np.abs(micro.rises).max(axis=1) > _BORDER * largest[:, 0]
     if (claimed := is_layered & ~is_border).any():
         # Along the edges of a grid, square grains vary just as diagonal layers do. So look along the layers.
-        depolarisation[claimed] = variations(claimed, (slopes @ axes)[claimed]) + 1e-100
-        is_layered[claimed] = depolarisation[claimed, :-1].max(axis=1) <= 0.3 * depolarisation[claimed, -1]
+        found = _variations(functions, cells[claimed].inset(), (slopes @ axes)[claimed]) + 1e-100
+        depolarisation[claimed] = found
+        is_layered[claimed] = found[:, :-1].max(axis=1) <= _LAYERED * found[:, -1]
     depolarisation /= depolarisation.sum(axis=1, keepdims=True)
 
     # Pixels make a slanting line a staircase, which varies along every edge. A thin line shows in the shape
-    # of the unusual ground, and a single border in the mean gradient.
-    mass = structure.moments.sum(axis=(1, 2))
-    moments = structure.moments / (mass[:, None, None] + 1e-300)
+    # of the unusual phase, and a single border in the mean gradient.
+    mass = micro.moments.sum(axis=(1, 2))
+    moments = micro.moments / (mass[:, None, None] + 1e-300)
     scatter = moments - moments.sum(axis=1)[:, :, None] * moments.sum(axis=1)[:, None]
     widths, directions = np.linalg.eigh(corners.swapaxes(1, 2) @ scatter @ corners)
-    is_line = ~is_layered & (mass > 0) & (widths[:, 0] < 0.03 * widths[:, 1])
+    is_line = ~is_layered & (mass > 0) & (widths[:, 0] < _THIN * widths[:, 1])
     axes[is_line] = directions[is_line][:, :, ::-1]
-    gradient = np.einsum("me,mex->mx", structure.rises[:, :dim] / largest, slopes[:, 1:])
+    gradient = np.einsum("me,mex->mx", micro.rises[:, :dim] / largest, slopes[:, 1:])
     axes[is_border] = np.linalg.eigh(gradient[is_border, :, None] * gradient[is_border, None])[1]
     return axes, depolarisation, is_layered | is_line | is_border
 
 
-def _variations(
-    functions: SpatialFunctions, simplices: Simplices, ranges: NDArray, chosen: NDArray, steps: NDArray
-) -> NDArray:
-    """Return the mean of |∂D| along some axes, given by their (chosen, corners, axes) barycentric steps."""
-    simplices, count = simplices[chosen].inset(), steps.shape[1]
+def _variations(functions: SpatialFunctions, simplices: Simplices, steps: NDArray) -> NDArray:
+    """Return the mean of |∂D| along axes whose barycentric ``steps`` are (simplices, corners, axes)."""
+    count = steps.shape[1]
     points, steps = quadrature(count - 1, 2)[0][None, None], steps.swapaxes(1, 2)[:, :, None]
     with np.errstate(divide="ignore"):
-        back, ahead = (
-            np.where(sign * steps < 0, points / np.abs(steps), np.inf).min(axis=3) for sign in (-1, 1)
-        )
+        reach = points / np.abs(steps)
+    back, ahead = (np.where(sign * steps < 0, reach, np.inf).min(axis=3) for sign in (-1, 1))
     ends = np.stack([points - back[..., None] * steps, points + ahead[..., None] * steps], axis=3)
-    corners = ends.reshape(len(simplices), -1, 2, count) @ simplices.corners[:, None]
-    segments = Simplices(
-        simplices.domain, simplices.cells.repeat(corners.shape[1]), corners.reshape(-1, 2, count)
-    )
-    along = trace(
-        functions, segments, np.clip(2 * functions.details(segments), 12, 512).astype(int), ranges, 0
-    )
-    return along.variations(along.values[0], False).reshape(back.shape).sum(axis=2) / (back + ahead).sum(
-        axis=2
-    )
+    corners = (ends.reshape(len(simplices), -1, 2, count) @ simplices.corners[:, None]).reshape(-1, 2, count)
+    segments = Simplices(simplices.domain, simplices.cells.repeat(back[0].size), corners)
+    along = trace(functions, segments, np.clip(2 * functions.details(segments), *_INTERVALS).astype(int), 0)
+    totals = along.variations(along.values[0], False).reshape(back.shape)
+    return totals.sum(axis=2) / (back + ahead).sum(axis=2)
 
 
-def _effective_medium(structure: _Microstructure, depolarisation: NDArray) -> NDArray:
+def _effective_medium(micro: _Microstructure, depolarisation: NDArray) -> NDArray:
     """Solve ⟨(D − k)/(k + N (D − k))⟩ = 0 for the conductivity k along each axis."""
-    low, high = (
-        np.log(mean)[:, None].repeat(depolarisation.shape[1], 1)
-        for mean in (structure.harmonic, structure.arithmetic)
-    )
-    shares, levels, factors = structure.shares[:, None], structure.levels[:, None], depolarisation[:, :, None]
-    for _ in range(18):
+    low, high = np.log(micro.harmonic)[:, None], np.log(micro.arithmetic)[:, None]
+    fractions, levels, factors = micro.fractions[:, None], micro.levels[:, None], depolarisation[:, :, None]
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         k = np.exp(middle)[:, :, None]
-        too_low = (shares * (levels - k) / (k * (1 - factors) + factors * levels + 1e-300)).sum(axis=2) > 0
+        too_low = (fractions * (levels - k) / (k * (1 - factors) + factors * levels + 1e-300)).sum(axis=2) > 0
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
     return np.exp((low + high) / 2)
 
@@ -218,12 +185,12 @@ def _laminate(corners: NDArray, plain: NDArray, along: NDArray, mean: NDArray, s
     lacking = (mean * sizes)[:, None, None] * np.eye(dim - 1)
     lacking -= np.einsum("me,mex,mey->mxy", weights, tangents, tangents)
     bent = corners.copy()
-    bent[:, :, -1] = _resistance_coordinate(corners[:, :, -1], np.maximum(along, 1e-9 * mean[:, None]))
+    bent[:, :, -1] = _resistance_coordinate(corners[:, :, -1], np.maximum(along, _CLOSED * mean[:, None]))
     frames = (np.concatenate([np.ones((count, dim + 1, 1)), c], axis=2) for c in (corners, bent))
     straight, slopes = (np.linalg.pinv(frame, 1e-30)[:, 1:dim] for frame in frames)
     # Where the corners on one side of a barrier lie across the layers, they cannot tell the slope along them.
     growth = np.linalg.norm(slopes, axis=(1, 2)) / np.linalg.norm(straight, axis=(1, 2))
-    lacking *= (np.minimum(1, 2 / growth) ** 2 * (growth < 1e3))[:, None, None]
+    lacking *= (np.minimum(1, 2 / growth) ** 2 * (growth < _SINGULAR))[:, None, None]
     return weights - np.einsum("mxe,mxy,mye->me", slopes[:, :, first], lacking, slopes[:, :, second])
 
 
@@ -237,9 +204,8 @@ def _resistance_coordinate(heights: NDArray, along: NDArray) -> NDArray:
         edge = np.where(reached[:, first] != reached[:, second], along, -1).argmax(axis=1)
         old = np.where(reached[rows, first[edge]], first[edge], second[edge])
         new = first[edge] + second[edge] - old
-        coordinate[rows, new] = (
-            coordinate[rows, old] + (heights[rows, new] - heights[rows, old]) / along[rows, edge]
-        )
+        rise = (heights[rows, new] - heights[rows, old]) / along[rows, edge]
+        coordinate[rows, new] = coordinate[rows, old] + rise
         reached[rows, new] = True
     return coordinate * (np.ptp(heights, axis=1) / np.ptp(coordinate, axis=1))[:, None]
 
@@ -259,9 +225,8 @@ def _dissipative(weights: NDArray, corners: int) -> NDArray:
     matrix[:, first, second] = matrix[:, second, first] = -weights
     matrix[:, np.arange(corners), np.arange(corners)] = -matrix.sum(axis=2)
     values, vectors = np.linalg.eigh(matrix)
-    wrong = values[:, 0] < -1e-12 * np.abs(values).max(axis=1)
+    wrong = values[:, 0] < -_ROUND_OFF * np.abs(values).max(axis=1)
     mended = -np.einsum("mek,mk,mek->me", vectors[:, first], values.clip(0), vectors[:, second])
     # A cell with a closed edge must keep it closed.
-    return np.where(
-        wrong[:, None], np.where((weights == 0).any(axis=1)[:, None], weights.clip(0), mended), weights
-    )
+    mended = np.where((weights == 0).any(axis=1)[:, None], weights.clip(0), mended)
+    return np.where(wrong[:, None], mended, weights)

@@ -1,8 +1,8 @@
 """Functions of position, with the hints that their formulas and maps give of where to look closely."""
 
+import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -18,8 +18,7 @@ from ..spaces.sampling import Sampler, Sites, form_on
 from ..spaces.simplices import Simplices
 
 
-@dataclass(frozen=True, eq=False)
-class Given:
+class Given(NamedTuple):
     """Anything that a parameter may be, under the name by which errors call it."""
 
     value: Any
@@ -34,8 +33,10 @@ class SpatialFunctions:
     the size of their ``pixel``. A Python function is ``opaque``, and can only be probed.
 
     A positive row that ``ratios`` marks is judged by its relative changes, since its reciprocal may be what
-    acts.
+    acts. ``ranges`` is (2, rows): the least and the largest value of each row, once `within` has given them.
     """
+
+    ranges: NDArray
 
     def __init__(
         self, model: Model, domain: Domain, rows: Sequence[sympy.Expr | Given], ratios: ArrayLike = False
@@ -43,7 +44,6 @@ class SpatialFunctions:
         self.model, self.domain, self.rows = model, domain, list(rows)
         self.ratios = np.broadcast_to(ratios, len(rows))
         self._form = form_on(model, domain)
-        self._numbers = set(self._form.numbers)
         leaves = [leaf for row in rows for leaf in self._leaves(row)]
         formulas = [leaf for leaf in leaves if isinstance(leaf, sympy.Expr)]
         self.maps = [leaf for leaf in leaves if isinstance(leaf, Map)]
@@ -53,13 +53,18 @@ class SpatialFunctions:
         # Then the rows are constant on each pixel.
         self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
-        self.level_sets = self._varying(level_set for part in parts for level_set in _level_sets(part))
+        self.level_sets = self._varying(each for part in parts for each in _level_sets(part))
         calls = [call for formula in formulas for call in elementary_parts(formula)]
         self.angles = self._varying(argument for entry, argument in calls if entry.is_periodic)
         self.exponents = self._varying(
             [argument for entry, argument in calls if entry.is_exponential]
             + [p.exp * sympy.log(Magnitude(p.base)) for p in parts if p.is_Pow and _is_steep(p.exp)]
         )
+
+    def within(self, ranges: NDArray) -> "SpatialFunctions":
+        other = copy.copy(self)
+        other.ranges = ranges
+        return other
 
     def at(self, sites: Sites, extra: Sequence[sympy.Expr] = ()) -> NDArray:
         """Return (rows + extra, sites)."""
@@ -89,9 +94,7 @@ class SpatialFunctions:
         sampler, out = Sampler(self.model, sites), np.empty((len(rows), len(sites.cells)))
         for k, row in enumerate(rows if len(sites.cells) else ()):
             with np.errstate(all="ignore"):
-                out[k] = (
-                    sampler.value(row.value, row.label) if isinstance(row, Given) else sampler.expression(row)
-                )
+                out[k] = sampler.value(*row) if isinstance(row, Given) else sampler.expression(row)
         return out
 
     def _leaves(self, row: sympy.Expr | Given) -> Iterator[Any]:

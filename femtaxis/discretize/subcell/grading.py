@@ -1,4 +1,4 @@
-"""Cut simplices ever finer toward the points where guides cross, since a narrow peak may hide there."""
+"""Grade simplices toward the points where level sets cross, since a narrow peak may hide there."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,9 @@ from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maxim
 from ..spaces.simplices import Simplices, split
 from .functions import SpatialFunctions
 
-_DEEPEST = 24
-_MOST_PIECES = 20_000
+_DEEPEST = 24  # halvings, to below 1e-7 of a simplex
+_MOST_PIECES = 20_000  # a limit on the cost
+_PARALLEL = 1e-2  # the ratio of the eigenvalues of Σ ∇f ∇fᵀ below which level sets run side by side
 
 
 def near_zero(values: NDArray) -> NDArray:
@@ -25,7 +26,7 @@ def graded(functions: SpatialFunctions, simplices: Simplices) -> tuple[Simplices
     halves, done, budget = split(count - 1, 2), [], _MOST_PIECES
     for _ in range(_DEEPEST if count > 2 and len(functions.level_sets) > 1 else 0):
         directions = _directions(functions, _pieces(simplices, owners, places))
-        # In a solid, two guides cross along a line. That must not use up what the points need.
+        # In a solid, two level sets cross along a line. That must not use up what the points need.
         crossing = directions >= (2 if budget > _MOST_PIECES / 2 else count - 1)
         budget -= len(halves) * int(crossing.sum())
         if budget < -_MOST_PIECES or not crossing.any():
@@ -42,14 +43,10 @@ def _pieces(simplices: Simplices, owners: NDArray, places: NDArray) -> Simplices
 
 
 def _directions(functions: SpatialFunctions, simplices: Simplices) -> NDArray:
-    """Return in how many directions the guides vary that come near zero, if that is more than one."""
-    # A guide with a kink or a jump seems to turn all along it, and that has a guide of its own.
-    level_sets = [
-        level_set
-        for level_set in functions.level_sets
-        if not level_set.has(Magnitude, Maximum, Minimum, Comparison)
-    ]
-    level_sets = [level_set for level_set in level_sets if level_set.has(*COORDINATES)]
+    """Return in how many directions the level sets vary that come near zero, if that is more than one."""
+    # One with a kink or a jump seems to turn all along it, and that has a level set of its own.
+    level_sets = [f for f in functions.level_sets if not f.has(Magnitude, Maximum, Minimum, Comparison)]
+    level_sets = [f for f in level_sets if f.has(*COORDINATES)]
     values = functions.at_corners(level_sets, simplices)
     near = near_zero(values)
     crossing = near.sum(axis=0) > 1
@@ -57,5 +54,5 @@ def _directions(functions: SpatialFunctions, simplices: Simplices) -> NDArray:
     rises *= near[:, crossing, None] / (np.abs(rises).max(axis=2, keepdims=True) + 1e-300)
     spread = np.linalg.eigvalsh(np.einsum("gmi,gmj->mij", rises, rises))
     directions = np.zeros(len(crossing), dtype=int)
-    directions[crossing] = (spread > 1e-2 * spread[:, -1:]).sum(axis=1)
+    directions[crossing] = (spread > _PARALLEL * spread[:, -1:]).sum(axis=1)
     return directions

@@ -14,22 +14,22 @@ from .functions import SpatialFunctions
 from .smoothness import smoothness
 
 _PROBES = 10_000  # few, since a short run must not wait for them
+_CAPACITY_PROBES = 100_000  # more, since a missed patch would change the conserved total
+_ROUND_OFF = 1e-12  # of a value
 # Layers of cells. The flank of a narrow peak looks smooth, but its nodal values misjudge its mass.
 _MARGIN = 2
 
 
-def with_mass(
-    functions: SpatialFunctions, space: Space, nodal: NDArray, capacity: sympy.Expr = ONE
-) -> NDArray:
+def with_mass(data: SpatialFunctions, space: Space, nodal: NDArray, capacity: sympy.Expr = ONE) -> NDArray:
     """Return (nodes, rows) values: the ``nodal`` ones where the rows are smooth, and local means elsewhere.
 
     In f = Σ λ_a f, the term of each vertex near a rough place becomes λ_a ∫ λ_a f / ∫ λ_a. That has the same
     integral at every order, and stays within the range of f. A ``capacity`` weighs both integrals.
     """
     domain = space.domain
-    found = smoothness(functions, space.order, _PROBES)
+    found = smoothness(data, space.order, _PROBES)
     cut = np.asarray(found.rough.any(axis=0))
-    near, layers = np.asarray(found.broken.any(axis=0)), [cut]
+    near, layers = np.asarray(found.jumps.any(axis=0)), [cut]
     for _ in range(1 + _MARGIN if cut.any() else 0):
         near[domain.cells[layers[-1]]] = True
         layers.append(np.asarray(near[domain.cells].any(axis=1)))
@@ -39,14 +39,13 @@ def with_mass(
     if cut.any():
         # The foot of a peak is low, but may hold a share of its mass.
         beside = Simplices.whole(domain, np.flatnonzero(layers[1] & ~cut))
-        probed = functions.at(beside.sites(points)).reshape(len(functions.rows), len(beside), len(points))
+        probed = data.at(beside.sites(points)).reshape(len(data.rows), len(beside), len(points))
         cut[beside.cells] = np.ptp(probed, axis=2).any(axis=0)
-    sums, ranges = np.zeros((1 + len(functions.rows), len(domain.points))), found.ranges
+    sums, ranges = np.zeros((1 + len(data.rows), len(domain.points))), found.ranges
     if capacity != 1:
-        weighing = smoothness(
-            SpatialFunctions(functions.model, domain, [capacity], ratios=True), space.order, 10 * _PROBES
-        )
-        functions = SpatialFunctions(functions.model, domain, [*functions.rows, capacity])
+        weight = SpatialFunctions(data.model, domain, [capacity], ratios=True)
+        weighing = smoothness(weight, space.order, _CAPACITY_PROBES)
+        data = SpatialFunctions(data.model, domain, [*data.rows, capacity])
         cut, ranges = cut | (touched & weighing.rough[0]), np.hstack([ranges, weighing.ranges])
 
     def add(cells: NDArray, weights: NDArray, places: NDArray, values: NDArray) -> None:
@@ -57,14 +56,14 @@ def with_mass(
             total += np.bincount(domain.cells[cells].ravel(), (hats * row[:, None]).ravel(), len(total))
 
     cells = Simplices.whole(domain, np.flatnonzero(cut))
-    for samples in sampled(functions, cells, ranges):
-        add(cells.cells[samples.owners], samples.weights, samples.places, samples.values)
+    for owners, *rule in sampled(data.within(ranges), cells):
+        add(cells.cells[owners], *rule)
     cells = Simplices.whole(domain, np.flatnonzero(touched & ~cut))
     sites = cells.sites(points)
-    add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, functions.at(sites))
+    add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, data.at(sites))
     means = np.zeros((len(domain.points), len(sums) - 1))
     means[near] = (sums[1:, near] / sums[0, near]).T
     lift = space.from_vertices()
     values = lift @ means + np.maximum(1 - lift @ near, 0)[:, None] * nodal
     # Plateaus stay exactly level, and where the data are undefined between the nodes, nothing is gained.
-    return np.where(np.abs(values - nodal) > 1e-12 * np.abs(nodal), values, nodal)
+    return np.where(np.abs(values - nodal) > _ROUND_OFF * np.abs(nodal), values, nodal)

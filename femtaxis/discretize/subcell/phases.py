@@ -1,6 +1,6 @@
-"""Describe a rough cell as a mixture of a few kinds of ground, each with its share and its centre.
+"""Describe a rough cell as a composite of a few phases, each with its volume fraction and its centroid.
 
-A source then acts by the mean of its values on the kinds, and never by its value on a mean kind.
+A source then acts by the mean of its values in the phases, and never by its value in a mean phase.
 """
 
 import numpy as np
@@ -11,28 +11,30 @@ from .chords import WeightedSamples, sampled
 from .functions import SpatialFunctions
 from .tracing import FLOOR
 
-_MOST_CLASSES = 64
-_SPREAD = 0.015  # of a row's range, and half that of its logarithm: the standard deviation within a kind
+_MOST_CLASSES = 64  # a function with more values than a map of land cover is taken as continuous
+_GLANCE = 2000  # so many samples show that at once, as a rule
+_SPREAD = 0.015  # of a row's range, and half that of its logarithm: the standard deviation within a phase
+_PASSES = 10  # of each fit of the fractions, and in the first for each corner
+_TRACE = 1e-3  # of its fraction, a phase keeps at every point, so that it can be scaled up there
 
 
-def mixture(functions: SpatialFunctions, simplices: Simplices, ranges: NDArray) -> WeightedSamples:
-    """Return one sample for each kind of ground in each simplex."""
-    parts = []
-    for samples in sampled(functions, simplices, ranges):
-        labels = phases(samples.owners, samples.weights, samples.values, ranges, rounds=6)
-        first, weights, means = merged(labels, samples.weights, np.vstack([samples.values, samples.places.T]))
-        rows = len(samples.values)
-        parts.append((samples.owners[first], weights, means[rows:].T, means[:rows].T))
+def mixture(functions: SpatialFunctions, simplices: Simplices) -> WeightedSamples:
+    """Return one sample for each phase in each simplex."""
+    parts, rows = [], len(functions.rows)
+    for owners, weights, places, values in sampled(functions, simplices):
+        labels = phase_labels(owners, weights, values, functions.ranges, rounds=6)
+        first, weights, means = merged(labels, weights, np.vstack([values, places.T]))
+        parts.append((owners[first], weights, means[rows:].T, means[:rows].T))
     owners, weights, places, values = (np.concatenate(part) for part in zip(*parts, strict=True))
     kept = weights > 0
     return WeightedSamples(owners[kept], weights[kept], places[kept], values[kept].T)
 
 
-def phases(groups: NDArray, weights: NDArray, values: NDArray, ranges: NDArray, rounds: int) -> NDArray:
+def phase_labels(groups: NDArray, weights: NDArray, values: NDArray, ranges: NDArray, rounds: int) -> NDArray:
     """Label the samples of each group by halving them along the row that varies most. Classes never mix."""
     labels, scaled = _compact(groups), []
     for row, (low, high) in zip(np.nan_to_num(values, posinf=0, neginf=0), ranges.T, strict=True):
-        classes = np.unique(row[:: len(row) // 2000 + 1])
+        classes = np.unique(row[:: len(row) // _GLANCE + 1])
         if len(classes) <= _MOST_CLASSES and len(classes := np.unique(row)) <= _MOST_CLASSES:
             labels = _compact(labels * len(classes) + np.searchsorted(classes, row))
         elif high > low:
@@ -69,24 +71,20 @@ def _compact(labels: NDArray) -> NDArray:
 
 
 def fractions_at(phases: WeightedSamples, points: NDArray, weights: NDArray) -> NDArray:
-    """Return (kinds, points): each kind's share of the ground at the points of a quadrature rule.
+    """Return (phases, points): the volume fraction of each phase at the points of a quadrature rule.
 
-    It is a linear function cut off at zero, tilted until it has the kind's area and, if it can, its centre.
+    It is a linear function cut off at zero, tilted until it has the phase's volume and, if it can, centroid.
     """
-    corners = points.shape[1]
+    owners, volumes = phases.owners, phases.weights
     projection = np.linalg.solve(points.T * weights @ points, points.T)
-    wanted, levels = phases.weights[:, None] * phases.places, np.zeros((len(phases.owners), len(points)))
 
-    def filling(shares: NDArray) -> NDArray:
-        return (
-            shares
-            / np.column_stack([np.bincount(phases.owners, column) for column in shares.T])[phases.owners]
-        )
+    def normalised(parts: NDArray) -> NDArray:
+        return parts / np.column_stack([np.bincount(owners, column) for column in parts.T])[owners]
 
-    shares = levels
-    for _ in range(10 * corners):
-        levels = levels + (wanted - shares * weights @ points) @ projection
-        shares = filling(np.maximum(levels, 1e-3 * phases.weights[:, None]))
-    for _ in range(10):
-        shares = filling(shares * (phases.weights / (shares @ weights))[:, None])
-    return shares
+    fractions = levels = np.zeros((len(owners), len(points)))
+    for _ in range(_PASSES * points.shape[1]):
+        levels = levels + (volumes[:, None] * phases.places - fractions * weights @ points) @ projection
+        fractions = normalised(np.maximum(levels, _TRACE * volumes[:, None]))
+    for _ in range(_PASSES):
+        fractions = normalised(fractions * (volumes / (fractions @ weights))[:, None])
+    return fractions

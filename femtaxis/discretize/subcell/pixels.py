@@ -9,17 +9,19 @@ from ..spaces.simplices import Simplices
 from .functions import SpatialFunctions
 
 _MOST_PIXELS = 30_000_000  # with more, a cell has so many that a sample of them does as well
-_AT_ONCE = 300_000
+_AT_ONCE = 300_000  # to limit the memory
+_SLIVER = 1e-7  # of a pixel and of a triangle: a smaller part is round-off along a pixel's side
+_SAME_GRID = 1e-6  # of a pixel: rasters that differ by less differ by round-off
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 def pixel_corners(functions: SpatialFunctions, triangles: Simplices) -> NDArray | None:
-    """Return the (triangles, 3, 2) corners in columns and rows, if the terrain is constant on each pixel."""
+    """Return the (triangles, 3, 2) corners in columns and rows, if all rows are constant on each pixel."""
     if not functions.is_tiled or triangles.points.shape[1:] != (3, 2):
         return None
     first, *others = functions.pixels(triangles.points.reshape(-1, 2))
     corners = first.T.reshape(-1, 3, 2)
-    is_one_grid = all(np.allclose(first, other, rtol=0, atol=1e-6) for other in others)
+    is_one_grid = all(np.allclose(first, other, rtol=0, atol=_SAME_GRID) for other in others)
     # A triangle across the seam of a map of the world would seem to span it.
     is_whole = (np.ptp(corners, axis=1).max(axis=1) <= 1.5 * functions.details(triangles)).all()
     return corners if is_one_grid and is_whole and _spans(corners).prod(axis=1).sum() < _MOST_PIXELS else None
@@ -28,7 +30,7 @@ def pixel_corners(functions: SpatialFunctions, triangles: Simplices) -> NDArray 
 def fragments(
     functions: SpatialFunctions, triangles: Simplices, corners: NDArray
 ) -> Iterator[tuple[NDArray, ...]]:
-    """Yield batches of the parts' triangles, shares, centres and values."""
+    """Yield batches of the parts' triangles, area fractions, centres and values."""
     spans = _spans(corners)
     counts = spans.prod(axis=1)
     batches = np.cumsum(counts) // _AT_ONCE
@@ -42,11 +44,11 @@ def fragments(
         areas = np.ones(len(owners))
         areas[cut], centres = _in_unit_square(local[owners[cut]] - pixels[cut, None])
         places[cut] = barycentric(inverse[owners[cut]], pixels[cut] + centres)
-        shares = areas / np.bincount(owners, areas)[owners]
-        kept = (areas > 1e-7) | (shares > 1e-7)  # not the slivers of round-off along a pixel's side
+        fractions = areas / np.bincount(owners, areas)[owners]
+        kept = (areas > _SLIVER) | (fractions > _SLIVER)
         owners, places = chosen[owners[kept]], places[kept].clip(0)
-        shares = shares[kept] / np.bincount(owners, shares[kept])[owners]
-        yield owners, shares, places, functions.at(triangles.sites_in(owners, places))
+        fractions = fractions[kept] / np.bincount(owners, fractions[kept])[owners]
+        yield owners, fractions, places, functions.at(triangles.sites_in(owners, places))
 
 
 def squares_in(spans: NDArray) -> tuple[NDArray, NDArray]:

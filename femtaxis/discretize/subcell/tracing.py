@@ -8,11 +8,14 @@ from numpy.typing import NDArray
 from ..spaces.simplices import Simplices, placed
 from .functions import SpatialFunctions
 
-_DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval
+_DEEPEST, _SHALLOWEST = 26, 4  # halvings of a first interval: to 1e-8 of it, and whatever the budget
 _LONGEST_CHASE = 13  # halvings that go into placing a jump once it has been seen
 _FEW_SEGMENTS = 1000  # on fewer, all jumps are placed as closely as can be
 _MISFIT = 2e-4  # of a row's range: how far a midpoint may lie off the chord
 _RELATIVE_MISFIT = 1e-2  # of the value itself, in a row that is judged by ratios
+_STEEP = 0.3  # a ramp that changes by more of its value has a reciprocal that is far from straight
+_ROUND_OFF = 1e-13  # of a value
+MOST_INTERVALS = 4096  # to start from on one edge, which limits the cost
 FLOOR = 1e-12  # of the largest value: what stands in for a zero whose reciprocal is needed
 
 
@@ -35,14 +38,13 @@ class Trace:
 
 
 def trace(
-    functions: SpatialFunctions, segments: Simplices, counts: NDArray, ranges: NDArray, budget: float,
-    corners: bool = False,
-) -> Trace:  # fmt: skip
+    functions: SpatialFunctions, segments: Simplices, counts: NDArray, budget: float, corners: bool = False
+) -> Trace:
     """Start from ``counts`` equal intervals on each segment, and spend about ``budget`` further samples.
 
-    ``ranges`` is (2, rows): the least and the largest value of each row. With ``corners``, even the clipped
-    corner of a pixel is found.
+    With ``corners``, even the clipped corner of a pixel is found.
     """
+    ranges, relative = functions.ranges, functions.ratios & (functions.ranges[0] >= 0)
     rows, chase = len(functions.rows), _DEEPEST if len(segments) < _FEW_SEGMENTS else _LONGEST_CHASE
     starts, steps = segments.corners[:, 0], segments.corners[:, 1] - segments.corners[:, 0]
     origins, spans = segments.points[:, 0], segments.points[:, 1] - segments.points[:, 0]
@@ -50,25 +52,22 @@ def trace(
     def sample(which: NDArray, places: NDArray) -> NDArray:
         points = origins[which] + places[:, None] * spans[which]
         barycentric = starts[which] + places[:, None] * steps[which]
-        values = functions.at(
-            placed(functions.domain, segments.cells[which], barycentric, points), functions.level_sets
-        )
+        sites = placed(functions.domain, segments.cells[which], barycentric, points)
+        values = functions.at(sites, functions.level_sets)
         values[rows:] = values[rows:] > 0
         return np.vstack([values, *np.floor(functions.pixels(points))]) if corners else values
 
     def hides_something(left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
-        """Tell where a guide changes its sign, and where both the column and the row of a pixel change."""
-        changed, level_sets = left[rows:] != right[rows:], len(functions.level_sets)
-        return changed[:level_sets].any(axis=0), (changed[level_sets::2] & changed[level_sets + 1 :: 2]).any(
-            axis=0
-        )
+        """Tell where a level set changes its sign, and where a pixel's column and row both change."""
+        signs, pixels = np.split(left[rows:] != right[rows:], [len(functions.level_sets)])
+        return np.asarray(signs.any(axis=0)), (pixels[::2] & pixels[1::2]).any(axis=0)
 
     def is_large(change: NDArray, left: NDArray, right: NDArray) -> NDArray:
         allowed = _MISFIT * (ranges[1] - ranges[0])[:, None]
-        if (relative := functions.ratios & (ranges[0] >= 0)).any():
+        if relative.any():
             least = np.maximum(np.minimum(left[:rows], right[:rows]), FLOOR * ranges[1][:, None])
             allowed = np.where(relative[:, None], np.minimum(allowed, _RELATIVE_MISFIT * least), allowed)
-        return (np.abs(change[:rows]) > allowed + 1e-13 * np.abs(left[:rows])).any(axis=0)
+        return (np.abs(change[:rows]) > allowed + _ROUND_OFF * np.abs(left[:rows])).any(axis=0)
 
     which = np.repeat(np.arange(len(segments)), counts + 1)
     firsts = np.cumsum(counts + 1) - counts - 1
@@ -80,11 +79,11 @@ def trace(
     with np.errstate(invalid="ignore"):
         for depth in range(_DEEPEST):
             changing = is_large(right - left, left, right)
-            (near_interface, cornered), ages = hides_something(left, right), (ages + 1) * changing
-            active = (low < high) & (cornered | ((near_interface | (bent & changing)) & (ages <= chase)))
+            (crossed, cornered), ages = hides_something(left, right), (ages + 1) * changing
+            active = (low < high) & (cornered | ((crossed | (bent & changing)) & (ages <= chase)))
             budget -= np.count_nonzero(active)
             if budget < 0 and depth >= _SHALLOWEST:
-                active &= cornered | (near_interface & ~changing)
+                active &= cornered | (crossed & ~changing)
             if not len(active := np.flatnonzero(active)):
                 break
             which, low, high = which[active], low[active], high[active]
@@ -92,8 +91,8 @@ def trace(
             values = sample(which, middle)
             found.append((which, middle, values[:rows]))
             bent = is_large(values - (left + right) / 2, left, right)
-            for row in np.flatnonzero(functions.ratios & (ranges[0] >= 0)):  # a ramp's reciprocal is bent
-                bent |= np.abs(right[row] - left[row]) > 0.3 * np.minimum(left[row], right[row])
+            for row in np.flatnonzero(relative):
+                bent |= np.abs(right[row] - left[row]) > _STEEP * np.minimum(left[row], right[row])
             # Only a jump is given up on: where both halves change, there is more to find.
             is_jump = ~(is_large(values - left, left, values) & is_large(right - values, values, right))
             which, bent, ages = (np.tile(part, 2) for part in (which, bent, ages[active] * is_jump))

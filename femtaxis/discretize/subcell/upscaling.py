@@ -1,13 +1,16 @@
-"""Make a mesh conduct like the mosaic that it covers.
+"""Numerical upscaling: make a mesh conduct like the mosaic that it covers.
 
-No formula in the shares of the ground can tell a net of hedges from a net of corridors. So the problems
+No formula in the volume fractions can tell a net of hedges from a net of corridors. So the cell problems
 
     −div(D ∇F) + σ (F − x) = 0, and the same for y,
 
 are solved once on a grid that resolves D, and then on the mesh. Around each cell, the mean flux over the mean
 gradient is an apparent conductivity, and the mesh's tensors are scaled until both agree. The term in σ keeps
-the solutions within a few cells of x and y, without a wall at which they would have to be prescribed.
+the solutions within a few cells of x and y, without a wall at which they would have to be prescribed
+(Gloria 2011).
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,77 +18,68 @@ from scipy import sparse
 
 from femtaxis.solvers.linear.direct import SymmetricFactors
 
-from ..spaces.geometry import barycentric_gradients
-from ..spaces.simplices import Simplices, pairs
+from ..spaces.geometry import corner_gradients, pairs
+from ..spaces.low_order import LowOrderMesh
+from ..spaces.simplices import Simplices
 from .functions import SpatialFunctions
 from .pixels import barycentric, squares_in, to_barycentric
 
-_MOST_POINTS, _SOME_POINTS = 900_000, 160_000
-_REACH = 4  # cells
-_ROUNDS = 6
+_MOST_POINTS, _SOME_POINTS = 900_000, 160_000  # of the grid: a limit on the cost, and the size without a map
+_REACH = 4  # cells, over which the solutions may depart from x and y
+_ROUNDS = 6  # of scaling; each costs a solve on the mesh
+_RESOLVED = 0.2  # a grid that misses the means of D or 1/D by more has not resolved the mosaic
+_LEAST_D, _LEAST_SCREENING = 1e-9, 1e-3  # of the largest and of the mean D, so that no problem is singular
+_BREADTH = 0.05  # of the wanted tensor, is added to each, since no scaling can mend one that is flat
+_LEEWAY = 10  # the factor by which the mesh's apparent conductivity may leave the bounds of the true one
+_RIDGE = 1e-3  # beside a wall nothing flows toward it, and there the mean over both directions has to do
 
 
 def upscaled(
-    functions: SpatialFunctions,
-    triangles: Simplices,
-    cells: NDArray,
-    weights: NDArray,
-    means: NDArray,
-    zone: NDArray,
+    functions: SpatialFunctions, mesh: LowOrderMesh, weights: NDArray, means: NDArray, zone: NDArray
 ) -> NDArray | None:
     """Return the edge weights with those in ``zone`` adjusted, or None if no grid can resolve the mosaic.
 
     ``means`` is (2, triangles): the plain and the harmonic mean of D.
     """
-    mesh = _Mesh(triangles, cells)
-    spacing = np.sqrt(np.ptp(mesh.corners, axis=(0, 1)).prod() / _SOME_POINTS)
+    coarse, box = _Mesh(mesh), np.ptp(mesh.simplices.points, axis=(0, 1)).prod()
+    spacing = np.sqrt(box / _SOME_POINTS)
     if functions.maps:
         spacing = functions.pixel / max(1, min(2, int(functions.pixel / spacing)))
-    if (
-        np.ptp(mesh.corners, axis=(0, 1)).prod() > 3 * _MOST_POINTS * spacing**2
-        or mesh.sizes.sum() > _MOST_POINTS * spacing**2
-    ):
+    if max(box / 3, mesh.sizes.sum()) > _MOST_POINTS * spacing**2:
         return None
-    grid = _Grid(functions, triangles, spacing)
+    grid = _Grid(functions, mesh.simplices, spacing)
     counted = zone[grid.owners]
     seen = [grid.values[counted].mean(), np.mean(1 / grid.values[counted])]
     known = [np.average(mean[zone], weights=mesh.sizes[zone]) for mean in (means[0], 1 / means[1])]
-    if not np.allclose(seen, known, rtol=0.2, atol=0):
+    if not np.allclose(seen, known, rtol=_RESOLVED, atol=0):
         return None
-    plain, harmonic = mesh.around(means[0]), 1 / mesh.around(1 / means[1])
-    typical = np.maximum(np.sqrt(plain * harmonic), 1e-3 * plain)
+    plain, harmonic = coarse.around(means[0]), 1 / coarse.around(1 / means[1])
+    typical = np.maximum(np.sqrt(plain * harmonic), _LEAST_SCREENING * plain)
     screening = np.minimum(grid.values, typical[grid.owners]) / (2 * _REACH**2 * mesh.sizes[grid.owners])
 
     # Corners at which pixels touch conduct too little on one grid, and as much too well on its dual.
-    low, high = (
-        mesh.apparent(*grid.response(screening, is_dual), harmonic, plain) for is_dual in (False, True)
-    )
-    wanted = _power((_power(low, 0) + _power(high, 0)) / 2, None)
-    tensors = mesh.tensors(weights)
-    screening = np.bincount(grid.owners, screening, len(zone)) / np.bincount(
-        grid.owners, minlength=len(zone)
-    ).clip(1)
+    low, high = (coarse.apparent(*grid.response(screening, dual), harmonic, plain) for dual in (False, True))
+    wanted = _mapped(np.exp, (_mapped(np.log, low) + _mapped(np.log, high)) / 2)
+    counts = np.bincount(grid.owners, minlength=len(zone)).clip(1)
+    screening = np.bincount(grid.owners, screening, len(zone)) / counts
     screening = np.where(screening > 0, screening, typical / (2 * _REACH**2 * mesh.sizes))
-    # Each tensor is given some breadth, since no scaling can mend one that is flat.
-    tensors += 0.05 * wanted
+    tensors = coarse.tensors(weights) + _BREADTH * wanted
     for _ in range(_ROUNDS):
-        weights = np.where(zone[:, None], mesh.weights(tensors), weights)
-        found = mesh.apparent(*mesh.response(weights, screening), harmonic / 10, plain * 10)
-        change = _power(wanted, 0.5) @ _power(found, -0.5)
+        weights = np.where(zone[:, None], coarse.weights(tensors), weights)
+        found = coarse.apparent(*coarse.response(weights, screening), harmonic / _LEEWAY, plain * _LEEWAY)
+        change = _mapped(np.sqrt, wanted) @ _mapped(lambda values: values**-0.5, found)
         tensors = _clipped(change @ tensors @ change.swapaxes(1, 2), harmonic / 3, plain * 2)
-    return np.where(zone[:, None], mesh.weights(tensors), weights)
+    return np.where(zone[:, None], coarse.weights(tensors), weights)
 
 
-def _power(tensors: NDArray, exponent: float | None) -> NDArray:
-    """Return a power of symmetric matrices: their logarithm for 0, and their exponential for None."""
+def _mapped(function: Callable[[NDArray], NDArray], tensors: NDArray) -> NDArray:
+    """Return a function of symmetric matrices."""
     values, vectors = np.linalg.eigh(tensors)
-    values = np.exp(values) if exponent is None else values**exponent if exponent else np.log(values)
-    return vectors * values[:, None] @ vectors.swapaxes(1, 2)
+    return vectors * function(values)[:, None] @ vectors.swapaxes(1, 2)
 
 
 def _clipped(tensors: NDArray, least: NDArray, most: NDArray) -> NDArray:
-    values, vectors = np.linalg.eigh(tensors)
-    return vectors * values.clip(least[:, None], most[:, None])[:, None] @ vectors.swapaxes(1, 2)
+    return _mapped(lambda values: values.clip(least[:, None], most[:, None]), tensors)
 
 
 def _screened(ends: NDArray, conductances: NDArray, screening: NDArray, places: NDArray) -> NDArray:
@@ -97,15 +91,12 @@ def _screened(ends: NDArray, conductances: NDArray, screening: NDArray, places: 
 
 
 class _Mesh:
-    def __init__(self, triangles: Simplices, cells: NDArray) -> None:
-        self.corners, self._cells = triangles.points, cells
-        slopes = barycentric_gradients(self.corners.reshape(-1, 2), np.arange(cells.size).reshape(-1, 3))
-        self._slopes = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes]).transpose(2, 0, 1)
-        self.sizes = np.abs(np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])) / 2
+    def __init__(self, mesh: LowOrderMesh) -> None:
+        self.corners, self.sizes, cells = mesh.simplices.points, mesh.sizes, mesh.cells
+        self._cells, self._points, self._slopes = cells, mesh.points, corner_gradients(self.corners)
         self._first, self._second = np.transpose(pairs(3))
-        self._incidence = sparse.csr_matrix(
-            (np.ones(cells.size), cells.ravel(), np.arange(0, cells.size + 1, 3))
-        )
+        starts = np.arange(0, cells.size + 1, 3)
+        self._incidence = sparse.csr_matrix((np.ones(cells.size), cells.ravel(), starts))
 
     def around(self, values: NDArray) -> NDArray:
         """Return the mean over the triangles that touch each one."""
@@ -123,10 +114,9 @@ class _Mesh:
 
     def response(self, weights: NDArray, screening: NDArray) -> tuple[NDArray, NDArray]:
         """Return the flux and the gradient in each triangle, as (triangles, axis, problem)."""
-        places = np.zeros((self._incidence.shape[1], 2))
-        places[self._cells] = self.corners
         ends = np.array([self._cells[:, self._first].ravel(), self._cells[:, self._second].ravel()])
-        found = _screened(ends, weights.ravel(), self._incidence.T @ (screening * self.sizes / 3), places)
+        lumped = self._incidence.T @ (screening * self.sizes / 3)
+        found = _screened(ends, weights.ravel(), lumped, self._points)
         gradients = self._slopes.swapaxes(1, 2) @ found[self._cells]
         return self.tensors(weights) @ gradients, gradients
 
@@ -135,13 +125,11 @@ class _Mesh:
         fluxes, gradients = self.around(fluxes), self.around(gradients)
         squares, products = gradients @ gradients.swapaxes(1, 2), fluxes @ gradients.swapaxes(1, 2)
         strengths, axes = np.linalg.eigh(squares)
-        # Beside a wall nothing flows toward it, and there the mean over both directions has to do.
-        ridge = 1e-3 * strengths[:, -1, None, None] + 1e-300
+        ridge = _RIDGE * strengths[:, -1, None, None] + 1e-300
         mean = np.einsum("mxx->m", products) / (strengths.sum(axis=1) + 1e-300)
         turned = axes.swapaxes(1, 2) @ (products + products.swapaxes(1, 2)) @ axes
-        turned = (turned + ridge * mean[:, None, None] * np.eye(2)) / (
-            strengths[:, None] + strengths[:, :, None] + ridge
-        )
+        turned += ridge * mean[:, None, None] * np.eye(2)
+        turned /= strengths[:, None] + strengths[:, :, None] + ridge
         return _clipped(axes @ turned @ axes.swapaxes(1, 2), least, most)
 
 
@@ -163,7 +151,7 @@ class _Grid:
         self._numbers[self._numbers >= 0] = np.arange(len(kept))
         self.owners = owners[kept]
         values = functions.at(triangles.sites_in(self.owners, places[kept]))[0]
-        self.values = np.maximum(values, 1e-9 * values.max())
+        self.values = np.maximum(values, _LEAST_D * values.max())
 
     def response(self, screening: NDArray, is_dual: bool) -> tuple[NDArray, NDArray]:
         """Return the mean flux and gradient in each triangle. The dual unknowns are at the corners."""
@@ -183,15 +171,12 @@ class _Grid:
                 links.append(np.array([np.flatnonzero(beyond >= 0), beyond[beyond >= 0]]))
             conductances = [2 / (1 / self.values[ends]).sum(axis=0) for ends in links]
             owners = [self.owners[ends[0]] for ends in links]
-        found = _screened(
-            np.hstack(links), np.concatenate(conductances), screening * self._spacing**2, places * 1.0
-        )
+        found = _screened(np.hstack(links), np.hstack(conductances), screening * self._spacing**2, places)
         fluxes, gradients = np.zeros((2, self._count, 2, 2))
         for axis, problem in np.ndindex(2, 2):
             rises = found[links[axis][1], problem] - found[links[axis][0], problem]
             counts = np.bincount(owners[axis], minlength=self._count).clip(1)
             gradients[:, axis, problem] = np.bincount(owners[axis], rises, self._count) / counts
-            fluxes[:, axis, problem] = (
-                np.bincount(owners[axis], (1 + is_dual) * conductances[axis] * rises, self._count) / counts
-            )
+            flows = (1 + is_dual) * conductances[axis] * rises
+            fluxes[:, axis, problem] = np.bincount(owners[axis], flows, self._count) / counts
         return fluxes, gradients
