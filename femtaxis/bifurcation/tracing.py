@@ -182,9 +182,7 @@ def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:
     for sample in unstable[:1] + unstable[1:][-1:]:
         point, eigenvalue = sample.point, complex(sample.spectrum.values[0])
         where = f" at {family.parameter} = {point.value:.6g}"
-        if warn_if_ill_conditioned(
-            curve.linearize(point.x).sparse_part, family.mass, family.width, eigenvalue, where
-        ):
+        if warn_if_ill_conditioned(curve.linearize(point.x), family.width, eigenvalue, where):
             return
 
 

@@ -5,14 +5,11 @@ domain the two then hardly overlap, and an error ε in the operator moves the ei
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
-from femtaxis.solvers.eigen.inverse_iteration import overlap
-from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.eigen.probe import overlap
+from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.support.errors import warn
 
@@ -23,13 +20,11 @@ _NEAR, _NEAR_ZERO = 0.1, 1e-6  # of the eigenvalue and of the fastest rate: a mo
 _CONVERGED = 1e-3  # the relative change of the overlap in one step
 
 
-def warn_if_ill_conditioned(
-    jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex, where: str = ""
-) -> bool:
+def warn_if_ill_conditioned(linear: Linearization, width: int, eigenvalue: complex, where: str = "") -> bool:
     """Warn if an eigenvalue of J v = λ M v cannot be trusted, and tell whether that is so."""
     try:
         with np.errstate(all="ignore"):
-            if not _is_ill_conditioned(jacobian, mass, width, eigenvalue):
+            if not _is_ill_conditioned(linear, width, eigenvalue):
                 return False
     except SingularError:  # the eigenvalue is exact
         return False
@@ -41,15 +36,15 @@ def warn_if_ill_conditioned(
     return True
 
 
-def _is_ill_conditioned(
-    jacobian: sparse.csr_array, mass: sparse.csr_array, width: int, eigenvalue: complex
-) -> bool:
-    """Iterate towards the nearest mode and its adjoint. They must overlap, and belong to this eigenvalue."""
-    fastest, shared = fastest_rate(Linearization(jacobian, mass)), math.inf
-    shift = eigenvalue + _OFFSET * fastest
-    matrix = jacobian - (shift if shift.imag else shift.real) * mass
-    pairs = zip(_iterates(matrix, mass), _iterates(matrix.T, mass.T), strict=True)
-    for (mode, distance), (adjoint, _) in pairs:
+def _is_ill_conditioned(linear: Linearization, width: int, eigenvalue: complex) -> bool:
+    """Find the nearest mode and its adjoint by inverse iteration. They must overlap, and be this one's."""
+    fastest, shared, mass = fastest_rate(linear), math.inf, linear.mass
+    factors = linear.factor(eigenvalue + _OFFSET * fastest)
+    mode = adjoint = np.random.default_rng(0).uniform(-1, 1, mass.shape[0])
+    for _ in range(_MOST_ITERATIONS):
+        mode, adjoint = factors.solve(mass @ mode), factors.solve_transposed(mass.T @ adjoint)
+        distance = 1 / np.abs(mode).max()
+        mode, adjoint = distance * mode, adjoint / np.abs(adjoint).max()
         previous, shared = shared, overlap(mode, mass.T @ adjoint, width)
         if shared < _LEAST_OVERLAP:
             return True
@@ -57,14 +52,3 @@ def _is_ill_conditioned(
         if is_near and abs(shared - previous) < _CONVERGED * shared:
             break
     return not is_near
-
-
-def _iterates(matrix: sparse.sparray, mass: sparse.sparray) -> Iterator[tuple[NDArray, float]]:
-    """Yield the vectors of inverse iteration, with the distance to the eigenvalue that each suggests."""
-    vector = np.random.default_rng(0).uniform(-1, 1, mass.shape[0])
-    factors = Factors(matrix, np.ones(len(vector)))
-    for _ in range(_MOST_ITERATIONS):
-        vector = factors.solve(mass @ vector)
-        gain = np.abs(vector).max()
-        vector /= gain
-        yield vector, 1 / gain

@@ -20,7 +20,7 @@ def warn_if_coarse(state: State) -> bool:
     """Warn if the fastest-growing wavelength near a state has too few nodes, and tell whether it does.
 
     Walls are ignored and varying coefficients are frozen at their medians. Where no equilibrium is found,
-    nothing is known and nothing is said.
+    or the model has forms, nothing is known and nothing is said.
     """
     try:
         with np.errstate(all="ignore"):
@@ -36,7 +36,7 @@ def warn_if_coarse(state: State) -> bool:
 def _frozen_relation(state: State) -> DispersionRelation | None:
     model, domain = state.model, state.domain
     coefficients, numbers = coefficients_of(form_on(model, domain)), numbers_of(model)
-    if coefficients.elliptic.all():
+    if coefficients.elliptic.all() or model.forms:
         return None
     if coefficients.varying:
         cells = np.linspace(0, len(domain.cells) - 1, _SAMPLED_CELLS).astype(int)

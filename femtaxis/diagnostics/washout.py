@@ -6,6 +6,7 @@ from contextlib import suppress
 from numpy.typing import NDArray
 
 from femtaxis.discretize.currents.transport import drifting
+from femtaxis.discretize.eigenproblem import pencil_at
 from femtaxis.discretize.system import Discretization
 from femtaxis.support.errors import FemtaxisError
 
@@ -18,9 +19,9 @@ def without(system: Discretization, y: NDArray, i: int) -> NDArray | None:
 
 
 def is_stable(system: Discretization, y: NDArray) -> bool:
-    from femtaxis.discretize.eigenproblem import pencil_at
-
-    galerkin = Discretization(system.model, system.domain, system.space.order, "galerkin")
+    galerkin = Discretization(
+        system.model, system.domain, system.space.order, "galerkin", assembly=system.assembly
+    )
     with suppress(FemtaxisError):
         found = pencil_at(galerkin, galerkin.pack(system.unpack(y))).rightmost(all_unstable=False)
         return len(found.values) > 0 and not found.unstable

@@ -8,13 +8,17 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import as_number, autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.space import space_of
+from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.results.state import State
+from femtaxis.simulation.initial import initial_values
 from femtaxis.support.errors import FemtaxisError
+
+from .steady import guess_values, solve_default, solve_steady, steady_system
 
 Guess = State | Mapping[str, Any] | None
 _SAME = 0.01  # of the largest value: a guess so near is the state itself, rounded or from another mesh
@@ -42,7 +46,10 @@ class BaseState(NamedTuple):
         return bool(np.abs(self.values - self.guess).max() <= _SAME * self.magnitude)
 
 
-def base_state(model: Model, domain: Domain | None, state: Guess, order: int) -> BaseState:
+def base_state(
+    model: Model, domain: Domain | None, state: Guess, order: int, assembly: str | None
+) -> BaseState:
+    assembly = checked_assembly(assembly)
     space = None if domain is None else space_of(domain, order)
     if not (state is None or isinstance(state, State | Mapping)):
         raise FemtaxisError(f"state must be a State or a dict by field, not {state!r:.60}.")
@@ -50,14 +57,9 @@ def base_state(model: Model, domain: Domain | None, state: Guess, order: int) ->
     if separable and (guess := _constants(model, domain, state)) is not None:
         return BaseState(_constant_root(model, domain, guess), guess)
     if domain is None or space is None:
+        refuse_forms(model, "Without a domain, this analysis")
         raise needs_decoupling("Without a domain, this analysis")
-
-    from femtaxis.discretize.system import Discretization
-    from femtaxis.simulation.initial import initial_values
-
-    from .steady import guess_values, solve_default, solve_steady
-
-    system = Discretization(model, domain, order, scheme="galerkin")
+    system = steady_system(model, domain, order, assembly)
     # Walls and good patches can sustain a population, so with them the kinetics need no positive equilibrium.
     has_walls = any(field_named(model, condition.field) not in model.vectors for condition in model.boundary)
     may_lack_one = has_walls or varies_in_space(system.form)
@@ -84,6 +86,8 @@ def evolving_form(model: Model, domain: Domain | None) -> Form:
 def _decouples(model: Model, domain: Domain | None) -> bool:
     """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
     form = evolving_form(model, domain)
+    if model.forms:
+        return False
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):
         field = field_named(model, given.field)
@@ -104,6 +108,14 @@ def needs_decoupling(what: str) -> FemtaxisError:
         f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
         "drift, and vector fields only in 1D. Given a domain, ft.stability and ft.threshold do without."
     )
+
+
+def refuse_forms(model: Model, what: str) -> None:
+    if isinstance(model, Model) and model.forms:
+        raise FemtaxisError(
+            f"{what} uses only the typed equations, and would ignore the form of {', '.join(model.forms)}. "
+            "Given a domain, ft.stability and ft.threshold work with forms."
+        )
 
 
 def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | None:

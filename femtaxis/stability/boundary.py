@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.discretize.family import checked_parameter, checked_range, setting
+from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError, warn
@@ -81,6 +82,7 @@ def stability_boundary(
     values: ArrayLike,
     state: Guess = None,
     order: int = 2,
+    assembly: str | None = None,
 ) -> StabilityBoundary:
     """Return every change of stability in ``parameter``, at each of the ``values`` of ``against``.
 
@@ -90,11 +92,13 @@ def stability_boundary(
     between = checked_range(parameter, between)
     if parameter == against:
         raise FemtaxisError(f"A plane needs two different parameters, but both are {against}.")
-    levels = _checked_values(values)
+    levels, assembly = _checked_values(values), checked_assembly(assembly)
     lines, failures = [], []
     for level in levels.tolist():
         try:
-            line = threshold_search(*setting(model, domain, against, level), parameter, between, state, order)
+            line = threshold_search(
+                *setting(model, domain, against, level), parameter, between, state, order, assembly
+            )
         except FemtaxisError as error:
             failures.append(f"With {against} = {level:.6g}: {error}")
             lines.append(_Line([], [], math.nan))

@@ -9,10 +9,7 @@ from numpy.typing import NDArray
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
-from femtaxis.discretize.family import SCALE
-from femtaxis.discretize.system import Discretization
-from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model
+from femtaxis.discretize.family import Family
 from femtaxis.results.state import State
 from femtaxis.solvers.eigen.rightmost import Rightmost
 from femtaxis.support.errors import FemtaxisError
@@ -21,10 +18,10 @@ from .base_state import BaseState
 from .natural_continuation import NaturalContinuation
 from .operator import (
     check_conditioning,
+    check_well_posed,
     growth_at_other_order,
     leading_eigenpairs,
     leading_eigenvalue,
-    refuse_backward_diffusion,
 )
 from .scan import first_crossing, samples
 from .search import StabilityChange, ThresholdSearch
@@ -38,29 +35,21 @@ _SHORTEST_STEP = 1e-6  # of the range, in following the state
 class OperatorSearch(ThresholdSearch):
     """``base`` is the state where the parameter is ``origin``."""
 
-    def __init__(
-        self,
-        model: Model,
-        domain: Domain,
-        order: int,
-        parameter: str,
-        span: float,
-        origin: float,
-        base: BaseState,
-    ) -> None:
-        super().__init__(parameter, span)
-        self._model = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
-        self._domain, self._order, self._origin = domain, order, origin
-        self._system = Discretization(self._model, domain, order, scheme="galerkin")
+    def __init__(self, family: Family, origin: float, base: BaseState) -> None:
+        assert family.parameter
+        super().__init__(family.parameter, family.span)
+        self._family, self._origin = family, origin
         self._states = NaturalContinuation(
-            self._solve, parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * span
+            self._solve, self.parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * self.span
         )
         self._leading: dict[float, Rightmost] = {}
         self._searched: list[float] = []  # the values at which the whole plane of λ was searched
         self._count = _WATCHED
 
     def is_stable(self, value: float) -> bool:
-        refuse_backward_diffusion(self._state(value), f"at {self.parameter} = {value:.6g}, ")
+        check_well_posed(
+            self._family.system(value), self._state(value), f"at {self.parameter} = {value:.6g}, "
+        )
         return bool(self._rates(value)[0] <= 0)
 
     def error(self, change: StabilityChange) -> float:
@@ -83,7 +72,7 @@ class OperatorSearch(ThresholdSearch):
         return warn_if_coarse(self._state(value))
 
     def check_slopes(self, value: float) -> None:
-        check_slopes(self._state(value), self._system.form)
+        check_slopes(self._state(value), self._family.base.form)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         is_stable = self._rates(start)[0] <= 0
@@ -92,7 +81,7 @@ class OperatorSearch(ThresholdSearch):
         def rates(value: float) -> NDArray:
             return self._rates(value) if is_stable else -self._rates(value)[:1]
 
-        points = samples(start, stop, 24 if self._system.size < 3000 else 12, 3, 2)
+        points = samples(start, stop, 24 if self._family.size < 3000 else 12, 3, 2)
         value = first_crossing(rates, points, _TOLERANCE, thorough=False)
         if value is None:
             if not is_stable:  # round-off can feign growth, but hardly decay
@@ -126,24 +115,19 @@ class OperatorSearch(ThresholdSearch):
     def _shift(self, value: float, neighbour: float) -> float:
         """Return how far the parameter must move to give the growth rate of another order."""
         slope = (self._rates(neighbour)[0] - self._rates(value)[0]) / (neighbour - value)
-        growth = growth_at_other_order(self._state(value), self._leading[value])
+        growth = growth_at_other_order(self._family.system(value), self._state(value), self._leading[value])
         return float(abs((growth - self._leading[value].values[0].real) / slope)) if slope else math.inf
 
-    def _at(self, value: float) -> Discretization:
-        if self.parameter == SCALE:
-            return Discretization(self._model, self._domain.scaled(value), self._order, scheme="galerkin")
-        return self._system.with_parameters(**{self.parameter: value})
-
     def _pencil(self, value: float) -> Eigenproblem:
-        system = self._at(value)
+        system = self._family.system(value)
         return pencil_at(system, system.pack(self._states.at(value)))
 
     def _state(self, value: float) -> State:
-        system = self._at(value)
+        system = self._family.system(value)
         return State(system.model, system.space, self._states.at(value))
 
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
-        system = self._at(value)
+        system = self._family.system(value)
         try:
             return system.unpack(solve_steady(system, system.pack(guess), flows=False))
         except FemtaxisError:

@@ -13,7 +13,7 @@ from femtaxis.equations.model import Model
 from femtaxis.support.errors import warn
 from femtaxis.support.report import Report
 
-from .base_state import Guess, needs_decoupling
+from .base_state import Guess, needs_decoupling, refuse_forms
 from .decoupled import ModalSearch
 from .natural_continuation import BranchEndError
 from .route import threshold_search
@@ -69,10 +69,12 @@ def critical_values(
     count: int = 20,
     state: Guess = None,
     order: int = 2,
+    assembly: str | None = None,
 ) -> CriticalValues:
     """Return for each of the first ``count`` modes its own first change of stability, as in `threshold`."""
-    mu = spectrum(domain, count, order=order).values
-    search, start, stop = threshold_search(model, domain, parameter, between, state, order)
+    refuse_forms(model, "A critical value for each mode")
+    mu = spectrum(domain, count, order=order, assembly=assembly).values
+    search, start, stop = threshold_search(model, domain, parameter, between, state, order, assembly)
     if not isinstance(search, ModalSearch):
         raise needs_decoupling("A critical value for each mode")
     try:

@@ -16,7 +16,7 @@ from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .base_state import Guess, base_state, evolving_form, needs_decoupling
+from .base_state import Guess, base_state, evolving_form, needs_decoupling, refuse_forms
 from .laplacian import laplacian_of
 
 if TYPE_CHECKING:
@@ -83,7 +83,12 @@ def state_text(curve: Dispersion) -> str:
 
 
 def dispersion(
-    model: Model, domain: Domain | None = None, *, state: Guess = None, order: int = 2
+    model: Model,
+    domain: Domain | None = None,
+    *,
+    state: Guess = None,
+    order: int = 2,
+    assembly: str | None = None,
 ) -> Dispersion:
     """Return the dispersion relation of a constant state. A domain only adds its modes to the plot.
 
@@ -91,7 +96,8 @@ def dispersion(
     >>> np.round(dispersion(stage_structured(alpha=60)).bands, 6)
     array([[0.118802, 0.978341]])
     """
-    base = base_state(model, domain, state, order)
+    refuse_forms(model, "A dispersion relation")
+    base = base_state(model, domain, state, order, assembly)
     if not base.is_decoupled:
         raise needs_decoupling("A dispersion relation")
     return Dispersion(model, domain, order, base.values)

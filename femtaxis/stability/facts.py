@@ -26,9 +26,11 @@ from .spectrum import spectrum
 class MeshFacts:
     """The `Facts` of a model on a mesh."""
 
-    def __init__(self, model: Model, options: dict[str, Any], domain: Domain, initial: Any) -> None:
+    def __init__(
+        self, model: Model, options: dict[str, Any], domain: Domain, initial: Any, assembly: str
+    ) -> None:
         self._model, self._domain, self._form = model, domain, form_on(model, domain)
-        self.options, self.dimension = options, domain.dim
+        self.options, self.dimension, self._assembly = options, domain.dim, assembly
         self.p = SimpleNamespace(**{name: self._constant(name) for name in model.parameters})
         self.initial = None if initial is None else self._summarised(initial)
 
@@ -58,7 +60,7 @@ class MeshFacts:
 
     def reproduction_number(self, transmission: str, recovery: str, diffusion: float) -> float:
         rates = {"transmission": self._standalone(transmission), "recovery": self._standalone(recovery)}
-        return reproduction_number(self._domain, diffusion=diffusion, **rates)
+        return reproduction_number(self._domain, diffusion=diffusion, assembly=self._assembly, **rates)
 
     def _constant(self, name: str) -> np.float64:
         value, numbers = values_of(self._model)[name], numbers_of(self._model)

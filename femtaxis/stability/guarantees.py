@@ -10,6 +10,7 @@ import numpy as np
 
 from femtaxis.discretize.spaces.sampling import form_on
 from femtaxis.discretize.spaces.space import space_of
+from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, preset_of
 from femtaxis.models.registry import PRESETS
@@ -17,6 +18,7 @@ from femtaxis.models.theorem import Hypothesis, Theorem
 from femtaxis.support.errors import unknown
 from femtaxis.support.report import html_table
 
+from .base_state import refuse_forms
 from .facts import MeshFacts
 
 _MARKS = {True: "yes", False: "no", None: "open"}
@@ -85,7 +87,9 @@ def _row(hypothesis: Hypothesis) -> tuple[str, str, str]:
     return _MARKS[hypothesis.holds], hypothesis.statement, sides
 
 
-def guarantees(model: Model, domain: Domain, initial: Any = None) -> Guarantees:
+def guarantees(
+    model: Model, domain: Domain, initial: Any = None, *, assembly: str | None = None
+) -> Guarantees:
     """Check the hypotheses of the theorems in a preset's paper, with both sides of each inequality.
 
     ``initial`` is as in `simulate`; without it, the hypotheses on the initial data are left open. A
@@ -98,6 +102,8 @@ def guarantees(model: Model, domain: Domain, initial: Any = None) -> Guarantees:
     # These refuse anything that is not a domain, and anything that is not a model.
     space_of(domain, 1)
     form_on(model, domain)
+    assembly = checked_assembly(assembly)
+    refuse_forms(model, "A theorem")
     if (made_by := preset_of(model)) is None:
         return Guarantees(
             "No guarantees: theorems are known only for the presets, with their own equations and boundary "
@@ -109,7 +115,7 @@ def guarantees(model: Model, domain: Domain, initial: Any = None) -> Guarantees:
         return Guarantees(
             f"No guarantees: no theorems are recorded for {name}. ft.stability works on any model."
         )
-    facts = MeshFacts(model, options, domain, initial)
+    facts = MeshFacts(model, options, domain, initial, assembly)
     setting = Hypothesis(
         "the domain is flat and in one piece", domain.components == 1 and not domain.is_surface
     )

@@ -17,9 +17,10 @@ from femtaxis.solvers.eigen.rightmost import ClusterError, Rightmost
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .accuracy import wall_factor
-from .steady import solve_steady
+from .steady import solve_steady, steady_system
 
 _LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
+_ROUND_OFF = 1e-7  # of the largest eigenvalue of a small matrix: that of a double zero is the root of 1e-16
 _ROUGH = 0.3  # a mode that changes by half within a cell may be wrong by a per cent, so it is checked
 
 
@@ -46,28 +47,30 @@ def leading_eigenvalue(found: Rightmost) -> complex:
 
 
 def check_conditioning(pencil: Eigenproblem, found: Rightmost, where: str = "") -> None:
-    warn_if_ill_conditioned(pencil.jacobian, pencil.mass, pencil.width, complex(found.values[0]), where)
+    warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]), where)
 
 
-def growth_at_other_order(state: State, found: Rightmost) -> float:
+def growth_at_other_order(system: Discretization, state: State, found: Rightmost) -> float:
     """Return the growth rate at the next order, or where that is out of reach at the last."""
     dim, order = state.domain.dim, state.order
     affordable = state.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
     order += 1 if order == 1 or (order < 4 and affordable) else -1
-    system = Discretization(state.model, state.domain.scaled(wall_factor(state.domain)), order, "galerkin")
+    system = steady_system(
+        state.model, state.domain.scaled(wall_factor(state.domain)), order, system.assembly
+    )
     sites = node_sites(system.space)
     values = function_space(state).interpolate(state.values, sites.cells, sites.barycentric)
     pencil = pencil_at(system, solve_steady(system, system.pack(values)))
     return float(leading_eigenpairs(pencil, 1, found).values[0].real)
 
 
-def check_layers(state: State, pencil: Eigenproblem, found: Rightmost) -> None:
+def check_layers(system: Discretization, state: State, pencil: Eigenproblem, found: Rightmost) -> None:
     """Warn if a current presses the leading mode into so thin a layer that another order disagrees."""
     if pencil.roughness < _ROUGH:
         return
     growth = found.values[0].real
     with suppress(FemtaxisError):
-        other = growth_at_other_order(state, found)
+        other = growth_at_other_order(system, state, found)
         if abs(other - growth) > 0.02 * abs(growth) + 1e3 * found.noise:
             warn(
                 f"The growth rate is {growth:.4g}, but {other:.4g} at another order: the current confines "
@@ -76,7 +79,29 @@ def check_layers(state: State, pencil: Eigenproblem, found: Rightmost) -> None:
             )
 
 
-def refuse_backward_diffusion(state: State, where: str = "") -> None:
+def check_well_posed(system: Discretization, state: State, where: str = "") -> None:
+    """Refuse backward diffusion. That of a form shows only in the Jacobian, and gets a warning."""
+    if not state.model.forms:
+        _refuse_backward_diffusion(state, where)
+        return
+    linear, width = system.linearize(0.0, system.pack(state.values)), system.width
+    nodes = np.flatnonzero(~system.held.reshape(-1, width).any(axis=1))
+    own = nodes[:, None, None] * width + np.indices((width, width))[:, None]
+    blocks = (
+        linear.sparse_part[own[0].ravel(), own[1].ravel()].reshape(-1, width, width)
+        if len(nodes)
+        else np.zeros((0, width, width))
+    )
+    elliptic = np.array([component.elliptic for component in system.form.components])
+    rates = np.linalg.eigvals(without_elliptic(np.nan_to_num(blocks), elliptic))
+    if (rates.real.max(axis=1) > _ROUND_OFF * np.abs(rates).max(axis=1)).any():
+        warn(
+            f"The growth rates depend on the mesh: {where}a disturbance of a single node grows. Either a "
+            "form diffuses backward, which is ill-posed, or a field diffuses too little for these cells."
+        )
+
+
+def _refuse_backward_diffusion(state: State, where: str) -> None:
     """Look at the diffusion matrix in the middle of each cell, along each edge from its first vertex."""
     domain = state.domain
     cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // 50_000)
@@ -95,5 +120,5 @@ def refuse_backward_diffusion(state: State, where: str = "") -> None:
     elliptic = np.array([component.elliptic for component in components])
     spreads = np.linalg.eigvals(without_elliptic(np.nan_to_num(matrices), elliptic))
     worst = spreads.real.min(axis=(1, 2))
-    if worst.min() < -1e-7 * np.abs(spreads).max():
+    if worst.min() < -_ROUND_OFF * np.abs(spreads).max():
         raise ill_posed(f"{where}near {describe_point(sampler.sites.points[worst.argmin()])}")

@@ -15,7 +15,7 @@ from femtaxis.discretize.spaces.elements import quadrature
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, describe_point
 from femtaxis.discretize.spaces.space import Space, space_of
-from femtaxis.discretize.system import Discretization
+from femtaxis.discretize.system import Discretization, checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.equations.parameters import checked_value
@@ -35,7 +35,13 @@ _ARPACK = {"tol": 1e-8, "maxiter": 500}  # the Rayleigh quotient has the square 
 
 
 def reproduction_number(
-    domain: Domain, *, transmission: Any, recovery: Any, diffusion: Any, order: int = 2
+    domain: Domain,
+    *,
+    transmission: Any,
+    recovery: Any,
+    diffusion: Any,
+    order: int = 2,
+    assembly: str | None = None,
 ) -> float:
     """Return R0 = sup ∫ β φ² / ∫ (d |∇φ|² + γ φ²), for no-flux walls. The disease persists if R0 > 1.
 
@@ -47,18 +53,20 @@ def reproduction_number(
     >>> round(reproduction_number(interval(1, size=0.02), diffusion=0.1, **rates), 5)
     1.04637
     """
-    quotient = _RayleighQuotient(space_of(domain, order), transmission, recovery, diffusion)
+    quotient = _RayleighQuotient(space_of(domain, order), assembly, transmission, recovery, diffusion)
     value = quotient.largest()
     quotient.check_resolution(value)
     return value
 
 
-def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, order: int = 2) -> float | None:
+def critical_diffusion(
+    domain: Domain, *, transmission: Any, recovery: Any, order: int = 2, assembly: str | None = None
+) -> float | None:
     """Return the diffusion of the infected at which R0 = 1. The disease persists below it.
 
     R0 falls from max β/γ to ∫β / ∫γ as the diffusion grows. If 1 is not between those, the result is None.
     """
-    quotient = _RayleighQuotient(space_of(domain, order), transmission, recovery, 1.0)
+    quotient = _RayleighQuotient(space_of(domain, order), assembly, transmission, recovery, 1.0)
     if not quotient.well_mixed < 1 - _ROUND_OFF or quotient.ceiling <= 1:
         return None
 
@@ -82,9 +90,11 @@ def critical_diffusion(domain: Domain, *, transmission: Any, recovery: Any, orde
 class _RayleighQuotient:
     """The matrices of ∫ β φ², ∫ γ φ² and ∫ d |∇φ|²."""
 
-    def __init__(self, space: Space, transmission: Any, recovery: Any, diffusion: Any) -> None:
+    def __init__(
+        self, space: Space, assembly: str | None, transmission: Any, recovery: Any, diffusion: Any
+    ) -> None:
         self._space, self._given = space, (transmission, recovery, diffusion)
-        domain = space.domain
+        domain, self._assembly = space.domain, checked_assembly(assembly)
         points, weights = quadrature(domain.dim, min(space.order + 1, 4))
         sampler = Sampler(Model({"infected": "0"}), cell_sites(domain, points))
         beta: NDArray
@@ -100,12 +110,12 @@ class _RayleighQuotient:
             parameters=dict(zip(("beta", "gamma", "d"), self._given, strict=True)),
         )
         habitat = habitat_of(model, space)
-        if habitat and (habitat.needs_low_order or habitat.medium.rough):
-            system = Discretization(model, domain, space.order, "galerkin")
+        if self._assembly == "scikit-fem" or (habitat and (habitat.needs_low_order or habitat.medium.rough)):
+            system = Discretization(model, domain, space.order, "galerkin", assembly=assembly)
             jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
             matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]
             beta, gamma, d = (
-                np.append(seen, habitat.rule.values(habitat.form.expression(name, name)))
+                np.append(seen, habitat.rule.values(habitat.form.expression(name, name)) if habitat else [])
                 for name, seen in (("beta", beta), ("gamma", gamma), ("d", d))
             )
         else:
@@ -141,7 +151,9 @@ class _RayleighQuotient:
         reach = math.sqrt(factor * self._least_diffusion / self.fastest) if self.fastest else math.inf
         if reach < space.domain.quality.max_edge / space.order:
             order = space.order + 1 if space.order < 4 else 3
-            other = _RayleighQuotient(space_of(space.domain, order), *self._given).largest(factor)
+            other = _RayleighQuotient(space_of(space.domain, order), self._assembly, *self._given).largest(
+                factor
+            )
             if abs(other - value) > _COARSE * value:
                 warn(
                     f"The mesh is too coarse for so little diffusion: R0 is {value:.4g} at order "

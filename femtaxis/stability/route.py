@@ -3,7 +3,8 @@
 from contextlib import suppress
 from typing import Any
 
-from femtaxis.discretize.family import SCALE, checked_parameter, checked_range, setting
+from femtaxis.discretize.family import Family, checked_parameter, checked_range, setting
+from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.kinks import has_kinks
 from femtaxis.equations.model import Model
@@ -11,24 +12,32 @@ from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState, Guess, base_state, evolving_form
+from .coupled import OperatorSearch
 from .decoupled import ModalSearch
 from .natural_continuation import BranchEndError
 from .search import JUST_INSIDE, ThresholdSearch
+from .steady import steady_system
 
 _OFF_KINK = 1e-4  # of the range: by here, a state that only starts on a kink has left it
 
 
 def threshold_search(
-    model: Model, domain: Domain | None, parameter: Any, between: Any, state: Guess, order: int
+    model: Model,
+    domain: Domain | None,
+    parameter: Any,
+    between: Any,
+    state: Guess,
+    order: int,
+    assembly: str | None,
 ) -> tuple[ThresholdSearch, float, float]:
     """Return the search that suits the state, and the ends of the range."""
     parameter, own = checked_parameter(model, domain, parameter)
-    start, stop = checked_range(parameter, between)
+    (start, stop), assembly = checked_range(parameter, between), checked_assembly(assembly)
     if isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
         own = state.model.parameters[parameter]
 
     def base_at(value: float) -> BaseState:
-        return base_state(*setting(model, domain, parameter, value), state, order)
+        return base_state(*setting(model, domain, parameter, value), state, order, assembly)
 
     origin, base = own, None
     if state is not None:
@@ -50,14 +59,13 @@ def threshold_search(
 
     span = abs(stop - start)
     search: ThresholdSearch
+    numeric = setting(model, domain, parameter, origin)[0]
     if base.is_decoupled:
-        numeric = model if parameter == SCALE else model.with_parameters(**{parameter: origin})
         search = ModalSearch(numeric, domain, order, parameter, span, origin, base, state is None)
     else:
-        from .coupled import OperatorSearch
-
         assert domain is not None
-        search = OperatorSearch(model, domain, order, parameter, span, origin, base)
+        system = steady_system(numeric, domain, order, assembly)
+        search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
     try:
         search.is_stable(start)
     except BranchEndError as lost:

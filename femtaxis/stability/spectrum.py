@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
 from femtaxis.discretize.spaces.space import Space
+from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
@@ -73,17 +74,24 @@ class Spectrum(Report):
 
 
 def spectrum(
-    domain: Domain, count: int, *, order: int = 2, dirichlet: bool | str | Iterable[str] = False
+    domain: Domain,
+    count: int,
+    *,
+    order: int = 2,
+    dirichlet: bool | str | Iterable[str] = False,
+    assembly: str | None = None,
 ) -> Spectrum:
     """Return the first ``count`` solutions of −Δφ = μ φ, counting zeros and repeated eigenvalues.
 
     The walls are no-flux, except that φ = 0 on the boundaries named by ``dirichlet``, or on all if True.
+    scikit-fem's forms assemble the matrices, whichever ``assembly`` is.
 
     >>> from femtaxis.domains import interval
     >>> spectrum(interval(math.pi, size=0.05), 4).values.round(4)
     array([0., 1., 4., 9.])
     """
     count = whole(count, "count", 1)
+    checked_assembly(assembly)
     laplacian = laplacian_of(domain, order, dirichlet)
     if count > laplacian.size:
         raise FemtaxisError(

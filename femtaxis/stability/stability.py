@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.diagnostics.wavelength import warn_if_unresolved
-from femtaxis.discretize.spaces.space import space_of
+from femtaxis.discretize.eigenproblem import pencil_at
+from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.dispersion import round_off
 from femtaxis.equations.model import Model
@@ -26,6 +27,14 @@ from .decoupled import NO_SHORTEST_WAVE
 from .dispersion import Dispersion, relation_of, state_text
 from .laplacian import laplacian_of
 from .modes import fastest_mode, growing_modes
+from .operator import (
+    check_conditioning,
+    check_layers,
+    check_well_posed,
+    leading_eigenpairs,
+    leading_eigenvalue,
+)
+from .steady import steady_system
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +85,9 @@ class Stability(Report):
         ]
 
 
-def stability(model: Model, domain: Domain | None, *, state: Guess = None, order: int = 2) -> Stability:
+def stability(
+    model: Model, domain: Domain | None, *, state: Guess = None, order: int = 2, assembly: str | None = None
+) -> Stability:
     """Return the linear stability of a steady state.
 
     A constant state with constant coefficients and no-flux walls is analysed mode by mode, and anything else
@@ -96,12 +107,13 @@ def stability(model: Model, domain: Domain | None, *, state: Guess = None, order
     >>> stability(models.stage_structured(alpha=45), domains.interval(20 * np.pi, size=0.5)).unstable_modes
     [11, 12, 13]
     """
-    base = base_state(model, domain, state, order)
+    base = base_state(model, domain, state, order, assembly)
     if base.is_decoupled:
         result = _by_modes(model, domain, order, base.values)
     else:
         assert domain is not None
-        result = _of_operator(State(model, space_of(domain, order), base.values))
+        system = steady_system(model, domain, order, assembly)
+        result = _of_operator(system, State(model, system.space, base.values))
     if result.growth_rate == 0 and (domain is not None or result.mu):
         warn(
             "The growth rate is zero within round-off, so the linearisation does not decide stability. "
@@ -139,26 +151,14 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
     )
 
 
-def _of_operator(state: State) -> Stability:
-    from femtaxis.discretize.eigenproblem import pencil_at
-    from femtaxis.discretize.system import Discretization
-
-    from .operator import (
-        check_conditioning,
-        check_layers,
-        leading_eigenpairs,
-        leading_eigenvalue,
-        refuse_backward_diffusion,
-    )
-
-    refuse_backward_diffusion(state)
+def _of_operator(system: Discretization, state: State) -> Stability:
+    check_well_posed(system, state)
     warn_if_coarse(state)
-    system = Discretization(state.model, state.domain, state.order, scheme="galerkin")
     check_slopes(state, system.form)
     pencil = pencil_at(system, system.pack(state.values))
     found = leading_eigenpairs(pencil, 4)
     check_conditioning(pencil, found)
-    check_layers(state, pencil, found)
+    check_layers(system, state, pencil, found)
     mode = pencil.disturbance(found.vectors[:, 0], found.values[0])
     first = leading_eigenvalue(found)
     return Stability(

@@ -32,7 +32,9 @@ _OVERSHOOT = 1e-2  # and up to so far is an error of the mesh, not another solut
 _RUNAWAY = 1e4  # times its guess: a field so large is reported as growing without limit
 
 
-def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int = 2) -> State:
+def steady_state(
+    model: Model, domain: Domain, *, guess: Any = None, order: int = 2, assembly: str | None = None
+) -> State:
     """Return a steady state near ``guess``, whether it is stable or not.
 
     ``guess`` is a `State` or a dict, as ``initial`` is in `simulate`. It also fixes each conserved total on
@@ -48,17 +50,20 @@ def steady_state(model: Model, domain: Domain, *, guess: Any = None, order: int 
     >>> round(float(state["u"].max()), 9)
     1.0
     """
-    system = steady_system(model, domain, order)
+    system = steady_system(model, domain, order, assembly)
     y = steady_from(system, guess)
     warn_of_piles(system, 0.0, y)
     warn_of_false_persistence(system, y)
     return State(model, system.space, system.unpack(y))
 
 
-def steady_system(model: Model, domain: Domain, order: int) -> Discretization:
+def steady_system(model: Model, domain: Domain, order: int, assembly: str | None = None) -> Discretization:
     """Return the Galerkin system of a model that does not depend on time."""
     autonomous_form(model, domain)
-    return Discretization(model, domain, order, "galerkin")
+    system = Discretization(model, domain, order, "galerkin", assembly=assembly)
+    if system.forms and "t" in system.forms.integrand.read:
+        raise FemtaxisError("A form depends on the time t, so the model has no steady states.")
+    return system
 
 
 @contextmanager
@@ -76,6 +81,8 @@ def steady_from(system: Discretization, guess: Any) -> NDArray:
 
 def solve_default(system: Discretization, start: NDArray) -> NDArray:
     """Return the steady state that belongs to the default start: see `settled`."""
+    if system.model.forms:
+        start = _with_unit_totals(system, start)
     scalars = [c.field not in system.model.vectors for c in system.form.components]
     is_partial = not field_maxima(start, system.width)[scalars].all()
     if system.totals.shape[0] and (not start.any() or (is_partial and varies_in_space(system.form))):
@@ -96,6 +103,20 @@ def solve_default(system: Discretization, start: NDArray) -> NDArray:
             return _first_admissible(system, search, [y])
         y = start
     return solve_steady(system, y)
+
+
+def _with_unit_totals(system: Discretization, y: NDArray) -> NDArray:
+    """Give each total the mean density 1. The typed equations, without the forms, may conserve others."""
+    values = y.reshape(-1, system.width).copy()
+    totals = system.conserved[0]
+    for weights in totals:
+        held = weights != 0
+        values[:, held & ~values.any(axis=0)] = 1
+        if (weights >= 0).all() and (np.count_nonzero(totals[:, held], axis=0) == 1).all():
+            values[:, held] /= weights @ values.mean(axis=0)
+        elif abs(weights @ values.mean(axis=0) - 1) > _NOISE:
+            raise FemtaxisError("The model conserves totals that its forms tie together. Give a guess.")
+    return values.ravel()
 
 
 def guess_values(model: Model, space: Space, guess: Any) -> NDArray:

@@ -47,6 +47,7 @@ def threshold(
     between: tuple[float, float],
     state: Guess = None,
     order: int = 2,
+    assembly: str | None = None,
 ) -> Threshold | None:
     """Return the first change of stability from ``between[0]`` towards ``between[1]``, or None.
 
@@ -66,7 +67,7 @@ def threshold(
     >>> round(threshold(models.stage_structured(), None, "alpha", between=(0, 100)).value, 6)
     43.897159
     """
-    search, start, stop = threshold_search(model, domain, parameter, between, state, order)
+    search, start, stop = threshold_search(model, domain, parameter, between, state, order, assembly)
     change = search.first_change(start, stop)
     is_coarse = search.check_resolution(change.value if change else start)
     if change is None:
