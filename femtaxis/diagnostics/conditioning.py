@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from femtaxis.solvers.eigen.probe import overlap
+from femtaxis.solvers.eigen.inverse_iteration import overlap
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.support.errors import warn

@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import eigsh
 
 import femtaxis as ft
+from femtaxis.results.state import function_space
 from femtaxis.solvers.eigen import symmetric as eigen_symmetric
 from femtaxis.stability.laplacian import laplacian_of
 
@@ -34,7 +35,10 @@ def test_identical_pieces_repeat_every_value():
 @pytest.mark.parametrize("sides", [(1, 1), (8, 0.125)])
 def test_many_modes_match_the_dense_solver(sides):
     found = ft.spectrum(ft.domains.rectangle(*sides, size=0.07), 60)
-    matrices = found[0]._space.stiffness_matrix().toarray(), found[0]._space.mass_matrix().toarray()
+    matrices = (
+        function_space(found[0]).stiffness_matrix().toarray(),
+        function_space(found[0]).mass_matrix().toarray(),
+    )
     assert found.values == pytest.approx(eigvalsh(*matrices)[:60], rel=1e-9, abs=1e-9)
 
 
@@ -106,7 +110,7 @@ def test_modes_are_orthonormal_cosines(long_interval):
     assert found.modes == pytest.approx(cosines / np.sqrt([[2], [1], [1], [1], [1]]), abs=1e-7)
     found = ft.spectrum(squares(2, 0.1), 8)
     nodal = np.hstack([mode.values for mode in found])
-    assert nodal.T @ found[0]._space.mass_matrix() @ nodal == pytest.approx(np.eye(8), abs=1e-8)
+    assert nodal.T @ function_space(found[0]).mass_matrix() @ nodal == pytest.approx(np.eye(8), abs=1e-8)
     assert found[5].integral("dot(grad(phi), grad(phi))") == pytest.approx(found.values[5])
 
 
