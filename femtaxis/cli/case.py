@@ -11,8 +11,6 @@ from femtaxis.support.formats import check_format
 from femtaxis.support.textfiles import existing_file, read_text
 
 from . import commands
-from .domain_table import build_domain
-from .model_table import build_model
 from .section import Section
 from .toml_text import parse_toml, parse_value
 
@@ -45,10 +43,14 @@ class CaseFile:
 
     @cached_property
     def domain(self) -> Domain:
+        from .domain_table import build_domain
+
         return build_domain(self.table("domain"))
 
     @cached_property
     def model(self) -> Model:
+        from .model_table import build_model
+
         return build_model(self.table("model"), self.changed_parameters)
 
     @cached_property

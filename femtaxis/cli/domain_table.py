@@ -1,16 +1,11 @@
 """The table [domain] of a case file."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from femtaxis import domains
+from femtaxis.domains.domain import Domain
+from femtaxis.support.arguments import whole
 from femtaxis.support.errors import unknown
 
 from .section import Section
-
-if TYPE_CHECKING:
-    from femtaxis.domains.domain import Domain
 
 _SHAPES = ("interval", "rectangle", "box", "disk", "ball", "polygon")
 _STEPS = ("scale", "extrude", "refine", "boundaries", "regions")
@@ -40,8 +35,6 @@ def build_domain(table: Section) -> Domain:
         extrusion = table.table("extrude")
         domain = domain.extruded(**extrusion.arguments(domain.extruded) | {"depth": extrusion.value("depth")})
     if "refine" in table:
-        from femtaxis.support.arguments import whole
-
         domain = domain.refined(whole(table["refine"], "refine", 0))
     for key, method in ("boundaries", "with_boundary"), ("regions", "with_region"):
         if key not in named_by_file:

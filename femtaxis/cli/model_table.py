@@ -1,26 +1,19 @@
 """The table [model] of a case file."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
-from femtaxis.equations.model import parameter_named
+from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
+from femtaxis.equations.model import Model, parameter_named
 from femtaxis.models.registry import find_preset
 from femtaxis.support.errors import FemtaxisError, unknown
 
 from .section import Section
-
-if TYPE_CHECKING:
-    from femtaxis.equations.boundary import BoundaryCondition
-    from femtaxis.equations.model import Model
 
 _OWN_KEYS = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
 
 
 def build_model(table: Section, changes: Section) -> Model:
     """Return the model, with the parameters in ``changes`` put in place of the file's."""
-    from femtaxis.equations.model import Model
-
     if "forms" in table:
         raise table.error(
             "a case file cannot hold forms, which are Python code. Write the term in the equation, or use "
@@ -76,8 +69,6 @@ def _bounds(table: Section, field: str) -> tuple[Any, ...]:
 
 
 def _condition(table: Section) -> BoundaryCondition:
-    from femtaxis.equations.boundary import Dirichlet, Flux
-
     table.allow(["field", "dirichlet", "flux", "on"])
     kind = table.one_of("dirichlet", "flux", ["field", "on"])
     if "field" not in table:

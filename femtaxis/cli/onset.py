@@ -1,24 +1,18 @@
 """The stability and the threshold of a case, for their own commands and for a sweep."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
+from femtaxis.stability.stability import Stability, stability
+from femtaxis.stability.threshold import Threshold, threshold
 
-    from femtaxis.stability.stability import Stability
-    from femtaxis.stability.threshold import Threshold
-
-    from .case import CaseFile
-    from .section import Section
+from .case import CaseFile
+from .section import Section
 
 
 def stability_of(case: CaseFile, table: Section) -> tuple[Stability, dict[str, Any]]:
     """Return the result, and its numbers by name."""
-    from femtaxis.stability.stability import stability
-
     result = _analysed(stability, case, table)
     names = ("stable", "growth_rate", "frequency", "mode", "mu")
     return result, {name: getattr(result, name) for name in names}
@@ -26,8 +20,6 @@ def stability_of(case: CaseFile, table: Section) -> tuple[Stability, dict[str, A
 
 def threshold_of(case: CaseFile, table: Section) -> tuple[Threshold | None, dict[str, Any]]:
     """Return the result, and its numbers by name. They are None if stability does not change."""
-    from femtaxis.stability.threshold import Threshold, threshold
-
     if result := _analysed(threshold, case, table):
         return result, asdict(result)
     return None, dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": table["parameter"]}

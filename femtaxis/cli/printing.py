@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from femtaxis.support.report import text_table
+
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -27,11 +29,7 @@ def _plain(content: Any) -> Any:
 
 
 def print_table(rows: Iterable[Sequence[object]]) -> None:
-    """Print aligned columns. Floats get six digits."""
-    cells = [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+    click.echo("\n".join(text_table(rows)))
 
 
 def save_figure(figure: Any, file: Path) -> None:

@@ -14,11 +14,10 @@ from femtaxis.sweeps.fingerprint import file_fingerprint, fingerprint
 
 from . import commands
 from .case import CaseFile
-from .onset import stability_of, threshold_of
 from .section import Section
 
 _STUDIES = ("simulate", "stability", "threshold")
-_MOST_VALUES = 100_000
+_MOST_VALUES = 100_000  # in one range; more is a slip of the keyboard
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,8 @@ class Study:
         table = case.table(self.name)
         if self.name == "simulate":
             return _simulate(case, table, fingerprint((self, sorted(settings.items())))[:10])
+        from .onset import stability_of, threshold_of
+
         if self.name == "stability":
             return stability_of(case, table)[1]
         result, row = threshold_of(case, table)
@@ -135,15 +136,11 @@ def _inputs(entry: Any, folder: Path) -> Iterator[str | None]:
 def _simulate(case: CaseFile, table: Section, tag: str) -> dict[str, Any]:
     from femtaxis.simulation.simulate import simulate
 
-    options = table.arguments(simulate, given=["model", "domain", "initial"])
+    options = table.arguments(simulate, given=["model", "domain", "initial", "callback"])
     options["progress"] = False
     if "output" in table:
         # The tag is this case's alone, so only its own unfinished run can be there.
         file = Path(table.path("output"))
-        options |= {
-            "output": file.with_name(f"{file.stem}_{tag}{file.suffix}"),
-            "overwrite": True,
-            "resume": False,
-        }
+        options |= {"output": file.with_stem(f"{file.stem}_{tag}"), "overwrite": True, "resume": False}
     run = simulate(case.model, case.domain, initial=case.initial, **options)
     return run.summary().as_dict() | ({"output": options["output"]} if "output" in table else {})

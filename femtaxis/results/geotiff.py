@@ -18,7 +18,8 @@ from femtaxis.support.errors import FemtaxisError, require
 from femtaxis.support.limits import check_memory
 
 _DEFAULT_PIXELS = 4e6  # at most
-_PIXELS_AT_ONCE = 200_000
+_PIXELS_AT_ONCE = 200_000  # bounds the memory that locating them takes
+_ROUNDING = 1e-9  # of a pixel, which must not add an empty row
 # Kilometres. PROJ's several shifts between the same two datums differ by a metre or two.
 _MISPLACEMENT = 5e-3
 
@@ -52,7 +53,7 @@ def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: flo
             domain.quality.mean_edge / (2 * space.order), np.sqrt((high - low).prod() / _DEFAULT_PIXELS)
         )
     pixel = positive(pixel, "pixel")
-    width, height = (max(1.0, float(np.ceil(side / pixel - 1e-9))) for side in (high - low).tolist())
+    width, height = (max(1.0, float(np.ceil(side / pixel - _ROUNDING))) for side in (high - low).tolist())
     what = f"A raster of {width:.6g} by {height:.6g} pixels"
     check_memory(24 * len(bands) * width * height, what, "Choose a larger pixel.")
     corner = np.array([low[0], high[1]])
@@ -62,7 +63,7 @@ def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: flo
         rows, columns = np.divmod(pixels, int(width))
         image[:, pixels] = values_at(corner + pixel * np.column_stack([columns + 0.5, -rows - 0.5])).T
     nodes = (placed(space.nodes) - corner) * [1, -1] / pixel
-    image = _with_spits(image.reshape(-1, int(height), int(width)), nodes, values)
+    image = _with_thin_parts(image.reshape(-1, int(height), int(width)), nodes, values)
 
     # A scaled domain goes back to its place on the map.
     side, west, north = np.array([pixel, *corner]) / (domain.scale if crs else 1)
@@ -99,7 +100,7 @@ def _survives(rasterio: Any, domain: Domain) -> bool:
     return bool(np.abs(back - points).max() < _MISPLACEMENT * domain.scale)
 
 
-def _with_spits(image: NDArray, places: NDArray, values: NDArray) -> NDArray:
+def _with_thin_parts(image: NDArray, places: NDArray, values: NDArray) -> NDArray:
     """Give a node's pixel the node's values if the domain there slips between all four nearest centres.
 
     ``places`` are the nodes' columns and rows. Without this, the raster would not cover its own domain.

@@ -91,7 +91,7 @@ class Recording:
         return Run(self.grid, self._current(finished), self._times, self._frames)
 
     def _current(self, finished: bool) -> Record:
-        """Return the record, with the counts of this leg of the run added to those of the earlier ones."""
+        """Return the record, with the counts of this call added to those of the calls that it resumes."""
         stats = dict(self._record.stats)
         for name, value in self._stats().items():
             stats[name] = stats.get(name, 0) + value

@@ -40,6 +40,10 @@ def frame_times(t_end: float, frames: int, times: ArrayLike | None) -> NDArray:
     return chosen
 
 
+def are_same_times(a: Sequence[float], b: Sequence[float]) -> bool:
+    return len(a) == len(b) and np.allclose(a, b, _ROUNDING, 0)
+
+
 def remaining(wanted: NDArray, stored: Sequence[float], exact: bool) -> NDArray:
     """Return the times that a resumed run has still to reach. ``exact`` says that the user listed them."""
     if not stored:

@@ -73,13 +73,11 @@ class State:
         return self.fields
 
     def __repr__(self) -> str:
-        sizes = magnitudes(self)
-        ranges = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in sizes.items())
-        return f"<State at t = {self.time:g}: {ranges}>"
+        ranges = (f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in magnitudes(self).items())
+        return f"<State at t = {self.time:g}: {', '.join(ranges)}>"
 
     def _repr_html_(self) -> str:
-        sizes = magnitudes(self)
-        rows = [(name, values.min(), values.max()) for name, values in sizes.items()]
+        rows = [(name, values.min(), values.max()) for name, values in magnitudes(self).items()]
         return html_table(f"State at t = {self.time:g}", [("field", "min", "max"), *rows], header=True)
 
     def at(self, points: ArrayLike, *, crs: Any = None) -> dict[str, NDArray]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock
+from filelock import FileLock, Timeout
 
 from .errors import FemtaxisError, suggestion
 
@@ -43,17 +43,28 @@ def reporting(path: Path) -> Iterator[None]:
         ) from error
 
 
-def acquired(file: Path) -> BaseFileLock:
-    """Take a lock, or raise filelock's Timeout if it is held. A file system without locks goes without."""
-    lock = FileLock(file, blocking=False)
+@contextmanager
+def locked(folder: Path, busy: str) -> Iterator[None]:
+    """Make a folder and keep other writers out, or raise the message ``busy`` if there is one already.
+
+    The system frees the lock when a process dies. A file system without locks goes without.
+    """
+    lock = FileLock(folder / ".lock", blocking=False)
+    with reporting(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise FemtaxisError(busy) from None
+        except NotImplementedError:
+            pass
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # NFS with no lock daemon
+                raise
     try:
-        lock.acquire()
-    except NotImplementedError:
-        pass
-    except OSError as error:
-        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # NFS with no lock daemon
-            raise
-    return lock
+        yield
+    finally:
+        lock.release()
 
 
 def partial_name(path: Path) -> Path:

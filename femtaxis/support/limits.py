@@ -16,7 +16,7 @@ import psutil
 from .errors import FemtaxisError
 
 OVERRIDE = "FEMTAXIS_NO_LIMITS"
-_TRIFLE = 4e6  # bytes: less is had sooner than the limits are read
+_UNCHECKED = 4e6  # bytes: allocating less is quicker than reading the limits
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -35,7 +35,7 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
 
     ``remedy`` is a whole sentence, such as "Choose a larger size."
     """
-    if needed > _TRIFLE and needed > (limit := memory_limit()):
+    if needed > _UNCHECKED and needed > (limit := memory_limit()):
         raise _refusal(f"{what} needs about {_in_words(needed)} of memory", limit, remedy)
 
 

@@ -21,22 +21,24 @@ class Report:
         rows = list(self._rows())
         if len(rows) > _MOST_ROWS:
             rows[_MOST_ROWS - 5 : -4] = [["..."] * len(rows[0])]
-        return [[_worded(cell) for cell in row] for row in rows]
+        return [[_worded(cell, 8) if cell is not None else "-" for cell in row] for row in rows]
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
-        return "\n".join([self._title(), *lines])
+        return "\n  ".join([self._title(), *text_table(self._cells())])
 
     def _repr_html_(self) -> str:
         return html_table(self._title(), self._cells(), header=self._has_header)
 
 
-def _worded(cell: object) -> str:
-    if cell is None:
-        return "-"
-    return f"{cell:.8g}" if isinstance(cell, float) else str(cell)
+def _worded(cell: object, digits: int = 6) -> str:
+    return f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell)
+
+
+def text_table(rows: Iterable[Sequence[object]]) -> list[str]:
+    """Return the lines of aligned columns. Floats get six digits."""
+    cells = [list(map(_worded, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def html_table(title: str, rows: Iterable[Sequence[object]], *, header: bool = False) -> str:
@@ -44,8 +46,7 @@ def html_table(title: str, rows: Iterable[Sequence[object]], *, header: bool = F
     lines = []
     for place, row in enumerate(rows):
         tag = "th" if header and place == 0 else "td"
-        cells = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row)
-        lines.append("<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>")
+        lines.append("<tr>" + "".join(f"<{tag}>{escape(_worded(cell))}</{tag}>" for cell in row) + "</tr>")
     # Notebooks would otherwise typeset whatever stands between two dollar signs.
     plain = 'class="tex2jax_ignore mathjax_ignore"'
     return f"<table {plain}><caption>{escape(title)}</caption>{''.join(lines)}</table>"

@@ -21,7 +21,8 @@ from .textfiles import existing_file, read_text
 _SEPARATORS = "\t;|, "
 _MISSING = {"", "-", ".", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nodata"}
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "mean", "average"}
-_TOP_ROWS = 200
+_TOP_ROWS = 200  # among which the header is sought
+_SAMPLE = 100_000  # characters on which each separator is tried
 _STARTS_A_NUMBER = re.compile(r"[+\-−–]?[.,]?\d[^\t;|]*")
 _NUMBER = {
     mark: re.compile(
@@ -82,8 +83,8 @@ class Table:
 
     def _decimal_mark(self, cells: list[str]) -> str:
         """Let a cell that can be read one way only decide: first in this column, then in any."""
-        doubtful = (row for row, cell in enumerate(cells) if "," in cell or "." in cell)
-        if (row := next(doubtful, None)) is None:
+        marked = (row for row, cell in enumerate(cells) if "," in cell or "." in cell)
+        if (row := next(marked, None)) is None:
             return "."
         for cell in itertools.chain(cells, map(_tidy, itertools.chain.from_iterable(self.rows))):
             if len(marks := _readings(cell)) == 1:
@@ -93,12 +94,14 @@ class Table:
         if self.separator == ";" and "," in cell:
             return ","
         if _readings(cell):
-            doubt = f"In {cell!r} on line {self.lines[row]} of {self.name}, the mark may separate thousands."
+            problem = (
+                f"In {cell!r} on line {self.lines[row]} of {self.name}, the mark may separate thousands."
+            )
             remedy = "Save the numbers with a decimal point, no thousands separator and commas between them."
             if "," in cell:
-                raise FemtaxisError(f"{doubt} {remedy}")
+                raise FemtaxisError(f"{problem} {remedy}")
             if self.separator == ";":
-                warn(f"{doubt} It was read as a decimal point. {remedy}")
+                warn(f"{problem} It was read as a decimal point. {remedy}")
         return "."
 
 
@@ -111,7 +114,7 @@ def read_table(path: str | Path, *, headings: Collection[str] = ()) -> Table:
     file = existing_file(path)
     check_memory(30 * file.stat().st_size, f"Reading the table {file.name}", "Keep fewer rows or columns.")
     text = read_text(file)
-    separator = max(_SEPARATORS, key=lambda candidate: _fit(text[:100_000], candidate))
+    separator = max(_SEPARATORS, key=lambda candidate: _fit(text[:_SAMPLE], candidate))
     try:
         rows = list(_rows(text, separator))
     except csv.Error as error:

@@ -9,6 +9,7 @@ from .errors import FemtaxisError, suggestion, warn
 from .limits import check_memory
 
 HEAD_SIZE = 65536  # the bytes in which a file shows its format
+_SNIFFED = 4096  # the bytes in which text shows its encoding
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -93,7 +94,7 @@ def _evident_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte of its ASCII characters.
-    head = data[:4096]
+    head = data[:_SNIFFED]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"

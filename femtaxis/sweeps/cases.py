@@ -17,6 +17,8 @@ from .fingerprint import fingerprint
 from .shipping import packed
 
 FAILURE, WARNINGS = "failure", "warnings"
+_BYTES_PER_CASE = 2000
+_LONGEST_LABEL = 60  # characters that still fit in a table's cell
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def cases_of(grid: Any) -> list[Case]:
         raise FemtaxisError(f"The table has a column {name!r} of its own. Give the argument another name.")
     axes = [_axis(name, values) for name, values in grid.items()]
     count = math.prod(map(len, axes))
-    check_memory(2000 * count, f"A sweep of {count:,} cases", "Use fewer values.")
+    check_memory(_BYTES_PER_CASE * count, f"A sweep of {count:,} cases", "Use fewer values.")
     cases = []
     for choice in product(*axes):
         digests, labels, pickles = (dict(zip(grid, part, strict=True)) for part in zip(*choice, strict=True))
@@ -74,10 +76,8 @@ def _label(value: Any, digest: str) -> Any:
         return value
     if isinstance(value, PurePath):
         return str(value)
-    if (
-        _is_plain(value)
-        and len(text := repr(value.tolist() if isinstance(value, np.ndarray) else value)) <= 60
-    ):
+    text = repr(value.tolist() if isinstance(value, np.ndarray) else value) if _is_plain(value) else ""
+    if 0 < len(text) <= _LONGEST_LABEL:
         return text
     if isinstance(value, np.ndarray):
         words = f"array {'×'.join(map(str, value.shape))}"
@@ -92,7 +92,7 @@ def _label(value: Any, digest: str) -> Any:
 
 def _is_plain(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.size < 20 and not value.dtype.hasobject
+        return value.size < _LONGEST_LABEL / len("1, ") and not value.dtype.hasobject
     if isinstance(value, list | tuple | dict):
         return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
     return value is None or isinstance(value, Number | str)

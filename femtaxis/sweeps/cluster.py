@@ -16,9 +16,10 @@ from femtaxis.support.errors import FemtaxisError, warn
 from . import supervisor
 from .cases import Case
 from .outcome import Outcome
-from .supervisor import Job
+from .supervisor import POLL_SECONDS, Job
 
 _PATIENCE = 60  # seconds without a worker before the user is told
+_ANSWER_SECONDS = 10  # the wait for a worker that may be gone, as a sweep ends
 
 
 @contextmanager
@@ -49,22 +50,22 @@ class DaskWorkers:
     def on_each(self, action: Callable[[str], None], job: Job) -> None:
         if self._client.status == "running":
             with suppress(Exception):  # Idle processes also end by themselves.
-                self._client.run(action, job.token, on_error="ignore", callback_timeout=10)
+                self._client.run(action, job.token, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
 
     def collect(
         self, job: Job, cases: Sequence[Case], keep: Callable[[Case, Outcome], None],
         is_interrupted: Callable[[], bool],
     ) -> None:  # fmt: skip
-        waiting, staffed = deque(cases), time.monotonic()
+        waiting, last_seen = deque(cases), time.monotonic()
         running: dict[distributed.Future, Case] = {}
         finished: SimpleQueue = SimpleQueue()
         try:
             while (waiting or running) and not is_interrupted():
                 if threads := _thread_count(self._client):
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > _PATIENCE:
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > _PATIENCE:
                     warn("The Dask scheduler has no workers. The sweep waits for some; Ctrl-C stops it.")
-                    staffed = float("inf")
+                    last_seen = float("inf")
                 # A short queue keeps large meshes out of the scheduler, yet lets an adaptive cluster grow.
                 while waiting and len(running) < 2 * threads + 2:
                     case, key = waiting.popleft(), f"femtaxis-{uuid.uuid4().hex}"
@@ -73,14 +74,16 @@ class DaskWorkers:
                     future.add_done_callback(finished.put)
                 with suppress(Empty):
                     while running:
-                        future = finished.get(timeout=0.2 if not waiting or len(running) > threads else 0)
+                        future = finished.get(
+                            timeout=0 if waiting and len(running) <= threads else POLL_SECONDS
+                        )
                         keep(running.pop(future), _outcome(future))
                         future.release()
         finally:
             for future, case in running.items():
                 with suppress(Exception):
                     if future.status == "finished":
-                        keep(case, future.result(timeout=5))
+                        keep(case, future.result(timeout=_ANSWER_SECONDS))
                     future.release()
 
 
@@ -110,7 +113,7 @@ def _outcome(future: distributed.Future) -> Outcome:
         return Outcome(
             failure=f"The Dask worker at {error.last_worker.address} died during this case. Its log may say "
             "why; the usual causes are a job's limits on memory and time.",
-            suspect=True,
+            retry_alone=True,
         )
     except (CancelledError, distributed.comm.CommClosedError) as error:
         raise _lost(error) from error

@@ -42,7 +42,7 @@ class LocalWorkers:
                 running[self._pool.submit(supervisor.run_case, job, case.arguments)] = case
             if not running:
                 return
-            for future in wait(running, 0.2, FIRST_COMPLETED).done:
+            for future in wait(running, supervisor.POLL_SECONDS, FIRST_COMPLETED).done:
                 keep(running.pop(future), _outcome(future))
 
     def on_each(self, action: Callable[[str], None], job: Job) -> None:
@@ -53,7 +53,7 @@ def _outcome(future: Future[Outcome]) -> Outcome:
     try:
         return future.result()
     except OSError as error:
-        return Outcome(failure=f"The case's process could not start ({error}).", suspect=True)
+        return Outcome(failure=f"The case's process could not start ({error}).", retry_alone=True)
 
 
 @contextmanager
@@ -74,18 +74,18 @@ def run_cases(
     workers: Workers, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
 ) -> None:
     """Call ``keep`` with each case's final outcome."""
-    suspects: list[Case] = []
+    retries: list[Case] = []
 
-    def keep_unless_suspect(case: Case, outcome: Outcome) -> None:
-        if outcome.suspect and len(cases) > 1:
-            suspects.append(case)
+    def keep_or_retry(case: Case, outcome: Outcome) -> None:
+        if outcome.retry_alone and len(cases) > 1:
+            retries.append(case)
         else:
             keep(case, outcome)
 
     try:
-        workers.collect(job, cases, keep_unless_suspect, is_interrupted)
+        workers.collect(job, cases, keep_or_retry, is_interrupted)
         # A case that died with a worker, or for lack of memory, may be another's victim. Alone it is not.
-        for case in suspects:
+        for case in retries:
             workers.on_each(supervisor.retire_idle, job)
             workers.collect(job, [case], keep, is_interrupted)
     finally:

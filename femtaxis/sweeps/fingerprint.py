@@ -19,10 +19,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from femtaxis.equations.model import preset_of
-
 from .authorship import home_of, is_users
 
+DIGITS = 24  # of a digest: 96 bits never collide, and two fit in a file's name
 CACHED = type(cache(len))
 # A text that names such a file stands for its content. Other files are noted as a case reads them.
 _INPUTS = (".msh", ".geojson", ".shp", ".gpkg", ".kml", ".tif", ".tiff", ".asc", ".stl", ".obj", ".ply")
@@ -32,9 +31,9 @@ _CLASS_RECORDS = ("__module__", "__doc__", "__firstlineno__", "__slotnames__", "
 def fingerprint(value: Any) -> str:
     """Return a digest of a value. That of a function covers the user's own code and all that it refers to."""
     try:
-        return _Walk().digest(value).hex()[:24]
+        return _Walk().digest(value).hex()[:DIGITS]
     except RecursionError:  # too deep to tell, so equal to nothing
-        return uuid.uuid4().hex[:24]
+        return uuid.uuid4().hex[:DIGITS]
 
 
 def users_modules(value: Any) -> list[ModuleType]:
@@ -47,12 +46,10 @@ def users_modules(value: Any) -> list[ModuleType]:
 
 def file_fingerprint(file: str | os.PathLike[str]) -> str | None:
     """Return a digest of a file's content, or None if there is no such file."""
-    try:
+    with suppress(OSError, ValueError):
         if Path(file).is_file():
             with Path(file).open("rb") as stream:
                 return hashlib.file_digest(stream, "sha256").hexdigest()
-    except (OSError, ValueError):
-        pass
     return None
 
 
@@ -119,8 +116,9 @@ class _Walk:
 
 def _public_content(value: Any) -> list[Any] | None:
     """Return what defines one of femtaxis's own values, whatever its class's inner layout or module."""
+    # Imported late, so that a worker whose cases need no model starts quickly.
     from femtaxis.domains.domain import Domain, wall_radius_of
-    from femtaxis.equations.model import Model
+    from femtaxis.equations.model import Model, preset_of
     from femtaxis.results.state import State
 
     if isinstance(value, Domain):
@@ -129,7 +127,8 @@ def _public_content(value: Any) -> list[Any] | None:
         return [value.points, *indices, value.crs, value.scale, wall_radius_of(value)]
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
-        return [*(getattr(value, name) for name in names), preset_of(value)]
+        forms = [value.forms] if value.forms else []  # a model without them keeps its released digest
+        return [*(getattr(value, name) for name in names), preset_of(value), *forms]
     if isinstance(value, State):
         return [value.model, value.domain, value.order, value.values, value.time]
     return [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else None

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 
-from .fingerprint import file_fingerprint
+from .fingerprint import DIGITS, file_fingerprint
 
 Inputs = dict[str, str | None]
 
@@ -31,7 +31,7 @@ def digest_of(label: str) -> str | None:
 
 
 def text_digest(*texts: str | None) -> str:
-    return hashlib.sha256(ascii(texts).encode()).hexdigest()[:24]
+    return hashlib.sha256(ascii(texts).encode()).hexdigest()[:DIGITS]
 
 
 class Present:

@@ -17,7 +17,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     traceback: str | None = None
     inputs: dict[str, str | None] | None = None  # see `inputs`
-    suspect: bool = False  # whether another case may have caused the failure
+    retry_alone: bool = False  # whether another case may have caused the failure
 
 
 def outcome_of(results: Any) -> Outcome:

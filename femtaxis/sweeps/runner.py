@@ -95,5 +95,5 @@ def _attempt(
             if isinstance(error, MemoryError):
                 text = f"The case ran out of memory ({text.rstrip(': ')}). Use a coarser mesh."
             return Outcome(
-                failure=text, traceback=traceback.format_exc(), suspect=isinstance(error, MemoryError)
+                failure=text, traceback=traceback.format_exc(), retry_alone=isinstance(error, MemoryError)
             )

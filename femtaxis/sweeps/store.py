@@ -3,15 +3,13 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filelock import Timeout
-
 from femtaxis._version import __version__
-from femtaxis.support.atomic import acquired, reporting, write_atomically
+from femtaxis.support.atomic import locked, reporting, write_atomically
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.formats import DAMAGE, VERSIONS, check_format, stamp
 
@@ -40,20 +38,15 @@ class Store:
     def opened(self) -> Iterator[None]:
         """Check or create the folder, and keep other sweeps out of it."""
         index = self.folder / "sweep.json"
-        with ExitStack() as stack:
+        with reporting(self.folder):
+            if self.table.exists() and not index.exists():
+                raise FemtaxisError(
+                    f"{self.table} exists, and there is no {index} to show that a sweep wrote it. "
+                    "Remove it, or choose another output."
+                )
+        busy = f"Another sweep is writing to {self.folder}. Wait for it, or choose another output."
+        with locked(self.folder, busy):
             with reporting(self.folder):
-                if self.table.exists() and not index.exists():
-                    raise FemtaxisError(
-                        f"{self.table} exists, and there is no {index} to show that a sweep wrote it. "
-                        "Remove it, or choose another output."
-                    )
-                self.folder.mkdir(parents=True, exist_ok=True)
-                try:
-                    stack.callback(acquired(self.folder / ".lock").release)
-                except Timeout:
-                    raise FemtaxisError(
-                        f"Another sweep is writing to {self.folder}. Wait for it, or choose another output."
-                    ) from None
                 if index.exists():
                     _check_index(index)
                 else:

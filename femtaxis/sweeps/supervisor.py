@@ -28,8 +28,10 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_SIGKILL = 9  # how the system ends a process when memory runs out; Windows lacks the name
 OWN_VARIABLES = (*_THREAD_VARIABLES, "MPLBACKEND")  # those that differ from the caller's
 _START = "import sys; sys.path.append(sys.argv[1]); from femtaxis.sweeps.runner import serve; serve()"
+POLL_SECONDS = 0.2  # between looks for Ctrl-C while cases run
 _IDLE_SECONDS = 60  # after which a process ends, in case its sweep was killed
 
 
@@ -76,7 +78,7 @@ class _Runner:
                 failure=f"The case was stopped at the timeout of {job.timeout:g} s.", warnings=warnings
             )
         status = self.process.returncode
-        return Outcome(failure=_cause_of_death(status), warnings=warnings, suspect=status == -9)
+        return Outcome(failure=_cause_of_death(status), warnings=warnings, retry_alone=status == -_SIGKILL)
 
     def set_timer(self, seconds: float | None, action: Callable[[], None] | None = None) -> None:
         if self.timer:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .cases import Case
     from .store import Store
 
-_MOST_NOTICES = 5
+_MOST_WARNINGS = 5
 
 
 def sweep(
@@ -99,7 +99,7 @@ def sweep(
             kept = f"are in {store.table}, and a rerun skips them" if store else "are lost: give an output"
             interrupt.add_note(f"The {len(outcomes)} finished cases of {len(distinct)} {kept}.")
             raise
-    _pass_on_trouble(distinct, outcomes)
+    _warn_of_cases(distinct, outcomes)
     return table_of(cases, outcomes)
 
 
@@ -153,12 +153,12 @@ def _run_missing(
         with (
             progress_bar(progress, initial=len(outcomes), total=len(cases), unit="case") as bar,
             deferred_interrupt() as interrupt,
-            started(client, min(workers, len(missing))) as staff,
+            started(client, min(workers, len(missing))) as pool,
         ):
-            run_cases(staff, job, missing, keep, interrupt.is_set)
+            run_cases(pool, job, missing, keep, interrupt.is_set)
 
 
-def _pass_on_trouble(cases: Sequence[Case], outcomes: Mapping[str, Outcome]) -> None:
+def _warn_of_cases(cases: Sequence[Case], outcomes: Mapping[str, Outcome]) -> None:
     if failed := [case for case in cases if outcomes[case.key].failure is not None]:
         warn(
             f"{len(failed)} of {len(cases)} cases failed, and the column failure says why. The first, "
@@ -168,7 +168,7 @@ def _pass_on_trouble(cases: Sequence[Case], outcomes: Mapping[str, Outcome]) -> 
     for case in cases:
         for message in outcomes[case.key].warnings:
             sources.setdefault(message, []).append(case)
-    for message, (first, *others) in list(sources.items())[:_MOST_NOTICES]:
+    for message, (first, *others) in list(sources.items())[:_MOST_WARNINGS]:
         warn(f"In the case {first}{f' and {len(others)} more' if others else ''}: {message}")
-    if len(sources) > _MOST_NOTICES:
-        warn(f"{len(sources) - _MOST_NOTICES} more warnings are in the column warnings.")
+    if len(sources) > _MOST_WARNINGS:
+        warn(f"{len(sources) - _MOST_WARNINGS} more warnings are in the column warnings.")

@@ -17,6 +17,10 @@ import femtaxis as ft
 import numpy as np
 RATE, UNUSED, NAMES = 1, 1, {"p", "q", "r"}
 WEIGHTS = np.zeros(5000)
+import skfem
+@skfem.LinearForm
+def grazing(phi, w): return -0.25 * w["u"] * phi
+GRAZED = ft.Model({"u": "lap(u)"}, forms={"u": grazing})
 MODEL = ft.models.keller_segel(chi=2).with_boundary(ft.Flux("u", 0.5))
 DOMAIN = ft.domains.interval(1, size=0.5)
 class Habitat:
@@ -42,7 +46,7 @@ CENSUS = Census(1999)
 CENSUS.counts.append(12)
 TOTAL, VIEW = CENSUS.total, {"deer": 13}.values()
 def study(a):
-    print(squashed, SCALED, TOTAL, VIEW)
+    print(squashed, SCALED, TOTAL, VIEW, GRAZED)
     return [RATE * helper(b) * np.sin(Habitat().size) for b in NAMES], MODEL, DOMAIN, WEIGHTS, SITE
 """
 
@@ -67,6 +71,8 @@ def study_digest(source):
         ("1999", "2000"),
         ("append(12)", "append(13)"),
         (": 13}", ": 14}"),
+        ("-0.25 * w", "-0.35 * w"),
+        ('{"u": grazing}', "{}"),
         ("chi=2", "chi=3"),
         ('"u", 0.5', '"u", 0.6'),
         ("size=0.5", "size=0.25"),

@@ -8,15 +8,15 @@ import click
 
 from femtaxis.support.errors import FemtaxisError, warn
 
-from ..options import case_argument, json_option, plot_option, set_option
+from ..case import CaseFile
+from ..options import json_option, plot_option, with_case
 from ..printing import print_json, save_figure
 
 TABLE = "continuation"
 
 
 @click.command("continue", short_help="Follow the steady state and list its bifurcations.")
-@case_argument
-@set_option
+@with_case
 @json_option
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to follow, in this order.")
@@ -25,16 +25,13 @@ TABLE = "continuation"
 @click.option("--resume", is_flag=True, help="Go on with the branch that is in the output.")
 @click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
 def command(
-    case_file: str, changes: tuple[str, ...], as_json: bool, picture: Path | None, resume: bool,
-    overwrite: bool, **given: Any,
-) -> None:  # fmt: skip
+    case: CaseFile, as_json: bool, picture: Path | None, resume: bool, overwrite: bool, **given: Any
+) -> None:
     """Follow the steady state of a case file in a parameter, and list its bifurcations.
 
     The settings come from the options or from the table [continuation], and the guess from [initial].
     """
-    from ..case import CaseFile
-
-    case = CaseFile(case_file, changes)
+    from femtaxis.bifurcation.continuation import continuation
     from femtaxis.bifurcation.diagram import diagram, grown
     from femtaxis.support.arguments import whole
     from femtaxis.support.atomic import target_file
@@ -52,7 +49,11 @@ def command(
             raise FemtaxisError(
                 f"{other} exists already. Go on with --resume, or replace it with --overwrite."
             )
-    first = _resumed(case, output, options) if resume else _started(case, output, overwrite, options)
+    if resume:
+        first = _resumed(case, output, options)
+    else:
+        options |= {"start": case.initial, "output": output, "overwrite": overwrite}
+        first = continuation(case.model, case.domain, **options)
     result = grown(first, depth, orbits, options.get("progress"))
     files = _stored(result.branches, output) if output else []
     if picture:
@@ -82,15 +83,7 @@ def _numbered(output: Path) -> list[Path]:
     ]
 
 
-def _started(case: Any, output: Any, overwrite: bool, options: dict[str, Any]) -> Any:
-    from femtaxis.bifurcation.continuation import continuation
-
-    return continuation(
-        case.model, case.domain, start=case.initial, output=output, overwrite=overwrite, **options
-    )
-
-
-def _resumed(case: Any, output: Any, options: dict[str, Any]) -> Any:
+def _resumed(case: CaseFile, output: Any, options: dict[str, Any]) -> Any:
     from femtaxis.bifurcation.branch import Branch, data_of
     from femtaxis.bifurcation.loading import load
     from femtaxis.results.storage.comparison import difference

@@ -1,5 +1,6 @@
 """``femtaxis mesh``."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,10 @@ import click
 
 from femtaxis.support.errors import FemtaxisError
 
+from ..case import CaseFile
 from ..options import json_option, plot_option
 from ..printing import print_json, print_table, save_figure
+from ..section import Section
 
 
 @click.command("mesh")
@@ -34,9 +37,7 @@ def command(
     """
     from femtaxis.support.atomic import reporting
 
-    from ..case import CaseFile
     from ..domain_table import build_domain
-    from ..section import Section
 
     if output is not None and not overwrite:
         with reporting(Path(output)):
@@ -64,8 +65,6 @@ def command(
 
 
 def _report(domain: Any) -> dict[str, Any]:
-    from dataclasses import asdict
-
     return {
         "dim": domain.dim,
         "surface": domain.is_surface,

@@ -1,6 +1,7 @@
 """``femtaxis new``."""
 
 import re
+from importlib.resources import files
 
 import click
 
@@ -13,8 +14,6 @@ from ..options import case_argument
 @case_argument
 def command(case_file: str) -> None:
     """Write a commented case file that runs as it is."""
-    from importlib.resources import files
-
     from femtaxis.support.atomic import reporting, target_file, write_atomically
 
     file = target_file(case_file, [".toml"], "A case file")

@@ -22,18 +22,13 @@ from ..printing import PICTURES, save_figure
 @click.option("--field", help="Draw only this field.")
 @click.option("--time", type=float, help="Draw only the frame nearest to this time; inf is the last.")
 @click.option("--cmap", help="A matplotlib colour map.  [default: viridis]")
-@click.option("--slice", "planes", multiple=True, metavar="AXIS=PLACE", help="Slice a solid, as in z=-0.5.")
-@click.option("--isosurface", "levels", multiple=True, type=float, help="Draw where a solid has this value.")
+@click.option("--slice", "slices", multiple=True, metavar="AXIS=PLACE", help="Slice a solid, as in z=-0.5.")
+@click.option(
+    "--isosurface", "isosurfaces", multiple=True, type=float, help="Draw where a solid has this value."
+)
 @click.option("--measure", metavar="max|min|mean", help="What a diagram shows of the field.  [default: max]")
 def command(
-    sources: tuple[str, ...],
-    output: str | None,
-    field: str | None,
-    time: float | None,
-    cmap: str | None,
-    planes: tuple[str, ...],
-    levels: tuple[float, ...],
-    measure: str | None,
+    sources: tuple[str, ...], output: str | None, field: str | None, time: float | None, **style: Any
 ) -> None:
     """Draw a stored run (.pvd or .xdmf) as a picture or a movie, or stored branches (.npz) as one diagram."""
     from femtaxis.bifurcation.loading import load
@@ -41,8 +36,8 @@ def command(
     from femtaxis.results.run import Run
     from femtaxis.support.atomic import target_file
 
-    given = {"cmap": cmap, "slices": _slices(planes), "isosurfaces": levels}
-    style = {name: value for name, value in given.items() if value}
+    measure, style["slices"] = style.pop("measure"), _slices(style["slices"])
+    style = {name: value for name, value in style.items() if value}
     results = list(map(load, sources))
     output = output or str(Path(sources[0]).with_suffix(".png"))
     if not any(isinstance(result, Run) for result in results):

@@ -5,27 +5,24 @@ from typing import Any
 
 import click
 
-from ..options import case_argument, json_option, set_option
+from ..case import CaseFile
+from ..options import json_option, with_case
 from ..printing import print_json, print_table
 
 TABLE = "simulate"
 
 
 @click.command("run")
-@case_argument
-@set_option
+@with_case
 @json_option
 @click.option("--resume", is_flag=True, help="Continue the run that is in the output, also to a later t_end.")
 @click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
-def command(case_file: str, changes: tuple[str, ...], as_json: bool, resume: bool, overwrite: bool) -> None:
+def command(case: CaseFile, as_json: bool, resume: bool, overwrite: bool) -> None:
     """Simulate a case file and write a time series for ParaView."""
-    from ..case import CaseFile
-
-    case = CaseFile(case_file, changes)
     from femtaxis.simulation.simulate import simulate
 
     table = case.table(TABLE)
-    options = table.arguments(simulate, given=["model", "domain", "initial"])
+    options = table.arguments(simulate, given=["model", "domain", "initial", "callback"])
     if "output" in table:
         options["output"] = table.path("output")
     if resume or overwrite:

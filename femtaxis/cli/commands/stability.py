@@ -4,23 +4,21 @@ from pathlib import Path
 
 import click
 
-from ..onset import stability_of
-from ..options import case_argument, json_option, plot_option, set_option
+from ..case import CaseFile
+from ..options import json_option, plot_option, with_case
 from ..printing import print_json, save_figure
 
 TABLE = "stability"
 
 
 @click.command("stability", short_help="Say whether the steady state is stable.")
-@case_argument
-@set_option
+@with_case
 @json_option
 @plot_option("the dispersion relation, or the rightmost eigenvalues")
-def command(case_file: str, changes: tuple[str, ...], as_json: bool, picture: Path | None) -> None:
+def command(case: CaseFile, as_json: bool, picture: Path | None) -> None:
     """Say whether the steady state of a case file is stable, and which modes grow."""
-    from ..case import CaseFile
+    from ..onset import stability_of
 
-    case = CaseFile(case_file, changes)
     result, numbers = stability_of(case, case.table(TABLE))
     if picture:
         save_figure(result.plot(), picture)

@@ -4,30 +4,24 @@ import click
 
 from femtaxis.support.errors import require
 
-from ..options import case_argument, json_option, set_option
+from ..case import CaseFile
+from ..options import json_option, with_case
 from ..printing import print_json, print_table
 
 TABLE = "sweep"
 
 
 @click.command("sweep", short_help="Run a case file for many values of its parameters.")
-@case_argument
-@set_option
+@with_case
 @json_option
 @click.option("--workers", type=int, help="The number of local processes. By default, one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, such as tcp://host:8786.")
 @click.option("--reuse", is_flag=True, help="Keep the stored cases although the case file has changed.")
-def command(
-    case_file: str, changes: tuple[str, ...], as_json: bool, workers: int | None, scheduler: str | None,
-    reuse: bool,
-) -> None:  # fmt: skip
+def command(case: CaseFile, as_json: bool, workers: int | None, scheduler: str | None, reuse: bool) -> None:
     """Run a case file for every combination of the values in [sweep.values].
 
     The exit status is 1 if any case failed.
     """
-    from ..case import CaseFile
-
-    case = CaseFile(case_file, changes)
     require("cloudpickle", "cluster", "A sweep")
     from femtaxis.sweeps.sweep import sweep
     from femtaxis.sweeps.table import records

@@ -1,36 +1,30 @@
 """``femtaxis threshold``."""
 
+from typing import Any
+
 import click
 
-from ..onset import threshold_of
-from ..options import case_argument, json_option, set_option
+from ..case import CaseFile
+from ..options import json_option, with_case
 from ..printing import print_json
 
 TABLE = "threshold"
 
 
 @click.command("threshold", short_help="Find where the steady state changes its stability.")
-@case_argument
-@set_option
+@with_case
 @json_option
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to search, in this order.")
-def command(
-    case_file: str,
-    changes: tuple[str, ...],
-    as_json: bool,
-    parameter: str | None,
-    between: tuple[float, float] | None,
-) -> None:
+def command(case: CaseFile, as_json: bool, **given: Any) -> None:
     """Find where the steady state of a case file gains or loses its stability.
 
     The parameter and its range come from the options or from the table [threshold].
     """
-    from ..case import CaseFile
+    from ..onset import threshold_of
 
-    case = CaseFile(case_file, changes)
     table = case.table(TABLE)
-    table.update({key: value for key, value in (("parameter", parameter), ("between", between)) if value})
+    table.update({key: value for key, value in given.items() if value})
     result, numbers = threshold_of(case, table)
     if as_json:
         print_json(numbers)

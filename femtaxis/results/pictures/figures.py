@@ -1,6 +1,7 @@
 """Lay out the panels of a state or a run, with their titles and colour bars."""
 
-from collections.abc import Iterable, Sized
+import math
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import matplotlib
@@ -44,8 +45,7 @@ class Scene:
 
 def draw_frame(frame: Frame, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> Figure:
     fields = frame.grid.chosen(field)
-    scales = colour_scales([frame], fields, cmap)
-    check_levels(cuts, scales)
+    scales = colour_scales([frame], fields, cmap, cuts.levels)
     axes = field_axes(new_figure(), frame.grid.domain, fields) if ax is None else _given(ax, fields)
     labelled_scene(frame, axes, scales, cuts)
     return _figure_of(axes)
@@ -59,8 +59,7 @@ def draw_run(run: Frames, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> 
     if run.grid.domain.dim == 1:
         return _space_time(run, fields, None if ax is None else _given(ax, fields), _colours(cmap))
     frames = [run[number] for number in _spread(len(run), _SNAPSHOTS)]
-    scales = colour_scales(frames, fields, cmap)
-    check_levels(cuts, scales)
+    scales = colour_scales(frames, fields, cmap, cuts.levels)
     figure = new_figure()
     grid = _axes_grid(figure, run.grid.domain, len(fields), len(frames), 0.75)
     for frame, column in zip(frames, grid.T, strict=True):
@@ -88,37 +87,29 @@ def check_frames(run: Sized) -> None:
         raise FemtaxisError("The run has no frames to draw: it stopped before the first of its times.")
 
 
-def check_levels(cuts: Cuts, scales: dict[str, ScalarMappable]) -> None:
-    for field, scale in scales.items():
-        low, high = scale.get_clim()
-        if cuts.levels and not any(low <= level <= high for level in cuts.levels):
+def colour_scales(
+    frames: Iterable[Frame], fields: list[str], cmap: Any, levels: Sequence[float] | None = None
+) -> dict[str, ScalarMappable]:
+    """Return for each field a scale that spans all these frames, and holds one of the isosurfaces' levels."""
+    colours, scales = _colours(cmap), {}
+    ranges = [[(v.min(), v.max()) for v in (magnitude(f.field(name)) for name in fields)] for f in frames]
+    for field, ends in zip(fields, np.swapaxes(ranges, 0, 1), strict=True):
+        scales[field] = colour_scale(ends.min(), ends.max(), colours)
+        low, high = scales[field].get_clim()
+        if levels and not any(low <= level <= high for level in levels):
             raise FemtaxisError(
                 f"{field} lies between {low:g} and {high:g}, so it has none of these isosurfaces. "
                 "Choose values in that range or another field, or give isosurfaces=True."
             )
-
-
-def colour_scales(frames: Iterable[Frame], fields: list[str], cmap: Any) -> dict[str, ScalarMappable]:
-    """Return for each field a scale that spans all these frames."""
-    colours = _colours(cmap)
-    low, high = np.full(len(fields), np.inf), np.full(len(fields), -np.inf)
-    for frame in frames:
-        values = np.array([magnitude(frame.field(field)) for field in fields])
-        low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
-    return {field: colour_scale(a, b, colours) for field, a, b in zip(fields, low, high, strict=True)}
+    return scales
 
 
 def field_axes(figure: Figure, domain: Domain, fields: list[str]) -> dict[str, Any]:
     """Fill a figure with one axes for each field: side by side, or stacked if the domain is long."""
-    columns = (
-        1 if _shape(domain) < 0.4 else len(fields) if len(fields) < 4 else int(np.ceil(len(fields) ** 0.5))
-    )
+    is_long = _shape(domain) < 0.4
+    columns = 1 if is_long else len(fields) if len(fields) < 4 else math.ceil(len(fields) ** 0.5)
     axes = _axes_grid(
-        figure,
-        domain,
-        -(-len(fields) // columns),
-        columns,
-        1.6 if columns == 1 and _shape(domain) < 0.4 else 1,
+        figure, domain, math.ceil(len(fields) / columns), columns, 1.6 if is_long else 1
     ).ravel()
     for spare in axes[len(fields) :]:
         spare.remove()

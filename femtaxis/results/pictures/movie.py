@@ -25,7 +25,7 @@ from femtaxis.support.limits import check_memory
 
 from ..frames import Frames
 from .cuts import Cuts
-from .figures import check_frames, check_levels, colour_scales, field_axes, labelled_scene
+from .figures import check_frames, colour_scales, field_axes, labelled_scene
 
 MOVIES = (".gif", ".mp4")
 _DPI = 100
@@ -36,8 +36,7 @@ def write_movie(
 ) -> None:
     file, fields, fps = target_file(path, MOVIES, "A movie"), run.grid.chosen(field), positive(fps, "fps")
     check_frames(run)
-    scales = colour_scales(run, fields, cmap)
-    check_levels(cuts, scales)
+    scales = colour_scales(run, fields, cmap, cuts.levels)
     figure = Figure(layout="constrained", dpi=_DPI)
     axes = field_axes(figure, run.grid.domain, fields)
 

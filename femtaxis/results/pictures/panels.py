@@ -13,14 +13,16 @@ from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.drawing import axis_label, check_axes
 
 from .cuts import Cuts
-from .sampling import arrow_probes, line_probes, magnitude, patches
+from .sampling import TRIANGLES, arrow_probes, line_probes, magnitude, patches
 from .solid import SolidPanel
+
+_ROUND_OFF = 1e-11  # relative: what many time steps leave on a constant
 
 
 def colour_scale(low: float, high: float, cmap: Any) -> ScalarMappable:
     """Return a scale from low to high, widened if it would only magnify the round-off on a constant."""
     size = max(abs(low), abs(high))
-    if high - low <= 1e-11 * size:
+    if high - low <= _ROUND_OFF * size:
         low, high = low - (0.05 * size or 1), high + (0.05 * size or 1)
     return ScalarMappable(Normalize(low, high), cmap)
 
@@ -46,7 +48,7 @@ class PlanePanel:
     def __init__(self, ax: Any, space: Space, scale: ScalarMappable, vector: bool) -> None:
         domain = space.domain
         # Shading blends the corners' colours, not their values, so even order 1 needs small triangles.
-        self._patches = patches(space, domain.cells, 30_000)
+        self._patches = patches(space, domain.cells, TRIANGLES)
         x, y = self._patches.points.T
         self._colours = ax.tripcolor(
             Triangulation(x, y, self._patches.pieces),
@@ -61,21 +63,11 @@ class PlanePanel:
         if vector:
             self._probes, spacing = arrow_probes(space, 16)
             x, y = self._probes.points.T
-            self._arrows = ax.quiver(
-                x,
-                y,
-                0 * x,
-                0 * y,
-                angles="xy",
-                scale_units="xy",
-                scale=scale.get_clim()[1] / spacing,
-                pivot="middle",
-                color="white",
-                edgecolor="0.1",
-                linewidth=0.3,
-                units="xy",
-                width=0.11 * spacing,
-            )
+            # The longest arrow spans one spacing, in the units of the axes.
+            size = {"scale": scale.get_clim()[1] / spacing, "width": 0.11 * spacing}
+            units = {"angles": "xy", "scale_units": "xy", "units": "xy", "pivot": "middle"}
+            style = {"color": "white", "edgecolor": "0.1", "linewidth": 0.3}
+            self._arrows = ax.quiver(x, y, 0 * x, 0 * y, **size, **units, **style)
         ax.margins(0.01)
         ax.set(aspect="equal", xlabel=axis_label(domain, "x"), ylabel=axis_label(domain, "y"))
 

@@ -10,7 +10,8 @@ from femtaxis.discretize.spaces.space import Space
 
 from ..grid import subdivision
 
-_FINEST = 16
+TRIANGLES = 30_000  # in one picture: smooth to the eye, and still quick for matplotlib
+_FINEST = 16  # parts of one edge, at most
 
 
 def magnitude(values: NDArray) -> NDArray:

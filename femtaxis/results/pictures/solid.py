@@ -12,10 +12,9 @@ from femtaxis.domains.drawing import frame_in_3d
 
 from ..grid import subdivision
 from .cuts import Cuts, cut_open, isosurface, sliced
-from .sampling import arrow_probes, magnitude, triangle_probes
+from .sampling import TRIANGLES, arrow_probes, magnitude, triangle_probes
 
 _LIGHT = np.array([0.25, -0.55, 0.8])
-_TRIANGLES = 30_000
 
 
 class SolidPanel:
@@ -40,10 +39,10 @@ class SolidPanel:
         else:
             self._artist = Poly3DCollection(wall[:1], linewidths=0, antialiased=False, rasterized=True)
             if domain.is_surface:
-                self._faces = triangle_probes(space, wall, np.arange(len(wall)), _TRIANGLES)
+                self._faces = triangle_probes(space, wall, np.arange(len(wall)), TRIANGLES)
             elif cuts.planes or not cuts:
                 triangles, cells = sliced(domain, cuts.planes) if cuts else cut_open(domain)
-                self._faces = triangle_probes(space, triangles, cells, _TRIANGLES)
+                self._faces = triangle_probes(space, triangles, cells, TRIANGLES)
             # Smoothed edges leave seams between opaque triangles, and sharp ones between translucent ones.
             self._artist.set_antialiased(len(self._levels) > 1)
         ax.add_collection3d(self._artist, autolim=False)

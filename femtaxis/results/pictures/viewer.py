@@ -22,6 +22,7 @@ window.AddRenderer(vtkRenderer())
 window.Render()
 print(window.GetClassName() if window.SupportsOpenGL() else "")
 """
+_TRIAL_SECONDS = 120  # enough to load VTK from a slow disk
 _WINDOWLESS = ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")
 _INSTEAD = "plot() needs neither a display nor OpenGL, and ParaView opens the files that write() makes."
 
@@ -71,9 +72,8 @@ def view(frames: list[Frame] | Frames, field: str | None, cmap: Any, show: bool)
 def _window_class() -> str:
     """Return the name of the kind of window that VTK can render in here."""
     try:
-        trial = subprocess.run(
-            [sys.executable, "-P", "-c", _TRIAL], capture_output=True, text=True, timeout=120
-        )
+        command = [sys.executable, "-P", "-c", _TRIAL]
+        trial = subprocess.run(command, capture_output=True, text=True, timeout=_TRIAL_SECONDS)
     except subprocess.TimeoutExpired:
         raise FemtaxisError(f"The display does not answer. Check the variable DISPLAY. {_INSTEAD}") from None
     if trial.returncode or not trial.stdout.strip():

@@ -10,8 +10,11 @@ from femtaxis.discretize.system import Discretization
 
 from ..frames import Frames
 
-_KEPT_BYTES = 2**28
+ENOUGH_FRAMES = 50  # to show the size or the trend of a stretch; each may have to be read from disk
+_KEPT_BYTES = 2**28  # of frames in memory
+_SCALING_FRAMES = 24  # a rough size is enough for a unit
 _FAINT = 1e-2  # of a field's greatest size
+_LEAST_SCALE = 1e-6  # of the largest field, so that round-off about zero is not magnified
 _ABOVE_ROUND_OFF = 1e-10  # of the largest field
 
 
@@ -33,11 +36,13 @@ class ScaledFrames:
         self.run, self.times, last = run, run.times, run[-1]
         self.space, self.labels = run.grid.space, run.grid.labels()
         self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
-        sizes = np.max([np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), 24)], axis=0)
+        sizes = np.max(
+            [np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), _SCALING_FRAMES)], axis=0
+        )
         for columns in run.grid.columns.values():
             sizes[columns] = sizes[columns].max()
         # A field that rests at zero holds only round-off, but a positive one may grow from any depth.
-        floor = np.where(last.values.min(axis=0) > 0, 0, 1e-6 * sizes.max())
+        floor = np.where(last.values.min(axis=0) > 0, 0, _LEAST_SCALE * sizes.max())
         self.scales = np.maximum(sizes, floor) if sizes.any() else np.ones_like(sizes)
         self.scales = np.where(self._stays_faint(), np.abs(last.values).max(axis=0), self.scales)
 
@@ -71,7 +76,7 @@ class ScaledFrames:
     def movement(self, numbers: Sequence[int]) -> NDArray:
         """Return the most that each component changes at any node over some frames."""
         low = high = self[numbers[0]]
-        for number in spaced(numbers, 200):
+        for number in spaced(numbers, 4 * ENOUGH_FRAMES):
             values = self[number]
             low, high = np.minimum(low, values), np.maximum(high, values)
         return (high - low).max(axis=0)

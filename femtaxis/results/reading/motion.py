@@ -4,15 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .frames import ScaledFrames, spaced
+from .frames import ENOUGH_FRAMES, ScaledFrames, spaced
 from .phase_curve import PhaseCurve
 
-FEWEST_FRAMES = 9
-_MOST_FRAMES = 2000
+FEWEST_FRAMES = 9  # two gaps in each quarter of the run
+_MOST_FRAMES = 2000  # the search for a period takes time in proportion
 _REPEATS = 0.01  # the mismatch of a cycle after one period; twice that is allowed after many
 _NEARLY_REPEATS = 0.1
+_LONGEST_LAG, _LAG_SEARCH = 0.8, 0.1  # of the stretch, so that frames are left to compare; and of a period
+# Variation in space over a cycle's swing: a solver's error, uniform, uniform if it fades, and faint.
+_NOISE, _UNIFORM, _UNIFORM_IF_FADING, _FAINT = 1e-6, 1e-3, 0.01, 0.1
+_PATTERN_TREND = 1.3  # a smaller factor from the first period to the last may come from the sampling
+# Greatest over least amplitude: a trend if monotone, a change in any case, a trend even in sparse frames.
+_TREND, _UNSTEADY, _STRONG_TREND = 1.5, 3, 5
 _FEWEST_TURNS = 5  # before motion is called irregular
-_LONGER = "Simulate for longer."
 
 
 class Verdict(NamedTuple):
@@ -20,6 +25,10 @@ class Verdict(NamedTuple):
     reason: str
     period: float | None = None
     first: int | None = None  # the first frame of the lasting behaviour
+
+
+def _changing(reason: str) -> Verdict:
+    return Verdict("changing", f"{reason} Simulate for longer.")
 
 
 def motion(frames: ScaledFrames) -> Verdict:
@@ -40,29 +49,27 @@ def _period(curve: PhaseCurve, share: float) -> float | None:
     for period, mismatch in curve.returns():
         if mismatch < allowed:
             # A slow drift adds up over many periods, and so does the precision of the period.
-            laps = max(int(0.8 * curve.length / period), 1)
-            lag, drift = curve.nearest_return(laps * period, 0.1 * period)
-            return lag / laps if drift < 2 * (share * _REPEATS + curve.error) else None
+            periods = max(int(_LONGEST_LAG * curve.length / period), 1)
+            lag, drift = curve.nearest_return(periods * period, _LAG_SEARCH * period)
+            return lag / periods if drift < 2 * (share * _REPEATS + curve.error) else None
     return None
 
 
 def _kind_of_cycle(frames: ScaledFrames, curve: PhaseCurve, period: float) -> Verdict:
     numbers, times = np.array(curve.numbers), curve.times
-    laps = [numbers[times <= times[0] + period].tolist(), numbers[times >= times[-1] - period].tolist()]
-    if invader := _invader(frames, laps):
-        return Verdict(
-            "changing", f"{invader} is faint, but grows on a cycle of period {period:.4g}. {_LONGER}"
-        )
-    swing = frames.movement(laps[1]).max()
-    early, late = (max(frames.spread(n).max() for n in spaced(lap, 50)) / swing for lap in laps)
-    if 1e-6 < late < 0.1 and late > 1.3 * early:
-        return Verdict("changing", f"A faint pattern is growing on a cycle of period {period:.4g}. {_LONGER}")
-    is_fading = late < early / 1.3
-    if 0.01 < late < 0.1 and is_fading:
-        return Verdict(
-            "changing", f"A faint pattern is fading from a cycle of period {period:.4g}. {_LONGER}"
-        )
-    is_uniform = late < (0.01 if is_fading else 1e-3)
+    periods = [numbers[times <= times[0] + period].tolist(), numbers[times >= times[-1] - period].tolist()]
+    if invader := _invader(frames, periods):
+        return _changing(f"{invader} is faint, but grows on a cycle of period {period:.4g}.")
+    swing = frames.movement(periods[1]).max()
+    early, late = (
+        max(frames.spread(n).max() for n in spaced(part, ENOUGH_FRAMES)) / swing for part in periods
+    )
+    if _NOISE < late < _FAINT and late > _PATTERN_TREND * early:
+        return _changing(f"A faint pattern is growing on a cycle of period {period:.4g}.")
+    is_fading = late < early / _PATTERN_TREND
+    if _UNIFORM_IF_FADING < late < _FAINT and is_fading:
+        return _changing(f"A faint pattern is fading from a cycle of period {period:.4g}.")
+    is_uniform = late < (_UNIFORM_IF_FADING if is_fading else _UNIFORM)
     reason = (
         f"Since t = {times[0]:.4g}, over {curve.length / period:.3g} periods, the state has repeated to "
         f"{curve.mismatch(period):.0e} of its swing."
@@ -70,11 +77,13 @@ def _kind_of_cycle(frames: ScaledFrames, curve: PhaseCurve, period: float) -> Ve
     return Verdict("uniform cycle" if is_uniform else "patterned cycle", reason, period, curve.numbers[0])
 
 
-def _invader(frames: ScaledFrames, laps: list[list[int]]) -> str | None:
-    """Name a density that has doubled from the first lap to the last, and is too faint to spoil the cycle."""
-    early, late = (np.array([frames[n].mean(axis=0) for n in spaced(lap, 50)]) for lap in laps)
+def _invader(frames: ScaledFrames, periods: list[list[int]]) -> str | None:
+    """Name a density that has doubled between two periods, and is too faint to spoil the cycle."""
+    early, late = (
+        np.array([frames[n].mean(axis=0) for n in spaced(part, ENOUGH_FRAMES)]) for part in periods
+    )
     doubled = (late.min(axis=0) > 2 * early.min(axis=0)) & (late.max(axis=0) > 2 * early.max(axis=0))
-    is_density = np.minimum(frames[laps[0][0]], frames[laps[1][-1]]).min(axis=0) >= 0
+    is_density = np.minimum(frames[periods[0][0]], frames[periods[1][-1]]).min(axis=0) >= 0
     columns = np.flatnonzero(doubled & is_density & (early.min(axis=0) > 0))
     return frames.labels[columns[0]] if len(columns) else None
 
@@ -82,32 +91,26 @@ def _invader(frames: ScaledFrames, laps: list[list[int]]) -> str | None:
 def _without_cycle(curve: PhaseCurve, end: PhaseCurve) -> Verdict:
     since, swings = f"Since t = {curve.times[0]:.4g}", curve.swings(4)
     steps = np.diff(swings)
-    is_trend = ((steps > 0).all() or (steps < 0).all()) and swings.max() > 1.5 * swings.min()
-    trend = (
-        f"{since}, the movement has been {'growing' if swings[-1] > swings[0] else 'dying down'}. {_LONGER}"
-    )
+    is_trend = ((steps > 0).all() or (steps < 0).all()) and swings.max() > _TREND * swings.min()
+    trend = f"{since}, the movement has been {'growing' if swings[-1] > swings[0] else 'dying down'}."
     if not curve.is_resolved:
-        if is_trend and swings.max() > 5 * swings.min() and not curve.is_strobed:
-            return Verdict("changing", trend)
+        if is_trend and swings.max() > _STRONG_TREND * swings.min() and not curve.is_aliased:
+            return _changing(trend)
         return Verdict(
             "undetermined",
             f"The frames are {np.diff(curve.times).max():.3g} apart, too far to follow the motion. A "
             "cycle needs about ten in each period, and more if it has sharp turns: raise frames, or give "
             "times that are dense near the end.",
         )
-    if is_trend or swings.max() > 3 * swings.min():
-        return Verdict(
-            "changing", trend if is_trend else f"{since}, the movement has not kept its size. {_LONGER}"
-        )
+    if is_trend or swings.max() > _UNSTEADY * swings.min():
+        return _changing(trend if is_trend else f"{since}, the movement has not kept its size.")
     for stretch in (curve, end):
         # Only the first return counts: motion with two periods also comes back closely, after many turns.
         period, mismatch = next(stretch.returns(), (0.0, 1.0)) if stretch.is_resolved else (0.0, 1.0)
         if mismatch < _NEARLY_REPEATS:
-            return Verdict(
-                "changing", f"The state nearly repeats after {period:.4g}, but it still drifts. {_LONGER}"
-            )
+            return _changing(f"The state nearly repeats after {period:.4g}, but it still drifts.")
     if curve.turns < _FEWEST_TURNS or curve.drift() > 1:
-        return Verdict("changing", f"{since}, the state has neither come to rest nor repeated. {_LONGER}")
+        return _changing(f"{since}, the state has neither come to rest nor repeated.")
     reason = (
         f"{since}, about {curve.turns:.0f} oscillations have kept their size without repeating. That may be "
         "chaos, several periods or a long transient: ft.lyapunov tells chaos from the others."

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from .frames import ScaledFrames, spaced
+from .frames import ENOUGH_FRAMES, ScaledFrames, spaced
 
-_SETTLED = 1e-3  # of a field's size: the most that may be left of its movement
-_FLAT = 1e-6  # of its size: a ripple below this is no pattern,
+# The first four are shares of a field's size.
+_SETTLED = 1e-3  # the most that may be left of its movement
+_FLAT = 1e-6  # a ripple below this is no pattern,
 _FAINTEST = 1e-10  # unless it does not fade at all and is above this
 _ROUND_OFF = 1e-11
+_NOISE = 100  # tolerances: time steps' errors never die out, and keep a weakly damped oscillation at tens
+_OF_TRAVEL = 0.01  # noise is at most this share of all movement, or a very short run would seem at rest
+_DECAYING, _LASTING = 0.9, 0.999  # ratios from one quarter to the next: clearly falling, and not at all
+_OF_PATTERN = 0.02  # the share of a steady pattern's height by which it may still move
 _RECOVERY = 1.05  # a field that grows by this factor in the last quarter is not at rest, however faint
+_PHASES = (0, 0.382, 0.707)  # of the last gap, in no simple ratio: a forcing may vanish at the frames' times
 
 
 def resting_state(frames: ScaledFrames) -> tuple[str, str] | None:
@@ -28,25 +34,23 @@ def resting_state(frames: ScaledFrames) -> tuple[str, str] | None:
     if recovering := _recovering(frames, middle):
         return "changing", recovering
     spread, record = frames.spread(last), frames.run.record
-    # The time steps' own errors never die out, and a weakly damped oscillation lingers at tens of times the
-    # tolerance. A run too short to have moved must not pass for one at rest.
-    noise = 100 * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
+    noise = _NOISE * (record.rtol * np.maximum(spread, _FLAT) + record.atol / frames.scales)
     travelled = np.abs(frames[last] - frames[0]).max()
-    is_noise = late <= np.maximum(np.minimum(noise, 0.01 * travelled), _ROUND_OFF)
+    is_noise = late <= np.maximum(np.minimum(noise, _OF_TRAVEL * travelled), _ROUND_OFF)
     lengths = (times[middle] - times[first]) / (times[last] - times[middle])
     slowing = late * lengths / np.maximum(before, 1e-300)
-    if (~is_noise & (slowing > 0.9)).any():
+    if (~is_noise & (slowing > _DECAYING)).any():
         return None
     # The sum of a geometric series bounds what is still to come.
-    left = np.where(is_noise, late, late / (1 - np.minimum(slowing, 0.9)))
+    left = np.where(is_noise, late, late / (1 - np.minimum(slowing, _DECAYING)))
     if left.max() > _SETTLED:
         return None
     amount = f" by more than {late.max():.0e} of its size" if late.any() else ""
     reason = f"Since t = {times[middle]:.4g}, no field has moved{amount}."
-    lasts = (spread > _FLAT) | ((spread > _FAINTEST) & (spread > 0.999 * frames.spread(middle)))
-    if (lasts & (left < 0.02 * spread)).any():
+    lasts = (spread > _FLAT) | ((spread > _FAINTEST) & (spread > _LASTING * frames.spread(middle)))
+    if (lasts & (left < _OF_PATTERN * spread)).any():
         return "steady pattern", reason
-    is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < 0.9 * frames.spread(middle)))
+    is_fading = (spread <= _FLAT) | ((spread < _SETTLED) & (spread < _DECAYING * frames.spread(middle)))
     return ("constant", reason) if is_fading.all() else None
 
 
@@ -54,7 +58,10 @@ def _recovering(frames: ScaledFrames, first: int) -> str | None:
     """Describe a component that seems to have died out, but grows steadily from the frame ``first`` on."""
     times, last = frames.times, len(frames.times) - 1
     sizes = np.array(
-        [frames.weighted(np.abs(frames[n])).sum(axis=0) for n in spaced(range(first, last + 1), 50)]
+        [
+            frames.weighted(np.abs(frames[n])).sum(axis=0)
+            for n in spaced(range(first, last + 1), ENOUGH_FRAMES)
+        ]
     )
     rises = (np.diff(sizes, axis=0) > 0).all(axis=0) & (sizes[-1] > _RECOVERY * sizes[0]) & (sizes[0] > 0)
     if not rises.any():
@@ -86,7 +93,4 @@ def _equations_agree(frames: ScaledFrames) -> bool:
             allowed += np.abs(mean_rates(end, values + _SETTLED * shape * column) - rates)
     # Stored samples of a map leave rates of their own, so then only a change with time counts.
     own = rates if frames.run.is_approximate else 0
-    # A periodic forcing may vanish at just the times of the frames.
-    return not any(
-        (np.abs(mean_rates(end - share * gap, values) - own) > allowed).any() for share in (0, 0.382, 0.707)
-    )
+    return not any((np.abs(mean_rates(end - share * gap, values) - own) > allowed).any() for share in _PHASES)

@@ -26,11 +26,10 @@ def probe(run: Frames, points: Any, crs: Any) -> pd.DataFrame:
     places = _places(points, run.grid.domain.points.shape[1], len(names) if names else None)
     cells, weights = located(run.grid.domain, places, crs)
     names = names or [f"({', '.join(f'{x:.10g}' for x in place)})" for place in places]
-    components = run.grid.labels()
     probes = Probes(run.grid.model, run.grid.space, cells, weights)
     rows = (probes(frame.values, frame.time).T for frame in run)
     return time_table(
-        run.times, rows, [f"{component} at {name}" for component in components for name in names]
+        run.times, rows, [f"{label} at {name}" for label in run.grid.labels() for name in names]
     )
 
 

@@ -74,10 +74,6 @@ def _verdict(run: Frames) -> Verdict:
 
 
 def _ranges(run: Frames, numbers: Sequence[int]) -> dict[str, tuple[float, float]]:
-    ranges = dict.fromkeys(run.grid.columns, (np.inf, -np.inf))
-    for number in numbers:
-        frame = run[number]
-        for field, (low, high) in ranges.items():
-            values = frame.magnitude(field)
-            ranges[field] = min(low, float(values.min())), max(high, float(values.max()))
-    return ranges
+    fields = list(run.grid.columns)
+    ends = np.array([[(v.min(), v.max()) for v in map(run[n].magnitude, fields)] for n in numbers])
+    return {field: (float(ends[:, k].min()), float(ends[:, k].max())) for k, field in enumerate(fields)}

@@ -25,7 +25,7 @@ from .description import DETAIL, format_of, restore
 from .record import Record
 from .series import TimeSeries
 
-RECORD, ARRAYS, CHECKPOINT, LOCK = "run.json", "arrays.npz", "checkpoint.npz", ".lock"
+RECORD, ARRAYS, CHECKPOINT = "run.json", "arrays.npz", "checkpoint.npz"
 _RESULTS = r"frame_\d{6,}\.(vtu|h5)|checkpoint\.npz"
 _LEFTOVERS = r"\.(frame_\d{6,}|checkpoint|run|arrays|mesh)\.part\.(vtu|h5|npz|json)"
 

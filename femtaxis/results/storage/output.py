@@ -4,22 +4,22 @@ A frame is whole before the index lists it, and the index goes before any frame 
 """
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from time import monotonic
 from typing import Any
 
 import numpy as np
-from filelock import Timeout
 from numpy.typing import NDArray
 
-from femtaxis.support.atomic import acquired, reporting, target_file, write_atomically
+from femtaxis.support.atomic import locked, reporting, target_file, write_atomically
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_disk
 
 from ..grid import Grid
+from ..schedule import are_same_times
 from . import folder as files
 from .comparison import Described, difference
 from .description import describe
@@ -29,6 +29,7 @@ from .series import FORMATS, read_index
 # Rewriting the index for every frame would take quadratic time, so it may lag by this share of the frames.
 _INDEX_LAG = 0.01
 _INDEX_SECONDS = 2.0
+_DISK_BLOCK = 4096  # bytes: a file fills whole blocks
 _OVERWRITE = "overwrite=True (--overwrite) to replace it"
 
 
@@ -51,28 +52,17 @@ class Output:
         size = sum(map(len, self.series.frame(zeros, 0.0, "0" * 32)))
         with reporting(self.path):
             present = sum(file.stat().st_size for file in files.result_files(self.folder))
-            needed = count * (size + 4096) - present  # a file fills whole blocks of the disk
+            needed = count * (size + _DISK_BLOCK) - present
             check_disk(needed, self.path.parent, f"A run of {count:.6g} frames", "Ask for fewer frames.")
 
-    @contextmanager
-    def locked(self, overwrite: bool) -> Iterator[None]:
-        """Keep other writers out. The system frees the lock when a process dies, however it does."""
+    def locked(self, overwrite: bool) -> AbstractContextManager[None]:
+        """Keep other writers out."""
         with reporting(self.path):
             # Refuse this early, so as not to leave an empty folder beside someone else's file.
             if self.path.exists() and not self.folder.exists() and not overwrite:
                 raise self._not_a_run()
-            self.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                lock = acquired(self.folder / files.LOCK)
-            except Timeout:
-                raise FemtaxisError(
-                    f"Another simulation is writing {self.path} right now. Wait for it, or give each run "
-                    "its own output."
-                ) from None
-        try:
-            yield
-        finally:
-            lock.release()
+        advice = "Wait for it, or give each run its own output."
+        return locked(self.folder, f"Another simulation is writing {self.path} right now. {advice}")
 
     def is_occupied(self) -> bool:
         """Tell whether there is anything to lose. A run that stopped before its first frame has nothing."""
@@ -101,9 +91,7 @@ class Output:
             found = "a run from other initial values"
         elif replace(stored, finished=False, stats={}) != replace(record, finished=False, stats={}):
             found = f"a run to t = {stored.t_end:g} with another t_end or other tolerances"
-        elif stored_times and (
-            len(stored_times) != len(times) or not np.allclose(stored_times, times, 1e-12, 0)
-        ):
+        elif stored_times and not are_same_times(stored_times, times):
             found = "a run with other frames"
         elif not stored_times:
             found = f"no index, but {self.folder.name} has frames that a renamed index may need"
