@@ -18,6 +18,7 @@ from femtaxis.support.errors import FemtaxisError, require, warn
 LON_LAT = "OGC:CRS84"
 # What a user passes as crs= to say that a file's coordinates are plain numbers.
 PLAIN = "none"
+LARGEST_DEGREES = (360.001, 90.001)  # of longitude and latitude, with room for a file's rounding
 
 _KILOMETRE = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
 # National grids and UTM stay below this error of area; Web Mercator passes it beyond 2 degrees of latitude.
@@ -28,6 +29,9 @@ _LENGTH_ERROR = 0.015
 _CONTINENTAL_ERROR = 0.05
 # Distortion is measured on steps this long (metres): the globe is flat there, and rounding is small.
 _STEP = 100
+_SAMPLES = 500  # so many points, with the extremes among them, show the extent and the distortion
+# No flat map of a wide domain keeps lengths, so the file's own is kept within this factor of our error.
+_AS_GOOD = 1.5
 
 
 class Placed(Protocol):
@@ -105,11 +109,10 @@ def kilometre_system(points: Floats, crs: Any) -> str:
         raise FemtaxisError(
             f"The coordinate system {system.name!r} is neither geographic nor projected. Give another crs=."
         )
-    # A few hundred points, with the extremes among them, show the extent and the distortion.
     plane = points[:, :2]
-    sample = np.vstack([plane[:: len(plane) // 500 + 1], plane[plane.argmin(0)], plane[plane.argmax(0)]])
+    sample = np.vstack([plane[:: len(plane) // _SAMPLES + 1], plane[plane.argmin(0)], plane[plane.argmax(0)]])
     degrees = transform(sample, system, _in_degrees(system))
-    if not (np.abs(degrees) <= [360.001, 90.001]).all():
+    if not (np.abs(degrees) <= LARGEST_DEGREES).all():
         low, high = plane.min(0), plane.max(0)
         raise FemtaxisError(
             f"Coordinates from ({low[0]:g}, {low[1]:g}) to ({high[0]:g}, {high[1]:g}) do not fit "
@@ -119,8 +122,7 @@ def kilometre_system(points: Floats, crs: Any) -> str:
     stretch = _distortion(local, transform(sample, system, local))[1]
     if system.is_projected:
         areas, lengths, is_mirrored = _distortion(system, sample)
-        # No flat map of a wide domain keeps lengths, so there the file's own may be about as good as any.
-        if areas > _AREA_ERROR or lengths > max(_LENGTH_ERROR, 1.5 * stretch):
+        if areas > _AREA_ERROR or lengths > max(_LENGTH_ERROR, _AS_GOOD * stretch):
             what, error = ("areas", areas) if areas > _AREA_ERROR else ("lengths", lengths)
             warn(
                 f"{system.name} distorts {what} here by up to {100 * error:.1f} %, so the coordinates were "

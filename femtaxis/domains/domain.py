@@ -16,11 +16,11 @@ from femtaxis.support.arguments import positive, whole
 from femtaxis.support.errors import FemtaxisError, unknown
 from femtaxis.support.report import html_table
 
-from . import conversion, geometry, selection, topology
+from . import geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
 from .extrude import depths_under, extrude
-from .mesh_arrays import MeshArrays
+from .mesh_arrays import MeshArrays, to_pyvista, to_skfem
 from .quality import Quality, measure_quality
 from .refine import refine
 from .repair import checked, checked_facets, repaired, trimmed
@@ -161,7 +161,7 @@ class Domain:
     @cached_property
     def mesh(self) -> Any:
         """The scikit-fem mesh with the same numbering and names. Each cell's vertices are sorted in it."""
-        return conversion.to_skfem(arrays_of(self))
+        return to_skfem(arrays_of(self))
 
     def boundary_facets_named(self, names: str | Iterable[str] | None) -> np.ndarray:
         """Return the facets of one or several boundaries, each facet once; with None, `boundary_facets`."""
@@ -265,7 +265,7 @@ class Domain:
 
     def to_pyvista(self) -> Any:
         """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""
-        return conversion.to_pyvista(arrays_of(self))
+        return to_pyvista(arrays_of(self))
 
     def _with(self, mesh: MeshArrays) -> Domain:
         return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius)

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-_BATCH = 1 << 16
+_BATCH = 1 << 16  # cells: their corners take a few megabytes
 
 
 def per_cell(

@@ -7,11 +7,13 @@ from scipy.spatial import KDTree
 
 from .geometry import per_cell
 
-_BATCH = 4096
+_BATCH = 4096  # points at once, which bounds the memory for their candidate cells
+_LARGEST = 1e150  # its square is still a float
 # The following are fractions of a cell's radius, so they hold in any units.
-_ON_WALL = 1e-6
+_INSIDE = 1e-13  # round-off
+_ON_WALL = 1e-6  # a point typed with six or seven digits
 _OFF_SURFACE = 0.25  # leaves room for the smooth surface that the flat triangles stand for
-_SEARCH = 1.5
+_SEARCH = 1.5  # a cell's radius, and room for a point off a surface or a curved wall
 
 
 class Locator:
@@ -32,7 +34,7 @@ class Locator:
         """Return each target's cell, or -1, and its barycentric coordinates there, or NaN."""
         found = np.full(len(targets), -1)
         weights = np.full((len(targets), self._cells.shape[1]), np.nan)
-        finite = np.flatnonzero((np.abs(targets) < 1e150).all(axis=1))
+        finite = np.flatnonzero((np.abs(targets) < _LARGEST).all(axis=1))
         for start in range(0, len(finite), _BATCH):
             left = finite[start : start + _BATCH]
             for search in (self._among_nearest, self._among_all):
@@ -72,7 +74,7 @@ class Locator:
         """Among the pairs of a target and a cell, return for each target the closest acceptable one."""
         corners = self._points[self._cells[cells]]
         weights, height, overshoot = _nearest_in_cell(corners, targets[owners])
-        tolerance = self._round_off + self._radii[cells] * (_ON_WALL if lenient else 1e-13)
+        tolerance = self._round_off + self._radii[cells] * (_ON_WALL if lenient else _INSIDE)
         gap = np.hypot(height, overshoot)
         accepted = gap <= tolerance
         if lenient and self._wall_radius is not None:

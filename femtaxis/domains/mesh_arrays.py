@@ -1,10 +1,12 @@
 """A mesh as bare arrays, which every step between a file and a `Domain` passes on."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from . import geometry
+from .topology import find_rows
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,31 @@ def without_unused_points(mesh: MeshArrays) -> MeshArrays:
     used = np.zeros(len(mesh.points), dtype=bool)
     used[mesh.cells] = True
     return mesh if used.all() else replace(mesh.renumbered(np.cumsum(used) - 1), points=mesh.points[used])
+
+
+def to_skfem(mesh: MeshArrays) -> Any:
+    """Return the scikit-fem mesh. That of a surface has three coordinates, which its bases do not support."""
+    import skfem  # slow to load
+
+    kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[mesh.dim - 1]
+    # With ascending vertices, neighbours agree on the order of the nodes on a shared edge or face.
+    bare = kind(mesh.points.T.copy(), np.sort(mesh.cells, axis=1).T.copy())
+    boundaries = {
+        name: find_rows(bare.facets.T, rows).astype(np.int32) for name, rows in mesh.boundaries.items()
+    }
+    regions = {name: cells.astype(np.int32) for name, cells in mesh.regions.items()}
+    return replace(bare, _boundaries=boundaries or None, _subdomains=regions or None)
+
+
+def to_pyvista(mesh: MeshArrays) -> Any:
+    """Return an unstructured grid of the cells, with a mask for each region."""
+    import pyvista  # slow to load
+
+    kind = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)[mesh.dim - 1]
+    grid = pyvista.UnstructuredGrid({kind: mesh.cells.copy()}, geometry.in_3d(mesh.points))
+    for name, cells in mesh.regions.items():
+        mask = np.zeros(len(mesh.cells), dtype=np.uint8)
+        mask[cells] = 1
+        grid.cell_data[f"region:{name}"] = mask
+    grid.set_active_scalars(None)
+    return grid

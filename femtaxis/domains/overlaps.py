@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+_DIGITS = 11  # round-off, which depends on the numbering and the units, must not decide between equal sizes
+
 
 def smallest_region(regions: Mapping[str, NDArray], measures: NDArray) -> NDArray:
     """Return for each cell the position in ``regions`` of the smallest that holds it, or -1.
@@ -13,9 +15,8 @@ def smallest_region(regions: Mapping[str, NDArray], measures: NDArray) -> NDArra
     """
     names, owner = list(regions), np.full(len(measures), -1)
     sizes = {name: measures[cells].sum() for name, cells in regions.items()}
-    # Rounding, which depends on the numbering and the units, must not decide between equal sizes.
     total = measures.sum()
-    order = sorted(names, key=lambda name: (round(sizes[name] / total, 11), len(regions[name]), name))
+    order = sorted(names, key=lambda name: (round(sizes[name] / total, _DIGITS), len(regions[name]), name))
     for name in reversed(order):
         owner[regions[name]] = names.index(name)
     return owner

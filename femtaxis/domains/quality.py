@@ -6,6 +6,8 @@ import numpy as np
 
 from . import geometry
 
+_THIN = 20  # degrees: about the least angle that Delaunay refinement guarantees
+
 
 @dataclass(frozen=True)
 class Quality:
@@ -35,4 +37,5 @@ def measure_quality(points: np.ndarray, cells: np.ndarray) -> Quality:
     if cells.shape[1] == 2:
         return Quality(*edges)
     angles = geometry.per_cell(geometry.angles, points, cells)
-    return Quality(*edges, float(angles.min()), float(angles.max()), float((angles.min(axis=1) < 20).mean()))
+    thin = angles.min(axis=1) < _THIN
+    return Quality(*edges, float(angles.min()), float(angles.max()), float(thin.mean()))

@@ -42,10 +42,11 @@ def refine(mesh: MeshArrays, wall_radius: float | None) -> MeshArrays:
     if wall_radius is not None:
         on_wall = np.unique(midpoints(topology.exterior_facets(mesh.cells)))
         points[on_wall] *= wall_radius / np.linalg.norm(points[on_wall], axis=1, keepdims=True)
-    brood = 2**mesh.dim
+    children = 2**mesh.dim
     boundaries = {name: split(facets) for name, facets in mesh.boundaries.items()}
     regions = {
-        name: (brood * cells[:, None] + np.arange(brood)).ravel() for name, cells in mesh.regions.items()
+        name: (children * cells[:, None] + np.arange(children)).ravel()
+        for name, cells in mesh.regions.items()
     }
     return oriented(MeshArrays(points, split(mesh.cells), boundaries, regions))
 

@@ -13,6 +13,8 @@ from . import geometry, topology
 from .arguments import part_name
 from .mesh_arrays import MeshArrays, oriented, without_unused_points
 
+_COINCIDENT = 1e-6  # of the shortest edge: files round two copies of a vertex differently
+
 
 def checked(
     points: ArrayLike, cells: ArrayLike, boundaries: Mapping[str, ArrayLike], regions: Mapping[str, ArrayLike]
@@ -98,7 +100,7 @@ def coincident(mesh: MeshArrays, candidates: np.ndarray) -> np.ndarray:
     shortest = geometry.per_cell(
         lambda corners: geometry.edge_lengths(corners).min(axis=1), mesh.points, mesh.cells
     )
-    pairs = KDTree(mesh.points[candidates]).query_pairs(1e-6 * shortest.min(), output_type="ndarray")
+    pairs = KDTree(mesh.points[candidates]).query_pairs(_COINCIDENT * shortest.min(), output_type="ndarray")
     labels = topology.component_labels(pairs, len(candidates))
     first, group = topology.distinct(labels)
     twin = np.arange(len(mesh.points))

@@ -13,6 +13,8 @@ from .domain import Domain, unchecked_domain
 from .mesh_arrays import MeshArrays, oriented
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_ROUND_OFF = 1e-12  # 1.1 / 0.1 is a hair above 11
+_SLANT = 1.15  # edges across a shell are longer than its thickness, by about this factor on average
 _COARSER = "Choose a larger size."
 
 
@@ -55,8 +57,8 @@ def ball(radius: float, *, size: float) -> Domain:
 
 
 def _steps(length: float, size: float) -> float:
-    # 1.1 / 0.1 is a hair above 11. The result stays a float, since it may be too large to use.
-    return max(1.0, float(np.ceil(length / size * (1 - 1e-12))))
+    # The result stays a float, since it may be too large to use.
+    return max(1.0, float(np.ceil(length / size * (1 - _ROUND_OFF))))
 
 
 def _grid(steps: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -98,8 +100,7 @@ def _round(corners: np.ndarray, radius: float, size: float) -> Domain:
     sectors = np.array(
         [face for face in combinations(range(len(corners)), dim) if adjacent[np.ix_(face, face)].all()]
     )
-    # Edges across a shell are longer than its thickness, by about this factor on average.
-    estimate = _steps(1.15 * positive(radius, "radius"), positive(size, "size"))
+    estimate = _steps(_SLANT * positive(radius, "radius"), positive(size, "size"))
     check_cell_count(len(sectors) * math.prod([estimate] * dim), dim, _COARSER)
     shells = int(estimate)
 

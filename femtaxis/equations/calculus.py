@@ -1,4 +1,4 @@
-"""Gradients and divergences of SymPy expressions of the fields and of position."""
+"""Gradients, divergences and a few integrals of SymPy expressions of the fields and of position."""
 
 from collections.abc import Collection, Sequence
 
@@ -7,10 +7,26 @@ import sympy
 
 from .complexity import MAX_DERIVATIVE_SIZE, check_complexity, complexity, too_complex
 from .numeric import compute
-from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
+from .symbols import (
+    COORDINATES,
+    JUMP,
+    NORMAL,
+    ONE,
+    ZERO,
+    Comparison,
+    Maximum,
+    T,
+    Where,
+    derivative,
+    equal,
+    slope,
+)
 from .tokens import Span
 
 Vector = tuple[sympy.Expr, ...]
+_STEP = 1e-13  # relative: just clear of round-off on either side of a switch
+# Across that step a jump is more than this share of the change over a long one, or of the least change.
+_JUMP, _LEAST_CHANGE = 1e-3, 1e-6
 
 
 class Calculus:
@@ -144,11 +160,11 @@ def is_continuous(scalar: sympy.Expr, switch: sympy.Expr, fields: Collection[sym
     for field in (symbol for symbol in symbols if symbol in fields):
         if (rise := derivative(gap, field)) != 0 and not rise.has(field):
             root = values[field] - compute(gap / rise, values)
-            step = 1e-13 * (1 + np.abs(root))
+            step = _STEP * (1 + np.abs(root))
             below, above, far = (
-                compute(scalar, values | {field: root + s}) for s in (-step, step, 1 + 1e13 * step)
+                compute(scalar, values | {field: root + s}) for s in (-step, step, 1 + step / _STEP)
             )
-            return bool(np.all(np.abs(above - below) <= 1e-3 * np.fmax(np.abs(far - above), 1e-6)))
+            return bool(np.all(np.abs(above - below) <= _JUMP * np.fmax(np.abs(far - above), _LEAST_CHANGE)))
     return False
 
 
@@ -158,3 +174,21 @@ def refusal_of_jump(span: Span) -> Exception:
         "meaning only in a flux, as in lap(mu*u) or div(u*grad(V)). Elsewhere, make it continuous with "
         "tanh, min or max."
     )
+
+
+def linear_power(
+    factor: sympy.Expr, symbol: sympy.Symbol
+) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr] | None:
+    """Return L, dL/d(symbol) and p if the factor is L^p or max(L, 0)^p with L linear in the symbol."""
+    base, exponent = factor.args if factor.is_Pow else (factor, ONE)
+    if isinstance(base, Maximum) and not all(part.has(symbol) for part in base.args) and ZERO in base.args:
+        base = base.args[0] + base.args[1]
+    rise = derivative(base, symbol)
+    return None if exponent.has(symbol) or rise == 0 or rise.has(symbol) else (base, rise, exponent)
+
+
+def power_integral(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    """Return ∫ L^p dL."""
+    if exponent.is_Number:
+        return sympy.log(base) if float(exponent) == -1 else base ** (exponent + 1) / (exponent + 1)
+    return Where(equal(exponent, -ONE), sympy.log(base), base ** (exponent + 1) / (exponent + 1))

@@ -6,7 +6,7 @@ import sympy
 
 from .symbols import ONE, ZERO, Less, LessEqual, Magnitude, Where, derivative
 
-_ROUND_OFF = sympy.Float(1e-15)
+_ROUND_OFF = sympy.Float(1e-15)  # of the terms that cancel: a few ulps
 _SMALL = sympy.Float(1e-6)  # of the terms that cancel. A tangent may also meet its curve far from zero.
 
 

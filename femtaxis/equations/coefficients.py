@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from femtaxis.support.errors import FemtaxisError
 
+from .conservation import conserved_totals
 from .dispersion import DispersionRelation
 from .form import Form
 from .kinks import kinks
 from .numeric import compute
 from .slopes import Slopes
 from .symbols import ZERO, Comparison, derivative
-from .totals import conserved_totals
 
 Numbers = Mapping[sympy.Symbol, Any]
 _STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()

@@ -10,6 +10,7 @@ from .functions import LARGEST_EXACT
 from .symbols import real_value
 from .tokens import Span
 
+# Far beyond any published model, and still a matter of seconds and within Python's limit of recursion.
 MAX_SIZE = 20_000
 MAX_DERIVATIVE_SIZE = 50_000
 MAX_DEPTH = 64

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from femtaxis.support.errors import FemtaxisError
 
+from .conservation import conserved_totals, total_text
 from .form import Form
 from .kinetics import Kinetics
 from .model import form_of, limits_of, numbers_of
@@ -22,12 +23,12 @@ from .poles import numerator
 from .roots import Roots, find_roots
 from .signs import NON_NEGATIVE, Signs, possible_faces, sign_of
 from .symbols import COORDINATES, ZERO, Comparison, T, derivative
-from .totals import conserved_totals, total_text
 
 if TYPE_CHECKING:
     from .model import Model
 
-_MOST_FACES = 4096
+_MOST_FACES = 4096  # all those of twelve fields
+_MOST_LISTED = 12  # states in a message
 _HOW_TO_CHOOSE = "Give the state you mean: initial= in a simulation, state= in a stability analysis."
 Point = Mapping[sympy.Symbol, float]
 _KnownSigns = tuple[tuple[sympy.Symbol, Signs], ...]
@@ -43,17 +44,17 @@ def constant_states(model: "Model", mass: Any = 1.0, point: Point | None = None)
     ``point`` gives values to x, y, z and t, and so freezes the coefficients that vary.
     """
     search = _search(model, mass, point, only_positive=False)
-    if len(search.roots.endless):
-        raise FemtaxisError(search.endless_message(search.roots.endless))
+    if len(search.roots.continuum):
+        raise FemtaxisError(search.continuum_message(search.roots.continuum))
     return search.states(search.roots.isolated)
 
 
 def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) -> dict[str, float]:
     """Return the one constant state in which every scalar field is positive."""
     search = _search(model, mass, point, only_positive=True)
-    positive, endless = search.roots
-    if len(endless):
-        raise FemtaxisError(search.endless_message(endless))
+    positive, continuum = search.roots
+    if len(continuum):
+        raise FemtaxisError(search.continuum_message(continuum))
     if len(positive) == 1:
         return search.states(positive)[0]
     if len(positive):
@@ -61,12 +62,12 @@ def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) 
             f"The model has {len(positive)} positive equilibria{search.condition}:\n"
             f"{search.listing(positive)}\n{_HOW_TO_CHOOSE} model.equilibria() returns them all."
         )
-    others, endless = _search(model, mass, point, only_positive=False).roots
+    others, continuum = _search(model, mass, point, only_positive=False).roots
     found = "It has no other non-negative constant state either: some field always drifts."
-    if len(others) or len(endless):
+    if len(others) or len(continuum):
         found = f"Its non-negative constant states are:\n{search.listing(others)}".rstrip()
-    if len(endless):
-        found += f"\n    infinitely many such as {search.listing(_typical(endless)[:1]).strip()}"
+    if len(continuum):
+        found += f"\n    infinitely many such as {search.listing(_typical(continuum)[:1]).strip()}"
     raise NoPositiveStateError(
         f"The model has no positive equilibrium within its bounds{search.condition}. {found}\n"
         f"{_HOW_TO_CHOOSE} Or change the parameters."
@@ -89,10 +90,10 @@ class _Search:
         lines = [
             ", ".join(f"{name} = {state[name]:.8g}" for name in self.scalars) for state in self.states(roots)
         ]
-        more = [f"and {len(lines) - 12} more"] if len(lines) > 12 else []
-        return "\n".join(f"    {line}" for line in lines[:12] + more)
+        more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
+        return "\n".join(f"    {line}" for line in lines[:_MOST_LISTED] + more)
 
-    def endless_message(self, samples: NDArray) -> str:
+    def continuum_message(self, samples: NDArray) -> str:
         return (
             f"The model has a continuum of constant states{self.condition}, or too many to list. "
             f"Among them:\n{self.listing(_typical(samples))}\n{_HOW_TO_CHOOSE} Or narrow the bounds."
@@ -148,7 +149,7 @@ def _roots(
     kinetics = Kinetics(rates, fields, numbers)
     roots = find_roots(kinetics, faces, lower, upper, hints)
     # An undefined constant does no harm in a branch of where() that the roots do not take.
-    if kinetics.undefined and not (only_positive or len(roots.isolated) or len(roots.endless)):
+    if kinetics.undefined and not (only_positive or len(roots.isolated) or len(roots.continuum)):
         part = kinetics.undefined[0]
         values = ", ".join(sorted(f"{symbol} = {numbers[symbol]:g}" for symbol in part.free_symbols))
         raise NoPositiveStateError(f"The model has no equilibria: {part} is undefined at {values}.")

@@ -31,7 +31,7 @@ from .syntax import MAX_NESTING
 #: SymPy computes with exact integers of any size, so 9**9**9 would never return. Larger ones are floats.
 LARGEST_EXACT = 1000
 _CAP = sympy.Integer(LARGEST_EXACT)
-_LARGEST_SPLIT = 100  # with a larger a, exp(b) can overflow where exp(a + b) is still moderate
+LARGEST_SPLIT = 100  # with a larger a, exp(b) can overflow where exp(a + b) is still moderate
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _folded(operation: Callable[..., Any], *numbers: sympy.Expr) -> sympy.Expr:
 
 def _exp(exponent: sympy.Expr) -> sympy.Expr:
     """A cap keeps SymPy from splitting exp(1000.0 − 20 t) into two factors that overflow."""
-    would_split = exponent.is_Add and abs(real_value(exponent.as_coeff_Add()[0])) > _LARGEST_SPLIT
+    would_split = exponent.is_Add and abs(real_value(exponent.as_coeff_Add()[0])) > LARGEST_SPLIT
     return _EXP.applied(Minimum(exponent, _CAP) if would_split else exponent)
 
 

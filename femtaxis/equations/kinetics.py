@@ -24,7 +24,7 @@ _MOST_MULTIPLIED = 8  # higher powers are not multiplied out: their gains and lo
 class Linearised(NamedTuple):
     """Rates f at m states, each divided by its own round-off error in units of the machine epsilon."""
 
-    misfit: NDArray  # (m, rates): about 1e-16 at a root, whatever the units
+    residual: NDArray  # (m, rates): about 1e-16 at a root, whatever the units
     jacobian: NDArray  # (m, rates, fields): with respect to the logarithms of the fields
     swamped: NDArray  # (m,): whether some term is too small to count in its sum
 
@@ -119,12 +119,15 @@ class Kinetics:
             values.append(value)
             errors.append(error)
             slopes.append(slope)
-        misfit, jacobian = np.empty((count, len(self._outputs))), np.empty((count, len(self._outputs), size))
+        residual, jacobian = (
+            np.empty((count, len(self._outputs))),
+            np.empty((count, len(self._outputs), size)),
+        )
         for row, k in enumerate(self._outputs):
             scale = np.where(errors[k] == 0, np.inf, np.where(errors[k] == np.inf, np.nan, errors[k]))
-            misfit[:, row] = values[k] / scale
+            residual[:, row] = values[k] / scale
             jacobian[:, row] = np.broadcast_to(_filled(slopes[k]) / scale, (size, count)).T
-        return Linearised(misfit, _finite(jacobian), swamped)
+        return Linearised(residual, _finite(jacobian), swamped)
 
 
 def _partials(function: type, arguments: list[Any], value: Any) -> list[Any]:

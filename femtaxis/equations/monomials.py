@@ -10,14 +10,15 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import sympy
 
-from .functions import elementary, uncapped_arguments
+from .functions import LARGEST_SPLIT, elementary, uncapped_arguments
 from .numeric import compute
 from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Where
 
 Monomial = tuple[tuple[int, float], ...]  # the numbers of its factors, with their exponents
 Polynomial = dict[Monomial, float]
 
-_MOST_TERMS = 2000
+_MOST_TERMS = 2000  # a larger expansion is left as one factor, to bound the time
+_HIGHEST_POWER = 8  # that is multiplied out
 _ROUND_OFF = 1e-14  # of two coefficients: a smaller sum is zero
 _DIGITS = 13  # to which coefficients within a factor must agree
 _ONE: Polynomial = {(): 1.0}
@@ -75,7 +76,8 @@ class Monomials:
             terms = (
                 self._factor(("exp", m), c) if m else _times(math.exp(c), _ONE) for m, c in parts[0].items()
             )
-            return self._product(*terms) if abs(parts[0].get((), 0)) < 100 else self._factor(expression)
+            can_split = abs(parts[0].get((), 0)) < LARGEST_SPLIT
+            return self._product(*terms) if can_split else self._factor(expression)
         if isinstance(expression, Where):
             condition, a, b = parts
             return _sum(self._product(condition, a), self._product(_difference(_ONE, condition), b))
@@ -94,7 +96,7 @@ class Monomials:
 
     def _power(self, base: Polynomial, exponent: float) -> Polynomial:
         is_whole, lead = exponent.is_integer(), _lead(base)
-        if is_whole and 0 <= exponent <= 8:
+        if is_whole and 0 <= exponent <= _HIGHEST_POWER:
             return self._product(*[base] * int(exponent))
         if not base:
             return {} if exponent > 0 else self._factor("undefined")

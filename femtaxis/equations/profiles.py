@@ -11,10 +11,13 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from .antiderivatives import linear_power, power_integral
+from .calculus import linear_power, power_integral
 from .form import Form
 from .numeric import compute
 from .symbols import ONE, ZERO, Comparison, Magnitude, Maximum, Minimum, Where, derivative
+
+_WHOLE = 1e-12  # round-off in an exponent
+_CONSTANT = 1e-8  # relative: terms that cancel over many scales leave about half the digits
 
 
 def level(feature: sympy.Symbol) -> sympy.Symbol:
@@ -59,7 +62,7 @@ def _factor(form: Form, index: int, feature: sympy.Symbol) -> sympy.Expr | None:
 
 def _rounded(exponent: sympy.Expr) -> sympy.Expr:
     """Let mu · mu^(−1.0) cancel."""
-    is_whole = exponent.is_Float and abs(exponent - round(exponent)) < 1e-12
+    is_whole = exponent.is_Float and abs(exponent - round(exponent)) < _WHOLE
     return sympy.Integer(round(exponent)) if is_whole else exponent
 
 
@@ -70,4 +73,4 @@ def _is_free_of(expression: sympy.Expr, symbols: list[sympy.Symbol]) -> bool:
     values |= {symbol: 10.0 ** generator.uniform(-6, 6, 40) for symbol in symbols}
     found = np.atleast_1d(compute(expression, values))
     found = found[np.isfinite(found)]
-    return len(found) > 0 and bool(np.ptp(found) <= 1e-8 * np.abs(found).max())
+    return len(found) > 0 and bool(np.ptp(found) <= _CONSTANT * np.abs(found).max())

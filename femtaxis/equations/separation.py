@@ -7,7 +7,7 @@ import sympy
 from .functions import elementary_parts
 from .symbols import COORDINATES, ONE, ZERO, Where
 
-_MOST_TERMS = 48
+_MOST_TERMS = 48  # a product of sums is not multiplied out beyond this, since it grows exponentially
 Terms = list[tuple[sympy.Expr, sympy.Expr]]
 
 

@@ -13,7 +13,7 @@ from .kinks import kinks
 from .numeric import compute, operation
 
 ON_KINK = 1e-11  # relative: a steady state is not known more closely than this
-_SAME_SLOPE = 1e-8
+_SAME_SLOPE = 1e-8  # relative: well above what an error of ON_KINK in the state does to a slope
 
 
 def _sum(*terms: Any) -> Any:

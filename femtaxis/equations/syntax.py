@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from .tokens import Span, Token, tokenize
 
-MAX_NESTING = 32
+MAX_NESTING = 32  # each level takes about ten of Python's 1000 frames
 
 
 @dataclass(frozen=True)

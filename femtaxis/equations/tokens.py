@@ -7,7 +7,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .names import normalized
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 10_000  # characters: far beyond any typed equation
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _PLAIN_DIGITS = str.maketrans(_SUPERSCRIPTS, "0123456789-")

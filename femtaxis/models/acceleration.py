@@ -1,7 +1,5 @@
 """Mu, Tao and Wang (2024): predators that accelerate up the gradient of their prey."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +48,7 @@ def kinetics(response: str, growth: str) -> tuple[str, str]:
     return f"{predation} - mu*u", f"{choose('growth', growth, GROWTHS)} - {predation}"
 
 
-def acceleration(*, response: str = "holling1", growth: str = "logistic", **parameters: Any) -> Model:
+def acceleration(*, response: str = "holling1", growth: str = "logistic", **parameters: Any) -> "Model":
     """Predators u whose velocity w, a vector, is driven by the gradient of prey v (Mu, Tao and Wang 2024).
 
     ::

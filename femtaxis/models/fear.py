@@ -1,7 +1,5 @@
 """Wang and Zou (2018): prey that flee their predators and pay for it with fewer births."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +50,7 @@ DEFAULTS = {
 # fmt: on
 
 
-def fear(*, response: str = "holling2", taxis: bool = True, **parameters: Any) -> Model:
+def fear(*, response: str = "holling2", taxis: bool = True, **parameters: Any) -> "Model":
     """Prey 0 ≤ u ≤ M that flee predators v, at a cost in births (Wang and Zou 2018).
 
     ::

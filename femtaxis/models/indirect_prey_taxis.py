@@ -1,7 +1,5 @@
 """Mu, Tao and Wang (2024), system 1.11: predators that follow a signal left by their prey."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 from .acceleration import DEFAULTS, kinetics
@@ -11,7 +9,9 @@ if TYPE_CHECKING:
     from femtaxis.equations.model import Model
 
 
-def indirect_prey_taxis(*, response: str = "holling1", growth: str = "logistic", **parameters: Any) -> Model:
+def indirect_prey_taxis(
+    *, response: str = "holling1", growth: str = "logistic", **parameters: Any
+) -> "Model":
     """Predators u that climb a potential phi, which their prey v produce (Mu, Tao and Wang 2024).
 
     ::

@@ -1,7 +1,5 @@
 """Keller and Segel (1970), with logistic growth: cells that follow a signal of their own making."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 from .preset import NON_NEGATIVE, build, switch
@@ -12,7 +10,7 @@ if TYPE_CHECKING:
 DEFAULTS = {"du": 1, "dv": 1, "chi": 8, "r": 1, "a": 1, "b": 1}
 
 
-def keller_segel(*, M: float | None = None, elliptic: bool = False, **parameters: Any) -> Model:
+def keller_segel(*, M: float | None = None, elliptic: bool = False, **parameters: Any) -> "Model":
     """Cells u that climb the gradient of a signal v, which they produce (Keller and Segel 1970).
 
     ::

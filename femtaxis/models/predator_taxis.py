@@ -1,7 +1,5 @@
 """Wu, Wang and Shi (2018): prey that flee a predator with a saturating appetite."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +28,7 @@ PREDATOR_KINETICS = "B*u*v/(h + v) - k*u - l*u**2"
 PREY_KINETICS = "E*v*(1 - v/N) - B*u*v/(h + v)"
 
 
-def predator_taxis(*, sensitivity: str = "v", **parameters: Any) -> Model:
+def predator_taxis(*, sensitivity: str = "v", **parameters: Any) -> "Model":
     """Predators u, and prey v that flee them (Wu, Wang and Shi 2018).
 
     ::

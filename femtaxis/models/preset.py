@@ -1,7 +1,5 @@
 """What all presets share: options, defaults, and the mark that ties a model to its paper."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -24,7 +22,7 @@ def build(
     options: Mapping[str, Any] | None = None,
     unused: Iterable[str] = (),
     **structure: Any,
-) -> Model:
+) -> "Model":
     """Return a preset's model. ``unused`` names the parameters that only its other options have."""
     # Imported late, so that listing the presets does not load SymPy.
     from femtaxis.equations.model import Model, mark_as_preset

@@ -1,7 +1,5 @@
 """Wu, Wang and Shi (2018), system 1.1: predators that pursue their prey."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 from .predator_taxis import KINETIC_DEFAULTS, PREDATOR_KINETICS, PREY_KINETICS
@@ -11,7 +9,7 @@ if TYPE_CHECKING:
     from femtaxis.equations.model import Model
 
 
-def prey_taxis(**parameters: Any) -> Model:
+def prey_taxis(**parameters: Any) -> "Model":
     """Predators u that climb the gradient of their prey v (Wu, Wang and Shi 2018).
 
     ::

@@ -1,7 +1,5 @@
 """The presets by name, for the command line and for case files."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +28,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Preset:
-    build: Callable[..., Model]
+    build: Callable[..., "Model"]
     summary: str
     source: str
     theorems: Callable[[Facts], list[Theorem]] | None = None

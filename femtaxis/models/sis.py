@@ -1,7 +1,5 @@
 """Wu, Wang and Shi (2018), section 5: an epidemic in which the susceptible avoid the infected."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,9 +21,10 @@ if TYPE_CHECKING:
     from femtaxis.equations.model import Model
 
 DEFAULTS = {"d": 1, "xi": 1, "beta": 2, "gamma": 1}
+_CONSTANT = 1e-9  # a relative spread that is only the round-off of sampling
 
 
-def sis(**parameters: Any) -> Model:
+def sis(**parameters: Any) -> "Model":
     """Infected u, and susceptible v that avoid them (Wu, Wang and Shi 2018). The total u + v is conserved.
 
     ::
@@ -56,7 +55,7 @@ def theorems(facts: Facts) -> list[Theorem]:
     density = np.nan if facts.initial is None else facts.initial["u"].mean + facts.initial["v"].mean
     r = np.float64(ratio.mean)
     proportional = compare(
-        "beta/gamma is a constant r: its spread", ratio.greatest / r - ratio.least / r, "<", 1e-9
+        "beta/gamma is a constant r: its spread", ratio.greatest / r - ratio.least / r, "<", _CONSTANT
     )
     u, v = density * (r - 1) / r, density / r
     # From the proof's matrix Π. The paper's (5.6) does not follow from it, and the Q of its (2.10) is not

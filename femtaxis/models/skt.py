@@ -1,7 +1,5 @@
 """Shigesada, Kawasaki and Teramoto (1979): competitors that disperse faster when crowded."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 from .preset import NON_NEGATIVE, build
@@ -13,7 +11,7 @@ DIFFUSION_DEFAULTS = {"d1": 0.02, "d2": 0.02, "d11": 0, "d12": 3, "d21": 0, "d22
 KINETIC_DEFAULTS = {"r1": 5, "a1": 3, "b1": 1, "r2": 2, "a2": 3, "b2": 1}
 
 
-def skt(**parameters: Any) -> Model:
+def skt(**parameters: Any) -> "Model":
     """Two competitors with self- and cross-diffusion (Shigesada, Kawasaki and Teramoto 1979).
 
     ::

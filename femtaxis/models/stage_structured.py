@@ -1,7 +1,5 @@
 """Sun and Wang (2020): prey that flee the adults of a stage-structured predator."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +22,7 @@ if TYPE_CHECKING:
 DEFAULTS = {"d": 1, "d1": 1, "a": 2, "b": 0.7, "r": 3, "eps": 0.5, "m": 1.2, "M": 10, "alpha": 60}
 
 
-def stage_structured(**parameters: Any) -> Model:
+def stage_structured(**parameters: Any) -> "Model":
     """Mature predators u, immature predators v, and prey 0 ≤ w ≤ M that flee u (Sun and Wang 2020).
 
     ::

@@ -20,6 +20,10 @@ from ..spaces.sampling import Sampler, Sites
 from . import loops
 from .compiler import LANES, Compiled
 
+_WORTH_A_ROUND = 0.02  # of a thread's groups: fewer are not worth waking the threads again
+# Costs are in the multiplications of a triangular solve, and were fitted to measured times.
+_COST_PER_VALUE, _COST_PER_CORNER, _DENSE_SPEEDUP = 9.0, 1.6, 12
+
 
 class RateTerm(Protocol):
     """A summand of F(t, y). The ``constants`` are t and then the model's numbers."""
@@ -85,7 +89,7 @@ def _shifts(layout: Layout, nodes: NDArray) -> NDArray:
     early, late = least == most
     shifts = np.where(early, least[0], np.where(late, parts + least[1], 2 * parts)).astype(np.int64)
     waiting = np.bincount(shifts, minlength=2 * parts)[parts : 2 * parts]
-    if waiting.max() < 0.02 * len(nodes) / parts:  # too few to be worth waking the threads again
+    if waiting.max() < _WORTH_A_ROUND * len(nodes) / parts:
         return np.where(early, shifts, 2 * parts)
     share = -(-waiting.max() // LANES) * LANES  # whole batches, and as many for each thread
     for part, count in enumerate(waiting):
@@ -115,8 +119,7 @@ class Term:
         #: (value or slope, point, node) takes the nodal values to the inputs, and with the weights back.
         self.table, self.weights = np.eye(nodes.shape[1])[:, None], np.ones(1)
         self._width = as_width(len(code.program.form.components))
-        # Costs are in the multiplications of a triangular solve, and were fitted to measured times.
-        self.rate_cost = 9.0 * nodes.size * len(self._width)
+        self.rate_cost = _COST_PER_VALUE * nodes.size * len(self._width)
         self.jacobian_cost = nodes.shape[1] * len(self._width) * self.rate_cost
 
     def bound_to(self, model: Model) -> "Term":
@@ -162,9 +165,8 @@ class QuadratureTerm(Term):
         self._by_node = tuple(
             np.ascontiguousarray(part) for part in (weighted.transpose(2, 0, 1), table.transpose(0, 2, 1))
         )
-        # Matrix products run several times faster than sparse ones.
-        self.rate_cost *= 1 + kinds * points / 12
-        self.jacobian_cost = 1.6 * corners * self.rate_cost
+        self.rate_cost *= 1 + kinds * points / _DENSE_SPEEDUP
+        self.jacobian_cost = _COST_PER_CORNER * corners * self.rate_cost
 
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
         self.add_residual(constants, y, np.zeros(len(self._width)), y, out)

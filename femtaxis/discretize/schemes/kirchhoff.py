@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 import sympy
 
-from femtaxis.equations.antiderivatives import linear_power, power_integral
+from femtaxis.equations.calculus import linear_power, power_integral
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import kinks
 from femtaxis.equations.numeric import compute

@@ -12,10 +12,11 @@ from .. import topology
 from ..crs import full_turn, is_plain, project
 from ..domain import Domain, unchecked_domain
 from ..mesh_arrays import MeshArrays
-from ..repair import check_finite, checked, repaired, trimmed
+from ..repair import check_finite, checked, coincident, repaired, trimmed
 from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
 from .raw import SIMPLICES, Block, RawMesh
-from .welding import twins
+
+_FLAT = 1e-13  # of the extent: the round-off that a rotation leaves in a constant coordinate
 
 
 def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
@@ -37,7 +38,7 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     mesh = _simplices(raw, drawn)
     if weld is None and (raw.is_soup or raw.record is not None):
         weld = raw.is_soup
-    twin = twins(mesh, raw, weld, name)
+    twin = _welded_vertices(mesh, raw, weld, name)
     if twin is not None:
         # The split depends on the vertex numbers, so it is made again with the final ones.
         raw.blocks = [replace(block, corners=twin[block.corners]) for block in raw.blocks]
@@ -127,7 +128,7 @@ def _facets_in_sets(mesh: MeshArrays, vertex_sets: dict[str, np.ndarray]) -> dic
 def _flattened(points: np.ndarray, used: np.ndarray, dim: int) -> np.ndarray:
     """Return the points without the trailing coordinates, if these are constant to round-off."""
     extent = np.ptp(points[used], axis=0)
-    return points[:, :dim] if (extent[dim:] <= 1e-13 * extent.max()).all() else points
+    return points[:, :dim] if (extent[dim:] <= _FLAT * extent.max()).all() else points
 
 
 def _has_seam(raw: RawMesh, drawn: np.ndarray, crs: Any) -> bool:
@@ -152,3 +153,36 @@ def _place(raw: RawMesh, used: np.ndarray, crs: Any) -> tuple[str | None, float,
     raw.points = np.zeros_like(raw.points)
     raw.points[used] = kilometres
     return system, 1.0, None
+
+
+def _welded_vertices(mesh: MeshArrays, raw: RawMesh, weld: bool | None, name: str) -> np.ndarray | None:
+    """Return the vertex that each vertex should become, or None to leave all as they are.
+
+    Unless ``weld`` decides, a seam is closed if it runs between separate pieces, or if it is all that keeps
+    a surface from being closed.
+    """
+    if weld is False:
+        return None
+    outer = topology.exterior_facets(mesh.cells)
+    if not len(outer):
+        return None
+    twin, unchanged = coincident(mesh, np.unique(outer)), np.arange(len(mesh.points))
+    if np.array_equal(twin, unchanged):
+        return None
+    pieces = topology.component_labels(mesh.cells, len(mesh.points))[outer[:, 0]]
+    if weld or len(np.unique(pieces)) == sum(
+        len(block.corners) for block in raw.blocks if block.dim == raw.dim
+    ):
+        return twin
+
+    first, seam = topology.distinct(topology.row_keys(twin[outer]))
+    closed = mesh.dim == 2 and (np.bincount(seam) == 2).all()
+    joins = np.isin(seam, seam[pieces != pieces[first[seam]]]) | closed
+    if not joins.any():
+        return None
+    if not raw.is_partitioned:
+        warn(
+            f"{name} repeats vertices along {len(np.unique(seam[joins]))} facets, which cut it apart, so "
+            "they were joined. If the cut is a real wall, read it with weld=False; weld=True joins silently."
+        )
+    return np.where(np.isin(unchanged, outer[joins]), twin, unchanged)

@@ -5,8 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .raw import SIMPLICES, RawMesh
-from .source import Malformed, Source, integers
-from .xml_text import child, parsed
+from .source import Malformed, Source, child, integers, parsed
 
 _DOLFIN_CELLS = ("vertex", "interval", "triangle", "tetrahedron")
 

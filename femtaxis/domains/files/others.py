@@ -19,19 +19,20 @@ from .source import Malformed, Source
 _NEED_HDF5 = ("cgns", "h5m", "hmf", "med")
 _TEXT = ("avsucd", "mdpa", "nastran", "permas", "su2", "tecplot")
 _WITHOUT_COUNTS = ("flac3d", "mdpa", "nastran", "permas")
+_MOST_EMPTY_READS = 100  # a sound reader looks past the end only a few times
 # These readers take an open file, and some of them would wait at its end for ever.
 _OPEN_AS_BYTES = ("ansys", "mdpa")
 _OPEN_AS_TEXT = ("avsucd", "nastran", "permas", "su2", "tecplot")
 
 
-class _EndsForGood(io.BufferedReader):
+class _GuardedReader(io.BufferedReader):
     """A file that raises once it has been asked many times for more than it has."""
 
     _empty_reads = 0
 
     def _counted(self, data: bytes) -> bytes:
         self._empty_reads += not data
-        if self._empty_reads > 100:
+        if self._empty_reads > _MOST_EMPTY_READS:
             raise Malformed("it ends early")
         return data
 
@@ -94,9 +95,9 @@ def quietly() -> Iterator[None]:
 
 def _opened(path: Path, module: str) -> contextlib.AbstractContextManager[Any]:
     if module in _OPEN_AS_BYTES:
-        return _EndsForGood(io.FileIO(path))
+        return _GuardedReader(io.FileIO(path))
     if module in _OPEN_AS_TEXT:
-        return io.TextIOWrapper(_EndsForGood(io.FileIO(path)), encoding="utf-8")
+        return io.TextIOWrapper(_GuardedReader(io.FileIO(path)), encoding="utf-8")
     return contextlib.nullcontext(str(path))
 
 

@@ -1,4 +1,4 @@
-"""The bytes of a mesh file, unzipped, and its text as lines of numbers."""
+"""The bytes of a mesh file, unzipped, and its text as lines of numbers or as XML."""
 
 import gzip
 import re
@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from femtaxis.support.textfiles import HEAD_SIZE, decode, rough_text
 
 # Peak memory for each byte of a file, while it is parsed and checked.
 _MEMORY_PER_BYTE = 12
+_CHUNK = 1 << 24  # bytes that are unzipped between two checks of the memory
 _SMALLER = "Use a coarser mesh."
 
 
@@ -157,7 +159,7 @@ def _unzipped(path: Path) -> bytes:
     chunks, size, packed = [], 0, path.stat().st_size
     try:
         with path.open("rb") as file, gzip.GzipFile(fileobj=file) as stream:
-            while chunk := stream.read(1 << 24):
+            while chunk := stream.read(_CHUNK):
                 chunks.append(chunk)
                 size += len(chunk)
                 # The size in a gzip trailer wraps at 4 GB and may lie, so extrapolate from what has come out.
@@ -169,3 +171,17 @@ def _unzipped(path: Path) -> bytes:
             f"{path.name} is a truncated or damaged gzip file. Copy or pack it again."
         ) from error
     return b"".join(chunks)
+
+
+def parsed(source: Source) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(source.text.lstrip())
+    except ElementTree.ParseError as error:
+        raise Malformed(f"its XML is broken ({error})") from error
+
+
+def child(parent: ElementTree.Element, tag: str) -> ElementTree.Element:
+    found = parent.find(tag)
+    if found is None:
+        raise Malformed(f"its <{parent.tag}> has no <{tag}>")
+    return found

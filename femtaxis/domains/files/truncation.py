@@ -12,6 +12,10 @@ from .source import Malformed, Source
 _IF_WHOLE = "If it is whole, add a last line that says End, as a comment"
 # Whole files often have a stray vertex or two, such as the centre of an arc.
 _STRAYS = 2
+# Distances from the mesh, in edge lengths. A mid-side node lies at 0.5, and a lost cell's vertex at about 1.
+_OFF_THE_MESH, _ADJACENT = 0.6, 2
+# Shares of the vertices without a cell that mean a cut: wherever they lie, and next to the mesh.
+_MANY_LOST, _SOME_LOST = 0.1, 0.01
 
 
 def check_whole(source: Source, raw: RawMesh) -> None:
@@ -49,14 +53,12 @@ def _check_unused_vertices(raw: RawMesh, name: str, within_line: bool) -> None:
     if (~raw.used).sum() <= _STRAYS or not np.isfinite(raw.points).all():
         return
     gaps = _gaps(raw)
-    beside = gaps[gaps > 0.6]
+    beside = gaps[gaps > _OFF_THE_MESH]
     if len(beside) <= _STRAYS:
         return
-    share, cause = (
-        len(beside) / len(raw.points),
-        f"{len(beside)} of its {len(raw.points)} vertices have no cell",
-    )
-    if share > 0.1 or (beside.min() < 2 and (share > 0.01 or within_line)):
+    share = len(beside) / len(raw.points)
+    cause = f"{len(beside)} of its {len(raw.points)} vertices have no cell"
+    if share > _MANY_LOST or (beside.min() < _ADJACENT and (share > _SOME_LOST or within_line)):
         raise Malformed(f"{cause}, so cells seem to be missing. {_IF_WHOLE}")
     warn(f"{name} may be truncated: {cause}. {_IF_WHOLE}.")
 

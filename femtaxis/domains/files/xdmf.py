@@ -12,8 +12,7 @@ from femtaxis.support.limits import check_memory
 from femtaxis.support.textfiles import existing_file
 
 from .raw import KINDS, RawMesh, chained, kind_named
-from .source import Malformed, Source, integers
-from .xml_text import child, parsed
+from .source import Malformed, Source, child, integers, parsed
 
 _ALIASES = {"tri": "triangle", "tet": "tetra", "hex": "hexahedron"}
 # These are chains of simplices.

@@ -16,6 +16,7 @@ from .raster_formats import ASCII_GRID, files_of
 from .rasters import Raster
 from .sidecars import band_metadata, projection
 
+_MEMORY_PER_BYTE = 30  # each short word of the text becomes a Python string
 _HEADER_LINE = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata(?:_value)?)[ \t=:]+(\S+)", re.I
 )
@@ -23,7 +24,7 @@ _HEADER_LINE = re.compile(
 
 def read_ascii_grid(path: Path, nodata: float | None) -> Raster:
     """Read the grid as text. GDAL would take a word for zero and round the values to single precision."""
-    check_memory(30 * path.stat().st_size, f"Reading {path.name}", "Save it as a GeoTIFF.")
+    check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path.name}", "Save it as a GeoTIFF.")
     text = read_text(path).replace("−", "-")
     header: dict[str, float] = {}
     end = 0

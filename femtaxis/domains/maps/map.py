@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.support.arrays import Floats, as_floats
 from femtaxis.support.errors import FemtaxisError, unknown, warn
@@ -18,10 +18,10 @@ from ..crs import chosen_system, is_plain, parse
 from ..domain import Domain
 from ..point_tables import SUFFIXES
 from .ascii_grids import read_ascii_grid
-from .packing import packed_data, unpacked_data
 from .raster_files import read_raster
 from .raster_formats import ASCII_GRID, FORMATS, GEOTIFF, NETCDF, RasterFormat, main_part, raster_format
 from .rasters import PlacedRaster, Raster
+from .windows import Excerpt, Window
 
 if TYPE_CHECKING:
     from .samples import PlacedSamples, Samples
@@ -194,17 +194,44 @@ def packed(data: Map, domain: Domain, any_scale: bool) -> dict[str, Any]:
 
     With ``any_scale`` the domain may yet be scaled, which moves it on a map without a system.
     """
-    entry = packed_data(data._on(domain), data._fill, whole=any_scale and data._crs is None)
     crs = data._crs if data._crs is None or isinstance(data._crs, str) else parse(data._crs).to_wkt()
     fill = data._fill if data._fill is None or isinstance(data._fill, str) else float(data._fill)
-    return {"crs": crs, "method": data._method, "fill": fill, **entry}
+    entry: dict[str, Any] = {"crs": crs, "method": data._method, "fill": fill}
+    if not isinstance(placed := data._on(domain), PlacedRaster):
+        return entry | {"points": placed.samples.points, "values": placed.samples.values}
+    raster, excerpt = placed.raster, placed.excerpt(data._fill, whole=any_scale and data._crs is None)
+    return entry | {
+        "size": list(raster.size),
+        "origin": raster.origin,
+        "steps": raster.steps,
+        "period": excerpt.period,
+        "first": excerpt.window.low.tolist(),
+        "pixels": _narrowest(excerpt.window.values),
+    }
 
 
 def unpack_into(data: Map, name: str, entry: dict[str, Any]) -> None:
     """Undo `packed`, in place of ``__init__``. The map then needs no file."""
-    data._path, data._source = Path(name), unpacked_data(name, entry)
+    if "pixels" in entry:
+        (columns, rows), window = entry["size"], Window(np.array(entry["first"]), entry["pixels"])
+        excerpt = Excerpt(window, entry["period"])
+        data._source = Raster(name, (columns, rows), entry["origin"], entry["steps"], None, excerpt)
+    else:
+        from .samples import Samples  # loads scipy.interpolate, which rasters do not need
+
+        data._source = Samples(name, entry["points"], entry["values"], None)
     data._crs, data._method, data._fill = entry["crs"], entry["method"], entry["fill"]
-    data._plain, data._placed = True, None
+    data._path, data._plain, data._placed = Path(name), True, None
+
+
+def _narrowest(values: NDArray) -> NDArray:
+    """Return the values in the smallest type that holds them exactly."""
+    for kind in (np.uint8, np.float16, np.float32):
+        with np.errstate(all="ignore"):
+            narrow = values.astype(kind)
+        if np.array_equal(narrow, values, equal_nan=True):
+            return narrow
+    return np.ascontiguousarray(values)
 
 
 def _read(

@@ -23,7 +23,9 @@ from .windows import Excerpt, Window
 _REACH = 1.75
 # Pixels around the points that interpolation and that reach can need.
 _MARGIN = 3
-_BYTES_PER_PIXEL = 20
+_BYTES_PER_PIXEL = 20  # a float, the stored value and the masks, while a window is read
+# The size of a pixel is measured at so many vertices, by steps of this share of the domain.
+_PROBES, _PROBE_STEP = 200, 1e-4
 # From so many points on, fitting a polynomial to the reprojection takes less time than it saves.
 _MANY_POINTS = 20_000
 # The error that the polynomial may have, in pixels.
@@ -125,7 +127,7 @@ class PlacedRaster:
     def detail(self) -> float:
         """The shortest side of a pixel on the domain, in the domain's units."""
         plane = self.domain.points[:, :2]
-        points, step = plane[:: len(plane) // 200 + 1], 1e-4 * np.ptp(plane, axis=0).max()
+        points, step = plane[:: len(plane) // _PROBES + 1], _PROBE_STEP * np.ptp(plane, axis=0).max()
         moves = [
             self._exact_pixels(points + shift) - self._exact_pixels(points) for shift in step * np.eye(2)
         ]

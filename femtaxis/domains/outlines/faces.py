@@ -16,7 +16,9 @@ from femtaxis.support.errors import FemtaxisError, warn
 CELL_AREA = np.sqrt(3) / 4
 # A gap or overlap between features counts as a slip of the pen below this share of the cell size.
 _SLIVER_WIDTH = 1 / 50
-_GRID = 1e-5
+_GRID = 1e-5  # of the size: corners are rounded far below what the mesh can show
+#: A share of a perimeter, or of its square, that is only round-off.
+ROUND_OFF = 1e-12
 #: Borders this share of the size apart are one border.
 SNAP = 1 / 500
 
@@ -138,7 +140,7 @@ def thinned(faces: Sequence[Piece], tolerance: float) -> list[Piece]:
 
 def enclosing(pieces: list[Piece], source: str) -> list[Piece]:
     """Return the pieces that have an area, and refuse an outline that has none."""
-    if kept := [piece for piece in pieces if piece.shape.area > 1e-12 * piece.shape.length**2]:
+    if kept := [piece for piece in pieces if piece.shape.area > ROUND_OFF * piece.shape.length**2]:
         return kept
     raise FemtaxisError(f"{source} encloses no area. An outline needs three points that are not in a line.")
 

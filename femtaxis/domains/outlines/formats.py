@@ -19,6 +19,7 @@ from .features import Features
 from .text_formats import read_geojson, read_kml
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+_MEMORY_PER_BYTE = 10  # at the peak, for each byte of a file
 _ARCHIVED = (".shp", ".gpkg", ".geojson", ".kml")
 
 
@@ -64,7 +65,8 @@ def _read_with_gdal(path: Path, kind: str, files: dict[str, Path], layer: str | 
             areas = [name for name, geometry in layers.items() if "Polygon" in geometry]
             chosen = _choose(layer, list(layers) if layer else areas or list(layers), path)
             if kind == "shapefile" or len(layers) == 1:
-                check_memory(10 * path.stat().st_size, f"Reading {path.name}", "Export only the habitat.")
+                needed = _MEMORY_PER_BYTE * path.stat().st_size
+                check_memory(needed, f"Reading {path.name}", "Export only the habitat.")
             meta, _, geometries, columns = pyogrio.raw.read(file, layer=chosen, force_2d=True)
             shapes = shapely.from_wkb(geometries, on_invalid="fix")
         except (*failures, pyogrio.errors.CRSError, UnicodeDecodeError) as error:
@@ -99,7 +101,7 @@ def _read_archive(path: Path, layer: str | None) -> Features:
             # zipfile never returns more than the size that a member declares.
             size = sum(member.file_size for member in wanted.values())
             what, remedy = f"Unpacking {path.name}", "Export only the habitat from a GIS."
-            check_memory(10 * size, what, remedy)
+            check_memory(_MEMORY_PER_BYTE * size, what, remedy)
             check_disk(size, Path(folder), what, remedy)
             stem = "".join(c if c.isalnum() or c in " -" else "_" for c in main.stem)
             for suffix, member in wanted.items():

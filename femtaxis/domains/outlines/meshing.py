@@ -14,16 +14,19 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 
 from ..domain import Domain, arrays_of, unchecked_domain
-from .faces import CELL_AREA, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
+from .faces import CELL_AREA, ROUND_OFF, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
 from .features import Features
 from .placing import placed, report_repairs
 from .planar_graph import Indices, PlanarGraph
 from .simplify import simplified
 from .triangulate import Triangles, triangulate
 
-_BYTES_PER_CELL = 1000
-# Above this many vertices, a quicker and cruder simplification runs first.
-_MANY_VERTICES = 20_000
+_BYTES_PER_CELL = 1000  # at the peak, with gmsh's own
+# An outline with more corners than this, and than this for each cell size of its length, is a traced one.
+_TYPED_CORNERS, _TYPED_PER_SIZE = 100, 3
+# Above this many vertices, a quicker and cruder simplification runs first. Its tolerance is the smaller of
+# these shares of the size and of the shortest ring, well below the edges that the second one removes.
+_MANY_VERTICES, _CRUDE_OF_SIZE, _CRUDE_OF_RING = 20_000, 1 / 15, 1 / 30
 
 
 def mesh_polygon(outline: Any, holes: Sequence[ArrayLike], size: float) -> Domain:
@@ -50,11 +53,11 @@ def mesh_polygon(outline: Any, holes: Sequence[ArrayLike], size: float) -> Domai
     size = _check_size(size, faces, "")
     faces = without_cracks(faces, size)
     # Corners that somebody typed stay where they are; a traced shoreline is simplified.
-    if shapely.count_coordinates(shape) > max(100, 3 * shape.length / size):
-        layout = _simplified(faces, size)
+    if shapely.count_coordinates(shape) > max(_TYPED_CORNERS, _TYPED_PER_SIZE * shape.length / size):
+        graph = _simplified(faces, size)
     else:
-        layout = PlanarGraph.of([face.shape for face in faces])
-    mesh = triangulate(layout, size)
+        graph = PlanarGraph.of([face.shape for face in faces])
+    mesh = triangulate(graph, size)
     boundaries = _boundaries(mesh)
     if rings and "holes" in boundaries:
         facets = boundaries["holes"]
@@ -113,7 +116,7 @@ def _ring(corners: Any, what: str) -> Floats:
         raise FemtaxisError(f"{what} must be a list of finite (x, y) corners.{advice}")
     # A ring made by cos and sin returns to its start only to within rounding.
     steps = np.linalg.norm(points - np.roll(points, 1, axis=0), axis=1)
-    points = points[steps > 1e-12 * steps.sum()]
+    points = points[steps > ROUND_OFF * steps.sum()]
     pieces = repaired(shapely.Polygon(points)) if len(points) >= 3 else []
     enclosing([Piece(part, None) for part in pieces], what)
     return points
@@ -140,18 +143,18 @@ def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
 def _simplified(faces: list[Piece], size: float) -> PlanarGraph:
     if shapely.count_coordinates([face.shape for face in faces]) > _MANY_VERTICES:
         smallest = min(shapely.length(shapely.get_rings([face.shape for face in faces])))
-        faces = thinned(faces, min(size / 15, smallest / 30))
-    layout = PlanarGraph.of([face.shape for face in faces])
-    return simplified(layout.with_edges_near(size), size)
+        faces = thinned(faces, min(_CRUDE_OF_SIZE * size, _CRUDE_OF_RING * smallest))
+    graph = PlanarGraph.of([face.shape for face in faces])
+    return simplified(graph.with_edges_near(size), size)
 
 
 def _boundaries(mesh: Triangles) -> dict[str, Indices]:
     """Name the boundary "outer" where it faces the outside and "holes" where the habitat surrounds it."""
-    edges, bordering = mesh.layout.edges()
+    edges, bordering = mesh.graph.edges()
     facets = edges[bordering == 1]
-    number = {point: index for index, point in enumerate(map(tuple, mesh.layout.points.tolist()))}
+    number = {point: index for index, point in enumerate(map(tuple, mesh.graph.points.tolist()))}
     on_holes: set[frozenset[int | None]] = set()
-    for island in shapely.get_parts(shapely.union_all(mesh.layout.polygons())):
+    for island in shapely.get_parts(shapely.union_all(mesh.graph.polygons())):
         for hole in island.interiors:
             ring = [number.get(point) for point in hole.coords]
             on_holes.update(map(frozenset, pairwise(ring)))

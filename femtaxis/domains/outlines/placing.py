@@ -8,7 +8,7 @@ import shapely
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, warn
 
-from ..crs import chosen_system, full_turn, kilometre_system, transform
+from ..crs import LARGEST_DEGREES, chosen_system, full_turn, kilometre_system, transform
 from ..topology import component_labels
 from .faces import SNAP, Piece, enclosing, repaired, snapping_distance
 from .features import Features
@@ -21,6 +21,8 @@ _STEP_LIMITS = (0.002, 0.2)
 _SEAM = 2e-4
 # A gap is a slip of the pen below this many kilometres, or without units below this share of the outline.
 _SLIP_KM, _SLIP_SHARE = 5e-4, 1e-4
+_TOUCHING = 1e-9  # of the outline: round-off
+_CORNER = 10  # snapping distances: pieces that run side by side for longer do not merely meet at a corner
 
 
 def placed(
@@ -77,14 +79,14 @@ def _report_gaps(drawn: list[Piece], flat: np.ndarray, crs: Any, size: float) ->
     shapes = np.array([piece.shape for piece in drawn])
     own, gaps = (shapely.distance(each[first], each[second]) for each in (shapes, flat))
     width = np.ptp(shapely.get_coordinates(shapes), axis=0).max()
-    apart = (own > 1e-9 * width) & (gaps > (_SLIP_SHARE * width if crs is None else _SLIP_KM))
+    apart = (own > _TOUCHING * width) & (gaps > (_SLIP_SHARE * width if crs is None else _SLIP_KM))
     if crs is not None and (turn := full_turn(crs)):
         apart &= own < turn / 4  # or they meet at the antimeridian
     # Corners that all but meet, of pieces that are joined by way of others, change nothing.
     group = component_labels(np.column_stack([first, second])[~apart], len(flat))
     for a, b, gap in zip(first[apart], second[apart], gaps[apart], strict=True):
         alongside = shapely.intersection(flat[a].boundary, flat[b].buffer(reach)).length
-        if group[a] != group[b] or alongside > 10 * reach:
+        if group[a] != group[b] or alongside > _CORNER * reach:
             names = dict.fromkeys(repr(drawn[k].name) for k in (a, b) if drawn[k].name is not None)
             warn(
                 f"A gap of {f'{gap:.2g}' if crs is None else f'{1000 * gap:.2g} m'} between two polygons"
@@ -99,7 +101,7 @@ def _system(features: Features, given: Any, points: Floats) -> Any:
     crs = chosen_system(features.declared_crs, given, features.source)
     if crs is not None or given is not None:
         return crs
-    if features.usual_crs is not None and not (np.abs(points) <= [360.001, 90.001]).all():
+    if features.usual_crs is not None and not (np.abs(points) <= LARGEST_DEGREES).all():
         raise FemtaxisError(
             f"{features.source} should hold longitudes and latitudes, but they reach "
             f"{np.abs(points[:, 0]).max():g} and {np.abs(points[:, 1]).max():g}. Check their order, name the "

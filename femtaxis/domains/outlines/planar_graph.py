@@ -1,4 +1,4 @@
-"""An outline as faces that share their vertices, which is what makes the mesh conform between regions."""
+"""An outline as a planar straight-line graph: faces share vertices, so the mesh conforms between them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from femtaxis.support.arrays import Floats
 
 Indices = NDArray[np.intp]
+_SPARE = 0.2501  # of the size: an edge is cut once more beyond this, and no typed length is on the limit
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,19 @@ class PlanarGraph:
         return [shapely.Polygon(self.points[f[0]], [self.points[ring] for ring in f[1:]]) for f in self.faces]
 
     def keeping(self, kept: NDArray[np.bool_]) -> "PlanarGraph":
-        """Return the layout with only these points."""
+        """Return the graph with only these points."""
         index = np.cumsum(kept) - 1
         return PlanarGraph(
             self.points[kept], [[index[ring[kept[ring]]] for ring in face] for face in self.faces]
         )
 
     def with_edges_near(self, size: float) -> "PlanarGraph":
-        """Return the layout with its long edges cut into pieces of about ``size``."""
+        """Return the graph with its long edges cut into pieces of about ``size``."""
         edges = self.edges()[0]
-        # Rounding up from a quarter keeps an edge of a whole number of sizes clear of rounding errors.
-        return self.subdivided(edges, np.ceil(lengths(self.points, edges) / size - 0.2501).astype(int))
+        return self.subdivided(edges, np.ceil(lengths(self.points, edges) / size - _SPARE).astype(int))
 
     def subdivided(self, edges: Indices, pieces: Indices) -> "PlanarGraph":
-        """Return the layout with each of these edges cut into a number of equal pieces."""
+        """Return the graph with each of these edges cut into a number of equal pieces."""
         points, count = [self.points], len(self.points)
         between: dict[tuple[int, int], range] = {}
         for (start, end), n in zip(edges[pieces > 1].tolist(), pieces[pieces > 1].tolist(), strict=True):

@@ -21,28 +21,29 @@ _CLEARANCE = 0.5
 _NEEDLE = np.radians(15)
 # While there are this many short edges and most can collapse, only those next in turn are examined.
 _MANY_PATHS = 4000
+_TIE = 1e-6  # of an edge: prefers its midpoint on a straight shore, where all choices are equal
 
 
-def simplified(layout: PlanarGraph, size: float) -> PlanarGraph:
+def simplified(graph: PlanarGraph, size: float) -> PlanarGraph:
     """Collapse short edges, many at a time, until only those remain that narrow places need."""
-    points, edges = layout.points.copy(), layout.edges()[0]
+    points, edges = graph.points.copy(), graph.edges()[0]
     shortest = np.full(len(points), _SHARE_OF_SIZE * size)
-    for ring in layout.rings:
+    for ring in graph.rings:
         perimeter = shapely.LinearRing(points[ring]).length
         shortest[ring] = np.minimum(shortest[ring], _SHARE_OF_RING * perimeter)
     kept = np.ones(len(points), dtype=bool)
-    hurry = True
+    is_batched = True
     while True:
         paths = _short_paths(points, edges, shortest)
-        if hurry := hurry and len(paths) > _MANY_PATHS:
+        if is_batched := is_batched and len(paths) > _MANY_PATHS:
             paths = paths[_disjoint(points, paths)]
         merged = _merged_points(points[paths])
         allowed = _unobstructed(points, edges, paths, merged)
-        if hurry and allowed.mean() < 0.5:
-            hurry = False
+        if is_batched and allowed.mean() < 0.5:
+            is_batched = False
             continue
         if not allowed.any():
-            return PlanarGraph(points, layout.faces).keeping(kept)
+            return PlanarGraph(points, graph.faces).keeping(kept)
         paths, merged = paths[allowed], merged[allowed]
         chosen = _independent(points, paths, merged)
         _, b, c, _ = paths[chosen].T
@@ -81,8 +82,7 @@ def _merged_points(corners: Floats) -> Floats:
     step = chord[:, ::-1] * [1, -1] / (chord**2).sum(1, keepdims=True)
     options = np.array([p + (area - cross(p - a, chord))[:, None] * step for p in ((b + c) / 2, b, c)])
     moved = np.array([_displacement(corners, option) for option in options])
-    # The margin prefers the midpoint on a straight shore, where all three are equal but for rounding.
-    moved[0] -= 1e-6 * np.linalg.norm(c - b, axis=1)
+    moved[0] -= _TIE * np.linalg.norm(c - b, axis=1)
     return options[moved.argmin(0), np.arange(len(corners))]
 
 

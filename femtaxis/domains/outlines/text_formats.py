@@ -19,9 +19,12 @@ from ..crs import LON_LAT
 from ..gis_files import damaged
 from .features import Features
 
+_MEMORY_PER_BYTE = 20  # each number of the text becomes a Python object
+_SMALLER = "Export only the habitat from a GIS."
+
 
 def read_geojson(path: Path) -> Features:
-    check_memory(20 * path.stat().st_size, f"Reading {path.name}", "Export only the habitat from a GIS.")
+    check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path.name}", _SMALLER)
     try:
         document = json.loads(read_text(path))
         found = list(_geojson_features(document, {}))
@@ -63,7 +66,7 @@ def _geojson_features(node: Any, attributes: dict[str, Any]) -> Iterator[tuple[A
 
 
 def read_kml(path: Path) -> Features:
-    check_memory(20 * path.stat().st_size, f"Reading {path.name}", "Export only the habitat from a GIS.")
+    check_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path.name}", _SMALLER)
     shapes, attributes = [], []
     try:
         document = ElementTree.fromstring(_xml_text(path))

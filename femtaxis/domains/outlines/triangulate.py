@@ -1,4 +1,4 @@
-"""Fill a layout with triangles."""
+"""Fill the faces of a planar graph with triangles."""
 
 import json
 import os
@@ -19,58 +19,59 @@ from .planar_graph import Indices, PlanarGraph, cross, lengths
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
 _NARROW = 0.4
 _FINEST_EDGE = 1 / 8
+_COVERED = 1e-6  # of a face's area: more than round-off, less than a lost triangle
 # gmsh can loop for ever on a degenerate outline. These seconds are some hundred times what it needs.
-_PATIENCE, _PATIENCE_PER_CELL = 60, 0.01
+_SECONDS, _SECONDS_PER_CELL = 60, 0.01
 
 
 @dataclass(frozen=True)
 class Triangles:
-    """A mesh whose first points are those of ``layout``. ``faces`` holds the face of each cell."""
+    """A mesh whose first points are those of ``graph``. ``faces`` holds the face of each cell."""
 
-    layout: PlanarGraph
+    graph: PlanarGraph
     points: Floats
     cells: Indices
     faces: Indices
 
 
-def triangulate(layout: PlanarGraph, size: float) -> Triangles:
+def triangulate(graph: PlanarGraph, size: float) -> Triangles:
     """Mesh every face, with edges about ``size`` long except where the outline needs shorter ones."""
-    layout = _fitted_to_narrows(layout.with_edges_near(size), size)
-    polygons, origin = layout.polygons(), layout.points.mean(0)
+    graph = _fitted_to_narrows(graph.with_edges_near(size), size)
+    polygons, origin = graph.polygons(), graph.points.mean(0)
     if not shapely.is_valid(polygons).all():
         raise _failure("two of its shores touch to within rounding")
-    patience = _PATIENCE + _PATIENCE_PER_CELL * (shapely.area(polygons).sum() / size**2 + len(layout.points))
-    result = _run_gmsh((layout.points - origin) / size, layout.faces, patience)
-    points = np.vstack([layout.points, origin + size * result["points"]])
-    mesh = Triangles(layout, points, result["cells"], result["faces"])
+    time_limit = _SECONDS + _SECONDS_PER_CELL * (shapely.area(polygons).sum() / size**2 + len(graph.points))
+    result = _run_gmsh((graph.points - origin) / size, graph.faces, time_limit)
+    points = np.vstack([graph.points, origin + size * result["points"]])
+    mesh = Triangles(graph, points, result["cells"], result["faces"])
     # gmsh can leave a face empty or cover it twice without reporting an error.
     a, b, c = points[mesh.cells].transpose(1, 0, 2)
-    areas = np.bincount(mesh.faces, np.abs(cross(b - a, c - a)) / 2, len(layout.faces))
-    if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(polygons), 1e-6, 0):
+    areas = np.bincount(mesh.faces, np.abs(cross(b - a, c - a)) / 2, len(graph.faces))
+    if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(polygons), _COVERED, 0):
         raise _failure("its triangles do not cover the outline")
     return mesh
 
 
-def _fitted_to_narrows(layout: PlanarGraph, size: float) -> PlanarGraph:
+def _fitted_to_narrows(graph: PlanarGraph, size: float) -> PlanarGraph:
     """Halve the edges that have another vertex close in front of them, which would make flat triangles."""
-    faces = layout.polygons()
+    faces = graph.polygons()
     while True:
-        edges = layout.edges()[0]
-        length, segments = lengths(layout.points, edges), shapely.linestrings(layout.points[edges])
-        vertices = shapely.points(layout.points)
+        edges = graph.edges()[0]
+        length, segments = lengths(graph.points, edges), shapely.linestrings(graph.points[edges])
+        vertices = shapely.points(graph.points)
         edge, vertex = shapely.STRtree(vertices).query(segments, "dwithin", _NARROW * length)
         near = (edges[edge] != vertex[:, None]).all(1) & (length[edge] > 2 * _FINEST_EDGE * size)
         edge, vertex = edge[near], vertex[near]
         # The far side of a narrow inlet does not matter, since no triangle spans it.
-        centres = (layout.points[edges[edge]].sum(1) + layout.points[vertex]) / 3
+        centres = (graph.points[edges[edge]].sum(1) + graph.points[vertex]) / 3
         spanned = shapely.STRtree(shapely.points(centres)).query(faces, "intersects")[1]
         cut = np.unique(edge[spanned])
         if not cut.size:
-            return layout
-        layout = layout.subdivided(edges[cut], np.full(cut.size, 2))
+            return graph
+        graph = graph.subdivided(edges[cut], np.full(cut.size, 2))
 
 
-def _run_gmsh(points: Floats, faces: list[list[Indices]], patience: float) -> dict[str, np.ndarray]:
+def _run_gmsh(points: Floats, faces: list[list[Indices]], time_limit: float) -> dict[str, np.ndarray]:
     require("gmsh", "habitat", "Meshing an outline")
     with tempfile.TemporaryDirectory(prefix="femtaxis") as folder:
         job, result = Path(folder, "job.json"), Path(folder, "result.npz")
@@ -82,10 +83,10 @@ def _run_gmsh(points: Floats, faces: list[list[Indices]], patience: float) -> di
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 check=False,
-                timeout=patience,
+                timeout=time_limit,
             )
         except subprocess.TimeoutExpired as error:
-            raise _failure(f"it had not finished after {patience:.0f} s") from error
+            raise _failure(f"it had not finished after {time_limit:.0f} s") from error
         if process.returncode:
             report = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise _failure(report or f"it stopped with status {process.returncode}")
