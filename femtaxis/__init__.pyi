@@ -14,6 +14,7 @@ from .results.run import Run as Run
 from .results.state import State as State
 from .simulation.lyapunov import lyapunov as lyapunov
 from .simulation.simulate import simulate as simulate
+from .simulation.system import discretize as discretize
 from .stability.boundary import stability_boundary as stability_boundary
 from .stability.critical_values import critical_values as critical_values
 from .stability.dispersion import dispersion as dispersion

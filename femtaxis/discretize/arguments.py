@@ -11,6 +11,7 @@ from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import NORMAL, T, X
 from femtaxis.support.errors import FemtaxisError
 
+from .forms.probes import Probe
 from .spaces.sampling import form_on
 from .spaces.space import space_of
 
@@ -28,7 +29,7 @@ def checked_form(model: Model, domain: Domain | None) -> Form:
 def autonomous_form(model: Model, domain: Domain | None) -> Form:
     """Return the form of a model that does not depend on time."""
     form = checked_form(model, domain)
-    if T in symbols_in(form):
+    if T in symbols_in(form) or (model.forms and domain and Probe(model, domain).reads_time):
         raise FemtaxisError(
             "The model depends on the time t, so it has no steady states. Replace the varying coefficient "
             "by a number with with_parameters(), or use ft.simulate."

@@ -282,6 +282,10 @@ def have_same_structure(model: Model, other: Model) -> bool:
     return model._structure == other._structure
 
 
+def without_forms(model: Model) -> Model:
+    return model._replaced(forms=None)
+
+
 def preset_of(model: Model) -> tuple[str, dict[str, Any]] | None:
     """Return the name and the options of the preset that made a model, if one did."""
     return model._preset

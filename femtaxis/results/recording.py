@@ -28,6 +28,7 @@ class Recording:
     def __init__(self, grid: Grid, path: str | os.PathLike[str] | None) -> None:
         self.grid = grid
         self.output = None if path is None else Output(path, grid)
+        self.is_cut_short = False  #: whether the caller has chosen to end before the last frame
         self._times: list[float] = []
         self._frames: list[NDArray] = []
         self._checkpoint_due = monotonic() + CHECKPOINT_SECONDS
@@ -50,7 +51,7 @@ class Recording:
                 self.output.save(record)
             yield
             if self.output:
-                self.output.save(self._current(finished=True))
+                self.output.save(self._current(finished=not self.is_cut_short))
         except BaseException as error:
             if self.output:
                 # On a full disk this fails too, and the older index and record stay valid.

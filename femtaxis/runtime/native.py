@@ -29,18 +29,25 @@ IS_COMPILED = _can_run_machine_code()
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: they reveal a failed step.
 FAST_MATH = ("contract", "reassoc", "nsz")
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": set(FAST_MATH)}
-inlined: Any = numba.njit(inline="always", **_OPTIONS)
 
 # A loop learns the number of components as the length of a tuple. That length is part of the tuple's type,
 # so each width gets its own machine code, with the short loops unrolled.
 Width = tuple[int, ...]
 
 
+def _jit(loop: Any, **options: Any) -> Any:
+    return numba.njit(loop, **options, **_OPTIONS) if IS_COMPILED else loop
+
+
+def inlined(function: Any) -> Any:
+    return _jit(function, inline="always")
+
+
 def kernel(loop: Any, *, from_python: bool = True) -> Any:
     """Compile a loop on first use, and keep it on disk if any folder can be written."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python, **_OPTIONS}
-    compiled = numba.njit(loop, **options)
-    if compiled is not loop:  # as it is under NUMBA_DISABLE_JIT
+    options = {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
+    compiled = _jit(loop, **options)
+    if IS_COMPILED:
         with suppress(RuntimeError, OSError):
             keep_on_disk(compiled, kernel_stamp(loop.__module__, __name__))
     return compiled
@@ -48,7 +55,7 @@ def kernel(loop: Any, *, from_python: bool = True) -> Any:
 
 def subroutine(loop: Any) -> Any:
     """Compile a function that only other loops call."""
-    return numba.njit(loop, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
+    return _jit(loop, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 def as_width(components: int) -> Width:

@@ -6,11 +6,12 @@ The compiler will not vectorise a loop over several rows of one array, since the
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .native import FAST_MATH, data_pointer
+from .native import FAST_MATH, IS_COMPILED, data_pointer
 
 PACK = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), PACK)
@@ -97,3 +98,13 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
+
+
+if not IS_COMPILED:  # one pack is then a whole range, which NumPy handles
+    PACK, zeros, total = 2**62, float, np.sum
+
+    def load(array: Any, start: int, stop: int) -> Any:
+        return array[start:stop].copy()
+
+    def store(array: Any, start: int, stop: int, values: Any) -> None:
+        array[start:stop] = values

@@ -5,11 +5,12 @@ LLVM maps each vector onto whatever registers the processor has.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .native import FAST_MATH, data_pointer
+from .native import FAST_MATH, IS_COMPILED, data_pointer
 
 _TILE_ROWS, _TILE_COLUMNS = 5, 8  # ten sums of four doubles keep two multiply-add units busy
 SPARE_ENTRIES = 4  # how far beyond its last block an array may be read
@@ -38,6 +39,8 @@ def _scratch(kind: Any) -> Any:
 
 # Each returns room for one block with padded columns on the stack, which the compiler keeps in registers.
 block_scratch, single_scratch = _scratch(types.float64), _scratch(types.float32)
+if not IS_COMPILED:
+    block_scratch = single_scratch = lambda width: np.empty(len(width) * _padded(len(width)))
 
 
 def _vector_at(builder: Any, data: Any, index: Any, kind: Any, count: int) -> Any:

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from threadpoolctl import LibController, ThreadpoolController
 
 from .jobs import exchange, has_failed, loop_types, make_job, peek, run_job, type_code, yield_core
-from .native import kernel, subroutine
+from .native import IS_COMPILED, kernel, subroutine
 
 Ranges = NDArray  # (parts, 2): where each part starts and stops
 
@@ -79,6 +79,10 @@ class Parallel:
         self._latest = (0, 0)  # a code for the types of the arguments, and the address of the loop for them
 
     def __call__(self, ranges: Ranges, *arguments: Any) -> None:
+        if not IS_COMPILED:
+            for part, limits in enumerate(ranges.tolist()):
+                self._loop(*limits, *(part if each is None else each for each in arguments))
+            return
         if len(ranges) > 1:
             _wake(len(ranges) - 1)
         while code := _start(_slots, *self._latest, ranges, arguments):

@@ -16,6 +16,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import symbols_in
+from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.cancellation import gross_size
 from femtaxis.equations.functions import elementary
@@ -55,6 +56,7 @@ def breakpoints(system: Discretization, state: NDArray, start: float, stop: floa
             "in it may be missed. Simulate a shorter time, or use the forcing's mean."
         )
     stops = {each.time: each for scan in (*local, shared) for each in scan.stops}
+    stops |= {time: Breakpoint(time, time) for time in _turns_of_forms(system, start, stop)}
     jumps = dict(shared.jumps)
     for condition in local[0].jumps if local else ():
         changes = [scan.jumps[condition] for scan in local]
@@ -73,7 +75,7 @@ def representative_times(
     system: Discretization, stops: Sequence[Breakpoint], start: float, stop: float
 ) -> list[float]:
     """Return a few times, within pulses and between them, that show what a forcing can do."""
-    if T not in symbols_in(system.form):
+    if T not in symbols_in(system.form) and not stops:
         return [start]
     marks = np.array([start, *(each.resume for each in stops), stop])
     marks = np.union1d(marks, (marks[1:] + marks[:-1]) / 2)
@@ -82,6 +84,17 @@ def representative_times(
     )  # uneven, so never in step with a period
     chosen = marks if len(marks) <= _REPRESENTATIVE_TIMES else marks[(shares * len(marks)).astype(int)]
     return np.unique(chosen).tolist()
+
+
+def _turns_of_forms(system: Discretization, start: float, stop: float) -> list[float]:
+    """Return the times at which users' forms start or cease to rise or fall. They can only be sampled."""
+    if not system.forms or not (probe := Probe(system.model, system.domain)).reads_time:
+        return []
+    times = np.linspace(start, stop, _SAMPLES_AT_A_PLACE)
+    responses = np.array([probe.response(time) for time in times])
+    rises = np.diff(responses)
+    ways = np.sign(rises) * (np.abs(rises) > _ROUND_OFF * np.abs(responses).max())
+    return times[1:-1][np.diff(ways) != 0].tolist()
 
 
 class _Scan:

@@ -37,6 +37,7 @@ def forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[Forc
     """
     form, numbers = system.form, numbers_of(system.model)
     expressions = [part for c in form.components for part in (*c.flux, c.source)]
+    expressions += [part for parts in form.form_inputs.values() for part in parts]
     expressions += [value for condition in form.conditions for value in condition.values.values()]
     uniform = {T, *numbers}
     parts = list(dict.fromkeys(part for each in expressions for part in _parts(each, uniform)))

@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.discretize.forms.integrand import UserIntegrand
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import derivative
@@ -27,6 +28,8 @@ class LocalKinetics:
     def entries(self, t: float, nodes: NDArray | slice) -> NDArray:
         """Return (entries, nodes), before the elimination."""
         entries = np.array([self.sampler.expression(slope, t)[nodes] for slope in self._slopes], dtype=float)
+        if self._system.forms:
+            entries += self._form_slopes(t)[:, nodes]
         entries[~np.isfinite(entries)] = 0
         return entries
 
@@ -37,6 +40,15 @@ class LocalKinetics:
         if size == k:
             return whole
         return whole[:, :k, :k] - whole[:, :k, k:] @ np.linalg.pinv(whole[:, k:, k:]) @ whole[:, k:, :k]
+
+    def _form_slopes(self, t: float) -> NDArray:
+        form, count = self._system.form, self._system.space.size
+        fields, slopes = np.zeros((len(form.symbols), 1 + form.dim, count, 1)), np.zeros((*[len(form.symbols)] * 2, count))
+        fields[:, 0, :, 0] = [np.broadcast_to(self.sampler.known[symbol], count) for symbol in form.symbols]
+        for i, j, block in UserIntegrand(Sampler(self._system.model, self.sampler.sites), 1).slopes(t, fields):
+            slopes[i, j] = block[0, 0, :, 0]
+        kept = [form.symbols.index(c.symbol) for c in self._components]
+        return slopes[np.ix_(kept, kept)].reshape(-1, count)
 
     @cached_property
     def sampler(self) -> Sampler:

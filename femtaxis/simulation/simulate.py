@@ -1,11 +1,12 @@
 """`simulate`: integrate a model in time and keep its frames."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
@@ -39,12 +40,14 @@ def simulate(
     times: ArrayLike | None = None,
     order: int = 1,
     scheme: str | None = None,
+    assembly: str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
     progress: bool | None = None,
+    callback: Callable[[State], object] | None = None,
 ) -> Run:
     """Solve a model on a domain from t = 0 to ``t_end``, and return its frames.
 
@@ -59,6 +62,8 @@ def simulate(
         Keep ``frames + 1`` evenly spaced states with t = 0 first, or exactly those at ``times``.
     order, scheme
         ``"bounded"`` has order 1 and keeps the model's bounds. ``"galerkin"`` has orders 1 to 4.
+    assembly
+        ``"compiled"``, or ``"scikit-fem"`` for the Galerkin scheme as plain forms, which is slower.
     rtol, atol
         The tolerances of each time step.
     output
@@ -68,6 +73,8 @@ def simulate(
         call is replaced.
     progress
         Whether to show a bar. By default there is one on a terminal and in a notebook.
+    callback
+        Called with the `State` of each frame, once that is kept. If it returns True, the run ends there.
 
     Raises
     ------
@@ -76,8 +83,10 @@ def simulate(
     """
     t_end = positive(t_end, "t_end")
     _check_switches(output, overwrite, resume, progress)
+    if not (callback is None or callable(callback)):
+        raise FemtaxisError(f"callback must be a function of a state, not {callback!r:.60}.")
     wanted = frame_times(t_end, frames, times)
-    system = Discretization(model, domain, order, scheme)
+    system = Discretization(model, domain, order, scheme, assembly=assembly)
     recording = Recording(Grid(model, system.space), output)
     recording.check_room(len(wanted))
     store, stop = recording.output, max(t_end, wanted[-1])
@@ -117,12 +126,12 @@ def simulate(
                 store.start(record)
         with recording.guarded(record, lambda: trajectory.stats if len(wanted) else {}):
             if len(wanted):
-                _integrate(trajectory, start, wanted, recording, progress)
-    return recording.run(finished=True)
+                _integrate(trajectory, start, wanted, recording, progress, callback)
+    return recording.run(finished=not recording.is_cut_short)
 
 
 def _integrate(
-    trajectory: Trajectory, start: float, times: NDArray, recording: Recording, progress: bool | None
+    trajectory: Trajectory, start: float, times: NDArray, recording: Recording, progress: bool | None, callback: Callable[[State], object] | None,
 ) -> None:
     def after_step(reached: float) -> None:
         bar.update(min(reached, bar.total) - bar.n)
@@ -136,7 +145,12 @@ def _integrate(
         for time in map(float, times):
             if interrupt.is_set():
                 break
-            recording.append(time, trajectory.advance_to(time, after_step))
+            recording.append(time, values := trajectory.advance_to(time, after_step))
+            answer = callback and callback(State(trajectory.system.model, trajectory.system.space, values, time))
+            # A figure, or the count that a file's write() returns, is no request to stop.
+            if isinstance(answer, bool | np.bool_) and answer:
+                recording.is_cut_short = time < float(times[-1])
+                break
 
 
 def _check_switches(output: object, overwrite: object, resume: object, progress: object) -> None:

@@ -57,6 +57,8 @@ class Trajectory:
         self._diagnosis = Diagnosis(system, self._invariants, y)
         self._corrector = Corrector(system, self._counts)
         proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
+        for i in (i for i, c in enumerate(system.form.components) if c.has_form):
+            proportional[i] &= not _supplies(system, y, np.arange(system.width) == i, [self.start], 1.0).any()
         density = self._invariants.lower == 0
         # A field that starts with one sign may be a population whose bound was not declared.
         one_signed = density | (values.min(axis=0) >= -_UNDERSHOOT * values.max(axis=0))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from femtaxis.discretize import weak_form
 from femtaxis.discretize.spaces.geometry import measures
 from femtaxis.discretize.spaces.space import Space, space_of
 from femtaxis.domains.domain import Domain
@@ -36,7 +37,7 @@ class Laplacian:
         domain = space.domain
         pieces = sparse.csr_array((np.ones(space.size), (np.arange(space.size), space.pieces)))
         null = pieces[free][:, np.setdiff1d(np.arange(domain.components), space.pieces[held])]
-        stiffness, mass = (m[free][:, free] for m in (space.stiffness_matrix(), space.mass_matrix()))
+        stiffness, mass = (m[free][:, free] for m in weak_form.matrices(space, weak_form.stiffness, weak_form.mass))
         corners = np.full((2, domain.components, domain.points.shape[1]), np.inf)
         for extreme, sign in zip(corners, (1, -1), strict=True):
             np.minimum.at(extreme, domain.component_labels, sign * domain.points)

@@ -15,7 +15,7 @@ from .errors import FemtaxisError
 
 VERSIONS = {
     # A run with its frames and its checkpoint, a branch or a diagram: all describe their model alike.
-    "result": 2,  # 2 added the pixels of maps, the tables of functions and overlapping regions
+    "result": 2,  # 2 added the pixels of maps, the tables of functions, overlapping regions and forms
     "sweep": 2,  # 2 added the inputs of each case
     "case file": 1,
     "mesh record": 1,

@@ -4,7 +4,6 @@ With a lumped mass matrix they are taken at the nodes, as typed sources are. A l
 density then keeps it from becoming negative.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -26,9 +25,8 @@ from ..spaces.sampling import form_on
 from ..spaces.space import Space
 from ..weak_form import WeakTerm
 from .integrand import UserIntegrand
+from .probes import trial_fields
 
-#: The sizes of the trial states on which a form shows what it does. Users' units are not known.
-_TRIAL_SIZES = (1.0, 1e-2, 1e2, 1e-5, 1e5)
 _BALANCED = 1e-10  # of the terms of a sum of sources: so little is round-off
 
 
@@ -52,7 +50,7 @@ class FormTerm(WeakTerm):
             integrand = UserIntegrand(values.sampler, basis.dx.shape[1], values)
         super().__init__(integrand, basis, layout, len(form.components))
         self.parameters, self._limits = medium.parameters(formulas), limits_of(model, form.dim)
-        integrand.check(0.0, fields := next(self._trial_fields()))
+        integrand.check(0.0, fields := next(trial_fields(integrand, self._limits)))
         list(integrand.values(0.0, fields))
         rough = [n for n in sorted(integrand.read & form.form_inputs.keys()) if _is_rough(medium, n)]
         if integrand.with_flux and rough:
@@ -81,7 +79,7 @@ class FormTerm(WeakTerm):
         """Return the sources at a few points, and the weights whose sums vanish at all that were tried."""
         integrand, width = self.integrand, len(self._limits)
         rows, totals = [], np.eye(width)
-        for fields in self._trial_fields():
+        for fields in trial_fields(integrand, self._limits):
             typed, added = integrand.typed_sources(0.0, fields), np.zeros(fields[:, 0].shape)
             for i, parts in integrand.values(0.0, fields):
                 added[i] = parts[0]
@@ -99,16 +97,6 @@ class FormTerm(WeakTerm):
                 sums = totals @ rows[-1]
                 totals = np.delete(totals - np.outer(sums / sums[total], totals[total]), total, axis=0)
         return rows, totals
-
-    def _trial_fields(self) -> Iterator[NDArray]:
-        """Yield random values within the bounds, with random gradients."""
-        random, form = np.random.default_rng(0), self.integrand.form
-        for size in _TRIAL_SIZES:
-            fields = size * random.uniform(-1, 1, (len(self._limits), 1 + form.dim, *self.integrand.shape))
-            for values, (lower, upper) in zip(fields[:, 0], self._limits, strict=True):
-                rise = np.minimum(3 * size, upper - lower) * np.abs(values) / size
-                values[:] = lower + rise if lower > -np.inf else upper - rise if upper < np.inf else rise
-            yield fields
 
 
 def _at_nodes(medium: Medium, habitat: Habitat | None) -> tuple[UserIntegrand, skfem.CellBasis]:

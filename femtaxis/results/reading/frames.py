@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import without_forms
 
 from ..frames import Frames
+from ..storage.restored import lacks_forms
 
 ENOUGH_FRAMES = 50  # to show the size or the trend of a stretch; each may have to be read from disk
 _KEPT_BYTES = 2**28  # of frames in memory
@@ -35,6 +37,7 @@ class ScaledFrames:
     def __init__(self, run: Frames) -> None:
         self.run, self.times, last = run, run.times, run[-1]
         self.space, self.labels = run.grid.space, run.grid.labels()
+        self.has_rates = not lacks_forms(run.grid.model)  #: if not, `rate` is that of the typed terms alone
         self.raw = lru_cache(_KEPT_BYTES // last.values.nbytes)(lambda number: run[number].values)
         sizes = np.max(
             [np.abs(self.raw(n)).max(axis=0) for n in spaced(range(len(run)), _SCALING_FRAMES)], axis=0
@@ -84,7 +87,7 @@ class ScaledFrames:
     @cached_property
     def system(self) -> Discretization:
         grid = self.run.grid
-        return Discretization(grid.model, grid.domain, grid.space.order, self.run.record.scheme)
+        return Discretization(grid.model if self.has_rates else without_forms(grid.model), grid.domain, grid.space.order, self.run.record.scheme)
 
     @cached_property
     def evolving(self) -> NDArray:

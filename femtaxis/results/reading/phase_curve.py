@@ -34,7 +34,7 @@ class PhaseCurve:
     def __init__(self, frames: ScaledFrames, numbers: range) -> None:
         self.numbers, self.times = numbers, frames.times[numbers.start : numbers.stop]
         times, last = self.times, frames[numbers[-1]]
-        has_rates = bool(frames.evolving.any())
+        has_rates = frames.has_rates and bool(frames.evolving.any())
         samples = np.array([(frames[n] - last).ravel() for n in spaced(numbers, _SAMPLES)])
         if has_rates:
             samples *= frames.evolving.ravel()

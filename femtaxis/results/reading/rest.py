@@ -69,6 +69,7 @@ def _recovering(frames: ScaledFrames, first: int) -> str | None:
     # Round-off may rise by chance too, but not at the rate that the equations give.
     observed = np.log(sizes[-1] / sizes[0]) / (times[last] - times[first])
     rates = (np.sign(frames[last]) * frames.rate(times[last], frames[last])).sum(axis=0) / sizes[-1]
+    rates = rates if frames.has_rates else observed
     for column in np.flatnonzero(rises & (rates > 0.5 * observed) & (rates < 2 * observed)):
         return (
             f"{frames.labels[column]} is faint, but since t = {times[first]:.4g} it has grown "
@@ -92,5 +93,5 @@ def _equations_agree(frames: ScaledFrames) -> bool:
         for column in np.eye(values.shape[1]):
             allowed += np.abs(mean_rates(end, values + _SETTLED * shape * column) - rates)
     # Stored samples of a map leave rates of their own, so then only a change with time counts.
-    own = rates if frames.run.is_approximate else 0
+    own = rates if frames.run.is_approximate or not frames.has_rates else 0
     return not any((np.abs(mean_rates(end - share * gap, values) - own) > allowed).any() for share in _PHASES)

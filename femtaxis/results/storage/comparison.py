@@ -15,6 +15,7 @@ Described = tuple[Mapping[str, Any], Mapping[str, NDArray]]  # as `describe` ret
 
 # Two machines' maths libraries differ in the last digits of a function's values, or of a disk's points.
 _ROUNDING = 1e-11
+_FORM_ROUNDING = 1e-8  # a signature is a sum in which terms cancel
 _PARTS = {
     "vectors": "other vector fields",
     "elliptic": "other elliptic fields",
@@ -64,8 +65,21 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
         if name != varied and not same(a, b):
             is_plain = isinstance(a, float | str) and isinstance(b, float | str)
             return f"a different model ({f'{name} = {a!r}, not {b!r}' if is_plain else f'another {name}'})"
+    if not _same_forms(was.get("forms", {}), now.get("forms", {})):
+        return "a different model (other forms)"
     return next(
         (f"a different model ({_PARTS[key]})" for key in _PARTS if not same(was[key], now[key])), None
+    )
+
+
+def _same_forms(was: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Compare what they give on trial states, so that code may be reworded. Failing that, compare names."""
+    pairs = [(was[field], now[field]) for field in was.keys() & now.keys()]
+    return was.keys() == now.keys() and all(
+        np.allclose(a["signature"], b["signature"], rtol=_FORM_ROUNDING, atol=0)
+        if a["signature"] and b["signature"]
+        else a["name"] == b["name"]
+        for a, b in pairs
     )
 
 

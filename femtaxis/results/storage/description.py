@@ -15,12 +15,14 @@ from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wal
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
+from femtaxis.discretize.forms.probes import signature
+from femtaxis.equations.arguments import form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model, field_named, mark_as_preset, preset_of
 from femtaxis.equations.parameters import checked_value
 from femtaxis.support.errors import FemtaxisError
 
-from .restored import StoredFunction, StoredMap
+from .restored import StoredForm, StoredFunction, StoredMap, lacks_forms
 
 # The keys that version 2 of the format added.
 _SINCE_2 = ("map", "table", "owners")
@@ -71,6 +73,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
         boundary=[
             _CONDITIONS[c["kind"]](c["field"], value(c["value"]), on=c["on"]) for c in model["boundary"]
         ],
+        forms={field: StoredForm(**entry) for field, entry in model.get("forms", {}).items()},
         **{key: model[key] for key in ("bounds", "vectors", "elliptic", "name")},
     )
     if preset := model["preset"]:
@@ -99,7 +102,8 @@ def owners(
 
 def format_of(model: Any) -> int:
     """Return the oldest version that holds a described model, so that older releases read what they can."""
-    return 2 if any(key in entry for entry in _values(model) for key in _SINCE_2) else 1
+    is_new = "forms" in model or any(key in entry for entry in _values(model) for key in _SINCE_2)
+    return 2 if is_new else 1
 
 
 def has_samples(model: Any) -> bool:
@@ -166,6 +170,13 @@ class _Describer:
             "vectors": list(model.vectors),
             "elliptic": list(model.elliptic),
             "boundary": [self._condition(condition) for condition in model.boundary],
+        } | ({"forms": self._forms()} if model.forms else {})
+
+    def _forms(self) -> dict[str, Any]:
+        forms, found = self.model.forms, [] if lacks_forms(self.model) else signature(self.model, self.domain)
+        return {
+            field: {"name": form_name(form), "signature": getattr(form, "signature", found)}
+            for field, form in forms.items()
         }
 
     def _condition(self, condition: BoundaryCondition) -> dict[str, Any]:

@@ -1,8 +1,9 @@
-"""What a loaded model has in place of its functions and maps."""
+"""What a loaded model has in place of its functions, maps and forms."""
 
 from typing import Any
 
 import numpy as np
+import skfem
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
@@ -11,6 +12,7 @@ from femtaxis.discretize.spaces.tabulated import CellTable
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
 from femtaxis.domains.maps.map import Map, unpack_into
+from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError
 
 
@@ -93,3 +95,26 @@ class StoredFunction(_VertexValues):
         site, corner = np.nonzero(barycentric == 1)
         values[site] = self._vertex_values[self.domain.cells[cells[site], corner]]
         return values
+
+
+class StoredForm(skfem.LinearForm):
+    """A form is code, which no file holds. This has its name, and the ``signature`` that tells it from others."""
+
+    def __init__(self, name: str, signature: list[float]) -> None:
+        super().__init__(_MissingCode(name))
+        self.signature = signature
+
+
+class _MissingCode:
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __call__(self, phi: Any, w: Any) -> NDArray:
+        raise FemtaxisError(
+            "a stored result keeps a form's name but not its code. To compute, make the ft.Model again with "
+            "its forms=, and pass that."
+        )
+
+
+def lacks_forms(model: Model) -> bool:
+    return any(isinstance(form, StoredForm) for form in model.forms.values())

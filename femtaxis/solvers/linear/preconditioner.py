@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.runtime.native import IS_COMPILED
 from femtaxis.runtime.threads import Parallel
 
 from ..problem import Problem
@@ -82,6 +83,10 @@ class Preconditioner:
     def factor(self, shift: float) -> None:
         """Prepare to solve with ``matrix`` as it stands."""
         self._untested += 1
+        if not IS_COMPILED:  # the other methods are compiled loops
+            self.method = PivotedLU()
+            self._factor()
+            return
         if (
             self._valid_shifts[0] <= shift <= self._valid_shifts[1]
             and self._untested < _UPDATES_BETWEEN_TESTS

@@ -1,0 +1,146 @@
+"""`discretize`: the system M y' = F(t, y) of a model on a domain, for users' own solvers."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from femtaxis.discretize.spaces.bases import standard_basis
+from femtaxis.discretize.system import Discretization
+from femtaxis.domains.domain import Domain
+from femtaxis.equations.model import Model, field_named
+from femtaxis.results.state import State
+from femtaxis.solvers.linear.linearization import Linearization
+from femtaxis.solvers.linear.preconditioner import Preconditioner
+from femtaxis.solvers.nonlinear.algebraic import make_consistent
+from femtaxis.support.errors import FemtaxisError
+
+from .initial import initial_values
+
+_TIME_STEP = 1e-6  # of a central difference, relative to t or to 1: near the cube root of the round-off
+
+
+def discretize(
+    model: Model, domain: Domain, *, order: int = 1, scheme: str | None = None, assembly: str | None = None
+) -> "System":
+    """Return the equations that `simulate` would integrate with these arguments.
+
+    Examples
+    --------
+    >>> from femtaxis import domains
+    >>> system = discretize(Model({"u": "lap(u) - u"}), domains.interval(2, size=0.5))
+    >>> y = system.vector({"u": 3})
+    >>> system.size, float(system.mass.sum()), float(system.rate(0, y).sum())
+    (5, 2.0, -6.0)
+    """
+    return System(Discretization(model, domain, order, scheme, assembly=assembly))
+
+
+class System:
+    """M y' = F(t, y). `discretize` makes one; the constructor is not public.
+
+    y holds the fields one after another, each as coefficients of `basis`. A vector field has one such block
+    for each direction. M has zero rows for elliptic fields, and at Dirichlet values g, where F = g − y.
+    """
+
+    def __init__(self, system: Discretization) -> None:
+        self._system = system
+        self._basis, nodes = standard_basis(system.space)
+        # The solvers' own numbering depends on the number of threads.
+        self._places = system.unpack(np.arange(system.size))[nodes].T.ravel()
+        self.model: Model = system.model
+        self.domain: Domain = system.domain
+        self.size: int = system.size
+        """The length of y."""
+
+    def __repr__(self) -> str:
+        system = self._system
+        return f"<System of {self.size:,} unknowns: {system.scheme}, order {system.space.order}, {system.assembly}>"
+
+    @property
+    def basis(self) -> skfem.CellBasis:
+        """The scikit-fem basis of one scalar field, on ``domain.mesh``."""
+        return self._basis
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """M. It is diagonal in the bounded scheme, and where a habitat's edges make the density jump."""
+        return self._renumbered(self._system.mass.tocsr())
+
+    def rate(self, t: float, y: ArrayLike) -> NDArray:
+        """Return F(t, y)."""
+        return self._system.rate(float(t), self._inner(y))[self._places]
+
+    def jacobian(self, t: float, y: ArrayLike) -> sparse.csr_array:
+        """Return J = ∂F/∂y."""
+        return self._renumbered(self._system.jacobian(float(t), self._inner(y)).tocsr())
+
+    def linearize(self, t: float, y: ArrayLike) -> Linearization:
+        """Return J and M together, with ``factor(shift)`` to solve with J − shift·M."""
+        return Linearization(self.jacobian(t, y), self.mass)
+
+    def derivative(self, t: float, y: ArrayLike) -> NDArray:
+        """Return y', as SciPy's ``solve_ivp`` asks for it.
+
+        That is M⁻¹ F. A row of M that is zero is replaced by the derivative of its equation, J y' + ∂F/∂t = 0,
+        so y must satisfy those equations at the start, as that of `vector` does.
+        """
+        right, algebraic = self.rate(t, y), self._algebraic
+        if algebraic.any():
+            step = _TIME_STEP * max(abs(t), 1.0)
+            right[algebraic] = ((self.rate(t + step, y) - self.rate(t - step, y)) / (2 * step))[algebraic]
+        return -(self._factors(self.jacobian(t, y)) if self.model.elliptic else self._fixed_factors).solve(right)
+
+    def dofs(self, field: str) -> NDArray:
+        """Return the places of a field in y: (basis.N,) for a scalar, (dim, basis.N) for a vector."""
+        field = field_named(self.model, field)
+        places = np.arange(self.size).reshape(self._system.width, -1)[self._system.form.columns[field]]
+        return places if field in self.model.vectors else places[0]
+
+    def vector(self, initial: State | Mapping[str, Any] | None = None) -> NDArray:
+        """Return y for a `State`, or for the start of a run from ``initial``, without noise.
+
+        Unless a state is given, the Dirichlet values at t = 0 are set, and the elliptic fields solved for.
+        """
+        system = self._system
+        y = system.pack(initial_values(self.model, system.space, initial, noise=0))
+        is_complete = isinstance(initial, State) and set(self.model.fields) <= set(initial.fields)
+        if not is_complete and not make_consistent(Preconditioner(system), 0.0, y):
+            raise FemtaxisError(
+                f"No solution was found for the elliptic field(s) {', '.join(self.model.elliptic)}. With no-flux "
+                "walls an equation needs a term like -v to fix the level. For a nonlinear one, give a guess."
+            )
+        return y[self._places]
+
+    def state(self, y: ArrayLike, time: float = 0.0) -> State:
+        """Return y as a `State`, to plot, probe or write."""
+        return State(self.model, self._system.space, self._system.unpack(self._inner(y)), time)
+
+    @cached_property
+    def _algebraic(self) -> NDArray:
+        return self.mass.diagonal() == 0
+
+    @cached_property
+    def _fixed_factors(self) -> Any:
+        return self._factors(-sparse.eye_array(self.size))
+
+    def _factors(self, jacobian: sparse.csr_array) -> Any:
+        return Linearization(sparse.diags_array(1.0 * self._algebraic) @ jacobian, self.mass).factor(1.0)
+
+    def _renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return sparse.csr_array(matrix[self._places][:, self._places]).sorted_indices()
+
+    def _inner(self, y: ArrayLike) -> NDArray:
+        given, inner = np.asarray(y), np.empty(self.size)
+        if given.shape != (self.size,) or given.dtype.kind not in "fiu":
+            advice = " Turn a state or a dict into one with system.vector()." if given.dtype == object else ""
+            raise FemtaxisError(
+                f"y must be {self.size} real numbers in one axis, not {given.dtype} of the shape {given.shape}."
+                + advice
+            )
+        inner[self._places] = given
+        return inner
