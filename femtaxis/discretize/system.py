@@ -120,16 +120,14 @@ class Discretization:
         form, space, layout = self.form, self.space, self.layout
         inflows = {k: f for k, f in enumerate(self._facets) if len(f) and not form.conditions[k].dirichlet}
         held, is_compiled = self.unpack(self.held), self.assembly == "compiled"
+        is_bounded = self.scheme == "bounded"
         self._made = made = RateTerms(model, space, layout, self.scheme, inflows, held, lumped, is_compiled)
-        self.forms = (
-            FormTerm(model, space, layout, made.is_lumped, made.is_low_order) if model.forms else None
-        )
+        self.forms = FormTerm(model, space, layout, is_bounded, made.is_low_order) if model.forms else None
         self._terms, self.is_lumped, self.node_weights = made.terms, made.is_lumped, made.node_weights
         self.stepped_cells = made.stepped_cells
         self._season: list[float] = []
         self.currents = None
         if drifting(form) and not made.is_fitted:
-            is_bounded = self.scheme == "bounded"
             self.currents = Currents(
                 form, space, layout, self._facets, held, is_bounded, made.has_steps, is_compiled
             )

@@ -68,8 +68,8 @@ class Diagnosis:
             field, place = self._locate(unknown)
             raise SimulationError(
                 f"At t = {t:.6g} the equations drive {field} past its bound {y[unknown]:g} at {place}: its "
-                "source, or a Flux condition, does not vanish there. Make the loss vanish at the bound, "
-                f"as {field}/({field} + h) does at 0, or remove the bound.",
+                "source, a form or a Flux condition does not vanish there. Make the loss vanish at the "
+                f"bound, as {field}/({field} + h) does at 0, or remove the bound.",
                 t,
             )
 

@@ -131,7 +131,12 @@ def simulate(
 
 
 def _integrate(
-    trajectory: Trajectory, start: float, times: NDArray, recording: Recording, progress: bool | None, callback: Callable[[State], object] | None,
+    trajectory: Trajectory,
+    start: float,
+    times: NDArray,
+    recording: Recording,
+    progress: bool | None,
+    callback: Callable[[State], object] | None,
 ) -> None:
     def after_step(reached: float) -> None:
         bar.update(min(reached, bar.total) - bar.n)
@@ -146,7 +151,9 @@ def _integrate(
             if interrupt.is_set():
                 break
             recording.append(time, values := trajectory.advance_to(time, after_step))
-            answer = callback and callback(State(trajectory.system.model, trajectory.system.space, values, time))
+            answer = callback and callback(
+                State(trajectory.system.model, trajectory.system.space, values, time)
+            )
             # A figure, or the count that a file's write() returns, is no request to stop.
             if isinstance(answer, bool | np.bool_) and answer:
                 recording.is_cut_short = time < float(times[-1])

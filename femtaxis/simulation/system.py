@@ -59,7 +59,8 @@ class System:
 
     def __repr__(self) -> str:
         system = self._system
-        return f"<System of {self.size:,} unknowns: {system.scheme}, order {system.space.order}, {system.assembly}>"
+        choices = f"{system.scheme}, order {system.space.order}, {system.assembly}"
+        return f"<System of {self.size:,} unknowns: {choices}>"
 
     @property
     def basis(self) -> skfem.CellBasis:
@@ -86,14 +87,16 @@ class System:
     def derivative(self, t: float, y: ArrayLike) -> NDArray:
         """Return y', as SciPy's ``solve_ivp`` asks for it.
 
-        That is M⁻¹ F. A row of M that is zero is replaced by the derivative of its equation, J y' + ∂F/∂t = 0,
-        so y must satisfy those equations at the start, as that of `vector` does.
+        That is M⁻¹ F. A row of M that is zero is replaced by the derivative of its equation, J y' + ∂F/∂t =
+        0, so y must satisfy those equations at the start, as that of `vector` does.
         """
         right, algebraic = self.rate(t, y), self._algebraic
         if algebraic.any():
             step = _TIME_STEP * max(abs(t), 1.0)
             right[algebraic] = ((self.rate(t + step, y) - self.rate(t - step, y)) / (2 * step))[algebraic]
-        return -(self._factors(self.jacobian(t, y)) if self.model.elliptic else self._fixed_factors).solve(right)
+        return -(self._factors(self.jacobian(t, y)) if self.model.elliptic else self._fixed_factors).solve(
+            right
+        )
 
     def dofs(self, field: str) -> NDArray:
         """Return the places of a field in y: (basis.N,) for a scalar, (dim, basis.N) for a vector."""
@@ -111,8 +114,9 @@ class System:
         is_complete = isinstance(initial, State) and set(self.model.fields) <= set(initial.fields)
         if not is_complete and not make_consistent(Preconditioner(system), 0.0, y):
             raise FemtaxisError(
-                f"No solution was found for the elliptic field(s) {', '.join(self.model.elliptic)}. With no-flux "
-                "walls an equation needs a term like -v to fix the level. For a nonlinear one, give a guess."
+                f"No solution was found for the elliptic field(s) {', '.join(self.model.elliptic)}. With "
+                "no-flux walls an equation needs a term like -v to fix the level. For a nonlinear one, give "
+                "a guess."
             )
         return y[self._places]
 
@@ -139,8 +143,8 @@ class System:
         if given.shape != (self.size,) or given.dtype.kind not in "fiu":
             advice = " Turn a state or a dict into one with system.vector()." if given.dtype == object else ""
             raise FemtaxisError(
-                f"y must be {self.size} real numbers in one axis, not {given.dtype} of the shape {given.shape}."
-                + advice
+                f"y must be {self.size} real numbers in one axis, not {given.dtype} of the shape "
+                f"{given.shape}." + advice
             )
         inner[self._places] = given
         return inner

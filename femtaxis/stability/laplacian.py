@@ -37,7 +37,9 @@ class Laplacian:
         domain = space.domain
         pieces = sparse.csr_array((np.ones(space.size), (np.arange(space.size), space.pieces)))
         null = pieces[free][:, np.setdiff1d(np.arange(domain.components), space.pieces[held])]
-        stiffness, mass = (m[free][:, free] for m in weak_form.matrices(space, weak_form.stiffness, weak_form.mass))
+        stiffness, mass = (
+            m[free][:, free] for m in weak_form.matrices(space, weak_form.stiffness, weak_form.mass)
+        )
         corners = np.full((2, domain.components, domain.points.shape[1]), np.inf)
         for extreme, sign in zip(corners, (1, -1), strict=True):
             np.minimum.at(extreme, domain.component_labels, sign * domain.points)

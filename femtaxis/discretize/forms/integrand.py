@@ -23,6 +23,7 @@ from femtaxis.support.errors import FemtaxisError, unknown
 
 from ..spaces.sampling import Sampler, form_on
 from .differences import slopes
+from .limiter import Limiter
 
 _NEGLIGIBLE = 1e-10  # of the largest field: a smaller one is round-off, and gives no scale for a step
 _EXACT = 1e-9  # relative: what round-off may leave of an identity
@@ -70,6 +71,7 @@ class UserIntegrand:
         }
         self._cell_size = float(np.median(self._fixed["h"]))
         self._fixed = {name: value for name, value in self._fixed.items() if name not in self._own_names()}
+        self.limiter: Limiter | None = None
         #: What the forms have been seen to do so far: the names read, and the components with each part.
         self.read: set[str] = set()
         self.with_source: set[int] = set()
@@ -155,6 +157,8 @@ class UserIntegrand:
                     parts[k] = self._called(field, phi, w)
                 self.with_source |= {i} if np.nan_to_num(parts[0]).any() else set()
                 self.with_flux |= {i} if np.nan_to_num(parts[1:]).any() else set()
+                if self.limiter and self.form.structure.bounds and parts[1:].any():
+                    parts[1:] = self.limiter(parts[1:], fields[i], *limits_of(self._model, self.form.dim)[i])
                 found.append(parts)
         return np.array(found)
 

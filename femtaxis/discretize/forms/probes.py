@@ -21,7 +21,9 @@ _PROBED_CELLS = 1000  # so few cost NumPy little more than one would
 def _scattered(*shape: int) -> NDArray:
     """Return numbers in (0, 1) without a pattern, the same with any version of NumPy."""
     steps = np.arange(1, math.prod(shape) + 1, dtype=np.uint64)
-    return ((steps * steps * steps * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) + 0.5).reshape(shape) / 2**24
+    return ((steps * steps * steps * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) + 0.5).reshape(
+        shape
+    ) / 2**24
 
 
 def trial_fields(integrand: UserIntegrand, limits: list[tuple[float, float]]) -> Iterator[NDArray]:
@@ -59,7 +61,9 @@ def signature(model: Model, domain: Domain) -> list[float]:
     """Return numbers that tell one set of forms from another, whatever the values of the model's numbers."""
     names = sorted(symbol.name for symbol in numbers_of(model))
     try:
-        probe = Probe(model.with_parameters(**dict(zip(names, 1 + _scattered(len(names)), strict=True))), domain)
+        probe = Probe(
+            model.with_parameters(**dict(zip(names, 1 + _scattered(len(names)), strict=True))), domain
+        )
         return [probe.response(t, trial) for trial, t in enumerate(_TRIAL_TIMES)]
     except FemtaxisError:  # a form or a bound may hold only for some values
         return []

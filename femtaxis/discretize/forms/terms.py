@@ -25,6 +25,7 @@ from ..spaces.sampling import form_on
 from ..spaces.space import Space
 from ..weak_form import WeakTerm
 from .integrand import UserIntegrand
+from .limiter import Limiter
 from .probes import trial_fields
 
 _BALANCED = 1e-10  # of the terms of a sum of sources: so little is round-off
@@ -36,14 +37,14 @@ class FormTerm(WeakTerm):
     integrand: UserIntegrand
 
     def __init__(
-        self, model: Model, space: Space, layout: Layout, is_lumped: bool, has_profiles: bool
+        self, model: Model, space: Space, layout: Layout, is_bounded: bool, is_low_order: bool
     ) -> None:
         form = form_on(model, space.domain)
         formulas = tuple(part for parts in form.form_inputs.values() for part in parts)
-        if is_lumped:
-            habitat = Habitat(model, space, formulas) if has_profiles else None
+        if is_bounded or is_low_order:
+            habitat = Habitat(model, space, formulas) if is_low_order else None
             medium = habitat.medium if habitat else Medium(model, space, formulas)
-            integrand, basis = _at_nodes(medium, habitat)
+            integrand, basis = _at_nodes(medium, habitat, is_bounded)
         else:
             medium = Medium(model, space, formulas)
             basis, values = cut_cell_basis(medium)
@@ -99,7 +100,9 @@ class FormTerm(WeakTerm):
         return rows, totals
 
 
-def _at_nodes(medium: Medium, habitat: Habitat | None) -> tuple[UserIntegrand, skfem.CellBasis]:
+def _at_nodes(
+    medium: Medium, habitat: Habitat | None, is_bounded: bool
+) -> tuple[UserIntegrand, skfem.CellBasis]:
     """Return one point for each corner of a linear element, and of each phase in a rough one."""
     corners = medium.space.domain.dim + 1
     rule = (
@@ -112,18 +115,19 @@ def _at_nodes(medium: Medium, habitat: Habitat | None) -> tuple[UserIntegrand, s
     basis = basis_on(rule.mesh.points, simplices, 1, simplices, (places[:, None], shares[:, None]))
     sites = rule.values.sampler.sites.subset(samples)
     values = MediumSampler(medium, sites, phases.values[:, samples[samples < len(phases.owners)]], {})
-    if not (habitat and habitat.has_profiles):
-        return UserIntegrand(values.sampler, 1, values), basis
 
     @lru_cache(maxsize=1)
     def profiles(t: float) -> NDArray:
+        assert habitat
         habitat.set_time(t)
         return (
             np.array([rule.values(shape)[samples] for shape in habitat.plan.profiles])
             / habitat.profile_means[nodes].T
         )
 
-    return UserIntegrand(values.sampler, 1, values, profiles), basis
+    integrand = UserIntegrand(values.sampler, 1, values, profiles if habitat and habitat.has_profiles else None)
+    integrand.limiter = Limiter(rule.mesh.points, simplices, nodes) if is_bounded else None
+    return integrand, basis
 
 
 def _is_rough(medium: Medium, name: str) -> bool:

@@ -87,7 +87,12 @@ class ScaledFrames:
     @cached_property
     def system(self) -> Discretization:
         grid = self.run.grid
-        return Discretization(grid.model if self.has_rates else without_forms(grid.model), grid.domain, grid.space.order, self.run.record.scheme)
+        return Discretization(
+            grid.model if self.has_rates else without_forms(grid.model),
+            grid.domain,
+            grid.space.order,
+            self.run.record.scheme,
+        )
 
     @cached_property
     def evolving(self) -> NDArray:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.forms.probes import signature
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
 from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
-from femtaxis.discretize.forms.probes import signature
 from femtaxis.equations.arguments import form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model, field_named, mark_as_preset, preset_of

@@ -98,7 +98,7 @@ class StoredFunction(_VertexValues):
 
 
 class StoredForm(skfem.LinearForm):
-    """A form is code, which no file holds. This has its name, and the ``signature`` that tells it from others."""
+    """A form is code, which no file holds. Its ``signature`` tells it from others."""
 
     def __init__(self, name: str, signature: list[float]) -> None:
         super().__init__(_MissingCode(name))
