@@ -125,7 +125,9 @@ def _at_nodes(
             / habitat.profile_means[nodes].T
         )
 
-    integrand = UserIntegrand(values.sampler, 1, values, profiles if habitat and habitat.has_profiles else None)
+    integrand = UserIntegrand(
+        values.sampler, 1, values, profiles if habitat and habitat.has_profiles else None
+    )
     integrand.limiter = Limiter(rule.mesh.points, simplices, nodes) if is_bounded else None
     return integrand, basis
 
