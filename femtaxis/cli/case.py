@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.formats import check_format
-from femtaxis.support.textfiles import existing_file, read_text
 
 from . import commands
 from .section import Section
@@ -23,6 +22,8 @@ class CaseFile:
     """``changes`` are the texts given to ``--set``. Each part is built when it is first needed."""
 
     def __init__(self, path: str, changes: Iterable[str] = ()) -> None:
+        from femtaxis.support.textfiles import existing_file, read_text  # which --help need not load
+
         file = existing_file(path).absolute()
         self.root = Section(file, "", parse_toml(read_text(file), file.name))
         self.changed_parameters = Section(file, "model.parameters", {})

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import skfem
 
 import femtaxis as ft
 from femtaxis.sweeps.store import Store
@@ -199,3 +200,14 @@ def test_a_file_system_without_locks_still_stores(tmp_path, monkeypatch):
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
     with Store(tmp_path, "").opened():
         assert (tmp_path / "cases" / "sweep.json").exists()
+
+
+def test_a_model_travels_with_its_forms_and_is_told_apart_by_their_code():
+    def grazed(rate):
+        return ft.Model({"u": "1 - u"}, forms={"u": skfem.LinearForm(lambda phi, w: -rate * w["u"] * phi)})
+
+    def study(model):
+        return {"loss": -model.forms["u"].form(1, {"u": 2})}
+
+    table = ft.sweep(study, {"model": [grazed(1), grazed(3)]}, workers=1)
+    assert table.loss.tolist() == [2, 6]
