@@ -42,12 +42,9 @@ class Compartments:
 
     def conserved(self, labels: NDArray, fields: tuple[int, ...] | None = None) -> list[NDArray]:
         """Return for each label the (totals, components) weights c of a constant Σ c_i ∫C_i u_i."""
-        touched = [
-            set(labels[self._space.nodes_of(f)].ravel().tolist()) if len(f) else () for f in self._facets
-        ]
-        walls = (
-            tuple(k for k, parts in enumerate(touched) if part in parts) for part in range(labels.max() + 1)
-        )
+        touched = [set(labels[self._space.nodes_of(f)].flat) if len(f) else () for f in self._facets]
+        parts = range(labels.max() + 1)
+        walls = (tuple(k for k, met in enumerate(touched) if part in met) for part in parts)
         return [self._weights(indices, fields) for indices in walls]
 
     def fenced(self, passages: Sequence[NDArray]) -> Iterator[tuple[NDArray, list[NDArray]]]:

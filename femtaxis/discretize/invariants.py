@@ -17,6 +17,10 @@ from femtaxis.runtime.threads import Parallel
 
 from .system import Discretization
 
+_ROUND_OFF = 1e-14  # of a total: a smaller defect is that of its own sum
+_RIDGE = 1e-13  # keeps the equations of totals that share their only field with room solvable
+_STRETCH = 256  # nodes that are summed in registers, which also keeps the round-off of a long sum down
+
 
 class Invariants:
     def __init__(self, system: Discretization, y: NDArray) -> None:
@@ -53,11 +57,11 @@ class Invariants:
             self._weights[lost] = self._totals[lost] = 0
         masses, rooms = self._integrals(y)
         defects = self._totals - np.einsum("pri,pi->pr", self._weights, masses)
-        if (np.abs(defects) <= 1e-14 * np.abs(self._totals)).all():
+        if (np.abs(defects) <= _ROUND_OFF * np.abs(self._totals)).all():
             return
         gram = np.einsum("pri,pi,psi->prs", self._weights, rooms, self._weights)
         diagonal = np.arange(gram.shape[1])
-        gram[:, diagonal, diagonal] = gram[:, diagonal, diagonal] * (1 + 1e-13) + 1e-200
+        gram[:, diagonal, diagonal] = gram[:, diagonal, diagonal] * (1 + _RIDGE) + 1e-200
         shares = np.einsum("pri,pr->pi", self._weights, np.linalg.solve(gram, defects[..., None])[..., 0])
         _move(self._shares, *self._data(y), self._free, shares.clip(-0.5, 0.5).ravel())
 
@@ -108,18 +112,16 @@ def _integrate(
     kept: NDArray, pieces: NDArray, free: NDArray, stores: NDArray,
 ) -> None:  # fmt: skip
     n, masses, rooms = len(width), block_scratch(width), block_scratch(width)
-    # Short stretches are summed in registers, which also keeps the round-off of a long sum down.
     while start < stop:
-        piece, end = pieces[start], min(start + 256, stop)
+        piece, end = pieces[start], min(start + _STRETCH, stop)
         for i in range(n):
             masses[i] = rooms[i] = 0.0
         while start < end and pieces[np.uint32(start)] == piece:
             first = np.uint32(start) * n
             for i in range(n):
                 masses[i] += stores[first + i] * y[first + i]
-                rooms[i] += (
-                    stores[first + i] * free[first + i] * _room(y[first + i], lower[i], upper[i], kept[i])
-                )
+                room = _room(y[first + i], lower[i], upper[i], kept[i])
+                rooms[i] += stores[first + i] * free[first + i] * room
             start += 1
         for i in range(n):
             sums[part, piece * n + i] += masses[i]

@@ -1,4 +1,4 @@
-"""Find the times that a step must not jump over.
+"""Find the breakpoints of a model: the times that a step must not jump over.
 
 Where a condition in t changes, the equations jump and the integrator starts afresh. Where a function of t
 rises or falls, a step only has to end on that flank. The error control then sees the pulse and resolves it.
@@ -25,12 +25,11 @@ from femtaxis.support.errors import warn
 
 from .forcing import Forcing, forcings
 
-_SAMPLES = 20_001
-_SAMPLES_AT_A_PLACE = 2001
-_SAMPLES_PER_PERIOD = 8
-_MOST_SAMPLES = 2_000_000
-_MOST_HALVINGS = 80
-_REPRESENTATIVE_TIMES = 24
+_SAMPLES, _SAMPLES_AT_A_PLACE = 20_001, 2001  # to start from; fewer at a place, since there are many places
+_SAMPLES_PER_PERIOD = 8  # two for each quarter, so that no rise or fall is missed
+_MOST_SAMPLES = 2_000_000  # to limit the memory
+_MOST_HALVINGS = 80  # more than the bits of a float
+_FEW_TIMES = 24  # to represent a forcing; each costs an evaluation of the rate
 _FEW_PATCHES = 8  # so few timings belong to whole patches, each of which switches at once
 _ROUND_OFF = 1e-11  # of a function's terms: a smaller change is none
 _LADDER = 8.0 ** -np.arange(1, 13)  # of the samples' spacing: where to look for a pulse that a jump sets off
@@ -45,7 +44,7 @@ class Breakpoint(NamedTuple):
 
 
 def breakpoints(system: Discretization, state: NDArray, start: float, stop: float) -> list[Breakpoint]:
-    """Return the switches in ascending order. ``state`` holds the (nodes, components) values at the start."""
+    """Return the breakpoints in order. ``state`` holds the (nodes, components) values at the start."""
     everywhere, places = forcings(system, state)
     with np.errstate(all="ignore"):
         shared = _Scan(everywhere, start, stop, _SAMPLES)
@@ -79,10 +78,8 @@ def representative_times(
         return [start]
     marks = np.array([start, *(each.resume for each in stops), stop])
     marks = np.union1d(marks, (marks[1:] + marks[:-1]) / 2)
-    shares = (
-        np.arange(_REPRESENTATIVE_TIMES) * (math.sqrt(5) - 1) / 2 % 1
-    )  # uneven, so never in step with a period
-    chosen = marks if len(marks) <= _REPRESENTATIVE_TIMES else marks[(shares * len(marks)).astype(int)]
+    shares = np.arange(_FEW_TIMES) * (math.sqrt(5) - 1) / 2 % 1  # uneven, so never in step with a period
+    chosen = marks if len(marks) <= _FEW_TIMES else marks[(shares * len(marks)).astype(int)]
     return np.unique(chosen).tolist()
 
 
@@ -122,8 +119,8 @@ class _Scan:
         if part.is_Add or part.is_Mul:
             return
         if (entry := elementary(part.func)) and entry.is_periodic:
-            phases = self._forcing.at(part.args[0], self._times)
-            needed = _SAMPLES_PER_PERIOD * np.nansum(np.abs(np.diff(phases))) / (2 * math.pi)
+            angles = self._forcing.at(part.args[0], self._times)
+            needed = _SAMPLES_PER_PERIOD * np.nansum(np.abs(np.diff(angles))) / (2 * math.pi)
             self.is_too_fast |= _MOST_SAMPLES < needed < math.inf
             if len(self._times) < needed <= _MOST_SAMPLES:
                 self._add(np.linspace(self._times[0], self._times[-1], int(needed)))
@@ -137,7 +134,7 @@ class _Scan:
             self._look_around(self._changes(Less(*(*part.args, ZERO)[:2]))[0])
 
     def _stop_on_flanks(self, part: sympy.Expr) -> None:
-        """Land halfway up each monotone stretch, or at least a quarter of the way."""
+        """Stop halfway up each monotone stretch, or at least a quarter of the way."""
         for _ in range(_MOST_HALVINGS):
             times = self._times
             rises = np.diff(self._forcing.at(part, times))

@@ -20,6 +20,12 @@ _LEAK_ADVICE = (
     "flux does not vanish there. Give the flux a factor that does (u, or volume_filling), "
     "or remove the bound."
 )
+# Of a field's size, beyond a bound: the round-off of a formula, of a time step, and the error of a solve.
+_ROUND_OFF, _STEP_SLACK, _ELLIPTIC_SLACK = 1e-12, 1e-9, 1e-6
+_PUSH = 1e-3  # of a field's peak: a rate that takes it so far beyond a bound over the run is no mere error
+_GROWTH = 1e4  # a failed run in which a field has grown so much has blown up
+_SPIKE, _SHOULDER = 5, 0.2  # a spike has grown so much, and its neighbours have less than this share of it
+_NEAR = 0.01  # of a field's range: so close to a bound, the cap on the flow may act
 
 
 class Diagnosis:
@@ -52,10 +58,10 @@ class Diagnosis:
         if self._enforced and self.system.held.any():
             y = np.tile(np.clip(0, self.lower, self.upper), self.system.space.size)
             self.system.hold(t, y)
-            self._refuse_outside(t, y, 1e-12, "the Dirichlet value of")
+            self._refuse_outside(t, y, _ROUND_OFF, "the Dirichlet value of")
 
     def check_elliptic_bounds(self, t: float, y: NDArray) -> None:
-        self._refuse_outside(t, y, 1e-6, "the solution for the elliptic field")
+        self._refuse_outside(t, y, _ELLIPTIC_SLACK, "the solution for the elliptic field")
 
     def check_outward_push(self, t: float, y: NDArray, bdf: BDF, duration: float) -> None:
         """Refuse to hold a field on its bound against its own equation. No flux can push it out."""
@@ -64,7 +70,7 @@ class Diagnosis:
         outward = np.where(values <= self.lower, -rate, 0) + np.where(values >= self.upper, rate, 0)
         overshoot = np.where(diagonal > 0, outward / diagonal, 0) * duration / bdf.tolerance.peaks
         unknown = int(overshoot.argmax())
-        if overshoot.flat[unknown] > max(1e-3, 10 * bdf.tolerance.rtol):
+        if overshoot.flat[unknown] > max(_PUSH, 10 * bdf.tolerance.rtol):
             field, place = self._locate(unknown)
             raise SimulationError(
                 f"At t = {t:.6g} the equations drive {field} past its bound {y[unknown]:g} at {place}: its "
@@ -91,13 +97,12 @@ class Diagnosis:
 
     def _explained(self, bdf: BDF, event: str, symptom: str) -> str:
         t, y, width = bdf.t, bdf.y, self.system.width
-        sizes = self._sizes(y)
-        growth = sizes / np.where(
-            self._initial_sizes > 0, self._initial_sizes, max(self._initial_sizes.max(), 1)
-        )
+        initial, form = self._initial_sizes, self.system.form
+        growth = self._sizes(y) / np.where(initial > 0, initial, max(initial.max(), 1))
+        terms = [part for c in form.components for part in (c.source, *c.flux)]
         unknown = int(np.nan_to_num(np.abs(bdf.prediction_error()) * bdf.weights).argmax())
         undefined = np.flatnonzero(~np.isfinite(bdf.corrector.residual))
-        if blown_up := growth.max() > 1e4:
+        if blown_up := growth.max() > _GROWTH:
             i, event = int(growth.argmax()), "blew up"
             unknown = int(np.abs(y[i::width]).argmax()) * width + i
         if self._diffuses_backward(t, y, unknown):
@@ -108,7 +113,7 @@ class Diagnosis:
             unknown, cause = undefined[0], f"the equation becomes NaN or infinite. {_GUARD_ADVICE}"
         elif leaks := self._leaks(y):
             unknown, cause = leaks[0], f"the field is at its bound, but its {_LEAK_ADVICE}"
-        elif any(c.free_symbols & self.system.form.unknowns for c in self._comparisons()):
+        elif any(c.free_symbols & form.unknowns for term in terms for c in term.atoms(Comparison)):
             cause = (
                 "a where() on the fields switches back and forth. Smooth the switch, with tanh for example."
             )
@@ -121,7 +126,7 @@ class Diagnosis:
         )
 
     def warn_of_overshoot(self, t: float, y: NDArray) -> None:
-        for i, unknown in self._outside(y, 1e-9):
+        for i, unknown in self._outside(y, _STEP_SLACK):
             field, place = self._locate(unknown)
             self._warn_once(
                 ("overshoot", i),
@@ -148,10 +153,8 @@ class Diagnosis:
             column = y[i::width]
             node = int(column.argmax())
             neighbours = pattern.indices[pattern.indptr[node] : pattern.indptr[node + 1]]
-            if (
-                column[node] > 5 * initial > 0
-                and np.abs(column[neighbours[neighbours != node]]).max() < 0.2 * column[node]
-            ):
+            shoulder = np.abs(column[neighbours[neighbours != node]]).max()
+            if column[node] > _SPIKE * initial > 0 and shoulder < _SHOULDER * column[node]:
                 field, place = self._locate(node * width + i)
                 self._warn_once(
                     ("spike", i),
@@ -170,7 +173,7 @@ class Diagnosis:
         """Return an unknown for each field that is close to a bound at which its flux does not vanish."""
         width, found = self.system.width, []
         for i, bound in self._leaky:
-            near = ~self.system.held[i::width] & (np.abs(y[i::width] - bound) < 0.01 * np.ptp(y[i::width]))
+            near = ~self.system.held[i::width] & (np.abs(y[i::width] - bound) < _NEAR * np.ptp(y[i::width]))
             found += (np.flatnonzero(near)[:1] * width + i).tolist()
         return found
 
@@ -183,9 +186,8 @@ class Diagnosis:
         """Return each component that is beyond a bound by this share of its size, with its worst unknown."""
         values = y.reshape(-1, self.system.width)
         beyond = np.maximum(self.lower - values, values - self.upper)
-        components = np.flatnonzero(
-            beyond.max(axis=0) > slack * np.maximum(self._sizes(y), self._initial_sizes)
-        )
+        sizes = np.maximum(self._sizes(y), self._initial_sizes)
+        components = np.flatnonzero(beyond.max(axis=0) > slack * sizes)
         return [(int(i), int(beyond[:, i].argmax() * self.system.width + i)) for i in components]
 
     def _refuse_outside(self, t: float, y: NDArray, slack: float, what: str) -> None:
@@ -203,19 +205,9 @@ class Diagnosis:
         sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
         sampler.known.update(zip(system.form.symbols, y.reshape(-1, system.width)[node], strict=True))
         evolving = [c for c in system.form.components if not c.elliptic]
-        matrix = [
-            [sampler.expression(derivative(a.flux[0], b.gradient[0]), t)[0] for b in evolving]
-            for a in evolving
-        ]
+        slopes = [[derivative(a.flux[0], b.gradient[0]) for b in evolving] for a in evolving]
+        matrix = [[sampler.expression(slope, t)[0] for slope in row] for row in slopes]
         return bool(evolving and np.isfinite(matrix).all() and np.linalg.eigvals(matrix).real.min() < 0)
-
-    def _comparisons(self) -> set[sympy.Expr]:
-        return {
-            c
-            for k in self.system.form.components
-            for part in (k.source, *k.flux)
-            for c in part.atoms(Comparison)
-        }
 
     def _sizes(self, y: NDArray) -> NDArray:
         return np.array([np.abs(y[i :: self.system.width]).max() for i in range(self.system.width)])
@@ -227,13 +219,11 @@ class Diagnosis:
 
     def _values_at(self, y: NDArray, unknown: int) -> str:
         values = y.reshape(-1, self.system.width)[unknown // self.system.width]
-        return ", ".join(
-            f"{symbol} = {value:.4g}" for symbol, value in zip(self.system.form.symbols, values, strict=True)
-        )
+        pairs = zip(self.system.form.symbols, values, strict=True)
+        return ", ".join(f"{symbol} = {value:.4g}" for symbol, value in pairs)
 
 
 def _vanishes(expression: sympy.Expr, values: dict) -> bool:
     rest = expression.xreplace({symbol: sympy.Float(value) for symbol, value in values.items()})
-    return all(
-        abs(term.as_coeff_Mul()[0]) < 1e-12 for term in sympy.Add.make_args(rest) if term is not sympy.nan
-    )
+    terms = [term for term in sympy.Add.make_args(rest) if term is not sympy.nan]
+    return all(abs(term.as_coeff_Mul()[0]) < _ROUND_OFF for term in terms)

@@ -1,4 +1,4 @@
-"""The functions of time in a model, and the places at which to watch those that also depend on position."""
+"""The functions of time in a model, and the places at which to sample those that also depend on x."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T, Where
 
-_MOST_PLACES = 12
+_MOST_PLACES = 12  # over the range of a smooth coefficient; each costs a scan of the whole run
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,8 @@ def forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[Forc
         places = places[np.unique(places[:, columns], axis=0, return_index=True)[1]]
     local = [part.xreplace(names) for part in local]
     moving = frozenset(name for each, name in names.items() if each.free_symbols & form.unknowns)
-    return everywhere, [
-        Forcing(local, numbers | dict(zip(names.values(), row, strict=True)), moving) for row in places
-    ]
+    rows = (dict(zip(names.values(), row, strict=True)) for row in places)
+    return everywhere, [Forcing(local, numbers | row, moving) for row in rows]
 
 
 def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
@@ -72,7 +71,7 @@ def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]
 
 
 def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
-    """Return the values on each kind of ground in the cells that an edge cuts, which the nodes may miss."""
+    """Return the values in each phase of the cut cells, which the nodes may miss."""
     medium, dim = Medium(system.model, system.space, formulas), system.space.domain.dim
     if not medium.rough:
         return np.empty((0, len(formulas)))
@@ -104,7 +103,7 @@ def _has_local_timing(part: sympy.Expr, uniform: set[sympy.Symbol]) -> bool:
 
 
 def _distinct_places(coefficients: NDArray) -> NDArray:
-    """Return a row of each kind if there are few kinds, and else rows spread over each column's range."""
+    """Return one of each distinct row if there are few, and else rows spread over each column's range."""
     sorted_columns = [np.unique(column, return_index=True) for column in coefficients.T]
     # A value far from the next is a patch's own, however few places have it.
     gaps = [(rows, _wide_gaps(values)) for values, rows in sorted_columns]

@@ -30,6 +30,8 @@ from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
 
 DEFAULT_NOISE = 0.01
+_ROUND_OFF = 1e-12  # of a field's size, beyond a bound: sin(pi*x) ends a little below zero
+_SLIGHT, _OVERSHOOT = 1e-6, 0.01  # the same for a state of higher order: without a warning, and at most
 
 
 def initial_values(
@@ -114,9 +116,8 @@ def _scalar(value: Any, label: str, sampler: Sampler, space: Space) -> NDArray:
     # A node between regions takes the mean over its cells, which gives each region its exact mass.
     sites = cell_sites(space.domain, space.element.barycentric)
     nodes, sizes = space.cell_nodes.ravel(), space.domain.cell_measures[sites.cells]
-    return np.bincount(nodes, sizes * Sampler(sampler.model, sites).value(value, label)) / np.bincount(
-        nodes, sizes
-    )
+    values = Sampler(sampler.model, sites).value(value, label)
+    return np.bincount(nodes, sizes * values) / np.bincount(nodes, sizes)
 
 
 def _vector(value: Any, label: str, sampler: Sampler, space: Space) -> NDArray:
@@ -173,7 +174,8 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
     if not fields:
         return {}
     try:
-        equilibrium = mean_equilibrium(model, space)
+        mean, centre = mean_habitat(model, space)
+        equilibrium = positive_state(mean, 1.0, centre)
     except FemtaxisError as error:
         needed = [field for field in fields if field not in model.elliptic]
         if needed:
@@ -182,12 +184,6 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
         limits = limits_of(model, form.dim)
         return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}
     return {field: equilibrium[field] for field in fields}
-
-
-def mean_equilibrium(model: Model, space: Space) -> dict[str, float]:
-    """Return the positive equilibrium with each varying parameter at its mean over the domain at t = 0."""
-    mean, centre = mean_habitat(model, space)
-    return positive_state(mean, 1.0, centre)
 
 
 def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:
@@ -206,9 +202,8 @@ def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:
                 continue
         if not isinstance(value, float):
             means[name] = shares @ sampler.value(value, f"the parameter {name}")
-    centre = dict.fromkeys((*COORDINATES, T), 0.0) | dict(
-        zip(COORDINATES, shares @ sampler.sites.points, strict=False)
-    )
+    centre = dict.fromkeys((*COORDINATES, T), 0.0)
+    centre.update(zip(COORDINATES, shares @ sampler.sites.points, strict=False))
     return model.with_parameters(**means), centre
 
 
@@ -218,14 +213,14 @@ def _check_bounds(
     beyond = np.maximum(lower - values, values - upper)
     for i, component in enumerate(form_on(model, space.domain).components):
         node, size = beyond[:, i].argmax(), np.abs(values[:, i]).max()
-        if beyond[node, i] > 1e-12 * size:  # sin(pi*x) ends a little below zero
+        if beyond[node, i] > _ROUND_OFF * size:
             problem = (
                 f"The initial value of {component.field} is {values[node, i]:.6g} at "
                 f"{describe_point(space.nodes[node])}, outside its bounds [{lower[i]:g}, {upper[i]:g}]."
             )
-            if not isinstance(given.get(component.field), State) or beyond[node, i] > 0.01 * size:
+            if not isinstance(given.get(component.field), State) or beyond[node, i] > _OVERSHOOT * size:
                 raise FemtaxisError(
                     f"{problem} Change it, for example with max() or min(), or widen the bounds."
                 )
-            if beyond[node, i] > 1e-6 * size:
+            if beyond[node, i] > _SLIGHT * size:
                 warn(f"{problem} A higher-order state can overshoot, so it starts on the bound there.")

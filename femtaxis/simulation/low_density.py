@@ -1,13 +1,13 @@
-"""Hold a population to a relative error wherever it is faint, since it may grow back from there.
+"""Hold a population to a relative error wherever it is rare, since it may grow back from there.
 
 An error far below a field's own scale is harmless, unless the population multiplies: after a bad season, in
 the wake of an epidemic, or in a habitat that it has reached through a hostile gap. There the allowed error
 is a multiple of rtol times the largest value among a node's neighbours. Two things bound the cost.
 
-- Ahead of a front, values rise at a rate ρ far above the growth rate λ of a faint population. What is there
+- Ahead of a front, values rise at a rate ρ far above the growth rate λ of a rare population. What is there
   now will be swamped by what is yet to arrive, so the allowed error has the further factor exp((ρ/λ)²/2).
 - A step far shorter than the time scale of the kinetics is exact enough for them. The demand fades there, so
-  that the mesh's own ripples in a faint tail can never stall a run.
+  that the mesh's own ripples in a low tail can never stall a run.
 """
 
 import math
@@ -27,20 +27,21 @@ from femtaxis.solvers.time.tolerance import Tolerance
 from .local_kinetics import LocalKinetics
 
 LOW = 1e-4  # of a field's peak. Above it, the error that `Tolerance` allows is small enough.
-_SLACK = 3.0  # on rtol. A trough of 1e-20 then ends within about 0.3 %.
+_SLACK = 3.0  # on rtol. A minimum of 1e-20 then ends within about 0.3 %.
 DEPTH = 1e-100  # of a node's own peak, while the conditions change
 _DEPTH_AT_REST = 1e-30  # once they do not, to follow an extinction further only costs steps
 _AT_REST = 1e-9  # of a field's size, in one step
 _LEAST = 1e-135  # so that the square of a weight cannot overflow
 _ROUND_OFF = 1e-14  # of a source's terms: some tens of roundings
-_STEPS_BETWEEN_ESTIMATES = 8
-_SAMPLED_NODES = 50
+_STEPS_BETWEEN_ESTIMATES, _SAMPLED_NODES = 8, 50  # of the rates, so that their eigenvalues cost little
+_RIPPLE = 1e-3  # of a value: a neighbour so far below zero shows that the mesh does not resolve the tail
 _ARRIVING, _SWAMPED = 3.0, 6.0  # the ρ/λ beyond which little is asked, and nothing
 _LONGEST = 0.25  # λ h while a population arrives somewhere: it may start to multiply within the next step
 _FIRST = 1e-3  # λ h of a first step
 _WAIT = 1.5  # λ t for which a node is left alone after it was next to a negative value
-_STIFFEST = 10.0  # times λ: a faster loss only marks ground that nothing crosses
+_STIFFEST = 10.0  # times λ: a faster loss only marks land that nothing crosses
 _SHORT = 0.03  # the step, in the kinetics' time scale, below which the demand fades as h⁶
+_LEAST_DEMAND = 1e-9  # below this it is dropped, since the weight of a deep minimum would outlast any factor
 
 
 class LowDensityControl:
@@ -53,9 +54,8 @@ class LowDensityControl:
         multiplies = can_multiply(system.form, numbers_of(system.model))
         self.followed: list[int] = np.flatnonzero(one_signed & multiplies).tolist()
         self._kinetics = LocalKinetics(system, self.followed)
-        self._free = {
-            i: ~system.held[i :: system.width] if system.held.any() else True for i in self.followed
-        }
+        free = ~system.held.reshape(-1, system.width)
+        self._free = {i: free[:, i] if system.held.any() else True for i in self.followed}
         self._is_forced = len(times) > 1
         self.is_active, self.longest_step = False, math.inf
         self._growth = self._fastest = 0.0  # λ and the fastest rate of either sign, the greatest so far
@@ -72,7 +72,7 @@ class LowDensityControl:
             self.longest_step = _FIRST / self._growth
 
     def update(self, t: float, y: NDArray, change: NDArray, h: float, weights: NDArray) -> None:
-        """Find the weights of faint values. ``change`` is that of y over the last step, of length h."""
+        """Find the weights of low values. ``change`` is that of y over the last step, of length h."""
         tolerance, was_arriving = self._tolerance, self.longest_step < math.inf
         self.is_active, self.longest_step = False, math.inf
         if not (low := [i for i in self._low_fields(y) if tolerance.sizes[i] > 0]):
@@ -82,7 +82,7 @@ class LowDensityControl:
             self._estimate_rates(t, y, low)
         self._age = (self._age + 1) % _STEPS_BETWEEN_ESTIMATES
         if not (self._growth or self._is_forced or self._system.width > 1):
-            return  # a lone population that shrinks wherever it is faint, as under an Allee effect
+            return  # a lone population that shrinks wherever it is rare, as under an Allee effect
         held, arriving = np.sum([self._weigh(i, y, change, h) for i in low], axis=0)
         if arriving and not was_arriving:
             self._age = 0
@@ -97,7 +97,7 @@ class LowDensityControl:
     def tighten(self, h: float, weights: NDArray) -> None:
         """Set the weights for a step of length h."""
         demand = min(1.0, h * self._pace() / _SHORT) ** 6
-        np.multiply(self._weights, demand if demand > 1e-9 else 0.0, out=weights)
+        np.multiply(self._weights, demand if demand > _LEAST_DEMAND else 0.0, out=weights)
         np.maximum(weights, self._plain, out=weights)
 
     def relax(self, y: NDArray, miss: NDArray, h: float) -> bool:
@@ -116,9 +116,8 @@ class LowDensityControl:
 
     def _low_fields(self, y: NDArray) -> list[int]:
         width, levels = self._system.width, LOW * self._tolerance.peaks
-        return [
-            i for i, free in self._free.items() if y[i::width].min(where=free, initial=np.inf) < levels[i]
-        ]
+        least = {i: y[i::width].min(where=free, initial=np.inf) for i, free in self._free.items()}
+        return [i for i in least if least[i] < levels[i]]
 
     def _weigh(self, i: int, y: NDArray, change: NDArray, h: float) -> NDArray:
         """Return how many nodes of a field are held to a relative error, and at how many it is arriving."""
@@ -132,7 +131,7 @@ class LowDensityControl:
         )  # fmt: skip
 
     def _estimate_rates(self, t: float, y: NDArray, low: list[int]) -> None:
-        """Find the rates of the kinetics where a field is faint, and the size of the terms of each source."""
+        """Find the rates of the kinetics where a field is low, and the size of the terms of each source."""
         sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
         self._kinetics.set_fields(values.T)
         self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
@@ -159,11 +158,8 @@ class LowDensityControl:
 
     @cached_property
     def _gross_sizes(self) -> dict[int, sympy.Expr]:
-        form = self._system.form
-        return {
-            i: gross_size(without_cancellation(form.components[i].source, form.symbols))
-            for i in self.followed
-        }
+        components, symbols = self._system.form.components, self._system.form.symbols
+        return {i: gross_size(without_cancellation(components[i].source, symbols)) for i in self.followed}
 
     @cached_property
     def _history(self) -> NDArray:
@@ -197,7 +193,7 @@ def _weigh(
         for entry in range(indptr[node], indptr[node + 1]):
             k = indices[entry] * width + i
             now, before = max(now, y[k]), max(before, y[k] - change[k])
-            is_rippled |= min(y[k], y[k] - change[k]) < -1e-3 * y[own]
+            is_rippled |= min(y[k], y[k] - change[k]) < -_RIPPLE * y[own]
         if is_rippled or y[own] <= max(depth * peaks[node], _LEAST):
             waits[node] = max(waits[node], _WAIT * is_rippled)
             continue

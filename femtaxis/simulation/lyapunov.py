@@ -2,7 +2,7 @@
 
 A twin starts a small distance from the solution, and is drawn back along the line between them whenever
 that distance has changed much (Benettin, Galgani and Strelcyn 1976). The exponent is the mean rate of growth
-of the distance, and its error comes from the scatter of that rate over equal stretches of time.
+of the distance, and its error comes from the scatter of that rate over equal stretches of time (batch means).
 """
 
 import math
@@ -29,10 +29,15 @@ from femtaxis.support.report import Report
 from .initial import initial_values
 from .trajectory import Trajectory
 
-_DISTANCE = 1e-4  # of each field's size
+_DISTANCE = 1e-4  # of each field's size: small enough for the twin to part linearly
+_RESTART, _LOST = 10, 300  # the factors off that distance at which it is drawn back, and no longer trusted
+_FIRST_INTERVAL, _SLOW = 1e-6, 0.3  # of the run, between two looks; it grows while log(distance) moves less
+_LEAST_SCALE = 0.01  # of the largest field, for one that rests at zero and so has no size of its own
+_LEAST_WEIGHT = 1e-12  # of a field's size, so that the total of an empty field can be restored too
 _RTOL = 1e-7  # the time steps' errors must be far smaller than the distance
-_STRETCHES = 10
-_SAMPLES = 20  # in each stretch
+_BATCHES, _SAMPLES = 10, 20  # enough for a standard error; and in each, enough to see a cycle's swing
+_BIAS = 1e-3  # of the exponent: the error from the finite distance and the time steps, which has no scatter
+_DRIFT, _SLIGHT = 3.5, 0.02  # a run's halves may differ by so many errors, plus this share of the exponent
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,6 +74,7 @@ def lyapunov(
     seed: int = 0,
     order: int = 1,
     scheme: str | None = None,
+    assembly: str | None = None,
     progress: bool | None = None,
 ) -> Lyapunov:
     """Return the largest Lyapunov exponent of the solution that `simulate` gives for these arguments.
@@ -83,10 +89,10 @@ def lyapunov(
         raise FemtaxisError(
             f"transient must be a time between 0 and t_end = {t_end:g}, not {transient!r:.60}."
         )
-    system = Discretization(model, domain, order, scheme)
+    system = Discretization(model, domain, order, scheme, assembly=assembly)
     values = initial_values(model, system.space, initial, noise, seed)
     warn_if_coarse(State(model, system.space, values))
-    times = np.linspace(transient, t_end, _STRETCHES * _SAMPLES + 1)
+    times = np.linspace(transient, t_end, _BATCHES * _SAMPLES + 1)
     with deferred_interrupt() as interrupt, time_bar(0, t_end, progress) as bar:
 
         def after_step(time: float) -> None:
@@ -104,31 +110,24 @@ class _Pair:
     """A solution and its twin."""
 
     def __init__(
-        self,
-        system: Discretization,
-        values: NDArray,
-        start: float,
-        stop: float,
-        after_step: Callable[[float], None],
-        seed: int | None,
-    ) -> None:
+        self, system: Discretization, values: NDArray, start: float, stop: float,
+        after_step: Callable[[float], None], seed: int | None,
+    ) -> None:  # fmt: skip
         self._system, self._time, self._stop, self._after_step = system, start, stop, after_step
         self._solution = Trajectory(system, values, 0, stop, _RTOL)
         sizes = np.abs(values).max(axis=0)
-        for time in np.linspace(0, start, 11)[1:]:
+        for time in np.linspace(0, start, _BATCHES + 1)[1:]:
             values = self._solution.advance_to(time, after_step)
             sizes = np.maximum(sizes, np.abs(values).max(axis=0))
-        # A field that rests at zero has no size of its own.
-        self._scales = np.maximum(sizes, np.where(values.min(axis=0) > 0, 0, 0.01 * (sizes.max() or 1)))
+        least = np.where(values.min(axis=0) > 0, 0, _LEAST_SCALE * (sizes.max() or 1))
+        self._scales = np.maximum(sizes, least)
         self._free = ~system.unpack(system.held) & [not c.elliptic for c in system.form.components]
         self._bounds = np.array(limits_of(system.model, system.form.dim)).T
-        self._growth, self._distance, self._interval = 0.0, 0.0, 1e-6 * stop
+        self._growth, self._distance, self._interval = 0.0, 0.0, _FIRST_INTERVAL * stop
         self.strayed = False  # whether the distance has left the range in which it can be trusted
         random = np.random.default_rng(seed)
-        ripples = (
-            random.normal(size=values.shape)
-            + random.normal(size=(system.domain.components, system.width))[system.space.pieces]
-        )
+        ripples = random.normal(size=values.shape)
+        ripples += random.normal(size=(system.domain.components, system.width))[system.space.pieces]
         # A population that is absent stays so.
         absent = (values == self._bounds[0]).all(axis=0)
         self._restart(values, ripples * self._scales * (~absent | absent.all()))
@@ -143,10 +142,10 @@ class _Pair:
             distance = max(self._length(gap), 1e-300)
             change, self._distance = math.log(distance / self._distance), distance
             self._growth += change
-            self._interval *= 0.5 if abs(change) > 1 else 1.5 if is_whole and abs(change) < 0.3 else 1
+            self._interval *= 0.5 if abs(change) > 1 else 1.5 if is_whole and abs(change) < _SLOW else 1
             excess = abs(math.log(distance / self._wanted(values)))
-            self.strayed |= excess > math.log(300)
-            if excess > math.log(10):
+            self.strayed |= excess > math.log(_LOST)
+            if excess > math.log(_RESTART):
                 self._restart(values, gap)
         return self._growth
 
@@ -154,7 +153,7 @@ class _Pair:
         system, gap = self._system, gap * self._free
         if (totals := system.totals).shape[0]:
             # A changed total never decays, and would hide every negative exponent.
-            weights = system.pack((np.abs(values) + 1e-12 * self._scales) * self._free)
+            weights = system.pack((np.abs(values) + _LEAST_WEIGHT * self._scales) * self._free)
             shapes = (totals * weights).T.tocsr()
             gap -= system.unpack(shapes @ Factors(totals @ shapes).solve(totals @ system.pack(gap)))
         if not self._length(gap) > 0:
@@ -177,16 +176,15 @@ class _Pair:
 
 def _estimate(times: NDArray, growth: NDArray, strayed: bool) -> Lyapunov:
     duration = times[-1] - times[0]
-    rates = np.diff(growth[::_SAMPLES]) * _STRETCHES / duration
+    rates = np.diff(growth[::_SAMPLES]) * _BATCHES / duration
     exponent = float(rates.mean())
     # On a cycle the distance swells and shrinks, and the ends of the measurement catch it at any phase.
     swelling = np.ptp(growth - exponent * (times - times[0])) / duration
-    error = max(rates.std(ddof=1) / math.sqrt(_STRETCHES), swelling / 2) + 1e-3 * (
-        abs(exponent) + 1 / duration
-    )
+    error = max(rates.std(ddof=1) / math.sqrt(_BATCHES), swelling / 2)
+    error += _BIAS * (abs(exponent) + 1 / duration)
     early, late = np.split(rates, 2)
     scatter = math.sqrt((early.var(ddof=1) + late.var(ddof=1)) / len(early))
-    if abs(late.mean() - early.mean()) > 3.5 * scatter + 0.02 * abs(exponent) + 0.5 / duration:
+    if abs(late.mean() - early.mean()) > _DRIFT * scatter + _SLIGHT * abs(exponent) + 0.5 / duration:
         warn(
             f"The exponent has not settled: it is {early.mean():.3g} in the first half of the time and "
             f"{late.mean():.3g} in the second. Use a longer transient and t_end."

@@ -23,13 +23,16 @@ from femtaxis.support.errors import warn
 from .local_kinetics import LocalKinetics
 from .low_density import DEPTH, LOW
 
-_STEPS_BETWEEN_CHECKS = 16
-_LONG_STEP = 1e-3  # of the run: after such a step there is always a look
+_STEPS_BETWEEN_CHECKS = 16  # while nothing has sunk, so that the checks cost little
+_LONG_STEP = 1e-3  # of the run: after such a step there is always a check
+_LONGER = 20  # times that near 0, since a fall to `DEPTH` takes far longer than one toward another state
+_MARGIN = 100  # a distance from another state is lost this far above the error allowed, or below `LOW`
+_UNDERSHOOT = 1e-3  # of the largest z in `_is_drained`: a mesh may give so much below zero
 _EARLY = 0.8  # of the growth that undoes the fall: from there on, a return may have grown out of errors
 
 
 class RecoveryMonitor:
-    """Watches the ``populations`` near 0, and any field near the other values at which its source vanishes.
+    """Follows the ``populations`` near 0, and any field near the other values at which its source vanishes.
 
     ``resolution`` is the least error allowed in a field, relative to its size.
     """
@@ -43,11 +46,10 @@ class RecoveryMonitor:
         columns = [(i, 0.0) for i in populations] + sorted(rest for rest in rests if rest[1])
         self._fields, self._levels = [i for i, _ in columns], np.array([level for _, level in columns])
         self._system, self._steps = system, 0
-        # A fall to the depth that is followed near 0 takes far longer than one toward another state.
-        self._long_step = _LONG_STEP * span * (1 if self._levels.any() else 20)
+        self._long_step = _LONG_STEP * span * (1 if self._levels.any() else _LONGER)
         kept = sorted(set(self._fields))
         self._kinetics, self._rows = LocalKinetics(system, kept), np.searchsorted(kept, self._fields)
-        self._depths = np.where(self._levels, min(100 * resolution, LOW / 100), DEPTH)
+        self._depths = np.where(self._levels, min(_MARGIN * resolution, LOW / _MARGIN), DEPTH)
         self._peaks = self._distances(y)
         self._is_sunk, self._has_sunk = np.zeros(self._peaks.shape, dtype=bool), False
         # ∫ λ dt since a distance sank, and since it was least.
@@ -57,9 +59,8 @@ class RecoveryMonitor:
     def check(self, t: float, y: NDArray, h: float) -> None:
         """Look at the result of a step of length h."""
         self._steps += 1
-        if self._is_done or not (
-            self._has_sunk or h > self._long_step or self._steps % _STEPS_BETWEEN_CHECKS == 0
-        ):
+        is_due = self._has_sunk or h > self._long_step or self._steps % _STEPS_BETWEEN_CHECKS == 0
+        if self._is_done or not is_due:
             return
         distances = self._distances(y)
         np.maximum(self._peaks, distances, out=self._peaks)
@@ -72,13 +73,13 @@ class RecoveryMonitor:
         self._balance = self._is_sunk * (self._balance + h * rates)
         self._regained = self._is_sunk * np.maximum(self._regained + h * rates, 0)
         falls, is_back = np.log(LOW / self._depths)[:, None], distances > LOW * scales
-        is_due = self._balance > falls
-        if is_due.any() and self._is_drained(t, y):
+        returns = self._balance > falls
+        if returns.any() and self._is_drained(t, y):
             self._is_sunk[:] = False
-        elif (
-            returns := is_due | self._leaders(distances, is_back & (self._regained > _EARLY * falls))
-        ).any():
-            self._warn(t, int(returns.any(axis=1).argmax()))
+        else:
+            returns |= self._leaders(distances, is_back & (self._regained > _EARLY * falls))
+            if returns.any():
+                self._warn(t, int(returns.any(axis=1).argmax()))
         self._is_sunk = (self._is_sunk & ~is_back) | (is_deep & (rates < 0))
         self._has_sunk = bool(self._is_sunk.any())
 
@@ -121,7 +122,7 @@ class RecoveryMonitor:
             z = Factors(loss).solve(masses)[masses > 0]
         except SingularError:
             return False
-        return bool(z.min(initial=0) >= -1e-3 * z.max(initial=0))
+        return bool(z.min(initial=0) >= -_UNDERSHOOT * z.max(initial=0))
 
     def _warn(self, t: float, column: int) -> None:
         self._is_done = True

@@ -34,8 +34,13 @@ _COUNTS = (
     "bound_repairs",
     "bound_rejections",
 )
-_STALL_WINDOW = 2000  # steps
-_CRAWL = 100  # steps
+_STALL_WINDOW, _ROUGH = 2000, 0.7  # steps between checks; and the share of low order in a rough run
+_SLOW, _HOPELESS = 5e4, 3e6  # the steps still needed at which a rough run gets a warning, and an error
+_CRAWL = 100  # short steps of low order: more than a restart takes
+_SHORT, _STALLED, _TINY = 1e-3, 1e-6, 1e-8  # of the time so far: a crawling step, a window, a collapsed step
+_BLOW_UP = 1e100  # far beyond any meaning, and its square is still finite
+_LEAST_STEP = 1000  # units in the last place of t: breakpoints that are closer have no step between them
+_REPAIRS_BETWEEN_CHECKS = 10  # of their cause, since each check costs an evaluation of the rate
 _UNDERSHOOT = 0.01  # of its peak: a Galerkin run may be resumed with a population so far below zero
 
 
@@ -68,12 +73,10 @@ class Trajectory:
         supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), times, self.stop - self.start)
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
         low = LowDensityControl(system, one_signed, tolerance, times)
-        # A lone field under fixed conditions never turns back, and a positive atol gives up what is faint.
+        # A lone field under fixed conditions never turns back, and a positive atol gives up what is rare.
         can_turn = (len(times) > 1 or system.width > 1) and not (is_quiet or self.atol)
-        span = self.stop - self.start
-        self._recovery = (
-            RecoveryMonitor(system, low.followed, tolerance.resolution, y, span) if can_turn else None
-        )
+        span, resolution = self.stop - self.start, tolerance.resolution
+        self._recovery = RecoveryMonitor(system, low.followed, resolution, y, span) if can_turn else None
         self._bdf = BDF(system, self._corrector, tolerance, low, self._review, self._counts)
         self._window_start, self._rough_steps, self._crawling_steps = self.start, 0, 0
         self._started, self._is_quiet = False, is_quiet
@@ -120,8 +123,7 @@ class Trajectory:
         while self._breakpoints and self._breakpoints[0].time - bdf.t < self._breakpoints[0].slack:
             self._breakpoints.popleft()
         limit, resume, _ = self._breakpoints[0] if self._breakpoints else (self.stop, self.stop, 0.0)
-        # Two switches may be too close for any step between them to matter.
-        if limit - bdf.t > 1000 * math.ulp(limit):
+        if limit - bdf.t > _LEAST_STEP * math.ulp(limit):
             if not self._started:
                 self._diagnosis.check_rate(bdf.t, bdf.y)
                 bdf.start(bdf.t, bdf.y.copy(), limit - bdf.t)
@@ -156,7 +158,7 @@ class Trajectory:
             invariants.repair_bounds(y)
             accepted = np.square((y - overshot) * weights).mean() <= 1
             counts["bound_repairs" if accepted else "bound_rejections"] += 1
-            if not accepted or counts["bound_repairs"] % 10 == 1:
+            if not accepted or counts["bound_repairs"] % _REPAIRS_BETWEEN_CHECKS == 1:
                 self._diagnosis.check_held_values(t)
                 self._diagnosis.check_outward_push(t, y, self._bdf, self.stop - self.start)
             if not accepted:
@@ -167,23 +169,23 @@ class Trajectory:
 
     def _check_progress(self) -> None:
         bdf, counts = self._bdf, self._counts
-        if not bdf.tolerance.sizes.max() < 1e100:
+        if not bdf.tolerance.sizes.max() < _BLOW_UP:
             raise self._diagnosis.failure(bdf, "the values passed 1e100")
         # A restart has short steps too, but soon leaves them behind.
-        is_crawling = bdf.order <= 2 and bdf.h < 1e-3 * (bdf.t - self.start)
+        is_crawling = bdf.order <= 2 and bdf.h < _SHORT * (bdf.t - self.start)
         self._crawling_steps = self._crawling_steps + 1 if is_crawling else max(self._crawling_steps - 1, 0)
-        if self._crawling_steps > _CRAWL or bdf.h < 1e-8 * (bdf.t - self.start):
+        if self._crawling_steps > _CRAWL or bdf.h < _TINY * (bdf.t - self.start):
             bdf.tolerance.allow_extinction(is_stuck=self._crawling_steps > _CRAWL)
         self._rough_steps += bdf.order <= 2
         if counts["steps"] % _STALL_WINDOW == 0:
-            gained, rough = bdf.t - self._window_start, self._rough_steps > 0.7 * _STALL_WINDOW
+            gained, rough = bdf.t - self._window_start, self._rough_steps > _ROUGH * _STALL_WINDOW
             self._window_start, self._rough_steps = bdf.t, 0
             needed = _STALL_WINDOW * (self.stop - bdf.t) / max(gained, 1e-300)
             symptom = f"the end would take {needed:.0e} more steps"
             # Small steps alone may be a fast phase of a long run, but that is smooth and gains time.
-            if needed > 3e6 and (rough or gained < 1e-6 * (bdf.t - self.start)):
+            if needed > _HOPELESS and (rough or gained < _STALLED * (bdf.t - self.start)):
                 raise self._diagnosis.failure(bdf, symptom)
-            if needed > 5e4 and rough:
+            if needed > _SLOW and rough:
                 self._diagnosis.warn_of_crawl(bdf, symptom)
 
 

@@ -186,7 +186,7 @@ def _matrices(space: Space, points: NDArray, weighted: NDArray) -> list[sparse.c
     metric = np.einsum("ixm,jxm,mq->mijq", gradients, gradients, weighted[2])
     local = [np.tensordot(rate, products, 1) for rate in weighted[:2]]
     local.append(np.tensordot(metric, np.einsum("iqa,jqb->ijqab", table[1:], table[1:]), 3))
-    return [space._assembled(part) for part in local]
+    return [space.assembled(part) for part in local]
 
 
 def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:

@@ -1,4 +1,4 @@
-"""Faint populations recover on time, and absent ones stay absent."""
+"""Rare populations recover on time, and absent ones stay absent."""
 
 import numpy as np
 import pytest

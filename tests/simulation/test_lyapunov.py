@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import skfem
+from skfem.helpers import dot, grad
 
 import femtaxis as ft
 
@@ -27,6 +29,46 @@ def test_a_linear_rate(model, start, exact):
     result = ft.lyapunov(model, LINE, 12, transient=6, initial={"u": start})
     assert result.exponent == pytest.approx(exact, rel=2e-3)
     assert result.error < 0.01 and result.positive == (exact > 0)
+
+
+@skfem.LinearForm
+def crowding(phi, w):
+    return -2 * w["u"] ** 2 * phi
+
+
+@skfem.LinearForm
+def diffusion(phi, w):
+    return -0.05 * dot(grad(w["u"]), grad(phi))
+
+
+def exponent(equation, forms=None, **options):
+    model = ft.Model({"u": equation}, parameters={"r": "where(x < 0.53, 2, 1)"}, forms=forms)
+    return ft.lyapunov(model, LINE, 6, transient=3, initial={"u": "0.7 + x/9"}, **options).exponent
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_both_assemblies_and_a_form_agree_on_an_uneven_habitat(order):
+    options = {"order": order, "scheme": "galerkin"}
+    typed = exponent("lap(u) + r*u - 2*u^2", **options)
+    assert -2 < typed < -1
+    assert exponent("lap(u) + r*u - 2*u^2", order=order, assembly="scikit-fem") == pytest.approx(typed, 1e-5)
+    assert exponent("lap(u) + r*u", {"u": crowding}, **options) == pytest.approx(typed, 1e-5)
+
+
+@pytest.mark.parametrize("assembly", ["compiled", "scikit-fem"])
+def test_a_total_that_a_form_keeps_is_not_disturbed(assembly):
+    kept = exponent("0.15*lap(u)", {"u": diffusion}, assembly=assembly)
+    assert kept == pytest.approx(-0.2 * np.pi**2, rel=2e-3)
+
+
+def test_a_total_that_only_a_form_changes_is_disturbed():
+    decay = skfem.LinearForm(lambda phi, w: -0.7 * w["u"] * phi)
+    assert exponent("lap(u)", {"u": decay}) == pytest.approx(-0.7, rel=2e-3)
+
+
+def test_the_assembly_is_checked():
+    with pytest.raises(ft.FemtaxisError, match="is the Galerkin scheme"):
+        exponent("lap(u)", assembly="scikit-fem", scheme="bounded")
 
 
 def test_a_galerkin_solution_outside_its_bounds_is_followed_there():

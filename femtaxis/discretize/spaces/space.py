@@ -13,7 +13,7 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
 
 from .elements import lagrange, quadrature
-from .geometry import barycentric_gradients, edge_weights, summed_by_edge
+from .geometry import assembled, barycentric_gradients, edge_weights, summed_by_edge
 
 
 class Space:
@@ -86,20 +86,19 @@ class Space:
         """Return M_ab = ∫ φ_a φ_b."""
         points, weights = quadrature(self.domain.dim, self.order)
         values = self.element.tabulate(points)[0]
-        return self._assembled(np.multiply.outer(self.domain.cell_measures, values.T * weights @ values))
+        return self.assembled(np.multiply.outer(self.domain.cell_measures, values.T * weights @ values))
 
     def stiffness_matrix(self) -> sparse.csr_array:
         """Return K_ab = ∫ ∇φ_a · ∇φ_b."""
         if self.order == 1:  # the same, in a fraction of the time and memory
             upper = self.edge_sums
-            return sparse.csr_array(
-                sparse.diags_array(upper.sum(axis=0) + upper.sum(axis=1)) - upper - upper.T
-            )
+            diagonal = sparse.diags_array(upper.sum(axis=0) + upper.sum(axis=1))
+            return sparse.csr_array(diagonal - upper - upper.T)
         points, weights = quadrature(self.domain.dim, self.order)
         slopes = self.element.tabulate(points)[1:]
         gradients = barycentric_gradients(self.domain.points, self.domain.cells)
         metric = np.einsum("ixm,jxm->mij", gradients, gradients * self.domain.cell_measures)
-        return self._assembled(np.tensordot(metric, np.einsum("iqa,jqb,q->ijab", slopes, slopes, weights)))
+        return self.assembled(np.tensordot(metric, np.einsum("iqa,jqb,q->ijab", slopes, slopes, weights)))
 
     def from_vertices(self) -> sparse.csr_array:
         """Return the matrix that takes vertex values to their piecewise-linear interpolant at all nodes."""
@@ -111,10 +110,10 @@ class Space:
         basis = self.element.tabulate(barycentric)[0]
         return np.einsum("pa,pa...->p...", basis, values[self.cell_nodes[cells]])
 
-    def _assembled(self, local: NDArray) -> sparse.csr_array:
+    def assembled(self, local: NDArray) -> sparse.csr_array:
+        """Return the sum of (cells, nodes, nodes) element matrices."""
         nodes = self.cell_nodes.astype(np.int32)
-        rows, columns = (np.broadcast_to(n, local.shape).ravel() for n in (nodes[:, :, None], nodes[:, None]))
-        return sparse.csr_array((local.ravel(), (rows, columns)), shape=(self.size, self.size))
+        return assembled(local, nodes, nodes, self.size)
 
 
 def check_order(domain: Domain, order: int) -> None:

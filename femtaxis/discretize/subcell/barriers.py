@@ -69,8 +69,8 @@ def pinched(
     for k, (a, b) in enumerate(pairs(count)):
         edge_of[a, b] = edge_of[b, a] = k
     wedges = np.array([(a, b, c) for a in range(count) for b, c in pairs(count) if a not in (b, c)])
-    owners, kind = np.nonzero(vertices[cells[:, wedges[:, 0]]])
-    tips, sides = wedges[kind, :1], wedges[kind, 1:]
+    owners, wedge = np.nonzero(vertices[cells[:, wedges[:, 0]]])
+    tips, sides = wedges[wedge, :1], wedges[wedge, 1:]
     local = (1 - _NEAR) * np.eye(count)[tips] + _NEAR * np.eye(count)[sides]
     around = Simplices(simplices.domain, simplices.cells[owners], local @ simplices[owners].inset().corners)
     # A spoke is an edge as seen from one of its ends, and two are linked if one can go from one to the other.
