@@ -26,6 +26,7 @@ nav:
       - Bifurcation: bifurcation.md
       - Sweeps and clusters: sweeps.md
       - Case files: case-files.md
+      - The open system: open-system.md
   - Evidence:
       - Numerical methods: numerics.md
       - Verification: verification.md

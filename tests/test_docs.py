@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import femtaxis as ft
-from femtaxis.cli.case import Case
+from femtaxis.cli.case import CaseFile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,7 +62,7 @@ def test_blocks_that_need_more_than_this_machine_compile(page):
 def test_case_files_are_understood(page, folder):
     for block in blocks(page, "toml"):
         (folder / "case.toml").write_text(block, encoding="utf-8")
-        case = Case("case.toml")
+        case = CaseFile("case.toml")
         if "domain" in case and "model" in case:
             assert case.domain.measure > 0
             assert set(case.initial or {}) <= set(case.model.fields)
