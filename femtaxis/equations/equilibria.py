@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
@@ -18,19 +18,16 @@ from femtaxis.support.errors import FemtaxisError
 from .conservation import conserved_totals, total_text
 from .form import Form
 from .kinetics import Kinetics
-from .model import form_of, limits_of, numbers_of
 from .poles import numerator
 from .roots import Roots, find_roots
 from .signs import NON_NEGATIVE, Signs, possible_faces, sign_of
 from .symbols import COORDINATES, ZERO, Comparison, T, derivative
 
-if TYPE_CHECKING:
-    from .model import Model
-
 _MOST_FACES = 4096  # all those of twelve fields
 _MOST_LISTED = 12  # states in a message
 _HOW_TO_CHOOSE = "Give the state you mean: initial= in a simulation, state= in a stability analysis."
 Point = Mapping[sympy.Symbol, float]
+Values = dict[str, float]  # by field
 _KnownSigns = tuple[tuple[sympy.Symbol, Signs], ...]
 
 
@@ -38,20 +35,20 @@ class NoPositiveStateError(FemtaxisError):
     """There is no positive equilibrium, as opposed to several."""
 
 
-def constant_states(model: "Model", mass: Any = 1.0, point: Point | None = None) -> list[dict[str, float]]:
+def constant_states(form: Form, numbers: Point, mass: Any, point: Point | None = None) -> list[Values]:
     """Return every non-negative constant state within the bounds, in ascending order.
 
     ``point`` gives values to x, y, z and t, and so freezes the coefficients that vary.
     """
-    search = _search(model, mass, point, only_positive=False)
+    search = _search(form, numbers, mass, point, only_positive=False)
     if len(search.roots.continuum):
         raise FemtaxisError(search.continuum_message(search.roots.continuum))
     return search.states(search.roots.isolated)
 
 
-def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) -> dict[str, float]:
+def positive_state(form: Form, numbers: Point, mass: Any, point: Point | None = None) -> Values:
     """Return the one constant state in which every scalar field is positive."""
-    search = _search(model, mass, point, only_positive=True)
+    search = _search(form, numbers, mass, point, only_positive=True)
     positive, continuum = search.roots
     if len(continuum):
         raise FemtaxisError(search.continuum_message(continuum))
@@ -62,7 +59,7 @@ def positive_state(model: "Model", mass: Any = 1.0, point: Point | None = None) 
             f"The model has {len(positive)} positive equilibria{search.condition}:\n"
             f"{search.listing(positive)}\n{_HOW_TO_CHOOSE} model.equilibria() returns them all."
         )
-    others, continuum = _search(model, mass, point, only_positive=False).roots
+    others, continuum = _search(form, numbers, mass, point, only_positive=False).roots
     found = "It has no other non-negative constant state either: some field always drifts."
     if len(others) or len(continuum):
         found = f"Its non-negative constant states are:\n{search.listing(others)}".rstrip()
@@ -81,7 +78,7 @@ class _Search:
     condition: str  # the conserved totals, in words
     roots: Roots
 
-    def states(self, roots: NDArray) -> list[dict[str, float]]:
+    def states(self, roots: NDArray) -> list[Values]:
         # Rounded, so that round-off in one field does not decide the order before the next field can.
         ordered = sorted(roots.tolist(), key=lambda root: [float(f"{value:.11e}") for value in root])
         return [dict.fromkeys(self.fields, 0.0) | dict(zip(self.scalars, r, strict=True)) for r in ordered]
@@ -105,11 +102,10 @@ def _typical(samples: NDArray) -> NDArray:
     return samples[np.argsort(np.abs(np.log(np.where(samples > 0, samples, 1))).max(axis=1))[:3]]
 
 
-def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool) -> _Search:
-    form = form_of(model)
+def _search(form: Form, numbers: Point, mass: Any, point: Point | None, only_positive: bool) -> _Search:
     rates, vector_rates, drifting = _constant_rates(form)
     fields = tuple(rates)
-    numbers = numbers_of(model) | {symbol: float(value) for symbol, value in (point or {}).items()}
+    numbers = dict(numbers) | {symbol: float(value) for symbol, value in (point or {}).items()}
     used = set().union(*(rate.free_symbols for rate in (*rates.values(), *vector_rates)))
     if varying := (used | (drifting if point is None else set())) - {*fields, *numbers}:
         raise _varying_error(varying)
@@ -121,7 +117,7 @@ def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool)
         numbers |= dict(zip(symbols, [*row, value], strict=True))
         constraints.append(sympy.Add(*(a * b for a, b in zip(factors, fields, strict=True))) - total)
     equations = (*rates.values(), *vector_rates, *constraints)
-    limits = dict(zip(form.symbols, limits_of(model), strict=True))
+    limits = dict(zip(form.symbols, form.limits(numbers), strict=True))
     lower, upper = np.array([limits[field] for field in fields]).reshape(-1, 2).T
     if not fields:
         can_rest = all(rate.xreplace(numbers) == 0 for rate in vector_rates)
@@ -130,7 +126,7 @@ def _search(model: "Model", mass: Any, point: Point | None, only_positive: bool)
         roots = _roots(equations, fields, numbers, np.maximum(lower, 0), upper, only_positive)
     totals = [f"{total_text(row, fields)} = {value:g}" for row, value in zip(weights, masses, strict=True)]
     condition = f" with {' and '.join(totals)} (set by mass=)" if totals else ""
-    return _Search(model.fields, tuple(field.name for field in fields), condition, roots)
+    return _Search(tuple(form.fields), tuple(field.name for field in fields), condition, roots)
 
 
 def _roots(

@@ -86,8 +86,9 @@ class Expansion:
         if expression in self._direction:
             return Series(self._arithmetic.value(expression), Change(self._direction[expression], 1.0))
         if not self._is_moving(expression):
+            inward = self._inward
             return Series(
-                self._inward._end(expression) if self._inward else self._arithmetic.value(expression)
+                inward._limit(inward.series(expression)) if inward else self._arithmetic.value(expression)
             )
         parts, kind = [self.series(part) for part in expression.args], expression.func
         if expression.is_Add:
@@ -107,11 +108,8 @@ class Expansion:
             return self._switch(kind, *parts)
         return self._logarithm(*parts) if kind is sympy.log else self._smooth(kind, *parts)
 
-    def _end(self, expression: sympy.Expr) -> Any:
-        """Return the limit as ε falls to 0, which may be infinite."""
-        return self._limit(self.series(expression))
-
     def _limit(self, series: Series) -> Any:
+        """Return the limit as ε falls to 0, which may be infinite."""
         if series.change is None:
             return series.limit
         return self._where(series.change.order < 0, series.change.coefficient * math.inf, series.limit)

@@ -1,5 +1,7 @@
 """A model's equations in divergence form, component by component, for a space of a given dimension."""
 
+import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -10,6 +12,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
 from .laws import FeatureCalculus, Laws
+from .numeric import compute
 from .separation import CoefficientNames
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
 from .syntax import Node, parse
@@ -116,6 +119,14 @@ class Form:
                         self.expression(name, f"the parameter {name}", "scalar", "vector")
                     )
         return inputs
+
+    def limits(self, numbers: Mapping[sympy.Symbol, float]) -> list[tuple[float, float]]:
+        """Return the lower and upper bound of each component, infinite where there is none."""
+
+        def value(bound: sympy.Expr | None, absent: float) -> float:
+            return absent if bound is None else float(compute(bound, numbers))
+
+        return [(value(c.lower, -math.inf), value(c.upper, math.inf)) for c in self.components]
 
     def expression(self, text: str, label: str, *kinds: str) -> Value:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""

@@ -1,6 +1,5 @@
 """The `Model`: equations as text, with their parameters, bounds and boundary conditions."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,20 +7,10 @@ import sympy
 
 from femtaxis.support.errors import FemtaxisError
 
-from .arguments import (
-    checked_bounds,
-    checked_equations,
-    checked_user_form,
-    form_name,
-    listed,
-    lookup,
-    mapping,
-    named,
-)
+from . import arguments as checks
 from .boundary import BoundaryCondition, Dirichlet
+from .equilibria import constant_states, positive_state
 from .form import Form, Structure, build_form, natural_dimension
-from .numeric import compute
-from .parameters import checked_value, kind_of
 from .typeset import typeset_model
 
 
@@ -67,22 +56,22 @@ class Model:
     ) -> None:
         self._name = None if name is None else str(name)
         self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
-        self._equations = checked_equations(equations)
+        self._equations = checks.checked_equations(equations)
         self._parameters = {
-            key: checked_value(value, f"The parameter {key}")
-            for key, value in named(mapping(parameters, "parameters"), "parameter").items()
+            key: checks.checked_value(value, f"The parameter {key}")
+            for key, value in checks.named(checks.mapping(parameters, "parameters"), "parameter").items()
         }
         for twice in self._parameters.keys() & self._equations.keys():
             raise FemtaxisError(f"{twice!r} is both a field and a parameter. Rename one of them.")
         self._vectors, self._elliptic = self._field_names(vectors), self._field_names(elliptic)
         self._bounds = {
             field_named(self, field): self._checked_bounds(field, pair)
-            for field, pair in mapping(bounds, "bounds").items()
+            for field, pair in checks.mapping(bounds, "bounds").items()
         }
-        self._boundary = listed(boundary)
+        self._boundary = checks.listed(boundary)
         self._forms = {
-            field_named(self, field): checked_user_form(field, form)
-            for field, form in mapping(forms, "forms").items()
+            field_named(self, field): checks.checked_user_form(field, form)
+            for field, form in checks.mapping(forms, "forms").items()
         }
         # A boundary value that is not a text enters the equations as a parameter of its own.
         self._values = dict(self._parameters)
@@ -91,7 +80,7 @@ class Model:
             tuple(self._equations.items()),
             self._vectors,
             self._elliptic,
-            tuple((key, *kind_of(value)) for key, value in self._values.items()),
+            tuple((key, *checks.parameter_kind(value)) for key, value in self._values.items()),
             tuple((field, _text(low), _text(high)) for field, (low, high) in self._bounds.items()),
             conditions,
             self._field_names(self._forms),
@@ -173,21 +162,17 @@ class Model:
         >>> Model({"u": "lap(u) + u*(2 - u)"}).equilibria()
         [{'u': 0.0}, {'u': 2.0}]
         """
-        from .equilibria import constant_states
-
-        return constant_states(self._typed_only(), mass)
+        return constant_states(self._typed_only(), numbers_of(self), mass)
 
     def equilibrium(self, *, mass: float | Mapping[str, float] = 1.0) -> dict[str, float]:
         """Return the positive constant state. If there is none, or several, the error lists what there is."""
-        from .equilibria import positive_state
-
-        return positive_state(self._typed_only(), mass)
+        return positive_state(self._typed_only(), numbers_of(self), mass)
 
     def __repr__(self) -> str:
         lines = [f"Model {self._name}" if self._name else "Model"]
         for field, text in self._equations.items():
             if field in self._forms:
-                text += f" + <form {form_name(self._forms[field])}>"
+                text += f" + <form {checks.form_name(self._forms[field])}>"
             lines.append(
                 f"  0 = {text}  (for {field})" if field in self._elliptic else f"  {field}_t = {text}"
             )
@@ -196,15 +181,16 @@ class Model:
         return "\n".join([*lines, *(f"  {condition}" for condition in self._boundary)])
 
     def _repr_latex_(self) -> str:
-        return typeset_model(self)
+        forms = {field: checks.form_name(form) for field, form in self._forms.items()}
+        return typeset_model(self._equations, self._elliptic, forms, self._boundary, self._parameters)
 
-    def _typed_only(self) -> "Model":
+    def _typed_only(self) -> Form:
         if self._forms:
             raise FemtaxisError(
                 "The constant states are found from the typed equations, and this model also has forms. "
                 "Use ft.steady_state on a domain."
             )
-        return self
+        return form_of(self)
 
     def _replaced(self, **changes: Any) -> "Model":
         arguments: dict[str, Any] = {
@@ -219,13 +205,13 @@ class Model:
         return Model(self._equations, **(arguments | changes))
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
-        chosen = {field_named(self, name) for name in listed(names)}
+        chosen = {field_named(self, name) for name in checks.listed(names)}
         return tuple(field for field in self._equations if field in chosen)
 
     def _checked_bounds(self, field: str, pair: Any) -> tuple[Any, Any]:
         if field_named(self, field) in self._vectors:
             raise FemtaxisError(f"{field} is a vector field and cannot have bounds.")
-        return checked_bounds(field, pair)
+        return checks.checked_bounds(field, pair)
 
     def _condition(self, condition: BoundaryCondition) -> tuple[str, bool, str]:
         if not isinstance(condition, BoundaryCondition):
@@ -233,7 +219,7 @@ class Model:
         field = field_named(self, condition.field)
 
         def as_text(value: Any) -> str:
-            value = checked_value(value, f"The boundary value of {field}")
+            value = checks.checked_value(value, f"The boundary value of {field}")
             if isinstance(value, str | float):
                 return str(value)
             key = f"_boundary_value_{len(self._values)}"
@@ -267,14 +253,7 @@ def numbers_of(model: Model) -> dict[sympy.Symbol, float]:
 
 def limits_of(model: Model, dim: int | None = None) -> list[tuple[float, float]]:
     """Return the lower and upper bound of each component, infinite where there is none."""
-    numbers = numbers_of(model)
-    return [
-        (
-            -math.inf if c.lower is None else float(compute(c.lower, numbers)),
-            math.inf if c.upper is None else float(compute(c.upper, numbers)),
-        )
-        for c in form_of(model, dim).components
-    ]
+    return form_of(model, dim).limits(numbers_of(model))
 
 
 def have_same_structure(model: Model, other: Model) -> bool:
@@ -297,12 +276,12 @@ def mark_as_preset(model: Model, name: str, options: dict[str, Any]) -> None:
 
 def field_named(model: Model, name: object) -> str:
     """Return the model's own spelling of a field's name. An unknown name is an error."""
-    return lookup("field", name, model._equations)
+    return checks.lookup("field", name, model._equations)
 
 
 def parameter_named(model: Model, name: object) -> str:
     """Return the model's own spelling of a parameter's name. An unknown name is an error."""
-    return lookup("parameter", name, model._parameters)
+    return checks.lookup("parameter", name, model._parameters)
 
 
 def _text(bound: Any) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -49,3 +50,21 @@ def compute(
 
     with np.errstate(all="ignore"):
         return value(expression)
+
+
+@dataclass
+class ArrayArithmetic:
+    """The `Arithmetic` of an `Expansion` on arrays. ``values`` has a number or an array for every symbol."""
+
+    values: Mapping[sympy.Symbol, Any]
+    operation: Callable[[type], Callable[..., Any]] = operation
+    where = staticmethod(np.where)
+
+    def value(self, expression: sympy.Expr) -> Any:
+        return np.asarray(compute(expression, self.values, self.operation), dtype=float)
+
+    def applied(self, function: type, *arguments: Any) -> Any:
+        return self.operation(function)(*arguments)
+
+    def power(self, base: Any, exponent: sympy.Expr) -> Any:
+        return np.power(base, self.value(exponent))

@@ -10,7 +10,7 @@ import sympy
 from .expansion import Expansion
 from .form import Form
 from .kinks import kinks
-from .numeric import compute, operation
+from .numeric import ArrayArithmetic, operation
 
 ON_KINK = 1e-11  # relative: a steady state is not known more closely than this
 _SAME_SLOPE = 1e-8  # relative: well above what an error of ON_KINK in the state does to a slope
@@ -24,22 +24,6 @@ def _sum(*terms: Any) -> Any:
 
 def _operation(kind: type) -> Callable[..., Any]:
     return _sum if kind is sympy.Add else operation(kind)
-
-
-class _ArrayArithmetic:
-    where = staticmethod(np.where)
-
-    def __init__(self, values: Mapping[sympy.Symbol, Any]) -> None:
-        self._values = values
-
-    def value(self, expression: sympy.Expr) -> Any:
-        return np.asarray(compute(expression, self._values, _operation), dtype=float)
-
-    def applied(self, function: type, *arguments: Any) -> Any:
-        return _operation(function)(*arguments)
-
-    def power(self, base: Any, exponent: sympy.Expr) -> Any:
-        return np.power(base, self.value(exponent))
 
 
 class Flaw(NamedTuple):
@@ -57,7 +41,7 @@ class Slopes:
     """
 
     def __init__(self, form: Form, values: Mapping[sympy.Symbol, Any]) -> None:
-        self._form, self._numbers = form, _ArrayArithmetic(values)
+        self._form, self._numbers = form, ArrayArithmetic(values, _operation)
         self._field_of = {slope: c.symbol for c in form.components for slope in c.gradient}
         # The signs of an unknown's two ways to move. On a bound both lead inwards.
         self._ways: dict[sympy.Symbol, tuple[Any, Any]] = dict.fromkeys(self._field_of, (1.0, -1.0))

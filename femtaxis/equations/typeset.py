@@ -1,19 +1,14 @@
 """A model in LaTeX. It is made from the parsed tree, not from SymPy, so that it reads as it was typed."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .boundary import BoundaryCondition, Dirichlet
 from .functions import FUNCTIONS
 from .names import spelled_out
 from .syntax import Node, parse
-
-if TYPE_CHECKING:
-    from .model import Model
 
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho"
@@ -25,14 +20,19 @@ _CONDITIONS = ("or", "and", "not", "compare")
 _PARAMETERS_PER_LINE = 6
 
 
-def typeset_model(model: Model) -> str:
-    """Return the equations, then the boundary conditions, then the parameters."""
+def typeset_model(
+    equations: Mapping[str, str], elliptic: Collection[str], forms: Mapping[str, str],
+    boundary: Iterable[BoundaryCondition], parameters: Mapping[str, Any],
+) -> str:  # fmt: skip
+    """Return the equations with the names of their forms, the boundary conditions, and the parameters."""
     lines = [
-        ("0" if field in model.elliptic else rf"\partial_t {_name(field)}") + f" &= {typeset(text)}"
-        for field, text in model.equations.items()
+        ("0" if field in elliptic else rf"\partial_t {_name(field)}")
+        + f" &= {typeset(text)}"
+        + (f" + {_text(f'form {forms[field]}')}" if field in forms else "")
+        for field, text in equations.items()
     ]
-    lines += map(_boundary_condition, model.boundary)
-    values = [f"{_name(key)} = {_value(value)}" for key, value in model.parameters.items()]
+    lines += map(_boundary_condition, boundary)
+    values = [f"{_name(key)} = {_value(value)}" for key, value in parameters.items()]
     for start in range(0, len(values), _PARAMETERS_PER_LINE):
         lines.append("&" + r",\quad ".join(values[start : start + _PARAMETERS_PER_LINE]))
     return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"

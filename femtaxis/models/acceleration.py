@@ -7,16 +7,7 @@ import numpy as np
 from femtaxis.equations.boundary import Dirichlet
 
 from .preset import NON_NEGATIVE, build, choose
-from .theorem import (
-    Facts,
-    Hypothesis,
-    Theorem,
-    compare,
-    constants,
-    present,
-    relative_entropy,
-    state_text,
-)
+from .theorem import Facts, Hypothesis, Theorem, compare, constants, present, relative_entropy, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model

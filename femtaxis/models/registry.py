@@ -6,20 +6,15 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from .acceleration import acceleration
-from .acceleration import theorems as acceleration_theorems
 from .fear import fear
-from .fear import theorems as fear_theorems
 from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
 from .predator_taxis import predator_taxis
-from .predator_taxis import theorems as predator_taxis_theorems
 from .preset import choose
 from .prey_taxis import prey_taxis
 from .sis import sis
-from .sis import theorems as sis_theorems
 from .skt import skt
 from .stage_structured import stage_structured
-from .stage_structured import theorems as stage_structured_theorems
 from .theorem import Facts, Theorem
 
 if TYPE_CHECKING:
@@ -31,7 +26,11 @@ class Preset:
     build: Callable[..., "Model"]
     summary: str
     source: str
-    theorems: Callable[[Facts], list[Theorem]] | None = None
+
+    @property
+    def theorems(self) -> Callable[[Facts], list[Theorem]] | None:
+        """The function ``theorems`` in the preset's own file, if it has one."""
+        return getattr(inspect.getmodule(self.build), "theorems", None)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -43,32 +42,12 @@ class Preset:
 PRESETS = {
     preset.build.__name__: preset
     for preset in (
-        Preset(
-            stage_structured,
-            "Prey flee the adults of a stage-structured predator",
-            "Sun and Wang 2020",
-            stage_structured_theorems,
-        ),
-        Preset(
-            predator_taxis,
-            "Prey flee a predator with a saturating appetite",
-            "Wu, Wang and Shi 2018",
-            predator_taxis_theorems,
-        ),
+        Preset(stage_structured, "Prey flee the adults of a stage-structured predator", "Sun and Wang 2020"),
+        Preset(predator_taxis, "Prey flee a predator with a saturating appetite", "Wu, Wang and Shi 2018"),
         Preset(prey_taxis, "Predators pursue their prey", "Wu, Wang and Shi 2018"),
-        Preset(
-            sis,
-            "An epidemic in which the susceptible avoid the infected",
-            "Wu, Wang and Shi 2018",
-            sis_theorems,
-        ),
-        Preset(fear, "Prey flee their predators, at a cost in births", "Wang and Zou 2018", fear_theorems),
-        Preset(
-            acceleration,
-            "Predators accelerate towards their prey",
-            "Mu, Tao and Wang 2024",
-            acceleration_theorems,
-        ),
+        Preset(sis, "An epidemic in which the susceptible avoid the infected", "Wu, Wang and Shi 2018"),
+        Preset(fear, "Prey flee their predators, at a cost in births", "Wang and Zou 2018"),
+        Preset(acceleration, "Predators accelerate towards their prey", "Mu, Tao and Wang 2024"),
         Preset(indirect_prey_taxis, "Predators follow a signal left by their prey", "Mu, Tao and Wang 2024"),
         Preset(keller_segel, "Cells follow a signal of their own making", "Keller and Segel 1970"),
         Preset(skt, "Competitors disperse faster when crowded", "Shigesada, Kawasaki and Teramoto 1979"),

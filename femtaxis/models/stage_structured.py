@@ -6,15 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .preset import NON_NEGATIVE, build
-from .theorem import (
-    Facts,
-    Theorem,
-    compare,
-    constants,
-    greatest_start,
-    present,
-    state_text,
-)
+from .theorem import Facts, Theorem, compare, constants, greatest_start, present, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model

@@ -21,10 +21,10 @@ from femtaxis.discretize.spaces.space import Space
 from femtaxis.discretize.subcell.functions import Given, SpatialFunctions
 from femtaxis.discretize.subcell.means import with_mass
 from femtaxis.domains.geography import carried, turned
+from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, field_named, limits_of
-from femtaxis.equations.parameters import checked_value
+from femtaxis.equations.model import Model, field_named, form_of, limits_of, numbers_of
 from femtaxis.equations.symbols import COORDINATES, T
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
@@ -175,7 +175,7 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
         return {}
     try:
         mean, centre = mean_habitat(model, space)
-        equilibrium = positive_state(mean, 1.0, centre)
+        equilibrium = positive_state(form_of(mean), numbers_of(mean), 1.0, centre)
     except FemtaxisError as error:
         needed = [field for field in fields if field not in model.elliptic]
         if needed:

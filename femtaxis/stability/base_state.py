@@ -10,10 +10,10 @@ from femtaxis.discretize.arguments import as_number, autonomous_form, varies_in_
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
-from femtaxis.equations.parameters import checked_value
 from femtaxis.results.state import State
 from femtaxis.simulation.initial import initial_values
 from femtaxis.support.errors import FemtaxisError

@@ -17,8 +17,8 @@ from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, describe_po
 from femtaxis.discretize.spaces.space import Space, space_of
 from femtaxis.discretize.system import Discretization, checked_assembly
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.model import Model
-from femtaxis.equations.parameters import checked_value
 from femtaxis.equations.symbols import T
 from femtaxis.solvers.linear.direct import SymmetricFactors
 from femtaxis.support.errors import FemtaxisError, warn

@@ -10,6 +10,7 @@ from scipy.special import lambertw
 
 import femtaxis as ft
 from femtaxis.equations.equilibria import positive_state
+from femtaxis.equations.model import form_of, numbers_of
 from femtaxis.equations.symbols import T, X
 
 
@@ -225,7 +226,7 @@ def test_varying_diffusion_and_a_current_without_sinks_keep_the_constant_states(
 
 def test_a_point_freezes_the_coefficients():
     model = ft.Model({"u": "div(u*vector(x)) + x + t - u"})
-    assert positive_state(model, 1, {X: 2, T: 3}) == {"u": 5}
+    assert positive_state(form_of(model), numbers_of(model), 1, {X: 2, T: 3}) == {"u": 5}
 
 
 @pytest.mark.parametrize(("rate", "value"), [("u*(1 - u/K)", 0), ("1 - u*sqrt(K)", -1)])

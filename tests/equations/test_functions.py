@@ -63,13 +63,20 @@ def test_a_simulation_follows_the_closed_form(order):
     np.testing.assert_allclose(run[-1]["u"], 2 * np.arctanh(np.tanh(1) / np.e), rtol=1e-5)
 
 
-def test_equilibria_and_thresholds_follow_the_closed_forms():
+@pytest.mark.parametrize("assembly", ["compiled", "scikit-fem"])
+def test_equilibria_and_thresholds_follow_the_closed_forms(assembly):
     (state,) = ft.Model({"u": "0.5 - erf(u)"}).equilibria()
     assert state["u"] == pytest.approx(scipy.special.erfinv(0.5), rel=1e-13)
     # Zero gives way where r erf′(0) = π², the first eigenvalue between lethal walls.
     model = ft.Model({"u": "lap(u) + r*erf(u)"}, parameters={"r": 1}, boundary=ft.Dirichlet("u", 0))
     onset = ft.threshold(
-        model, ft.domains.interval(1, size=0.05), "r", between=(1, 20), state={"u": 0}, order=2
+        model,
+        ft.domains.interval(1, size=0.05),
+        "r",
+        between=(1, 20),
+        state={"u": 0},
+        order=2,
+        assembly=assembly,
     )
     assert onset.value == pytest.approx(np.pi**2.5 / 2, rel=1e-5)
 

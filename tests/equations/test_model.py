@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import skfem
 
 import femtaxis as ft
 from femtaxis.equations.conservation import conserved_weights
@@ -95,3 +96,14 @@ def test_every_kind_of_number_is_a_constant(model, number):
 def test_masked_and_unreadable_values_are_refused(model, value):
     with pytest.raises(ft.FemtaxisError, match="The parameter d is"):
         model.with_parameters(d=value)
+
+
+def test_the_typeset_model_shows_that_an_equation_has_a_form():
+    @skfem.LinearForm
+    def grazing(phi, w):
+        return -w["u"] * phi
+
+    lines = ft.Model({"u": "lap(u)", "v": "u"}, forms={"u": grazing})._repr_latex_().splitlines()
+    assert [line for line in lines if "form" in line] == [
+        r"\partial_t u &= \Delta u + \text{form grazing} \\"
+    ]

@@ -10,14 +10,13 @@ numbered values and nothing that a user wrote. Each function has the signature
 
 import math
 import struct
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache, partial, reduce
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import sympy
 
-from femtaxis.equations.expansion import Expansion
-from femtaxis.equations.functions import elementary, elementary_parts
+from femtaxis.equations.functions import elementary
 from femtaxis.equations.symbols import (
     Less,
     LessEqual,
@@ -26,12 +25,11 @@ from femtaxis.equations.symbols import (
     Minimum,
     Sided,
     Where,
-    derivative,
     real_value,
 )
 from femtaxis.runtime.llvm import compile_llvm
 
-from .program import Program
+from .program import ForwardMode, Program
 
 LANES = 16  # cells or edges in a batch
 _SIMD = 4  # doubles in a register of AVX2; LLVM splits them on narrower machines
@@ -55,10 +53,11 @@ class Compiled:
     def derivatives(self) -> tuple[int, list[tuple[int, int]]]:
         """The address, and the (output, input) of each row it writes: by input, those not always zero."""
         writer = Writer(self.program, self.points)
+        forward = ForwardMode(self.program, LaneArithmetic(writer))
         slopes = {
-            (row, column): slope
+            (row, column): writer.operand(slope)
             for row, output in enumerate(self.program.outputs)
-            for column, slope in sorted(writer.slopes(output).items())
+            for column, slope in forward.slopes(output).items()
         }
         pairs = sorted(slopes, key=lambda pair: (pair[1], pair[0]))
         return self._load(writer.function([slopes[pair] for pair in pairs])), pairs
@@ -66,14 +65,6 @@ class Compiled:
     def _load(self, source: str) -> int:
         self._engines.append(engine := compile_llvm(source))
         return engine.get_function_address("f")
-
-
-@lru_cache(maxsize=20_000)
-def _partials(
-    expression: sympy.Expr, variables: frozenset[sympy.Symbol]
-) -> list[tuple[sympy.Symbol, sympy.Expr]]:
-    partials = [(variable, derivative(expression, variable)) for variable in sorted(variables, key=str)]
-    return [(variable, formula) for variable, formula in partials if formula != 0]
 
 
 def _literal(number: float) -> str:
@@ -94,9 +85,6 @@ class Writer:
         self.written: dict[str, str] = {}
         self.varying = {"%point", "%lane"}
         self.values: dict[sympy.Expr, str] = {}
-        self.expansions: dict[sympy.Expr, tuple[Any, Expansion]] = {}
-        self.known_slopes = {symbol: {k: _ONE} for k, symbol in enumerate(program.inputs)}
-        self.variables = {*program.inputs, *program.steps}
         self.loads: dict[sympy.Symbol, tuple[Callable[[str, int], str], str, int]] = {
             symbol: (load, array, row)
             for load, array, symbols in (
@@ -128,54 +116,6 @@ class Writer:
         if expression not in self.values:
             self.values[expression] = self._translate(expression)
         return self.values[expression]
-
-    def slopes(self, expression: sympy.Expr) -> dict[int, str]:
-        """Return the derivatives by each input: SymPy's partials of each step, joined by the chain rule."""
-        if expression not in self.known_slopes:
-            definition = self.program.steps.get(expression, expression)
-            slopes: dict[int, str] = {}
-            for variable, factor in self._partial_slopes(definition):
-                for k, inner in self.slopes(variable).items():
-                    term = self._arithmetic("fmul", factor, inner)
-                    slopes[k] = self._arithmetic("fadd", slopes[k], term) if k in slopes else term
-            self.known_slopes[expression] = slopes
-        return self.known_slopes[expression]
-
-    def _partial_slopes(self, definition: sympy.Expr) -> Iterator[tuple[sympy.Expr, str]]:
-        if definition.has(Sided):
-            for leaf in sorted(self._leaves(definition), key=str):
-                side, expansion = self._expansion(leaf)
-                slope = self._finite(self.operand(side * expansion.slope(definition)))
-                yield leaf.args[0] if isinstance(leaf, Sided) else leaf, slope
-            return
-        for variable, formula in _partials(definition, frozenset(definition.free_symbols & self.variables)):
-            slope, has_pole = (
-                self.value(formula),
-                any(e.can_be_infinite for e, _ in elementary_parts(formula)),
-            )
-            yield variable, self._finite(slope) if has_pole or formula.has(sympy.Pow) else slope
-
-    def _finite(self, slope: str) -> str:
-        """The slope of sqrt(u) at 0 is infinite. Newton's method does better with none."""
-        return self._choose("olt", self._intrinsic("fabs", slope), _literal(math.inf), slope, _ZERO)
-
-    def _leaves(self, expression: sympy.Expr) -> set[sympy.Expr]:
-        if isinstance(expression, Sided) or expression in self.variables:
-            return {expression}
-        return set().union(*map(self._leaves, expression.args))
-
-    def _expansion(self, leaf: sympy.Expr) -> tuple[Any, Expansion]:
-        """Return the way in which a variable or a `Sided` unknown moves, and the expansion along it."""
-        if leaf not in self.expansions:
-            numbers, side, inward = LaneArithmetic(self), 1.0, None
-            if isinstance(leaf, Sided):
-                unknown, upper, field = leaf.args
-                if upper != sympy.oo:
-                    side = numbers.where(numbers.value(unknown) < numbers.value(upper), 1.0, -1.0)
-                if isinstance(field, Sided):
-                    inward = self._expansion(field)[1]
-            self.expansions[leaf] = side, Expansion(numbers, {leaf: side}, inward)
-        return self.expansions[leaf]
 
     def _translate(self, expression: sympy.Expr) -> str:
         if expression in self.program.steps:

@@ -1,78 +1,34 @@
 """Run a `Program` and its derivatives on NumPy arrays, with the results that its machine code would give."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.equations.expansion import Expansion
 from femtaxis.equations.model import Model
-from femtaxis.equations.numeric import compute, operation
-from femtaxis.equations.symbols import Sided, derivative
+from femtaxis.equations.numeric import ArrayArithmetic
 from femtaxis.solvers.linear.blocks import BlockMatrix
 
-from .program import Program
+from .program import ForwardMode, Program
 from .terms import Term
 
 NUMPY_COST = 30  # about how many times longer NumPy takes over a pointwise function than machine code
 
 
 class Interpreter:
-    """``known`` has the program's inputs, coefficients, geometry and constants. It is an `Arithmetic`."""
-
-    where = staticmethod(np.where)
+    """``known`` has the program's inputs, coefficients, geometry and constants."""
 
     def __init__(self, program: Program, known: Mapping[sympy.Symbol, Any]) -> None:
-        self._program, self._known = program, dict(known)
+        numbers = ArrayArithmetic(values := dict(known))
         for name, step in program.steps.items():
-            self._known[name] = self.value(step)
-        self._variables = {*program.inputs, *program.steps}
-        self._slopes: dict[sympy.Expr, dict[int, Any]] = {s: {k: 1.0} for k, s in enumerate(program.inputs)}
-
-    def value(self, expression: sympy.Expr) -> NDArray:
-        return np.asarray(compute(expression, self._known), dtype=float)
-
-    def applied(self, function: type, *arguments: Any) -> Any:
-        return operation(function)(*arguments)
-
-    def power(self, base: Any, exponent: sympy.Expr) -> Any:
-        return np.power(base, self.value(exponent))
+            values[name] = numbers.value(step)
+        self.value, self._forward = numbers.value, ForwardMode(program, numbers)
 
     def slopes(self, expression: sympy.Expr) -> dict[int, Any]:
-        """Return the derivatives by the inputs that it depends on."""
-        if expression not in self._slopes:
-            slopes: dict[int, Any] = {}
-            with np.errstate(all="ignore"):
-                for variable, factor in self._partials(self._program.steps.get(expression, expression)):
-                    # The slope of sqrt(u) at 0 is infinite. Newton's method does better with none.
-                    factor = np.where(np.isfinite(factor), factor, 0.0)
-                    for k, inner in self.slopes(variable).items():
-                        slopes[k] = slopes.get(k, 0.0) + factor * inner
-            self._slopes[expression] = slopes
-        return self._slopes[expression]
-
-    def _partials(self, definition: sympy.Expr) -> Iterator[tuple[sympy.Expr, Any]]:
-        for leaf in sorted(self._leaves(definition), key=str):
-            if definition.has(Sided):
-                side, expansion = self._expansion(leaf)
-                yield leaf.args[0] if isinstance(leaf, Sided) else leaf, side * expansion.slope(definition)
-            else:
-                yield leaf, self.value(derivative(definition, leaf))
-
-    def _leaves(self, expression: sympy.Expr) -> set[sympy.Expr]:
-        if isinstance(expression, Sided) or expression in self._variables:
-            return {expression}
-        return set().union(*map(self._leaves, expression.args))
-
-    def _expansion(self, leaf: sympy.Expr) -> tuple[Any, Expansion]:
-        side, inward = np.ones(()), None
-        if isinstance(leaf, Sided):
-            unknown, upper, field = leaf.args
-            side = np.where(self.value(unknown) < self.value(upper), 1.0, -1.0)
-            inward = self._expansion(field)[1] if isinstance(field, Sided) else None
-        return side, Expansion(self, {leaf: side}, inward)
+        with np.errstate(all="ignore"):
+            return self._forward.slopes(expression)
 
 
 class InterpretedTerm:

@@ -1,14 +1,19 @@
-"""A pointwise function as a short list of SymPy assignments."""
+"""A pointwise function as a short list of SymPy assignments, and its derivatives."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
 
 import sympy
 
 from femtaxis.equations.cancellation import without_cancellation
+from femtaxis.equations.expansion import Arithmetic, Expansion
 from femtaxis.equations.form import Form
+from femtaxis.equations.functions import elementary_parts
 from femtaxis.equations.kinks import with_sides
-from femtaxis.equations.symbols import Maximum, Minimum, T
+from femtaxis.equations.symbols import Magnitude, Maximum, Minimum, Sided, T, derivative
 
 
 @dataclass
@@ -78,3 +83,66 @@ def _guarded(expression: sympy.Expr, form: Form) -> sympy.Expr:
         inside[c.symbol] = clipped if c.upper is None else Minimum(clipped, c.upper)
     powers = [power for power in expression.atoms(sympy.Pow) if not power.exp.is_Integer]
     return expression.xreplace({power: power.base.xreplace(inside) ** power.exp for power in powers})
+
+
+class ForwardMode:
+    """The derivatives of a program: SymPy's partials of each step, joined by the chain rule.
+
+    The numbers are those of an `Arithmetic`, so that the same rules serve machine code and NumPy.
+    """
+
+    def __init__(self, program: Program, numbers: Arithmetic) -> None:
+        self._steps, self._numbers = program.steps, numbers
+        self._variables = {*program.inputs, *program.steps}
+        self._slopes: dict[sympy.Expr, dict[int, Any]] = {s: {k: 1.0} for k, s in enumerate(program.inputs)}
+        self._expansions: dict[sympy.Expr, tuple[Any, Expansion]] = {}
+
+    def slopes(self, expression: sympy.Expr) -> dict[int, Any]:
+        """Return the derivatives by the inputs that it depends on."""
+        if expression not in self._slopes:
+            slopes: dict[int, Any] = {}
+            for variable, factor in self._partials(self._steps.get(expression, expression)):
+                for k, inner in self.slopes(variable).items():
+                    slopes[k] = slopes[k] + factor * inner if k in slopes else factor * inner
+            self._slopes[expression] = slopes
+        return self._slopes[expression]
+
+    def _partials(self, definition: sympy.Expr) -> Iterator[tuple[sympy.Expr, Any]]:
+        if definition.has(Sided):
+            for leaf in sorted(self._leaves(definition), key=str):
+                side, expansion = self._expansion(leaf)
+                slope = self._finite(side * expansion.slope(definition))
+                yield leaf.args[0] if isinstance(leaf, Sided) else leaf, slope
+            return
+        for variable, formula in _formulas(definition, frozenset(definition.free_symbols & self._variables)):
+            slope = self._numbers.value(formula)
+            has_pole = formula.has(sympy.Pow) or any(f.can_be_infinite for f, _ in elementary_parts(formula))
+            yield variable, self._finite(slope) if has_pole else slope
+
+    def _finite(self, slope: Any) -> Any:
+        """The slope of sqrt(u) at 0 is infinite. Newton's method does better with none."""
+        return self._numbers.where(self._numbers.applied(Magnitude, slope) < math.inf, slope, 0.0)
+
+    def _leaves(self, expression: sympy.Expr) -> set[sympy.Expr]:
+        if isinstance(expression, Sided) or expression in self._variables:
+            return {expression}
+        return set().union(*map(self._leaves, expression.args))
+
+    def _expansion(self, leaf: sympy.Expr) -> tuple[Any, Expansion]:
+        """Return the way in which a variable or a `Sided` unknown moves, and the expansion along it."""
+        if leaf not in self._expansions:
+            numbers, side, inward = self._numbers, 1.0, None
+            if isinstance(leaf, Sided):
+                unknown, upper, field = leaf.args
+                if upper != sympy.oo:
+                    side = numbers.where(numbers.value(unknown) < numbers.value(upper), 1.0, -1.0)
+                if isinstance(field, Sided):
+                    inward = self._expansion(field)[1]
+            self._expansions[leaf] = side, Expansion(numbers, {leaf: side}, inward)
+        return self._expansions[leaf]
+
+
+@lru_cache(maxsize=20_000)
+def _formulas(step: sympy.Expr, variables: frozenset[sympy.Symbol]) -> list[tuple[sympy.Symbol, sympy.Expr]]:
+    partials = [(variable, derivative(step, variable)) for variable in sorted(variables, key=str)]
+    return [(variable, formula) for variable, formula in partials if formula != 0]

@@ -7,19 +7,18 @@ shapely, so they are loaded only when an outline is meshed.
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from femtaxis.support.errors import require
 
-if TYPE_CHECKING:
-    from ..domain import Domain
+from ..domain import Domain
 
 __all__ = ["polygon", "read_outline"]
 
 
-def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float) -> "Domain":
+def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float) -> Domain:
     """Mesh a polygon with edges about ``size`` long.
 
     ``outline`` and each of ``holes`` is an (n, 2) list of corners, in either direction, or a shapely
@@ -44,7 +43,7 @@ def read_outline(
     crs: Any,
     regions: str | None = None,
     layer: str | None = None,
-) -> "Domain":
+) -> Domain:
     """Mesh the polygons in a file of the format whose usual suffix is ``kind``."""
     require("shapely", "habitat", "Reading an outline")
     from .formats import read_features

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, warn
+
+from ..topology import component_labels
 
 # The area of an equilateral triangle of unit side.
 CELL_AREA = np.sqrt(3) / 4
@@ -60,8 +60,7 @@ def snapped(pieces: Sequence[Piece], size: float) -> list[Piece]:
 
     pairs = KDTree(points).query_pairs(tolerance, output_type="ndarray")
     pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points), len(points)))
-    cluster = connected_components(links, directed=False)[1]
+    cluster = component_labels(pairs, len(points))
     points = points[np.unique(cluster, return_index=True)[1][cluster]]
 
     # A vertex beside another piece's edge joins the nearest such edge.

@@ -16,10 +16,9 @@ from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wal
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
-from femtaxis.equations.arguments import form_name
+from femtaxis.equations.arguments import checked_value, form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model, field_named, mark_as_preset, preset_of
-from femtaxis.equations.parameters import checked_value
 from femtaxis.support.errors import FemtaxisError
 
 from .restored import StoredForm, StoredFunction, StoredMap, lacks_forms
