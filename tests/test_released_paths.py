@@ -45,7 +45,7 @@ def test_a_released_path_gives_the_object_of_today(path):
 
 def test_a_function_is_not_hidden_by_the_folder_of_its_name():
     """The folders' modules come first here, and the functions came first in this process."""
-    names = ["stability"]
+    names = ["discretize", "stability"]
     script = (
         "import inspect, femtaxis.discretize.system, femtaxis.analysis.linear.stability as old\n"
         "import femtaxis.stability.threshold, femtaxis as ft\n"

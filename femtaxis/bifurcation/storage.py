@@ -115,6 +115,8 @@ class _Writer:
             "max_points": int(options.max_points),
             **content,
         }
+        if family.base.assembly != "compiled":
+            record |= {"format": 2, "assembly": family.base.assembly}
         text = json.dumps(record, default=lambda value: value.tolist())  # NumPy's numbers and arrays
         arrays = self._arrays | {kind: np.frombuffer(text.encode(), np.uint8)}
         with replacing(file) as partial, partial.open("wb") as stream:
@@ -139,7 +141,11 @@ class _Writer:
 class _Reader:
     def __init__(self, record: dict[str, Any], arrays: Mapping[str, NDArray]) -> None:
         self.family = BranchFamily(
-            *restore(record, arrays), record["parameter"], record["between"], record["order"]
+            *restore(record, arrays),
+            record["parameter"],
+            record["between"],
+            record["order"],
+            record.get("assembly"),
         )
         self._arrays, self._order = arrays, self.family.base.layout.order
         if has_samples(record["model"]):

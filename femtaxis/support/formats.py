@@ -15,7 +15,7 @@ from .errors import FemtaxisError
 
 VERSIONS = {
     # A run with its frames and its checkpoint, a branch or a diagram: all describe their model alike.
-    "result": 2,  # 2 added the pixels of maps, the tables of functions, overlapping regions and forms
+    "result": 2,  # 2 added maps' pixels, functions' tables, overlapping regions, forms and the assembly
     "sweep": 2,  # 2 added the inputs of each case
     "case file": 1,
     "mesh record": 1,

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import skfem
 from PIL import Image
 
 import femtaxis as ft
@@ -161,3 +162,23 @@ def test_mesh_makes_and_inspects_a_mesh(femtaxis, tmp_path):
     assert "outer" in report["boundaries"]
     assert (tmp_path / "pond.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in femtaxis("mesh", "pond.csv", "--size", 1, "-o", "out/pond.msh", status=1).stderr
+
+
+def test_the_assembly_reaches_a_run_and_stays_with_a_stored_branch(femtaxis, decay):
+    assert "scikit-fem" in femtaxis("run", decay, "--set", "simulate.assembly=scikit", status=1).stderr
+    femtaxis("run", decay, "--set", "simulate.assembly=scikit-fem")
+    run = ft.load("out/decay.pvd")
+    assert (run.scheme, run[-1]["u"]) == ("galerkin", pytest.approx(3 / np.e, rel=1e-3))
+    follow = ["continue", decay, "--parameter", "k", "--between", 1, 2, "--set", "continuation.output=a.npz"]
+    femtaxis(*follow, "--set", "continuation.assembly=scikit-fem", "--set", "continuation.max_points=3")
+    refusal = femtaxis(*follow, "--set", "continuation.assembly=compiled", "--resume", status=1)
+    assert "the assembly scikit-fem" in refusal.stderr
+
+
+def test_a_stored_run_is_drawn_without_its_forms(femtaxis, monkeypatch):
+    model = ft.Model({"u": "lap(u)"}, forms={"u": skfem.LinearForm(lambda phi, w: -w["u"] * phi)})
+    ft.simulate(model, ft.domains.interval(2, size=0.5), 1, initial={"u": 3}, frames=2, output="a.pvd")
+    figures = []
+    monkeypatch.setattr(plot, "save_figure", lambda figure, file: figures.append(figure))
+    femtaxis("plot", "a.pvd", "--time", 1)
+    assert figures[0].axes[0].lines[0].get_ydata() == pytest.approx(3 / np.e, rel=1e-3)

@@ -86,18 +86,20 @@ def _numbered(output: Path) -> list[Path]:
 def _resumed(case: CaseFile, output: Any, options: dict[str, Any]) -> Any:
     from femtaxis.bifurcation.branch import Branch, data_of
     from femtaxis.bifurcation.loading import load
+    from femtaxis.discretize.system import checked_assembly
     from femtaxis.results.storage.comparison import difference
     from femtaxis.results.storage.description import describe
 
     branch = load(output)
     if not isinstance(branch, Branch):
         raise FemtaxisError(f"{output} holds a diagram, and only a branch can be resumed. Use --overwrite.")
+    family, assembly = data_of(branch).family, checked_assembly(options.get("assembly"))
     if (options["parameter"], options.get("order", 2)) != (branch.parameter, branch.order):
         other: str | None = f"the parameter {branch.parameter} at order {branch.order}"
+    elif "assembly" in options and assembly != family.base.assembly:
+        other = f"the assembly {family.base.assembly}"
     else:
-        other = difference(
-            data_of(branch).family.described(), describe(case.model, case.domain), branch.parameter
-        )
+        other = difference(family.described(), describe(case.model, case.domain), branch.parameter)
     if other:
         raise FemtaxisError(
             f"{output} holds a branch of another model, mesh, order or parameter: {other}. Use --overwrite."
