@@ -24,13 +24,13 @@ from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.limits import check_memory
 
 from . import weak_form
-from .assembly import RateTerms
 from .compartments import Compartments
 from .currents.currents import Currents
 from .currents.transport import drifting
 from .forms.terms import FormTerm
 from .habitat.medium import forget_functions
 from .kernels.terms import QuadratureTerm, RateTerm, Term
+from .rate_terms import RateTerms
 from .schemes.kirchhoff import degenerate
 from .spaces.layout import Layout
 from .spaces.sampling import form_on
