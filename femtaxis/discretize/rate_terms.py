@@ -43,10 +43,10 @@ class RateTerms:
         self._lumped, self._is_compiled = lumped, compiled
         self._galerkin: Any = galerkin if compiled else scikit_fem
         habitat, walls = self._habitat(model), self._walls(model)
-        self._way = self._way_for(habitat)
-        self._is_pointwise = self._way == "pointwise" and not any(wall.rough for wall in walls.values())
-        self.is_lumped = scheme == "bounded" or self._way == "low order"
-        low_order = habitat if self._way == "low order" else None
+        self._treatment = self._treatment_for(habitat)
+        self._is_pointwise = self._treatment == "pointwise" and not any(wall.rough for wall in walls.values())
+        self.is_lumped = scheme == "bounded" or self._treatment == "low order"
+        low_order = habitat if self._treatment == "low order" else None
         self.is_low_order = low_order is not None
         self.has_steps = bool(low_order and low_order.sharp)
         #: The low-order mesh has fitted fluxes in the Galerkin scheme, and for a sharp feature in no profile.
@@ -54,8 +54,8 @@ class RateTerms:
             scheme == "galerkin" or bool(low_order.sharp.difference(*low_order.plan.absorbed))
         )
         self.node_weights = space.node_weights
-        #: The parameters that decide the way, or went into means.
-        self.surveyed = set(habitat.parameters) if habitat else set()
+        #: The parameters that decide the treatment, or went into means.
+        self.fixed_parameters = set(habitat.parameters) if habitat else set()
         #: For each component, C and C · source in C u_t = div(flux) + C · source, if it has that form.
         self.balances: Balances = tuple((ONE, c.source) for c in form.components)
         #: If there are barriers, the pairs of nodes between which each component can move.
@@ -68,12 +68,12 @@ class RateTerms:
 
         self._low_order: HabitatTerms | None = None
         self.terms: Sequence[RateTerm]
-        if habitat and self._way == "low order":
+        if habitat and self._treatment == "low order":
             self.terms = self._low_order_terms(habitat, held)
-        elif habitat and self._way == "phases":
+        elif habitat and self._treatment == "phases":
             make = cut_cell_terms if self._galerkin is galerkin else scikit_fem.cut_cell_terms
             self.terms = make(habitat.medium, layout)
-            self.surveyed |= habitat.medium.parameters(scikit_fem.coefficients_of(form))
+            self.fixed_parameters |= habitat.medium.parameters(scikit_fem.coefficients_of(form))
         elif scheme == "bounded":
             self.terms = bounded.cell_terms(form, space, layout, held)
         else:
@@ -85,11 +85,13 @@ class RateTerms:
         }
         self.terms = self._runnable([*self.terms, *self._wall_terms()])
         for k, wall in walls.items():
-            self.surveyed |= wall.parameters(form.conditions[k].values.values())
+            self.fixed_parameters |= wall.parameters(form.conditions[k].values.values())
         #: The functions of time that went into means. Whenever one changes, `at` has new terms.
         self.seasons: list[sympy.Expr] = _seasons(form) if self._low_order else []
         if self.seasons:
-            self.surveyed |= set(values_of(model))  # the terms keep their samples, which hold the model
+            self.fixed_parameters |= set(
+                values_of(model)
+            )  # the terms keep their samples, which hold the model
             self.passages = []
         else:
             self._low_order = None  # and with it go the samples
@@ -111,10 +113,10 @@ class RateTerms:
         return terms
 
     def suits(self, model: Model) -> bool:
-        """Tell whether the terms need only be sampled again for other values of the `surveyed` parameters."""
+        """Tell whether the terms need only be sampled again for other values of the `fixed_parameters`."""
         return (
             self._is_pointwise
-            and self._way_for(self._habitat(model)) == "pointwise"
+            and self._treatment_for(self._habitat(model)) == "pointwise"
             and not any(wall.rough for wall in self._walls(model).values())
         )
 
@@ -127,7 +129,7 @@ class RateTerms:
         varying = [k for k in values if any(value.free_symbols & self._form.places for value in values[k])]
         return {k: Medium(model, self._space, values[k]) for k in varying}
 
-    def _way_for(self, habitat: Habitat | None) -> str:
+    def _treatment_for(self, habitat: Habitat | None) -> str:
         if habitat is None:
             return "pointwise"
         if self._scheme == "bounded":
@@ -138,7 +140,7 @@ class RateTerms:
 
     def _low_order_terms(self, habitat: Habitat, held: NDArray) -> list[Term]:
         self._low_order = HabitatTerms(habitat, self._layout, held, self._scheme == "bounded")
-        self.surveyed, self.passages = self._low_order.parameters, self._low_order.passages
+        self.fixed_parameters, self.passages = self._low_order.parameters, self._low_order.passages
         self.node_weights = habitat.medium.mesh.node_weights
         self.shapes, self.stepped_cells = habitat.profile_means, habitat.stepped_cells()
         if any(transport.weight != 1 for law in habitat.laws.laws for transport in law.transports):
@@ -146,7 +148,7 @@ class RateTerms:
         values = [value for c in self._form.conditions if c.dirichlet for value in c.values.values()]
         if habitat.has_profiles and any(value.free_symbols & self._form.places for value in values):
             self.held_means = habitat.held_means
-            self.surveyed = self.surveyed | habitat.medium.parameters(values)
+            self.fixed_parameters = self.fixed_parameters | habitat.medium.parameters(values)
         return list(self._low_order.terms)
 
     def _wall_term(self, condition: int, facets: NDArray) -> RateTerm:

@@ -110,7 +110,9 @@ class Discretization:
             name for name, value in values_of(model).items() if _differs(value, values_of(self.model)[name])
         }
         suits_forms = not self.forms or changed.isdisjoint(self.forms.parameters)
-        if suits_forms and (changed.isdisjoint(self._made.surveyed) or self._made.suits(model)):
+        if suits_forms and (
+            changed.isdisjoint(self._rate_terms.fixed_parameters) or self._rate_terms.suits(model)
+        ):
             system._bind(model)
         else:
             system._assemble(model, self.is_lumped)
@@ -121,15 +123,17 @@ class Discretization:
         inflows = {k: f for k, f in enumerate(self._facets) if len(f) and not form.conditions[k].dirichlet}
         held, is_compiled = self.unpack(self.held), self.assembly == "compiled"
         is_bounded = self.scheme == "bounded"
-        self._made = made = RateTerms(model, space, layout, self.scheme, inflows, held, lumped, is_compiled)
-        self.forms = FormTerm(model, space, layout, is_bounded, made.is_low_order) if model.forms else None
-        self._terms, self.is_lumped, self.node_weights = made.terms, made.is_lumped, made.node_weights
-        self.stepped_cells = made.stepped_cells
+        self._rate_terms = terms = RateTerms(
+            model, space, layout, self.scheme, inflows, held, lumped, is_compiled
+        )
+        self.forms = FormTerm(model, space, layout, is_bounded, terms.is_low_order) if model.forms else None
+        self._terms, self.is_lumped, self.node_weights = terms.terms, terms.is_lumped, terms.node_weights
+        self.stepped_cells = terms.stepped_cells
         self._season: list[float] = []
         self.currents = None
-        if drifting(form) and not made.is_fitted:
+        if drifting(form) and not terms.is_fitted:
             self.currents = Currents(
-                form, space, layout, self._facets, held, is_bounded, made.has_steps, is_compiled
+                form, space, layout, self._facets, held, is_bounded, terms.has_steps, is_compiled
             )
         if self.is_lumped:
             mass = sparse.diags_array(self.node_weights, format="csr")
@@ -150,7 +154,7 @@ class Discretization:
 
     def levelled(self, y: NDArray) -> NDArray:
         """Return y without the profiles that the habitat imposes on it: w = u/ρ, times the mean of ρ."""
-        shapes = self._made.shapes
+        shapes = self._rate_terms.shapes
         return y if shapes is None else y * self.pack(shapes.mean(axis=0) / shapes)
 
     def rate(self, t: float, y: NDArray) -> NDArray:
@@ -228,7 +232,7 @@ class Discretization:
     @cached_property
     def totals(self) -> sparse.csr_array:
         """The rows l for which l · y is constant: for each total, one on each piece or fenced part."""
-        passages, rows = self._made.passages, []
+        passages, rows = self._rate_terms.passages, []
         parts = self._compartments().fenced(passages) if passages else [(self.space.pieces, self.conserved)]
         for labels, weights in parts:
             nodes = sparse.csr_array(
@@ -242,11 +246,15 @@ class Discretization:
     @property
     def stores(self) -> NDArray:
         """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
-        capacities = np.ones(self.width) if self._made.capacities is None else self._made.capacities
+        capacities = (
+            np.ones(self.width) if self._rate_terms.capacities is None else self._rate_terms.capacities
+        )
         return (self.node_weights[:, None] * capacities)[self.layout.order]
 
     def _compartments(self) -> Compartments:
-        balances = self.forms.balanced(self._made.balances) if self.forms else (self._made.balances, [])
+        balances = (
+            self.forms.balanced(self._rate_terms.balances) if self.forms else (self._rate_terms.balances, [])
+        )
         return Compartments(self.model, self.space, self._facets, *balances)
 
     def _bind(self, model: Model) -> None:
@@ -256,15 +264,15 @@ class Discretization:
         self.forms = self.forms and self.forms.bound_to(model)
         self.currents = self.currents and self.currents.bound_to(model)
         self._held_values = copy.copy(self._held_values)
-        self._held_values.bind(model, self._made.held_means)
+        self._held_values.bind(model, self._rate_terms.held_means)
         for name in ("conserved", "totals"):
             vars(self).pop(name, None)
 
     def _terms_at(self, t: float) -> list[RateTerm]:
-        if seasons := self._made.seasons:
+        if seasons := self._rate_terms.seasons:
             numbers = numbers_of(self.model) | {T: np.float64(t)}
             if (season := [float(compute(part, numbers)) for part in seasons]) != self._season:
-                self._terms = [term.bound_to(self.model) for term in self._made.at(t)]
+                self._terms = [term.bound_to(self.model) for term in self._rate_terms.at(t)]
                 self._season = season
         return self._with_forms()
 

@@ -21,7 +21,7 @@ class _SimplexMapping(Mapping):
 
     def __init__(self, points: NDArray, simplices: NDArray) -> None:
         self._corners = points[simplices]
-        self._dim = dim = simplices.shape[1] - 1
+        dim = simplices.shape[1] - 1
         self._volumes = measures(points, simplices) * factorial(dim)
         self._gradients = (
             barycentric_gradients(points, simplices) if dim else np.empty((0, *points.shape[1:], 1))
