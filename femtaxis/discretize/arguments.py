@@ -6,7 +6,7 @@ import sympy
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, form_of, numbers_of
+from femtaxis.equations.model import Model, form_of, lacks_forms, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import NORMAL, T, X
 from femtaxis.support.errors import FemtaxisError
@@ -29,7 +29,8 @@ def checked_form(model: Model, domain: Domain | None) -> Form:
 def autonomous_form(model: Model, domain: Domain | None) -> Form:
     """Return the form of a model that does not depend on time."""
     form = checked_form(model, domain)
-    if T in symbols_in(form) or (model.forms and domain and Probe(model, domain).reads_time):
+    has_code = model.forms and not lacks_forms(model)
+    if T in symbols_in(form) or (has_code and domain and Probe(model, domain).reads_time):
         raise FemtaxisError(
             "The model depends on the time t, so it has no steady states. Replace the varying coefficient "
             "by a number with with_parameters(), or use ft.simulate."

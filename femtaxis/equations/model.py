@@ -261,6 +261,11 @@ def have_same_structure(model: Model, other: Model) -> bool:
     return model._structure == other._structure
 
 
+def lacks_forms(model: Model) -> bool:
+    """Tell whether a model was loaded from a file, and so has only the names of its forms."""
+    return any(hasattr(form, "lacks_code") for form in model.forms.values())
+
+
 def without_forms(model: Model) -> Model:
     return model._replaced(forms=None)
 

@@ -11,7 +11,7 @@ import skfem
 from numpy.typing import NDArray
 
 from femtaxis.equations.arguments import form_name
-from femtaxis.equations.model import Model, limits_of
+from femtaxis.equations.model import Model, lacks_forms, limits_of
 from femtaxis.equations.symbols import ONE, ZERO
 from femtaxis.support.errors import warn
 
@@ -51,6 +51,8 @@ class FormTerm(WeakTerm):
             integrand = UserIntegrand(values.sampler, basis.dx.shape[1], values)
         super().__init__(integrand, basis, layout, len(form.components))
         self.parameters, self._limits = medium.parameters(formulas), limits_of(model, form.dim)
+        if lacks_forms(model):  # a loaded branch needs its system to be read, and is refused only a rate
+            return
         integrand.check(0.0, fields := next(trial_fields(integrand, self._limits)))
         list(integrand.values(0.0, fields))
         rough = [n for n in sorted(integrand.read & form.form_inputs.keys()) if _is_rough(medium, n)]

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.system import Discretization
-from femtaxis.equations.model import without_forms
+from femtaxis.equations.model import lacks_forms, without_forms
 
 from ..frames import Frames
-from ..storage.restored import lacks_forms
 
 ENOUGH_FRAMES = 50  # to show the size or the trend of a stretch; each may have to be read from disk
 _KEPT_BYTES = 2**28  # of frames in memory

@@ -18,10 +18,10 @@ from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
 from femtaxis.equations.arguments import checked_value, form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
-from femtaxis.equations.model import Model, field_named, mark_as_preset, preset_of
+from femtaxis.equations.model import Model, field_named, lacks_forms, mark_as_preset, preset_of
 from femtaxis.support.errors import FemtaxisError
 
-from .restored import StoredForm, StoredFunction, StoredMap, lacks_forms
+from .restored import StoredForm, StoredFunction, StoredMap
 
 # The keys that version 2 of the format added.
 _SINCE_2 = ("map", "table", "owners")

@@ -12,7 +12,6 @@ from femtaxis.discretize.spaces.tabulated import CellTable
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
 from femtaxis.domains.maps.map import Map, unpack_into
-from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError
 
 
@@ -100,6 +99,8 @@ class StoredFunction(_VertexValues):
 class StoredForm(skfem.LinearForm):
     """A form is code, which no file holds. Its ``signature`` tells it from others."""
 
+    lacks_code = True
+
     def __init__(self, name: str, signature: list[float]) -> None:
         super().__init__(_MissingCode(name))
         self.signature = signature
@@ -114,7 +115,3 @@ class _MissingCode:
             "a stored result keeps a form's name but not its code. To compute, make the ft.Model again with "
             "its forms=, and pass that."
         )
-
-
-def lacks_forms(model: Model) -> bool:
-    return any(isinstance(form, StoredForm) for form in model.forms.values())
