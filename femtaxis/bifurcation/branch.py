@@ -86,7 +86,7 @@ class Branch(Report, Sequence[Any]):
         """Return every solution of the branch at exactly this value, in order. The list may be empty."""
         if not isinstance(value, Real) or not math.isfinite(value):
             raise FemtaxisError(f"at() takes a finite value of {self.parameter}, not {value!r:.60}.")
-        self._family.warn_if_stand_in()
+        self._family.check_stand_ins()
         found: list[Point] = []
         solutions: list[State | Orbit] = []
         with computing():

@@ -80,7 +80,7 @@ def resumed(
             f"between={between!r} does not cover. Give a wider range."
         )
     driver = Driver(family, options, output, overwrite, progress)
-    family.warn_if_stand_in()
+    family.check_stand_ins()
     return driver.run([(_reopened(side, family), None) for side in old.sides])
 
 

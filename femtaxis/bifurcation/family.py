@@ -18,12 +18,12 @@ from femtaxis.discretize.habitat.habitat import Habitat, habitat_of
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model, limits_of
+from femtaxis.equations.model import Model, lacks_forms, limits_of
 from femtaxis.results.state import State
 from femtaxis.results.storage.comparison import Described
 from femtaxis.results.storage.description import describe
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled, induced_sizes
-from femtaxis.support.errors import warn
+from femtaxis.support.errors import FemtaxisError, warn
 
 _OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
 _EXTINCT = 1e-6  # of a field's least size: what is below it is zero, whatever its sign
@@ -66,7 +66,13 @@ class BranchFamily(Family):
     def described(self) -> Described:
         return self.stands_for or describe(self.model, self.domain, any_scale=self.parameter == SCALE)
 
-    def warn_if_stand_in(self) -> None:
+    def check_stand_ins(self) -> None:
+        """Before solving, refuse or warn of what a loaded model has in place of its forms and functions."""
+        if lacks_forms(self.model):
+            raise FemtaxisError(
+                "A stored branch keeps the names of its model's forms but not their code. To compute, first "
+                "call branch.resume(model=model) with the original model."
+            )
         if self.stands_for:
             warn(
                 "The stored branch has only tables or vertex values of its model's functions, so new "

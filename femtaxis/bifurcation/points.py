@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.model import lacks_forms
 from femtaxis.results.run import Run
 from femtaxis.results.state import State, grid_of
 from femtaxis.results.storage.record import Record, digest
@@ -142,7 +143,8 @@ def bifurcation_table(points: Sequence[Bifurcation]) -> list[tuple[object, ...]]
     rows: list[tuple[object, ...]] = [("kind", points[0].parameter, "frequency", "multiplicity", "onset")]
     for point in points:
         value = point.value if point.exact else f"about {point.value:.5g}"
-        onset = ", ".join(words[pattern.supercritical] for pattern in point.patterns)
+        patterns = [] if lacks_forms(family_of(point).model) else point.patterns
+        onset = ", ".join(words[pattern.supercritical] for pattern in patterns)
         rows.append((point.kind, value, point.frequency or None, point.multiplicity, onset or None))
     return rows
 

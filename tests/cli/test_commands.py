@@ -182,3 +182,18 @@ def test_a_stored_run_is_drawn_without_its_forms(femtaxis, monkeypatch):
     monkeypatch.setattr(plot, "save_figure", lambda figure, file: figures.append(figure))
     femtaxis("plot", "a.pvd", "--time", 1)
     assert figures[0].axes[0].lines[0].get_ydata() == pytest.approx(3 / np.e, rel=1e-3)
+
+
+def test_a_stored_branch_is_read_and_drawn_without_its_forms_and_computes_nothing(femtaxis):
+    loss = skfem.LinearForm(lambda phi, w: -w["u"] * phi)
+    model = ft.Model({"u": "lap(u) + k*u"}, parameters={"k": 0.5}, forms={"u": loss})
+    line = ft.domains.interval(1, size=0.5)
+    ft.continuation(model, line, "k", between=(0.5, 1.5), start={"u": 0}, step=0.3, output="a.npz")
+    femtaxis("plot", "a.npz")
+    branch = ft.load("a.npz")
+    assert [point.value for point in branch.bifurcations] == pytest.approx([1])
+    assert "onset" in repr(branch)
+    for compute in (lambda: branch.at(0.77), branch.resume, lambda: branch.bifurcations[0].patterns):
+        with pytest.raises(ft.FemtaxisError, match="code"):
+            compute()
+    assert branch.resume(model=model, between=(0.5, 2)).values.max() == pytest.approx(2)
