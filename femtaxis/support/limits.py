@@ -30,12 +30,13 @@ def memory_limit() -> float:
     return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_ulimit()])
 
 
-def check_memory(needed: float, what: str, remedy: str) -> None:
+def check_memory(needed: float, what: str, remedy: str, *, beside_present: bool = False) -> None:
     """Refuse ``what`` ("A mesh of 1e+12 cells") if ``needed`` bytes exceed `memory_limit`.
 
-    ``remedy`` is a whole sentence, such as "Choose a larger size."
+    ``remedy`` is a whole sentence, such as "Choose a larger size." With ``beside_present``, what the process
+    holds already counts against the limit.
     """
-    if needed > _UNCHECKED and needed > (limit := memory_limit()):
+    if needed > _UNCHECKED and needed > (limit := _memory_left() if beside_present else memory_limit()):
         raise _refusal(f"{what} needs about {_in_words(needed)} of memory", limit, remedy)
 
 
@@ -47,6 +48,13 @@ def check_disk(needed: float, folder: str | os.PathLike[str], what: str, remedy:
     free = shutil.disk_usage(next(place for place in (target, *target.parents) if place.exists())).free
     if needed > free:
         raise _refusal(f"{what} needs about {_in_words(needed)} of disk space in {folder}", free, remedy)
+
+
+def _memory_left() -> float:
+    whole = min([psutil.virtual_memory().total, *_cgroup_limits()])
+    return (
+        math.inf if _overridden() else min(memory_limit(), max(whole - psutil.Process().memory_info().rss, 0))
+    )
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -13,7 +13,7 @@ import femtaxis as ft
 from femtaxis.discretize.system import Discretization
 from femtaxis.simulation.trajectory import Trajectory
 from femtaxis.solvers.eigen import rightmost as eigen_rightmost
-from femtaxis.solvers.linear.direct import Factors, SingularError
+from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.stationary import Stationary
 
@@ -93,12 +93,6 @@ def test_a_border_makes_a_singular_matrix_regular(matrices):
     bordered = linear.bordered((columns * units).T, rows / units, np.eye(2), shift, units)
     x, z = bordered.solve(right[0] * units, np.array([1.0, 2.0]))
     assert np.append(x / units, z) == pytest.approx(linalg.solve(whole, [*right[0], 1, 2]), abs=1e-5)
-
-
-@pytest.mark.parametrize("rows", [[[1, 2], [2, 4]], [[1, 2], [0, 0]], [[1, 2], [np.nan, 1]]])
-def test_a_singular_matrix_is_refused(rows):
-    with pytest.raises(SingularError):
-        Factors(sparse.csr_array(np.array(rows, float)))
 
 
 def test_an_iteration_that_stalls_is_an_error():

@@ -1,17 +1,45 @@
-"""Sparse direct solvers. To add one, subclass `DirectSolver` and list it in `SOLVERS`."""
+"""Sparse direct solvers. To add one, subclass `DirectSolver` and list it in `SOLVERS`.
 
+A solver's ordering and symbolic analysis depend on the pattern alone. They are kept for the next matrix, and
+give the same digits whether they were kept or made anew.
+"""
+
+import os
+import sys
 from abc import ABC, abstractmethod
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
+
+from femtaxis.runtime.interrupts import Interruptible
+from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.limits import check_memory
+
+from . import pardiso
+from .fill import factor_entries
+
+CHOICE = "FEMTAXIS_SOLVER"  #: the environment variable that names the solver to try first
 
 # A diagonal pivot is kept down to this share of the largest in its column. That keeps the ordering, which has
 # half the fill of one that must allow for any exchange of rows.
 _PIVOT_THRESHOLD = 1e-3
 _BACKWARD_ERROR = 1e-11  # sound factors leave about 1e-15, so more than this is growth from a small pivot
+_KEPT_PATTERNS = 4  # an analysis alternates between a few: with and without a shift, or on two meshes
+_KEPT_HANDLES = 3  # idle ones for each pattern; a search seldom holds more factors at once
+_LARGE_SIZE = 15_000  # unknowns. With fewer, the factors are made in a second or two and always fit.
+_LARGE_FACTORS = 1e7  # entries, which take a second
+_SUPERLU_OVERHEAD = 1.5  # its peak memory over that of the entries: indices, and copies as the arrays grow
+_PIVOTING_FILL = 3  # times the entries, if any rows may be exchanged
+# PARDISO gains by dense blocks, and its solves are the slower with fewer unknowns or entries in a row.
+_PARDISO_SIZE, _PARDISO_ROW = 2000, 140
+
+_Analysis = TypeVar("_Analysis")
 
 
 class SingularError(ArithmeticError):
@@ -19,7 +47,7 @@ class SingularError(ArithmeticError):
 
 
 class DirectSolver(ABC):
-    """The LU factors of a real or complex CSR matrix, whose rows have the largest entry 1."""
+    """The LU factors of a real or complex CSR matrix with sorted rows, each with the largest entry 1."""
 
     entries: int  #: the number of entries in the factors
 
@@ -33,34 +61,134 @@ class DirectSolver(ABC):
 
     @classmethod
     def suits(cls, matrix: sparse.csr_array) -> bool:
-        """Tell whether the solver is installed and worth trying on this matrix."""
+        """Tell whether the solver is installed, and faster on this matrix than those after it."""
         return True
+
+
+def _for_each_pattern(analyse: Callable[[sparse.csr_array], _Analysis]) -> Callable[[Any], _Analysis]:
+    """Remember the results of a function of a matrix's pattern. It gets the entries numbered from 1."""
+
+    @lru_cache(_KEPT_PATTERNS)
+    def remembered(*arrays: bytes) -> _Analysis:
+        indices, indptr = (np.frombuffer(array, np.int32).copy() for array in arrays)
+        shape = (len(indptr) - 1,) * 2
+        return analyse(sparse.csr_array((np.arange(1, len(indices) + 1), indices, indptr), shape=shape))
+
+    return lambda matrix: remembered(
+        *(np.asarray(a, np.int32).tobytes() for a in (matrix.indices, matrix.indptr))
+    )
+
+
+def _check_fit(matrix: sparse.csr_array, needed: float, remedy: str = "") -> None:
+    if matrix.shape[0] > _LARGE_SIZE:
+        what = f"Factorising a matrix of {matrix.shape[0]} unknowns"
+        check_memory(needed, what, f"Use a coarser mesh or a lower order.{remedy}", beside_present=True)
+
+
+class Pardiso(DirectSolver):
+    """PARDISO, with nested dissection."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self._handle: pardiso.Handle | None = None
+        if pardiso.library() is None:
+            raise FemtaxisError(
+                f"{CHOICE}=pardiso needs oneMKL, which exists for Linux and Windows on x86-64. "
+                'Install it with pip install "femtaxis[fast]".'
+            )
+        analysis = _dissected(matrix)
+        self.entries, self._idle = analysis.entries, analysis.idle[matrix.dtype]
+        _check_fit(matrix, analysis.memory * matrix.dtype.itemsize / 8)
+
+        def factor() -> bool:
+            try:
+                self._handle = self._idle.pop()
+            except IndexError:
+                self._handle = pardiso.Handle(matrix, matrix.dtype, analysis.order)
+            return self._handle.factor(matrix.data)
+
+        if not Interruptible(factor, self.entries > _LARGE_FACTORS).result:
+            raise SingularError
+
+    def solve(self, right: NDArray, transposed: bool) -> NDArray:
+        assert self._handle
+        return self._handle.solve(right, transposed)
+
+    @classmethod
+    def suits(cls, matrix: sparse.csr_array) -> bool:
+        size = matrix.shape[0]
+        if size < _PARDISO_SIZE or pardiso.library() is None:
+            return False
+        return _dissected(matrix).entries >= _PARDISO_ROW * size
+
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not is_finalizing() and self._handle and len(self._idle) < _KEPT_HANDLES:
+            self._handle.free_factors()
+            self._idle.append(self._handle)
+
+
+class _Dissection(NamedTuple):
+    order: NDArray
+    entries: int
+    memory: float  # bytes, for a real matrix
+    idle: dict[np.dtype, list[pardiso.Handle]]  # analysed, and without factors
+
+
+@_for_each_pattern
+def _dissected(pattern: sparse.csr_array) -> _Dissection:
+    analyse = partial(pardiso.Handle, pattern, np.dtype(float))
+    handle = Interruptible(analyse, pattern.shape[0] > _LARGE_SIZE).result
+    return _Dissection(handle.order, handle.entries, handle.memory, defaultdict(list))
 
 
 class SuperLU(DirectSolver):
     """SciPy's SuperLU, with one minimum-degree order for both rows and columns."""
 
+    _threshold, _fill = _PIVOT_THRESHOLD, 1
+
     def __init__(self, matrix: sparse.csr_array) -> None:
+        self._order, self._places, moved, entries = _reordered(matrix)
+        advice = "" if self._threshold == 1 else ' PARDISO, from "femtaxis[fast]", needs about half as much.'
+        _check_fit(matrix, _SUPERLU_OVERHEAD * self._fill * entries * matrix.dtype.itemsize, advice)
         # Rows read as columns give the transpose, which SuperLU takes without a conversion.
-        self._lu = self._factor(matrix.T)
-        self.entries = self._lu.nnz
+        transpose = sparse.csc_array((matrix.data[moved.data - 1], moved.indices, moved.indptr), matrix.shape)
+        ordering = "NATURAL" if self._threshold < 1 else "COLAMD"
+        factor = partial(_superlu, transpose, ordering, self._threshold)
+        self._lu = Interruptible(factor, self._fill * entries > _LARGE_FACTORS)
+        self.entries = self._lu.result.nnz
 
     def solve(self, right: NDArray, transposed: bool) -> NDArray:
-        return self._lu.solve(right, "N" if transposed else "T")
-
-    def _factor(self, matrix: sparse.csc_array) -> Any:
-        return _superlu(matrix, _PIVOT_THRESHOLD)
+        return self._lu.result.solve(right[self._order], "N" if transposed else "T")[self._places]
 
 
 class PivotingSuperLU(SuperLU):
     """SuperLU with partial pivoting: slower, and stable for any matrix."""
 
-    def _factor(self, matrix: sparse.csc_array) -> Any:
-        return _superlu(matrix, 1.0)
+    _threshold, _fill = 1.0, _PIVOTING_FILL
+
+
+@_for_each_pattern
+def _reordered(pattern: sparse.csr_array) -> tuple[NDArray, NDArray, sparse.csr_array, int]:
+    """Return a minimum-degree order, its inverse, the pattern in that order and the size of large factors."""
+    size = pattern.shape[0]
+    # SciPy gives the order only with factors. Incomplete ones of a triangle cost next to nothing.
+    triangle = sparse.csc_array(sparse.tril(pattern + pattern.T, -1).sign() + size * sparse.eye_array(size))
+    options = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+
+    def find() -> NDArray:
+        return spilu(triangle, 1.0, 1, None, "MMD_AT_PLUS_A", 0, **options).perm_c.astype(np.intp)
+
+    places = Interruptible(find, size > _LARGE_SIZE).result
+    order = np.argsort(places)
+    moved = pattern[order][:, order].sorted_indices()
+    return order, places, moved, factor_entries(moved) if size > _LARGE_SIZE else 0
 
 
 #: In order of preference. Where one fails or loses accuracy, the next is tried.
-SOLVERS: dict[str, type[DirectSolver]] = {"superlu": SuperLU, "superlu-pivoting": PivotingSuperLU}
+SOLVERS: dict[str, type[DirectSolver]] = {
+    "pardiso": Pardiso,
+    "superlu": SuperLU,
+    "superlu-pivoting": PivotingSuperLU,
+}
 
 
 class Factors:
@@ -71,13 +199,16 @@ class Factors:
 
     def __init__(self, matrix: Any, units: NDArray | None = None) -> None:
         matrix = sparse.csr_array(matrix)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
         self.units = np.ones(matrix.shape[0]) if units is None else units
         counts, entries = np.diff(matrix.indptr), matrix.data * self.units[matrix.indices]
         if not counts.all() or not np.isfinite(entries).all():
             raise SingularError
         self.row_scales = 1 / np.maximum(np.maximum.reduceat(np.abs(entries), matrix.indptr[:-1]), 1e-300)
         self.is_complex = np.iscomplexobj(entries)
-        arrays = (entries * np.repeat(self.row_scales, counts), matrix.indices.copy(), matrix.indptr.copy())
+        arrays = (entries * np.repeat(self.row_scales, counts), matrix.indices, matrix.indptr)
         self.solver = _first_accurate(sparse.csr_array(arrays, shape=matrix.shape))
 
     def solve(self, right: NDArray) -> NDArray:
@@ -97,10 +228,13 @@ class Factors:
 
 def _first_accurate(matrix: sparse.csr_array) -> DirectSolver:
     right = matrix @ np.sin(np.arange(1.0, matrix.shape[0] + 1) ** 2)  # as good as random, and cheaper
-    for kind in SOLVERS.values():
-        if kind.suits(matrix):
+    names, chosen = list(SOLVERS), os.environ.get(CHOICE, "").strip().lower()
+    if chosen and chosen not in names:
+        raise unknown(CHOICE, chosen, names)
+    for name in names[names.index(chosen) if chosen else 0 :]:
+        if name == chosen or SOLVERS[name].suits(matrix):
             try:
-                solver = kind(matrix)
+                solver = SOLVERS[name](matrix)
             except SingularError:
                 continue
             x = solver.solve(right, transposed=False)
@@ -117,30 +251,32 @@ class SymmetricFactors:
     """L D Lᵀ of a real symmetric matrix."""
 
     def __init__(self, matrix: Any) -> None:
-        self._lu = _superlu(sparse.csc_array(matrix), 0.0)
-        if not np.array_equal(self._lu.perm_r, self._lu.perm_c):  # a pivot was zero
+        factor = partial(_superlu, sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.0)
+        self._lu = Interruptible(factor, matrix.shape[0] > _LARGE_SIZE)
+        if not np.array_equal(self._lu.result.perm_r, self._lu.result.perm_c):  # a pivot was zero
             raise SingularError
 
     def solve(self, right: NDArray) -> NDArray:
-        return self._lu.solve(right)
+        return self._lu.result.solve(right)
 
     @property
     def negative_eigenvalues(self) -> int:
         """Their number, which is that of the negative pivots (Sylvester's law of inertia)."""
-        return int(np.count_nonzero(self._lu.U.diagonal() < 0))
+        return int(np.count_nonzero(self._lu.result.U.diagonal() < 0))
 
 
 def minimum_degree(graph: sparse.csr_array) -> tuple[NDArray, sparse.csc_array]:
     """Return each node's place in a minimum-degree order, and the pattern of L in that order."""
     # No entry of the fill cancels in an M-matrix, and without relaxed supernodes none is added.
     laplacian = sparse.diags_array(graph.sum(axis=1) + 1e-6) - graph
-    lu = _superlu(laplacian.tocsc(), 0.0, relax=1, panel_size=4)
+    lu = _superlu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4)
     return lu.perm_c, lu.L
 
 
-def _superlu(matrix: sparse.csc_array, threshold: float, relax: int = 4, panel_size: int = 8) -> Any:
+def _superlu(
+    matrix: sparse.csc_array, ordering: str, threshold: float, relax: int = 4, panel_size: int = 8
+) -> Any:
     """The supernodes of a mesh are small, so ``relax`` and ``panel_size`` are below SuperLU's defaults."""
-    ordering = "MMD_AT_PLUS_A" if threshold < 1 else "COLAMD"
     try:
         return splu(matrix, ordering, threshold, relax, panel_size, {"SymmetricMode": threshold < 1})
     except RuntimeError:
