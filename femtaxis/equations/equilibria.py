@@ -18,9 +18,8 @@ from femtaxis.support.errors import FemtaxisError
 from .conservation import conserved_totals, total_text
 from .form import Form
 from .kinetics import Kinetics
-from .poles import numerator
 from .roots import Roots, find_roots
-from .signs import NON_NEGATIVE, Signs, possible_faces, sign_of
+from .signs import NON_NEGATIVE, Signs, numerator, possible_faces, sign_of
 from .symbols import COORDINATES, ZERO, Comparison, T, derivative
 
 _MOST_FACES = 4096  # all those of twelve fields

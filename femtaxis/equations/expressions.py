@@ -21,7 +21,8 @@ def coordinate_values(points: NDArray, used: set[sympy.Symbol]) -> dict[sympy.Sy
     return {symbol: points[:, axis] if axis < dim else 0.0 for axis, symbol in enumerate(COORDINATES)}
 
 
-def _evaluate(text: str, points: NDArray, kind: str) -> NDArray:
+def evaluate(text: str, points: NDArray, kind: str = "scalar") -> NDArray:
+    """Return the values of an expression such as "1 + x**2" at (n, dim) points."""
     tree, calculus = parse(text, f"the {kind.replace('scalar', 'expression')}"), Calculus(points.shape[1])
     value = Translator({}, calculus).expect(tree, kind)
     expression = calculus.worked_out(value.truth if kind == "condition" else value)
@@ -31,11 +32,6 @@ def _evaluate(text: str, points: NDArray, kind: str) -> NDArray:
     return np.broadcast_to(values, len(points)).astype(float)
 
 
-def evaluate(text: str, points: NDArray) -> NDArray:
-    """Return the values of an expression such as "1 + x**2" at (n, dim) points."""
-    return _evaluate(text, points, "scalar")
-
-
 def evaluate_condition(text: str, points: NDArray) -> NDArray:
     """Return where a condition such as "x < 0.1 and y > 0" holds among (n, dim) points."""
-    return _evaluate(text, points, "condition") != 0
+    return evaluate(text, points, "condition") != 0

@@ -1,19 +1,22 @@
-"""Decide from signs alone which fields can be zero together in a constant state.
+"""Decide from signs which fields can be zero together in a constant state, and where poles lie.
 
 With n fields the orthant has 2ⁿ faces. On most of them some rate is a sum of terms of one sign, such as
 b v − m u with u = 0 < v, and no search is needed there.
 """
 
+import operator
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 
 import sympy
 
 from .functions import elementary
-from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Where, real_value
+from .symbols import ONE, Comparison, LessEqual, Magnitude, Maximum, Minimum, Where, real_value
 
 Signs = frozenset[int]  # the signs that a value may have; none if it is undefined
 NIL, POSITIVE, NON_NEGATIVE, ANY = frozenset([0]), frozenset([1]), frozenset([0, 1]), frozenset([-1, 0, 1])
+_MOST_POLES = 32  # a numerator grows with the square of their number
 
 
 def sign_of(number: float) -> Signs:
@@ -84,3 +87,33 @@ def _power(base: int, exponent: int) -> Signs:
         return frozenset([-1, 1])
     # 1/0 is infinite, and may still end as a finite value, as in exp(-1/u).
     return NIL if exponent > 0 else POSITIVE
+
+
+def numerator(rate: sympy.Expr, known: Mapping[sympy.Symbol, Signs]) -> sympy.Expr:
+    """Return p, where rate = p/q and q holds its poles. A rate without poles is returned as it is.
+
+    Between two close poles lies a root that no start is likely to come near. In p it is like any other.
+
+    >>> u, v = sympy.symbols("u v")
+    >>> numerator(1 / (u - 1) - v, dict.fromkeys([u, v], frozenset([0, 1])))
+    -v*(u - 1) + 1
+    """
+    signs = dict(known)
+
+    def fraction(part: sympy.Expr) -> tuple[sympy.Expr, Counter[sympy.Expr]]:
+        """Return the numerator, and the power of each factor of the denominator."""
+        if part.is_Pow and part.exp.is_Integer and part.exp < 0:
+            crosses = {-1, 1} <= possible_signs(part.base, signs)
+            return (ONE, Counter({part.base: -int(part.exp)})) if crosses else (part, Counter())
+        if not (part.is_Add or part.is_Mul):
+            return part, Counter()
+        tops, bottoms = zip(*map(fraction, part.args), strict=True)
+        common = reduce(operator.add if part.is_Mul else operator.or_, bottoms)
+        if not 0 < len(common) <= _MOST_POLES:
+            return part, Counter()
+        if part.is_Mul:
+            return sympy.Mul(*tops), common
+        lacking = ([base**power for base, power in (common - bottom).items()] for bottom in bottoms)
+        return sympy.Add(*(sympy.Mul(top, *more) for top, more in zip(tops, lacking, strict=True))), common
+
+    return fraction(rate)[0]

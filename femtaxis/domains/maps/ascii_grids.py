@@ -11,10 +11,9 @@ from femtaxis.support.limits import check_memory
 from femtaxis.support.textfiles import read_text
 
 from ..gis_files import damaged
-from .missing import is_missing
-from .raster_formats import ASCII_GRID, files_of
+from .raster_formats import ASCII_GRID, band_metadata, files_of, projection
 from .rasters import Raster
-from .sidecars import band_metadata, projection
+from .windows import is_missing
 
 _MEMORY_PER_BYTE = 30  # each short word of the text becomes a Python string
 _HEADER_LINE = re.compile(

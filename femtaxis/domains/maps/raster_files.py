@@ -12,11 +12,10 @@ from femtaxis.support.limits import check_memory
 
 from ..crs import LON_LAT
 from ..gis_files import damaged
-from .missing import is_missing
 from .netcdf import grid_variable
-from .raster_formats import NETCDF, RasterFormat, files_of, opened
+from .raster_formats import NETCDF, RasterFormat, files_of, has_classes, opened, projection
 from .rasters import Raster
-from .sidecars import has_classes, projection
+from .windows import is_missing
 
 
 def read_raster(

@@ -16,7 +16,7 @@ from femtaxis.support.errors import FemtaxisError, unknown
 from ..crs import full_turn, is_plain, to_domain
 from ..domain import Domain
 from ..point_tables import PointTable, read_points
-from .missing import is_missing
+from .windows import is_missing
 
 # Outside the samples, a point takes the nearest value up to this many times their mean spacing away.
 _REACH = 1.5

@@ -1,4 +1,4 @@
-"""Values of a block of pixels at any points."""
+"""A block of pixels: which of its numbers stand for no data, and its values at any points."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,9 @@ from femtaxis.support.arrays import Floats
 _ROUNDING = 1e-6
 # So many points stay in the processor's cache through all the passes.
 _POINTS_AT_ONCE = 16_384
+# Files often use these marks without declaring them, like the largest number that a float can hold.
+_USUAL_MARKS = (-9999, -99999, -32768)
+_HUGE = 1e30  # no quantity on a map is so large
 
 
 @dataclass(frozen=True)
@@ -112,3 +115,16 @@ class Excerpt:
     def _offsets(self, columns: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
         across = columns - self.window.low[0]
         return across % self.period if self.period else across, rows - self.window.low[1]
+
+
+def is_missing(values: np.ndarray, *marks: float | None) -> NDArray[np.bool_]:
+    """Tell which stored values are not finite, are a usual mark of no data, or are one of ``marks``."""
+    missing = ~np.isfinite(values)
+    with np.errstate(over="ignore"):
+        if values.dtype.kind == "f":
+            missing |= np.abs(values) >= _HUGE
+        for mark in (*_USUAL_MARKS, *marks):
+            if mark is not None:
+                # A Python float is compared in the array's own precision, as the file's writer rounded it.
+                missing |= values == float(mark)
+    return missing
