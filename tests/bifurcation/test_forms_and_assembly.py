@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import skfem
@@ -71,3 +72,23 @@ def test_an_orbit_whose_saturation_is_a_form():
     orbit = ft.periodic_orbit(model, ft.domains.interval(1, size=0.5), {"u": 1, "v": 0}, order=1)
     assert orbit.period == pytest.approx(np.pi, rel=1e-6)
     assert orbit.multipliers[:2] == pytest.approx([1, np.exp(-2 * np.pi)], abs=3e-4)
+
+
+def test_a_stored_branch_needs_its_forms_only_to_go_on(with_form, typed, tmp_path):
+    with_form.write(tmp_path / "all.npz")
+    stored = ft.load(tmp_path / "all.npz")
+    first, second = stored.branches
+    assert np.array_equal(second.measure(), with_form.branches[1].measure())
+    assert f"{first.bifurcations[0].value:.8g}" in repr(first)
+    plt.close(stored.plot())
+    stored.write(tmp_path / "all.csv")
+    second.write(tmp_path / "again.npz")
+    for compute in (lambda: second.at(0.95), second.resume, lambda: stored.origins[1].supercritical):
+        with pytest.raises(ft.FemtaxisError, match="code"):
+            compute()
+    other = ft.Model({"u": "lap(u)"}, forms={"u": skfem.LinearForm(lambda phi, w: w["u"] * phi)}, **OPTIONS)
+    with pytest.raises(ft.FemtaxisError, match="other forms"):
+        second.resume(model=other)
+    longer = ft.load(tmp_path / "again.npz").resume(model=WITH_FORM, between=(0.5, 1.1))
+    expected = typed.branches[1].resume(between=(0.5, 1.1))
+    assert longer[-1]["u"] == pytest.approx(expected[-1]["u"], abs=1e-4)
