@@ -54,7 +54,7 @@ class UserIntegrand:
     """The forms of a model at the sites of a ``sampler``, which has ``points`` of them for each cell.
 
     ``sample`` evaluates an expression there at a time, if the sampler's own way will not do. ``profiles``
-    gives for a time the factors from the values of the components to their densities on the ground.
+    gives for a time the factors from the values of the components to their densities in the phases.
     """
 
     def __init__(
