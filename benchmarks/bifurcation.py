@@ -1,6 +1,6 @@
-"""The cost of a diagram, a steady branch and a periodic orbit, each beside one sparse LU of its Jacobian.
+"""The cost of a diagram in 1D and of a periodic orbit, each beside one sparse LU of its Jacobian.
 
-Run ``python benchmarks/bifurcation.py [diagram] [branch] [orbit]``. Times are CPU seconds of this process.
+Run ``python benchmarks/bifurcation.py [diagram] [orbit]``. Times are CPU seconds of this process.
 """
 
 import sys
@@ -36,18 +36,6 @@ def diagram():
     report("diagram", result.branches[1][-1], seconds, outcome)
 
 
-def branch():
-    model, domain = ft.models.keller_segel(chi=4.2), ft.domains.rectangle(3, 2, size=0.049)
-    start = ft.steady_state(model, domain, guess={"u": "1 + 0.4*cos(pi*x/3)", "v": "1 + 0.2*cos(pi*x/3)"})
-    result, seconds = timed(
-        lambda: ft.continuation(
-            model, domain, "chi", between=(4.2, 8), start=start, step=0.015, max_points=50
-        )
-    )
-    outcome = f"{len(result)} points, {result.stable.sum()} stable, u spans {np.ptp(result[-1]['u']):.3g}"
-    report("branch", result[-1], seconds, outcome)
-
-
 def orbit():
     """The orbits on this strip are those of an interval, with the period 2.992471 at alpha = 46."""
     model, domain = ft.models.stage_structured(), ft.domains.rectangle(5 * np.pi / 3, 2, size=0.16)
@@ -60,6 +48,6 @@ def orbit():
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (diagram, branch, orbit)}
+    cases = {case.__name__: case for case in (diagram, orbit)}
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -11,7 +11,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-PARTS = ("race", "precision", "context", "step", "threads", "scaling", "memory", "startup")
+PARTS = ("race", "precision", "context", "step", "threads", "scaling", "memory", "startup", "analyses")
 
 
 def main() -> int:
@@ -38,6 +38,7 @@ def main() -> int:
 
 def _arguments() -> dict:
     from harness.cache import OUT
+    from harness.parts.analyses import PEERS
     from harness.problems import NAMES
     from harness.report import core_count
 
@@ -45,6 +46,7 @@ def _arguments() -> dict:
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
     add("--problems", nargs="+", choices=NAMES, default=list(NAMES), help="for race and precision")
+    add("--analyses", nargs="+", choices=PEERS, default=list(PEERS), help="for analyses")
     add("--repeats", type=_count, default=5, help="the race takes three times as many of short runs")
     add("--threads", type=_count, default=core_count(), help="the most that a solver may use")
     add("--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine, with --threads 1")

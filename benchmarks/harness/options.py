@@ -14,6 +14,7 @@ from .solution import Solution
 @dataclass(frozen=True)
 class Options:
     problems: list[str]
+    analyses: list[str]
     repeats: int
     threads: int
     clock: str

@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-_PACKAGES = ("femtaxis", "numpy", "scipy", "numba", "scikit-fem", "ngsolve", "py-pde", "fipy")
+_PACKAGES = ("femtaxis", "numpy", "scipy", "numba", "scikit-fem", "ngsolve", "py-pde", "fipy", "pyoomph")
 
 
 @dataclass

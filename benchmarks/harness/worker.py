@@ -19,7 +19,13 @@ _MODULES = {
     "py-pde": "with_pypde",
     "FiPy": "with_fipy",
 }
-_THREAD_VARIABLES = ("FEMTAXIS_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_THREAD_VARIABLES = (
+    "FEMTAXIS_THREADS",
+    "NUMBA_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+)
 _SPIN_SECONDS = 0.2  # idle BLAS threads spin for a while before they sleep
 
 
