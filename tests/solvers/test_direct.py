@@ -83,10 +83,12 @@ def test_a_kept_analysis_changes_no_digit_and_no_other_factors(solver):
 
 
 def test_one_pattern_is_ordered_once(monkeypatch):
+    """At order 2 on a grid some entries vanish, or nearly, as round-off has it."""
     calls, spilu = [], direct.spilu
     monkeypatch.setattr(direct, "spilu", lambda *a, **k: calls.append(1) or spilu(*a, **k))
-    for seed in range(3):
-        Factors(grid(13, 7, seed=seed) * (1j if seed else 1))
+    system = ft.discretize(ft.models.keller_segel(), ft.domains.rectangle(3, 1.3, size=0.43), order=2)
+    for shift, u in ((0.5, "1 + 0.3*cos(x)"), (1j, "1 + x*y"), (0.7, "where(x < 1, 1, 2)")):
+        system.linearize(0, system.vector({"u": u, "v": u})).factor(shift)
     assert len(calls) == 1
 
 

@@ -1,5 +1,6 @@
 """Sparse matrices for vectors that hold ``width`` components at each node, node after node."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,7 @@ class Sparsity:
         self.separator = ranges_between([self.parts[-1, 1], self.nodes])
         # For work that needs no separator. A thread keeps its nodes, which its cache already holds.
         self.shares = ranges_between([*self.parts[:, 0], self.nodes])
+        self._unblocked: tuple[bytes, sparse.csr_array] | None = None
 
     @cached_property
     def diagonal(self) -> NDArray:
@@ -38,6 +40,27 @@ class Sparsity:
     def graph(self) -> sparse.csr_array:
         arrays = (np.ones(len(self.indices)), self.indices.astype(np.int32), self.indptr.astype(np.int32))
         return sparse.csr_array(arrays, shape=(self.nodes, self.nodes))
+
+    def unblocked(self, couplings: NDArray, between: NDArray, within: NDArray) -> sparse.csr_array:
+        """Return a scalar matrix that holds the place of each of its entries among the flattened blocks.
+
+        The masks choose ``couplings``, and the entries of a block ``between`` two nodes and ``within`` one.
+        """
+        key, known = b"".join(mask.tobytes() for mask in (couplings, between, within)), self._unblocked
+        if known is None or known[0] != key:
+            kept, width = np.outer(couplings, between), math.isqrt(len(within))
+            kept[self.diagonal] = within
+            numbers = np.arange(1, kept.size + 1, dtype=np.min_scalar_type(kept.size)) * kept.ravel()
+            arrays = (
+                numbers.reshape(-1, width, width),
+                self.indices.astype(np.int32),
+                self.indptr.astype(np.int32),
+            )
+            places = sparse.bsr_array(arrays, shape=(self.nodes * width,) * 2).tocsr(copy=True)
+            places.eliminate_zeros()
+            places.data -= 1
+            known = self._unblocked = key, places
+        return known[1]
 
 
 def moved_columns(matrix: sparse.csr_array, position: NDArray) -> sparse.csr_array:
@@ -86,11 +109,17 @@ class BlockMatrix:
             _clear_rows(self.pattern.indptr, self.pattern.indices, self.blocks, unknowns, diagonal)
 
     def tocsr(self) -> sparse.csr_array:
-        size, p = self.pattern.nodes * self.width, self.pattern
-        arrays = (self.blocks, p.indices.astype(np.int32), p.indptr.astype(np.int32))
-        matrix = sparse.bsr_array(arrays, shape=(size, size)).tocsr(copy=True)
-        matrix.eliminate_zeros()
-        return matrix
+        """Leave out the pairs of nodes, and the pairs of components, that are nowhere coupled.
+
+        Other zeros stay, since they come and go with round-off. So the next Jacobian has the same pattern,
+        and its factors can reuse the analysis of this one's.
+        """
+        p, nonzero = self.pattern, np.ascontiguousarray(self.blocks.reshape(len(self.blocks), -1).T != 0)
+        within = nonzero[:, p.diagonal].any(axis=1) | np.eye(self.width, dtype=bool).ravel()
+        nonzero[:, p.diagonal] = False
+        places = p.unblocked(nonzero.max(axis=0), nonzero.max(axis=1), within)
+        arrays = (self.blocks.ravel().take(places.data), places.indices.copy(), places.indptr.copy())
+        return sparse.csr_array(arrays, shape=places.shape)
 
 
 class Mass:
@@ -115,6 +144,7 @@ class Mass:
         full = sparse.kron(self.scalar, sparse.eye_array(self.evolving.shape[1]), format="csr")
         matrix = sparse.csr_array(sparse.diags_array(self.evolving.ravel().astype(float)) @ full)
         matrix.eliminate_zeros()
+        matrix.sort_indices()
         return matrix
 
 

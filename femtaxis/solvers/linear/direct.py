@@ -204,9 +204,10 @@ class Factors:
             matrix.sum_duplicates()
         self.units = np.ones(matrix.shape[0]) if units is None else units
         counts, entries = np.diff(matrix.indptr), matrix.data * self.units[matrix.indices]
-        if not counts.all() or not np.isfinite(entries).all():
+        largest = np.maximum.reduceat(np.abs(entries), matrix.indptr[:-1]) if counts.all() else 0 * counts
+        if not (largest.all() and np.isfinite(largest).all()):
             raise SingularError
-        self.row_scales = 1 / np.maximum(np.maximum.reduceat(np.abs(entries), matrix.indptr[:-1]), 1e-300)
+        self.row_scales = 1 / np.maximum(largest, 1e-300)
         self.is_complex = np.iscomplexobj(entries)
         arrays = (entries * np.repeat(self.row_scales, counts), matrix.indices, matrix.indptr)
         self.solver = _first_accurate(sparse.csr_array(arrays, shape=matrix.shape))

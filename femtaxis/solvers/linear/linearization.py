@@ -115,7 +115,23 @@ class Linearization:
         return Bordered(self._with_applied_part(matrix), Factors(near, units), columns, rows, corner)
 
     def _shifted(self, shift: complex) -> sparse.csr_array:
-        return self.sparse_part - (shift if shift.imag else shift.real) * self.mass
+        jacobian, terms = self.sparse_part, (shift if shift.imag else shift.real) * self.mass.data
+        if self._mass_places is None:
+            return jacobian - sparse.csr_array((terms, self.mass.indices, self.mass.indptr), jacobian.shape)
+        entries = jacobian.data.astype(np.result_type(jacobian.data, terms))
+        entries[self._mass_places] -= terms
+        return sparse.csr_array((entries, jacobian.indices, jacobian.indptr), jacobian.shape)
+
+    @cached_property
+    def _mass_places(self) -> NDArray | None:
+        """Where M's entries lie among J's, if all do. SciPy's own difference would drop J's zeros."""
+        jacobian, mass = self.sparse_part, self.mass
+        if not (jacobian.has_canonical_format and mass.has_canonical_format):
+            return None
+        numbers, ones = np.arange(1, jacobian.nnz + 1), np.ones(mass.nnz, int)
+        numbered = sparse.csr_array((numbers, jacobian.indices, jacobian.indptr), mass.shape)
+        places = numbered.multiply(sparse.csr_array((ones, mass.indices, mass.indptr), mass.shape)).data - 1
+        return places if len(places) == mass.nnz else None
 
     def _with_applied_part(self, matrix: sparse.csr_array) -> sparse.csr_array | LinearOperator:
         if (part := self.applied_part) is None:
