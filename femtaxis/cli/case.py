@@ -59,7 +59,7 @@ class CaseFile:
         """None, a dict by field, or the last state of the stored run that the key ``from`` names."""
         table = self.table("initial")
         if "from" not in table or "from" in self.model.fields:
-            return {field: table.value(field) for field in table} or None
+            return table.as_values() or None
         if len(table) > 1:
             raise table.error("from gives every field its values. Remove it, or the other keys.")
         from femtaxis.results.run import load

@@ -26,29 +26,25 @@ def build_model(table: Section, changes: Section) -> Model:
         options = {
             key: each[key] for each in (table, parameters, changes) for key in preset.options if key in each
         }
-        model = preset.build(**options, **_values(parameters, options))
+        model = preset.build(**options, **parameters.as_values(without=options))
     else:
         table.allow(_OWN_KEYS)
         options, bounds = {}, table.table("bounds")
         model = Model(
             table.table("equations"),
-            parameters=_values(parameters, options),
+            parameters=parameters.as_values(),
             bounds={field: _bounds(bounds, field) for field in bounds},
             vectors=table.get("vectors", ()),
             elliptic=table.get("elliptic", ()),
             name=table.text("name") if "name" in table else None,
         )
-    for name, value in _values(changes, options).items():
+    for name, value in changes.as_values(without=options).items():
         _check_changed(model, name)
         model = model.with_parameters(**{name: value})
     conditions = table.get("boundary", [])
     for entry in conditions if isinstance(conditions, list) else [conditions]:
         model = model.with_boundary(_condition(Section(table.file, "model.boundary", entry)))
     return model
-
-
-def _values(parameters: Section, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: parameters.value(name) for name in parameters if name not in options}
 
 
 def _check_changed(model: Model, name: str) -> None:

@@ -26,14 +26,10 @@ def threshold_of(case: CaseFile, table: Section) -> tuple[Threshold | None, dict
 
 
 def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section) -> Any:
-    options = table.arguments(analysis, given=["model", "domain"]) | {"state": _state(case, table)}
+    """The key ``state`` has a value for each field, or is "initial" for the case's initial values."""
+    options = table.arguments(analysis, given=["model", "domain"])
+    options["state"] = (
+        case.initial if table.get("state") == "initial" else table.table("state").as_values() or None
+    )
     # A case without a domain stands for an unbounded habitat.
     return analysis(case.model, case.domain if "domain" in case else None, **options)
-
-
-def _state(case: CaseFile, table: Section) -> Any:
-    """Return the key ``state``: a value for each field, or "initial" for the case's initial values."""
-    if table.get("state") == "initial":
-        return case.initial
-    state = table.table("state")
-    return {field: state.value(field) for field in state} or None

@@ -54,7 +54,7 @@ class Section(dict[str, Any]):
         for name, parameter in wanted.items():
             if parameter.default is parameter.empty and name not in self:
                 raise self.error(f"{name} is missing. Add the line: {name} = ...")
-        return {name: value for name, value in self.items() if name in wanted}
+        return {name: self.path(name) if name == "output" else self[name] for name in self if name in wanted}
 
     def text(self, key: str) -> str:
         if not isinstance(self[key], str):
@@ -75,6 +75,9 @@ class Section(dict[str, Any]):
         text = self.path(key)
         return text if text.startswith("~/") or "://" in text else str(self.file.parent / text)
 
+    def as_values(self, without: Collection[str] = ()) -> dict[str, Any]:
+        return {key: self.value(key) for key in self if key not in without}
+
     def value(self, key: str) -> Any:
         """Return anything that a parameter may be. A table is a map, or else has a value by region."""
         entry = self[key]
@@ -86,7 +89,7 @@ class Section(dict[str, Any]):
             return entry
         inner = self.table(key)
         if not isinstance(inner.get("map"), str):
-            return {region: inner.value(region) for region in inner}
+            return inner.as_values()
         from femtaxis.domains.maps import Map
 
         return Map(inner.input_path("map"), **inner.arguments(Map, given=["path"], also=["map"]))

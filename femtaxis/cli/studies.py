@@ -140,7 +140,7 @@ def _simulate(case: CaseFile, table: Section, tag: str) -> dict[str, Any]:
     options["progress"] = False
     if "output" in table:
         # The tag is this case's alone, so only its own unfinished run can be there.
-        file = Path(table.path("output"))
+        file = Path(options["output"])
         options |= {"output": file.with_stem(f"{file.stem}_{tag}"), "overwrite": True, "resume": False}
     run = simulate(case.model, case.domain, initial=case.initial, **options)
     return run.summary().as_dict() | ({"output": options["output"]} if "output" in table else {})

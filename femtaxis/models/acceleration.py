@@ -6,8 +6,8 @@ import numpy as np
 
 from femtaxis.equations.boundary import Dirichlet
 
-from .preset import NON_NEGATIVE, build, choose
-from .theorem import Facts, Hypothesis, Theorem, compare, constants, present, relative_entropy, state_text
+from .preset import build, choose
+from .theorem import Facts, Hypothesis, Theorem, compare, relative_entropy, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -59,23 +59,15 @@ def acceleration(*, response: str = "holling1", growth: str = "logistic", **para
         "v": f"div(dv*grad(v)) + {prey}",
         "w": "div(dw*grad(w)) + gamma*grad(v)",
     }
-    return build(
-        "acceleration",
-        equations,
-        DEFAULTS,
-        parameters,
-        options={"response": response, "growth": growth},
-        bounds=dict.fromkeys("uv", NON_NEGATIVE),
-        vectors=["w"],
-        boundary=[Dirichlet("w", 0)],
-    )
+    options, wall = {"response": response, "growth": growth}, [Dirichlet("w", 0)]
+    return build("acceleration", equations, DEFAULTS, parameters, options, vectors=["w"], boundary=wall)
 
 
 def theorems(facts: Facts) -> list[Theorem]:
     p, response = facts.p, facts.options["response"]
     saturating = response != "holling1"
     standing = [
-        *constants(facts, "du dv dw alpha mu eta K" + " lam" * saturating, "gamma"),
+        *facts.constants("du dv dw alpha mu eta K" + " lam" * saturating, "gamma"),
         Hypothesis("F′(0) > 0 (H3): the response is holling1 or holling2", response != "holling3"),
         Hypothesis("f/F > 0 at v = 0 (H4): the growth is logistic", facts.options["growth"] == "logistic"),
     ]
@@ -112,14 +104,14 @@ def theorems(facts: Facts) -> list[Theorem]:
                     ">",
                     needed if u > 0 else np.nan,
                 ),
-                *present(facts, "uv"),
+                *facts.present("uv"),
             ],
             f"The solution tends to {state_text(u, v, 0)}.",
             coexistence and f"{coexistence} + dot(w, w)",
         ),
         Theorem(
             "Theorem 1.3",
-            [*standing, compare("alpha F(K) ≤ mu", p.alpha * appetite, "≤", p.mu), *present(facts, "v")],
+            [*standing, compare("alpha F(K) ≤ mu", p.alpha * appetite, "≤", p.mu), *facts.present("v")],
             f"The solution tends to {state_text(0, p.K, 0)}{speed}.",
             prey_only and f"{float(weight)!r}*u + {prey_only} + dot(w, w)",
         ),

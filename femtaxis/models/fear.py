@@ -4,19 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .preset import NON_NEGATIVE, build, choose, switch
-from .theorem import (
-    Facts,
-    Hypothesis,
-    Theorem,
-    compare,
-    constants,
-    greatest_start,
-    present,
-    relative_entropy,
-    state_text,
-    turing_limits,
-)
+from .preset import build, choose, switch
+from .theorem import Facts, Hypothesis, Theorem, compare, relative_entropy, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -67,25 +56,18 @@ def fear(*, response: str = "holling2", taxis: bool = True, **parameters: Any) -
         "u": f"div(du*grad(u)){flight} + r0*u/(1 + k0*alpha*v) - d*u - a*u**2 - {predation}",
         "v": f"div(dv*grad(v)) - m1*v - m2*v**2 + c*{predation}",
     }
-    return build(
-        "fear",
-        equations,
-        DEFAULTS[response],
-        parameters,
-        options={"response": response, "taxis": bool(taxis)},
-        unused=set().union(*DEFAULTS.values()),
-        bounds={"u": (0, "M"), "v": NON_NEGATIVE},
-    )
+    options, unused = {"response": response, "taxis": bool(taxis)}, set().union(*DEFAULTS.values())
+    return build("fear", equations, DEFAULTS[response], parameters, options, unused=unused, upper={"u": "M"})
 
 
 def theorems(facts: Facts) -> list[Theorem]:
     p, response = facts.p, facts.options["response"]
     own = " ".join(name for name in DEFAULTS[response] if name in ("p", "q", "q1", "q2", "b1", "b2"))
     standing = [
-        *constants(facts, f"du dv r0 a m1 c M {own}", "d alpha k0 m2"),
+        *facts.constants(f"du dv r0 a m1 c M {own}", "d alpha k0 m2"),
         compare("M > (r0 − d)/a  (10)", p.M, ">", (p.r0 - p.d) / p.a),
     ]
-    start = compare("max u0 ≤ M", greatest_start(facts, "u"), "≤", p.M)
+    start = compare("max u0 ≤ M", facts.greatest_start("u"), "≤", p.M)
     found = [
         Theorem("Theorem 3.2", [*standing, start], "The solution exists for ever and is bounded, with u ≤ M.")
     ]
@@ -125,8 +107,8 @@ def _attraction(facts: Facts, standing: list[Hypothesis], flight: float) -> Theo
             ">",
             p.r0 * cost / (2 + 2 * cost * v),
         ),
-        compare("max v0 ≤ v* = (c p M − m1)/m2", greatest_start(facts, "v"), "≤", ceiling),
-        *present(facts, "uv"),
+        compare("max v0 ≤ v* = (c p M − m1)/m2", facts.greatest_start("v"), "≤", ceiling),
+        *facts.present("uv"),
     ]
     functional = relative_entropy([(1, "u", u), (1 / p.c, "v", v)])
     return Theorem("Theorem 4.2", hypotheses, f"The solution tends to {state_text(u, v)}.", functional)
@@ -153,7 +135,7 @@ def _ratio_dependent_patterns(facts: Facts, standing: list[Hypothesis], flight: 
     v = u * (1 - share) / (share * p.b2)
     f_u, f_v = predation * share - p.a * u, -p.b1 * share**2
     g_u, g_v = p.c * predation * (1 - share), -p.m1 * (1 - share)
-    limits = turing_limits(facts, f_u * p.dv + g_v * p.du, p.du * p.dv, f_u * g_v - f_v * g_u)
+    limits = facts.turing_limits(f_u * p.dv + g_v * p.du, p.du * p.dv, f_u * g_v - f_v * g_u)
     anywhere, here = np.array(limits) / (g_u * (1 - u / p.M) * u)
     return [
         Theorem(

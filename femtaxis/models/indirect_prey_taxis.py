@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .acceleration import DEFAULTS, kinetics
-from .preset import NON_NEGATIVE, build
+from .preset import build
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -29,11 +29,5 @@ def indirect_prey_taxis(
         "v": f"div(dv*grad(v)) + {prey}",
         "phi": "div(dw*grad(phi)) + gamma*v + lambda0 - decay*phi",
     }
-    return build(
-        "indirect_prey_taxis",
-        equations,
-        DEFAULTS | {"lambda0": 0, "decay": 0.1},
-        parameters,
-        options={"response": response, "growth": growth},
-        bounds=dict.fromkeys("uv", NON_NEGATIVE),
-    )
+    defaults, options = DEFAULTS | {"lambda0": 0, "decay": 0.1}, {"response": response, "growth": growth}
+    return build("indirect_prey_taxis", equations, defaults, parameters, options)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .preset import NON_NEGATIVE, build, switch
+from .preset import build, switch
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -26,12 +26,6 @@ def keller_segel(*, M: float | None = None, elliptic: bool = False, **parameters
         "u": f"div(du*grad(u)) - div(chi*{crowding}u*grad(v)) + r*u*(1 - u)",
         "v": "div(dv*grad(v)) + a*u - b*v",
     }
-    return build(
-        "keller_segel",
-        equations,
-        DEFAULTS if M is None else DEFAULTS | {"M": M},
-        parameters,
-        options={"M": M, "elliptic": elliptic},
-        bounds={"u": NON_NEGATIVE if M is None else (0, "M"), "v": NON_NEGATIVE},
-        elliptic=["v"] if switch("elliptic", elliptic) else [],
-    )
+    defaults, upper = (DEFAULTS, None) if M is None else (DEFAULTS | {"M": M}, {"u": "M"})
+    options, instant = {"M": M, "elliptic": elliptic}, ["v"] if switch("elliptic", elliptic) else []
+    return build("keller_segel", equations, defaults, parameters, options, upper=upper, elliptic=instant)

@@ -6,19 +6,8 @@ import numpy as np
 
 from femtaxis.equations.syntax import parse
 
-from .preset import NON_NEGATIVE, build
-from .theorem import (
-    Facts,
-    Hypothesis,
-    Theorem,
-    compare,
-    constants,
-    present,
-    relative_entropy,
-    state_text,
-    stays_below,
-    turing_limits,
-)
+from .preset import build
+from .theorem import Facts, Hypothesis, Theorem, compare, relative_entropy, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -46,14 +35,8 @@ def predator_taxis(*, sensitivity: str = "v", **parameters: Any) -> "Model":
         "u": f"div(d*grad(u)) + {PREDATOR_KINETICS}",
         "v": f"lap(v) + div(xi*{factor}*grad(u)) + {PREY_KINETICS}",
     }
-    return build(
-        "predator_taxis",
-        equations,
-        KINETIC_DEFAULTS | {"d": 400, "xi": 200},
-        parameters,
-        options={"sensitivity": text},
-        bounds=dict.fromkeys("uv", NON_NEGATIVE),
-    )
+    defaults = KINETIC_DEFAULTS | {"d": 400, "xi": 200}
+    return build("predator_taxis", equations, defaults, parameters, {"sensitivity": text})
 
 
 def theorems(facts: Facts) -> list[Theorem]:
@@ -61,7 +44,7 @@ def theorems(facts: Facts) -> list[Theorem]:
     p = facts.p
     standing = [
         Hypothesis("the sensitivity is v", facts.options["sensitivity"].strip() == "v"),
-        *constants(facts, "d E B N h k"),
+        *facts.constants("d E B N h k"),
         compare("h < N, so that ψ has a hump (H6)", p.h, "<", p.N),
     ]
     found = _constant_mortality(facts, standing)
@@ -98,8 +81,8 @@ def _constant_mortality(facts: Facts, standing: list[Hypothesis]) -> list[Theore
         compare("λ > N − h", v, ">", p.N - p.h),
         coexistence,
         compare("xi < 2 √(d B ψ(λ)/(h k))/N  (1.6)", p.xi, "<", strength / p.N),
-        *stays_below(facts, "u", u, strength / p.xi, "2 √(d B ψ(λ)/(h k))/xi"),
-        *present(facts, "uv"),
+        *facts.stays_below("u", u, strength / p.xi, "2 √(d B ψ(λ)/(h k))/xi"),
+        *facts.present("uv"),
     ]
     functional = relative_entropy([(1, "u", u), (p.h / (p.h + v), "v", v)]) if p.l == 0 else None
     cycles = [*standing, compare("λ < (N − h)/2", v, "<", hump)]
@@ -132,7 +115,7 @@ def _crowded_predators(
     determinant = a * d + b * response
     limit = np.minimum(p.l * u / response, response_slope / p.l)
     standing = [*standing, compare("ψ′(λ) < min(l ψ/Φ, Φ′/l)  (4.22)", nullcline_slope, "<", limit)]
-    anywhere, here = np.array(turing_limits(facts, a + p.d * d, p.d, determinant)) / (v * b)
+    anywhere, here = np.array(facts.turing_limits(a + p.d * d, p.d, determinant)) / (v * b)
     damping = b * v * p.xi - a
     least_diffusion = np.inf if d <= 0 else np.nan
     if d > 0 and damping > 0 and determinant > 0:

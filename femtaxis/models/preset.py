@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from femtaxis.equations.model import Model
 
 Choice = TypeVar("Choice")
-NON_NEGATIVE = (0, None)
 
 
 def build(
@@ -18,12 +17,16 @@ def build(
     equations: Mapping[str, str],
     defaults: Mapping[str, Any],
     parameters: Mapping[str, Any],
-    *,
     options: Mapping[str, Any] | None = None,
+    *,
     unused: Iterable[str] = (),
+    upper: Mapping[str, str] | None = None,
     **structure: Any,
 ) -> "Model":
-    """Return a preset's model. ``unused`` names the parameters that only its other options have."""
+    """Return a preset's model, in which the densities u and v are never negative.
+
+    ``upper`` gives a density its upper bound. ``unused`` names the parameters that only other options have.
+    """
     # Imported late, so that listing the presets does not load SymPy.
     from femtaxis.equations.model import Model, mark_as_preset
 
@@ -38,7 +41,8 @@ def build(
         if found is None:
             raise unknown(f"{name} parameter", key, dict.fromkeys([*defaults, *options]))
         values[found] = value
-    model = Model(equations, parameters=values, name=name, **structure)
+    bounds = {field: (0, limit) for field, limit in {"u": None, "v": None, **(upper or {})}.items()}
+    model = Model(equations, parameters=values, bounds=bounds, name=name, **structure)
     mark_as_preset(model, name, options)
     return model
 

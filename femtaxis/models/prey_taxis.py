@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .predator_taxis import KINETIC_DEFAULTS, PREDATOR_KINETICS, PREY_KINETICS
-from .preset import NON_NEGATIVE, build
+from .preset import build
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -24,4 +24,4 @@ def prey_taxis(**parameters: Any) -> "Model":
         "v": f"div(d*grad(v)) + {PREY_KINETICS}",
     }
     defaults = KINETIC_DEFAULTS | {"d": 1, "chi": 1}
-    return build("prey_taxis", equations, defaults, parameters, bounds=dict.fromkeys("uv", NON_NEGATIVE))
+    return build("prey_taxis", equations, defaults, parameters)

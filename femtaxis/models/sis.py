@@ -4,18 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .preset import NON_NEGATIVE, build
-from .theorem import (
-    Facts,
-    Theorem,
-    ValueRange,
-    compare,
-    constants,
-    present,
-    relative_entropy,
-    state_text,
-    stays_below,
-)
+from .preset import build
+from .theorem import Facts, Theorem, ValueRange, compare, relative_entropy, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -39,14 +29,14 @@ def sis(**parameters: Any) -> "Model":
         "u": f"div(d*grad(u)) + {incidence} - gamma*u",
         "v": f"lap(v) + div(xi*v*grad(u)) - {incidence} + gamma*u",
     }
-    return build("sis", equations, DEFAULTS, parameters, bounds=dict.fromkeys("uv", NON_NEGATIVE))
+    return build("sis", equations, DEFAULTS, parameters)
 
 
 def theorems(facts: Facts) -> list[Theorem]:
     p = facts.p
     beta, gamma = facts.summary("beta"), facts.summary("gamma")
     standing = [
-        *constants(facts, "d", "xi"),
+        *facts.constants("d", "xi"),
         compare("continuous beta(x), gamma(x) > 0", np.minimum(beta.least, gamma.least), ">", 0),
     ]
     usable = all(hypothesis.holds for hypothesis in standing)
@@ -100,8 +90,8 @@ def theorems(facts: Facts) -> list[Theorem]:
                 *standing,
                 proportional,
                 compare("r > 1", r, ">", 1),
-                *stays_below(facts, "u", None if facts.initial is None else u, ceiling, "2 √(d (r − 1))/xi"),
-                *present(facts, "u"),
+                *facts.stays_below("u", None if facts.initial is None else u, ceiling, "2 √(d (r − 1))/xi"),
+                *facts.present("u"),
             ],
             f"The solution tends to {endemic}.",
             relative_entropy([(1, "u", u), (1, "v", v)]) if proportional.holds else None,

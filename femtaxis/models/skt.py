@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .preset import NON_NEGATIVE, build
+from .preset import build
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -26,4 +26,4 @@ def skt(**parameters: Any) -> "Model":
         "v": "lap((d2 + d21*u + d22*v)*v) + (r2 - b2*u - a2*v)*v",
     }
     defaults = DIFFUSION_DEFAULTS | KINETIC_DEFAULTS
-    return build("skt", equations, defaults, parameters, bounds=dict.fromkeys("uv", NON_NEGATIVE))
+    return build("skt", equations, defaults, parameters)

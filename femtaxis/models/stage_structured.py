@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .preset import NON_NEGATIVE, build
-from .theorem import Facts, Theorem, compare, constants, greatest_start, present, state_text
+from .preset import build
+from .theorem import Facts, Theorem, compare, state_text
 
 if TYPE_CHECKING:
     from femtaxis.equations.model import Model
@@ -30,15 +30,14 @@ def stage_structured(**parameters: Any) -> "Model":
         "v": "div(d*grad(v)) + r*u*w - v",
         "w": "div(d1*grad(w)) + div(alpha*volume_filling(w, M)*w*grad(u)) + (a - w)*w - eps*v*w - u*w",
     }
-    bounds = {"u": NON_NEGATIVE, "v": NON_NEGATIVE, "w": (0, "M")}
-    return build("stage_structured", equations, DEFAULTS, parameters, bounds=bounds)
+    return build("stage_structured", equations, DEFAULTS, parameters, upper={"w": "M"})
 
 
 def theorems(facts: Facts) -> list[Theorem]:
     p = facts.p
-    signs = constants(facts, "d d1 a b r eps m M", "alpha")
+    signs = facts.constants("d d1 a b r eps m M", "alpha")
     room = compare("M > a", p.M, ">", p.a)
-    start = compare("max w0 ≤ M", greatest_start(facts, "w"), "≤", p.M)
+    start = compare("max w0 ≤ M", facts.greatest_start("w"), "≤", p.M)
     persistence = compare("m < a b r", p.m, "<", p.a * p.b * p.r)
     u, w = (p.a * p.b * p.r - p.m) / (p.r * (p.b + p.m * p.eps)), p.m / (p.b * p.r)
     coexistence = [
@@ -77,7 +76,7 @@ def theorems(facts: Facts) -> list[Theorem]:
         Theorem("Theorem 3.5(1), instability", [*signs, persistence], f"{prey_only} is unstable."),
         Theorem(
             "Theorem 3.5(2)",
-            [*signs, room, start, *present(facts, "w"), compare("m > M b r", p.m, ">", p.M * p.b * p.r)],
+            [*signs, room, start, *facts.present("w"), compare("m > M b r", p.m, ">", p.M * p.b * p.r)],
             f"The solution tends to {prey_only}.",
         ),
     ]

@@ -21,29 +21,6 @@ class ValueRange(NamedTuple):
     greatest: float
 
 
-class Facts(Protocol):
-    """What a theorem may ask about a case. The costly facts are computed only when they are asked for."""
-
-    p: Any  # each parameter as an attribute: a NumPy float, or NaN if it is not a constant
-    options: dict[str, Any]
-    dimension: int
-    initial: dict[str, ValueRange] | None  # of the scalar fields
-
-    def positive_equilibria(self) -> list[dict[str, float]]: ...
-
-    def summary(self, expression: str) -> ValueRange:
-        """Summarise an expression of the parameters. NaN unless it is continuous and of position alone."""
-
-    def eigenvalues_around(self, mu: float) -> Sequence[float]:
-        """Return positive Neumann eigenvalues, among them the nearest on either side of ``mu``."""
-
-    def poincare_constant(self) -> float:
-        """Return the least C with ‖φ‖ ≤ C ‖∇φ‖ for every φ that is 0 on the boundary."""
-
-    def reproduction_number(self, transmission: str, recovery: str, diffusion: float) -> float:
-        """Return R0 for the parameters with these names."""
-
-
 @dataclass(frozen=True)
 class Hypothesis:
     """``holds`` is None where it cannot be checked in advance. A side is NaN where it has no value."""
@@ -84,48 +61,79 @@ class Theorem:
         return np.array([self.lyapunov(state) for state in states])
 
 
+class Facts(Protocol):
+    """What a theorem may ask about a case. The costly facts are computed only when they are asked for."""
+
+    p: Any  # each parameter as an attribute: a NumPy float, or NaN if it is not a constant
+    options: dict[str, Any]
+    dimension: int
+    initial: dict[str, ValueRange] | None  # of the scalar fields
+
+    def positive_equilibria(self) -> list[dict[str, float]]: ...
+
+    def summary(self, expression: str) -> ValueRange:
+        """Summarise an expression of the parameters. NaN unless it is continuous and of position alone."""
+
+    def eigenvalues_around(self, mu: float) -> Sequence[float]:
+        """Return positive Neumann eigenvalues, among them the nearest on either side of ``mu``."""
+
+    def poincare_constant(self) -> float:
+        """Return the least C with ‖φ‖ ≤ C ‖∇φ‖ for every φ that is 0 on the boundary."""
+
+    def reproduction_number(self, transmission: str, recovery: str, diffusion: float) -> float:
+        """Return R0 for the parameters with these names."""
+
+    def constants(self, positive: str, non_negative: str = "") -> list[Hypothesis]:
+        """Return the hypotheses that these parameters are constants of the right sign. The least is shown."""
+        return [
+            compare(
+                f"constant {', '.join(names.split())} {relation} 0",
+                np.min([getattr(self.p, name) for name in names.split()]),
+                relation,
+                0,
+            )
+            for names, relation in ((positive, ">"), (non_negative, "≥"))
+            if names
+        ]
+
+    def greatest_start(self, field: str) -> float | None:
+        return None if self.initial is None else self.initial[field].greatest
+
+    def present(self, fields: str) -> list[Hypothesis]:
+        """Return the hypotheses that these fields are there at the start: what is absent stays absent."""
+        return [compare(f"max {field}0 > 0", self.greatest_start(field), ">", 0) for field in fields]
+
+    def stays_below(self, field: str, limit: float | None, ceiling: float, name: str) -> list[Hypothesis]:
+        """Return the hypothesis that a field stays below ``ceiling``, with the part that can be checked.
+
+        ``limit`` is the value that the field is to tend to, or None if that is not known.
+        """
+        if ceiling == math.inf:
+            return []
+        reached = None if limit is None else np.maximum(limit, self.greatest_start(field) or 0.0)
+        return [
+            compare(f"{field} starts and ends below {name}", reached, "<", ceiling),
+            compare(f"{field} < {name} at all times", None, "<", ceiling),
+        ]
+
+    def turing_limits(self, drive: float, diffusions: float, determinant: float) -> tuple[float, float]:
+        """Return the greatest of drive − diffusions μ − determinant/μ over all μ > 0, and over the spectrum.
+
+        For two fields, mode μ is unstable exactly when the taxis term of its determinant is less than that.
+        """
+        best = np.sqrt(determinant / diffusions)
+        if not 0 < best < math.inf:
+            return math.nan, math.nan
+        mu = np.array([best, *self.eigenvalues_around(best)])
+        limits = drive - diffusions * mu - determinant / mu
+        return limits[0], limits[1:].max()
+
+
 def compare(statement: str, left: float | None, relation: str, right: float) -> Hypothesis:
     """Return the hypothesis ``left relation right``. A ``left`` of None is not known."""
     if left is None:
         return Hypothesis(statement, None, math.nan, relation, float(right))
     return Hypothesis(statement, bool(_RELATIONS[relation](left, right)), float(left), relation, float(right))
-
-
-def constants(facts: Facts, positive: str, non_negative: str = "") -> list[Hypothesis]:
-    """Return the hypotheses that these parameters are constants of the right sign. The least is shown."""
-    return [
-        compare(
-            f"constant {', '.join(names.split())} {relation} 0",
-            np.min([getattr(facts.p, name) for name in names.split()]),
-            relation,
-            0,
-        )
-        for names, relation in ((positive, ">"), (non_negative, "≥"))
-        if names
-    ]
-
-
-def greatest_start(facts: Facts, field: str) -> float | None:
-    return None if facts.initial is None else facts.initial[field].greatest
-
-
-def present(facts: Facts, fields: str) -> list[Hypothesis]:
-    """Return the hypotheses that these fields are there at the start: an absent population stays absent."""
-    return [compare(f"max {field}0 > 0", greatest_start(facts, field), ">", 0) for field in fields]
-
-
-def stays_below(facts: Facts, field: str, limit: float | None, ceiling: float, name: str) -> list[Hypothesis]:
-    """Return the hypothesis that a field stays below ``ceiling``, with the part of it that can be checked.
-
-    ``limit`` is the value that the field is to tend to, or None if that is not known.
-    """
-    if ceiling == math.inf:
-        return []
-    reached = None if limit is None else np.maximum(limit, greatest_start(facts, field) or 0.0)
-    return [
-        compare(f"{field} starts and ends below {name}", reached, "<", ceiling),
-        compare(f"{field} < {name} at all times", None, "<", ceiling),
-    ]
 
 
 def relative_entropy(terms: Iterable[tuple[float, str, float]]) -> str | None:
@@ -137,19 +145,6 @@ def relative_entropy(terms: Iterable[tuple[float, str, float]]) -> str | None:
         c = float(centre)
         parts.append(f"{float(weight)!r}*({field} - {c!r} - {c!r}*log({field}/{c!r}))")
     return " + ".join(parts)
-
-
-def turing_limits(facts: Facts, drive: float, diffusions: float, determinant: float) -> tuple[float, float]:
-    """Return the greatest of drive − diffusions μ − determinant/μ over all μ > 0, and over the spectrum.
-
-    For two fields, mode μ is unstable exactly when the taxis term of its determinant is less than that.
-    """
-    best = np.sqrt(determinant / diffusions)
-    if not 0 < best < math.inf:
-        return math.nan, math.nan
-    mu = np.array([best, *facts.eigenvalues_around(best)])
-    limits = drive - diffusions * mu - determinant / mu
-    return limits[0], limits[1:].max()
 
 
 def state_text(*values: float) -> str:

@@ -22,8 +22,7 @@ from femtaxis.results.state import State
 from femtaxis.solvers.linear.direct import Factors
 from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError, warn
-from femtaxis.support.interrupts import deferred_interrupt
-from femtaxis.support.progress import time_bar
+from femtaxis.support.progress import deferred_interrupt, time_bar
 from femtaxis.support.report import Report
 
 from .initial import initial_values

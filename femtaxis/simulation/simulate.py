@@ -21,8 +21,7 @@ from femtaxis.results.state import State
 from femtaxis.results.storage.record import Record, digest
 from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError
-from femtaxis.support.interrupts import deferred_interrupt
-from femtaxis.support.progress import time_bar
+from femtaxis.support.progress import deferred_interrupt, time_bar
 
 from .initial import initial_values
 from .trajectory import Trajectory

@@ -15,7 +15,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T, Where
-from femtaxis.models.theorem import ValueRange
+from femtaxis.models.theorem import Facts, ValueRange
 from femtaxis.simulation.initial import initial_values
 
 from .laplacian import laplacian_of
@@ -23,7 +23,7 @@ from .reproduction import reproduction_number
 from .spectrum import spectrum
 
 
-class MeshFacts:
+class MeshFacts(Facts):
     """The `Facts` of a model on a mesh."""
 
     def __init__(

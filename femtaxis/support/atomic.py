@@ -67,15 +67,11 @@ def locked(folder: Path, busy: str) -> Iterator[None]:
         lock.release()
 
 
-def partial_name(path: Path) -> Path:
-    # The suffix stays, since libraries choose a format by it.
-    return path.with_name(f".{path.stem}.part{path.suffix}")
-
-
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary name beside ``path``, and move that file into place if the block succeeds."""
-    partial = partial_name(path)
+    # The suffix stays, since libraries choose a format by it.
+    partial = path.with_name(f".{path.stem}.part{path.suffix}")
     try:
         with reporting(path):
             path.parent.mkdir(parents=True, exist_ok=True)

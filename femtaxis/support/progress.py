@@ -1,7 +1,11 @@
-"""The progress bar of every long computation."""
+"""What every long computation has: a progress bar, and a Ctrl-C that takes effect between two steps."""
 
 import shutil
+import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -23,3 +27,31 @@ def progress_bar(shown: bool | None, **options: Any) -> tqdm:
 def time_bar(start: float, stop: float, shown: bool | None) -> tqdm:
     """Return a bar for a model's time. With miniters=0 it also moves when the steps shrink."""
     return progress_bar(shown if stop > 0 else False, initial=start, total=stop, bar_format=_BAR, miniters=0)
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Yield an event that Ctrl-C sets. It is raised at the end at the latest, and a second one at once.
+
+    Raised just anywhere, the interrupt may be swallowed by numba's destructors and callbacks, or may leave
+    the integrator halfway through a step.
+    """
+    pressed = threading.Event()
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield pressed
+        return
+
+    def handle(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        pressed.set()
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt

@@ -137,11 +137,8 @@ def read_table(path: str | Path, *, headings: Collection[str] = ()) -> Table:
 
 def write_table(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a UTF-8 CSV file in which numbers keep every digit and no text can act as a formula."""
-    try:
-        with Path(path).open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows(map(_as_cell, row) for row in itertools.chain([header], rows))
-    except OSError as error:
-        raise FemtaxisError(f"Cannot write {path}: {error.strerror}.") from error
+    with Path(path).open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(map(_as_cell, row) for row in itertools.chain([header], rows))
 
 
 def _as_cell(value: object) -> str:

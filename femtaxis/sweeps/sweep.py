@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 from femtaxis._version import __version__
 from femtaxis.support.arguments import check_flags, positive, whole
 from femtaxis.support.errors import FemtaxisError, require, warn
-from femtaxis.support.interrupts import deferred_interrupt
-from femtaxis.support.progress import progress_bar
+from femtaxis.support.progress import deferred_interrupt, progress_bar
 
 from .outcome import Outcome
 from .supervisor import Job

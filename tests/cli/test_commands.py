@@ -9,7 +9,7 @@ from PIL import Image
 
 import femtaxis as ft
 from femtaxis.cli.commands import plot
-from femtaxis.cli.printing import print_json
+from femtaxis.cli.options import print_json
 from femtaxis.simulation.trajectory import Trajectory
 
 DECAY = """

@@ -9,8 +9,7 @@ import click
 from femtaxis.support.errors import FemtaxisError, warn
 
 from ..case import CaseFile
-from ..options import json_option, plot_option, with_case
-from ..printing import print_json, save_figure
+from ..options import json_option, plot_option, print_json, save_figure, with_case
 
 TABLE = "continuation"
 

@@ -9,8 +9,7 @@ import click
 from femtaxis.support.errors import FemtaxisError
 
 from ..case import CaseFile
-from ..options import json_option, plot_option
-from ..printing import print_json, print_table, save_figure
+from ..options import json_option, plot_option, print_json, print_table, save_figure
 from ..section import Section
 
 

@@ -2,8 +2,7 @@
 
 import click
 
-from ..options import json_option
-from ..printing import print_json, print_table
+from ..options import json_option, print_json, print_table
 
 
 @click.command("models")

@@ -8,7 +8,7 @@ import click
 
 from femtaxis.support.errors import FemtaxisError
 
-from ..printing import PICTURES, save_figure
+from ..options import PICTURES, save_figure
 
 
 @click.command("plot", short_help="Draw a stored run, branch or diagram.")

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from ..case import CaseFile
-from ..options import json_option, with_case
-from ..printing import print_json, print_table
+from ..options import json_option, print_json, print_table, with_case
 
 TABLE = "simulate"
 
@@ -21,10 +20,7 @@ def command(case: CaseFile, as_json: bool, resume: bool, overwrite: bool) -> Non
     """Simulate a case file and write a time series for ParaView."""
     from femtaxis.simulation.simulate import simulate
 
-    table = case.table(TABLE)
-    options = table.arguments(simulate, given=["model", "domain", "initial", "callback"])
-    if "output" in table:
-        options["output"] = table.path("output")
+    options = case.table(TABLE).arguments(simulate, given=["model", "domain", "initial", "callback"])
     if resume or overwrite:
         options |= {"resume": resume, "overwrite": overwrite}
     report = _report(simulate(case.model, case.domain, initial=case.initial, **options))

@@ -5,8 +5,7 @@ from pathlib import Path
 import click
 
 from ..case import CaseFile
-from ..options import json_option, plot_option, with_case
-from ..printing import print_json, save_figure
+from ..options import json_option, plot_option, print_json, save_figure, with_case
 
 TABLE = "stability"
 

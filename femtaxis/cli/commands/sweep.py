@@ -5,8 +5,7 @@ import click
 from femtaxis.support.errors import require
 
 from ..case import CaseFile
-from ..options import json_option, with_case
-from ..printing import print_json, print_table
+from ..options import json_option, print_json, print_table, with_case
 
 TABLE = "sweep"
 
@@ -30,8 +29,6 @@ def command(case: CaseFile, as_json: bool, workers: int | None, scheduler: str |
 
     table = case.table(TABLE)
     options = table.arguments(sweep, given=["function", "grid", "client", "reuse"], also=["study", "values"])
-    if "output" in table:
-        options["output"] = table.path("output")
     if workers is not None or scheduler is not None:
         options |= {"workers": workers, "client": scheduler}
     result = sweep(*study_and_grid(case, table), reuse=reuse, **options)

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from ..case import CaseFile
-from ..options import json_option, with_case
-from ..printing import print_json
+from ..options import json_option, print_json, with_case
 
 TABLE = "threshold"
 
