@@ -1,11 +1,15 @@
 """Let Ctrl-C through while a library works. Python handles a signal only between two calls."""
 
+import atexit
+import ctypes
+import sys
 import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 _POLL = 0.1  # seconds. On Windows a signal does not end a wait.
+_abandoned: list[threading.Event] = []  # each is set once its task has run out
 
 
 class Interruptible:
@@ -28,6 +32,7 @@ class Interruptible:
                     pass
             except BaseException:
                 dropped.set()  # a notebook keeps the traceback, and with it this object
+                _abandoned.append(done)
                 raise
             if errors:
                 raise errors.pop()
@@ -38,6 +43,10 @@ class Interruptible:
 
 
 def _run(tasks: list, results: list, errors: list, done: threading.Event, dropped: threading.Event) -> None:
+    # At exit and after a fork, Python discards the state of other threads. SuperLU's record of its memory is
+    # in it, and leaves a stray exception behind if it goes while in use. This reference keeps it.
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))()
+    _state = ctypes.cast(address, ctypes.py_object).value
     try:
         results.append(tasks.pop()())
     except Exception as error:
@@ -45,3 +54,11 @@ def _run(tasks: list, results: list, errors: list, done: threading.Event, droppe
     done.set()
     dropped.wait()
     results.clear()
+
+
+@atexit.register
+def _leave_libraries_loaded() -> None:
+    """End without the C libraries' destructors if a task still runs. OpenBLAS would free its work space."""
+    running = not all(done.is_set() for done in _abandoned)
+    if running and sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "on_exit"):
+        libc.on_exit(libc._exit, None)  # it gets the exit status, once Python itself has shut down

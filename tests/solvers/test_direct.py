@@ -3,6 +3,7 @@
 import multiprocessing
 import pickle
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -136,6 +137,35 @@ def test_ctrl_c_does_not_wait_for_the_task():
         Interruptible(task, is_long=True)
     go_on.set()
     assert ended.wait(10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_process_forks_and_ends_cleanly_while_threads_hold_or_make_factors():
+    script = """
+import os, signal, sys, threading
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from femtaxis.runtime.interrupts import Interruptible
+
+def task():
+    factors = splu(sparse.eye_array(5, format="csc"))
+    signal.raise_signal(signal.SIGINT)
+    threading.Event().wait()
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+held = Interruptible(lambda: splu(sparse.eye_array(5, format="csc")), True)
+if not os.fork():
+    os._exit(0)
+try:
+    Interruptible(task, True)
+except KeyboardInterrupt:
+    print(os.wait()[1])
+    sys.exit(3)
+"""
+    ended = subprocess.run(
+        [sys.executable, "-Wignore", "-c", script], capture_output=True, text=True, timeout=60
+    )
+    assert (ended.returncode, ended.stdout, ended.stderr) == (3, "0\n", "")
 
 
 def test_factors_refuse_to_be_pickled(solver):

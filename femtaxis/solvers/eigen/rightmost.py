@@ -143,6 +143,7 @@ class _Search:
             )
             self.target = complex(near[near.real.argmax()])
             if not stopped_early:
+                del inverse  # its memory is needed for the next
                 inverse = self._pencil.inverse(self._next_shift(polynomial, real_shifts))
         return False
 
