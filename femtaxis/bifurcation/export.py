@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from femtaxis.domains.files.vtu import attributes
 from femtaxis.results.state import grid_of
 from femtaxis.results.storage.folder import result_files
-from femtaxis.results.vtu import VtuEncoder, attributes
+from femtaxis.results.vtu import VtuEncoder
 from femtaxis.support.atomic import replacing, target_file, write_atomically
 from femtaxis.support.tables import write_table
 

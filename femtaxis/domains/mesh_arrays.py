@@ -57,15 +57,18 @@ def to_skfem(mesh: MeshArrays) -> Any:
     return replace(bare, _boundaries=boundaries or None, _subdomains=regions or None)
 
 
+def region_masks(mesh: MeshArrays) -> dict[str, np.ndarray]:
+    """Return the 0/1 cell array ``region:NAME`` of each region."""
+    cells = np.arange(len(mesh.cells))
+    return {f"region:{name}": np.isin(cells, rows).astype(np.uint8) for name, rows in mesh.regions.items()}
+
+
 def to_pyvista(mesh: MeshArrays) -> Any:
     """Return an unstructured grid of the cells, with a mask for each region."""
     import pyvista  # slow to load
 
     kind = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)[mesh.dim - 1]
     grid = pyvista.UnstructuredGrid({kind: mesh.cells.copy()}, geometry.in_3d(mesh.points))
-    for name, cells in mesh.regions.items():
-        mask = np.zeros(len(mesh.cells), dtype=np.uint8)
-        mask[cells] = 1
-        grid.cell_data[f"region:{name}"] = mask
+    grid.cell_data.update(region_masks(mesh))
     grid.set_active_scalars(None)
     return grid

@@ -8,14 +8,13 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, require, unknown
 from femtaxis.support.textfiles import HEAD_SIZE, existing_file, rough_text
 
 from .domain import Domain
-from .files import read_mesh
+from .files.assemble import read_mesh
 from .files.formats import begins_like_a_mesh
 from .files.source import Source, is_gzipped
-from .outlines import read_outline
 from .point_tables import SUFFIXES
 
 _MESH_OPTIONS = ("weld", "boundaries")
@@ -70,8 +69,14 @@ def read(
         if option not in known:
             raise unknown(f"option for {file.name}:", option, ("size", "crs", *known))
     if kind:
+        require("shapely", "habitat", "Reading an outline")
+        from .outlines.formats import read_features
+        from .outlines.meshing import mesh_features
+
+        regions, layer = map(options.get, _OUTLINE_OPTIONS)
         with Source(file).on_disk() if is_gzipped(file) else nullcontext(file) as plain:
-            return read_outline(plain, kind, size=size, crs=crs, **options)
+            features = read_features(plain, kind, crs=crs, attribute=regions, layer=layer)
+        return mesh_features(features, size, crs, regions)
     if size is not None:
         raise FemtaxisError(
             f"{file.name} is not an outline, and only an outline is meshed at a size. "

@@ -5,7 +5,7 @@ import numpy as np
 from . import topology
 from .mesh_arrays import MeshArrays, oriented
 
-# A simplex's nodes are its vertices, then the midpoints of its edges in the order of `topology.faces`.
+# A simplex's nodes are its vertices, then the midpoints of its edges in lexicographic order.
 _CHILDREN: dict[int, list[tuple[int, ...]]] = {
     2: [(0, 2), (2, 1)],
     3: [(0, 3, 4), (3, 1, 5), (4, 5, 2), (3, 5, 4)],

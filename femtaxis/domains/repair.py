@@ -60,15 +60,25 @@ def checked_facets(rows: ArrayLike, point_count: int, dim: int, name: str) -> np
 
 def trimmed(mesh: MeshArrays) -> MeshArrays:
     """Drop unused vertices, and trailing coordinates that are zero everywhere."""
-    _check_boundaries(mesh)
+    for name, facets in mesh.boundaries.items():
+        if len(strays := facets[topology.facet_cells(mesh.cells, facets) < 0]):
+            raise FemtaxisError(f"Boundary {name!r} lists the vertices {strays[0]}, which are no facet.")
     mesh = without_unused_points(mesh)
     check_finite(mesh.points)
-    return _in_own_space(mesh)
+    if not mesh.points[:, mesh.dim :].any():
+        return replace(mesh, points=np.ascontiguousarray(mesh.points[:, : mesh.dim]))
+    if mesh.dim == 1:
+        raise FemtaxisError(
+            "The cells are lines that leave the x axis, and curves are not supported. If they outline an "
+            "area, mesh that area too (in Gmsh, put the surface in a physical group)."
+        )
+    return mesh
 
 
 def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
     """Drop the repeated cells of a `trimmed` mesh, join loose cells, and turn flipped cells over."""
-    if join_loose and _are_loose(mesh):
+    # Cells are loose if each has vertices of its own, as in an STL file.
+    if join_loose and len(mesh.cells) > 1 and len(mesh.points) == mesh.cells.size:
         mesh = without_unused_points(mesh.renumbered(coincident(mesh, np.arange(len(mesh.points)))))
     _check_not_flat(mesh)
     mesh = oriented(mesh)
@@ -86,11 +96,6 @@ def repaired(mesh: MeshArrays, *, join_loose: bool = True) -> MeshArrays:
         name: rows[topology.distinct(topology.row_keys(rows))[0]] for name, rows in mesh.boundaries.items()
     }
     return replace(mesh, boundaries=boundaries)
-
-
-def _are_loose(mesh: MeshArrays) -> bool:
-    """Tell whether every cell has vertices of its own, as in an STL file."""
-    return len(mesh.cells) > 1 and len(mesh.points) == mesh.cells.size
 
 
 def coincident(mesh: MeshArrays, candidates: np.ndarray) -> np.ndarray:
@@ -142,12 +147,6 @@ def check_finite(points: np.ndarray) -> None:
         )
 
 
-def _check_boundaries(mesh: MeshArrays) -> None:
-    for name, facets in mesh.boundaries.items():
-        if len(strays := facets[topology.facet_cells(mesh.cells, facets) < 0]):
-            raise FemtaxisError(f"Boundary {name!r} lists the vertices {strays[0]}, which are no facet.")
-
-
 def _check_not_flat(mesh: MeshArrays) -> None:
     flat = np.flatnonzero(geometry.per_cell(geometry.are_flat, mesh.points, mesh.cells))
     if len(flat):
@@ -156,17 +155,6 @@ def _check_not_flat(mesh: MeshArrays) -> None:
             f"The mesh has {len(flat)} degenerate cells, of zero {measure}; the first is cell {flat[0]} near "
             f"{geometry.place(mesh.points[mesh.cells[flat[0], 0]])}. Remove them or make the mesh again."
         )
-
-
-def _in_own_space(mesh: MeshArrays) -> MeshArrays:
-    if not mesh.points[:, mesh.dim :].any():
-        return replace(mesh, points=np.ascontiguousarray(mesh.points[:, : mesh.dim]))
-    if mesh.dim == 1:
-        raise FemtaxisError(
-            "The cells are lines that leave the x axis, and curves are not supported. If they outline an "
-            "area, mesh that area too (in Gmsh, put the surface in a physical group)."
-        )
-    return mesh
 
 
 def _overlaps(cells: np.ndarray) -> np.ndarray:

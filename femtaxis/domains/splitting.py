@@ -31,8 +31,9 @@ def split_solids(kind: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def split_faces(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a fan of triangles from each face's lowest vertex, and the face that each came from."""
-    triangles = _fans(faces, faces.argmin(axis=1)).reshape(-1, 3)
-    return _proper(triangles, faces.shape[1] - 2)
+    count = faces.shape[1]
+    fans = _turned(faces, faces.argmin(axis=1))[:, [(0, i, i + 1) for i in range(1, count - 1)]]
+    return _proper(fans.reshape(-1, 3), count - 2)
 
 
 def split_polygons(points: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +42,6 @@ def split_polygons(points: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray
     The best-shaped ear is cut off until a triangle is left, so concave cells keep their area.
     """
     points, rings, ears = in_3d(points), polygons, []
-    rows = np.arange(len(polygons))
     corners = points[rings] - points[rings[:, :1]]
     normals = np.cross(corners, np.roll(corners, -1, axis=1)).sum(axis=1)
     while (count := rings.shape[1]) > 3:
@@ -51,7 +51,7 @@ def split_polygons(points: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray
         if count == 4:
             # Cutting one ear of a quadrilateral settles the opposite one.
             scores = np.minimum(scores, np.roll(scores, 2, axis=1))
-        turned = rings[rows[:, None], (scores.argmax(axis=1)[:, None] + np.arange(count)) % count]
+        turned = _turned(rings, scores.argmax(axis=1))
         ears.append(turned[:, :3])
         rings = np.delete(turned, 1, axis=1)
     return _proper(np.stack([*ears, rings], axis=1).reshape(-1, 3), polygons.shape[1] - 2)
@@ -73,10 +73,9 @@ def _ear_score(points: np.ndarray, rings: np.ndarray, normals: np.ndarray) -> np
     return score
 
 
-def _fans(faces: np.ndarray, hubs: np.ndarray) -> np.ndarray:
-    count = faces.shape[1]
-    turned = np.take_along_axis(faces, (hubs[:, None] + np.arange(count)) % count, axis=1)
-    return turned[:, [(0, i, i + 1) for i in range(1, count - 1)]]
+def _turned(rings: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    count = rings.shape[1]
+    return np.take_along_axis(rings, (starts[:, None] + np.arange(count)) % count, axis=1)
 
 
 def _proper(triangles: np.ndarray, per_parent: int) -> tuple[np.ndarray, np.ndarray]:

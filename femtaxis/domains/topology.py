@@ -41,14 +41,10 @@ def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.where(known[found] == wanted, found, -1)
 
 
-def faces(cells: np.ndarray, size: int) -> np.ndarray:
-    """Return every ``size`` vertices of every cell, cell by cell, so that shared faces repeat."""
-    return cells[:, list(combinations(range(cells.shape[1]), size))].reshape(-1, size)
-
-
 def facets(cells: np.ndarray) -> np.ndarray:
     """Return the facets of every cell; row ``i`` belongs to cell ``i // (dim + 1)``."""
-    return faces(cells, cells.shape[1] - 1)
+    dim = cells.shape[1] - 1
+    return cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim)
 
 
 def exterior_facets(cells: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains import crs
+from femtaxis.domains.files.vtu import CELL_TYPES
 from femtaxis.support.atomic import replacing, target_file, write_atomically
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.tables import write_table
@@ -15,7 +16,7 @@ from femtaxis.support.tables import write_table
 from .frames import Frame
 from .geotiff import geotiff
 from .storage.series import read_index
-from .vtu import CELL_TYPES, VtuEncoder
+from .vtu import VtuEncoder
 
 _RASTERS = (".tif", ".tiff")
 

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.textfiles import existing_file
 
 from .. import topology
 from ..crs import full_turn, is_plain, project
@@ -14,12 +16,37 @@ from ..domain import Domain, unchecked_domain
 from ..mesh_arrays import MeshArrays
 from ..repair import check_finite, checked, coincident, repaired, trimmed
 from ..splitting import SOLID_FACES, split_faces, split_polygons, split_solids
+from .formats import read_raw
 from .raw import SIMPLICES, Block, RawMesh
 
 _FLAT = 1e-13  # of the extent: the round-off that a rotation leaves in a constant coordinate
 
 
-def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
+def read_mesh(path: Path, crs: Any, weld: bool | None = None, boundaries: str | Path | None = None) -> Domain:
+    """Return the domain in a mesh file; see `femtaxis.domains.read`."""
+    if weld not in (None, True, False):
+        raise FemtaxisError(f"weld must be True or False, not {weld!r}.")
+    raw = read_raw(path)
+    if boundaries is not None:
+        _add_facets(raw, existing_file(boundaries))
+    try:
+        return _assembled(raw, path.name, crs, weld)
+    except FemtaxisError as error:
+        raise FemtaxisError(f"{path.name}: {error}") from error
+
+
+def _add_facets(raw: RawMesh, path: Path) -> None:
+    other = read_raw(path)
+    shared = min(raw.points.shape[1], other.points.shape[1])
+    if not np.array_equal(raw.points[:, :shared], other.points[:, :shared]):
+        raise FemtaxisError(f"{path.name} does not have the mesh's points. Export both from the same mesh.")
+    tagged = [block for block in other.blocks if block.dim == raw.dim - 1 and block.groups]
+    if not tagged:
+        raise FemtaxisError(f"{path.name} holds no tagged facets, so it cannot name boundaries.")
+    raw.blocks += tagged
+
+
+def _assembled(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     """Return the domain made of a file's cells of the highest dimension."""
     if raw.dim == 0:
         raise FemtaxisError(
@@ -27,7 +54,7 @@ def assemble(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
         )
     if raw.points.ndim != 2 or not raw.dim <= raw.points.shape[1] <= 3:
         raise FemtaxisError(f"The points lack the coordinates for {raw.dim}D cells. Export the mesh again.")
-    used = np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks if block.dim == raw.dim]))
+    used = np.unique(np.concatenate([corners.ravel() for corners in raw.cells]))
     check_finite(raw.points[used])
     raw.points = _flattened(raw.points, used, raw.dim)
     drawn = raw.points
@@ -134,8 +161,7 @@ def _flattened(points: np.ndarray, used: np.ndarray, dim: int) -> np.ndarray:
 def _has_seam(raw: RawMesh, drawn: np.ndarray, crs: Any) -> bool:
     """Tell whether some cell jumps across the antimeridian, or lies round a pole."""
     turn = full_turn(crs) or np.inf
-    spans = (np.ptp(drawn[block.corners, 0], axis=1) for block in raw.blocks if block.dim == raw.dim)
-    return any((span > turn / 2).any() for span in spans)
+    return any((np.ptp(drawn[corners, 0], axis=1) > turn / 2).any() for corners in raw.cells)
 
 
 def _place(raw: RawMesh, used: np.ndarray, crs: Any) -> tuple[str | None, float, float | None]:
@@ -170,9 +196,7 @@ def _welded_vertices(mesh: MeshArrays, raw: RawMesh, weld: bool | None, name: st
     if np.array_equal(twin, unchanged):
         return None
     pieces = topology.component_labels(mesh.cells, len(mesh.points))[outer[:, 0]]
-    if weld or len(np.unique(pieces)) == sum(
-        len(block.corners) for block in raw.blocks if block.dim == raw.dim
-    ):
+    if weld or len(np.unique(pieces)) == sum(map(len, raw.cells)):
         return twin
 
     first, seam = topology.distinct(topology.row_keys(twin[outer]))

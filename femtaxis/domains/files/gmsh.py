@@ -12,9 +12,8 @@ import numpy as np
 from femtaxis.support.errors import warn
 from femtaxis.support.textfiles import decode
 
-from .raw import Block, RawMesh, by_value
-from .record import from_record
-from .source import Lines, Malformed, Source, integers, tables
+from .raw import RawMesh, by_value, from_record
+from .source import Lines, Malformed, Numbers, Source, integers, tables
 
 # For each kind, Gmsh's codes of its elements, complete or not, and their numbers of nodes.
 _ELEMENTS = {
@@ -36,42 +35,22 @@ _ELEMENTS = {
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
 
-class _Numbers:
-    """The numbers of one section in order, whether it is text or binary."""
+class _Numbers(Numbers):
+    """The numbers of one section."""
 
     def __init__(self, body: bytes, what: str, binary: dict[str, str] | None) -> None:
-        self._body, self._what, self._binary, self._position = body, what, binary, 0
-        if binary is None:
-            try:
-                self._values = np.fromstring(body, sep=" ")
-            except ValueError as error:
-                raise Malformed(f"its ${what} section holds something other than numbers") from error
-
-    def take(self, kind: str, count: int) -> np.ndarray:
-        """Return the next values of a kind: "int", "size" or "real"."""
-        if self._binary is not None:
-            return self.records(np.dtype(self._binary[kind]), count)
-        values = self._values[self._position : self._position + count]
-        if len(values) != count:
-            raise self._short()
-        self._position += count
-        return values if kind == "real" else integers(values)
-
-    def records(self, dtype: np.dtype, count: int) -> np.ndarray:
-        start, self._position = self._position, self._position + count * dtype.itemsize
-        if not start <= self._position <= len(self._body):
-            raise self._short()
-        return np.frombuffer(self._body, dtype, count, start)
+        try:
+            super().__init__(body if binary else np.fromstring(body, sep=" "), binary)
+        except ValueError as error:
+            raise Malformed(f"its ${what} section holds something other than numbers") from error
+        self._what, self.if_short = what, f"its ${what} section is shorter than it says"
 
     def numbered(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the next rows that each hold an integer and ``width`` reals."""
-        if self._binary is None:
-            rows = self.take("real", count * (1 + width)).reshape(count, 1 + width)
-            return integers(rows[:, 0]), rows[:, 1:]
         rows = self.records(
-            np.dtype([("tag", self._binary["int"]), ("x", self._binary["real"], (width,))]), count
+            np.dtype([("tag", self.types["int"]), ("x", self.types["real"], (width,))]), count
         )
-        return rows["tag"], rows["x"]
+        return integers(rows["tag"]), rows["x"]
 
     def one(self, kind: str) -> int:
         return int(self.take(kind, 1)[0])
@@ -82,14 +61,8 @@ class _Numbers:
 
     def finish(self) -> None:
         """Refuse a section that goes on after all that it announces."""
-        rest = (
-            self._values[self._position :] if self._binary is None else self._body[self._position :].strip()
-        )
-        if len(rest):
+        if self.data[self.position :].tobytes().strip():
             raise Malformed(f"its ${self._what} section is longer than it says")
-
-    def _short(self) -> Malformed:
-        return Malformed(f"its ${self._what} section is shorter than it says")
 
 
 class _File:
@@ -129,9 +102,8 @@ def read_gmsh(source: Source) -> RawMesh:
     file = _File(source)
     record = from_record(file.bodies("Femtaxis")[0]) if "Femtaxis" in file.sections else None
     names = _names(file)
-    if record:
-        for dim, tag, name in record["names"]:
-            names[dim][tag] = name
+    for dim, tag, name in record["names"] if record else ():
+        names[dim][tag] = name
     raw, element_tags = (_read_version_2 if file.version < 4 else _read_version_4)(file, names)
     raw.record = record
     _report_lost_groups(raw, file.name)
@@ -314,8 +286,6 @@ def _add_skfem_names(raw: RawMesh, element_tags: list[np.ndarray], body: bytes, 
     rest = body[header.end() :] if file.binary else re.sub(rb"np\.\w+\(|\)", b"", body[header.end() :])
     tags, values = _Numbers(rest, "ElementData", file.binary).numbered(int(header[2]), 1)
     by_tag = dict(zip(tags.tolist(), values[:, 0].tolist(), strict=True))
-    blocks: list[Block] = raw.blocks[: len(element_tags)]
-    for block, members in zip(blocks, element_tags, strict=True):
-        raw.name_from_arrays(
-            block, {header[1].decode(): np.array([by_tag.get(tag, 0) for tag in members.tolist()])}
-        )
+    for block, members in zip(raw.blocks, element_tags, strict=False):
+        marks = np.array([by_tag.get(tag, 0) for tag in members.tolist()])
+        raw.name_from_arrays(block, {header[1].decode(): marks})

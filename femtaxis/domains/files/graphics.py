@@ -1,12 +1,26 @@
-"""Surfaces as text: OBJ, OFF and WKT. meshio refuses texture seams and polygons, and hangs on broken WKT."""
+"""Surfaces: OBJ, OFF, WKT and PLY.
+
+meshio refuses texture seams, polygons, and PLY's edges and the name vertex_index; it hangs on broken WKT.
+"""
 
 import re
+import struct
+from array import array
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from itertools import islice
 
 import numpy as np
 
 from .raw import RawMesh
-from .source import Malformed, Source, by_width, table
+from .source import Malformed, Source, table, tables
+
+_CODES = {"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"}
+_CODES |= {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
+_CODES |= {"int64": "q", "uint64": "Q", "float": "f", "float32": "f", "double": "d", "float64": "d"}
+# A property's name -> the type of its value, which for a list follows the type of its length.
+_Properties = dict[str, list[str]]
+_Take = Callable[[str, int], Sequence[float]]
 
 
 def read_obj(source: Source) -> RawMesh:
@@ -50,8 +64,8 @@ def read_off(source: Source) -> RawMesh:
     lines = source.lines()
     counts = lines.next().partition("OFF")[2].split() or lines.next().split()
     raw = RawMesh(lines.table(int(counts[0]), 3, "vertices"))
-    for size, group in by_width(lines.take(int(counts[1]), "faces"), 0).items():
-        raw.add_faces(table(group, 1 + size, "faces")[:, 1:])
+    for rows in tables(lines.take(int(counts[1]), "faces"), "faces", count_column=0):
+        raw.add_faces(rows[:, 1:])
     return raw
 
 
@@ -64,3 +78,60 @@ def read_tin(source: Source) -> RawMesh:
     raw = RawMesh(points, is_soup=True)
     raw.add("triangle", np.arange(len(points)).reshape(-1, 3))
     return raw
+
+
+def read_ply(source: Source) -> RawMesh:
+    """Read the vertices and faces. A face property such as ``material`` or ``region`` names regions."""
+    header, found, _ = source.head.partition("end_header")
+    if not found:
+        raise Malformed("it ends within its header")
+    take, elements = _numbers(source, header), {}
+    for name, count, lines in re.findall(r"(?m)^element\s+(\S+)\s+(\d+)((?:\s*(?!element)\w.*)*)", header):
+        stated = [line.split()[1:] for line in lines.split("\n") if line.startswith("property")]
+        properties = {words[-1]: [_CODES[word] for word in words[:-1] if word != "list"] for words in stated}
+        elements[name] = _columns(take, int(count), properties, name)
+    vertices, faces = elements["vertex"], elements.get("face", {})
+    raw = RawMesh(np.column_stack([vertices[axis] for axis in "xyz" if axis in vertices]))
+    rings = faces.pop("vertex_indices", None) or faces.pop("vertex_index", [])
+    sizes = np.array([len(ring) for ring in rings])
+    for rows in (np.flatnonzero(sizes == size) for size in dict.fromkeys(sizes.tolist())):
+        block = raw.add_faces(np.array([rings[row] for row in rows]))
+        single = {name: values for name, values in faces.items() if np.ndim(values[0]) == 0}
+        raw.name_from_arrays(block, {name: np.array(values)[rows] for name, values in single.items()})
+    return raw
+
+
+def _columns(take: _Take, count: int, properties: _Properties, element: str) -> dict[str, list]:
+    columns: dict[str, list] = {name: [] for name in properties}
+    for done in range(count if properties else 0):
+        try:
+            for name, codes in properties.items():
+                (first,) = take(codes[0], 1)
+                columns[name].append(take(codes[1], int(first)) if len(codes) > 1 else first)
+        except (EOFError, struct.error):
+            raise Malformed(f"it ends after {done} of its {count} rows of {element} data") from None
+    return columns
+
+
+def _numbers(source: Source, header: str) -> _Take:
+    """Return a function that gives the next so many numbers of a type."""
+    if re.search(r"format\s+ascii", header):
+        words = map(float, source.text.partition("end_header")[2].split())
+
+        def take_words(code: str, count: int) -> Sequence[float]:
+            if len(numbers := list(islice(words, count))) < count:
+                raise EOFError
+            return array("f", numbers) if code == "f" else numbers
+
+        return take_words
+
+    order = ">" if "binary_big_endian" in header else "<"
+    position = source.data.index(b"\n", source.data.index(b"end_header")) + 1
+
+    def take_bytes(code: str, count: int) -> tuple[float, ...]:
+        nonlocal position
+        layout = f"{order}{count}{code}"
+        start, position = position, position + struct.calcsize(layout)
+        return struct.unpack_from(layout, source.data, start)
+
+    return take_bytes

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from .raw import RawMesh
-from .source import Lines, Malformed, Source, by_width, table
+from .source import Lines, Malformed, Source, table, tables
 
 _ADCIRC_ISLANDS = (1, 11, 21)
 # These are barriers within the mesh, with a pair of nodes on each line.
@@ -30,8 +30,8 @@ def read_adcirc(source: Source) -> RawMesh:
     cell_count, node_count = (int(word) for word in lines.next().split()[:2])
     nodes = lines.table(node_count, 3, "nodes")
     raw = RawMesh(nodes[:, 1:], nodes[:, 0])
-    for size, group in by_width(lines.take(cell_count, "elements"), 1).items():
-        raw.add_faces(table(group, 2 + size, "elements")[:, 2:])
+    for rows in tables(lines.take(cell_count, "elements"), "elements", count_column=1):
+        raw.add_faces(rows[:, 2:])
     for name in ("open", "land"):
         if lines:
             _add_adcirc_boundaries(raw, lines, name)

@@ -3,7 +3,7 @@
 import re
 
 from .raw import RawMesh, kind_of
-from .source import Lines, Malformed, Source, by_width, table
+from .source import Lines, Malformed, Source, table, tables
 
 # The sections that name the cells of the mesh's own dimension, and of one less.
 _NAMES = ("materials", "bcnames")
@@ -16,17 +16,16 @@ def read_netgen(source: Source) -> RawMesh:
     if "points" not in sections:
         raise Malformed("it has no points")
     dim = int(sections["dimension"][0]) if "dimension" in sections else 3
-    raw = RawMesh(
-        table(sections["points"], len(sections["points"][0].split()), "points"), 1, has_no_end=not end
-    )
+    points = sections["points"]
+    raw = RawMesh(table(points, len(points[0].split()), "points"), 1, has_no_end=not end)
     names = {dim - drop: _names(sections.get(keyword, [])) for drop, keyword in enumerate(_NAMES)}
     for keyword, lines in sections.items():
         if keyword.startswith(("volumeelements", "surfaceelements")):
             # Each row has a tag, then the number of nodes, then the nodes.
             cell_dim, tag, size = (3, 0, 1) if keyword.startswith("volume") else (2, 1, 4)
-            for nodes, group in by_width(lines, size).items():
-                rows = table(group, size + 1 + nodes, keyword)
-                raw.add(kind_of(cell_dim, nodes), rows[:, size + 1 :]).tag(rows[:, tag], names.get(cell_dim))
+            for rows in tables(lines, keyword, count_column=size):
+                nodes = rows[:, size + 1 :]
+                raw.add(kind_of(cell_dim, nodes.shape[1]), nodes).tag(rows[:, tag], names.get(cell_dim))
         elif keyword == "edgesegmentsgi3":
             rows = table(lines, 7, keyword)
             raw.add("line", rows[:, :2]).tag(rows[:, 6] + 1, _edge_names(sections) or names.get(1))

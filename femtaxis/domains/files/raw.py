@@ -1,11 +1,19 @@
-"""A mesh as its file states it: any kinds of cell, of any dimension, with their tags."""
+"""A mesh as its file states it: any kinds of cell, of any dimension, with their tags.
 
+What a written file records beyond its format's own means is its "record", one line of JSON.
+"""
+
+import json
 import re
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from femtaxis.support.arguments import positive
+from femtaxis.support.formats import VERSIONS, check_format
 
 from .source import Malformed, integers
 
@@ -100,6 +108,12 @@ class RawMesh:
     def dim(self) -> int:
         return max((block.dim for block in self.blocks if len(block.corners)), default=0)
 
+    @property
+    def cells(self) -> list[np.ndarray]:
+        """The corners of the cells of the highest dimension, block by block."""
+        dim = self.dim
+        return [block.corners for block in self.blocks if block.dim == dim and len(block.corners)]
+
     def indices(self, numbers: np.ndarray) -> np.ndarray:
         """Translate the file's vertex numbers into rows of ``points``."""
         numbers = integers(np.asarray(numbers))
@@ -184,3 +198,25 @@ def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
         if len(rows):
             yield int(values[rows[0]]), rows
+
+
+def to_record(place: dict[str, Any], **more: Any) -> str:
+    """Return the record of a domain with its "crs", "scale" and "wall_radius", in ASCII."""
+    return json.dumps({"version": VERSIONS["mesh record"], **place, **more})
+
+
+def from_record(text: str | bytes) -> dict[str, Any]:
+    """Parse and check a record."""
+    record = json.loads(text)
+    if not isinstance(record, dict) or not isinstance(record.get("crs"), str | None):
+        raise Malformed("its femtaxis record is damaged")
+    check_format("mesh record", "The mesh file's record", record.get("version"))
+    positive(record["scale"], "The recorded scale")
+    if record["wall_radius"] is not None:
+        positive(record["wall_radius"], "The recorded radius")
+    return record
+
+
+def checksum(points: np.ndarray) -> int:
+    """Return a number that changes when (n, 3) points are moved or renumbered."""
+    return zlib.crc32(np.asarray(points, dtype="<f8").tobytes())

@@ -1,4 +1,4 @@
-"""The bytes of a mesh file, unzipped, and its text as lines of numbers or as XML."""
+"""The bytes of a mesh file, unzipped, and its content as lines or as a stream of numbers."""
 
 import gzip
 import re
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import Any
 
 import numpy as np
 
@@ -51,8 +51,8 @@ class Source:
     def text(self) -> str:
         return decode(self.data, self.path.name)
 
-    def lines(self, comment: str = "#") -> "Lines":
-        return Lines(re.sub(f"{comment}.*", "", self.text))
+    def lines(self) -> "Lines":
+        return Lines(re.sub("#.*", "", self.text))
 
     def companion(self, suffix: str) -> "Source | None":
         """Return the file with this one's stem and the given ending, in any letter case, gzipped or not."""
@@ -111,6 +111,27 @@ class Lines:
         return table(self.take(count, what), columns, what)
 
 
+class Numbers:
+    """Numbers in order: bytes with the ``types`` of each kind of number, or the floats of a text."""
+
+    if_short = "it ends early"
+
+    def __init__(self, data: Any, types: dict[str, str] | None) -> None:
+        self.data, self.position = np.frombuffer(data, np.uint8), 0
+        self.types = types or dict.fromkeys(("int", "size", "real"), "f8")
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """Return the next values of a kind: "int", "size" or "real"."""
+        values = self.records(np.dtype(self.types[kind]), count)
+        return integers(values) if kind != "real" and values.dtype.kind == "f" else values
+
+    def records(self, dtype: np.dtype, count: int) -> np.ndarray:
+        start, self.position = self.position, self.position + count * dtype.itemsize
+        if not start <= self.position <= len(self.data):
+            raise Malformed(self.if_short)
+        return np.frombuffer(self.data, dtype, count, start)
+
+
 def table(lines: list[str], columns: int, what: str) -> np.ndarray:
     """Return the first ``columns`` numbers of each line."""
     if not lines:
@@ -121,20 +142,17 @@ def table(lines: list[str], columns: int, what: str) -> np.ndarray:
         return np.array([_row(line, columns, what) for line in lines])
 
 
-def tables(lines: Iterable[str], what: str) -> list[np.ndarray]:
-    """Return the numbers in lines of several lengths, as a table for each length."""
+def tables(lines: Iterable[str], what: str, count_column: int | None = None) -> list[np.ndarray]:
+    """Return the numbers in lines of several lengths, as a table for each length.
+
+    With ``count_column``, a line states there how many numbers follow, and any more are left out.
+    """
     by_length = defaultdict(list)
     for line in lines:
-        by_length[len(line.split())].append(line)
+        words = line.split()
+        length = len(words) if count_column is None else count_column + 1 + int(words[count_column])
+        by_length[length].append(line)
     return [table(group, length, what) for length, group in by_length.items()]
-
-
-def by_width(lines: Iterable[str], column: int) -> dict[int, list[str]]:
-    """Group lines by the number of vertices that each states in a column."""
-    groups = defaultdict(list)
-    for line in lines:
-        groups[int(line.split()[column])].append(line)
-    return groups
 
 
 def integers(values: np.ndarray) -> np.ndarray:
@@ -171,17 +189,3 @@ def _unzipped(path: Path) -> bytes:
             f"{path.name} is a truncated or damaged gzip file. Copy or pack it again."
         ) from error
     return b"".join(chunks)
-
-
-def parsed(source: Source) -> ElementTree.Element:
-    try:
-        return ElementTree.fromstring(source.text.lstrip())
-    except ElementTree.ParseError as error:
-        raise Malformed(f"its XML is broken ({error})") from error
-
-
-def child(parent: ElementTree.Element, tag: str) -> ElementTree.Element:
-    found = parent.find(tag)
-    if found is None:
-        raise Malformed(f"its <{parent.tag}> has no <{tag}>")
-    return found

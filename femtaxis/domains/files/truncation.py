@@ -39,7 +39,7 @@ def check_whole(source: Source, raw: RawMesh) -> None:
 
 def _ends_in_a_bridge(raw: RawMesh) -> bool:
     """Tell whether a last cell reaches for a distant vertex, as it does when 127 is cut to 12."""
-    cells = [block.corners for block in raw.blocks if block.dim == raw.dim > 1 and len(block.corners)]
+    cells = raw.cells if raw.dim > 1 else []
     for *others, vertex in (corners[-1] for corners in cells):
         around = [corners[(corners == vertex).any(axis=1)] for corners in cells]
         neighbours = sum(np.isin(corners, others).any(axis=1).sum() for corners in around)

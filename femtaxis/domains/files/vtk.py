@@ -14,16 +14,15 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from femtaxis.support.errors import warn
 
-from .raw import RawMesh, by_value, chained, kind_named
-from .record import checksum, from_record
+from .raw import RawMesh, by_value, chained, checksum, from_record, kind_named
 from .source import Malformed, Source
 
 # These list their corners axis by axis rather than in a ring.
 _AXIS_ALIGNED = {"PIXEL": ("quad", [0, 1, 3, 2]), "VOXEL": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
 # These are chains of simplices that overlap in all but one vertex.
 _CHAINS = {"POLY_VERTEX": "vertex", "POLY_LINE": "line", "TRIANGLE_STRIP": "triangle"}
-# The bits of vtkGhostType for a cell that is a duplicate, refined or hidden, and for a hidden point.
-_GHOST_CELL, _HIDDEN_POINT = 1 | 8 | 32, 2
+# An array of flags, and its bits for a cell that is a duplicate, refined or hidden, and for a hidden point.
+_GHOSTS, _GHOST_CELL, _HIDDEN_POINT = "vtkGhostType", 1 | 8 | 32, 2
 
 
 def read_vtk(source: Source) -> RawMesh:
@@ -32,19 +31,12 @@ def read_vtk(source: Source) -> RawMesh:
     raw = RawMesh(np.array(grid.points), is_partitioned=source.data.count(b"<Piece ") > 1)
     if not grid.n_cells:
         return raw
-    offsets, connectivity = (
-        vtk_to_numpy(grid.GetCells().GetOffsetsArray()),
-        np.asarray(grid.cell_connectivity),
-    )
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    connectivity = np.asarray(grid.cell_connectivity)
     arrays = {label: np.asarray(values) for label, values in grid.cell_data.items()}
     record = _record(grid, source)
-    ghosts, hidden = (
-        np.asarray(data.get("vtkGhostType", np.zeros(count)), dtype=np.uint8) & bits > 0
-        for data, count, bits in (
-            (grid.cell_data, grid.n_cells, _GHOST_CELL),
-            (grid.point_data, grid.n_points, _HIDDEN_POINT),
-        )
-    )
+    ghosts = np.asarray(grid.cell_data.get(_GHOSTS, np.zeros(grid.n_cells)), np.uint8) & _GHOST_CELL > 0
+    hidden = np.asarray(grid.point_data.get(_GHOSTS, np.zeros(grid.n_points)), np.uint8) & _HIDDEN_POINT > 0
     for code, alike in by_value(np.asarray(grid.celltypes)):
         name = pyvista.CellType(code).name
         for size, chosen in by_value(np.diff(offsets)[alike]) if name != "EMPTY_CELL" else ():

@@ -1,12 +1,10 @@
 """Write a domain. Gmsh and VTU keep its names and coordinate system; meshio's writers for them would not."""
 
-import base64
 import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
@@ -15,15 +13,14 @@ from femtaxis.support.limits import check_disk
 from femtaxis.support.textfiles import local_path
 
 from ..geometry import in_3d
-from ..mesh_arrays import MeshArrays
-from .raw import SIMPLICES
-from .record import checksum, to_record
+from ..mesh_arrays import MeshArrays, region_masks
+from .raw import SIMPLICES, checksum, to_record
+from .vtu import CLOSING, opening, piece
 
 _BYTES_PER_ROW = 70  # of a vertex or a cell as text
 _LONGEST_NAME = 120  # Gmsh allows 127 characters
 _GMSH_TYPES = (15, 1, 2, 4)
 _UNQUOTABLE = re.compile(r'["\\$]')
-_VTK_TYPES = (1, 3, 5, 10)
 # Suffix -> meshio's name for the format, the dimensions of cell that it holds, and options.
 _BARE_FORMATS = {
     ".vtk": ("vtk", (1, 2, 3), {}),
@@ -62,7 +59,8 @@ def _write_gmsh(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
     boundary_tags, region_tags = _tags(mesh.boundaries), _tags(mesh.regions)
     names = [(dim - 1, tag, name) for name, tag in boundary_tags.items()]
     names += [(dim, tag, name) for name, tag in region_tags.items()]
-    elements = [*_gmsh_facets(mesh, boundary_tags), *_gmsh_cells(mesh, region_tags)]
+    elements = [_gmsh_rows(mesh.boundaries[name], tag, tag) for name, tag in boundary_tags.items()]
+    elements += _gmsh_cells(mesh, region_tags)
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(names)}\n")
         # The format has no escapes, so the record holds the exact names.
@@ -93,11 +91,6 @@ def _gmsh_rows(simplices: np.ndarray, physical: np.ndarray | int, entity: np.nda
     return np.column_stack([*columns[:-1], simplices + 1])
 
 
-def _gmsh_facets(mesh: MeshArrays, tags: dict[str, int]) -> Iterator[np.ndarray]:
-    for name, facets in mesh.boundaries.items():
-        yield _gmsh_rows(facets, tags[name], tags[name])
-
-
 def _gmsh_cells(mesh: MeshArrays, tags: dict[str, int]) -> Iterator[np.ndarray]:
     """Yield every cell in order with its first region, then again for each further region."""
     first = np.zeros(len(mesh.cells), dtype=np.int64)
@@ -111,39 +104,13 @@ def _gmsh_cells(mesh: MeshArrays, tags: dict[str, int]) -> Iterator[np.ndarray]:
 
 def _write_vtu(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
     """Regions are 0/1 cell arrays. Boundaries go in the field data, so that all cells are of one kind."""
-    root = ElementTree.Element(
-        "VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64"
-    )
-    grid = ElementTree.SubElement(root, "UnstructuredGrid")
-    points, (count, size) = in_3d(mesh.points), mesh.cells.shape
+    points = in_3d(mesh.points)
     record = to_record(place, boundaries=list(mesh.boundaries), checksum=checksum(points))
-    fields = ElementTree.SubElement(grid, "FieldData")
-    _add_array(fields, "femtaxis:domain", np.frombuffer(record.encode(), dtype=np.uint8))
+    fields = {"femtaxis:domain": np.frombuffer(record.encode(), dtype=np.uint8)}
     for index, facets in enumerate(mesh.boundaries.values()):
         if len(facets):
-            _add_array(fields, f"femtaxis:boundary:{index}", facets.ravel())
-
-    piece = ElementTree.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(count))
-    _add_array(ElementTree.SubElement(piece, "Points"), "Points", points)
-    cells = ElementTree.SubElement(piece, "Cells")
-    _add_array(cells, "connectivity", mesh.cells.ravel())
-    _add_array(cells, "offsets", size * np.arange(1, count + 1))
-    _add_array(cells, "types", np.full(count, _VTK_TYPES[mesh.dim], dtype=np.uint8))
-    masks = ElementTree.SubElement(piece, "CellData")
-    for name, members in mesh.regions.items():
-        _add_array(masks, f"region:{name}", np.isin(np.arange(count), members).astype(np.uint8))
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-
-
-def _add_array(parent: ElementTree.Element, name: str, values: np.ndarray) -> None:
-    kind, dtype = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}[values.dtype.kind]
-    array = ElementTree.SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
-    array.set("NumberOfTuples", str(len(values)))
-    if values.ndim == 2:
-        array.set("NumberOfComponents", str(values.shape[1]))
-    data = values.astype(dtype).tobytes()
-    array.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+            fields[f"femtaxis:boundary:{index}"] = facets.ravel()
+    path.write_bytes(opening(fields) + piece(points, mesh.cells, region_masks(mesh)) + CLOSING)
 
 
 def _write_bare(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:

@@ -1,8 +1,9 @@
-"""XDMF, with the mesh tags of FEniCS, which meshio does not read."""
+"""XDMF and DOLFIN's XML before it, with the mesh tags of FEniCS, which meshio does not read."""
 
 import math
 import re
 from collections.abc import Iterator
+from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -11,24 +12,21 @@ from femtaxis.support.errors import require, warn
 from femtaxis.support.limits import check_memory
 from femtaxis.support.textfiles import existing_file
 
-from .raw import KINDS, RawMesh, chained, kind_named
-from .source import Malformed, Source, child, integers, parsed
+from .raw import KINDS, SIMPLICES, RawMesh, chained, kind_named
+from .source import Malformed, Source, integers
 
 _ALIASES = {"tri": "triangle", "tet": "tetra", "hex": "hexahedron"}
 # These are chains of simplices.
 _CHAINS = {"polyvertex": "vertex", "polyline": "line"}
-# The codes of a mixed topology -> type and number of nodes; None if that number follows the code.
-_CODES: dict[int, tuple[str, int | None]] = {
-    1: ("polyvertex", None),
-    2: ("polyline", None),
-    3: ("polygon", None),
-}
+# The codes of a mixed topology -> type and number of nodes; 0 if that number follows the code.
+_CODES = {1: ("polyvertex", 0), 2: ("polyline", 0), 3: ("polygon", 0)}
 _CODES |= {4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6)}
 _CODES |= {9: ("hexahedron", 8), 34: ("line", 3), 35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8)}
 _CODES |= {38: ("tetra", 10), 39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18)}
 _CODES |= {48: ("hexahedron", 20), 49: ("hexahedron", 24), 50: ("hexahedron", 27)}
 # NumberType -> NumPy's letter, and the bytes of one number unless the file says otherwise.
 _NUMBERS = {"int": ("i", 4), "uint": ("u", 4), "char": ("i", 1), "uchar": ("u", 1), "short": ("i", 2)}
+_DOLFIN_CELLS = ("vertex", "interval", "triangle", "tetrahedron")
 
 
 def read_xdmf(source: Source) -> RawMesh:
@@ -65,10 +63,10 @@ class _File:
     """The arrays of a file, wherever it keeps them."""
 
     def __init__(self, source: Source) -> None:
-        self.root, self._folder = parsed(source), source.path.parent
+        self.root, self._folder = _parsed(source), source.path.parent
 
     def part(self, parent: Element, tag: str) -> Element:
-        return self._followed(child(parent, tag))
+        return self._followed(_child(parent, tag))
 
     def points(self, grid: Element) -> np.ndarray:
         geometry = self.part(grid, "Geometry")
@@ -115,15 +113,13 @@ def _first_frame(parent: Element, is_part: bool) -> Iterator[tuple[Element, bool
     is_series = parent.get("CollectionType", "").lower() == "temporal"
     holds_parts = is_part or (parent.tag == "Grid" and not is_series)
     for member in parent:
+        found = []
         if member.tag == "Domain" or (member.tag == "Grid" and _is_collection(member)):
             found = list(_first_frame(member, holds_parts))
         elif member.tag == "Grid" and member.find("Topology") is not None:
             found = [(member, holds_parts)]
         elif member.tag.endswith("}include") and (other := member.get("href")):
             warn(f"The XDMF file includes {other[:60]}, which was not read. Save the mesh in a single file.")
-            continue
-        else:
-            continue
         yield from found
         if is_series and found:
             return
@@ -140,18 +136,12 @@ def _time(grid: Element) -> float | None:
 
 def _add_grid(raw: RawMesh, file: _File, grid: Element, first_point: int, all_are_tags: bool) -> None:
     topology = file.part(grid, "Topology")
-    arrays = {
-        attribute.get("Name", ""): file.array(attribute)
-        for attribute in grid.iterfind("Attribute[@Center='Cell']")
-    }
-    if all_are_tags or len(arrays) == 1:
+    named = {each.get("Name", ""): file.array(each) for each in grid.iterfind("Attribute[@Center='Cell']")}
+    arrays = {}
+    for label, values in named.items():
         # FEniCS calls its tags anything, but keeps them in a grid of their own or as integers.
-        arrays = {
-            f"{label} tags"
-            if ":" not in label and (all_are_tags or values.dtype.kind != "f")
-            else label: values
-            for label, values in arrays.items()
-        }
+        are_tags = all_are_tags or (len(named) == 1 and values.dtype.kind != "f")
+        arrays[f"{label} tags" if are_tags and ":" not in label else label] = values
     shift = first_point - int(topology.get("BaseOffset", 0))
     for name, nodes, rows in _cells(topology, integers(file.array(topology))):
         kind = _CHAINS.get(name) or kind_named(_ALIASES.get(name, name))
@@ -190,3 +180,52 @@ def _mixed(stream: list[int]) -> list[tuple[str, np.ndarray, np.ndarray]]:
         groups.setdefault((name, size), []).append([count, *stream[position : position + size]])
         position, count = position + size, count + 1
     return [(name, np.array(rows)[:, 1:], np.array(rows)[:, 0]) for (name, _), rows in groups.items()]
+
+
+def read_dolfin(source: Source) -> RawMesh:
+    """Read the mesh with its marked domains, and the cell tags that dolfin-convert leaves beside it."""
+    mesh = _child(_parsed(source), "mesh")
+    if mesh.attrib["celltype"] not in _DOLFIN_CELLS:
+        raise Malformed(f"it has cells of type {mesh.attrib['celltype']}, which are not supported")
+    dim = _DOLFIN_CELLS.index(mesh.attrib["celltype"])
+    vertices = _entries(_child(mesh, "vertices"), ["index", *"xyz"[: int(mesh.attrib["dim"])]])
+    cells = _entries(_child(mesh, "cells"), ["index", *(f"v{i}" for i in range(dim + 1))])
+    raw = RawMesh(vertices[:, 1:], vertices[:, 0])
+    block = raw.add(SIMPLICES[dim], cells[:, 1:])
+    for marks in mesh.iterfind("domains/mesh_value_collection"):
+        owners, local, tags = integers(_entries(marks, ["cell_index", "local_entity", "value"])).T
+        if int(marks.attrib["dim"]) == dim:
+            for tag in np.unique(tags):
+                block.name(str(tag), owners[tags == tag])
+        elif int(marks.attrib["dim"]) == dim - 1:
+            # Facet i lies opposite the cell's i-th lowest vertex, except on an interval.
+            kept = (np.arange(dim + 1) != local[:, None]) ^ (dim == 1)
+            facets = np.sort(cells[owners, 1:], axis=1)[kept].reshape(-1, dim)
+            raw.add(SIMPLICES[dim - 1], facets).tag(tags, skip_zero=True)
+    regions = source.companion("_physical_region.xml")
+    function = _parsed(regions).find("mesh_function") if regions else None
+    if function is not None and "size" in function.attrib:
+        block.tag(_entries(function, ["index", "value"])[:, 1])
+    return raw
+
+
+def _entries(parent: Element, keys: list[str]) -> np.ndarray:
+    """Return some attributes of each child, sorted by the first."""
+    if len(parent) != int(parent.attrib["size"]):
+        raise Malformed(f"it has {len(parent)} of its {parent.attrib['size']} {parent.tag}")
+    rows = np.array([each.attrib[key] for each in parent for key in keys], dtype=float).reshape(-1, len(keys))
+    return rows[np.argsort(rows[:, 0], kind="stable")]
+
+
+def _parsed(source: Source) -> Element:
+    try:
+        return ElementTree.fromstring(source.text.lstrip())
+    except ElementTree.ParseError as error:
+        raise Malformed(f"its XML is broken ({error})") from error
+
+
+def _child(parent: Element, tag: str) -> Element:
+    found = parent.find(tag)
+    if found is None:
+        raise Malformed(f"its <{parent.tag}> has no <{tag}>")
+    return found

@@ -6,16 +6,12 @@ shapely, so they are loaded only when an outline is meshed.
 """
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from femtaxis.support.errors import require
 
 from ..domain import Domain
-
-__all__ = ["polygon", "read_outline"]
 
 
 def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float) -> Domain:
@@ -33,22 +29,3 @@ def polygon(outline: ArrayLike, holes: Sequence[ArrayLike] = (), *, size: float)
     from .meshing import mesh_polygon
 
     return mesh_polygon(outline, holes, size)
-
-
-def read_outline(
-    path: Path,
-    kind: str,
-    *,
-    size: float | None,
-    crs: Any,
-    regions: str | None = None,
-    layer: str | None = None,
-) -> Domain:
-    """Mesh the polygons in a file of the format whose usual suffix is ``kind``."""
-    require("shapely", "habitat", "Reading an outline")
-    from .formats import read_features
-    from .meshing import mesh_features
-
-    return mesh_features(
-        read_features(path, kind, crs=crs, attribute=regions, layer=layer), size, crs, regions
-    )

@@ -131,12 +131,6 @@ def without_cracks(faces: list[Piece], size: float) -> list[Piece]:
     return [Piece(part, None) for part in _polygons(shapely.set_precision(shapes, grid))]
 
 
-def thinned(faces: Sequence[Piece], tolerance: float) -> list[Piece]:
-    """Drop the vertices that matter less than ``tolerance``, keeping shared borders shared."""
-    shapes = shapely.coverage_simplify([face.shape for face in faces], tolerance)
-    return [Piece(shape, face.name) for shape, face in zip(shapes, faces, strict=True)]
-
-
 def enclosing(pieces: list[Piece], source: str) -> list[Piece]:
     """Return the pieces that have an area, and refuse an outline that has none."""
     if kept := [piece for piece in pieces if piece.shape.area > ROUND_OFF * piece.shape.length**2]:

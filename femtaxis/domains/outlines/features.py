@@ -48,13 +48,11 @@ class Features:
 
     def _report_unused(self, parts: list[list[Any]], kinds: tuple[str, ...]) -> None:
         key, counts, names = _naming_attribute(self.attributes, None), [], []
-        for kind in kinds:
-            owners = [k for k, found in enumerate(parts) for part in found if part.geom_type.startswith(kind)]
+        types = [[part.geom_type for part in found] or ["Shapeless feature"] for found in parts]
+        for kind in (*kinds, "Shapeless feature"):
+            owners = [k for k, found in enumerate(types) for each in found if each.startswith(kind)]
             counts += [f"{len(owners)} {kind.lower()}{'s' * (len(owners) > 1)}"] if owners else []
             names += [name for k in owners if (name := _as_name(self.attributes[k].get(key)))]
-        if empty := [k for k, found in enumerate(parts) if not found]:
-            counts.append(f"{len(empty)} shapeless feature{'s' * (len(empty) > 1)}")
-            names += [name for k in empty if (name := _as_name(self.attributes[k].get(key)))]
         if counts:
             some = ", ".join(map(repr, list(dict.fromkeys(names))[:_NAMES_SHOWN]))
             warn(

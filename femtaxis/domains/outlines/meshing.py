@@ -14,7 +14,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import check_memory
 
 from ..domain import Domain, arrays_of, unchecked_domain
-from .faces import CELL_AREA, ROUND_OFF, Piece, enclosing, repaired, snapped, thinned, tiled, without_cracks
+from .faces import CELL_AREA, ROUND_OFF, Piece, enclosing, repaired, snapped, tiled, without_cracks
 from .features import Features
 from .placing import placed, report_repairs
 from .planar_graph import Indices, PlanarGraph
@@ -141,11 +141,11 @@ def _check_size(size: Any, pieces: list[Piece], unit: str) -> float:
 
 
 def _simplified(faces: list[Piece], size: float) -> PlanarGraph:
-    if shapely.count_coordinates([face.shape for face in faces]) > _MANY_VERTICES:
-        smallest = min(shapely.length(shapely.get_rings([face.shape for face in faces])))
-        faces = thinned(faces, min(_CRUDE_OF_SIZE * size, _CRUDE_OF_RING * smallest))
-    graph = PlanarGraph.of([face.shape for face in faces])
-    return simplified(graph.with_edges_near(size), size)
+    shapes = [face.shape for face in faces]
+    if shapely.count_coordinates(shapes) > _MANY_VERTICES:
+        smallest = min(shapely.length(shapely.get_rings(shapes)))
+        shapes = shapely.coverage_simplify(shapes, min(_CRUDE_OF_SIZE * size, _CRUDE_OF_RING * smallest))
+    return simplified(PlanarGraph.of(shapes).with_edges_near(size), size)
 
 
 def _boundaries(mesh: Triangles) -> dict[str, Indices]:

@@ -36,11 +36,12 @@ def placed(
     crs = _system(features, given, points)
     target = None if crs is None else kilometre_system(points, crs)
     shapes = np.array([piece.shape for piece in pieces])
-    if crs is not None and (turn := full_turn(crs)):
+    if turn := None if crs is None else full_turn(crs):
         step = float(np.clip(_DEGREES_PER_SIZE * size, *_STEP_LIMITS))
         shapes = np.array([_continuous(shape, turn, step) for shape in shapes])
     # A sound ring round a pole crosses itself in degrees, so it is judged only after projection.
-    polar = _rounds_a_pole(shapes, crs)
+    west, _, east, _ = shapely.bounds(shapes).T
+    polar = east - west >= (0.999 * turn if turn else np.inf)
     valid = []
     for shape, piece, as_it_is in zip(shapes, pieces, polar, strict=True):
         valid += [Piece(part, piece.name) for part in ([shape] if as_it_is else repaired(shape))]
@@ -133,9 +134,3 @@ def _continuous(shape: Any, turn: float, step: float) -> Any:
         cut = shapely.get_coordinates(shapely.segmentize(path, step)) if path.length > step else []
         rings.append(np.array(cut if len(cut) > len(lon) else path.coords))
     return shapely.Polygon(rings[0], rings[1:])
-
-
-def _rounds_a_pole(shapes: np.ndarray, crs: Any) -> np.ndarray:
-    turn = None if crs is None else full_turn(crs)
-    west, _, east, _ = shapely.bounds(shapes).T
-    return east - west >= (0.999 * turn if turn else np.inf)

@@ -14,7 +14,8 @@ import shapely
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError, require
 
-from .planar_graph import Indices, PlanarGraph, cross, lengths
+from ..geometry import signed_measures
+from .planar_graph import Indices, PlanarGraph, lengths
 
 # An edge is halved if a vertex comes within this share of its length, down to the finest share of the size.
 _NARROW = 0.4
@@ -45,8 +46,7 @@ def triangulate(graph: PlanarGraph, size: float) -> Triangles:
     points = np.vstack([graph.points, origin + size * result["points"]])
     mesh = Triangles(graph, points, result["cells"], result["faces"])
     # gmsh can leave a face empty or cover it twice without reporting an error.
-    a, b, c = points[mesh.cells].transpose(1, 0, 2)
-    areas = np.bincount(mesh.faces, np.abs(cross(b - a, c - a)) / 2, len(graph.faces))
+    areas = np.bincount(mesh.faces, np.abs(signed_measures(points[mesh.cells])), len(graph.faces))
     if mesh.cells.min(initial=0) < 0 or not np.allclose(areas, shapely.area(polygons), _COVERED, 0):
         raise _failure("its triangles do not cover the outline")
     return mesh

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis._version import __version__
+from femtaxis.domains.files.vtu import attributes
 from femtaxis.support.errors import FemtaxisError, require
 
 from ..grid import Grid
-from ..vtu import VtuEncoder, attributes, read_vtu
+from ..vtu import VtuEncoder, read_vtu
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _TIME, _NUMBER = "\x01", "\x02"  # blanks in a template; no name can hold a control character
