@@ -13,7 +13,7 @@ from femtaxis.equations.symbols import ONE, T
 
 from .compartments import Balances
 from .habitat.ambiguities import warn_of_ambiguities
-from .habitat.cut_cells import LumpedWall, cut_cell_terms, rough_wall
+from .habitat.cut_cells import cut_cell_terms, rough_wall, smooth_wall
 from .habitat.habitat import Habitat, habitat_of
 from .habitat.medium import Medium
 from .habitat.terms import HabitatTerms
@@ -68,10 +68,10 @@ class RateTerms:
 
         self._low_order: HabitatTerms | None = None
         self.terms: Sequence[RateTerm]
-        if habitat and self._treatment == "low order":
-            self.terms = self._low_order_terms(habitat, held)
+        if low_order:
+            self.terms = self._low_order_terms(low_order, held)
         elif habitat and self._treatment == "phases":
-            make = cut_cell_terms if self._galerkin is galerkin else scikit_fem.cut_cell_terms
+            make = cut_cell_terms if compiled else scikit_fem.cut_cell_terms
             self.terms = make(habitat.medium, layout)
             self.fixed_parameters |= habitat.medium.parameters(scikit_fem.coefficients_of(form))
         elif scheme == "bounded":
@@ -83,34 +83,35 @@ class RateTerms:
         self._inflows_by_phase = {
             k: rough_wall(walls[k], f) if k in walls else (f, None) for k, f in inflows.items()
         }
-        self.terms = self._runnable([*self.terms, *self._wall_terms()])
+        self.terms = self._with_walls(self.terms)
         for k, wall in walls.items():
             self.fixed_parameters |= wall.parameters(form.conditions[k].values.values())
         #: The functions of time that went into means. Whenever one changes, `at` has new terms.
         self.seasons: list[sympy.Expr] = _seasons(form) if self._low_order else []
         if self.seasons:
-            self.fixed_parameters |= set(
-                values_of(model)
-            )  # the terms keep their samples, which hold the model
+            # The terms keep their samples, which hold the model.
+            self.fixed_parameters |= set(values_of(model))
             self.passages = []
         else:
             self._low_order = None  # and with it go the samples
 
     def at(self, time: float) -> list[RateTerm]:
         assert self._low_order
-        terms = self._runnable([*self._low_order.at(time), *self._wall_terms()])
-        self.shapes = self._low_order.profile_means
+        terms = self._with_walls(self._low_order.at(time))
+        self.shapes = self._low_order.habitat.profile_means
         return terms
 
-    def _runnable(self, terms: list[RateTerm]) -> list[RateTerm]:
-        return [InterpretedTerm(t) if isinstance(t, Term) and not self._is_compiled else t for t in terms]
-
-    def _wall_terms(self) -> list[RateTerm]:
-        terms = []
+    def _with_walls(self, cell_terms: Sequence[RateTerm]) -> list[RateTerm]:
+        """Return all terms, ready to run."""
+        terms, habitat = list(cell_terms), self._low_order.habitat if self._low_order else None
         for k, (smooth, rough) in self._inflows_by_phase.items():
-            terms += [self._wall_term(k, smooth)] if len(smooth) else []
-            terms += [self._rough_wall_term(k, rough)] if rough else []
-        return terms
+            if len(smooth) and self.is_lumped:
+                terms.append(smooth_wall(self._space, smooth).term(self._form, self._layout, k, habitat))
+            elif len(smooth):
+                terms.append(self._galerkin.wall_term(self._form, self._space, self._layout, k, smooth))
+            if rough:
+                terms.append(rough.term(self._form, self._layout, k, habitat))
+        return [InterpretedTerm(t) if isinstance(t, Term) and not self._is_compiled else t for t in terms]
 
     def suits(self, model: Model) -> bool:
         """Tell whether the terms need only be sampled again for other values of the `fixed_parameters`."""
@@ -150,19 +151,6 @@ class RateTerms:
             self.held_means = habitat.held_means
             self.fixed_parameters = self.fixed_parameters | habitat.medium.parameters(values)
         return list(self._low_order.terms)
-
-    def _wall_term(self, condition: int, facets: NDArray) -> RateTerm:
-        if self._low_order:
-            return self._low_order.wall_term(condition, facets)
-        scheme = bounded if self._scheme == "bounded" else self._galerkin
-        return scheme.wall_term(self._form, self._space, self._layout, condition, facets)
-
-    def _rough_wall_term(self, condition: int, wall: LumpedWall) -> Term:
-        if self._low_order:
-            return self._low_order.rough_wall_term(condition, self._inflows[condition], wall)
-        code = galerkin.wall_code(self._form, condition, 1)
-        values = [wall.values(coefficient) for coefficient in code.program.coefficients]
-        return Term(code, self._layout, wall.nodes[:, None], lambda: wall.sizes, values)
 
 
 def _seasons(form: Form) -> list[sympy.Expr]:

@@ -43,14 +43,11 @@ class LocalKinetics:
 
     def _form_slopes(self, t: float) -> NDArray:
         form, count = self._system.form, self._system.space.size
-        fields, slopes = (
-            np.zeros((len(form.symbols), 1 + form.dim, count, 1)),
-            np.zeros((*[len(form.symbols)] * 2, count)),
-        )
+        fields = np.zeros((len(form.symbols), 1 + form.dim, count, 1))
         fields[:, 0, :, 0] = [np.broadcast_to(self.sampler.known[symbol], count) for symbol in form.symbols]
-        for i, j, block in UserIntegrand(Sampler(self._system.model, self.sampler.sites), 1).slopes(
-            t, fields
-        ):
+        integrand = UserIntegrand(Sampler(self._system.model, self.sampler.sites), 1)
+        slopes = np.zeros((len(fields), len(fields), count))
+        for i, j, block in integrand.slopes(t, fields):
             slopes[i, j] = block[0, 0, :, 0]
         kept = [form.symbols.index(c.symbol) for c in self._components]
         return slopes[np.ix_(kept, kept)].reshape(-1, count)

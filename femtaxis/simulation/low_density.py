@@ -62,6 +62,9 @@ class LowDensityControl:
         self._bulk_rate = 0.0  # at which a whole field changes, through its walls too
         self._age, self._foreseen = 0, set[int]()
         self._gross: dict[int, NDArray] = {}
+        self._weights, self._plain = np.zeros((2, system.size))
+        # For each component, each node's peak and how long it has yet to wait.
+        self._history = np.zeros((system.width, 2, system.pattern.nodes))
 
     def begin(self, t: float, y: NDArray) -> None:
         """Look at the kinetics anew, as they may have jumped."""
@@ -160,19 +163,6 @@ class LowDensityControl:
     def _gross_sizes(self) -> dict[int, sympy.Expr]:
         components, symbols = self._system.form.components, self._system.form.symbols
         return {i: gross_size(without_cancellation(components[i].source, symbols)) for i in self.followed}
-
-    @cached_property
-    def _history(self) -> NDArray:
-        """For each component, each node's peak and how long it has yet to wait."""
-        return np.zeros((self._system.width, 2, self._system.pattern.nodes))
-
-    @cached_property
-    def _weights(self) -> NDArray:
-        return np.zeros(self._system.size)
-
-    @cached_property
-    def _plain(self) -> NDArray:
-        return np.zeros(self._system.size)
 
 
 @Parallel

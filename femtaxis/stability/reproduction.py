@@ -12,7 +12,6 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from femtaxis.discretize.habitat.habitat import habitat_of
 from femtaxis.discretize.spaces.elements import quadrature
-from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, describe_point
 from femtaxis.discretize.spaces.space import Space, space_of
 from femtaxis.discretize.system import Discretization, checked_assembly
@@ -97,11 +96,8 @@ class _RayleighQuotient:
         domain, self._assembly = space.domain, checked_assembly(assembly)
         points, weights = quadrature(domain.dim, min(space.order + 1, 4))
         sampler = Sampler(Model({"infected": "0"}), cell_sites(domain, points))
-        beta: NDArray
-        gamma: NDArray
-        d: NDArray
         beta, gamma, d = (
-            _sampled(sampler, value, name).reshape(-1, len(weights))
+            _sampled(sampler, value, name)
             for name, value in zip(("transmission", "recovery", "diffusion"), self._given, strict=True)
         )
         # Three fields that do not interact have the three matrices as their Jacobian.
@@ -119,7 +115,11 @@ class _RayleighQuotient:
                 for name, seen in (("beta", beta), ("gamma", gamma), ("d", d))
             )
         else:
-            matrices = _matrices(space, points, np.outer(domain.cell_measures, weights) * [beta, gamma, d])
+            matrices = [
+                space.mass_matrix((points, weights * rate.reshape(-1, len(weights))))
+                for rate in (beta, gamma)
+            ]
+            matrices.append(space.stiffness_matrix((points, weights * d.reshape(-1, len(weights)))))
         gains, losses = (np.bincount(space.pieces, matrix.sum(axis=1)) for matrix in matrices[:2])
         if not losses.all() or not (d + gamma).all():
             raise FemtaxisError(
@@ -151,10 +151,8 @@ class _RayleighQuotient:
         reach = math.sqrt(factor * self._least_diffusion / self.fastest) if self.fastest else math.inf
         if reach < space.domain.quality.max_edge / space.order:
             order = space.order + 1 if space.order < 4 else 3
-            other = _RayleighQuotient(space_of(space.domain, order), self._assembly, *self._given).largest(
-                factor
-            )
-            if abs(other - value) > _COARSE * value:
+            quotient = _RayleighQuotient(space_of(space.domain, order), self._assembly, *self._given)
+            if abs((other := quotient.largest(factor)) - value) > _COARSE * value:
                 warn(
                     f"The mesh is too coarse for so little diffusion: R0 is {value:.4g} at order "
                     f"{space.order} and {other:.4g} at order {order}. Refine it where transmission peaks."
@@ -176,17 +174,6 @@ class _RayleighQuotient:
                 "R0 did not converge, as happens when the diffusion is too small for the mesh. "
                 "As the diffusion vanishes, R0 tends to the largest transmission/recovery."
             ) from error
-
-
-def _matrices(space: Space, points: NDArray, weighted: NDArray) -> list[sparse.csr_array]:
-    """``weighted`` is (3, cells, points): β, γ and d, times the weights of the quadrature rule."""
-    table = space.element.tabulate(points)
-    products = np.einsum("qa,qb->qab", table[0], table[0])
-    gradients = barycentric_gradients(space.domain.points, space.domain.cells)
-    metric = np.einsum("ixm,jxm,mq->mijq", gradients, gradients, weighted[2])
-    local = [np.tensordot(rate, products, 1) for rate in weighted[:2]]
-    local.append(np.tensordot(metric, np.einsum("iqa,jqb->ijqab", table[1:], table[1:]), 3))
-    return [space.assembled(part) for part in local]
 
 
 def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:

@@ -20,18 +20,17 @@ from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ZERO, Maximum
 
 from ..kernels.compiler import Compiled
-from ..kernels.terms import QuadratureTerm
+from ..kernels.terms import Term
 from ..schemes.edge_fluxes import TINY
-from ..schemes.galerkin import reference_program
+from ..schemes.galerkin import cell_term, reference_program
 from ..spaces.elements import lagrange, quadrature
-from ..spaces.geometry import barycentric_gradients
 from ..spaces.layout import Layout
 from ..spaces.sampling import cell_sites
 from ..spaces.space import Space
 from .transport import current_terms, drifting, resolved_peclet
 
 
-def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDArray]) -> QuadratureTerm:
+def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDArray]) -> Term:
     """``shares`` has, for each drifting component, the part of the full damping that each cell gets."""
     domain = space.domain
     points, weights = quadrature(domain.dim, space.order)
@@ -43,16 +42,11 @@ def damping_term(form: Form, space: Space, layout: Layout, shares: dict[int, NDA
         ripples = ripples - smooth @ np.linalg.solve(weighted @ smooth, weighted @ ripples)
     table = np.concatenate([table[:1], ripples, table[1:] if _needs_slopes(form) else table[:0]])
     cells = np.flatnonzero(np.any(list(shares.values()), axis=0))
-    gradients = barycentric_gradients(domain.points, domain.cells[cells])
-
-    def measure(name: str = "", *key: int) -> NDArray:
-        if name == "gradient":
-            return gradients[key]
-        return (shares[key[0]] if name else domain.cell_measures)[cells]
-
-    code = _code(form, domain.dim, space.order, len(weights))
-    sites = partial(cell_sites, domain, points, cells)
-    return QuadratureTerm(table, weights, code, layout, space.cell_nodes[cells], measure, sites)
+    code, sites = (
+        _code(form, domain.dim, space.order, len(weights)),
+        partial(cell_sites, domain, points, cells),
+    )
+    return cell_term(code, space, layout, cells, {"share": lambda i: shares[i][cells]}, sites, table)
 
 
 def _needs_slopes(form: Form) -> bool:
@@ -69,7 +63,7 @@ def _code(form: Form, dim: int, order: int, points: int) -> Compiled:
     """The inputs are each value, its κ∇u and perhaps its ∇u, in the reference cell."""
     count = dim * (1 + _needs_slopes(form))
     program, rows = reference_program(form, count)
-    let, axes, size = program.let, range(form.dim), program.measured()
+    let, axes, size = program.let, range(form.dim), program.measured("size")
     slopes = {
         slope: inner(row[dim:], [program.measured("gradient", k, axis) for k in range(dim)])
         for component, row in zip(form.components, rows, strict=True)

@@ -21,8 +21,8 @@ from femtaxis.equations.form import Form
 from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Where
 
 from ..kernels.compiler import Compiled
-from ..kernels.terms import Term
-from ..schemes.bounded import Quantities, by_name, edge_quantities
+from ..kernels.terms import Quantities, Term
+from ..schemes.bounded import edge_quantities
 from ..schemes.edge_fluxes import CAP, added_diffusion, at_midpoint, capped, contrast_of, stencil
 from ..spaces.layout import Layout
 from ..spaces.sampling import Sites, simplex_sites
@@ -59,7 +59,7 @@ def upwinding_term(
         "share": lambda i: np.minimum(nearness[i].max(axis=1) / _TAPER, 1),
         "way": lambda i: np.diff(nearness[i])[:, 0] * is_one_way,
     }
-    return Term(_code(form), layout, ends, by_name(quantities), lambda: _middles(space, ends))
+    return Term(_code(form), layout, ends, quantities, lambda: _middles(space, ends))
 
 
 def _middles(space: Space, edges: NDArray) -> Sites:

@@ -1,18 +1,24 @@
 """Quadrature on cut cells and cut facets: each counts once for each phase in it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.terms import Term
-from ..schemes.galerkin import FRACTION, cell_code, cell_term
+from femtaxis.equations.form import Form
+
+from ..kernels.terms import Quantities, Term
+from ..schemes.galerkin import FRACTION, cell_code, cell_term, wall_code
 from ..spaces.elements import quadrature
 from ..spaces.layout import Layout
 from ..spaces.low_order import low_order_facets
 from ..spaces.sampling import Sites, cell_sites, facet_sites
 from ..spaces.simplices import Simplices
+from ..spaces.space import Space
 from ..subcell.phases import fractions_at, mixture
+from .habitat import Habitat
 from .medium import Medium, MediumSampler
 
 _GOOD_ENOUGH = 1e-3  # of a row's range: a rule that gets its moments so well is as good as the phases
@@ -56,15 +62,40 @@ def cut_cell_terms(medium: Medium, layout: Layout) -> list[Term]:
     # The size also weighs the mass in an implicit step, which a cell must add only once in all.
     means = fractions @ weights + 1e-300
     rows = [fractions / means[:, None] if c == FRACTION else values(c) for c in code.program.coefficients]
-    return [cell_term(code, space, layout, cells, means, rows)]
+    return [
+        cell_term(
+            code, space, layout, cells, {"size": lambda: space.domain.cell_measures[cells] * means}, rows
+        )
+    ]
 
 
 class LumpedWall(NamedTuple):
-    """Each entry is a node, the part of the wall that it takes the inflow of, and the values there."""
+    """Each entry is a node on the ``facets``, the area that it takes the inflow of, and a site there."""
 
+    facets: NDArray
     nodes: NDArray
     sizes: NDArray
-    values: MediumSampler
+    sites: Callable[[], Sites] | MediumSampler
+
+    def term(self, form: Form, layout: Layout, condition: int, habitat: Habitat | None) -> Term:
+        """Return the term of a Flux condition, in the ``habitat`` scheme if one is given."""
+        quantities: Quantities = {"size": lambda: self.sizes}
+        if habitat:
+            listed, means = habitat.wall_means(
+                self.facets, [*habitat.plan.profiles, *habitat.plan.capacities]
+            )
+            profiles, capacities = np.split(means[:, np.searchsorted(listed, self.nodes)], 2)
+            quantities["profile"] = lambda i: profiles[i] / habitat.profile_means[self.nodes, i]
+            quantities["capacity"] = lambda i: capacities[i] / habitat.capacities[self.nodes, i]
+        code, sites = wall_code(form, condition, 1, habitat.plan.profiles if habitat else ()), self.sites
+        values = list(map(sites, code.program.coefficients)) if isinstance(sites, MediumSampler) else sites
+        return Term(code, layout, self.nodes[:, None], quantities, values)
+
+
+def smooth_wall(space: Space, facets: NDArray) -> LumpedWall:
+    dim, (parts, nodes, sizes) = space.domain.dim, low_order_facets(space, facets)
+    sites = partial(facet_sites, space.domain, facets, parts.reshape(-1, dim))
+    return LumpedWall(facets, nodes.ravel(), sizes.repeat(dim) / dim, sites)
 
 
 def rough_wall(medium: Medium, facets: NDArray) -> tuple[NDArray, LumpedWall | None]:
@@ -81,8 +112,7 @@ def rough_wall(medium: Medium, facets: NDArray) -> tuple[NDArray, LumpedWall | N
     corners = facet_sites(domain, rough, np.eye(domain.dim)).nudged().barycentric
     pieces = Simplices(domain, cells[is_rough], corners.reshape(len(rough), domain.dim, -1)).parts(parts)
     owners, weights, places, values = mixture(medium.functions(), pieces)
-    centres = np.einsum("sa,sab->sb", places, pieces.corners[owners])
-    sites = Sites(domain, pieces.cells[owners].repeat(domain.dim), centres.repeat(domain.dim, axis=0))
+    sites = pieces.sites_in(owners.repeat(domain.dim), places.repeat(domain.dim, axis=0))
     sampler = MediumSampler(medium, sites, values.repeat(domain.dim, axis=1))
     areas = (weights * sizes[owners])[:, None] * places
-    return facets[~is_rough], LumpedWall(nodes[owners].ravel(), areas.ravel(), sampler)
+    return facets[~is_rough], LumpedWall(facets, nodes[owners].ravel(), areas.ravel(), sampler)

@@ -131,21 +131,6 @@ def gradient_codes(form: Form, plan: Plan, dim: int, is_bounded: bool) -> list[C
     return codes
 
 
-@lru_cache(maxsize=128)
-def inflow_code(form: Form, plan: Plan, condition: int) -> Compiled:
-    program, values = stencil(form, 1)
-    at_wall = {
-        symbol: u if profile == 1 else program.let(u * program.measured("profile", i))
-        for i, (symbol, (u,), profile) in enumerate(zip(form.symbols, values, plan.profiles, strict=True))
-    }
-    inflows = form.conditions[condition].values
-    program.outputs = [
-        program.measured("size", i) * program.prepared(inflows[i]).xreplace(at_wall) if i in inflows else ZERO
-        for i in range(len(values))
-    ]
-    return Compiled(program, 1)
-
-
 def _scale(program: Program, plan: Plan, i: int, transport: Transport, corner: int) -> sympy.Expr:
     """Return the factor outside the divergence at a corner."""
     if transport.weight == 1 and plan.capacities[i] == 1:

@@ -126,9 +126,8 @@ class Medium:
             edges, functions = self.mesh.simplices[chosen].inset().edges(), self.functions()
             counts = np.clip(np.ceil(2 * functions.details(edges)), _LEAST_INTERVALS, MOST_INTERVALS)
             along = trace(functions, edges, counts.astype(int), _SAMPLES, corners=True)
-            start, end = edges.corners[along.segments].transpose(1, 0, 2)
-            places = start + along.middles[:, None] * (end - start)
-            return chosen, along, Sites(edges.domain, edges.cells[along.segments], places)
+            places = np.column_stack([1 - along.middles, along.middles])
+            return chosen, along, edges.sites_in(along.segments, places)
 
         return self.cached("edges", self.rough, make)
 

@@ -1,7 +1,6 @@
 """The habitat scheme on the low-order mesh: the means that the kernels of `fluxes` ask for."""
 
-from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 import sympy
@@ -10,16 +9,14 @@ from numpy.typing import NDArray
 from femtaxis.equations.symbols import ONE, ZERO
 
 from ..kernels.compiler import Compiled
-from ..kernels.terms import Term
-from ..schemes.bounded import Quantities, by_name, cell_quantities, edge_quantities
+from ..kernels.terms import Quantities, Term
+from ..schemes.bounded import cell_quantities, edge_quantities
 from ..spaces.geometry import mesh_edges
 from ..spaces.layout import Layout
-from ..spaces.low_order import low_order_facets
-from ..spaces.sampling import Sampler, facet_sites, node_sites
+from ..spaces.sampling import Sampler, node_sites
 from ..subcell.phases import merged, phase_labels
 from .conduction import Conduction
-from .cut_cells import LumpedWall
-from .fluxes import flow_code, gradient_codes, inflow_code, source_code
+from .fluxes import flow_code, gradient_codes, source_code
 from .habitat import Habitat
 
 _ROUND_OFF = 1e-13  # of the weights in its cells: an edge opposite right angles, as in a grid, has none
@@ -29,7 +26,7 @@ class HabitatTerms:
     """``held`` is (nodes, components) and marks the Dirichlet values."""
 
     def __init__(self, habitat: Habitat, layout: Layout, held: NDArray, is_bounded: bool) -> None:
-        self._habitat, self._layout, self._held = habitat, layout, held
+        self.habitat, self._layout, self._held = habitat, layout, held
         self._form, self._plan = habitat.form, habitat.plan
         self._mesh = habitat.medium.mesh
         self.conduction = Conduction(habitat)
@@ -39,13 +36,9 @@ class HabitatTerms:
 
     def at(self, time: float) -> list[Term]:
         """Return the terms, with the means that seasonal features have at this time."""
-        self._habitat.set_time(time)
+        self.habitat.set_time(time)
         codes = gradient_codes(self._form, self._plan, self._mesh.domain.dim, self._is_bounded)
         return [self._source_term(), self._flow_term(), *map(self._gradient_term, codes)]
-
-    @property
-    def profile_means(self) -> NDArray:
-        return self._habitat.profile_means
 
     @cached_property
     def parameters(self) -> set[str]:
@@ -54,34 +47,11 @@ class HabitatTerms:
         used = [part for program in programs for key in program.geometry for part in key]
         used += [factor for part in used if isinstance(part, tuple) for factor in part]
         used += [*self._plan.profiles, *self._plan.capacities, *(c for p in programs for c in p.coefficients)]
-        formulas = [self._habitat.formula(part) for part in used if isinstance(part, sympy.Expr)]
-        return self._habitat.medium.parameters([*formulas, *self._habitat.meanings.values()])
-
-    def wall_term(self, condition: int, facets: NDArray) -> Term:
-        domain, (parts, nodes, sizes) = self._mesh.domain, low_order_facets(self._habitat.space, facets)
-        code = inflow_code(self._form, self._plan, condition)
-        measure = self._wall_measure(facets, nodes.ravel(), sizes.repeat(domain.dim) / domain.dim)
-        sites = partial(facet_sites, domain, facets, parts.reshape(-1, domain.dim))
-        return Term(code, self._layout, nodes.reshape(-1, 1), measure, sites)
-
-    def rough_wall_term(self, condition: int, facets: NDArray, wall: LumpedWall) -> Term:
-        code = inflow_code(self._form, self._plan, condition)
-        measure = self._wall_measure(facets, wall.nodes, wall.sizes)
-        values = [wall.values(coefficient) for coefficient in code.program.coefficients]
-        return Term(code, self._layout, wall.nodes[:, None], measure, values)
-
-    def _wall_measure(self, facets: NDArray, nodes: NDArray, sizes: NDArray) -> Callable[[str, int], NDArray]:
-        habitat, plan = self._habitat, self._plan
-        listed, means = habitat.wall_means(facets, [*plan.profiles, *plan.capacities])
-        profiles, capacities = np.split(means[:, np.searchsorted(listed, nodes)], 2)
-        found = {
-            "profile": profiles / habitat.profile_means[nodes].T,
-            "size": sizes * capacities / habitat.capacities[nodes].T,
-        }
-        return lambda name, i: found[name][i]
+        formulas = [self.habitat.formula(part) for part in used if isinstance(part, sympy.Expr)]
+        return self.habitat.medium.parameters([*formulas, *self.habitat.meanings.values()])
 
     def _source_term(self) -> Term:
-        habitat, code = self._habitat, source_code(self._form, self._plan)
+        habitat, code = self.habitat, source_code(self._form, self._plan)
         rule = habitat.source_rule
         samples, nodes, weights = rule.hats
         features = [key[1] for key in code.program.geometry if key[0] == "value"]
@@ -96,10 +66,10 @@ class HabitatTerms:
             "1/profile": lambda i: 1 / habitat.profile_means[nodes[first], i],
             "capacity": lambda i: habitat.capacities[nodes[first], i],
         }
-        return Term(code, self._layout, nodes[first, None], by_name(quantities), ())
+        return Term(code, self._layout, nodes[first, None], quantities)
 
     def _flow_term(self) -> Term:
-        habitat, mesh, conduction = self._habitat, self._mesh, self.conduction
+        habitat, mesh, conduction = self.habitat, self._mesh, self.conduction
         code, (ends, _, edge) = flow_code(self._form, self._plan, self._is_bounded), mesh_edges(mesh.cells)
         edge = edge.ravel()
 
@@ -141,21 +111,21 @@ class HabitatTerms:
             "scale": lambda i, factor, corner: self._scales(i, factor)[ends[:, corner]],
         }
         quantities |= edge_quantities(mesh.points, ends, self._held)
-        return Term(code, self._layout, ends, by_name(quantities), ())
+        return Term(code, self._layout, ends, quantities)
 
     def _gradient_term(self, code: Compiled) -> Term:
-        mesh, rule = self._mesh, self._habitat.rule
+        mesh, rule = self._mesh, self.habitat.rule
         quantities = cell_quantities(mesh.points, mesh.cells, mesh.sizes, self._held)
         quantities["scale"] = lambda i, factor, corner: self._scales(i, factor)[mesh.cells[:, corner]]
         means = [rule.simplex_means(rule.values(factor)) for factor in code.program.coefficients]
-        return Term(code, self._layout, mesh.cells, by_name(quantities), means)
+        return Term(code, self._layout, mesh.cells, quantities, means)
 
     def _scales(self, i: int, factor: sympy.Expr) -> NDArray:
-        return self._habitat.node_means(factor) / self._habitat.capacities[:, i]
+        return self.habitat.node_means(factor) / self.habitat.capacities[:, i]
 
     def _at_nodes(self, feature: sympy.Symbol) -> NDArray:
         """Return a feature's values, or near its interfaces its means."""
-        habitat, mesh = self._habitat, self._mesh
+        habitat, mesh = self.habitat, self._mesh
         formula, cells = habitat.formula(feature), mesh.domain.cells
         sampler = Sampler(habitat.model, node_sites(habitat.space).nudged())
         values = np.array(sampler.expression(formula, habitat.time))

@@ -236,46 +236,34 @@ class Writer:
         return self.written[instruction]
 
 
+def _operator(operation: str, is_reflected: bool = False) -> Callable[["Lanes", Any], Any]:
+    def method(self: "Lanes", other: Any) -> "Lanes":
+        operands = (other, self) if is_reflected else (self, other)
+        return Lanes(self.writer, self.writer.binary(operation, *map(self.writer.operand, operands)))
+
+    return method
+
+
 class Lanes:
     """The name of a vector of doubles, or of truth values, in the function that is being written."""
 
     def __init__(self, writer: Writer, name: str) -> None:
         self.writer, self.name = writer, name
 
-    def _with(self, operation: str, a: Any, b: Any) -> "Lanes":
-        return Lanes(self.writer, self.writer.binary(operation, *map(self.writer.operand, (a, b))))
-
-    def __add__(self, other: Any) -> "Lanes":
-        return self._with("fadd", self, other)
-
-    def __mul__(self, other: Any) -> "Lanes":
-        return self._with("fmul", self, other)
-
-    __radd__, __rmul__ = __add__, __mul__
+    __add__ = __radd__ = _operator("fadd")
+    __mul__ = __rmul__ = _operator("fmul")
+    __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", is_reflected=True)
+    __lt__, __gt__ = _operator("fcmp olt"), _operator("fcmp olt", is_reflected=True)
+    __eq__, _and, _or = _operator("fcmp oeq"), _operator("and"), _operator("or")
 
     def __neg__(self) -> "Lanes":
         return self * -1.0
 
-    def __truediv__(self, other: Any) -> "Lanes":
-        return self._with("fdiv", self, other)
-
-    def __rtruediv__(self, other: Any) -> "Lanes":
-        return self._with("fdiv", other, self)
-
-    def __lt__(self, other: Any) -> "Lanes":
-        return self._with("fcmp olt", self, other)
-
-    def __gt__(self, other: Any) -> "Lanes":
-        return self._with("fcmp olt", other, self)
-
-    def __eq__(self, other: Any) -> Any:
-        return self._with("fcmp oeq", self, other)
-
     def __and__(self, other: Any) -> Any:
-        return (other and self) if isinstance(other, bool) else self._with("and", self, other)
+        return (other and self) if isinstance(other, bool) else self._and(other)
 
     def __or__(self, other: Any) -> Any:
-        return (other or self) if isinstance(other, bool) else self._with("or", self, other)
+        return (other or self) if isinstance(other, bool) else self._or(other)
 
     __rand__, __ror__ = __and__, __or__
 
@@ -284,7 +272,7 @@ class LaneArithmetic:
     """The `Arithmetic` of an `Expansion` in compiled code. What is known while compiling stays a float."""
 
     def __init__(self, writer: Writer) -> None:
-        self._writer = writer
+        self._writer, self._lanes = writer, partial(Lanes, writer)
 
     def value(self, expression: sympy.Expr) -> Any:
         return float(expression) if expression.is_Number else self._lanes(self._writer.value(expression))
@@ -302,6 +290,3 @@ class LaneArithmetic:
             return yes if condition else no
         a, b = map(self._writer.operand, (yes, no))
         return yes if a == b else self._lanes(self._writer.select(condition.name, a, b))
-
-    def _lanes(self, name: str) -> Lanes:
-        return Lanes(self._writer, name)

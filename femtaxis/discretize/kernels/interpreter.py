@@ -70,16 +70,8 @@ class InterpretedTerm:
         columns = y.reshape(-1, len(program.form.components)).T
         inputs = [rows @ column[self._nodes] for column in columns for rows in term.table]
         coefficients = term.coefficients.reshape(count, len(program.coefficients), len(term.weights), lanes)
-        symbols = (
-            *program.inputs,
-            *program.coefficients.values(),
-            *program.geometry.values(),
-            *program.constants(),
-        )
-        values = (
-            *inputs,
-            *coefficients.swapaxes(0, 1),
-            *term.geometry.swapaxes(0, 1)[:, :, None],
-            *constants,
-        )
-        return Interpreter(program, dict(zip(symbols, values, strict=True)))
+        known = dict(zip(program.inputs, inputs, strict=True))
+        known.update(zip(program.coefficients.values(), coefficients.swapaxes(0, 1), strict=True))
+        known.update(zip(program.geometry.values(), term.geometry.swapaxes(0, 1)[:, :, None], strict=True))
+        known.update(zip(program.constants(), constants, strict=True))
+        return Interpreter(program, known)

@@ -39,9 +39,9 @@ class Program:
         self.steps[name] = expression
         return name
 
-    def measured(self, *key: object) -> sympy.Symbol:
+    def measured(self, name: str, *key: object) -> sympy.Symbol:
         """Return the symbol of a geometric quantity, such as ("tangent", axis)."""
-        return self.geometry.setdefault(key, sympy.Symbol(f"geometry {len(self.geometry)}"))
+        return self.geometry.setdefault((name, *key), sympy.Symbol(f"geometry {len(self.geometry)}"))
 
     def measures_of(self, expression: sympy.Expr) -> list[tuple]:
         """Return the keys of the geometric quantities that an expression needs, through all its steps."""

@@ -24,6 +24,10 @@ _WORTH_A_ROUND = 0.02  # of a thread's groups: fewer are not worth waking the th
 # Costs are in the multiplications of a triangular solve, and were fitted to measured times.
 _COST_PER_VALUE, _COST_PER_CORNER, _DENSE_SPEEDUP = 9.0, 1.6, 12
 
+Quantities = dict[
+    str, Callable[..., NDArray]
+]  # by name, the functions that give what a program has `measured`
+
 
 class RateTerm(Protocol):
     """A summand of F(t, y). The ``constants`` are t and then the model's numbers."""
@@ -100,16 +104,18 @@ def _shifts(layout: Layout, nodes: NDArray) -> NDArray:
 class Term:
     """A term whose function takes the values at the nodes of each group, and gives the rates there.
 
-    ``measure`` returns a geometric quantity of the program for every group, and ``sites`` the points at
-    which to sample its coefficients, or else it holds their values.
+    The ``quantities`` give the program's geometry for every group, and ``sites`` the points at which to
+    sample its coefficients, or else it holds their values.
     """
 
     def __init__(
-        self, code: Compiled, layout: Layout, nodes: NDArray, measure: Callable[..., NDArray],
-        sites: Callable[[], Sites] | Sequence[NDArray],
+        self, code: Compiled, layout: Layout, nodes: NDArray, quantities: Quantities,
+        sites: Callable[[], Sites] | Sequence[NDArray] = (),
     ) -> None:  # fmt: skip
         self.code, self.batches = code, Batches(layout, nodes)
-        self.geometry = self.batches.arranged([measure(*key) for key in code.program.geometry])
+        self.geometry = self.batches.arranged(
+            [quantities[name](*key) for name, *key in code.program.geometry]
+        )
         self.coefficients = self.batches.arranged([] if callable(sites) else list(sites), points=code.points)
         self._sites = sites() if callable(sites) and code.program.coefficients else None
         if self._sites and (
@@ -161,7 +167,7 @@ class QuadratureTerm(Term):
         self._trial = table.reshape(kinds * points, corners)
         self._test = np.ascontiguousarray(weighted.reshape(kinds * points, corners).T)
         self._mass = weighted[0].T @ table[0]
-        self._size_row = list(self.code.program.geometry).index(())
+        self._size_row = list(self.code.program.geometry).index(("size",))
         self._by_node = tuple(
             np.ascontiguousarray(part) for part in (weighted.transpose(2, 0, 1), table.transpose(0, 2, 1))
         )

@@ -3,40 +3,33 @@
 `edge_fluxes` has its equations. This file measures the mesh for them.
 """
 
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.equations.form import Form
 
-from ..kernels.terms import Term
-from ..spaces.geometry import edge_weights, hat_gradients, measures, mesh_edges
+from ..kernels.terms import Quantities, Term
+from ..spaces.geometry import edge_weights, hat_gradients, mesh_edges
 from ..spaces.layout import Layout
-from ..spaces.sampling import Sites, centre_sites, facet_sites, node_sites, simplex_sites
+from ..spaces.sampling import Sites, centre_sites, node_sites, simplex_sites
 from ..spaces.space import Space
 from .edge_fluxes import cell_code, edge_code, needs_cells, vertex_code
-from .galerkin import wall_code
 
-Quantities = dict[str, Callable[..., NDArray]]  # the functions that give what a program has `measured`
 _ROUND_OFF = 1e-14  # of the weights at its ends: an edge opposite right angles, as in a grid, has none
 
 
 def cell_terms(form: Form, space: Space, layout: Layout, held: NDArray) -> list[Term]:
     """``held`` is (vertices, components) and marks the Dirichlet values."""
     domain = space.domain
-    vertices = np.arange(space.size)[:, None]
-    terms = [Term(vertex_code(form), layout, vertices, lambda: space.node_weights, lambda: node_sites(space))]
+    vertices, sizes = np.arange(space.size)[:, None], {"size": lambda: space.node_weights}
+    terms = [Term(vertex_code(form), layout, vertices, sizes, lambda: node_sites(space))]
     terms.append(_edge_term(form, space, layout, held))
     if needs_cells(form):
         code = cell_code(form, domain.dim)
         quantities = cell_quantities(domain.points, domain.cells, domain.cell_measures, held)
-        terms.append(Term(code, layout, domain.cells, by_name(quantities), lambda: centre_sites(domain)))
+        terms.append(Term(code, layout, domain.cells, quantities, lambda: centre_sites(domain)))
     return terms
-
-
-def by_name(quantities: Quantities) -> Callable[..., NDArray]:
-    return lambda name, *key: quantities[name](*key)
 
 
 def edge_quantities(points: NDArray, ends: NDArray, held: NDArray) -> Quantities:
@@ -58,17 +51,6 @@ def cell_quantities(points: NDArray, cells: NDArray, sizes: NDArray, held: NDArr
     }
 
 
-def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: NDArray) -> Term:
-    domain = space.domain
-    return Term(
-        wall_code(form, condition, 1),
-        layout,
-        facets.reshape(-1, 1),
-        lambda: np.repeat(measures(domain.points, facets) / domain.dim, domain.dim),
-        lambda: facet_sites(domain, facets, np.eye(domain.dim)),
-    )
-
-
 def _edge_term(form: Form, space: Space, layout: Layout, held: NDArray) -> Term:
     domain, upper = space.domain, space.edge_sums.tocoo()
     ends = np.column_stack(upper.coords)
@@ -80,4 +62,4 @@ def _edge_term(form: Form, space: Space, layout: Layout, held: NDArray) -> Term:
         return simplex_sites(domain, mesh_edges(domain.cells)[1][carrying], ends, np.array([[0.5, 0.5]]))
 
     quantities = edge_quantities(domain.points, ends, held) | {"weight": lambda: upper.data[carrying]}
-    return Term(edge_code(form), layout, ends, by_name(quantities), middles)
+    return Term(edge_code(form), layout, ends, quantities, middles)

@@ -57,16 +57,11 @@ def needs_cells(form: Form) -> bool:
     )
 
 
-def _vertex_source(form: Form, component: Component) -> sympy.Expr:
-    return ZERO if component.source.free_symbols & form.slopes else component.source
-
-
 @lru_cache(maxsize=128)
 def vertex_code(form: Form) -> Compiled:
     program = Program(form, form.symbols)
-    program.outputs = [
-        program.measured() * program.prepared(_vertex_source(form, c)) for c in form.components
-    ]
+    sources = [ZERO if c.source.free_symbols & form.slopes else c.source for c in form.components]
+    program.outputs = [program.measured("size") * program.prepared(source) for source in sources]
     return Compiled(program, 1)
 
 

@@ -94,11 +94,8 @@ def cut_cell_basis(medium: Medium) -> tuple[skfem.CellBasis, MediumSampler]:
 
 def cut_cell_terms(medium: Medium, layout: Layout) -> list[WeakTerm]:
     basis, values = cut_cell_basis(medium)
-    return [
-        WeakTerm(
-            _TypedIntegrand(_program(medium.form, None), values), basis, layout, len(medium.form.components)
-        )
-    ]
+    integrand = _TypedIntegrand(_program(medium.form, None), values)
+    return [WeakTerm(integrand, basis, layout, len(medium.form.components))]
 
 
 def wall_term(form: Form, space: Space, layout: Layout, condition: int, facets: NDArray) -> WeakTerm:

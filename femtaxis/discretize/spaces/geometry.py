@@ -66,18 +66,6 @@ def edge_weights(points: NDArray, cells: NDArray, sizes: NDArray) -> dict[tuple[
     return {(a, b): -sizes * np.einsum("xm,xm->m", slopes[a], slopes[b]) for a, b in pairs(len(slopes))}
 
 
-def summed_by_edge(
-    cells: NDArray, weights: dict[tuple[int, int], NDArray], vertices: int
-) -> sparse.csr_array:
-    """Return the sums of `edge_weights` as an upper triangular matrix."""
-    corners = np.ascontiguousarray(cells.T, dtype=np.int32)
-    ends = tuple(
-        np.concatenate([pick(corners[a], corners[b]) for a, b in weights])
-        for pick in (np.minimum, np.maximum)
-    )
-    return sparse.csr_array((np.concatenate(list(weights.values())), ends), shape=(vertices, vertices))
-
-
 def mesh_edges(cells: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return the sorted ends of the edges, a cell that has each, and the (cells, `pairs`) edge numbers."""
     first, second = cells.T.astype(np.int64)[np.transpose(pairs(cells.shape[1]))]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.geometry import edge_lengths
 
 from .geometry import pairs
 from .sampling import Sites
@@ -45,8 +46,7 @@ class Simplices:
     @cached_property
     def lengths(self) -> NDArray:
         """(simplices, edges), with the edges in the order of `pairs`."""
-        first, second = np.transpose(pairs(self.corners.shape[1]))
-        return np.linalg.norm(self.points[:, second] - self.points[:, first], axis=2)
+        return edge_lengths(self.points)
 
     def inset(self) -> "Simplices":
         """Return them a hair smaller, so that each feels its own side of a jump along its border."""

@@ -13,7 +13,7 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
 
 from .elements import lagrange, quadrature
-from .geometry import assembled, barycentric_gradients, edge_weights, summed_by_edge
+from .geometry import assembled, barycentric_gradients, edge_weights
 
 
 class Space:
@@ -80,25 +80,34 @@ class Space:
         """−∫ ∇λ_a · ∇λ_b for the vertices a < b, as an upper triangular matrix."""
         domain = self.domain
         weights = edge_weights(domain.points, domain.cells, domain.cell_measures)
-        return summed_by_edge(domain.cells, weights, len(domain.points))
+        corners = np.ascontiguousarray(domain.cells.T, dtype=np.int32)
+        ends = [
+            np.concatenate([end(corners[a], corners[b]) for a, b in weights])
+            for end in (np.minimum, np.maximum)
+        ]
+        return sparse.csr_array((np.concatenate(list(weights.values())), ends), (len(domain.points),) * 2)
 
-    def mass_matrix(self) -> sparse.csr_array:
-        """Return M_ab = ∫ φ_a φ_b."""
-        points, weights = quadrature(self.domain.dim, self.order)
+    def mass_matrix(self, rule: tuple[NDArray, NDArray] | None = None) -> sparse.csr_array:
+        """Return M_ab = ∫ φ_a φ_b. A ``rule`` with (cells, points) weights can hold a coefficient."""
+        points, weights = rule or quadrature(self.domain.dim, self.order)
         values = self.element.tabulate(points)[0]
-        return self.assembled(np.multiply.outer(self.domain.cell_measures, values.T * weights @ values))
+        means = np.tensordot(weights, values[:, :, None] * values[:, None], 1)
+        return self._assembled(self.domain.cell_measures[:, None, None] * means)
 
-    def stiffness_matrix(self) -> sparse.csr_array:
-        """Return K_ab = ∫ ∇φ_a · ∇φ_b."""
-        if self.order == 1:  # the same, in a fraction of the time and memory
+    def stiffness_matrix(self, rule: tuple[NDArray, NDArray] | None = None) -> sparse.csr_array:
+        """Return K_ab = ∫ ∇φ_a · ∇φ_b, with a ``rule`` as in `mass_matrix`."""
+        if self.order == 1 and not rule:  # the same, in a fraction of the time and memory
             upper = self.edge_sums
             diagonal = sparse.diags_array(upper.sum(axis=0) + upper.sum(axis=1))
             return sparse.csr_array(diagonal - upper - upper.T)
-        points, weights = quadrature(self.domain.dim, self.order)
+        points, weights = rule or quadrature(self.domain.dim, self.order)
         slopes = self.element.tabulate(points)[1:]
         gradients = barycentric_gradients(self.domain.points, self.domain.cells)
         metric = np.einsum("ixm,jxm->mij", gradients, gradients * self.domain.cell_measures)
-        return self.assembled(np.tensordot(metric, np.einsum("iqa,jqb,q->ijab", slopes, slopes, weights)))
+        products = np.einsum("iqa,jqb->qijab", slopes, slopes)
+        if weights.ndim == 1:
+            return self._assembled(np.tensordot(metric, np.tensordot(weights, products, 1)))
+        return self._assembled(np.tensordot(weights[:, :, None, None] * metric[:, None], products, 3))
 
     def from_vertices(self) -> sparse.csr_array:
         """Return the matrix that takes vertex values to their piecewise-linear interpolant at all nodes."""
@@ -110,7 +119,7 @@ class Space:
         basis = self.element.tabulate(barycentric)[0]
         return np.einsum("pa,pa...->p...", basis, values[self.cell_nodes[cells]])
 
-    def assembled(self, local: NDArray) -> sparse.csr_array:
+    def _assembled(self, local: NDArray) -> sparse.csr_array:
         """Return the sum of (cells, nodes, nodes) element matrices."""
         nodes = self.cell_nodes.astype(np.int32)
         return assembled(local, nodes, nodes, self.size)

@@ -6,8 +6,6 @@ values on a fine principal lattice, and a point takes that of the nearest node.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from itertools import product
 from math import comb
 
 import numpy as np
@@ -36,7 +34,7 @@ _AT_ONCE = 20_000  # points, to limit the memory
 
 @dataclass(frozen=True, eq=False)
 class CellTable:
-    """``smooth`` is (cells, nodes of `lagrange`), and ``fine`` is (``rough`` cells, nodes of `lattice`)."""
+    """``smooth`` is (cells, nodes of `lagrange`), and ``fine`` is (``rough`` cells, nodes of the lattice)."""
 
     order: int
     smooth: NDArray
@@ -55,8 +53,9 @@ class CellTable:
         row = np.full(len(self.smooth), -1)
         row[self.rough] = np.arange(len(self.rough))
         if (chosen := np.flatnonzero(row[cells] >= 0)).size:
-            nearest = _nearest_node(barycentric[chosen], self.steps)
-            values[chosen] = self.fine[row[cells[chosen]], _numbers(dim, self.steps)[*nearest.T[1:]]]
+            nearest, is_node = _nearest_node(barycentric[chosen], self.steps), _on_lattice(dim, self.steps)
+            numbers = is_node.cumsum().reshape(is_node.shape) - 1
+            values[chosen] = self.fine[row[cells[chosen]], numbers[*nearest.T[1:]]]
         return values
 
 
@@ -71,7 +70,8 @@ def tabulate(function: CellValues, domain: Domain, cells: NDArray) -> CellTable:
     suspects = np.flatnonzero(_misses((_basis(order // 2, nodes) @ half).T, smooth, _SUSPECT))
     while steps > 4 and len(suspects) * comb(dim + steps, dim) > _MOST_VALUES:
         steps //= 2
-    points = lattice(dim, steps) / steps
+    rest = np.argwhere(_on_lattice(dim, steps))
+    points = np.column_stack([steps - rest.sum(axis=1), rest]) / steps
     waiting = np.zeros(len(domain.cells), dtype=bool)
     waiting[cells] = True
     batch = cells if len(cells) * len(points) <= _FEW_VALUES else suspects
@@ -89,18 +89,9 @@ def tabulate(function: CellValues, domain: Domain, cells: NDArray) -> CellTable:
     return CellTable(order, smooth, steps, np.concatenate(rough), np.concatenate(fine))
 
 
-@cache
-def lattice(dim: int, steps: int) -> NDArray:
-    """Return the rows of dim + 1 whole numbers that sum to ``steps``, sorted by all but the first."""
-    rest = np.array([row for row in product(range(steps + 1), repeat=dim) if sum(row) <= steps])
-    return np.column_stack([steps - rest.sum(axis=1), rest])
-
-
-@cache
-def _numbers(dim: int, steps: int) -> NDArray:
-    numbers, nodes = np.zeros((steps + 1,) * dim, dtype=int), lattice(dim, steps)
-    numbers[*nodes.T[1:]] = np.arange(len(nodes))
-    return numbers
+def _on_lattice(dim: int, steps: int) -> NDArray:
+    """Mark the nodes in a cube of λ_1 ... λ_dim, counted in steps. They are numbered in the cube's order."""
+    return np.indices((steps + 1,) * dim).sum(axis=0) <= steps
 
 
 def _nearest_node(barycentric: NDArray, steps: int) -> NDArray:
