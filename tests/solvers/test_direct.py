@@ -123,13 +123,15 @@ def test_factors_that_cannot_fit_are_refused_before_they_are_begun(solver, monke
         Factors(grid(26, 26, 26))
 
 
-def test_ctrl_c_does_not_wait_for_the_task():
+def test_ctrl_c_does_not_wait_for_the_task(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     go_on, ended = threading.Event(), threading.Event()
 
     def task():
         time.sleep(0.05)
         signal.raise_signal(signal.SIGINT)
-        go_on.wait()
+        assert go_on.wait(10)
         weakref.finalize(result := np.ones(3), ended.set)
         return result
 

@@ -3,7 +3,6 @@
 `edge_fluxes` has its equations. This file measures the mesh for them.
 """
 
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -34,6 +34,7 @@ _KEPT_PATTERNS = 4  # an analysis alternates between a few: with and without a s
 _KEPT_HANDLES = 3  # idle ones for each pattern; a search seldom holds more factors at once
 _LARGE_SIZE = 15_000  # unknowns. With fewer, the factors are made in a second or two and always fit.
 _LARGE_FACTORS = 1e7  # entries, which take a second
+_HUGE_FACTORS = 5e7  # with more, a new analysis costs little beside them, and an idle one holds much memory
 _SUPERLU_OVERHEAD = 1.5  # its peak memory over that of the entries: indices, and copies as the arrays grow
 _PIVOTING_FILL = 3  # times the entries, if any rows may be exchanged
 # PARDISO gains by dense blocks, and its solves are the slower with fewer unknowns or entries in a row.
@@ -99,14 +100,15 @@ class Pardiso(DirectSolver):
         self.entries, self._idle = analysis.entries, analysis.idle[matrix.dtype]
         _check_fit(matrix, analysis.memory * matrix.dtype.itemsize / 8)
 
-        def factor() -> bool:
+        def factor(idle: list[pardiso.Handle]) -> pardiso.Handle | None:
             try:
-                self._handle = self._idle.pop()
+                handle = idle.pop()
             except IndexError:
-                self._handle = pardiso.Handle(matrix, matrix.dtype, analysis.order)
-            return self._handle.factor(matrix.data)
+                handle = pardiso.Handle(matrix, matrix.dtype, analysis.order)
+            return handle if handle.factor(matrix.data) else None
 
-        if not Interruptible(factor, self.entries > _LARGE_FACTORS).result:
+        self._handle = Interruptible(partial(factor, self._idle), self.entries > _LARGE_FACTORS).result
+        if self._handle is None:
             raise SingularError
 
     def solve(self, right: NDArray, transposed: bool) -> NDArray:
@@ -121,7 +123,12 @@ class Pardiso(DirectSolver):
         return _dissected(matrix).entries >= _PARDISO_ROW * size
 
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not is_finalizing() and self._handle and len(self._idle) < _KEPT_HANDLES:
+        if (
+            not is_finalizing()
+            and self._handle
+            and len(self._idle) < _KEPT_HANDLES
+            and self.entries < _HUGE_FACTORS
+        ):
             self._handle.free_factors()
             self._idle.append(self._handle)
 
