@@ -11,9 +11,8 @@ from femtaxis.discretize.integrals import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, simplex_sites
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.equations.form import Form
-from femtaxis.equations.kinks import has_kinks, kinks, written_parts
+from femtaxis.equations.kinks import ON_KINK, Flaw, Slopes, has_kinks, kinks, written_parts
 from femtaxis.equations.model import limits_of
-from femtaxis.equations.slopes import ON_KINK, Flaw, Slopes
 from femtaxis.equations.symbols import T
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn

@@ -1,11 +1,11 @@
-"""Evaluate users' formulas of position on a mesh."""
+"""Parts of a mesh: where users' formulas of position hold, and which of several regions has a cell."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError
@@ -18,6 +18,7 @@ Formula = str | Callable[..., ArrayLike]
 _ANGLES = dict.fromkeys(("lon", "lons", "long", "lng", "longitude", "longitudes"), 0)
 _ANGLES |= dict.fromkeys(("lat", "lats", "latitude", "latitudes"), 1)
 _AXES = {"x": 0, "y": 1, "z": 2}
+_DIGITS = 11  # round-off, which depends on the numbering and the units, must not decide between equal sizes
 
 
 def argument_names(function: Callable[..., Any]) -> list[str] | None:
@@ -46,7 +47,7 @@ def values_at(formula: Formula, domain: Placed, points: np.ndarray, *, condition
     """Return a formula's value at each point: a number, or a truth value if it is a condition."""
     if isinstance(formula, str):
         # Imported late, since it loads SymPy.
-        from femtaxis.equations.expressions import evaluate, evaluate_condition
+        from femtaxis.equations.translate import evaluate, evaluate_condition
 
         return evaluate_condition(formula, points) if condition else evaluate(formula, points)
     if not callable(formula):
@@ -81,3 +82,28 @@ def select(condition: Formula, domain: Placed, simplices: np.ndarray, kind: str)
             f"between {place(midpoints.min(axis=0))} and {place(midpoints.max(axis=0))}."
         )
     return chosen
+
+
+def smallest_region(regions: Mapping[str, NDArray], measures: NDArray) -> NDArray:
+    """Return for each cell the position in ``regions`` of the smallest that holds it, or -1.
+
+    So a region inside another keeps its cells, and the order of the regions never matters.
+    """
+    names, owner = list(regions), np.full(len(measures), -1)
+    sizes = {name: measures[cells].sum() for name, cells in regions.items()}
+    total = measures.sum()
+    order = sorted(names, key=lambda name: (round(sizes[name] / total, _DIGITS), len(regions[name]), name))
+    for name in reversed(order):
+        owner[regions[name]] = names.index(name)
+    return owner
+
+
+def rivals(regions: Mapping[str, NDArray], owner: NDArray) -> Iterator[tuple[str, str, int]]:
+    """Yield each region that took cells from one that it does not lie within, that one, and how many."""
+    names = list(regions)
+    for position, (loser, cells) in enumerate(regions.items()):
+        takers = owner[cells]
+        for taker, count in zip(*np.unique(takers[takers != position], return_counts=True), strict=True):
+            inner = regions[names[taker]]
+            if len(inner) == len(cells) or not np.isin(inner, cells).all():
+                yield names[taker], loser, int(count)

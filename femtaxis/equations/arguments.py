@@ -12,7 +12,7 @@ from femtaxis.support.errors import FemtaxisError, unknown
 
 from .functions import RESERVED
 from .names import normalized, resolved
-from .tokens import is_name
+from .syntax import is_name
 
 
 def lookup(role: str, name: object, known: Mapping[str, Any]) -> str:

@@ -21,7 +21,7 @@ from .symbols import (
     equal,
     slope,
 )
-from .tokens import Span
+from .syntax import Span
 
 Vector = tuple[sympy.Expr, ...]
 _STEP = 1e-13  # relative: just clear of round-off on either side of a switch

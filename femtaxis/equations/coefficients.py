@@ -18,9 +18,8 @@ from femtaxis.support.errors import FemtaxisError
 from .conservation import conserved_totals
 from .dispersion import DispersionRelation
 from .form import Form
-from .kinks import kinks
+from .kinks import Slopes, kinks
 from .numeric import compute
-from .slopes import Slopes
 from .symbols import ZERO, Comparison, derivative
 
 Numbers = Mapping[sympy.Symbol, Any]
@@ -42,8 +41,7 @@ class Coefficients:
         self._components = components = [form.components[column] for column in self.columns]
         self.elliptic = np.array([c.elliptic for c in components])
         self.vector = np.array([c.field in form.structure.vectors for c in components])
-        velocities = [c.symbol for c in form.components if c.field in form.structure.vectors]
-        self._at_rest = dict.fromkeys([*form.slopes, *velocities], ZERO)
+        self._at_rest = form.at_rest
         self._rates = [c.source.xreplace(self._at_rest) for c in components]
         self._reaction, self._diffusion, odd = self._matrices(self._slope, ZERO)
         self._breaks_parity = any(term != 0 for term in odd)
@@ -77,12 +75,8 @@ class Coefficients:
     def totals(self, numbers: Numbers, values: NDArray) -> NDArray:
         """Return the weights (totals, components) of what the sources conserve. Any ``values`` will do."""
         # A total makes J singular everywhere, so a regular J saves the symbolic search.
-        slopes = self._reaction_at(numbers, values)
-        slopes = slopes[~self.vector][:, ~self.vector]
-        if (
-            np.isfinite(slopes).all()
-            and abs(np.linalg.det(slopes)) > _REGULAR * np.abs(slopes).sum(axis=1).prod()
-        ):
+        slopes = self._reaction_at(numbers, values)[~self.vector][:, ~self.vector]
+        if np.isfinite(slopes).all() and abs(np.linalg.det(slopes)) > _REGULAR * abs(slopes).sum(1).prod():
             return np.empty((0, len(values)))
         rates = {
             c.symbol: r for c, r, v in zip(self._components, self._rates, self.vector, strict=True) if not v
@@ -157,9 +151,8 @@ class Coefficients:
         """Return the entries of J and of D, and the slopes that would mix sines with cosines."""
         reaction, diffusion = [], []
         odd: list[Any] = []
-        for (a, a_is_vector), (b, b_is_vector) in product(
-            zip(self._components, self.vector, strict=True), repeat=2
-        ):
+        for a, b in product(self._components, repeat=2):
+            a_is_vector, b_is_vector = a.symbol in self.form.velocities, b.symbol in self.form.velocities
             local, spread = slope(a.source, b.symbol), slope(a.flux[0], b.gradient[0])
             drift = slope(a.flux[0], b.symbol), slope(a.source, b.gradient[0])
             alike = a_is_vector == b_is_vector

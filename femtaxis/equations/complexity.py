@@ -8,7 +8,7 @@ import sympy
 
 from .functions import LARGEST_EXACT
 from .symbols import real_value
-from .tokens import Span
+from .syntax import Span
 
 # Far beyond any published model, and still a matter of seconds and within Python's limit of recursion.
 MAX_SIZE = 20_000

@@ -20,7 +20,7 @@ from .form import Form
 from .kinetics import Kinetics
 from .roots import Roots, find_roots
 from .signs import NON_NEGATIVE, Signs, numerator, possible_faces, sign_of
-from .symbols import COORDINATES, ZERO, Comparison, T, derivative
+from .symbols import COORDINATES, Comparison, T, derivative
 
 _MOST_FACES = 4096  # all those of twelve fields
 _MOST_LISTED = 12  # states in a message
@@ -137,7 +137,7 @@ def _roots(
     only_positive: bool,
 ) -> Roots:
     signs = tuple((symbol, sign_of(value)) for symbol, value in numbers.items())
-    faces, numerators = _faces(rates, fields, signs, only_positive), _numerators(rates, fields, signs)
+    faces, numerators = _from_signs(rates, fields, signs, only_positive)
     hints = None
     if numerators != rates:
         hints = find_roots(Kinetics(numerators, fields, numbers), faces, lower, upper).isolated
@@ -156,42 +156,32 @@ def _constant_rates(
     form: Form,
 ) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Expr, ...], set[sympy.Symbol]]:
     """Return the scalar fields' rates, the vector fields' rates, and what makes a current pile things up."""
-    vectors = [c.symbol for c in form.components if c.field in form.structure.vectors]
-    at_rest = dict.fromkeys([*form.slopes, *vectors], ZERO)
-    sources = {c.symbol: c.source.xreplace(at_rest) for c in form.components}
+    sources = {c.symbol: c.source.xreplace(form.at_rest) for c in form.components}
     drifting: set[sympy.Symbol] = set()
     for component in form.components:
-        flux = [part.xreplace(at_rest) for part in component.flux]
+        flux = [part.xreplace(form.at_rest) for part in component.flux]
         present = set().union(*(part.free_symbols for part in flux)) - {*form.symbols, *form.numbers, T}
         divergence = sympy.Add(*map(derivative, flux, COORDINATES))
         smooth = not any(part.has(Comparison) for part in flux)
         drifting |= present - set(COORDINATES) if divergence == 0 and smooth else present
-    rates = {symbol: source for symbol, source in sources.items() if symbol not in vectors}
-    return rates, tuple(sources[symbol] for symbol in vectors), drifting
+    rates = {symbol: source for symbol, source in sources.items() if symbol not in form.velocities}
+    return rates, tuple(sources[symbol] for symbol in form.velocities), drifting
 
 
 @lru_cache(maxsize=256)
-def _faces(
-    rates: tuple[sympy.Expr, ...],
-    fields: tuple[sympy.Symbol, ...],
-    signs: _KnownSigns,
-    only_positive: bool,
-) -> NDArray:
+def _from_signs(
+    rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...], signs: _KnownSigns, only_positive: bool
+) -> tuple[NDArray, tuple[sympy.Expr, ...]]:
+    """Return the faces that may hold a root, and the rates without their poles."""
     faces = list(islice(possible_faces(rates, fields, dict(signs), only_positive), _MOST_FACES + 1))
     if len(faces) > _MOST_FACES:
         raise FemtaxisError(
             f"More than {_MOST_FACES} sets of the model's fields could persist together, too many to search. "
             f"model.equilibrium() looks for the positive state alone. {_HOW_TO_CHOOSE}"
         )
-    return np.array(faces, dtype=bool).reshape(len(faces), len(fields))
-
-
-@lru_cache(maxsize=256)
-def _numerators(
-    rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...], signs: _KnownSigns
-) -> tuple[sympy.Expr, ...]:
     known = dict(signs) | dict.fromkeys(fields, NON_NEGATIVE)
-    return tuple(numerator(rate, known) for rate in rates)
+    numerators = tuple(numerator(rate, known) for rate in rates)
+    return np.array(faces, dtype=bool).reshape(len(faces), len(fields)), numerators
 
 
 def _varying_error(symbols: set[sympy.Symbol]) -> FemtaxisError:

@@ -161,15 +161,10 @@ class Expansion:
             if may_diverge:  # as in u/(u + v): the limit is known, and how it is approached is not
                 level = (order < _SAME_ORDER) & (order > -_SAME_ORDER)
                 limit = limit + self._where(level, coefficient, 0.0)
-                coefficient, order = (
-                    self._where(level, math.nan, coefficient),
-                    self._where(level, _SLOWEST, order),
-                )
+                coefficient = self._where(level, math.nan, coefficient)
+                order = self._where(level, _SLOWEST, order)
             changes.append(Change(coefficient, order))
         return Series(limit, self._leading(*changes))
-
-    def _is_led_by_change(self, limit: Any, change: Change) -> Any:
-        return (change.order < 0) | ((limit == 0) & (change.order < math.inf))
 
     def _power(self, base: Series, exponent: Series, written: sympy.Expr) -> Series:
         def raised(number: Any) -> Any:
@@ -183,7 +178,7 @@ class Expansion:
             lower = (
                 self._arithmetic.power(base.limit, written - 1) if written.is_Integer else value / base.limit
             )
-            single, (coefficient, order) = self._is_led_by_change(base.limit, base.change), base.change
+            single, (coefficient, order) = _is_led_by_change(base.limit, base.change), base.change
             change = Change(
                 where(single, raised(coefficient), k * lower * coefficient),
                 where(k == 0, math.inf, where(single, k * order, order)),
@@ -198,10 +193,8 @@ class Expansion:
         value, where = self._arithmetic.applied(sympy.log, argument.limit), self._where
         if argument.change is None:
             return Series(value)
-        single, (coefficient, order) = (
-            self._is_led_by_change(argument.limit, argument.change),
-            argument.change,
-        )
+        coefficient, order = argument.change
+        single = _is_led_by_change(argument.limit, argument.change)
         change = Change(where(single, -order, coefficient / argument.limit), where(single, -_SLOWEST, order))
         return Series(where(single, 0.0, value), change)
 
@@ -243,7 +236,7 @@ class Expansion:
         if series.change is None:
             return series.limit
         return self._where(
-            self._is_led_by_change(series.limit, series.change), series.change.coefficient, series.limit
+            _is_led_by_change(series.limit, series.change), series.change.coefficient, series.limit
         )
 
     def _chosen(self, condition: Any, yes: Series, no: Series) -> Series:
@@ -252,6 +245,10 @@ class Expansion:
             return Series(limit)
         pairs = zip(*(side.change or Change(0.0, math.inf) for side in (yes, no)), strict=True)
         return Series(limit, Change(*(self._where(condition, *pair) for pair in pairs)))
+
+
+def _is_led_by_change(limit: Any, change: Change) -> Any:
+    return (change.order < 0) | ((limit == 0) & (change.order < math.inf))
 
 
 def _negative(series: Series) -> Series:

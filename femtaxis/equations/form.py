@@ -92,6 +92,8 @@ class Form:
         self.components = [c for field, text in structure.equations for c in self._components(field, text)]
         self.slopes = {symbol for component in self.components for symbol in component.gradient}
         self.unknowns = self.slopes | set(self.symbols)
+        self.velocities = [c.symbol for c in self.components if c.field in structure.vectors]
+        self.at_rest = dict.fromkeys([*self.slopes, *self.velocities], ZERO)  # as in a constant state
         self.conditions = [self._condition(*condition) for condition in structure.conditions]
         if any(part.has(*JUMP) for c in self.components for part in (c.source, *c.flux)):
             self.laws.check_jumps()
@@ -102,10 +104,7 @@ class Form:
         calculus = FeatureCalculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
         calculus.features = CoefficientNames(self.places, self.numbers)
         translator = Translator(self._names, calculus)
-        rates: list[sympy.Expr] = []
-        for field, text in self.structure.equations:
-            tree = parse(text, f"the equation of {field}")
-            rates += _entries(self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree))
+        rates = [rate for equation in self.structure.equations for rate in self._rates(translator, *equation)]
         return Laws(calculus, rates, self.symbols)
 
     @cached_property
@@ -115,9 +114,8 @@ class Form:
         for name, kind, _ in self.structure.parameters if self.structure.with_forms else ():
             with suppress(FemtaxisError):  # a condition, or the hidden name of a boundary value
                 if kind != "number":
-                    inputs[name] = _entries(
-                        self.expression(name, f"the parameter {name}", "scalar", "vector")
-                    )
+                    value = self.expression(name, f"the parameter {name}", "scalar", "vector")
+                    inputs[name] = _entries(value)
         return inputs
 
     def limits(self, numbers: Mapping[sympy.Symbol, float]) -> list[tuple[float, float]]:
@@ -144,10 +142,13 @@ class Form:
         calculus = Calculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
         return Translator(self._names, calculus)
 
+    def _rates(self, translator: Translator, field: str, text: str) -> Vector:
+        tree = parse(text, f"the equation of {field}")
+        return self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree)
+
     def _components(self, field: str, text: str) -> list[Component]:
         translator, own = self._translator(), self.fields[field]
-        tree = parse(text, f"the equation of {field}")
-        rates = self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree)
+        rates = self._rates(translator, field, text)
         texts = next((pair for name, *pair in self.structure.bounds if name == field), (None, None))
         lower, upper = (None if text is None else self._bound(field, text) for text in texts)
         return [
@@ -169,11 +170,8 @@ class Form:
         if kind == "vector" and value == ZERO:
             return (ZERO,) * self.dim
         if kind_of(value) != kind:
-            advice = f"Use div() or dot(), or list {field} in vectors." if kind == "scalar" else ""
-            raise tree.span.error(
-                f"this is a {kind_of(value)}, but {field} is a {kind} field. "
-                + (advice or "Use grad() or vector().")
-            )
+            use = f"div() or dot(), or list {field} in vectors" if kind == "scalar" else "grad() or vector()"
+            raise tree.span.error(f"this is a {kind_of(value)}, but {field} is a {kind} field. Use {use}.")
         return _entries(value)
 
     def _bound(self, field: str, text: str) -> sympy.Expr:

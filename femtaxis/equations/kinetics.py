@@ -1,7 +1,7 @@
 """The rates of constant states, evaluated for many states at once in the two forms that the search needs."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -38,7 +38,6 @@ class Kinetics:
         fields: Sequence[sympy.Symbol],
         numbers: Mapping[sympy.Symbol, float],
     ) -> None:
-        self._constants: list[np.float64] = []
         constant_parts: list[sympy.Expr] = []
         varying_parts: dict[sympy.Expr, None] = {}
 
@@ -47,7 +46,6 @@ class Kinetics:
                 return
             if part.free_symbols.isdisjoint(fields):
                 constant_parts.append(part)
-                self._constants.append(np.float64(compute(part, numbers)))
                 return
             for argument in part.args:
                 visit(argument)
@@ -55,6 +53,7 @@ class Kinetics:
 
         for rate in rates:
             visit(rate)
+        self._constants = [np.float64(compute(part, numbers)) for part in constant_parts]
         # A list of steps, each using earlier results, is walked much faster than SymPy's trees.
         place = {part: k for k, part in enumerate([*fields, *constant_parts, *varying_parts])}
         self._steps = [(part.func, [place[argument] for argument in part.args]) for part in varying_parts]
@@ -119,10 +118,8 @@ class Kinetics:
             values.append(value)
             errors.append(error)
             slopes.append(slope)
-        residual, jacobian = (
-            np.empty((count, len(self._outputs))),
-            np.empty((count, len(self._outputs), size)),
-        )
+        residual = np.empty((count, len(self._outputs)))
+        jacobian = np.empty((*residual.shape, size))
         for row, k in enumerate(self._outputs):
             scale = np.where(errors[k] == 0, np.inf, np.where(errors[k] == np.inf, np.nan, errors[k]))
             residual[:, row] = values[k] / scale
@@ -143,12 +140,9 @@ def _partials(function: type, arguments: list[Any], value: Any) -> list[Any]:
         return [0.0, 0.0]
     if (entry := elementary(function)) is None:
         return [_finite(np.sign(*arguments))]  # of the absolute value
-    slope = entry.slope or _on_arrays(derivative(entry.applied(_ARGUMENT), _ARGUMENT))
-    return [_finite(slope(*arguments))]
-
-
-def _on_arrays(formula: sympy.Expr) -> Callable[[Any], Any]:
-    return lambda argument: compute(formula, {_ARGUMENT: argument})
+    if entry.slope:
+        return [_finite(entry.slope(*arguments))]
+    return [_finite(compute(derivative(entry.applied(_ARGUMENT), _ARGUMENT), {_ARGUMENT: arguments[0]}))]
 
 
 def _distance_to_pole(function: type, arguments: list[Any]) -> Any:
@@ -156,7 +150,7 @@ def _distance_to_pole(function: type, arguments: list[Any]) -> Any:
     if function is sympy.Pow:
         return np.where(arguments[1] < 0, np.abs(arguments[0]), np.inf)
     entry = elementary(function)
-    return np.abs(_on_arrays(entry.pole(_ARGUMENT))(*arguments)) if entry and entry.pole else None
+    return abs(compute(entry.pole(_ARGUMENT), {_ARGUMENT: arguments[0]})) if entry and entry.pole else None
 
 
 def _loses_terms(function: type, argument: NDArray, slope: NDArray, value: NDArray) -> NDArray:

@@ -14,7 +14,7 @@ import sympy
 from .calculus import Calculus, Vector, inner, refusal_of_jump
 from .separation import CoefficientNames, Separator
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, Comparison, T, Where, derivative, slope
-from .tokens import Span
+from .syntax import Span
 
 
 @dataclass(frozen=True)

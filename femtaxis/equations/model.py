@@ -193,16 +193,8 @@ class Model:
         return form_of(self)
 
     def _replaced(self, **changes: Any) -> "Model":
-        arguments: dict[str, Any] = {
-            "parameters": self._parameters,
-            "bounds": self._bounds,
-            "vectors": self._vectors,
-            "elliptic": self._elliptic,
-            "boundary": self._boundary,
-            "forms": self._forms,
-            "name": self._name,
-        }
-        return Model(self._equations, **(arguments | changes))
+        kept = ("parameters", "bounds", "vectors", "elliptic", "boundary", "forms", "name")
+        return Model(self._equations, **{key: getattr(self, key) for key in kept} | changes)
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
         chosen = {field_named(self, name) for name in checks.listed(names)}

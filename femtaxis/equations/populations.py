@@ -26,6 +26,4 @@ def can_multiply(form: Form, numbers: dict[sympy.Symbol, float]) -> NDArray:
                 feeds[i, j] |= slope != 0 and not is_loss
     for k in range(count):  # Warshall's transitive closure
         feeds |= np.outer(feeds[:, k], feeds[k])
-    return feeds.diagonal() & [
-        not c.elliptic and c.field not in form.structure.vectors for c in form.components
-    ]
+    return feeds.diagonal() & [not c.elliptic and c.symbol not in form.velocities for c in form.components]

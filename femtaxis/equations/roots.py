@@ -100,19 +100,20 @@ def _starts(kinetics: Kinetics, faces: NDArray, lower: NDArray, upper: NDArray) 
     return np.vstack(starts)
 
 
-def _gauss_newton(kinetics: Kinetics, states: NDArray) -> NDArray:
-    """Return the states at which gains and losses nearly balance, by Gauss-Newton steps in a trust region."""
+def _balance(kinetics: Kinetics, states: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the balance, and its (m, fields, rates) slopes in log u by finite differences."""
     size = states.shape[1]
     nudges = np.exp(_DIFFERENCE * np.eye(size + 1, size, -1))[:, None]
+    values = kinetics.balance((states * nudges).reshape(-1, size))
+    values = values.reshape(size + 1, len(states), values.shape[1])
+    slopes = np.nan_to_num((values[1:] - values[0]) / _DIFFERENCE, posinf=0, neginf=0)
+    return values[0], slopes.transpose(1, 0, 2)
 
-    def linearised(states: NDArray) -> tuple[NDArray, NDArray]:
-        values = kinetics.balance((states * nudges).reshape(-1, size))
-        values = values.reshape(size + 1, len(states), values.shape[1])
-        slopes = np.nan_to_num((values[1:] - values[0]) / _DIFFERENCE, posinf=0, neginf=0)
-        return values[0], slopes.transpose(1, 0, 2)
 
-    arrived = []
-    balance, slopes = linearised(states)
+def _gauss_newton(kinetics: Kinetics, states: NDArray) -> NDArray:
+    """Return the states at which gains and losses nearly balance, by Gauss-Newton steps in a trust region."""
+    size, arrived = states.shape[1], []
+    balance, slopes = _balance(kinetics, states)
     radius = np.full(len(states), _FIRST_RADIUS)
     for _ in range(_GAUSS_NEWTON_STEPS):
         distance = np.linalg.norm(balance, axis=1)
@@ -131,7 +132,7 @@ def _gauss_newton(kinetics: Kinetics, states: NDArray) -> NDArray:
         full_length = np.abs(step).max(axis=1)
         length = np.minimum(full_length, radius)
         trial = states * np.exp(step * (length / (full_length + 1e-300))[:, None])
-        trial_balance, trial_slopes = linearised(trial)
+        trial_balance, trial_slopes = _balance(kinetics, trial)
         better = np.linalg.norm(trial_balance, axis=1) < distance
         for array, update in ((states, trial), (balance, trial_balance), (slopes, trial_slopes)):
             array[better] = update[better]
@@ -216,10 +217,7 @@ def _distinct(kinetics: Kinetics, roots: NDArray) -> NDArray:
 def _neighbours(kinetics: Kinetics, roots: NDArray, known: int) -> NDArray:
     """Return starts for roots that may hide beside or between the new ones, which follow the ``known``."""
     new, size = roots[known:], roots.shape[1]
-    nudged = (new * np.exp(_DIFFERENCE * np.eye(size))[:, None]).reshape(-1, size)
-    changes = kinetics.balance(nudged).reshape(size, len(new), -1) - kinetics.balance(new)
-    jacobian = np.nan_to_num(changes / _DIFFERENCE, posinf=0, neginf=0).transpose(1, 2, 0)
-    sigma, direction = _least_singular(jacobian, new)
+    sigma, direction = _least_singular(_balance(kinetics, new)[1].transpose(0, 2, 1), new)
     # A root with another close by has a nearly singular Jacobian. The other lies in the flat direction.
     weak = sigma < _ILL_CONDITIONED
     pushes = np.outer([-1, 1], [1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8]).ravel()

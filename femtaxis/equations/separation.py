@@ -115,9 +115,7 @@ class CoefficientNames(Separator):
         return sympy.Add(*(self._factor(a) * self._inside(g) for a, g in self.merged(expression)))
 
     def _inside(self, rest: sympy.Expr) -> sympy.Expr:
-        if not self.varies(rest):
-            return rest
-        return rest.func(*map(self.named, rest.args))
+        return rest.func(*map(self.named, rest.args)) if self.varies(rest) else rest
 
     def _factor(self, factor: sympy.Expr) -> sympy.Expr:
         constant, varying = self.apart(factor)
@@ -142,12 +140,8 @@ def leaves(expression: sympy.Expr, separator: Separator) -> Iterator[sympy.Expr]
         return
     plain = expression.is_Add or expression.is_Mul or isinstance(expression, Where)
     if expression.is_Pow and not separator.varies(expression.exp):
-        base = expression.base
-        plain = (
-            expression.exp in (2, 3)
-            or isinstance(base, Where)
-            or (base.is_Symbol and base not in COORDINATES)
-        )
+        base, exponent = expression.args
+        plain = exponent in (2, 3) or isinstance(base, Where) or (base.is_Symbol and base not in COORDINATES)
     if expression.is_Mul and sum(part.has(*COORDINATES) for part in expression.args) > 1:
         # The other factors may cancel a pole, as in x/abs(x).
         plain = not any(

@@ -45,14 +45,9 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     if expression.is_Pow:
         base, exponent = parts
         through_base = ZERO if slopes[0] is ZERO else exponent * base ** (exponent - 1) * slopes[0]
-        if (
-            slopes[1] is ZERO
-            and exponent.is_negative
-            and (share := _logistic_slope(base, symbol)) is not None
-        ):
-            return exponent * expression * share
         if slopes[1] is ZERO:
-            return through_base
+            share = _logistic_slope(base, symbol) if exponent.is_negative else None
+            return through_base if share is None else exponent * expression * share
         return through_base + Where(Less(ZERO, base), expression * sympy.log(base), ZERO) * slopes[1]
     if isinstance(expression, Comparison | Where | Maximum | Minimum | Magnitude | Sided):
         return expression._eval_derivative(symbol)

@@ -1,20 +1,23 @@
-"""Turn a parsed tree into SymPy, checking that scalars, vectors and conditions fit together."""
+"""Turn a parsed tree into SymPy or numbers, checking that scalars, vectors and conditions fit together."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sympy
+from numpy.typing import NDArray
 
-from femtaxis.support.errors import suggestion
+from femtaxis.support.errors import FemtaxisError, suggestion, warn
 
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
 from .functions import FUNCTIONS, Elementary, literal, raised
 from .names import resolved
+from .numeric import compute
 from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, T, Where, equal
-from .syntax import Node
+from .syntax import Node, parse
 
 _BUILT_IN = {"pi": sympy.Float(math.pi), "t": T, **{symbol.name: symbol for symbol in COORDINATES}}
 
@@ -222,3 +225,27 @@ class Translator:
     def _call_abs(self, node: Node) -> Value:
         a = self.expect(node.children[0], "scalar", "vector", context="in abs()")
         return Magnitude(a) if kind_of(a) == "scalar" else raised(inner(a, a), sympy.S.Half)
+
+
+def coordinate_values(points: NDArray, used: set[sympy.Symbol]) -> dict[sympy.Symbol, NDArray | float]:
+    """Return x, y and z at (n, dim) points. One that the domain lacks is 0, with a warning if it is used."""
+    dim = points.shape[1]
+    for missing in used.intersection(COORDINATES[dim:]):
+        warn(f"An expression uses {missing}, which a {dim}D domain does not have. It is taken as 0.")
+    return {symbol: points[:, axis] if axis < dim else 0.0 for axis, symbol in enumerate(COORDINATES)}
+
+
+def evaluate(text: str, points: NDArray, kind: str = "scalar") -> NDArray:
+    """Return the values of an expression such as "1 + x**2" at (n, dim) points."""
+    tree, calculus = parse(text, f"the {kind.replace('scalar', 'expression')}"), Calculus(points.shape[1])
+    value = Translator({}, calculus).expect(tree, kind)
+    expression = calculus.worked_out(value.truth if kind == "condition" else value)
+    if T in expression.free_symbols:
+        raise FemtaxisError(f"{text!r} describes a place and cannot depend on t.")
+    values = compute(expression, coordinate_values(points, expression.free_symbols))
+    return np.broadcast_to(values, len(points)).astype(float)
+
+
+def evaluate_condition(text: str, points: NDArray) -> NDArray:
+    """Return where a condition such as "x < 0.1 and y > 0" holds among (n, dim) points."""
+    return evaluate(text, points, "condition") != 0

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import femtaxis as ft
-from femtaxis.equations.expressions import evaluate, evaluate_condition
+from femtaxis.equations.translate import evaluate, evaluate_condition
 from femtaxis.equations.typeset import typeset
 
 LINE = ft.domains.interval(1, size=0.1)

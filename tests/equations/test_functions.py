@@ -9,12 +9,12 @@ import scipy.special
 import sympy
 
 import femtaxis as ft
-from femtaxis.equations.expressions import evaluate
 from femtaxis.equations.functions import FUNCTIONS, RESERVED, Elementary, Function
+from femtaxis.equations.kinks import Slopes
 from femtaxis.equations.model import form_of
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.slopes import Slopes
 from femtaxis.equations.symbols import ONE, ZERO, Less, Where, X, derivative
+from femtaxis.equations.translate import evaluate
 
 SINH = Elementary(
     "sinh", value=np.sinh, library="sinh", derivative=lambda a: COSH(a), latex=lambda a: rf"\sinh({a})",

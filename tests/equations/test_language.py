@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femtaxis as ft
-from femtaxis.equations.expressions import evaluate, evaluate_condition
 from femtaxis.equations.model import form_of, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import X, Y, derivative
+from femtaxis.equations.translate import evaluate, evaluate_condition
 
 POINTS = np.random.default_rng(1).uniform(0.2, 1.7, (7, 2))
 SUM, PRODUCT, SIGN, POWER, ATOM = range(5)

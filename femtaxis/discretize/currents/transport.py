@@ -68,9 +68,8 @@ def current_terms(form: Form, moved: int) -> tuple[sympy.Expr, ...]:
     whose gradient it follows, or a velocity.
     """
     component, terms = form.components[moved], transport_terms(form, moved, moved)
-    vectors = [c.symbol for c in form.components if c.field in form.structure.vectors]
-    found = _without([*form.slopes, *vectors], terms)
-    is_open = component.symbol not in vectors and any(moved in wall.values for wall in form.conditions)
+    found = _without(form.at_rest, terms)
+    is_open = component.symbol not in form.velocities and any(moved in w.values for w in form.conditions)
     if is_open and all(part == 0 for part in found[: 2 * form.dim]):
         return _without(component.gradient, terms)
     return found

@@ -10,13 +10,12 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain, regions_named
-from femtaxis.domains.overlaps import rivals, smallest_region
-from femtaxis.domains.selection import argument_names, geographic_arguments
-from femtaxis.equations.expressions import coordinate_values
+from femtaxis.domains.selection import argument_names, geographic_arguments, rivals, smallest_region
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, T, slope
+from femtaxis.equations.translate import coordinate_values
 from femtaxis.support.errors import FemtaxisError, unknown, warn
 
 from .geometry import barycentric_gradients, unit_normals

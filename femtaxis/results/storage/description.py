@@ -14,8 +14,8 @@ from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
 from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
-from femtaxis.domains.overlaps import smallest_region
 from femtaxis.domains.repair import checked
+from femtaxis.domains.selection import smallest_region
 from femtaxis.equations.arguments import checked_value, form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
 from femtaxis.equations.model import Model, field_named, lacks_forms, mark_as_preset, preset_of
