@@ -8,7 +8,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.integrals import fields_at
-from femtaxis.discretize.spaces.sampling import Sampler, Sites, simplex_sites
+from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, facet_sites
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.equations.form import Form
 from femtaxis.equations.kinks import ON_KINK, Flaw, Slopes, has_kinks, kinks, written_parts
@@ -42,7 +42,7 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
     domain = state.domain
     cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // _MOST_CELLS)
     point = _askew(domain.dim + 1)
-    sampler = Sampler(state.model, Sites(domain, cells, np.repeat(point, len(cells), axis=0)))
+    sampler = Sampler(state.model, cell_sites(domain, point, cells))
     known = fields_at(sampler, function_space(state), state.values, cells, point, sampler.form.slopes)
     widths = domain.cell_measures[cells] ** (1 / domain.dim)
     for c, limits in zip(sampler.form.components, limits_of(state.model, sampler.form.dim), strict=True):
@@ -57,7 +57,7 @@ def _on_walls(state: State, form: Form) -> Iterator[tuple[int, Flaw]]:
     domain, space = state.domain, function_space(state)
     for condition, facets in zip(form.conditions, governed_facets(state.model, form, space), strict=True):
         if len(facets) and not condition.dirichlet:
-            sites = simplex_sites(domain, domain.facet_cells(facets), facets, _askew(domain.dim))
+            sites = facet_sites(domain, facets, _askew(domain.dim))
             sampler = Sampler(state.model, sites)
             values = space.interpolate(state.values, sites.cells, sites.barycentric)
             sampler.known |= dict(zip(form.symbols, values.T, strict=True))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from femtaxis.discretize.spaces.sampling import Sampler, Sites, form_on
+from femtaxis.discretize.spaces.sampling import Sampler, centre_sites, form_on
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation
 from femtaxis.equations.model import numbers_of
@@ -40,8 +40,7 @@ def _frozen_relation(state: State) -> DispersionRelation | None:
         return None
     if coefficients.varying:
         cells = np.linspace(0, len(domain.cells) - 1, _SAMPLED_CELLS).astype(int)
-        middles = np.full((len(cells), domain.dim + 1), 1 / (domain.dim + 1))
-        sampler = Sampler(model, Sites(domain, cells, middles))
+        sampler = Sampler(model, centre_sites(domain, cells))
         numbers |= {symbol: float(np.median(sampler.expression(symbol))) for symbol in coefficients.varying}
     weights = function_space(state).node_weights
     means = (weights @ state.values / weights.sum())[coefficients.columns] * ~coefficients.vector

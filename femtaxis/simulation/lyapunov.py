@@ -120,7 +120,7 @@ class _Pair:
             sizes = np.maximum(sizes, np.abs(values).max(axis=0))
         least = np.where(values.min(axis=0) > 0, 0, _LEAST_SCALE * (sizes.max() or 1))
         self._scales = np.maximum(sizes, least)
-        self._free = ~system.unpack(system.held) & [not c.elliptic for c in system.form.components]
+        self._free = system.unpack(system.mass.evolving)
         self._bounds = np.array(limits_of(system.model, system.form.dim)).T
         self._growth, self._distance, self._interval = 0.0, 0.0, _FIRST_INTERVAL * stop
         self.strayed = False  # whether the distance has left the range in which it can be trusted

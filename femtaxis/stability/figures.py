@@ -14,7 +14,7 @@ from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.drawing import axis_label
 from femtaxis.equations.dispersion import DispersionRelation
 from femtaxis.results.pictures.cuts import Cuts
-from femtaxis.results.pictures.figures import field_axes, labelled_scene
+from femtaxis.results.pictures.figures import Scene, field_axes
 from femtaxis.results.pictures.panels import colour_scale
 from femtaxis.results.pictures.sampling import line_probes
 from femtaxis.results.state import State, frame_of
@@ -50,7 +50,7 @@ def draw_modes(modes: dict[str, State], ax: Any) -> Figure:
     for (title, mode), each in zip(modes.items(), axes, strict=False):
         reach = np.abs(mode.values).max()
         scale = colour_scale(-reach, reach, "coolwarm")  # so that the neutral colour is zero in every mode
-        labelled_scene(frame_of(mode), {"φ": each}, {"φ": scale}, Cuts())
+        Scene(frame_of(mode), {"φ": each}, {"φ": scale}, Cuts(), bars=True)
         each.set_title(title)
     return axes[0].figure.figure
 

@@ -42,10 +42,8 @@ def mode_amplitudes(
         times.append(state.time)
     if amplitudes:
         ripple, missed = values - values.mean(), values - amplitudes[-1] @ modes
-        variance, lost = (
-            ripple @ mass @ ripple - (mass @ ripple).sum() ** 2 / run.domain.measure,
-            missed @ mass @ missed,
-        )
+        variance = ripple @ mass @ ripple - (mass @ ripple).sum() ** 2 / run.domain.measure
+        lost = missed @ mass @ missed
         if lost > 0.5 * variance and np.ptp(values) > _FLAT * np.abs(values).max():
             warn(
                 f"The first {count} modes miss {min(lost / variance, 1):.0%} of the variance of {field} at "

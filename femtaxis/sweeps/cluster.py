@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -69,7 +70,9 @@ class DaskWorkers:
                 # A short queue keeps large meshes out of the scheduler, yet lets an adaptive cluster grow.
                 while waiting and len(running) < 2 * threads + 2:
                     case, key = waiting.popleft(), f"femtaxis-{uuid.uuid4().hex}"
-                    future = self._client.submit(_Task(job, case.arguments), key=key, pure=False)
+                    # Dask does not search the arguments of a partial for keys and futures.
+                    task = partial(supervisor.run_case, job, case.arguments)
+                    future = self._client.submit(task, key=key, pure=False)
                     running[future] = case
                     future.add_done_callback(finished.put)
                 with suppress(Empty):
@@ -85,16 +88,6 @@ class DaskWorkers:
                     if future.status == "finished":
                         keep(case, future.result(timeout=_ANSWER_SECONDS))
                     future.release()
-
-
-class _Task:
-    """A call whose arguments Dask does not search for keys and futures."""
-
-    def __init__(self, job: Job, arguments: dict[str, bytes]) -> None:
-        self.job, self.arguments = job, arguments
-
-    def __call__(self) -> Outcome:
-        return supervisor.run_case(self.job, self.arguments)
 
 
 def _thread_count(client: distributed.Client) -> int:

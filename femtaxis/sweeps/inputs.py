@@ -7,7 +7,7 @@ import hashlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
@@ -32,31 +32,6 @@ def digest_of(label: str) -> str | None:
 
 def text_digest(*texts: str | None) -> str:
     return hashlib.sha256(ascii(texts).encode()).hexdigest()[:DIGITS]
-
-
-class Present:
-    """The inputs as the caller of a sweep finds them. Each is looked at once."""
-
-    def __init__(self) -> None:
-        self._digest = lru_cache(maxsize=None)(digest_of)
-
-    def completed(self, inputs: Inputs) -> Inputs:
-        """Add the digests of packages, which would cost every worker as much as they cost here once."""
-        return {
-            label: self._digest(label) if label.startswith(PACKAGE) else digest
-            for label, digest in inputs.items()
-        }
-
-    def change(self, inputs: Mapping[str, str | None] | None) -> str | None:
-        """Return why a result with these inputs may be out of date, or None if it is not."""
-        if inputs is None:
-            return "an earlier release stored them, with no record of what they read"
-        for label, digest in inputs.items():
-            if label.startswith(UNSEEN):
-                return f"there is no telling what they read through {label.partition(' ')[2]}"
-            if self._digest(label) != digest:
-                return f"the {label} has changed"
-        return None
 
 
 def _content(file: str) -> str | None:

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.formats import DAMAGE, VERSIONS, check_format, stamp
 
 from .cases import Case
-from .inputs import Present
+from .inputs import PACKAGE, UNSEEN, digest_of
 from .outcome import Outcome, decoded
 
 
@@ -32,7 +32,7 @@ class Store:
             self.table, self.folder = path, path.with_name(f"{path.stem}_cases")
         else:
             self.table, self.folder = path / "table.csv", path / "cases"
-        self._study, self._present = study, Present()
+        self._study, self._digest = study, cache(digest_of)  # each input is looked at once
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -72,7 +72,14 @@ class Store:
 
     def change(self, outcome: Outcome) -> str | None:
         """Return why a stored result may be out of date although its study is the same, or None."""
-        return self._present.change(outcome.inputs)
+        if outcome.inputs is None:
+            return "an earlier release stored them, with no record of what they read"
+        for label, digest in outcome.inputs.items():
+            if label.startswith(UNSEEN):
+                return f"there is no telling what they read through {label.partition(' ')[2]}"
+            if self._digest(label) != digest:
+                return f"the {label} has changed"
+        return None
 
     def is_outdated(self, case: Case) -> bool:
         """Tell whether only other versions of the study have run a case."""
@@ -82,11 +89,13 @@ class Store:
         return [file for file in self._files.get(case.key, ()) if file != self._file(case)]
 
     def save(self, case: Case, outcome: Outcome) -> None:
+        # The digests of packages would cost every worker as much as they cost here once.
+        packages = {label: self._digest(label) for label in outcome.inputs or () if label.startswith(PACKAGE)}
         content = {
             "femtaxis": __version__,
             "case": {name: str(label) for name, label in case.labels.items()},
             **{name: getattr(outcome, name) for name in ("results", "failure", "warnings", "traceback")},
-            "inputs": outcome.inputs and self._present.completed(outcome.inputs),
+            "inputs": outcome.inputs and outcome.inputs | packages,
         }
         _write(self._file(case), content)
 

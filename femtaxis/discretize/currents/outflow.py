@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from femtaxis.domains.topology import find_rows
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import ZERO, derivative
@@ -75,7 +76,7 @@ class OutflowLayers:
 
     def __init__(self, form: Form, space: Space, layout: Layout, facets: list[NDArray]) -> None:
         self._form, self._layout, self._wall = form, layout, _Wall(space)
-        self._governed = [self._wall.indices(some) for some in facets]
+        self._governed = [np.flatnonzero(find_rows(some, self._wall.facets) >= 0) for some in facets]
 
     def bound_to(self, model: Model) -> "OutflowLayers":
         term = copy.copy(self)
@@ -173,11 +174,6 @@ class _Wall:
 
     def beside(self, transport: DriftDiffusion) -> DriftDiffusion:
         return DriftDiffusion(*(part[self.owners] for part in transport))
-
-    def indices(self, facets: NDArray) -> NDArray:
-        """Return the places of facets among those of the wall. One inside the domain has none."""
-        wanted = set(map(tuple, np.sort(facets, axis=1).tolist()))
-        return np.flatnonzero([tuple(key) in wanted for key in np.sort(self.facets, axis=1).tolist()])
 
     def at_nodes(self, strengths: NDArray) -> NDArray:
         strength = np.zeros(self.space.size)

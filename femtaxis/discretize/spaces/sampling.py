@@ -67,8 +67,8 @@ def cell_sites(domain: Domain, barycentric: NDArray, cells: NDArray | None = Non
     return Sites(domain, cells.repeat(len(barycentric)), np.tile(barycentric, (len(cells), 1)))
 
 
-def centre_sites(domain: Domain) -> Sites:
-    return cell_sites(domain, np.full((1, domain.dim + 1), 1 / (domain.dim + 1)))
+def centre_sites(domain: Domain, cells: NDArray | None = None) -> Sites:
+    return cell_sites(domain, np.full((1, domain.dim + 1), 1 / (domain.dim + 1)), cells)
 
 
 def node_sites(space: Space) -> Sites:

@@ -28,7 +28,7 @@ class Scene:
     """Some fields of a state, each on its own axes and scale. It can be redrawn for another time."""
 
     def __init__(
-        self, frame: Frame, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
+        self, frame: Frame, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts, bars: bool
     ) -> None:
         self._axes, self._panels, grid = axes, {}, frame.grid
         for field, ax in axes.items():
@@ -36,6 +36,8 @@ class Scene:
             if grid.domain.dim == 1:
                 ax.set_ylabel(field)
         self.show(frame)
+        for field, ax in axes.items() if bars and grid.domain.dim > 1 else ():
+            _colour_bar(ax, scales[field], grid.label(field))
 
     def show(self, frame: Frame) -> None:
         for field, ax in self._axes.items():
@@ -47,7 +49,7 @@ def draw_frame(frame: Frame, field: str | None, ax: Any, cmap: Any, cuts: Cuts) 
     fields = frame.grid.chosen(field)
     scales = colour_scales([frame], fields, cmap, cuts.levels)
     axes = field_axes(new_figure(), frame.grid.domain, fields) if ax is None else _given(ax, fields)
-    labelled_scene(frame, axes, scales, cuts)
+    Scene(frame, axes, scales, cuts, bars=True)
     return _figure_of(axes)
 
 
@@ -63,23 +65,13 @@ def draw_run(run: Frames, field: str | None, ax: Any, cmap: Any, cuts: Cuts) -> 
     figure = new_figure()
     grid = _axes_grid(figure, run.grid.domain, len(fields), len(frames), 0.75)
     for frame, column in zip(frames, grid.T, strict=True):
-        Scene(frame, dict(zip(fields, column, strict=True)), scales, cuts)
+        Scene(frame, dict(zip(fields, column, strict=True)), scales, cuts, bars=False)
     for name, row in zip(fields, grid, strict=True):
         _colour_bar(row[-1], scales[name], run.grid.label(name))
     for each in grid.flat:
         if each.name != "3d":
             each.label_outer()
     return figure
-
-
-def labelled_scene(
-    frame: Frame, axes: dict[str, Any], scales: dict[str, ScalarMappable], cuts: Cuts
-) -> Scene:
-    scene = Scene(frame, axes, scales, cuts)
-    if frame.grid.domain.dim > 1:
-        for field, ax in axes.items():
-            _colour_bar(ax, scales[field], frame.grid.label(field))
-    return scene
 
 
 def check_frames(run: Sized) -> None:
@@ -108,9 +100,8 @@ def field_axes(figure: Figure, domain: Domain, fields: list[str]) -> dict[str, A
     """Fill a figure with one axes for each field: side by side, or stacked if the domain is long."""
     is_long = _shape(domain) < 0.4
     columns = 1 if is_long else len(fields) if len(fields) < 4 else math.ceil(len(fields) ** 0.5)
-    axes = _axes_grid(
-        figure, domain, math.ceil(len(fields) / columns), columns, 1.6 if is_long else 1
-    ).ravel()
+    rows = math.ceil(len(fields) / columns)
+    axes = _axes_grid(figure, domain, rows, columns, 1.6 if is_long else 1).ravel()
     for spare in axes[len(fields) :]:
         spare.remove()
     return dict(zip(fields, axes, strict=False))

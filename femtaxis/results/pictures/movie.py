@@ -25,7 +25,7 @@ from femtaxis.support.limits import check_memory
 
 from ..frames import Frames
 from .cuts import Cuts
-from .figures import check_frames, colour_scales, field_axes, labelled_scene
+from .figures import Scene, check_frames, colour_scales, field_axes
 
 MOVIES = (".gif", ".mp4")
 _DPI = 100
@@ -41,7 +41,7 @@ def write_movie(
     axes = field_axes(figure, run.grid.domain, fields)
 
     def drawn() -> Iterator[None]:
-        scene = labelled_scene(run[0], axes, scales, cuts)
+        scene = Scene(run[0], axes, scales, cuts, bars=True)
         for frame in run:
             scene.show(frame)
             yield

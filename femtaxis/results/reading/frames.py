@@ -65,11 +65,8 @@ class ScaledFrames:
     def ripple(self, number: int) -> NDArray:
         """Return a frame less its mean on each separate piece of the domain."""
         values, pieces = self[number], self.space.pieces
-        means = (
-            np.column_stack([np.bincount(pieces, column) for column in values.T])
-            / np.bincount(pieces)[:, None]
-        )
-        return values - means[pieces]
+        means = np.array([np.bincount(pieces, column) for column in values.T]) / np.bincount(pieces)
+        return values - means.T[pieces]
 
     def spread(self, number: int) -> NDArray:
         """Return how far each component is from uniform."""
@@ -85,28 +82,17 @@ class ScaledFrames:
 
     @cached_property
     def system(self) -> Discretization:
-        grid = self.run.grid
-        return Discretization(
-            grid.model if self.has_rates else without_forms(grid.model),
-            grid.domain,
-            grid.space.order,
-            self.run.record.scheme,
-        )
+        model = self.run.grid.model if self.has_rates else without_forms(self.run.grid.model)
+        return Discretization(model, self.space.domain, self.space.order, self.run.record.scheme)
 
     @cached_property
     def evolving(self) -> NDArray:
         """Which (nodes, components) have a time derivative in their equation."""
-        system = self.system
-        return ~system.unpack(system.held) & [not c.elliptic for c in system.form.components]
-
-    @cached_property
-    def _mass(self) -> NDArray:
-        return self.space.mass_matrix()
+        return self.system.unpack(self.system.mass.evolving)
 
     def weighted(self, values: NDArray) -> NDArray:
         """Return M y, with the mass matrix of the run's scheme."""
-        system = self.system
-        return system.node_weights[:, None] * values if system.is_lumped else self._mass @ values
+        return self.system.unpack(self.system.mass.scalar @ values[self.system.layout.order])
 
     def rate(self, time: float, values: NDArray) -> NDArray:
         """Return M y' for scaled values, where they are `evolving`."""

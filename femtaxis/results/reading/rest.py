@@ -57,12 +57,8 @@ def resting_state(frames: ScaledFrames) -> tuple[str, str] | None:
 def _recovering(frames: ScaledFrames, first: int) -> str | None:
     """Describe a component that seems to have died out, but grows steadily from the frame ``first`` on."""
     times, last = frames.times, len(frames.times) - 1
-    sizes = np.array(
-        [
-            frames.weighted(np.abs(frames[n])).sum(axis=0)
-            for n in spaced(range(first, last + 1), ENOUGH_FRAMES)
-        ]
-    )
+    numbers = spaced(range(first, last + 1), ENOUGH_FRAMES)
+    sizes = np.array([frames.system.node_weights @ np.abs(frames[n]) for n in numbers])
     rises = (np.diff(sizes, axis=0) > 0).all(axis=0) & (sizes[-1] > _RECOVERY * sizes[0]) & (sizes[0] > 0)
     if not rises.any():
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.forms.probes import signature
-from femtaxis.discretize.spaces.sampling import Sampler, Sites, region_choice
+from femtaxis.discretize.spaces.sampling import Sampler, Sites, cell_sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
 from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
@@ -184,9 +184,8 @@ class _Describer:
         def entry(value: Any) -> Any:
             return self._value(checked_value(value, "A boundary value"), on_wall, False)
 
-        listed = field_named(self.model, condition.field) in self.model.vectors and isinstance(
-            condition.value, tuple | list
-        )
+        is_vector = field_named(self.model, condition.field) in self.model.vectors
+        listed = is_vector and isinstance(condition.value, tuple | list)
         return {
             "kind": "dirichlet" if isinstance(condition, Dirichlet) else "flux",
             "field": condition.field,
@@ -232,9 +231,7 @@ class _Describer:
     def _in_cells(self, value: Any, cells: NDArray, barycentric: NDArray) -> NDArray:
         values = []
         for part in np.array_split(cells, len(cells) * len(barycentric) // _POINTS_AT_ONCE + 1):
-            sites = Sites(
-                self.domain, np.repeat(part, len(barycentric)), np.tile(barycentric, (len(part), 1))
-            )
+            sites = cell_sites(self.domain, barycentric, part)
             values.append(Sampler(self.model, sites.nudged()).value(value, _LABEL))
         return np.concatenate(values).reshape(len(cells), -1)
 
