@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from femtaxis.equations.model import lacks_forms
 from femtaxis.results.run import Run
 from femtaxis.results.state import State, grid_of
-from femtaxis.results.storage.record import Record, digest
+from femtaxis.results.storage.folder import Record, digest
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.diagnostics.wavelength import typical_edge
+from femtaxis.diagnostics.resolution import typical_edge
 from femtaxis.solvers.nonlinear.stationary import filled
 
 from .family import BranchFamily

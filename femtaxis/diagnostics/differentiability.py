@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.integrals import fields_at
+from femtaxis.discretize.reconstruction import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, cell_sites, facet_sites
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.equations.form import Form

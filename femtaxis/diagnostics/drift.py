@@ -1,17 +1,19 @@
-"""Warn of the two things that no scheme gets right where a current is too strong for the cells."""
+"""What no scheme gets right where a current is too strong for the cells: piles at walls, and washout."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.currents.outflow import OutflowLayers
 from femtaxis.discretize.currents.transport import TransportSampler, drifting, is_gentle, peclet_numbers
+from femtaxis.discretize.eigenproblem import pencil_at
 from femtaxis.discretize.spaces.sampling import describe_point
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import T, derivative
-from femtaxis.support.errors import warn
-
-from .washout import is_stable, without
+from femtaxis.support.errors import FemtaxisError, warn
 
 _PILED = 5  # times the value one cell from the wall
 _PROMINENT = 0.1  # of the largest value: a lower pile is not worth a warning
@@ -72,3 +74,37 @@ def warn_of_false_persistence(system: Discretization, y: NDArray, sizes: NDArray
                 f"The current washes {component.field} out, but on this mesh it can persist, as it "
                 f"multiplies before it has crossed a cell. Use cells shorter than {reach / 2:.2g}."
             )
+
+
+def without(system: Discretization, y: NDArray, i: int) -> NDArray | None:
+    """Return y with a component at zero, or None if a source or a wall feeds it."""
+    extinct = y.copy()
+    extinct[i :: system.width] = 0
+    return None if system.rate(0.0, extinct)[i :: system.width].any() else extinct
+
+
+def is_stable(system: Discretization, y: NDArray) -> bool:
+    galerkin = Discretization(
+        system.model, system.domain, system.space.order, "galerkin", assembly=system.assembly
+    )
+    with suppress(FemtaxisError):
+        found = pencil_at(galerkin, galerkin.pack(system.unpack(y))).rightmost(all_unstable=False)
+        return len(found.values) > 0 and not found.unstable
+    return False
+
+
+def washed_out(system: Discretization, y: NDArray, solve: Callable[[NDArray], NDArray]) -> Iterator[NDArray]:
+    """Yield stable steady states that lack one of the drifting populations of y, or all.
+
+    In a long channel the last survivors take longer to leave than a search for a steady state can wait.
+    """
+    guesses, emptiest = [], y
+    for i in drifting(system.form):
+        is_conserved = system.totals[:, i :: system.width].nnz
+        if y[i :: system.width].any() and not is_conserved:
+            guesses.append(without(system, y, i))
+            emptiest = emptiest if (fewer := without(system, emptiest, i)) is None else fewer
+    for guess in [*guesses, emptiest][: len(guesses) + (len(guesses) > 1)]:
+        with suppress(FemtaxisError):
+            if guess is not None and is_stable(system, found := solve(guess)):
+                yield found

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
-from femtaxis.discretize.integrals import cell_integrals
+from femtaxis.discretize.reconstruction import cell_integrals
 
 from .grid import Grid
-from .storage.folder import StoredFrames
-from .storage.record import Record
+from .storage.folder import Record, StoredFrames
 
 
 @dataclass(frozen=True)

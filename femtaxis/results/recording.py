@@ -14,8 +14,8 @@ from femtaxis.support.limits import check_memory
 
 from .grid import Grid
 from .run import Run
+from .storage.folder import Record
 from .storage.output import Output
-from .storage.record import Record
 
 # Between frames, a checkpoint is written this often, unless that would take over a fiftieth of the time.
 CHECKPOINT_SECONDS = 5.0

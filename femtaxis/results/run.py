@@ -19,9 +19,8 @@ from .frames import Frames
 from .grid import Grid
 from .state import State
 from .storage.description import has_samples
-from .storage.folder import StoredFrames, identity_of, read_grid, read_record
+from .storage.folder import Record, StoredFrames, identity_of, read_grid, read_record
 from .storage.output import Output
-from .storage.record import Record
 from .storage.series import FORMATS, read_index
 
 if TYPE_CHECKING:
@@ -129,8 +128,8 @@ class Run(Sequence[State]):
         ``ax`` is one matplotlib axes, or one for each field. In 2D and 3D it gets the last frame.
         ``slices`` and ``isosurfaces`` are as in `State.plot`.
         """
-        from .pictures.cuts import chosen_cuts
         from .pictures.figures import draw_run
+        from .pictures.solid import chosen_cuts
 
         return draw_run(self._frames, field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 
@@ -151,8 +150,8 @@ class Run(Sequence[State]):
         isosurfaces: Any = False,
     ) -> None:
         """Write the frames as a ``.gif`` or ``.mp4``, each field on one colour scale throughout."""
-        from .pictures.cuts import chosen_cuts
         from .pictures.movie import write_movie
+        from .pictures.solid import chosen_cuts
 
         write_movie(self._frames, path, field, fps, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 

@@ -113,8 +113,8 @@ class State:
         ``ax`` is one matplotlib axes, or one for each field. A solid is drawn cut open, or else by
         ``slices`` (True, or places such as ``{"z": [-1, 0]}``) and ``isosurfaces`` (True, or values).
         """
-        from .pictures.cuts import chosen_cuts
         from .pictures.figures import draw_frame
+        from .pictures.solid import chosen_cuts
 
         return draw_frame(frame_of(self), field, ax, cmap, chosen_cuts(self.domain, slices, isosurfaces))
 

@@ -18,7 +18,7 @@ from femtaxis.results.recording import Recording
 from femtaxis.results.run import Run
 from femtaxis.results.schedule import frame_times, remaining
 from femtaxis.results.state import State
-from femtaxis.results.storage.record import Record, digest
+from femtaxis.results.storage.folder import Record, digest
 from femtaxis.support.arguments import check_flags, positive
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.progress import deferred_interrupt, time_bar

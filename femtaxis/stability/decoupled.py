@@ -9,7 +9,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_constant_slopes
-from femtaxis.diagnostics.wavelength import warn_if_unresolved
+from femtaxis.diagnostics.resolution import warn_if_unresolved
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.coefficients import coefficients_of

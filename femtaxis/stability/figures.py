@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.drawing import axis_label
 from femtaxis.equations.dispersion import DispersionRelation
-from femtaxis.results.pictures.cuts import Cuts
 from femtaxis.results.pictures.figures import Scene, field_axes
 from femtaxis.results.pictures.panels import colour_scale
 from femtaxis.results.pictures.sampling import line_probes
+from femtaxis.results.pictures.solid import Cuts
 from femtaxis.results.state import State, frame_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.figure import new_figure

@@ -7,7 +7,7 @@ import numpy as np
 
 from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
-from femtaxis.discretize.integrals import fields_at
+from femtaxis.discretize.reconstruction import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.dispersion import ill_posed, without_elliptic

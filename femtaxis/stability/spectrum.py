@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.wavelength import warn_if_unresolved
+from femtaxis.diagnostics.resolution import warn_if_unresolved
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain

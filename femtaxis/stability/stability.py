@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.differentiability import check_slopes
-from femtaxis.diagnostics.resolution import warn_if_coarse
-from femtaxis.diagnostics.wavelength import warn_if_unresolved
+from femtaxis.diagnostics.resolution import warn_if_coarse, warn_if_unresolved
 from femtaxis.discretize.eigenproblem import pencil_at
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain

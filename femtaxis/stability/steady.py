@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
-from femtaxis.diagnostics.washout import washed_out
+from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles, washed_out
 from femtaxis.discretize.arguments import autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.sampling import describe_point, form_on
 from femtaxis.discretize.spaces.space import Space

@@ -21,11 +21,9 @@ from typing import Any, BinaryIO
 
 from femtaxis.support.errors import FemtaxisError, FemtaxisWarning
 
-from . import settings
-from .importing import after_import
 from .outcome import Outcome, outcome_of
-from .shipping import unpacked
-from .tracking import Tracker
+from .shipping import apply_settings, unpacked
+from .tracking import Tracker, after_import
 
 _MOST_WARNINGS = 20
 
@@ -47,7 +45,7 @@ def serve() -> None:
         replies.flush()
 
     tracker = Tracker()
-    after_import(settings.apply)
+    after_import(apply_settings)
     while True:
         outcome = _attempt(reply, tracker, *inbox.get())
         sys.stdout.flush()

@@ -1,28 +1,37 @@
-"""Pack a study and its values for another process, which never imports the user's script."""
+"""Pack a study and its values for another process, which never imports the user's script.
+
+What the script has set in its modules, such as ``config.RATE = 2``, goes with them.
+A value is only replaced where it differs from that of a fresh import, so that the rest keep their identity.
+"""
 
 import functools
 import io
 import pickle
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from enum import EnumType
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .authorship import is_users
-from .fingerprint import CACHED, users_modules
-from .settings import receive, settings_of
+from .fingerprint import CACHED, file_fingerprint, fingerprint, users_modules
 
 _copies: dict[str, ModuleType] = {}  # of the user's modules, shared by the function and values of one case
+Settings = dict[str, dict[tuple[str, ...], tuple[str, bytes]]]  # by module and name: a digest and a pickle
+
+_first_seen: dict[str, tuple[Any, str | None]] = {}  # by module: its spec, and the digest of its file then
+_received: Settings = {}
 
 
 def packed(value: Any, label: str) -> bytes:
     """Return a value for `unpacked`, with the state of the user's modules that it refers to."""
     content = _with_modules(value, label)
-    return pickle.dumps((settings_of(users_modules(value), _pickled), content))
+    return pickle.dumps((_settings_of(users_modules(value)), content))
 
 
 def unpacked(packs: Iterable[bytes]) -> list[Any]:
@@ -30,7 +39,7 @@ def unpacked(packs: Iterable[bytes]) -> list[Any]:
     _copies.clear()
     pairs = [pickle.loads(pack) for pack in packs]
     for settings, _ in pairs:
-        receive(settings)
+        _receive(settings)
     return [pickle.loads(content) for _, content in pairs]
 
 
@@ -116,3 +125,64 @@ def _globals(name: str, start: dict[str, Any]) -> dict[str, Any]:
 
 def _cached(function: FunctionType, options: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**options)(function)
+
+
+def _settings_of(modules: Iterable[ModuleType]) -> Settings:
+    settings: Settings = {}
+    for module in modules:
+        if _is_outdated(module):
+            warn(
+                f"{module.__file__} has changed since it was imported, so the sweep may use its old code. "
+                "Reload the module with importlib.reload, or restart Python."
+            )
+            continue
+        settings[module.__name__] = {}
+        for names, value in _values(module):
+            with suppress(Exception):  # a lock or a connection: the case's own import makes another
+                settings[module.__name__][names] = fingerprint(value), _pickled(value)
+    return settings
+
+
+def _receive(settings: Settings) -> None:
+    """Keep them for `apply_settings`. A module gets them once, so what it remembers outlives a case."""
+    for name in [name for name in settings if name not in _received]:
+        _received[name] = settings[name]
+        if name in sys.modules:
+            apply_settings(sys.modules[name])
+
+
+def apply_settings(module: ModuleType) -> None:
+    """Give a module that has just been imported the values that it has in the caller."""
+    fresh = dict(_values(module)) if module.__name__ in _received else {}
+    for names, (digest, content) in _received.get(module.__name__, {}).items():
+        if names not in fresh or fingerprint(fresh[names]) != digest:
+            owner = module if len(names) == 1 else getattr(module, names[0])
+            setattr(owner, names[-1], pickle.loads(content))
+
+
+def _values(module: ModuleType) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield the globals of a module and the attributes of its classes, less the code that it defines."""
+
+    def is_defined(value: Any, name: str) -> bool:
+        place = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
+        return place == (module.__name__, name)
+
+    for name, value in list(vars(module).items()):
+        if name.startswith("__") or isinstance(value, ModuleType):
+            continue
+        if not (callable(value) and is_defined(value, name)):
+            yield (name,), value
+        elif isinstance(value, type) and not isinstance(value, EnumType):
+            for attribute, member in vars(value).items():
+                is_code = hasattr(member, "__get__") and not isinstance(member, FunctionType)
+                is_code |= isinstance(member, FunctionType) and member.__module__ == module.__name__
+                if not (is_code or attribute.startswith(("__", "_abc_"))):
+                    yield (name, attribute), member
+
+
+def _is_outdated(module: ModuleType) -> bool:
+    """Tell whether a module's file has changed since an earlier sweep, with no reload."""
+    spec, digest = vars(module).get("__spec__"), file_fingerprint(vars(module).get("__file__") or "")
+    if module.__name__ not in _first_seen or _first_seen[module.__name__][0] is not spec:
+        _first_seen[module.__name__] = spec, digest
+    return _first_seen[module.__name__][1] != digest

@@ -10,12 +10,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
 
 from .authorship import is_library_file, is_users
-from .importing import after_import, import_from_source
 from .inputs import FILE, FOLDER, LINK, PACKAGE, PLACE, UNSEEN, VARIABLE, Inputs, digest_of, text_digest
 from .supervisor import OWN_VARIABLES
 
@@ -55,7 +55,7 @@ class Tracker:
         self._is_on, self._has_users_modules, self._busy = False, False, threading.local()
         self._environment = dict(os.environ)
         sys.addaudithook(self._audit)
-        import_from_source(self._imported)
+        _import_from_source(self._imported)
         after_import(self._wrap_library)
         self._wrap_os()
 
@@ -263,3 +263,30 @@ def _packages() -> list[str]:
     names = (name for name, module in list(sys.modules.items()) if isinstance(module, ModuleType))
     tops = sorted({name for name in names if "." not in name} - sys.stdlib_module_names - {_USER})
     return [name for name in tops if vars(sys.modules[name]).keys() & {"__file__", "__path__"}]
+
+
+def after_import(action: Callable[[ModuleType], None]) -> None:
+    """Call ``action`` with each module as soon as its source has run."""
+    execute = SourceFileLoader.exec_module
+
+    def exec_module(loader: SourceFileLoader, module: ModuleType) -> None:
+        execute(loader, module)
+        action(module)
+
+    SourceFileLoader.exec_module = exec_module  # type: ignore
+
+
+def _import_from_source(note: Callable[[str], None]) -> None:
+    """Call ``note`` with each of the user's files that is imported, and pass over its cached bytecode.
+
+    Python takes that for current after an edit that keeps the size, within the same second.
+    """
+    stats = SourceFileLoader.path_stats
+
+    def path_stats(loader: SourceFileLoader, path: str) -> Any:
+        if is_library_file(path):
+            return stats(loader, path)
+        note(path)
+        raise OSError  # the loader's way to say that there is no bytecode to read or write
+
+    SourceFileLoader.path_stats = path_stats  # type: ignore

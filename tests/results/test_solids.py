@@ -7,8 +7,8 @@ from PIL import Image
 
 import femtaxis as ft
 from femtaxis.cli.commands.plot import command
-from femtaxis.results.pictures.cuts import cut_open, isosurface, sliced
 from femtaxis.results.pictures.sampling import triangle_probes
+from femtaxis.results.pictures.solid import cut_open, isosurface, sliced
 from femtaxis.results.state import function_space
 
 

@@ -21,7 +21,7 @@ from femtaxis.equations.symbols import ZERO, Maximum
 
 from ..kernels.compiler import Compiled
 from ..kernels.terms import Term
-from ..schemes.edge_fluxes import TINY
+from ..schemes.bounded import TINY
 from ..schemes.galerkin import cell_term, reference_program
 from ..spaces.elements import lagrange, quadrature
 from ..spaces.layout import Layout

@@ -18,7 +18,7 @@ from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import ZERO, derivative
 
-from ..integrals import fields_at
+from ..reconstruction import fields_at
 from ..spaces.elements import lagrange, quadrature
 from ..spaces.geometry import barycentric_gradients, measures
 from ..spaces.sampling import Sampler, cell_sites

@@ -1,6 +1,6 @@
 """Full Scharfetter–Gummel fluxes for the bounded scheme, within a few cells of a layer.
 
-`edge_fluxes` fades its added diffusion out where u changes little against its own size. That keeps the second
+`bounded` fades its added diffusion out where u changes little against its own size. That keeps the second
 order, but a layer between two large values then sends a wiggle upstream that nothing damps. This term gives
 back what has faded. On the edges that span the layer it does so for negative weights too, which makes the
 layer exact on any mesh (Xu and Zikatanov 1999):
@@ -22,8 +22,7 @@ from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Wher
 
 from ..kernels.compiler import Compiled
 from ..kernels.terms import Quantities, Term
-from ..schemes.bounded import edge_quantities
-from ..schemes.edge_fluxes import CAP, added_diffusion, at_midpoint, capped, contrast_of, stencil
+from ..schemes.bounded import CAP, added_diffusion, at_midpoint, capped, contrast_of, edge_quantities, stencil
 from ..spaces.layout import Layout
 from ..spaces.sampling import Sites, simplex_sites
 from ..spaces.space import Space

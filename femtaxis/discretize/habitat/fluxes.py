@@ -24,7 +24,7 @@ from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Wher
 
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
-from ..schemes.edge_fluxes import CAP, TINY, capped, cell_code, edge_flow, rooms_of, stencil
+from ..schemes.bounded import CAP, TINY, capped, cell_code, edge_flow, rooms_of, stencil
 from ..schemes.kirchhoff import edge_mean, path_mean
 from .conduction import SERIES
 from .habitat import Plan

@@ -16,9 +16,9 @@ from femtaxis.support.errors import FemtaxisError, suggestion
 from femtaxis.support.figure import new_figure
 
 from ..frames import Frame, Frames
-from .cuts import Cuts
 from .panels import colour_scale, panel
 from .sampling import line_probes, magnitude
+from .solid import Cuts
 
 _SNAPSHOTS = 4
 _MOST_ROWS, _MOST_COLUMNS = 1000, 2000  # of a space-time plot; no screen or page shows more

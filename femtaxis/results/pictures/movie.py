@@ -24,8 +24,8 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
 
 from ..frames import Frames
-from .cuts import Cuts
 from .figures import Scene, check_frames, colour_scales, field_axes
+from .solid import Cuts
 
 MOVIES = (".gif", ".mp4")
 _DPI = 100

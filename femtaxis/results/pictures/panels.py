@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.drawing import axis_label, check_axes
 
-from .cuts import Cuts
 from .sampling import TRIANGLES, arrow_probes, line_probes, magnitude, patches
-from .solid import SolidPanel
+from .solid import Cuts, SolidPanel
 
 _ROUND_OFF = 1e-11  # relative: what many time steps leave on a constant
 

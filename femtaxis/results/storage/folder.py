@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
@@ -22,12 +22,28 @@ from femtaxis.support.limits import check_memory
 
 from ..grid import Grid
 from .description import DETAIL, format_of, restore
-from .record import Record
 from .series import TimeSeries
 
 RECORD, ARRAYS, CHECKPOINT = "run.json", "arrays.npz", "checkpoint.npz"
 _RESULTS = r"frame_\d{6,}\.(vtu|h5)|checkpoint\.npz"
 _LEFTOVERS = r"\.(frame_\d{6,}|checkpoint|run|arrays|mesh)\.part\.(vtu|h5|npz|json)"
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a run remembers of the call that made it."""
+
+    initial: str  # a digest of the initial values
+    scheme: str
+    rtol: float
+    atol: float
+    t_end: float
+    finished: bool = False
+    stats: dict[str, int] = field(default_factory=dict)
+
+
+def digest(values: NDArray) -> str:
+    return hashlib.sha256(np.asarray(values, dtype="<f8").tobytes()).hexdigest()
 
 
 def result_files(folder: Path) -> list[Path]:

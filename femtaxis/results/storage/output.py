@@ -23,7 +23,7 @@ from ..schedule import are_same_times
 from . import folder as files
 from .comparison import Described, difference
 from .description import describe
-from .record import Record
+from .folder import Record
 from .series import FORMATS, read_index
 
 # Rewriting the index for every frame would take quadratic time, so it may lag by this share of the frames.
