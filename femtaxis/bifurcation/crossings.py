@@ -14,17 +14,17 @@ from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
 
-from .eigenvalues import LocalProblem, balanced_scales, unit_columns
+from .eigenvalues import ALIKE, EigenvalueTracker, LocalProblem, balanced_scales, seeds_of, unit_columns
 from .kinds import OF_STATES, classified
-from .records import Event, Sample
+from .records import Event, PointSpectrum, Sample
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 
-_ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
 _VALUE_WEIGHT = 0.2  # of the gap between two values, against the overlap: it decides only a near tie
 _DIP = 0.6  # a growth rate that falls below this share of its values at a step's ends may pass zero
 _CLEAR_OF_NOISE = 10  # multiples of the round-off from which a growth rate has a shape worth fitting
 _TOLERANCE = 1e-6  # of a crossing's place within its step
+_TRIAL_ACCURACY = 1e-3  # of a growth rate on the way there: the next trial is no better than that
 _MOST_SECANT_STEPS = 5  # on the curve itself. They start so near that more would mean a singularity.
 _NEAR = 0.1  # of a step: a crossing is this near to its estimate, and to the turn that it belongs to
 _COINCIDENT = 3e-7  # a distance within the tolerance of locating two crossings
@@ -57,7 +57,7 @@ def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int
     overlaps = np.abs(before.conj().T @ after)
     gaps = np.abs(first.spectrum.values[:, None] - second.spectrum.values)
     rows, columns = linear_sum_assignment(_VALUE_WEIGHT * gaps / (gaps.max(initial=0) or 1) - overlaps**2)
-    return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > _ALIKE}
+    return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > ALIKE}
 
 
 def may_hide_a_pair(curve: SteadyCurve, samples: list[Sample], step: int) -> bool:
@@ -87,8 +87,11 @@ def turns(first: Sample, second: Sample) -> bool:
     return first.point.tangent[0] * second.point.tangent[0] < 0
 
 
-def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, lenient: bool) -> list[Event]:
+def events_between(
+    tracker: EigenvalueTracker, first: Sample, second: Sample, *, lenient: bool
+) -> list[Event]:
     """Return the bifurcations within one step, in order. If ``lenient``, skip any that cannot be located."""
+    curve = tracker.curve
     before, after, pairs = first.spectrum, second.spectrum, partners(curve, first, second)
     crossing = [(i, j) for i, j in pairs.items() if (i < before.unstable) != (j < after.unstable)]
     all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(
@@ -100,14 +103,12 @@ def events_between(curve: SteadyCurve, first: Sample, second: Sample, *, lenient
     if not crossing and not turns(first, second):
         return []
     arc, found = Arc(curve, first.point, second.point), []
-    assert before.vectors is not None
-    assert after.vectors is not None
     for i, j in crossing:
         if before.values[i].imag >= 0:
             ends = np.array([before.values[i], complex(after.values[j].real, abs(after.values[j].imag))])
             try:
-                found.append(_located(curve, arc, ends, before.vectors, i, before.noise))
-            except (UnresolvedStepError, SingularError):
+                found.append(_located(tracker, arc, ends, before, after, i))
+            except (UnresolvedStepError, SingularError, np.linalg.LinAlgError):
                 if not lenient:
                     raise UnresolvedStepError from None
     found.sort(key=lambda c: c.fraction)
@@ -132,37 +133,37 @@ def root_between(
 
 
 def _located(
-    curve: SteadyCurve, arc: Arc, ends: NDArray, company: NDArray, index: int, noise: float
+    tracker: EigenvalueTracker,
+    arc: Arc,
+    ends: NDArray,
+    before: PointSpectrum,
+    after: PointSpectrum,
+    index: int,
 ) -> _Crossing:
     """Find the zero of Re λ on the cubic, which is smooth even at a branch point, and then on the curve."""
-    change = (ends[1] - ends[0]).real
-    value, frequency, mode = complex(ends[0]), None, company[:, [index]]
+    assert before.vectors is not None
+    curve, change, noise = tracker.curve, (ends[1] - ends[0]).real, before.noise
+    value, mode = complex(ends[0]), before.vectors[:, [index]]
+    seeds = [seeds_of(before), seeds_of(after)]
 
-    def growth(point: Point, fraction: float) -> float:
-        nonlocal value, mode, frequency
-        linear = LocalProblem(curve, point.x, company)
-        if linear.pencil:
-            ranked = linear.search(index + 1, None)
-            if len(ranked.values) <= index:
-                raise UnresolvedStepError
-            value, mode = complex(ranked.values[index]), ranked.vectors[:, [index]]
-            return value.real
-        frequency = np.interp(fraction, [0, 1], ends.imag) if frequency is None else value.imag
-        shift, known = (
-            complex(0.02 * abs(change) + 1e3 * noise, frequency),
-            unit_columns(linear.scales * mode),
-        )
-        for found in linear.near(shift, mode, 24, 100):
-            overlaps = np.abs(known.conj().T @ found.vectors)[0]
-            if overlaps.max(initial=0) > _ALIKE:
-                best = overlaps.argmax()
-                if found.errors[best] < 1e-7 * abs(change) + 1e-4 * abs(found.values[best].real) + noise:
-                    value, mode = complex(found.values[best]), found.vectors[:, [best]] / linear.scales
-                    return value.real
-        raise UnresolvedStepError
+    def allowed(values: NDArray) -> NDArray:
+        return 0.1 * _TOLERANCE * abs(change) + _TRIAL_ACCURACY * np.abs(values.real) + noise
+
+    def growth(point: Point) -> float:
+        nonlocal value, mode
+        if before.is_ranked or after.is_ranked:
+            ranked = LocalProblem(curve, point.x).search(index + 1, None)
+            found = (ranked.values[index], ranked.vectors[:, [index]]) if index < len(ranked.values) else None
+        else:
+            found = tracker.eigenpair(point, mode, np.hstack(seeds), allowed)
+        if found is None:
+            raise UnresolvedStepError
+        value, mode = complex(found[0]), found[1]
+        seeds.append(mode)
+        return value.real
 
     tolerance = _TOLERANCE * abs(change) + 2 * noise
-    fraction = root_between(lambda at: growth(arc.estimate(at), at), ends.real, tolerance)
+    fraction = root_between(lambda at: growth(arc.estimate(at)), ends.real, tolerance)
     if fraction is None or (value.imag == 0) != (ends[0].imag == 0):
         raise UnresolvedStepError
     rough = _Crossing(fraction, arc.estimate(fraction), value, mode, change > 0, exact=False)
@@ -171,7 +172,7 @@ def _located(
         if (point := arc.solve(fraction)) is None:
             break
         is_on_cubic = earlier is None and distance(curve, point.x, rough.point.x) < 1e-8
-        rate = rough.eigenvalue.real if is_on_cubic else growth(point, fraction)
+        rate = rough.eigenvalue.real if is_on_cubic else growth(point)
         if abs(rate) <= 10 * tolerance:
             # The tangent that a solve gives at a branch point could be that of either branch.
             return _Crossing(

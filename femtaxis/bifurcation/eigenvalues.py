@@ -4,53 +4,50 @@ The eigenvectors of a neighbour make that several times cheaper than a search of
 Such a search still runs every few points, since a newcomer could arrive from anywhere.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.typing import NDArray
 
 from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
-from femtaxis.solvers.eigen.block_krylov import real_span, ritz_pairs
+from femtaxis.solvers.eigen.block_krylov import real_span
+from femtaxis.solvers.eigen.davidson import Davidson, RitzPairs
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import fastest_rate
+from femtaxis.solvers.linear.subspace import Subspace
 from femtaxis.solvers.nonlinear.arclength import Point
+from femtaxis.solvers.nonlinear.stationary import filled
 
 from .records import PointSpectrum
 from .steady_curve import SteadyCurve
 
 _SPARE = 4  # stable eigenvalues that are followed, so that each is known before it crosses
-_CREDIBLE = 0.02  # the largest relative residual of a Ritz pair that is taken for an eigenpair
+_SHARP = 2  # of those, so many must be settled
 _SETTLED, _ROUGH = 0.01, 0.3  # errors of Re λ that leave no doubt of its sign, and that still make a seed
-_SPURIOUS = 2e-3  # far to the right, a Ritz value with a larger relative residual may be no eigenvalue
 _KEPT = 0.7  # the share of a leading vector that the new ones must span, or it has been lost
 _OVERTAKEN = 0.1  # a search has found a newcomer if its first growth rate leads by this share
 _ROUND_OFF = 1e-14  # of the fastest rate, in an eigenvalue
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Eigenvalues with Im λ ≥ 0 by falling real part, their errors, and their scaled unit vectors."""
-
-    values: NDArray
-    errors: NDArray
-    vectors: NDArray
+_BEST = 100  # times the round-off: no iteration is asked for a smaller error
+_LEEWAY = 0.6  # of the distance from the best shift to the spectrum: factors for a shift so near still serve
+_REFRESHED = 0.3  # the share of new noise in the vector that looks for newcomers, at each point
+_ABSENT = 1e-10  # a field with a smaller share in the modes must not have its round-off blown up
+ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
 
 
 class LocalProblem:
-    """J v = λ M v at one point. The vectors of `near` are multiplied by ``scales``, which suit ``modes``."""
+    """J v = λ M v at one point."""
 
-    def __init__(self, curve: SteadyCurve, x: NDArray, modes: NDArray | None = None) -> None:
-        self._family, self._linear, self._x = curve.family, curve.linearize(x), x
-        self.scales = np.ones((len(x) - 1, 1)) if modes is None else balanced_scales(curve, x, modes)
-        self.noise = _ROUND_OFF * fastest_rate(self._linear)
-        self._totals = np.linalg.qr(self._family.totals.T / self.scales)[0]
+    def __init__(self, curve: SteadyCurve, x: NDArray) -> None:
+        self._curve, self._family, self.linear, self._x = curve, curve.family, curve.linearize(x), x
+        self.noise = _ROUND_OFF * fastest_rate(self.linear)
 
     @cached_property
     def pencil(self) -> Eigenproblem | None:
-        """The problem in other variables, if a current is too strong or too long for `near`."""
+        """The problem in other variables, if a current is too strong or too long for the plain matrices."""
         if is_harmless(system := self._family.system(self._x[0])):
             return None
         pencil = pencil_at(system, self._x[1:])
@@ -59,53 +56,34 @@ class LocalProblem:
     def search(self, count: int, previous: Rightmost | None) -> Rightmost:
         if self.pencil:
             return self.pencil.spectrum(count)
-        family = self._family
-        return rightmost(self._linear, totals=family.totals, count=count, previous=previous)
+        return rightmost(self.linear, totals=self._family.totals, count=count, previous=previous)
 
-    def near(
-        self, shift: complex, seeds: NDArray, most: int, keep: int, newcomers: int = 0
-    ) -> Iterator[Estimates]:
-        """Yield ever better estimates of up to ``keep`` eigenpairs about a shift."""
-        mass, scales, totals = self._family.mass, self.scales, self._totals
-        factors = self._linear.factor(shift, 1 / scales[:, 0])
-
-        def inverse(vectors: NDArray) -> NDArray:
-            images = scales * factors.solve(mass @ ((vectors - totals @ (totals.T @ vectors)) / scales))
-            return images - totals @ (totals.T @ images)
-
-        seeds = unit_columns(scales * seeds)
-        seeds = seeds.astype(complex) if shift.imag else real_span(seeds)
-        if newcomers:
-            noise = np.random.default_rng(0).standard_normal((len(seeds), newcomers))
-            seeds = np.hstack([seeds, unit_columns(inverse(noise))])
-        for ritz in ritz_pairs(inverse, seeds, 4, most):
-            sizes = np.abs(ritz.values)
-            chosen = np.flatnonzero((ritz.residuals < _CREDIBLE * sizes) & (sizes > 1e-10 * sizes.max()))
-            values, errors = shift + 1 / ritz.values[chosen], ritz.residuals[chosen] / sizes[chosen] ** 2
-            is_real = np.abs(values.imag) <= (errors if shift.imag else 0) * 5 + 1e-7 / sizes[chosen]
-            order = np.argsort(-values.real, kind="stable")
-            order = order[(is_real | (values.imag > 0))[order]][:keep]
-            vectors = ritz.vectors(chosen[order]).astype(complex)
-            values = with_real_pairs(values[order], vectors, is_real[order])
-            yield Estimates(values, errors[order], unit_columns(vectors))
+    def subspace(self, modes: NDArray) -> Subspace:
+        """Return the span of some modes, in units that give each field a like share in them."""
+        units = self._family.per_unknown(balanced_sizes(self._curve, self._x, modes))
+        space = Subspace(self.linear, units, self._family.totals)
+        space.extend(modes)
+        return space
 
 
 class EigenvalueTracker:
     """Gives the spectrum at each point of one curve."""
 
     def __init__(self, curve: SteadyCurve) -> None:
-        self._curve, self._rotations = curve, curve.rotations
+        self.curve, self._rotations = curve, curve.rotations
         self._last_search: Rightmost | None = None
+        self._davidson, self._random = Davidson(), np.random.default_rng(0)
+        self._probe = np.zeros(curve.family.size)  # see `_probed`
 
     def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
         """Return the spectrum from a search that misses no unstable eigenvalue."""
-        return self._searched(LocalProblem(self._curve, point.x), point, expected)
+        return self._searched(LocalProblem(self.curve, point.x), point, expected)
 
     def _searched(self, linear: LocalProblem, point: Point, expected: int) -> PointSpectrum:
         found = self._last_search = linear.search(expected + _SPARE, self._last_search)
         if found.unstable and found.unstable >= len(found.values) and found.unstable != expected:
             found = linear.search(found.unstable + _SPARE, found)
-        upper = (found.values.imag >= 0) | (is_real := np.abs(found.values.imag) < 100 * linear.noise)
+        upper = (found.values.imag >= 0) | (is_real := np.abs(found.values.imag) < _BEST * linear.noise)
         vectors = found.vectors[:, upper]
         values = with_real_pairs(found.values[upper], vectors, is_real[upper])
         kept = self._counted(point, values, vectors)
@@ -114,47 +92,80 @@ class EigenvalueTracker:
     def is_complete(self, point: Point, spectrum: PointSpectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
         count = 1 + self._rotations.count + _SPARE * bool(self._rotations.count)
-        found = self._last_search = LocalProblem(self._curve, point.x).search(count, self._last_search)
+        found = self._last_search = LocalProblem(self.curve, point.x).search(count, self._last_search)
         rates = found.values.real[self._counted(point, found.values, found.vectors)]
         leading = spectrum.values.real.max(initial=-np.inf)
         has_newcomer = len(rates) > 0 and rates[0] > leading + _OVERTAKEN * abs(leading) + spectrum.noise
         return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
     def followed(self, point: Point, *neighbours: PointSpectrum) -> PointSpectrum:
-        """Return the spectrum from those of nearby points, or from a search if they do not lead to it."""
-        values = np.concatenate([known.values for known in neighbours])
-        expected = max(known.unstable for known in neighbours)
-        if len(values) < 2 or any(known.vectors is None for known in neighbours):
-            return self.searched(point, expected)
-        upper = values.imag >= 0
-        seeds = np.hstack([known.vectors for known in neighbours])[:, upper]  # type: ignore[misc]
-        values, linear = values[upper], LocalProblem(self._curve, point.x, seeds)
-        if linear.pencil or any(known.is_ranked for known in neighbours):
-            return self._searched(linear, point, expected)
-        needed = unit_columns(linear.scales * seeds[:, values.real >= min(0, values.real.max())])
-        shift = _shift_for(values)
-        try:
-            for found in linear.near(shift, seeds, 12, expected + 3 * _SPARE, newcomers=1):
-                kept = self._counted(point, found.values, found.vectors / linear.scales)
-                found = Estimates(found.values[kept], found.errors[kept], found.vectors[:, kept])
-                count = np.count_nonzero(found.values.real > 0) + _SPARE
-                settled = found.errors <= np.maximum(_SETTLED * np.abs(found.values.real), 100 * linear.noise)
-                settled &= (found.values.real <= 0) | (
-                    found.errors < _SPURIOUS * np.abs(found.values - shift)
-                )
-                if not settled[: count - _SPARE + 2].all() or len(found.values) < count - _SPARE + 2:
-                    continue
-                span = real_span(found.vectors)
-                if (np.linalg.norm(span.T @ needed, axis=0) > _KEPT).all():
-                    kept = np.flatnonzero(settled | (found.errors <= _ROUGH * np.abs(found.values.real)))
-                    kept = kept[:count]
-                    return _spectrum(linear, found.values[kept], found.vectors[:, kept] / linear.scales)
-        except SingularError:
-            pass
-        return self.searched(point, expected)
+        """Return the spectrum from those of nearby points, the nearest first, or failing that from a search."""
+        nearest, expected = neighbours[0], max(known.unstable for known in neighbours)
+        problem = LocalProblem(self.curve, point.x)
+        can_follow = len(nearest.values) > 1 and nearest.vectors is not None and not nearest.is_ranked
+        if can_follow and not problem.pencil:
+            with suppress(SingularError, LinAlgError):
+                if spectrum := self._continued(problem, point, neighbours):
+                    return spectrum
+        return self._searched(problem, point, expected)
+
+    def eigenpair(
+        self, point: Point, mode: NDArray, seeds: NDArray, tolerance: Callable[[NDArray], NDArray]
+    ) -> tuple[complex, NDArray] | None:
+        """Return the eigenpair that continues a mode, with an error that depends on the value."""
+        space = LocalProblem(self.curve, point.x).subspace(seeds)
+        target = unit_columns(space.project(mode))[:, 0]
+
+        def tolerances(values: NDArray, mixtures: NDArray) -> NDArray:
+            overlaps = np.abs(target.conj() @ mixtures[: len(target)])
+            return np.where((overlaps == overlaps.max()) & (overlaps > ALIKE), tolerance(values), np.nan)
+
+        self._davidson.aim(space, self._davidson.shift, np.inf)
+        found = self._davidson.solve(space, space.size, tolerances)
+        if found is None or not len(found.values):
+            return None
+        values, vectors = _without_false_pairs(found)
+        return complex(values[0]), vectors[:, :1]
+
+    def _continued(
+        self, problem: LocalProblem, point: Point, neighbours: Sequence[PointSpectrum]
+    ) -> PointSpectrum | None:
+        nearest, *others = neighbours
+        space, shift = problem.subspace(seeds_of(nearest)), _shift_for(nearest.values)
+        self._davidson.aim(space, shift, _LEEWAY * np.abs(nearest.values - shift).min())
+        known = space.size
+        seeds = [seeds_of(other) for other in others if other.vectors is not None]
+        space.extend(np.hstack([*seeds, self._probed(space)]))
+        extra = self._rotations.count
+
+        def tolerances(values: NDArray, _: NDArray) -> NDArray:
+            beyond = np.arange(len(values)) - np.count_nonzero(values.real > 0) - extra
+            allowed = np.where(beyond < _SHARP, _SETTLED, _ROUGH) * np.abs(values.real)
+            return np.where(beyond < _SPARE, np.maximum(allowed, _BEST * problem.noise), np.nan)
+
+        if (found := self._davidson.solve(space, known, tolerances)) is None:
+            return None
+        values, vectors = _without_false_pairs(found)
+        if np.count_nonzero(values.real <= 0) < _SHARP + extra:
+            return None
+        rates = nearest.values.real[nearest.values.imag >= 0]
+        leading = unit_columns(space.project(seeds_of(nearest)[:, rates >= min(0, rates.max())]))
+        if (np.linalg.norm(real_span(space.project(vectors)).T @ leading, axis=0) <= _KEPT).any():
+            return None
+        kept = self._counted(point, values, vectors)
+        return _spectrum(problem, values[kept], vectors[:, kept])
+
+    def _probed(self, space: Subspace) -> NDArray:
+        """Go on with inverse iteration outside the known modes, so that the next shows itself as it nears."""
+        noise = space.units * self._random.standard_normal(len(space.units))
+        probe = self._probe + _REFRESHED * noise / np.sqrt(len(noise))
+        probe = self._davidson.factors.solve(space.linear.mass @ (probe - space.expand(space.project(probe))))
+        probe = probe - space.expand(space.project(probe))
+        self._probe = (probe.real + probe.imag) / (np.linalg.norm(probe / space.units) or 1.0)
+        return probe[:, None]
 
     def _counted(self, point: Point, values: NDArray, vectors: NDArray) -> NDArray:
-        return ~self._rotations.among(point.x[1:], self._curve.sizes(point.x), values, vectors)
+        return ~self._rotations.among(point.x[1:], self.curve.sizes(point.x), values, vectors)
 
 
 def _spectrum(linear: LocalProblem, values: NDArray, vectors: NDArray) -> PointSpectrum:
@@ -164,23 +175,46 @@ def _spectrum(linear: LocalProblem, values: NDArray, vectors: NDArray) -> PointS
     order = np.argsort(-values.real, kind="stable")
     noise = linear.noise + 1e-13 * float(np.median(np.abs(values))) if len(values) else 0.0
     unstable = int(np.count_nonzero(values.real > noise))
-    return PointSpectrum(values[order], unstable, noise, vectors[:, order], linear.pencil is not None)
+    vectors = (vectors if pairs.any() else vectors.real).T[order].T
+    return PointSpectrum(values[order], unstable, noise, vectors, linear.pencil is not None)
+
+
+def seeds_of(spectrum: PointSpectrum) -> NDArray:
+    """Return the vectors without their conjugates."""
+    assert spectrum.vectors is not None
+    return spectrum.vectors[:, spectrum.values.imag >= 0]
+
+
+def balanced_sizes(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:
+    """Return a size for each field that gives them all a like share in the modes.
+
+    The sizes of the state would not do: a velocity at rest has none, yet carries half of a wave.
+    """
+    sizes, factors = filled(curve.sizes(x)), np.ones(curve.family.width)
+    squares = np.square(np.abs(modes.T)).reshape(modes.shape[1], -1, len(sizes))
+    shares = (curve.family.shares @ squares / sizes**2).T
+    for _ in range(3):
+        loads = (shares / (factors @ shares + 1e-300)).sum(axis=1)
+        factors = 1 / (loads + _ABSENT * loads.max(initial=0) + 1e-300)
+        factors /= factors.min()
+    return sizes / np.sqrt(np.where(factors > 0.5 / _ABSENT, 1, factors))
 
 
 def balanced_scales(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:
-    """Return a column of scales that give each field a like share in the modes.
+    """Return the column that turns modes into vectors whose length is their norm in the `balanced_sizes`."""
+    return np.sqrt(curve.family.weights(balanced_sizes(curve, x, modes)))[:, None]
 
-    The sizes of the fields would not do: a velocity at rest has none, yet carries half of a wave.
-    """
-    scales, width = np.sqrt(curve.weights(x)[1:, None]), curve.family.width
-    shares = np.square(np.abs(scales * modes)).reshape(-1, width, modes.shape[1]).sum(axis=0)
-    factors = np.ones(width)
-    for _ in range(3):
-        loads = (shares / (factors @ shares + 1e-300)).sum(axis=1)
-        factors = 1 / (loads + 1e-10 * loads.max(initial=0) + 1e-300)
-        factors /= factors.min()
-    # A field that is absent from the modes must not have its round-off blown up.
-    return scales * np.tile(np.sqrt(np.where(factors > 0.5e10, 1, factors)), len(scales) // width)[:, None]
+
+def _without_false_pairs(found: RitzPairs) -> tuple[NDArray, NDArray]:
+    """Return values and vectors, with a pair whose frequency is only error as a double real eigenvalue."""
+    is_false = (found.values.imag > 0) & (found.values.imag <= found.errors)
+    if not is_false.any():
+        return found.values, found.vectors
+    twice = np.repeat(np.arange(len(is_false)), 1 + is_false)
+    values, vectors = found.values[twice], found.vectors[:, twice]
+    values = np.where(np.diff(twice, prepend=-1), values, values.conj())
+    vectors[:, values.imag < 0] = vectors[:, values.imag < 0].conj()
+    return with_real_pairs(values, vectors, is_false[twice]), vectors
 
 
 def unit_columns(vectors: NDArray) -> NDArray:
@@ -201,7 +235,7 @@ def with_real_pairs(values: NDArray, vectors: NDArray, is_real: NDArray) -> NDAr
 
 def _shift_for(values: NDArray) -> complex:
     """Aim to the right of the eigenvalues that matter most, at about the distance over which they spread."""
-    values = values[np.argsort(-values.real)]
+    values = values[values.imag >= 0]
     spread = values.real[0] - values.real[-1] + 1e-3 * np.abs(values).max()
     leading = values[: np.count_nonzero(values.real > 0) + 2]
     right, low, high = max(values.real[0], 0.0), leading.imag.min(), leading.imag.max()

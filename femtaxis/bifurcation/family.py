@@ -57,7 +57,7 @@ class BranchFamily(Family):
             self.base = Discretization(model, domain, order, "galerkin", True, assembly)
         self.mass = self.base.mass.tocsr()
         shares = self.base.mass.scalar.diagonal()
-        self._shares = shares / shares.sum() / self.width
+        self.shares = shares / shares.sum() / self.width  #: of the nodes in the norm
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.model, self.domain, self.parameter, self.between, self.order, self.base.assembly
@@ -106,7 +106,7 @@ class BranchFamily(Family):
 
     def weights(self, sizes: NDArray) -> NDArray:
         """Return the weights of the mean square over the domain and the fields, each relative to its size."""
-        return np.outer(self._shares, filled(sizes) ** -2.0).ravel()
+        return np.outer(self.shares, filled(sizes) ** -2.0).ravel()
 
     def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
         """Name a field that is outside its bounds. ``least`` are the least sizes of the fields."""

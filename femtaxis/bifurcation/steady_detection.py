@@ -34,7 +34,7 @@ class SteadyDetector:
         if not samples:
             samples.append(Sample(points[0], self._tracker.searched(points[0])))
             points = points[1:]
-        pending, halvings = self._with_spectra(points, samples[-1]), 0
+        pending, halvings = self._with_spectra(points, samples[-2:]), 0
         while pending:
             first, second = samples[-1], pending[0]
             arc = Arc(self._curve, first.point, second.point)
@@ -42,7 +42,7 @@ class SteadyDetector:
             try:
                 if may_halve and self._may_hide_a_pair(samples[-2:], pending[:2]):
                     raise UnresolvedStepError
-                events = events_between(self._curve, first, second, lenient=False)
+                events = events_between(self._tracker, first, second, lenient=False)
             except UnresolvedStepError:
                 if may_halve and (middle := self._middle(arc)) is not None:
                     pending.insert(
@@ -50,7 +50,7 @@ class SteadyDetector:
                     )
                     halvings += 1
                     continue
-                events = events_between(self._curve, first, second, lenient=True)
+                events = events_between(self._tracker, first, second, lenient=True)
                 if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
                     self._has_warned = True
                     warn(
@@ -69,11 +69,11 @@ class SteadyDetector:
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None
 
-    def _with_spectra(self, points: list[Point], known: Sample) -> list[Sample]:
+    def _with_spectra(self, points: list[Point], known: list[Sample]) -> list[Sample]:
         tracker, samples = self._tracker, []
         for point in points:
-            known = Sample(point, tracker.followed(point, known.spectrum))
-            samples.append(known)
+            samples.append(Sample(point, tracker.followed(point, *(each.spectrum for each in known[::-1]))))
+            known = [known[-1], samples[-1]]
         # Go back until the followed eigenvalues agree with a search.
         for sample in reversed(samples):
             if tracker.is_complete(sample.point, sample.spectrum):
