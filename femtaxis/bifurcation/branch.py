@@ -19,13 +19,13 @@ from femtaxis.stability.steady import computing
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .driver import resumed
+from .driver import Driver, resumption
 from .export import write_branch
 from .measures import measured
 from .orbit_curve import OrbitCurve
 from .orbit_detection import OrbitDetector
 from .points import Bifurcation, Orbit, bifurcation_table
-from .records import REASONS, BranchData, Sample, Side
+from .records import REASONS, BranchData, Sample, Side, Starts
 from .tracing import AnyCurve, curve_of
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ class Branch(Report, Sequence[Any]):
         A file holds only the vertex values of functions and maps. Give the original ``model`` to solve with
         those themselves; any other model is refused. The rest is as in `continuation`.
         """
-        return Branch(resumed(self._data, model, between, max_points, output, overwrite, progress))
+        return traced(*resumption(self._data, model, between, max_points, output, overwrite, progress))
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write ``.npz`` for `load`, ``.csv`` with a row for each point, or ``.pvd`` for ParaView."""
@@ -181,6 +181,18 @@ class Branch(Report, Sequence[Any]):
             return [("no bifurcations",)]
         header, *rows = bifurcation_table(self.bifurcations)
         return [("", *header), *((number, *row) for number, row in enumerate(rows))]
+
+
+def traced(driver: Driver, starts: Starts, label: str = "branch") -> Branch:
+    """Return the branch from its starts. Whatever stops it, such as Ctrl-C, carries it as ``branch``."""
+    data = BranchData(driver.family, [side for side, _ in starts], driver.options)
+    try:
+        driver.run(data, starts, label)
+    except BaseException as error:
+        if data.samples:
+            vars(error)["branch"] = Branch(data)
+        raise
+    return Branch(data)
 
 
 def data_of(branch: Branch) -> BranchData:

@@ -7,7 +7,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError
 
-from .branch import Branch
+from .branch import Branch, traced
 from .driver import Driver
 from .family import BranchFamily
 from .points import Bifurcation, Orbit, family_of
@@ -79,11 +79,11 @@ def continuation(
             raise FemtaxisError(
                 f"No branch could be entered at {family.parameter} = {start.value:.8g}. {details}"
             )
-        return Branch(driver.run(starts))
+        return traced(driver, starts)
     if pattern != 0 or side is not None:
         raise FemtaxisError("pattern= and side= choose a branch at a bifurcation, so start= must be one.")
     if isinstance(start, Branch):
         raise FemtaxisError(
             "start is a whole branch. Give one of its states or bifurcations, or call its resume() to go on."
         )
-    return Branch(driver.run(from_guess(family, start)))
+    return traced(driver, from_guess(family, start))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from femtaxis.support.atomic import target_file
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.report import Report
 
-from .branch import Branch, data_of
+from .branch import Branch, data_of, traced
 from .continuation import continuation
 from .driver import Driver
 from .export import write_csv
@@ -104,11 +105,26 @@ def diagram(
     """
     depth = whole(depth, "depth", 0)
     check_flags(orbits=orbits)
-    first = continuation(
-        model, domain, parameter, between=between, start=start, order=order, assembly=assembly, step=step,
-        max_points=max_points, progress=progress,
-    )  # fmt: skip
-    return grown(first, depth, orbits, progress, start if isinstance(start, Bifurcation) else None)
+    origin = start if isinstance(start, Bifurcation) else None
+    with _kept_if_interrupted(Diagram([], []), origin):
+        first = continuation(
+            model, domain, parameter, between=between, start=start, order=order, assembly=assembly, step=step,
+            max_points=max_points, progress=progress,
+        )  # fmt: skip
+    return grown(first, depth, orbits, progress, origin)
+
+
+@contextmanager
+def _kept_if_interrupted(result: Diagram, origin: Bifurcation | None) -> Iterator[None]:
+    """Let Ctrl-C carry the diagram so far, with the unfinished branch from ``origin``, as ``diagram``."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if hasattr(interrupt, "branch"):
+            result = Diagram([*result.branches, interrupt.branch], [*result.origins, origin])
+        if result.branches:
+            vars(interrupt)["diagram"] = result
+        raise
 
 
 def grown(
@@ -122,7 +138,8 @@ def grown(
             for point in parent.bifurcations:
                 kind = kind_of(driver.family, event_of(point))
                 if kind.predictor and (orbits or not kind.gives_orbits):
-                    _add_branches(driver, result, parent, point)
+                    with _kept_if_interrupted(result, point):
+                        _add_branches(driver, result, parent, point)
     return result
 
 
@@ -133,7 +150,7 @@ def _add_branches(driver: Driver, result: Diagram, parent: Branch, point: Bifurc
         try:
             starts = from_bifurcation(driver.family, point, pattern, None, driver.options)
             if any(start for _, start in starts):
-                result.branches.append(Branch(driver.run(starts, f"branch {len(result.branches)}")))
+                result.branches.append(traced(driver, starts, f"branch {len(result.branches)}"))
                 result.origins.append(point)
             elif any(side.reason == "no convergence" for side, _ in starts):
                 raise FemtaxisError(starts[0][0].detail)

@@ -6,17 +6,18 @@ from typing import Any
 
 from femtaxis.equations.model import Model
 from femtaxis.results.storage.comparison import difference
-from femtaxis.solvers.nonlinear.arclength import with_unit_tangent
+from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.stability.steady import computing
 from femtaxis.support.arguments import check_flags
 from femtaxis.support.atomic import target_file
 from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.interrupts import deferred_interrupt
 from femtaxis.support.progress import progress_bar
 
 from .family import BranchFamily
 from .records import BranchData, Options, Sample, Side, Starts
 from .storage import SUFFIX, check_free, save_branch
-from .tracing import begin, curve_of, trace
+from .tracing import append, curve_of, trace
 
 _SECONDS_BETWEEN_SAVES = 30  # little work is lost in a crash, and little time goes into saving
 
@@ -33,45 +34,42 @@ class Driver:
         if self._file:
             check_free(self._file, overwrite)
 
-    def run(self, starts: Starts, label: str = "branch") -> BranchData:
-        """Trace each side from its start, or from its last sample if it is unfinished."""
-        sides, saved = [side for side, _ in starts], time.monotonic()
-        data = BranchData(self.family, sides, self.options)
+    def run(self, data: BranchData, starts: Starts, label: str) -> None:
+        """Trace each side of ``data`` from its start, or from its last sample if it is unfinished."""
+        saved = time.monotonic()
 
-        def report(side: Side) -> None:
+        def report(point: Point, pending: int) -> bool:
             nonlocal saved
-            if side.samples:
-                bar.set_postfix_str(
-                    f"{self.family.parameter} = {side.samples[-1].point.value:.6g}", refresh=False
-                )
-            bar.update(len(data.samples) - bar.n)
+            bar.set_postfix_str(f"{self.family.parameter} = {point.value:.6g}", refresh=False)
+            bar.update(len(data.samples) + pending - bar.n)
             if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                 save_branch(self._file, data)
                 saved = time.monotonic()
+            return interrupt.is_set()
 
-        with computing(), progress_bar(self._progress, desc=label, unit=" points", leave=False) as bar:
+        shown = progress_bar(self._progress, desc=label, unit=" points", leave=False, miniters=0)
+        with computing(), shown as bar, deferred_interrupt() as interrupt:
             try:
                 # Every side holds its first point from the outset, so that a stored branch can resume all.
                 for side, start in starts:
                     if start is not None:
-                        begin(self.family, side, start)
+                        append(curve_of(self.family, side, start), side, start)
                 for side, start in starts:
-                    if side.samples and side.reason == "unfinished":
+                    if side.samples and side.reason == "unfinished" and not interrupt.is_set():
                         trace(self.family, side, 0 if start else len(side.samples), self.options, report)
                     if side.reason == "loop":  # it came back along the other side
-                        sides[:] = [side]
+                        data.sides[:] = [side]
                         break
             finally:
                 if self._file and data.samples:
                     save_branch(self._file, data)
-        return data
 
 
-def resumed(
+def resumption(
     old: BranchData, model: Model | None, between: Any, max_points: int | None,
     output: Any, overwrite: bool, progress: bool | None,
-) -> BranchData:  # fmt: skip
-    """Take up a branch where it ended, within the same range or a wider one."""
+) -> tuple[Driver, Starts]:  # fmt: skip
+    """Prepare to take up a branch where it ended, within the same range or a wider one."""
     options = old.options if max_points is None else replace(old.options, max_points=max_points)
     family, values = _changed(old.family, model, between), [sample.point.value for sample in old.samples]
     if min(values) < min(family.between) or max(values) > max(family.between):
@@ -81,7 +79,7 @@ def resumed(
         )
     driver = Driver(family, options, output, overwrite, progress)
     family.check_stand_ins()
-    return driver.run([(_reopened(side, family), None) for side in old.sides])
+    return driver, [(_reopened(side, family), None) for side in old.sides]
 
 
 def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFamily:

@@ -99,7 +99,7 @@ class EigenvalueTracker:
         return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
     def followed(self, point: Point, *neighbours: PointSpectrum) -> PointSpectrum:
-        """Return the spectrum from those of nearby points, the nearest first, or failing that from a search."""
+        """Return the spectrum from those of nearby points, the nearest first, or else from a search."""
         nearest, expected = neighbours[0], max(known.unstable for known in neighbours)
         problem = LocalProblem(self.curve, point.x)
         can_follow = len(nearest.values) > 1 and nearest.vectors is not None and not nearest.is_ranked

@@ -27,10 +27,10 @@ _TOLERANCE, _MOST_TRIALS = 2e-3, 7  # of a bifurcation's place within its step. 
 
 
 class OrbitDetector:
-    batch = 1
+    pending = ()  # each orbit joins its side at once
 
-    def __init__(self, curve: OrbitCurve) -> None:
-        self._curve, self._steps, self._has_warned = curve, _FEWEST_STEPS, False
+    def __init__(self, curve: OrbitCurve, side: Side | None = None) -> None:
+        self._curve, self._side, self._steps, self._has_warned = curve, side, _FEWEST_STEPS, False
 
     def spectrum(self, x: NDArray, *, decide: bool = True) -> PointSpectrum:
         """Return the multipliers. With ``decide``, work harder if one is all but on the unit circle."""
@@ -49,16 +49,19 @@ class OrbitDetector:
             return self._multipliers(x, *self._period_map(x, int(_REFINEMENT * self._steps)))
         return spectrum
 
-    def extend(self, side: Side, points: list[Point]) -> None:
-        for point in points:
-            sample = Sample(point, self.spectrum(point.x))
-            # Next to a Hopf point a second multiplier is all but 1. It was on the side where it emerges.
-            if side.origin is not None and all(_is_undecided(known.spectrum) for known in side.samples):
-                for known in side.samples:
-                    known.spectrum.unstable += sample.spectrum.unstable == known.spectrum.unstable + 1
-            if side.samples:
-                side.events += self._events(side.samples[-1], sample, len(side.samples) - 1)
-            side.samples.append(sample)
+    def add(self, point: Point) -> None:
+        side, sample = self._side, Sample(point, self.spectrum(point.x))
+        assert side
+        # Next to a Hopf point a second multiplier is all but 1. It was on the side where it emerges.
+        if side.origin is not None and all(_is_undecided(known.spectrum) for known in side.samples):
+            for known in side.samples:
+                known.spectrum.unstable += sample.spectrum.unstable == known.spectrum.unstable + 1
+        if side.samples:
+            side.events += self._events(side.samples[-1], sample, len(side.samples) - 1)
+        side.samples.append(sample)
+
+    def flush(self) -> None:
+        """Nothing is pending."""
 
     def _period_map(self, x: NDArray, steps: int) -> tuple[PeriodMap, NDArray, float, float]:
         """Return the map, the history of y' that it should keep, the multiplier of that, and its error."""

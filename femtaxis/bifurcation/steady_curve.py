@@ -1,14 +1,18 @@
 """The curve of steady states: F(y, p) = 0 with the totals L y fixed, for x = (p, y)."""
 
 import math
-from functools import cached_property
+from collections import deque
+from contextlib import suppress
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
+from femtaxis.solvers.linear.subspace import Subspace
 from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
+from femtaxis.solvers.nonlinear.projected import ProjectedNewton
 from femtaxis.solvers.nonlinear.stationary import field_maxima, is_round_off
 from femtaxis.support.errors import FemtaxisError
 
@@ -22,6 +26,11 @@ _TANGENT_TOLERANCE = 1e-5  # the cubic between two points is no better than that
 _MOST_REFINEMENTS = 6  # of a tangent with the factors at hand
 _MOST_FREE_DIRECTIONS = 3  # the rotations of a ball
 _FREE = 1e-8  # of the fastest rate: a disturbance that returns more slowly is neutral
+_LEAST_PROJECTED = 1000  # unknowns. With fewer, or on a line, new factors at each point cost next to nothing.
+_REMEMBERED, _NEIGHBOURS = (
+    14,
+    6,
+)  # points: more than a batch, and as many as add to the accuracy of their span
 
 
 class SteadyCurve:
@@ -30,6 +39,9 @@ class SteadyCurve:
     def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
         self._through = through[1:].copy()
+        self._recent: deque[Point] = deque(maxlen=_REMEMBERED)
+        self._projected, self._failures, self._pause = ProjectedNewton(), 0, 0
+        self._last: tuple[NDArray, Linearization] | None = None
 
     @cached_property
     def rotations(self) -> Rotations:
@@ -45,13 +57,41 @@ class SteadyCurve:
         return x[None, 1:]
 
     def linearize(self, x: NDArray) -> Linearization:
-        return self.family.linearize(x[1:], x[0])
+        """The tangent and the eigenvalues at a point share one linearization."""
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x.copy(), self.family.linearize(x[1:], x[0])
+        return self._last[1]
 
     def correct(self, guess: NDArray, normal: NDArray) -> Point | None:
-        try:
-            return self._newton(guess, normal)
-        except (SingularError, FemtaxisError):  # the latter for a parameter beyond what the model allows
+        """Solve within the span of the neighbours if that works, and otherwise with new factors."""
+        point, self._pause = None, self._pause - 1
+        is_large = self.family.size >= _LEAST_PROJECTED and self.family.domain.dim > 1
+        # A FemtaxisError means a parameter beyond what the model allows.
+        if is_large and self._recent and self._pause < 0 and not self.rotations.count:
+            with suppress(SingularError, np.linalg.LinAlgError, FemtaxisError):
+                point = self._recycled(guess, normal)
+            if point is not None:
+                self._failures = 0
+            elif self._projected.is_fresh:  # each further failure doubles the pause
+                self._failures, self._pause = self._failures + 1, 2**self._failures - 1
+        with suppress(SingularError, FemtaxisError):
+            point = point or self._newton(guess, normal)
+        if point is not None:
+            self._recent.append(point)
+        return point
+
+    def _recycled(self, guess: NDArray, normal: NDArray) -> Point | None:
+        family, weights, newton = self.family, self.weights(guess), self._projected
+        nearest = sorted(self._recent, key=lambda point: weights @ (point.x - guess) ** 2)[:_NEIGHBOURS]
+        space = Subspace(self.linearize(guess), family.per_unknown(self.sizes(guess)), family.totals)
+        space.extend(np.array([nearest[0].tangent, *(point.x - guess for point in nearest)]).T[1:])
+        newton.prepare(space, normal, weights)
+        x = newton.solve(lambda x: family.rate(x[1:], x[0]), guess, normal @ guess, _TOLERANCE)
+        if x is None:
             return None
+        linear, unit = self.linearize(x), math.sqrt(normal**2 @ (1 / weights))
+        tangent = newton.solve(partial(_change, linear), np.zeros(len(x)), unit, _TANGENT_TOLERANCE)
+        return None if tangent is None else with_unit_tangent(self, x, tangent)
 
     def _newton(self, guess: NDArray, normal: NDArray) -> Point | None:
         """Keep the factors for as long as they shrink the step quickly."""
@@ -79,6 +119,7 @@ class SteadyCurve:
             previous = length
         else:
             return None
+        self._pause = max(self._pause, int(matrix.has_free_directions))
         return self._with_tangent(x, normal, matrix, weights)
 
     def _with_tangent(
@@ -92,12 +133,15 @@ class SteadyCurve:
             if attempt == _MOST_REFINEMENTS:
                 matrix, tangent = _NewtonMatrix(self, linear, x, normal), np.zeros(len(x))
             below = np.append(1 - normal @ tangent, -family.totals @ tangent[1:])
-            change = linear.jacobian @ tangent[1:] + linear.parameter_derivative * tangent[0]
-            step = matrix.solve(-change, below, difference, tangent[0])
+            step = matrix.solve(-_change(linear, tangent), below, difference, tangent[0])
             tangent += step
             if weights @ step**2 < _TANGENT_TOLERANCE**2 * (weights @ tangent**2):
                 break
         return with_unit_tangent(self, x, tangent) if np.isfinite(tangent).all() else None
+
+
+def _change(linear: Linearization, step: NDArray) -> NDArray:
+    return linear.jacobian @ step[1:] + linear.parameter_derivative * step[0]
 
 
 class _NewtonMatrix:
@@ -131,6 +175,7 @@ class _NewtonMatrix:
                 self._free.append((direction, 1 / gain))
             else:
                 break
+        self.has_free_directions = bool(self._free)
 
     def solve(
         self, right: NDArray, below: NDArray, difference: float = math.inf, slope: float = 0.0

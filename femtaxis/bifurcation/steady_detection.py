@@ -9,32 +9,41 @@ from .records import Sample, Side
 from .resolution import Resolution
 from .steady_curve import SteadyCurve
 
+_BATCH = 10  # points from one search of the whole right half plane to the next, which costs about as much
 _SHORTEST = 2e-5  # no step is halved below this length, which is near the accuracy of a crossing
 _MOST_HALVINGS = 60  # for one batch of points, so that crowded eigenvalues cannot stall a branch
 _SAME_DIRECTION = 0.95  # the least cosine with the cubic's tangent; below it a point is on another branch
 
 
 class SteadyDetector:
-    batch = 10  # points between two searches of the whole spectrum
+    """Holds new points back until a search has confirmed the eigenvalues that were followed through them."""
 
-    def __init__(self, curve: SteadyCurve) -> None:
-        self._curve, self._tracker, self._resolution = (
-            curve,
-            EigenvalueTracker(curve),
-            Resolution(curve.family),
-        )
-        self._has_warned = False
+    def __init__(self, curve: SteadyCurve, side: Side) -> None:
+        self._curve, self._side, self._tracker = curve, side, EigenvalueTracker(curve)
+        self._resolution, self._has_warned = Resolution(curve.family), False
+        self.pending: list[Sample] = []
 
-    def extend(self, side: Side, points: list[Point]) -> None:
-        """Append the points, and more between them wherever a step hides too much."""
-        samples = side.samples
-        for sample in samples[-2:]:
+    def add(self, point: Point) -> None:
+        if not self._side.samples:
+            self._side.samples.append(Sample(point, self._tracker.searched(point)))
+            return
+        known = [*self._side.samples[-2:], *self.pending][:-3:-1]
+        for sample in known:
             if sample.spectrum.vectors is None:
                 sample.spectrum = self._tracker.searched(sample.point, sample.spectrum.unstable)
-        if not samples:
-            samples.append(Sample(points[0], self._tracker.searched(points[0])))
-            points = points[1:]
-        pending, halvings = self._with_spectra(points, samples[-2:]), 0
+        self.pending.append(Sample(point, self._tracker.followed(point, *(each.spectrum for each in known))))
+        if len(self.pending) == _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        """Append the pending points to the side, and more between them wherever a step hides too much."""
+        side, samples, halvings = self._side, self._side.samples, 0
+        pending, self.pending = self.pending, []
+        # Go back until the followed eigenvalues agree with a search.
+        for sample in reversed(pending):
+            if self._tracker.is_complete(sample.point, sample.spectrum):
+                break
+            sample.spectrum = self._tracker.searched(sample.point, sample.spectrum.unstable)
         while pending:
             first, second = samples[-1], pending[0]
             arc = Arc(self._curve, first.point, second.point)
@@ -68,18 +77,6 @@ class SteadyDetector:
                 )
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None
-
-    def _with_spectra(self, points: list[Point], known: list[Sample]) -> list[Sample]:
-        tracker, samples = self._tracker, []
-        for point in points:
-            samples.append(Sample(point, tracker.followed(point, *(each.spectrum for each in known[::-1]))))
-            known = [known[-1], samples[-1]]
-        # Go back until the followed eigenvalues agree with a search.
-        for sample in reversed(samples):
-            if tracker.is_complete(sample.point, sample.spectrum):
-                break
-            sample.spectrum = tracker.searched(sample.point, sample.spectrum.unstable)
-        return samples
 
     def _may_hide_a_pair(self, behind: list[Sample], ahead: list[Sample]) -> bool:
         # An eigenvalue touches zero where the branch turns at a pitchfork, and no halving would end there.

@@ -45,52 +45,52 @@ def field_outside(curve: AnyCurve, x: NDArray) -> str | None:
     return curve.family.field_outside(curve.snapshots(x), x[0], curve.least_sizes)
 
 
-def _detector_of(curve: AnyCurve) -> OrbitDetector | SteadyDetector:
-    return OrbitDetector(curve) if isinstance(curve, OrbitCurve) else SteadyDetector(curve)
+def _detector_of(curve: AnyCurve, side: Side) -> OrbitDetector | SteadyDetector:
+    return OrbitDetector(curve, side) if isinstance(curve, OrbitCurve) else SteadyDetector(curve, side)
 
 
-def begin(family: BranchFamily, side: Side, start: Point) -> None:
-    _detector_of(curve_of(family, side, start)).extend(side, [start])
+def append(curve: AnyCurve, side: Side, point: Point) -> None:
+    """Add a single point to a side, with its stability."""
+    detector = _detector_of(curve, side)
+    detector.add(point)
+    detector.flush()
 
 
 def trace(
-    family: BranchFamily, side: Side, known: int, options: Options, report: Callable[[Side], None]
+    family: BranchFamily, side: Side, known: int, options: Options, report: Callable[[Point, int], bool]
 ) -> None:
-    """Go on from a side's last sample, for up to ``max_points`` more than the ``known`` ones."""
-    path = [sample.point for sample in side.samples]
-    pending: list[Point] = []
-    curve = curve_of(family, side)
-    detector, longest = _detector_of(curve), options.longest(isinstance(curve, OrbitCurve))
+    """Go on from a side's last sample, for up to ``max_points`` more than the ``known`` ones.
+
+    ``report`` hears of each point, and how many have yet to join the side. It tells whether to stop.
+    """
+    path, curve = [sample.point for sample in side.samples], curve_of(family, side)
+    detector, longest = _detector_of(curve, side), options.longest(isinstance(curve, OrbitCurve))
     before = path[-2] if len(path) > 1 else side.origin
     first = longest / 4 if before is None else 2 * distance(curve, before.x, path[-1].x)
     turn = _ORBIT_TURN if isinstance(curve, OrbitCurve) else _STEADY_TURN
     stepper = Stepper(curve, family.between, first, longest, turn)
-    while True:
-        if len(side.samples) + len(pending) - known >= options.max_points and not _is_leaving(
-            family, path[-1]
-        ):
+    reason = ""
+    while not reason:
+        count = len(side.samples) + len(detector.pending) - known
+        if report(path[-1], len(detector.pending)):
+            point, reason, detail = None, "unfinished", ""
+        elif count >= options.max_points and not _is_leaving(family, path[-1]):
             point, reason, detail = None, "max_points", "Call resume() on the branch to go on."
         else:
             point, reason, detail = _advance(curve, stepper, side, path)
-        if point is not None:
-            path.append(point)
-            pending.append(point)
-        if pending and (reason or len(pending) >= detector.batch):
-            try:
-                detector.extend(side, pending)
-            except FemtaxisError as error:  # what has been traced so far still stands
-                reason, detail = "no convergence", str(error)
-            pending = []
-            if not reason:
-                report(side)
-        if reason:
-            break
+        try:
+            if point is not None:
+                path.append(point)
+                detector.add(point)
+            if reason:
+                detector.flush()
+        except FemtaxisError as error:  # what has been confirmed so far still stands
+            reason, detail = "no convergence", str(error)
     if reason == "bound":
         _cut_at_bound(curve, side)
     side.reason, side.detail = reason, detail
     for sample in side.samples[-2:]:
         sample.spectrum.vectors = None
-    report(side)
     new_events = [event for event in side.events if event.after >= known - 1]
     warn_if_steep(curve, side.samples[known:], new_events)
     if isinstance(curve, SteadyCurve):
@@ -172,7 +172,7 @@ def _cut_at_bound(curve: AnyCurve, side: Side) -> None:
         )
     point = arc.solve((1 - _MARGIN) * inside) if inside > _MARGIN else None
     if point is not None and not field_outside(curve, point.x):
-        _detector_of(curve).extend(side, [point])
+        append(curve, side, point)
 
 
 def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:

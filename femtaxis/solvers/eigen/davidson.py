@@ -41,7 +41,7 @@ class Davidson:
         self._rounds = 0  # beyond the least, since the factors were made
 
     def aim(self, space: Subspace, shift: complex, leeway: float) -> None:
-        """Make new factors if the present ones have aged, or are for a shift that is too far from this one."""
+        """Make new factors if the present ones have aged, or if their shift is too far from this one."""
         if self.factors is None or abs(shift - self.shift) > leeway or self._rounds > 2 * _ROUNDS_PER_SHIFT:
             self.factors = None  # free them first
             self.factors, self.shift, self._rounds = (

@@ -79,7 +79,7 @@ class Subspace:
 
 
 def preconditioner(linear: Linearization, shift: complex, units: NDArray) -> Any:
-    """Return the cheapest factors of J − shift·M. They need only point a `Subspace` in the right direction."""
+    """Return the cheapest factors of J − shift·M. They need only give a `Subspace` a good direction."""
     return linear.factor(shift, units)
 
 
