@@ -11,8 +11,7 @@ from femtaxis.stability.steady import computing
 from femtaxis.support.arguments import check_flags
 from femtaxis.support.atomic import target_file
 from femtaxis.support.errors import FemtaxisError
-from femtaxis.support.interrupts import deferred_interrupt
-from femtaxis.support.progress import progress_bar
+from femtaxis.support.progress import deferred_interrupt, progress_bar
 
 from .family import BranchFamily
 from .records import BranchData, Options, Sample, Side, Starts

@@ -234,11 +234,17 @@ def with_real_pairs(values: NDArray, vectors: NDArray, is_real: NDArray) -> NDAr
 
 
 def _shift_for(values: NDArray) -> complex:
-    """Aim to the right of the eigenvalues that matter most, at about the distance over which they spread."""
+    """Aim between the growing modes and the imaginary axis, in a gap of the spectrum.
+
+    With μ the next eigenvalue beyond these, the error of λ falls fastest where |σ − μ| is about |λ − μ|.
+    """
     values = values[values.imag >= 0]
-    spread = values.real[0] - values.real[-1] + 1e-3 * np.abs(values).max()
-    leading = values[: np.count_nonzero(values.real > 0) + 2]
+    leading = values[: np.count_nonzero(values.real > 0) + _SHARP]
     right, low, high = max(values.real[0], 0.0), leading.imag.min(), leading.imag.max()
-    if high > spread:
-        return complex(right + 0.4 * max(high - low, spread), (low + high) / 2)
-    return complex(right + 0.25 * spread + high)
+    left = min(values.real[-1], 0.0) - 1e-3 * np.abs(values).max()
+    if high > right - left:
+        return complex(right + 0.4 * max(high - low, right - left), (low + high) / 2)
+    ideal = left + np.sqrt(-left * (right - left)) - 0.25 * left + high
+    shifts = ideal * np.array([1, 1.3, 0.7, 1.7])
+    gaps = np.abs(shifts[:, None] - values).min(axis=1)
+    return complex(shifts[np.minimum(gaps, 0.4 * ideal).argmax()])

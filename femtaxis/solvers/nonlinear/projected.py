@@ -31,15 +31,17 @@ class ProjectedNewton:
 
     def __init__(self) -> None:
         self._factors: Any = None
-        self.is_fresh = False  #: whether they were made for the present point
+        self._is_aged, self.is_fresh = True, False  # the latter if they were made for the present point
 
     def prepare(self, space: Subspace, normal: NDArray, weights: NDArray) -> None:
         """Take the subspace at a guess, the normal n, and the weights of the norm."""
         self._space, self._normal, self._weights = space, normal, weights
         self._border = space.linear.parameter_derivative, normal[1:] * space.units**2
-        self.is_fresh = self._factors is None
-        if self.is_fresh:
+        self.is_fresh = self._is_aged
+        if self._is_aged:
+            self._factors = None  # free them first
             self._factors = preconditioner(space.linear, _SHIFT * fastest_rate(space.linear), space.units)
+            self._is_aged = False
 
     def solve(
         self, residual: Callable[[NDArray], NDArray], x: NDArray, level: float, tolerance: float
@@ -56,10 +58,10 @@ class ProjectedNewton:
             if not length < _LONGEST_STEP:
                 break
             if length * (max(length / previous, _BEST_CONTRACTION) if number else 1) < tolerance:
-                self._factors = self._factors if number < _MANY_ITERATIONS or self.is_fresh else None
+                self._is_aged |= number >= _MANY_ITERATIONS and not self.is_fresh
                 return x
             previous = length or math.inf
-        self._factors = None
+        self._is_aged = True
         return None
 
     def _step(self, rate: NDArray, defect: float) -> NDArray:
