@@ -98,16 +98,21 @@ class EigenvalueTracker:
         has_newcomer = len(rates) > 0 and rates[0] > leading + _OVERTAKEN * abs(leading) + spectrum.noise
         return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
 
-    def followed(self, point: Point, *neighbours: PointSpectrum) -> PointSpectrum:
-        """Return the spectrum from those of nearby points, the nearest first, or else from a search."""
-        nearest, expected = neighbours[0], max(known.unstable for known in neighbours)
+    def followed(
+        self, point: Point, neighbours: Sequence[PointSpectrum], earlier: Sequence[PointSpectrum] = ()
+    ) -> PointSpectrum:
+        """Return the spectrum from those of nearby points, or from a search if they do not lead to it.
+
+        The vectors of ``earlier`` points only help to extrapolate.
+        """
         problem = LocalProblem(self.curve, point.x)
-        can_follow = len(nearest.values) > 1 and nearest.vectors is not None and not nearest.is_ranked
-        if can_follow and not problem.pencil:
+        values = np.concatenate([known.values[known.values.imag >= 0] for known in neighbours])
+        if len(values) > 1 and not any(known.is_ranked for known in neighbours) and not problem.pencil:
+            seeds = np.hstack([seeds_of(known) for known in neighbours])
             with suppress(SingularError, LinAlgError):
-                if spectrum := self._continued(problem, point, neighbours):
+                if spectrum := self._continued(problem, point, values, seeds, earlier):
                     return spectrum
-        return self._searched(problem, point, expected)
+        return self._searched(problem, point, max(known.unstable for known in neighbours))
 
     def eigenpair(
         self, point: Point, mode: NDArray, seeds: NDArray, tolerance: Callable[[NDArray], NDArray]
@@ -128,14 +133,17 @@ class EigenvalueTracker:
         return complex(values[0]), vectors[:, :1]
 
     def _continued(
-        self, problem: LocalProblem, point: Point, neighbours: Sequence[PointSpectrum]
+        self,
+        problem: LocalProblem,
+        point: Point,
+        old: NDArray,
+        seeds: NDArray,
+        earlier: Sequence[PointSpectrum],
     ) -> PointSpectrum | None:
-        nearest, *others = neighbours
-        space, shift = problem.subspace(seeds_of(nearest)), _shift_for(nearest.values)
-        self._davidson.aim(space, shift, _LEEWAY * np.abs(nearest.values - shift).min())
+        space, shift = problem.subspace(seeds), _shift_for(old)
+        self._davidson.aim(space, shift, _LEEWAY * np.abs(old - shift).min())
         known = space.size
-        seeds = [seeds_of(other) for other in others if other.vectors is not None]
-        space.extend(np.hstack([*seeds, self._probed(space)]))
+        space.extend(np.hstack([*map(seeds_of, earlier), self._probed(space)]))
         extra = self._rotations.count
 
         def tolerances(values: NDArray, _: NDArray) -> NDArray:
@@ -148,8 +156,7 @@ class EigenvalueTracker:
         values, vectors = _without_false_pairs(found)
         if np.count_nonzero(values.real <= 0) < _SHARP + extra:
             return None
-        rates = nearest.values.real[nearest.values.imag >= 0]
-        leading = unit_columns(space.project(seeds_of(nearest)[:, rates >= min(0, rates.max())]))
+        leading = unit_columns(space.project(seeds[:, old.real >= min(0, old.real.max())]))
         if (np.linalg.norm(real_span(space.project(vectors)).T @ leading, axis=0) <= _KEPT).any():
             return None
         kept = self._counted(point, values, vectors)
@@ -238,7 +245,7 @@ def _shift_for(values: NDArray) -> complex:
 
     With μ the next eigenvalue beyond these, the error of λ falls fastest where |σ − μ| is about |λ − μ|.
     """
-    values = values[values.imag >= 0]
+    values = values[np.argsort(-values.real)]
     leading = values[: np.count_nonzero(values.real > 0) + _SHARP]
     right, low, high = max(values.real[0], 0.0), leading.imag.min(), leading.imag.max()
     left = min(values.real[-1], 0.0) - 1e-3 * np.abs(values).max()

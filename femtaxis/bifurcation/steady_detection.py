@@ -31,7 +31,8 @@ class SteadyDetector:
         for sample in known:
             if sample.spectrum.vectors is None:
                 sample.spectrum = self._tracker.searched(sample.point, sample.spectrum.unstable)
-        self.pending.append(Sample(point, self._tracker.followed(point, *(each.spectrum for each in known))))
+        spectra = [sample.spectrum for sample in known]
+        self.pending.append(Sample(point, self._tracker.followed(point, spectra[:1], spectra[1:])))
         if len(self.pending) == _BATCH:
             self.flush()
 
@@ -55,7 +56,7 @@ class SteadyDetector:
             except UnresolvedStepError:
                 if may_halve and (middle := self._middle(arc)) is not None:
                     pending.insert(
-                        0, Sample(middle, self._tracker.followed(middle, first.spectrum, second.spectrum))
+                        0, Sample(middle, self._tracker.followed(middle, [first.spectrum, second.spectrum]))
                     )
                     halvings += 1
                     continue
