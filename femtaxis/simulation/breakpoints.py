@@ -156,7 +156,7 @@ def _forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[For
 
 def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
     sampler = Sampler(system.model, node_sites(system.space))
-    sampler.known |= _frozen(system, state)
+    sampler.set_flat_fields(state.T)
     return np.column_stack([sampler.expression(each) for each in formulas])
 
 
@@ -167,12 +167,8 @@ def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Exp
         return np.empty((0, len(formulas)))
     samples = Rule(medium, np.empty((0, dim + 1)), np.empty(0), {}).values
     sites = samples.sampler.sites
-    samples.sampler.known |= _frozen(system, system.space.interpolate(state, sites.cells, sites.barycentric))
+    samples.sampler.set_flat_fields(system.space.interpolate(state, sites.cells, sites.barycentric).T)
     return np.column_stack([samples(each) for each in formulas])
-
-
-def _frozen(system: Discretization, values: NDArray) -> dict[sympy.Symbol, Any]:
-    return dict.fromkeys(system.form.slopes, 0.0) | dict(zip(system.form.symbols, values.T, strict=True))
 
 
 def _parts(expression: sympy.Expr, uniform: set[sympy.Symbol]) -> Iterator[sympy.Expr]:

@@ -202,8 +202,7 @@ class Diagnosis:
     def _diffuses_backward(self, t: float, y: NDArray, unknown: int) -> bool:
         system, node = self.system, unknown // self.system.width
         sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order[[node]]))
-        sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
-        sampler.known.update(zip(system.form.symbols, y.reshape(-1, system.width)[node], strict=True))
+        sampler.set_flat_fields(y.reshape(-1, system.width)[node])
         evolving = [c for c in system.form.components if not c.elliptic]
         slopes = [[derivative(a.flux[0], b.gradient[0]) for b in evolving] for a in evolving]
         matrix = [[sampler.expression(slope, t)[0] for slope in row] for row in slopes]

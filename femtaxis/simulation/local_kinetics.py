@@ -14,16 +14,12 @@ from femtaxis.equations.symbols import derivative
 
 
 class LocalKinetics:
-    """Those of the components ``kept``, at the values that were last given to `set_fields`."""
+    """Those of the components ``kept``, at the values that were last given to the `sampler`."""
 
     def __init__(self, system: Discretization, kept: list[int]) -> None:
         self._system, self._count = system, len(kept)
         components = system.form.components
         self._components = [components[i] for i in kept] + [c for c in components if c.elliptic]
-
-    def set_fields(self, values: NDArray) -> None:
-        """Give each component a number, or a row with a value for each node."""
-        self.sampler.known.update(zip(self._system.form.symbols, values, strict=True))
 
     def entries(self, t: float, nodes: NDArray | slice) -> NDArray:
         """Return (entries, nodes), before the elimination."""
@@ -55,9 +51,7 @@ class LocalKinetics:
     @cached_property
     def sampler(self) -> Sampler:
         system = self._system
-        sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order))
-        sampler.known |= dict.fromkeys(system.form.slopes, 0.0)
-        return sampler
+        return Sampler(system.model, node_sites(system.space).subset(system.layout.order))
 
     @cached_property
     def _slopes(self) -> list[sympy.Expr]:

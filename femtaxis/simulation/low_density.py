@@ -136,7 +136,7 @@ class LowDensityControl:
     def _estimate_rates(self, t: float, y: NDArray, low: list[int]) -> None:
         """Find the rates of the kinetics where a field is low, and the size of the terms of each source."""
         sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
-        self._kinetics.set_fields(values.T)
+        sampler.set_flat_fields(values.T)
         self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
         nodes = np.flatnonzero((values[:, low] < LOW * self._tolerance.peaks[low]).any(axis=1))
         self._note_rates(t, nodes)
@@ -146,7 +146,7 @@ class LowDensityControl:
             for share in (0.0, 1.0)[: self._system.width]:
                 state = share * self._tolerance.peaks
                 state[i] = LOW**3 * self._tolerance.peaks[i]
-                self._kinetics.set_fields(state)
+                self._kinetics.sampler.set_flat_fields(state)
                 for time in self._times:
                     self._note_rates(time, slice(None))
 

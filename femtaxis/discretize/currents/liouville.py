@@ -82,7 +82,7 @@ class Substitution:
             if not any(term != 0 for term in transport_terms(system.form, moved, mover)):
                 continue
             is_leader = moved == mover == self._leader
-            form = (self._transport if is_leader else self._sample(moved, mover)).weak_form()
+            form = transport_form(*(self._transport if is_leader else self._sample(moved, mover)))
             linear, square = np.zeros_like(form), np.zeros_like(form)
             linear[..., 0] = np.einsum("mqxy,mqy->mqx", form[..., 1:], self._slopes)
             square[..., 0, 0] = -(self._slopes * linear[..., 1:, 0]).sum(axis=2)
@@ -143,12 +143,7 @@ class EdgeSubstitution(Substitution):
     """
 
     def applied(self, jacobian: sparse.csr_array, share: float) -> sparse.csr_array:
-        width, entries = len(self._fields), jacobian.tocoo()
-        logarithms = share * self.potential.repeat(width)
-
-        def scaled(values: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
-            return values * np.exp(np.clip(logarithms[columns] - logarithms[rows], -_STEEPEST, _STEEPEST))
-
+        width = len(self._fields)
         pairs = sparse.coo_array(sparse.triu(abs(jacobian) + abs(jacobian.T), 1))
         is_edge = pairs.row % width == pairs.col % width
         first, second = pairs.row[is_edge], pairs.col[is_edge]
@@ -159,16 +154,14 @@ class EdgeSubstitution(Substitution):
         fits &= (mean / g > 1 - _MISFIT) & (mean / g < (1 + _MISFIT) * (1 + np.abs(z) / 2))  # up to upwinding
         first, second, forth, back, g, q = (part[fits] for part in (first, second, forth, back, g, q))
 
+        logarithms = share * self.potential.repeat(width)
         s = logarithms[second] - logarithms[first]
         spread, loss = g * self.slack, (g * s**2 + q * s) / 2
-        size = jacobian.shape[0]
-        is_replaced = np.isin(
-            entries.row.astype(np.int64) * size + entries.col,
-            np.concatenate([first.astype(np.int64) * size + second, second.astype(np.int64) * size + first]),
-        )
-        rows, columns = entries.row[~is_replaced], entries.col[~is_replaced]
+        replaced = sparse.csr_array((np.ones(len(s)), (first, second)), shape=jacobian.shape)
+        rest = sparse.coo_array(jacobian - jacobian * (replaced + replaced.T))
+        rises = np.clip(logarithms[rest.col] - logarithms[rest.row], -_STEEPEST, _STEEPEST)
         parts = [
-            (scaled(entries.data[~is_replaced], rows, columns), rows, columns),
+            (rest.data * np.exp(rises), rest.row, rest.col),
             (spread + q / 2 + g * s, first, second),
             (spread - q / 2 - g * s, second, first),
             (mean[fits] - spread + loss, first, first),

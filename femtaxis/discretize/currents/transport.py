@@ -38,9 +38,6 @@ class DriftDiffusion(NamedTuple):
     def velocity(self) -> NDArray:
         return self.conservative + self.advective
 
-    def weak_form(self) -> NDArray:
-        return transport_form(*self)
-
 
 def transport_form(diffusion: NDArray, conservative: ArrayLike = 0, advective: ArrayLike = 0) -> NDArray:
     """Return the C of `simplex_matrices` for −(a · ∇v) ψ − (D ∇v − b v) · ∇ψ."""

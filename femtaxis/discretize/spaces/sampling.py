@@ -101,6 +101,10 @@ class Sampler:
         self.form = form_on(model, sites.domain)
         self.known: dict[sympy.Symbol, Any] = dict(numbers_of(model))
 
+    def set_flat_fields(self, values: NDArray) -> None:
+        """Give each component a number, or a row with a value for each site, and no gradient."""
+        self.known |= dict.fromkeys(self.form.slopes, 0.0) | dict(zip(self.form.symbols, values, strict=True))
+
     def expression(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:
         """Return an expression of position, time, the parameters and whatever else is ``known``."""
         for symbol in expression.free_symbols - self.known.keys() - {T}:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.drawing import axis_label, check_axes
 
-from .sampling import TRIANGLES, arrow_probes, line_probes, magnitude, patches
+from .sampling import TRIANGLES, arrow_probes, line_probes, magnitude, plane_probes
 from .solid import Cuts, SolidPanel
 
 _ROUND_OFF = 1e-11  # relative: what many time steps leave on a constant
@@ -47,10 +47,10 @@ class PlanePanel:
     def __init__(self, ax: Any, space: Space, scale: ScalarMappable, vector: bool) -> None:
         domain = space.domain
         # Shading blends the corners' colours, not their values, so even order 1 needs small triangles.
-        self._patches = patches(space, domain.cells, TRIANGLES)
-        x, y = self._patches.points.T
+        triangles, self._corners = plane_probes(space, TRIANGLES)
+        x, y = self._corners.points.T
         self._colours = ax.tripcolor(
-            Triangulation(x, y, self._patches.pieces),
+            Triangulation(x, y, triangles),
             np.zeros(len(x)),
             shading="gouraud",
             cmap=scale.cmap,
@@ -71,9 +71,7 @@ class PlanePanel:
         ax.set(aspect="equal", xlabel=axis_label(domain, "x"), ylabel=axis_label(domain, "y"))
 
     def show(self, values: NDArray) -> None:
-        self._colours.set_array(
-            magnitude(np.column_stack([self._patches.values(v) for v in np.atleast_2d(values.T)]))
-        )
+        self._colours.set_array(magnitude(self._corners.values(values)))
         if values.ndim == 2:
             self._arrows.set_UVC(*self._probes.values(values).T)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.elements import lagrange
+from femtaxis.discretize.spaces.sampling import cell_sites
 from femtaxis.discretize.spaces.space import Space
 
 from ..grid import subdivision
@@ -17,30 +18,6 @@ _FINEST = 16  # parts of one edge, at most
 def magnitude(values: NDArray) -> NDArray:
     """Return what the colour shows: a scalar, the one component of a vector in 1D, or a vector's length."""
     return np.linalg.norm(values, axis=1) if values.ndim == 2 and values.shape[1] > 1 else values.ravel()
-
-
-@dataclass(frozen=True)
-class Patches:
-    """Some intervals or triangles of a mesh, each cut into equal ``pieces`` whose corners are ``points``."""
-
-    points: NDArray
-    pieces: NDArray
-    nodes: NDArray
-    basis: NDArray
-
-    def values(self, node_values: NDArray) -> NDArray:
-        return (node_values[self.nodes] @ self.basis.T).ravel()
-
-
-def patches(space: Space, simplices: NDArray, count: int) -> Patches:
-    """Cut cells or facets into about ``count`` pieces in all, and at least at every node."""
-    dim = simplices.shape[1] - 1
-    level = _level(space, (count / len(simplices)) ** (1 / dim))
-    weights = lagrange(dim, level).barycentric
-    points = (weights @ space.domain.points[simplices]).reshape(len(simplices) * len(weights), -1)
-    pieces = len(weights) * np.arange(len(simplices))[:, None, None] + subdivision(dim, level)
-    basis = lagrange(dim, space.order).tabulate(weights)[0]
-    return Patches(points, pieces.reshape(-1, dim + 1), space.nodes_of(simplices), basis)
 
 
 def _level(space: Space, wanted: float) -> int:
@@ -59,6 +36,15 @@ class SamplePoints:
 
     def values(self, node_values: NDArray) -> NDArray:
         return self.space.interpolate(node_values, self.cells, self.weights)
+
+
+def plane_probes(space: Space, count: int) -> tuple[NDArray, SamplePoints]:
+    """Cut a flat domain's cells into about ``count`` triangles, and at every node. Probe their corners."""
+    level = _level(space, (count / len(space.domain.cells)) ** 0.5)
+    weights = lagrange(2, level).barycentric
+    sites = cell_sites(space.domain, weights)
+    triangles = np.arange(len(sites.cells)).reshape(-1, len(weights))[:, subdivision(2, level)]
+    return triangles.reshape(-1, 3), SamplePoints(space, sites.points, sites.cells, sites.barycentric)
 
 
 def line_probes(space: Space, count: int) -> SamplePoints:
