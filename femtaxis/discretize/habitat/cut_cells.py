@@ -13,9 +13,8 @@ from ..kernels.terms import Quantities, Term
 from ..schemes.galerkin import FRACTION, cell_code, cell_term, wall_code
 from ..spaces.elements import quadrature
 from ..spaces.layout import Layout
-from ..spaces.low_order import low_order_facets
 from ..spaces.sampling import Sites, cell_sites, facet_sites
-from ..spaces.simplices import Simplices
+from ..spaces.simplices import Simplices, low_order_facets
 from ..spaces.space import Space
 from ..subcell.phases import fractions_at, mixture
 from .habitat import Habitat

@@ -17,9 +17,8 @@ from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivativ
 
 from ..schemes.kirchhoff import has_fronts
 from ..spaces.elements import quadrature
-from ..spaces.low_order import low_order_facets
 from ..spaces.sampling import Sampler, Sites, facet_sites, form_on, node_sites
-from ..spaces.simplices import split
+from ..spaces.simplices import low_order_facets, split
 from ..spaces.space import Space
 from ..spaces.walls import governed_facets
 from ..subcell.smoothness import Smoothness

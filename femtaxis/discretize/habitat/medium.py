@@ -15,8 +15,8 @@ from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.separation import Separator, leaves
 from femtaxis.equations.symbols import COORDINATES, T
 
-from ..spaces.low_order import LowOrderMesh
 from ..spaces.sampling import Sampler, Sites, form_on
+from ..spaces.simplices import LowOrderMesh
 from ..spaces.space import Space, space_of
 from ..subcell.chords import WeightedSamples
 from ..subcell.functions import SpatialFunctions

@@ -19,8 +19,7 @@ from scipy import sparse
 from femtaxis.solvers.linear.direct import SymmetricFactors
 
 from ..spaces.geometry import corner_gradients, pairs
-from ..spaces.low_order import LowOrderMesh
-from ..spaces.simplices import Simplices
+from ..spaces.simplices import LowOrderMesh, Simplices
 from .functions import SpatialFunctions
 from .pixels import barycentric, squares_in, to_barycentric
 
