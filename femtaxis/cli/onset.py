@@ -11,25 +11,25 @@ from .case import CaseFile
 from .section import Section
 
 
-def stability_of(case: CaseFile, table: Section) -> tuple[Stability, dict[str, Any]]:
+def stability_of(case: CaseFile, table: Section, **fixed: Any) -> tuple[Stability, dict[str, Any]]:
     """Return the result, and its numbers by name."""
-    result = _analysed(stability, case, table)
+    result = _analysed(stability, case, table, fixed)
     names = ("stable", "growth_rate", "frequency", "mode", "mu")
     return result, {name: getattr(result, name) for name in names}
 
 
-def threshold_of(case: CaseFile, table: Section) -> tuple[Threshold | None, dict[str, Any]]:
+def threshold_of(case: CaseFile, table: Section, **fixed: Any) -> tuple[Threshold | None, dict[str, Any]]:
     """Return the result, and its numbers by name. They are None if stability does not change."""
-    if result := _analysed(threshold, case, table):
+    if result := _analysed(threshold, case, table, fixed):
         return result, asdict(result)
     return None, dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": table["parameter"]}
 
 
-def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section) -> Any:
+def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section, fixed: dict[str, Any]) -> Any:
     """The key ``state`` has a value for each field, or is "initial" for the case's initial values."""
     options = table.arguments(analysis, given=["model", "domain"])
     options["state"] = (
         case.initial if table.get("state") == "initial" else table.table("state").as_values() or None
     )
     # A case without a domain stands for an unbounded habitat.
-    return analysis(case.model, case.domain if "domain" in case else None, **options)
+    return analysis(case.model, case.domain if "domain" in case else None, **options | fixed)

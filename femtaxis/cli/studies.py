@@ -47,8 +47,8 @@ class Study:
         from .onset import stability_of, threshold_of
 
         if self.name == "stability":
-            return stability_of(case, table)[1]
-        result, row = threshold_of(case, table)
+            return stability_of(case, table, progress=False)[1]
+        result, row = threshold_of(case, table, progress=False)
         del row["parameter"]
         return {"found": result is not None, **row}
 

@@ -110,11 +110,11 @@ class Family:
     def linearize(self, y: NDArray, value: float) -> Linearization:
         """Return J, M and ∂F/∂p at (y, p). The last is only worked out when it is asked for."""
         linear, growth = self.system(value).linearize(0.0, y), self._growth(value)
-        jacobian, mass, applied = linear.sparse_part, linear.mass, linear.applied_part
-        if growth != 1:
-            jacobian, mass, applied = jacobian / growth, mass / growth, applied and applied / growth
         slope = partial(self._slope, y.copy(), value) if self.parameter else None
-        return Linearization(jacobian, mass, applied, slope)
+        if growth == 1:
+            return linear.with_parameter_derivative(slope)
+        applied = linear.applied_part and linear.applied_part / growth
+        return Linearization(linear.sparse_part / growth, linear.mass / growth, applied, slope)
 
     def magnitude(self, value: float) -> float:
         """Return the size of the parameter, which does not vanish where a range passes through zero."""

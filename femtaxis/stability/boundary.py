@@ -14,7 +14,9 @@ from femtaxis.discretize.family import checked_parameter, checked_range, setting
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
+from femtaxis.support.arguments import check_flags
 from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.progress import share_bar
 from femtaxis.support.report import Report
 
 from .base_state import Guess
@@ -83,6 +85,7 @@ def stability_boundary(
     state: Guess = None,
     order: int = 2,
     assembly: str | None = None,
+    progress: bool | None = None,
 ) -> StabilityBoundary:
     """Return every change of stability in ``parameter``, at each of the ``values`` of ``against``.
 
@@ -93,17 +96,25 @@ def stability_boundary(
     if parameter == against:
         raise FemtaxisError(f"A plane needs two different parameters, but both are {against}.")
     levels, assembly = _checked_values(values), checked_assembly(assembly)
-    lines, failures = [], []
-    for level in levels.tolist():
-        try:
-            line = threshold_search(
-                *setting(model, domain, against, level), parameter, between, state, order, assembly
-            )
-        except FemtaxisError as error:
-            failures.append(f"With {against} = {level:.6g}: {error}")
-            lines.append(_Line([], [], math.nan))
-            continue
-        lines.append(_all_changes(*line, failures))
+    lines: list[_Line] = []
+    failures: list[str] = []
+    check_flags(progress=progress)
+    with share_bar(progress, "stability boundary") as advance:
+
+        def on_share(share: float) -> None:
+            advance((len(lines) + share) / len(levels))
+
+        for level in levels.tolist():
+            try:
+                there = setting(model, domain, against, level)
+                line = threshold_search(
+                    there[0], there[1], parameter, between, state, order, assembly, on_share
+                )
+            except FemtaxisError as error:
+                failures.append(f"With {against} = {level:.6g}: {error}")
+                lines.append(_Line([], [], math.nan))
+                continue
+            lines.append(_all_changes(*line, failures))
     if all(math.isnan(line.end) for line in lines):
         raise FemtaxisError(failures[0])
     if failures:

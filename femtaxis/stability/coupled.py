@@ -6,30 +6,43 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import Family
 from femtaxis.results.state import State
-from femtaxis.solvers.eigen.rightmost import Rightmost
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState
+from .chord import ChordMethod
+from .growth import WATCHED, GrowthRates
 from .natural_continuation import NaturalContinuation
 from .operator import (
-    check_conditioning,
     check_well_posed,
     growth_at_other_order,
-    leading_eigenpairs,
-    leading_eigenvalue,
+    other_order,
 )
-from .scan import first_crossing, samples
+from .scan import first_costly_crossing, samples
 from .search import StabilityChange, ThresholdSearch
 from .steady import solve_steady
+from .two_grid import two_grid_eigenvalue
 
-_WATCHED = 4  # eigenvalues whose rise and fall between two samples is noticed
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # of a threshold, relative
 _SHORTEST_STEP = 1e-6  # of the range, in following the state
+_SAMPLES, _FEW_SAMPLES, _SMALL_SIZE = (
+    24,
+    12,
+    3000,
+)  # evenly spaced: on fewer than so many unknowns, and on more
+_GEOMETRIC_SAMPLES = 3, 2  # so many to each of so many decades towards zero
+_DIFFERENCE = 1e-3  # the relative step for the slope of a growth rate
+_FOLD_DISTANCES = 3.0 ** np.arange(7)  # in such steps, up to most of the range
+_CLOSE, _TRUSTED = (
+    1.05,
+    0.3,
+)  # of the distance from a fold: the second point, and a shift that is still linear
+_TWO_GRID_SIZE = 8000  # unknowns. With fewer, a whole search at the next order takes about a second.
 
 
 class OperatorSearch(ThresholdSearch):
@@ -42,29 +55,26 @@ class OperatorSearch(ThresholdSearch):
         self._states = NaturalContinuation(
             self._solve, self.parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * self.span
         )
-        self._leading: dict[float, Rightmost] = {}
-        self._searched: list[float] = []  # the values at which the whole plane of λ was searched
-        self._count = _WATCHED
+        self._chord, self._growth = ChordMethod(), GrowthRates(self._problem)
 
     def is_stable(self, value: float) -> bool:
-        check_well_posed(
-            self._family.system(value), self._state(value), f"at {self.parameter} = {value:.6g}, "
-        )
-        return bool(self._rates(value)[0] <= 0)
+        self._check_well_posed(value)
+        self._growth.at(value, is_sample=False)
+        return bool(self._growth.rates(value)[0] <= 0)
 
     def error(self, change: StabilityChange) -> float:
         """Return how far the parameter must move to give the growth rate that another order gives."""
-        value = change.value
-        step = 1e-3 * (min(self.span, abs(value)) or self.span)
+        value, growth = change.value, self._growth
+        step = _DIFFERENCE * (min(self.span, abs(value)) or self.span)
         if not change.is_end:
-            others = [known for known in self._leading if known != value]
-            neighbour = min(others, key=lambda known: abs(math.log(abs(known - value) / step)))
             with suppress(FemtaxisError):
-                return self._shift(value, neighbour) + _TOLERANCE * abs(value)
+                return self._shift(value, growth.slope(value, step)) + _TOLERANCE * abs(value)
         # At a fold the growth rate has no slope, and the other order may have no state. So keep a distance.
-        for distance in math.copysign(step, self._origin - value) * 3.0 ** np.arange(7):
+        for distance in math.copysign(step, self._origin - value) * _FOLD_DISTANCES:
             with suppress(FemtaxisError):
-                if (shift := self._shift(value + distance, value + 1.05 * distance)) < 0.3 * abs(distance):
+                near, far = (growth.eigenvalue(value + share * distance).real for share in (1, _CLOSE))
+                shift = self._shift(value + distance, (far - near) / ((_CLOSE - 1) * distance))
+                if shift < _TRUSTED * abs(distance):
                     return shift + _SHORTEST_STEP * self.span
         return math.inf
 
@@ -75,60 +85,70 @@ class OperatorSearch(ThresholdSearch):
         check_slopes(self._state(value), self._family.base.form)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
-        is_stable = self._rates(start)[0] <= 0
-        self._count = _WATCHED if is_stable else 1
+        growth, is_stable = self._growth, self._growth.rates(start)[0] <= 0
+        watched, sign = (WATCHED, 1) if is_stable else (1, -1)
 
         def rates(value: float) -> NDArray:
-            return self._rates(value) if is_stable else -self._rates(value)[:1]
+            self.on_value(value)
+            growth.at(value, is_sample=value != stop)
+            return sign * growth.rates(value)[:watched]
 
-        points = samples(start, stop, 24 if self._family.size < 3000 else 12, 3, 2)
-        value = first_crossing(rates, points, _TOLERANCE, thorough=False)
+        count = _SAMPLES if self._family.size < _SMALL_SIZE else _FEW_SAMPLES
+        points = samples(start, stop, count, *_GEOMETRIC_SAMPLES)
+        value = first_costly_crossing(
+            rates, lambda at: growth.errors(at)[:watched], growth.zero, points, _TOLERANCE
+        )
         if value is None:
             if not is_stable:  # round-off can feign growth, but hardly decay
                 self._check_conditioning(start)
                 self._check_conditioning(stop)
             return None
-        self.is_stable(value)
-        self._check_conditioning(value)
+        self._check_well_posed(value)
+        # A mode that factors in single precision have converged on is far from being decided by round-off.
+        if not (growth.was_followed(value) and growth.follower.was_refined):
+            self._check_conditioning(value)
         return self._slowest(value)
 
+    def _check_well_posed(self, value: float) -> None:
+        check_well_posed(
+            self._family.system(value), self._state(value), f"at {self.parameter} = {value:.6g}, "
+        )
+
     def _check_conditioning(self, value: float) -> None:
-        self._rates(value)
-        where = f" at {self.parameter} = {value:.6g}"
-        check_conditioning(self._pencil(value), self._leading[value], where)
+        problem, where = self._growth.problem(value), f" at {self.parameter} = {value:.6g}"
+        warn_if_ill_conditioned(
+            problem.linear, problem.width, complex(self._growth.at(value).values[0]), where
+        )
 
     def _slowest(self, value: float) -> StabilityChange:
-        self._rates(value)
-        return StabilityChange(value, leading_eigenvalue(self._leading[value]))
+        return StabilityChange(value, self._growth.eigenvalue(value))
 
-    def _rates(self, value: float) -> NDArray:
-        if value not in self._leading:
-            nearest = min(self._leading, key=lambda known: abs(known - value), default=None)
-            # Next to a whole search, it is enough to follow the eigenvalues that it found.
-            quick = any(abs(known - value) < 0.01 * min(self.span, abs(value)) for known in self._searched)
-            previous = None if nearest is None else self._leading[nearest]
-            self._leading[value] = leading_eigenpairs(self._pencil(value), self._count, previous, quick)
-            self._searched += [] if quick else [value]
-        found = self._leading[value]
-        return np.append(found.values.real - found.noise, [-np.inf] * _WATCHED)[:_WATCHED]
-
-    def _shift(self, value: float, neighbour: float) -> float:
+    def _shift(self, value: float, slope: float) -> float:
         """Return how far the parameter must move to give the growth rate of another order."""
-        slope = (self._rates(neighbour)[0] - self._rates(value)[0]) / (neighbour - value)
-        growth = growth_at_other_order(self._family.system(value), self._state(value), self._leading[value])
-        return float(abs((growth - self._leading[value].values[0].real) / slope)) if slope else math.inf
+        system, state, growth = self._family.system(value), self._state(value), self._growth
+        other, rate = other_order(system), None
+        is_nested = other.space.order > state.order and not (other.is_lumped or other.currents)
+        if is_nested and system.size > _TWO_GRID_SIZE and self._chord.has_factors and growth.refollow(value):
+            with np.errstate(all="ignore"):
+                rate = two_grid_eigenvalue(
+                    system, other, system.pack(state.values), self._chord, growth.follower
+                )
+        if rate is None:
+            rate = growth_at_other_order(other, state, growth.nearest_converged(value))
+        return abs((rate - growth.eigenvalue(value)).real / slope) if slope else math.inf
 
-    def _pencil(self, value: float) -> Eigenproblem:
-        system = self._family.system(value)
-        return pencil_at(system, system.pack(self._states.at(value)))
+    def _problem(self, value: float) -> Eigenproblem:
+        values, system = self._states.at(value), self._family.system(value)
+        return pencil_at(system, system.pack(values))
 
     def _state(self, value: float) -> State:
-        system = self._family.system(value)
-        return State(system.model, system.space, self._states.at(value))
+        values, system = self._states.at(value), self._family.system(value)
+        return State(system.model, system.space, values)
 
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
         system = self._family.system(value)
         try:
-            return system.unpack(solve_steady(system, system.pack(guess), flows=False))
+            y = self._chord.improved(system, system.pack(guess))
+            return system.unpack(solve_steady(system, y, flows=False))
         except FemtaxisError:
             return None

@@ -66,6 +66,7 @@ class ModalSearch(ThresholdSearch):
     def relation(self, value: float) -> DispersionRelation:
         """Return the dispersion relation in terms of the μ of the unscaled domain."""
         if value not in self._relations:
+            self.on_value(value)
             relation = self._coefficients.relation(
                 self._numbers(value), self._state(value), self._totals_at(value)
             )
@@ -221,7 +222,7 @@ class ModalSearch(ThresholdSearch):
 
 
 def _scan(rates: Rates, start: float, stop: float) -> float | None:
-    return first_crossing(rates, samples(start, stop, *_SAMPLES), _TOLERANCE, thorough=True)
+    return first_crossing(rates, samples(start, stop, *_SAMPLES), _TOLERANCE)
 
 
 def _flipped(net_growth: float) -> NDArray:

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
+from femtaxis.discretize.family import SCALE, setting
 from femtaxis.discretize.reconstruction import fields_at
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
@@ -21,13 +21,15 @@ from .steady import solve_steady, steady_system
 
 _LARGEST_COMPARISON = {1: math.inf, 2: 300_000, 3: 40_000}  # unknowns
 _ROUND_OFF = 1e-7  # of the largest eigenvalue of a small matrix: that of a double zero is the root of 1e-16
+_CLEARLY = 1e3  # times the round-off of a well-conditioned eigenvalue
+_SPLIT = 1e-8  # of the size of the eigenvalues: so far round-off can split a defective one
+_DISAGREEMENT = 0.02  # of the growth rate, between two orders
+_MOST_CELLS = 50_000  # a sample of so many shows any region of backward diffusion
 _ROUGH = 0.3  # a mode that changes by half within a cell may be wrong by a per cent, so it is checked
 
 
-def leading_eigenpairs(
-    pencil: Eigenproblem, count: int, previous: Rightmost | None = None, quick: bool = False
-) -> Rightmost:
-    options = {"all_unstable": False, "previous": previous, "quick": quick}
+def leading_eigenpairs(pencil: Eigenproblem, count: int, previous: Rightmost | None = None) -> Rightmost:
+    options = {"all_unstable": False, "previous": previous}
     try:
         found = pencil.rightmost(count=count, **options)
     except ClusterError:
@@ -42,25 +44,22 @@ def leading_eigenpairs(
 def leading_eigenvalue(found: Rightmost) -> complex:
     """Return the rightmost eigenvalue without its round-off, which can split a double one into a pair."""
     first = found.values[0]
-    oscillates = abs(first.imag) > 1e3 * found.noise + 1e-8 * found.shift
+    oscillates = abs(first.imag) > _CLEARLY * found.noise + _SPLIT * found.shift
     return complex(first.real if abs(first.real) > found.noise else 0, abs(first.imag) if oscillates else 0)
 
 
-def check_conditioning(pencil: Eigenproblem, found: Rightmost, where: str = "") -> None:
-    warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]), where)
-
-
-def growth_at_other_order(system: Discretization, state: State, found: Rightmost) -> float:
-    """Return the growth rate at the next order, or where that is out of reach at the last."""
-    dim, order = state.domain.dim, state.order
-    affordable = state.values.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
+def other_order(system: Discretization) -> Discretization:
+    """Return the system at the next order, or where that is out of reach at the last, on the true measure."""
+    domain, order = system.domain, system.space.order
+    affordable = system.size * (1 + 1 / order) ** domain.dim < _LARGEST_COMPARISON[domain.dim]
     order += 1 if order == 1 or (order < 4 and affordable) else -1
-    system = steady_system(
-        state.model, state.domain.scaled(wall_factor(state.domain)), order, system.assembly
-    )
-    sites = node_sites(system.space)
+    return steady_system(*setting(system.model, domain, SCALE, wall_factor(domain)), order, system.assembly)
+
+
+def growth_at_other_order(other: Discretization, state: State, found: Rightmost | None) -> float:
+    sites = node_sites(other.space)
     values = function_space(state).interpolate(state.values, sites.cells, sites.barycentric)
-    pencil = pencil_at(system, solve_steady(system, system.pack(values)))
+    pencil = pencil_at(other, solve_steady(other, other.pack(values)))
     return float(leading_eigenpairs(pencil, 1, found).values[0].real)
 
 
@@ -70,8 +69,8 @@ def check_layers(system: Discretization, state: State, pencil: Eigenproblem, fou
         return
     growth = found.values[0].real
     with suppress(FemtaxisError):
-        other = growth_at_other_order(system, state, found)
-        if abs(other - growth) > 0.02 * abs(growth) + 1e3 * found.noise:
+        other = growth_at_other_order(other_order(system), state, found)
+        if abs(other - growth) > _DISAGREEMENT * abs(growth) + _CLEARLY * found.noise:
             warn(
                 f"The growth rate is {growth:.4g}, but {other:.4g} at another order: the current confines "
                 "the leading mode to a layer that the mesh does not resolve. Refine the mesh where the "
@@ -104,7 +103,7 @@ def check_well_posed(system: Discretization, state: State, where: str = "") -> N
 def _refuse_backward_diffusion(state: State, where: str) -> None:
     """Look at the diffusion matrix in the middle of each cell, along each edge from its first vertex."""
     domain = state.domain
-    cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // 50_000)
+    cells = np.arange(0, len(domain.cells), 1 + len(domain.cells) // _MOST_CELLS)
     middle = np.full((1, domain.dim + 1), 1 / (domain.dim + 1))
     sampler = Sampler(state.model, Sites(domain, cells, np.repeat(middle, len(cells), axis=0)))
     components = sampler.form.components

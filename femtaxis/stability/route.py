@@ -1,5 +1,6 @@
 """Set up the state to follow along a parameter, and choose the route: by modes or by the whole operator."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -29,8 +30,12 @@ def threshold_search(
     state: Guess,
     order: int,
     assembly: str | None,
+    on_share: Callable[[float], None] = lambda share: None,
 ) -> tuple[ThresholdSearch, float, float]:
-    """Return the search that suits the state, and the ends of the range."""
+    """Return the search that suits the state, and the ends of the range.
+
+    ``on_share`` is told how far through the range each sample is.
+    """
     parameter, own = checked_parameter(model, domain, parameter)
     (start, stop), assembly = checked_range(parameter, between), checked_assembly(assembly)
     if isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
@@ -66,6 +71,7 @@ def threshold_search(
         assert domain is not None
         system = steady_system(numeric, domain, order, assembly)
         search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
+    search.on_value = lambda value: on_share((value - start) / (stop - start))
     try:
         search.is_stable(start)
     except BranchEndError as lost:

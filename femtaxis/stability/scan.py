@@ -9,15 +9,23 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq, minimize_scalar
 
 Rates = Callable[[float], NDArray]
+Zero = Callable[[float, float, float], float]
+_SHARP = 1e-3  # of a rate: with a smaller error, it shows its change over a hundredth of a step
 _MOST_RESCANS = 20  # each finds an earlier zero, or ends the search
-_RESCAN_POINTS = {True: 12, False: 3}  # by whether the scan is thorough
+_RESCAN_POINTS = 12  # over the last two steps before a zero
 _SHORT_OF_ROOT = 1e-3  # of its bracket: a rescan ends here, where the rate is clearly not yet zero
 _NARROWEST = 1e4  # times the tolerance: a shorter bracket is not scanned again
 _BESIDE_END = 0.01  # of a step: a point so close to an end reveals a maximum in the first or the last step
 _LEVEL = 1e-9  # a smaller relative change of a rate is round-off
 _SAFETY = 3  # on the height that a concave curve through three samples can reach
+_HEADING = 1.5  # on the slope of a secant, which is an upper bound for a concave curve
+_NEWCOMER = 0.75  # a rate this share of its expected distance from zero is that of another mode
 _PEAK_TOLERANCES = 1e-3, 1e-7  # of two steps: as a rule, and for a maximum that a thorough scan suspects
 _MOST_ITERATIONS = 300  # of Brent's method, which bisects where a rate jumps
+
+
+class _PositiveError(Exception):
+    """Ends the search for a peak at the first point where a rate is positive."""
 
 
 def samples(start: float, stop: float, even: int, per_decade: int, decades: int) -> NDArray:
@@ -32,46 +40,108 @@ def samples(start: float, stop: float, even: int, per_decade: int, decades: int)
     return points if start < stop else points[::-1]
 
 
-def first_crossing(rates: Rates, points: NDArray, tolerance: float, *, thorough: bool) -> float | None:
+def first_crossing(rates: Rates, points: NDArray, tolerance: float) -> float | None:
     """Return a point just past the first zero of max(rates), which is not positive at ``points[0]``.
 
     A window can open and close between two points. So wherever one rate rises and falls again, its peak is
-    located: always if ``thorough``, and otherwise if a concave curve could reach zero there.
+    located.
     """
-    rates = cache(rates)
-    bracket = _first_bracket(rates, points, thorough)
-    if bracket is None:
-        return None
+    rates, root = cache(rates), None
     for _ in range(_MOST_RESCANS):
-        root = _root(rates, *bracket, tolerance)
+        beside = points[[0, -1]] + _BESIDE_END * (points[[1, -2]] - points[[0, -1]])
+        if (bracket := _first_bracket(rates, None, np.insert(points, [1, -1], beside))) is None:
+            break
+        root = first_zero(lambda point: rates(point).max(), *bracket, tolerance)
         # The bracket may have held several zeros, so look again just before this one.
-        earlier = points[(points - bracket[0]) * (points[-1] - points[0]) < 0]
-        begin = earlier[-1] if len(earlier) and thorough else bracket[0]
+        begin = _up_to(points, bracket[0])[-2:][0]
         if abs(root - begin) <= _NARROWEST * tolerance * abs(root):
             break
-        points = np.linspace(begin, root - _SHORT_OF_ROOT * (root - begin), _RESCAN_POINTS[thorough])
-        if (bracket := _first_bracket(rates, points, thorough)) is None:
-            break
+        points = np.linspace(begin, root - _SHORT_OF_ROOT * (root - begin), _RESCAN_POINTS)
     return root
 
 
-def _first_bracket(rates: Rates, points: NDArray, thorough: bool) -> tuple[float, float] | None:
-    beside = points[[0, -1]] + _BESIDE_END * (points[[1, -2]] - points[[0, -1]])
-    points = np.insert(points, [1, -1], beside)
+def first_costly_crossing(
+    estimates: Rates, errors: Rates, zero: Zero, points: NDArray, tolerance: float
+) -> float | None:
+    """As `first_crossing`, for estimates that come with ``errors`` and with a method for the ``zero``.
+
+    A point is added, or a peak located, only where a concave curve could reach zero.
+    """
+    root, known = None, cache(estimates)
+
+    def rates(point: float) -> NDArray:
+        """At the zero, the rate that has crossed counts as 0."""
+        return known(point) if point != root else np.append(0, np.minimum(known(point)[1:], 0))
+
+    for _ in range(_MOST_RESCANS):
+        bracket = _first_bracket(rates, errors, points)
+        if bracket is None:
+            bracket = _beside_end(rates, errors, points[:3][::-1], False) or _beside_end(
+                rates, errors, points[-3:], True
+            )
+        elif len(passed := _up_to(points, bracket[0])) > 2:
+            bracket = _beside_end(rates, errors, passed[:3][::-1], False) or bracket
+        if bracket is None:
+            break
+        root, passed = zero(*bracket, tolerance), _up_to(points, bracket[0])
+        if abs(root - bracket[0]) <= _NARROWEST * tolerance * abs(root):
+            break
+        # The bracket may have held several zeros, so look again at half the spacing.
+        is_long = len(passed) < 2 or 2 * abs(root - passed[-1]) > abs(passed[-1] - passed[-2])
+        points = np.concatenate([passed, [(passed[-1] + root) / 2] * int(is_long), [root]])
+    return root
+
+
+def first_zero(rate: Callable[[float], float], before: float, after: float, tolerance: float) -> float:
+    """Return the point nearest to ``before`` at which Brent's method has seen the rate positive."""
+    nearest = after
+
+    def noted(point: float) -> float:
+        nonlocal nearest
+        found = float(rate(point))
+        if found > 0 and abs(point - before) < abs(nearest - before):
+            nearest = point
+        return found if found > 0 else max(min(found, -1e-300), -1e100)  # zero counts as not yet crossed
+
+    if noted(before) < 0 < noted(after):
+        xtol = tolerance * abs(after - before)
+        brentq(noted, before, after, xtol=xtol, rtol=tolerance, maxiter=_MOST_ITERATIONS)
+    return float(nearest)
+
+
+def _up_to(points: NDArray, last: float) -> NDArray:
+    return np.append(points[(points - last) * (points[-1] - points[0]) < 0], last)
+
+
+def _beside_end(rates: Rates, errors: Rates, points: NDArray, forward: bool) -> tuple[float, float] | None:
+    """Look for a peak in the last of two steps, if a rate heads for zero there or has newly come near it."""
+    far, near, end = map(rates, points)
+    ratio, blur = (points[2] - points[1]) / (points[1] - points[0]), list(map(errors, points))
+    is_safe = (near + _HEADING * ratio * (near - far - np.maximum(*blur[:2])) <= 0) & (far < 0)
+    is_safe &= end - blur[1] <= _NEWCOMER * (near + ratio * np.maximum(near - far, 0))
+    if (~is_safe & (blur[2] < _SHARP * np.abs(end))).any():
+        three = np.array([points[1], points[2] + _BESIDE_END * (points[1] - points[2]), points[2]])
+        return _first_bracket(rates, errors, three if forward else three[::-1])
+    return None
+
+
+def _first_bracket(rates: Rates, errors: Rates | None, points: NDArray) -> tuple[float, float] | None:
     for k in range(1, len(points)):
-        if k > 1 and (peak := _positive_peak(rates, points[k - 2 : k + 1], thorough)) is not None:
+        if k > 1 and (peak := _positive_peak(rates, errors, points[k - 2 : k + 1])) is not None:
             return points[k - 2], peak
-        if rates(points[k]).max() > 0:
+        if (rates(points[k]) > 0).any():
             return points[k - 1], points[k]
     return None
 
 
-def _positive_peak(rates: Rates, points: NDArray, thorough: bool) -> float | None:
+def _positive_peak(rates: Rates, errors: Rates | None, points: NDArray) -> float | None:
     left, middle, right = map(rates, points)
+    blur, thorough = [0.0] * 3 if errors is None else list(map(errors, points)), errors is None
     ratio = (points[2] - points[1]) / (points[1] - points[0])
     with np.errstate(invalid="ignore"):  # a rate that does not exist is −∞
         rise, fall = middle - left, middle - right
         is_peak = (np.minimum(rise, fall) >= 0) & (np.maximum(rise, fall) > _LEVEL * np.abs(middle))
+        rise, fall = rise - np.maximum(*blur[:2]), fall - np.maximum(*blur[1:])
         ceiling = middle + _SAFETY * np.maximum(rise * ratio, fall / ratio)
     peaks = sorted(np.flatnonzero(is_peak).tolist(), key=lambda k: -ceiling[k])
     floor, found = 2 * min(row[np.isfinite(row)].min(initial=0) for row in (left, middle, right)), []
@@ -85,34 +155,21 @@ def _positive_peak(rates: Rates, points: NDArray, thorough: bool) -> float | Non
             tolerance = _PEAK_TOLERANCES[bool(thorough and ceiling[k] > 0)]
 
             def depth(share: float, k: int = k) -> float:
-                return -max(rates(at(share))[k], floor)
+                seen = rates(at(share))
+                if not thorough and (seen > 0).any() and 0 < share < 1:  # that is all that was asked
+                    raise _PositiveError(share)
+                if thorough:
+                    return -max(seen[k], floor)
+                # These rates are ranked. A sum stays smooth where this one overtakes those before it.
+                before = np.polyfit([0, inner, 1], [row[:k].sum() for row in (left, middle, right)], 2)
+                return float(np.polyval(before, share) - seen[: k + 1].sum())
 
-            if depth(inner) < min(depth(0), depth(1)):
-                best = minimize_scalar(depth, bracket=(0, inner, 1), tol=tolerance)
-            else:
-                best = minimize_scalar(depth, bounds=(0, 1), options={"xatol": tolerance})
-            if best.fun < 0:
-                found.append(best.x)
+            try:
+                if depth(inner) < min(depth(0), depth(1)):
+                    best = minimize_scalar(depth, bracket=(0, inner, 1), tol=tolerance)
+                else:
+                    best = minimize_scalar(depth, bounds=(0, 1), options={"xatol": tolerance})
+                found += [best.x] if thorough and best.fun < 0 else []
+            except _PositiveError as positive:
+                found += positive.args
     return at(min(found)) if found else None
-
-
-def _root(rates: Rates, before: float, after: float, tolerance: float) -> float:
-    nearest = after
-
-    def largest(point: float) -> float:
-        nonlocal nearest
-        rate = float(rates(point).max())
-        if rate > 0 and abs(point - before) < abs(nearest - before):
-            nearest = point
-        return rate if rate > 0 else max(min(rate, -1e-300), -1e100)  # zero counts as not yet crossed
-
-    if largest(before) < 0:
-        brentq(
-            largest,
-            before,
-            after,
-            xtol=tolerance * abs(after - before),
-            rtol=tolerance,
-            maxiter=_MOST_ITERATIONS,
-        )
-    return float(nearest)

@@ -1,6 +1,7 @@
 """The search along a parameter for the places where one steady state changes its stability."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .natural_continuation import BranchEndError
@@ -36,6 +37,7 @@ class ThresholdSearch(ABC):
 
     def __init__(self, parameter: str, span: float) -> None:
         self.parameter, self.span = parameter, span
+        self.on_value: Callable[[float], None] = lambda value: None  #: told of each value that is sampled
 
     @abstractmethod
     def is_stable(self, value: float) -> bool:

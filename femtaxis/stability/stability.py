@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
 from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse, warn_if_unresolved
 from femtaxis.discretize.eigenproblem import pencil_at
@@ -18,16 +20,18 @@ from femtaxis.domains.domain import Domain
 from femtaxis.equations.dispersion import round_off
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State, function_space, magnitudes
+from femtaxis.support.arguments import check_flags
 from femtaxis.support.errors import warn
+from femtaxis.support.progress import share_bar
 from femtaxis.support.report import Report
 
 from .base_state import Guess, base_state
 from .decoupled import NO_SHORTEST_WAVE
 from .dispersion import Dispersion, relation_of, state_text
+from .growth import WATCHED
 from .laplacian import laplacian_of
 from .modes import fastest_mode, growing_modes
 from .operator import (
-    check_conditioning,
     check_layers,
     check_well_posed,
     leading_eigenpairs,
@@ -37,6 +41,8 @@ from .steady import steady_system
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_STAGES = 0.2, 0.8  # about the shares of the work that are done with the state, and with its eigenvalues
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +91,13 @@ class Stability(Report):
 
 
 def stability(
-    model: Model, domain: Domain | None, *, state: Guess = None, order: int = 2, assembly: str | None = None
+    model: Model,
+    domain: Domain | None,
+    *,
+    state: Guess = None,
+    order: int = 2,
+    assembly: str | None = None,
+    progress: bool | None = None,
 ) -> Stability:
     """Return the linear stability of a steady state.
 
@@ -99,6 +111,8 @@ def stability(
     state
         A `State` or a dict by field, from which the steady state is solved for. By default, the positive
         equilibrium.
+    progress
+        Whether to show a bar. By default a long search has one on a terminal and in a notebook.
 
     Examples
     --------
@@ -106,13 +120,16 @@ def stability(
     >>> stability(models.stage_structured(alpha=45), domains.interval(20 * np.pi, size=0.5)).unstable_modes
     [11, 12, 13]
     """
-    base = base_state(model, domain, state, order, assembly)
-    if base.is_decoupled:
-        result = _by_modes(model, domain, order, base.values)
-    else:
-        assert domain is not None
-        system = steady_system(model, domain, order, assembly)
-        result = _of_operator(system, State(model, system.space, base.values))
+    check_flags(progress=progress)
+    with share_bar(progress, "stability") as advance:
+        base = base_state(model, domain, state, order, assembly)
+        advance(_STAGES[0])
+        if base.is_decoupled:
+            result = _by_modes(model, domain, order, base.values)
+        else:
+            assert domain is not None
+            system = steady_system(model, domain, order, assembly)
+            result = _of_operator(system, State(model, system.space, base.values), advance)
     if result.growth_rate == 0 and (domain is not None or result.mu):
         warn(
             "The growth rate is zero within round-off, so the linearisation does not decide stability. "
@@ -150,13 +167,14 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
     )
 
 
-def _of_operator(system: Discretization, state: State) -> Stability:
+def _of_operator(system: Discretization, state: State, advance: Callable[[float], None]) -> Stability:
     check_well_posed(system, state)
     warn_if_coarse(state)
     check_slopes(state, system.form)
     pencil = pencil_at(system, system.pack(state.values))
-    found = leading_eigenpairs(pencil, 4)
-    check_conditioning(pencil, found)
+    found = leading_eigenpairs(pencil, WATCHED)
+    advance(_STAGES[1])
+    warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]))
     check_layers(system, state, pencil, found)
     mode = pencil.disturbance(found.vectors[:, 0], found.values[0])
     first = leading_eigenvalue(found)

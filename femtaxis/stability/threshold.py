@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
+from femtaxis.support.arguments import check_flags
 from femtaxis.support.errors import warn
+from femtaxis.support.progress import share_bar
 from femtaxis.support.report import Report
 
 from .base_state import Guess
@@ -48,6 +50,7 @@ def threshold(
     state: Guess = None,
     order: int = 2,
     assembly: str | None = None,
+    progress: bool | None = None,
 ) -> Threshold | None:
     """Return the first change of stability from ``between[0]`` towards ``between[1]``, or None.
 
@@ -60,6 +63,8 @@ def threshold(
     state
         A `State` or a dict by field that picks the steady state to follow. By default, the positive
         equilibrium.
+    progress
+        Whether to show a bar. By default a long search has one on a terminal and in a notebook.
 
     Examples
     --------
@@ -67,12 +72,16 @@ def threshold(
     >>> round(threshold(models.stage_structured(), None, "alpha", between=(0, 100)).value, 6)
     43.897159
     """
-    search, start, stop = threshold_search(model, domain, parameter, between, state, order, assembly)
-    change = search.first_change(start, stop)
-    is_coarse = search.check_resolution(change.value if change else start)
-    if change is None:
-        return None
-    result = described(search, change, search.is_stable(start) == (start < stop))
+    check_flags(progress=progress)
+    with share_bar(progress, "threshold") as advance:
+        search, start, stop = threshold_search(
+            model, domain, parameter, between, state, order, assembly, advance
+        )
+        change = search.first_change(start, stop)
+        is_coarse = search.check_resolution(change.value if change else start)
+        if change is None:
+            return None
+        result = described(search, change, search.is_stable(start) == (start < stop))
     if not is_coarse and result.error > max(_UNCERTAIN * abs(result.value), _INVISIBLE * search.span):
         warn(
             f"The threshold {result.parameter} = {result.value:.4g} is uncertain by about "

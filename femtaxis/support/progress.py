@@ -4,13 +4,15 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
 _BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+_SHARE_BAR = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}]"
+_QUICK = 1.0  # seconds
 
 
 def progress_bar(shown: bool | None, **options: Any) -> tqdm:
@@ -27,6 +29,19 @@ def progress_bar(shown: bool | None, **options: Any) -> tqdm:
 def time_bar(start: float, stop: float, shown: bool | None) -> tqdm:
     """Return a bar for a model's time. With miniters=0 it also moves when the steps shrink."""
     return progress_bar(shown if stop > 0 else False, initial=start, total=stop, bar_format=_BAR, miniters=0)
+
+
+@contextmanager
+def share_bar(shown: bool | None, label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share of the work done. Unless asked for, a quick job gets no bar."""
+    options = {"delay": _QUICK, "leave": False} if shown is None else {}
+    with progress_bar(shown, total=1.0, desc=label, bar_format=_SHARE_BAR, miniters=0, **options) as bar:
+
+        def advance(share: float) -> None:
+            bar.update(max(min(share, 1.0) - bar.n, 0.0))
+
+        yield advance
+        advance(1.0)
 
 
 @contextmanager

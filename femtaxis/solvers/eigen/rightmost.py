@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from femtaxis.support.errors import FemtaxisError
 
 from ..linear.linearization import Linearization
-from .arnoldi import Arnoldi, ArnoldiPolynomial
-from .shift_invert import ReducedPencil, ShiftInvert
+from .arnoldi import EDGE, Arnoldi, ArnoldiPolynomial, uncleared
+from .shift_invert import EXACT, ROUGH, ReducedPencil, ShiftInvert
 
 _DENSE_SIZE = 250  # up to which LAPACK is faster than a search
 _LARGEST_DENSE_SIZE = 3000  # up to which LAPACK takes over from a search that fails; it needs a minute
@@ -25,11 +25,8 @@ _ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the r
 _STEPS, _MORE_STEPS = 80, 4  # of the first run, and more in each later one, since what remains is harder
 _STRIDE = 8  # steps between two looks at the Ritz values, each of which costs a dense eigenproblem
 _TOLERANCE, _QUICK_TOLERANCE = 1e-10, 1e-6  # of a Ritz pair's relative residual
-# Shifts as shares of the typical fast rate: the first, and the least that keeps J − σ M well conditioned.
-# The factor e keeps them off the round numbers that eigenvalues often are.
-_FIRST_SHIFT, _LEAST_SHIFT = 1e-3 * math.e, 1e-7 * math.e
-_RATE_NOISE, _SHIFT_NOISE = 2e-15, 1e-13  # round-off in λ, from the entries of J and from σ + 1/θ
-_SAMPLES = np.logspace(-12, 0, 120)  # along the edges of the region, as shares of the spectral radius
+_FIRST_SHIFT = 1e-3 * math.e  # of the typical fast rate; e keeps it off the round numbers
+_SHIFT_NOISE = 1e-13  # the round-off in λ = σ + 1/θ, relative to σ
 _LEAST_OFFSET = 1e-5  # of a shift from its target, which may be an eigenvalue, relative to that
 _NEW_SCALE = 10  # a point so many times beyond all real shifts gets a real shift of its own
 
@@ -115,9 +112,7 @@ class _Search:
         start = (known.real + known.imag).sum(axis=1)
         # The noise lets a neighbour that has overtaken them show itself.
         start += 0.1 * start.std() * self._random.standard_normal(len(start))
-        arnoldi = Arnoldi(
-            inverse, complex(inverse.shift), start, self._pencil.fixed, _STEPS, _QUICK_TOLERANCE
-        )
+        arnoldi = Arnoldi(inverse, start, self._pencil.fixed, _STEPS, _QUICK_TOLERANCE)
         while not arnoldi.is_full:
             polynomial = arnoldi.advance(_STRIDE // 2 + 1)
             if self._is_settled(polynomial):
@@ -130,38 +125,39 @@ class _Search:
         for number in range(_MOST_RUNS):
             polynomial, stopped_early = self._arnoldi(inverse, first, _STEPS + _MORE_STEPS * number)
             self._polynomials.append(polynomial)
-            uncleared = self._uncleared(self._polynomials, self._found)
-            if not len(uncleared):
+            points = self._uncleared(self._polynomials, self._found)
+            if not len(points):
                 return True
             if len(self.locked) > _MOST_LOCKED or (number > _FEW_RUNS and self._pencil.size < _SMALL_SIZE):
                 break
             # Settle the eigenvalues themselves, from the right, before clearing the empty far field.
-            near = (
-                uncleared[np.abs(uncleared) <= 4 * np.abs(uncleared).min()]
-                if len(self._found)
-                else uncleared[:1]
-            )
+            near = points[np.abs(points) <= 4 * np.abs(points).min()] if len(self._found) else points[:1]
             self.target = complex(near[near.real.argmax()])
             if not stopped_early:
                 del inverse  # its memory is needed for the next
-                inverse = self._pencil.inverse(self._next_shift(polynomial, real_shifts))
+                scales = len(real_shifts)
+                shift = self._next_shift(polynomial, real_shifts)
+                # A run at a new scale is expected to find nothing, for which single precision will do.
+                is_rough = len(real_shifts) > scales and len(self._found) >= self._count
+                inverse = self._pencil.inverse(shift, ROUGH if is_rough else EXACT)
         return False
 
     def result(self, inverse: ShiftInvert, rows: NDArray) -> Rightmost:
         values, images, mixtures = inverse.eigenpairs(rows)
-        noise = _RATE_NOISE * self._pencil.typical + _SHIFT_NOISE * abs(inverse.shift)
+        noise = self._pencil.noise + _SHIFT_NOISE * abs(inverse.shift)
         order = np.lexsort((-values.imag, -values.real))
         if len(values) >= self._count:
             order = order[values.real[order] >= self._line(values) - noise]
         sizes = np.abs(values[order])
-        shift = max(math.e * sizes.max(initial=0), _LEAST_SHIFT * self._pencil.typical)
+        shift = max(math.e * sizes.max(initial=0), self._pencil.least_shift)
         return Rightmost(values[order], self._pencil.outward(images @ mixtures[:, order]), noise, shift)
 
     def _arnoldi(self, inverse: ShiftInvert, first: ShiftInvert, most: int) -> tuple[ArnoldiPolynomial, bool]:
         """Run until this shift has done what it can, and lock the eigenvectors that have converged."""
         excluded = np.vstack([self._pencil.fixed, self.locked])
         start = self._random.standard_normal(self._pencil.size)
-        arnoldi = Arnoldi(inverse, complex(inverse.shift), start, excluded, most, _TOLERANCE)
+        accuracy = (0.0, np.float32) if inverse.tolerance == ROUGH else (_TOLERANCE, np.float64)
+        arnoldi = Arnoldi(inverse, start, excluded, most, *accuracy)
         while True:
             polynomial = arnoldi.advance(_STRIDE)
             if (settled := self._is_settled(polynomial)) or arnoldi.is_full:
@@ -191,23 +187,13 @@ class _Search:
         return min(line, 0.0) if self._all_unstable else line
 
     def _uncleared(self, polynomials: list[ArnoldiPolynomial], known: NDArray) -> NDArray:
-        """Return the wanted points of the upper half plane at which an eigenvalue could still lie.
-
-        A polynomial is least at its roots or on the edge of a region, so those are the points to try.
-        """
+        """Return the wanted points of the upper half plane at which an eigenvalue could still lie."""
         line = self._line(known)
         if line == -math.inf:
             guesses = polynomials[-1].values[~polynomials[-1].converged]
             guesses = np.append(guesses, polynomials[-1].shift) if not len(guesses) else guesses
             return guesses[np.argsort(np.abs(guesses - polynomials[-1].shift))]
-        roots = np.concatenate([known, *(polynomial.values for polynomial in polynomials)])
-        roots = np.maximum(roots.real, line) + 1j * np.abs(roots.imag)
-        steps = self._radius * _SAMPLES
-        points = np.concatenate([roots, line + 1j * steps, line + steps, [line]])
-        points = points[np.abs(points - line) <= self._radius]
-        for polynomial in reversed(polynomials):
-            points = points[polynomial.log_size(points) < self._log_limit]
-        return points
+        return uncleared(polynomials, line, self._radius, self._log_limit, known)[0]
 
     def _next_shift(self, polynomial: ArnoldiPolynomial, real_shifts: list[float]) -> complex:
         """Aim beside the target. A real shift is cheaper, and enough for a new scale."""
@@ -219,7 +205,7 @@ class _Search:
         offset = max(
             0.5 * distances[: 3 + self._random.integers(4)].max(),
             _LEAST_OFFSET * size,
-            _SAMPLES[0] * self._radius,
+            EDGE[0] * self._radius,
         )
         shift = self.target + offset
         return shift if abs(shift.imag) > offset else shift.real

@@ -1,6 +1,8 @@
 """The pair (J, M) of M y' = J y, reduced to the unknowns that evolve and inverted about a shift."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,15 @@ from femtaxis.support.errors import FemtaxisError
 
 from ..linear.direct import SingularError
 from ..linear.linearization import Linearization
+from ..linear.refinement import RefinedFactors
 
+EXACT, ROUGH = 1e-12, 1e-4  #: relative errors of a solve: to converge eigenvalues, and to rule them out
+_REUSE = 1e-3  # a tolerance that takes refinement two or three sweeps, and so shows whether it converges
+# The least shift that keeps J − σ M well conditioned, as a share of the typical fast rate. The factor e keeps
+# it off the round numbers that eigenvalues often are.
+_LEAST_SHIFT = 1e-7 * math.e
+_NOISE = 2e-15  # of the typical fast rate: the round-off in λ from the entries of J
+_BALANCED = 1.2  # the ratio of a row's size to its column's that is as good as 1
 _RADIUS_MARGIN = 4  # Gershgorin's discs take the diagonal of M, whose inverse is smaller than that of M
 _POWER_STEPS = 8  # they give a norm within a factor that the margin above covers
 _INFINITE = 1e-14  # a θ below this share of the largest is round-off, and stands for λ = ∞
@@ -49,16 +59,31 @@ class ReducedPencil:
         self.radius = _RADIUS_MARGIN * float(rates.max(initial=0)) or 1.0
         #: The size of the fastest rates in a typical row.
         self.typical = float(np.median(rates[rates > 0])) if rates.any() else 1.0
+        self.least_shift, self.noise = _LEAST_SHIFT * self.typical, _NOISE * self.typical
 
-    def inverse(self, shift: complex) -> "ShiftInvert":
-        try:
-            factors = self._linear.factor(shift, self._scales)
-        except SingularError:
-            raise FemtaxisError(
-                "The linearised equations are singular: an elliptic field is not determined by the others. "
-                "Give it a decay term or a Dirichlet condition."
-            ) from None
-        return ShiftInvert(shift, lambda x: (factors.solve(self._load @ x).T / self._scales).T, self._moving)
+    def inverse(self, shift: complex, tolerance: float = EXACT) -> "ShiftInvert":
+        """Return (J − shift·M)⁻¹ M, whose solves have about this relative error."""
+        with _singular_explained():
+            return ShiftInvert(shift, RefinedFactors(self._linear, shift, self._scales), self, tolerance)
+
+    def reused(self, other: "ShiftInvert", vector: NDArray, tolerance: float) -> "ShiftInvert | None":
+        """Return the inverse at the shift of another pencil's, if its factors can solve for this vector."""
+        factors = RefinedFactors(self._linear, other.shift, self._scales, other.factors.factors)
+        is_near = factors.refined(self.load(vector), _REUSE) is not None
+        return ShiftInvert(other.shift, factors, self, tolerance) if is_near else None
+
+    def load(self, vectors: NDArray) -> NDArray:
+        """Return M x, in the caller's units."""
+        if np.iscomplexobj(vectors):  # SciPy would copy the matrix
+            return self._load @ vectors.real + 1j * (self._load @ vectors.imag)
+        return self._load @ vectors
+
+    def reaction_rates(self, width: int) -> NDArray:
+        """Return for each unknown the rate at which uniform fields change it, which diffusion does not."""
+        units = np.exp(np.log(self._scales).reshape(-1, width).mean(axis=0))
+        uniform = np.tile(np.diag(units), (len(self._scales) // width, 1))
+        rates = np.abs(self._linear.jacobian @ uniform).sum(axis=1) / uniform.sum(axis=1)
+        return rates[self._moving] / self._linear.mass.diagonal()[self._moving]
 
     def free_rows(self) -> NDArray:
         """Return an orthonormal basis of all vectors that keep the totals."""
@@ -76,11 +101,25 @@ class ReducedPencil:
 class ShiftInvert:
     """S = (J − σ M)⁻¹ M, whose eigenvalues are θ = 1/(λ − σ)."""
 
-    def __init__(self, shift: complex, whole: Callable[[NDArray], NDArray], moving: NDArray) -> None:
-        self.shift, self.whole, self._moving = shift, whole, moving
+    def __init__(
+        self, shift: complex, factors: RefinedFactors, pencil: ReducedPencil, tolerance: float
+    ) -> None:
+        self.shift, self.factors, self._pencil, self.tolerance = shift, factors, pencil, tolerance
+        self._moving = pencil._moving
+
+    @property
+    def error(self) -> float:
+        """The relative error of a solve."""
+        return min(self.factors.error, self.tolerance)
 
     def __call__(self, vectors: NDArray) -> NDArray:
         return self.whole(vectors)[self._moving]
+
+    def whole(self, vectors: NDArray) -> NDArray:
+        """Return the images with the unknowns that do not evolve."""
+        with _singular_explained():
+            images = self.factors.solve(self._pencil.load(vectors), self.tolerance)
+        return (images.T / self._pencil._scales).T
 
     def eigenpairs(self, rows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Return the λ of an invariant basis, and two factors whose product is their whole eigenvectors."""
@@ -88,6 +127,17 @@ class ShiftInvert:
         thetas, mixtures = np.linalg.eig(rows @ images[self._moving])
         finite = np.abs(thetas) > _INFINITE * np.abs(thetas).max(initial=0)
         return self.shift + 1 / thetas[finite].astype(complex), images, mixtures[:, finite].astype(complex)
+
+
+@contextmanager
+def _singular_explained() -> Iterator[None]:
+    try:
+        yield
+    except SingularError:
+        raise FemtaxisError(
+            "The linearised equations are singular: an elliptic field is not determined by the others. "
+            "Give it a decay term or a Dirichlet condition."
+        ) from None
 
 
 def _norm(operator: LinearOperator, left: NDArray, right: NDArray) -> float:
@@ -109,4 +159,6 @@ def _balance(jacobian: sparse.csr_array, mass: sparse.csr_array) -> NDArray:
     for _ in range(_BALANCING_SWEEPS):
         ratio = (sizes @ scales / scales + floor) / (sizes.T @ (1 / scales) * scales + floor)
         scales *= ratio**0.25
+        if max(ratio.max(), 1 / ratio.min()) < _BALANCED:
+            break
     return 2.0 ** np.round(np.log2(scales))

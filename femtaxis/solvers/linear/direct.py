@@ -273,6 +273,11 @@ class SymmetricFactors:
         return int(np.count_nonzero(self._lu.result.U.diagonal() < 0))
 
 
+def minimum_degree_entries(graph: sparse.csr_array) -> int:
+    """Return the number of entries that L and U would have in a minimum-degree order."""
+    return factor_entries(_reordered(graph)[2])
+
+
 def minimum_degree(graph: sparse.csr_array) -> tuple[NDArray, sparse.csc_array]:
     """Return each node's place in a minimum-degree order, and the pattern of L in that order."""
     # No entry of the fill cancels in an M-matrix, and without relaxed supernodes none is added.

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .bordered import Bordered
 from .direct import Factors
 from .krylov import KrylovFactors
+from .single import SingleFactors, single_factors
 
 # Shifts, as shares of the fastest rate, that keep the factors of a singular matrix finite. The first is at
 # the level of round-off. The second only enters a preconditioner, which must not magnify round-off as much.
@@ -93,6 +94,13 @@ class Linearization:
             return Factors(self._shifted(shift), units)
         near = Factors(self._shifted(shift + _PRECONDITIONER_SHIFT * fastest_rate(self)), units)
         return KrylovFactors(self._with_applied_part(self._shifted(shift)), near)
+
+    def with_parameter_derivative(self, derivative: Callable[[], NDArray] | None) -> "Linearization":
+        return Linearization(self._sparse_part, self._mass, self.applied_part, derivative)
+
+    def approximate_factor(self, shift: complex = 0.0) -> SingleFactors | None:
+        """Return factors in single precision, if there are any that are much faster than `factor`."""
+        return single_factors(self._sparse_part, self._mass, shift) if self.applied_part is None else None
 
     def bordered(
         self,
