@@ -28,7 +28,7 @@ def warn_of_piles(system: Discretization, t: float, y: NDArray) -> None:
     space, values = system.space, system.unpack(y)
     facets = governed_facets(system.model, system.form, space)
     layers = OutflowLayers(system.form, space, system.layout, facets).bound_to(system.model)
-    for i in drifting(system.form):
+    for i in system.drifting:
         cells, thicknesses = layers.piles(i, t)
         corners = np.abs(values[space.domain.cells[cells], i])
         peaks = corners.max(axis=1)
@@ -54,7 +54,7 @@ def warn_of_false_persistence(system: Discretization, y: NDArray, sizes: NDArray
     ):
         return
     is_left = np.abs(y.reshape(-1, system.width)).max(axis=0) > _NEGLIGIBLE * sizes
-    for i in drifting(form):
+    for i in system.drifting:
         component = form.components[i]
         if not is_left[i] or (slope := derivative(component.source, component.symbol)) == 0:
             continue

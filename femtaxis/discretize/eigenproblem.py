@@ -22,7 +22,6 @@ from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
     TransportSampler,
-    drifting,
     is_gentle,
     peclet_numbers,
     resolved_peclet,
@@ -98,7 +97,7 @@ class Eigenproblem:
 
 def is_harmless(system: Discretization) -> bool:
     """Tell, without sampling anything, whether the plain matrices are sure to do."""
-    if not drifting(system.form):
+    if not system.drifting:
         return True
     extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
     is_short = uniform_slope(system.model, system.form) * extent < _HARMLESS_RANGE
@@ -191,7 +190,7 @@ class _Group:
         """Return the form that the mesh resolves better, or None if the drift is harmless."""
         system = self._system
         numbers = {
-            i: peclet_numbers(system.space, sample(i, i)) for i in drifting(system.form) if i in self._fields
+            i: peclet_numbers(system.space, sample(i, i)) for i in system.drifting if i in self._fields
         }
         if not numbers or not self._mass.nnz:
             return None

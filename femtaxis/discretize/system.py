@@ -131,7 +131,9 @@ class Discretization:
         self.stepped_cells = terms.stepped_cells
         self._season: list[float] = []
         self.currents = None
-        if drifting(form) and not terms.is_fitted:
+        #: The components that get the treatment of currents, which knows only the typed diffusion.
+        self.drifting = () if self.forms and self.forms.diffusing & {*drifting(form)} else drifting(form)
+        if self.drifting and not terms.is_fitted:
             self.currents = Currents(
                 form, space, layout, self._facets, held, is_bounded, terms.has_steps, is_compiled
             )

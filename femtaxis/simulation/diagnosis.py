@@ -5,6 +5,8 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
+from femtaxis.discretize.forms.integrand import UserIntegrand
+from femtaxis.discretize.forms.probes import diffusivities, own_transport, uniform_fields
 from femtaxis.discretize.invariants import Invariants
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
@@ -13,6 +15,7 @@ from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.solvers.time.bdf import BDF
 from femtaxis.support.errors import SimulationError, warn
 
+_SAMPLED_NODES = 200  # enough to meet a wrong sign
 _GUARD_ADVICE = (
     "Look for a ratio 0/0, or a root or logarithm of a negative number, and guard it with where() or max()."
 )
@@ -53,6 +56,31 @@ class Diagnosis:
                 f"{self._values_at(y, undefined[0])}. {_GUARD_ADVICE}",
                 t,
             )
+
+    def warn_of_backward_diffusion(self, t: float, y: NDArray) -> None:
+        """The bounds would keep such a run from blowing up, and so hide the cause."""
+        system, components = self.system, self.system.form.components
+        typed = [derivative(c.flux[0], c.gradient[0]).xreplace(numbers_of(system.model)) for c in components]
+        is_plain = (
+            not system.forms and all(isinstance(d, float) or d.is_Number for d in typed) and min(typed) >= 0
+        )
+        if is_plain or not self._enforced:
+            return
+        nodes = np.unique(np.linspace(0, system.space.size - 1, _SAMPLED_NODES).astype(int))
+        sites = node_sites(system.space).subset(system.layout.order[nodes]).nudged()
+        integrand = UserIntegrand(Sampler(system.model, sites), 1)
+        fields = uniform_fields(integrand, y.reshape(-1, system.width)[nodes].T)
+        own = diffusivities(np.add(*own_transport(integrand, t, fields)))[:, :, 0]
+        for i, row in enumerate(np.nan_to_num(own)):
+            if row.min() < -_ROUND_OFF * np.abs(row).max() and not components[i].elliptic:
+                field, place = self._locate(nodes[row.argmin()] * system.width + i)
+                advice = (
+                    " In a form, diffusion is -dot(grad(u), grad(phi))." if components[i].has_form else ""
+                )
+                warn(
+                    f"The diffusion of {field} is negative at {place}, so the model is ill-posed and the "
+                    f"mesh decides the result. Check the signs of its fluxes.{advice}"
+                )
 
     def check_held_values(self, t: float) -> None:
         if self._enforced and self.system.held.any():

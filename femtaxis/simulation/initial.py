@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.habitat.habitat import capacity_of
 from femtaxis.discretize.reconstruction import at_other_order
 from femtaxis.discretize.spaces.sampling import (
@@ -175,11 +176,13 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
         return {}
     try:
         mean, centre = mean_habitat(model, space)
-        equilibrium = positive_state(form_of(mean), numbers_of(mean), 1.0, centre)
+        found = Probe(mean, space.domain).equilibrium() if model.forms else None
+        equilibrium = found or positive_state(form_of(mean), numbers_of(mean), 1.0, centre)
     except FemtaxisError as error:
         needed = [field for field in fields if field not in model.elliptic]
         if needed:
-            raise type(error)(f"No initial value was given for {', '.join(needed)}. {error}") from None
+            typed = "No single equilibrium was found with the forms. Without them: " if model.forms else ""
+            raise type(error)(f"No initial value was given for {', '.join(needed)}. {typed}{error}") from None
         form = form_on(model, space.domain)
         limits = limits_of(model, form.dim)
         return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}

@@ -8,6 +8,7 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.forms.integrand import UserIntegrand
+from femtaxis.discretize.forms.probes import uniform_fields
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.symbols import derivative
@@ -39,11 +40,11 @@ class LocalKinetics:
 
     def _form_slopes(self, t: float) -> NDArray:
         form, count = self._system.form, self._system.space.size
-        fields = np.zeros((len(form.symbols), 1 + form.dim, count, 1))
-        fields[:, 0, :, 0] = [np.broadcast_to(self.sampler.known[symbol], count) for symbol in form.symbols]
         integrand = UserIntegrand(Sampler(self._system.model, self.sampler.sites), 1)
-        slopes = np.zeros((len(fields), len(fields), count))
-        for i, j, block in integrand.slopes(t, fields):
+        slopes = np.zeros((len(form.symbols), len(form.symbols), count))
+        for i, j, block in integrand.slopes(
+            t, uniform_fields(integrand, map(self.sampler.known.get, form.symbols))
+        ):
             slopes[i, j] = block[0, 0, :, 0]
         kept = [form.symbols.index(c.symbol) for c in self._components]
         return slopes[np.ix_(kept, kept)].reshape(-1, count)

@@ -9,10 +9,13 @@ import skfem
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from femtaxis.discretize.forms.differences import slopes
+from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.spaces.bases import standard_basis
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, field_named
+from femtaxis.equations.symbols import Comparison, T
 from femtaxis.results.state import State
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.linear.preconditioner import Preconditioner
@@ -20,8 +23,6 @@ from femtaxis.solvers.nonlinear.algebraic import make_consistent
 from femtaxis.support.errors import FemtaxisError
 
 from .initial import initial_values
-
-_TIME_STEP = 1e-6  # of a central difference, relative to t or to 1: near the cube root of the round-off
 
 
 def discretize(
@@ -91,9 +92,16 @@ class System:
         0, so y must satisfy those equations at the start, as that of `vector` does.
         """
         right, algebraic = self.rate(t, y), self._algebraic
-        if algebraic.any():
-            step = _TIME_STEP * max(abs(t), 1.0)
-            right[algebraic] = ((self.rate(t + step, y) - self.rate(t - step, y)) / (2 * step))[algebraic]
+        if self._has_moving_constraints:
+
+            def constraints(time: NDArray) -> NDArray:
+                return self.rate(float(time), y)[algebraic]
+
+            with np.errstate(all="ignore"):
+                found = slopes(constraints, np.array(float(t)), right[algebraic], abs(t) or 1.0, np.inf)
+            right[algebraic] = 0 if found is None else found
+        else:
+            right[algebraic] = 0
         return -(self._factors(self.jacobian(t, y)) if self.model.elliptic else self._fixed_factors).solve(
             right
         )
@@ -127,6 +135,24 @@ class System:
     @cached_property
     def _algebraic(self) -> NDArray:
         return self.mass.diagonal() == 0
+
+    @cached_property
+    def _has_moving_constraints(self) -> bool:
+        form = self._system.form
+        elliptic = [c for c in form.components if c.elliptic]
+        parts = [part for c in elliptic for part in (c.source, *c.flux)]
+        parts += [
+            value for wall in form.conditions if wall.dirichlet or elliptic for value in wall.values.values()
+        ]
+        is_opaque = any(c.has_form for c in elliptic)
+        parts += [part for each in form.form_inputs.values() for part in each if is_opaque]
+        switches = any(switch.has(T) for part in parts for switch in part.atoms(Comparison))
+        if switches or (is_opaque and Probe(self.model, self.domain).reads_time):
+            raise FemtaxisError(
+                "A Dirichlet value or an elliptic equation may jump in time, and y' cannot carry a jump. Use "
+                "ft.simulate, or a solver that takes M and F."
+            )
+        return any(part.has(T) for part in parts)
 
     @cached_property
     def _fixed_factors(self) -> Any:

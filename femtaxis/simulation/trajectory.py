@@ -82,6 +82,8 @@ class Trajectory:
         self._started, self._is_quiet = False, is_quiet
         with serial_blas():
             self._settle(self.start, y)
+        if not is_quiet:
+            self._diagnosis.warn_of_backward_diffusion(self.start, y)
 
     @property
     def stats(self) -> dict[str, int]:

@@ -8,6 +8,7 @@ from manufactured import unit_box
 from scipy.integrate import solve_ivp
 from scipy.special import erf
 from skfem.helpers import ddot, dot, grad
+from skfem.models import laplace
 
 import femtaxis as ft
 
@@ -92,6 +93,57 @@ def test_slopes_that_cancel_are_found_despite_round_off():
     np.testing.assert_allclose(
         system.jacobian(0, y).diagonal() / system.mass.diagonal(), -3 * np.expm1(-3 * y), atol=1e-8
     )
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        *(lambda u, K=K: K * (1 - np.exp(-u / K)) for K in (1e-9, 1e-3, 1e3, 1e5, 1e6, 1e9)),
+        *(lambda u, K=K: K * np.log(1 + u / K) for K in (1e3, 1e6, 1e8)),
+        lambda u: u * (1 - u**0.1),
+        lambda u: np.minimum(u, 1e-7),
+    ],
+)
+def test_the_slope_on_empty_ground_is_found_in_any_unit(response):
+    model = ft.Model({"u": "0"}, forms={"u": skfem.LinearForm(lambda phi, w: (w.u + response(w.u)) * phi)})
+    system = ft.discretize(model, LINE)
+    np.testing.assert_allclose(system.jacobian(0, np.zeros(11)).diagonal() / system.mass.diagonal(), 2, 1e-6)
+
+
+def test_a_guard_around_a_flux_does_not_hide_it_and_a_number_has_a_gradient():
+    taxis = skfem.LinearForm(lambda phi, w: np.nan_to_num(w.u / w.v * dot(grad(w.v) + grad(w.V), grad(phi))))
+    typed = ft.Model({"u": "lap(u) - div(u/v*grad(v))", "v": "lap(v)"})
+    opaque = ft.Model({"u": "lap(u)", "v": "lap(v)"}, parameters={"V": 2}, forms={"u": taxis})
+    assert_same_system(typed, opaque, LINE, order=2)
+    with pytest.raises(ft.FemtaxisError, match="V jumps"):
+        ft.discretize(opaque.with_parameters(V="where(x < 0.5, 0, 1)"), LINE)
+
+
+def test_a_typed_current_is_not_damped_as_if_a_form_s_diffusion_were_absent():
+    spread = skfem.LinearForm(lambda phi, w: -w.D * dot(grad(w.u), grad(phi)))
+    opaque = ft.Model({"u": "-div(vector(1)*u)"}, parameters={"D": 1}, forms={"u": spread})
+    assert_same_system(ft.Model({"u": "lap(u) - div(vector(1)*u)"}), opaque, LINE, order=2)
+    with pytest.warns(ft.FemtaxisWarning, match="drift of u is too strong"):
+        ft.discretize(opaque.with_parameters(D=1e-3), LINE, order=2)
+
+
+def test_the_default_start_is_the_equilibrium_with_the_forms():
+    forms = {"u": skfem.LinearForm(lambda phi, w: 900 * w.u / (100 + w.v) * phi)}
+    forms["v"] = skfem.LinearForm(lambda phi, w: -2 * w.v * phi)
+    model = ft.Model({"u": "lap(u) - 3*u", "v": "lap(v) + u"}, elliptic="v", forms=forms)
+    np.testing.assert_allclose(ft.discretize(model, LINE).vector(), np.repeat([400, 200], 11))
+
+
+@pytest.mark.parametrize(("text", "forms"), [("0.5*lap(u)", {"u": laplace}), ("-lap(u)", None)])
+def test_bounds_do_not_hide_backward_diffusion(text, forms):
+    with pytest.warns(ft.FemtaxisWarning, match="diffusion of u is negative"):
+        ft.simulate(ft.Model({"u": text}, bounds=POSITIVE, forms=forms), LINE, 1e-5, initial={"u": "1 + x"})
+
+
+def test_a_season_that_acts_only_on_a_large_population_is_not_stepped_over():
+    cull = skfem.LinearForm(lambda phi, w: -(200 < w.t < 230) * 0.1 * np.maximum(w.u - 100, 0) * phi)
+    run = ft.simulate(ft.Model({"u": "lap(u)"}, forms={"u": cull}), LINE, 365, initial={"u": 1000}, frames=1)
+    np.testing.assert_allclose(run[-1]["u"], 100 + 900 * np.exp(-3), rtol=1e-3)
 
 
 def test_a_front_from_a_form_moves_as_the_typed_one_and_stays_positive():

@@ -34,6 +34,19 @@ def test_a_pinned_run_opens_and_resumes_only_with_its_own_form(tmp_path):
     np.testing.assert_allclose(simulate(decay(), 1, output, resume=True)[-1]["u"], np.exp(-2), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "factor", [lambda w: 0.5 < w.t < 3, lambda w: np.sqrt(1 - w.p), lambda w: w.x[0] > 20 * w.p]
+)
+def test_a_form_that_differs_only_at_some_times_places_or_values_is_another(factor, tmp_path):
+    def model(strength):
+        form = skfem.LinearForm(lambda phi, w: -strength * factor(w) * w.u * phi)
+        return ft.Model({"u": "lap(u)"}, parameters={"p": 0.02}, forms={"u": form})
+
+    simulate(model(1), 0.5, tmp_path / "a.pvd")
+    with pytest.raises(ft.FemtaxisError, match="other forms"):
+        simulate(model(1.01), 1, tmp_path / "a.pvd", resume=True)
+
+
 def test_a_loaded_run_is_summarised_and_written_again_without_its_code(tmp_path):
     simulate(decay(), 20, tmp_path / "a.pvd")
     ft.load(tmp_path / "a.pvd").write(tmp_path / "b.pvd")

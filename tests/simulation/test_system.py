@@ -63,6 +63,18 @@ def test_solve_ivp_agrees_with_simulate_on_a_habitat_with_an_edge(options):
     np.testing.assert_allclose(system.state(y, 1).values, run[-1].values, rtol=1e-6)
 
 
+def test_the_derivative_follows_a_fast_wall_and_refuses_one_that_jumps():
+    def slope(value, t):
+        model = ft.Model({"u": "lap(u)"}, boundary=ft.Dirichlet("u", value))
+        return ft.discretize(model, ft.domains.interval(1, size=0.5)).derivative(t, np.ones(3))[0]
+
+    assert slope("1 + sin(2e6*t)", 0) == pytest.approx(2e6)
+    assert slope("1 + sin(2e6*t)", 1e-6) == pytest.approx(2e6 * np.cos(2))
+    assert slope("1 + t^1.5", 0) == pytest.approx(0, abs=1e-5)
+    with pytest.raises(ft.FemtaxisError, match="cannot carry a jump"):
+        slope("where(t > 0.5, 2, 1)", 0)
+
+
 def test_newton_and_inverse_iteration_run_on_the_linearization():
     system = ft.discretize(ft.Model({"u": "lap(u) + 4 - u^2"}), ft.domains.interval(np.pi, size=0.2), order=3)
     y = system.vector({"u": "3 + cos(x)"})

@@ -5,14 +5,14 @@ and with each unit vector for ∇φ, gives those two.
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import skfem
 import sympy
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 from skfem.element import DiscreteField
 
@@ -26,6 +26,8 @@ from .differences import slopes
 from .limiter import Limiter
 
 _NEGLIGIBLE = 1e-10  # of the largest field: a smaller one is round-off, and gives no scale for a step
+_SKEW = np.array([0, 1, np.e, np.pi])  # a test function's value and gradient
+_LARGE = 1e6  # a number of the model beyond this hints at the unit of fields that are all zero
 _EXACT = 1e-9  # relative: what round-off may leave of an identity
 
 
@@ -50,6 +52,25 @@ class _Names(dict):
         return self[name] if name in self._names else default
 
 
+class _Number(float):
+    """A number has a gradient too, so that one form serves for even and uneven habitats."""
+
+    grad: NDArray
+
+
+class _NoGradient(NDArrayOperatorsMixin):
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __array__(self, *_: Any, **__: Any) -> NDArray:
+        raise FemtaxisError(
+            f"the parameter {self._name} jumps or is a vector, so it has no gradient in a form. Type that "
+            "term in the equation."
+        )
+
+    __getitem__ = __array_ufunc__ = __array__  # type: ignore[assignment]
+
+
 class UserIntegrand:
     """The forms of a model at the sites of a ``sampler``, which has ``points`` of them for each cell.
 
@@ -69,7 +90,8 @@ class UserIntegrand:
             "x": DiscreteField(sites.points.T.reshape(-1, *self.shape)),
             "h": DiscreteField(cell_sizes.reshape(self.shape) ** (1 / sites.domain.dim)),
         }
-        self._cell_size = float(np.median(self._fixed["h"]))
+        self.cell_sizes = np.asarray(self._fixed["h"])
+        self._cell_size = float(np.median(self.cell_sizes))
         self._fixed = {name: value for name, value in self._fixed.items() if name not in self._own_names()}
         self.limiter: Limiter | None = None
         #: What the forms have been seen to do so far: the names read, and the components with each part.
@@ -89,7 +111,8 @@ class UserIntegrand:
         parts, fields = self._parts(t, fields), fields.copy()
         sizes = np.abs(fields).max(axis=(2, 3))
         largest = sizes[:, 0].max()
-        scales = np.where(sizes[:, 0] > _NEGLIGIBLE * largest, sizes[:, 0], largest or 1.0)
+        unit = max([1.0, *(abs(number) / _LARGE for number in numbers_of(self._model).values())])
+        scales = np.where(sizes[:, 0] > _NEGLIGIBLE * largest, sizes[:, 0], largest or unit)
 
         def changed(j: int, k: int, entries: NDArray) -> NDArray:
             fields[j, k] = entries
@@ -106,10 +129,11 @@ class UserIntegrand:
                 (i, j, block) for i, block in zip(self._components(), blocks, strict=True) if block.any()
             )
 
-    def typed_sources(self, t: float, fields: NDArray) -> NDArray:
+    def typed(self, expressions: Iterable[sympy.Expr], t: float, fields: NDArray) -> NDArray:
+        """Evaluate parts of the typed equations."""
         self._set_fields(self._on_ground(t, fields))
         self._sampler.known |= numbers_of(self._model)
-        return np.array([self._sample(c.source, t).reshape(self.shape) for c in self.form.components])
+        return np.array([self._sample(each, t).reshape(self.shape) for each in expressions])
 
     def check(self, t: float, fields: NDArray) -> None:
         """Refuse a form that is not linear in its test function, or that does not act point by point."""
@@ -149,11 +173,12 @@ class UserIntegrand:
             columns = self.form.columns[field]
             for own, i in enumerate(columns):
                 parts, phi = np.zeros(fields.shape[1:]), np.zeros((len(columns), len(fields[0]), 1, 1))
-                # A form that leaves a NaN gradient unused has no flux, which spares the other calls.
-                phi[own, 0], phi[:, 1:] = 1.0, np.nan
+                phi[own, 0] = 1.0
                 parts[0] = self._called(field, phi, w)
-                for k in range(len(parts) if np.isnan(parts[0]).any() else 0):
-                    phi[:], phi[own, k] = 0.0, -1.0 if k else 1.0
+                # Most forms have no flux, and one call in a skew direction shows that.
+                phi[own] = _SKEW[: len(parts), None, None]
+                for k in range(1, len(parts) if self._called(field, phi, w).any() else 0):
+                    phi[own] = -np.eye(len(parts))[k, :, None, None]
                     parts[k] = self._called(field, phi, w)
                 self.with_source |= {i} if np.nan_to_num(parts[0]).any() else set()
                 self.with_flux |= {i} if np.nan_to_num(parts[1:]).any() else set()
@@ -205,7 +230,11 @@ class UserIntegrand:
             if name in self.form.columns:
                 return self._as_field(name, fields[self.form.columns[name]])
             value = values_of(self._model)[name]
-            return value if isinstance(value, float) else self._parameter(name, t, fields)
+            if not isinstance(value, float):
+                return self._parameter(name, t, fields)
+            number = _Number(value)
+            number.grad = np.broadcast_to(0.0, fields[0, 1:].shape)
+            return number
 
         return _Names(make, list(dict.fromkeys([*self._own_names(), "x", "t", "h"])))
 
@@ -227,8 +256,10 @@ class UserIntegrand:
 
         formula = form.expression(name, label, "scalar", "vector")
         parameter = DiscreteField(sampled(formula))
-        with suppress(FemtaxisError):  # a vector has no gradient in the language, nor has a jump
+        try:
             parameter.grad = sampled(form.expression(f"grad({name})", label, "vector"))
+        except FemtaxisError:
+            parameter.grad = _NoGradient(name)
         if not any(part.free_symbols & {T, *form.unknowns} for part in form.form_inputs[name]):
             self._fixed[name] = parameter
         return parameter

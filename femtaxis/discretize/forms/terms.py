@@ -26,7 +26,7 @@ from ..spaces.space import Space
 from ..weak_form import WeakTerm
 from .integrand import UserIntegrand
 from .limiter import Limiter
-from .probes import trial_fields
+from .probes import Probe, trial_fields
 
 _BALANCED = 1e-10  # of the terms of a sum of sources: so little is round-off
 
@@ -51,10 +51,13 @@ class FormTerm(WeakTerm):
             integrand = UserIntegrand(values.sampler, basis.dx.shape[1], values)
         super().__init__(integrand, basis, layout, len(form.components))
         self.parameters, self._limits = medium.parameters(formulas), limits_of(model, form.dim)
+        #: The components that a form spreads. The treatment of currents would take them for much sharper.
+        self.diffusing: set[int] = set()
         if lacks_forms(model):  # a loaded branch needs its system to be read, and is refused only a rate
             return
         integrand.check(0.0, fields := next(trial_fields(integrand, self._limits)))
         list(integrand.values(0.0, fields))
+        self.diffusing = Probe(model, space.domain).diffusing(None if is_bounded else space.order)
         rough = [n for n in sorted(integrand.read & form.form_inputs.keys()) if _is_rough(medium, n)]
         if integrand.with_flux and rough:
             warn(
@@ -83,7 +86,10 @@ class FormTerm(WeakTerm):
         integrand, width = self.integrand, len(self._limits)
         rows, totals = [], np.eye(width)
         for fields in trial_fields(integrand, self._limits):
-            typed, added = integrand.typed_sources(0.0, fields), np.zeros(fields[:, 0].shape)
+            typed, added = (
+                integrand.typed([c.source for c in integrand.form.components], 0.0, fields),
+                np.zeros(fields[:, 0].shape),
+            )
             for i, parts in integrand.values(0.0, fields):
                 added[i] = parts[0]
             sources, gross = (

@@ -65,18 +65,18 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
         if name != varied and not same(a, b):
             is_plain = isinstance(a, float | str) and isinstance(b, float | str)
             return f"a different model ({f'{name} = {a!r}, not {b!r}' if is_plain else f'another {name}'})"
-    if not _same_forms(was.get("forms", {}), now.get("forms", {})):
+    if not _same_forms(was.get("forms", {}), now.get("forms", {}), varied is not None):
         return "a different model (other forms)"
     return next(
         (f"a different model ({_PARTS[key]})" for key in _PARTS if not same(was[key], now[key])), None
     )
 
 
-def _same_forms(was: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+def _same_forms(was: Mapping[str, Any], now: Mapping[str, Any], is_varied: bool) -> bool:
     """Compare what they give on trial states, so that code may be reworded. Failing that, compare names."""
     pairs = [(was[field], now[field]) for field in was.keys() & now.keys()]
     return was.keys() == now.keys() and all(
-        np.allclose(a["signature"], b["signature"], rtol=_FORM_ROUNDING, atol=0)
+        np.allclose(a["signature"][is_varied:], b["signature"][is_varied:], rtol=_FORM_ROUNDING, atol=0)
         if a["signature"] and b["signature"]
         else a["name"] == b["name"]
         for a, b in pairs
