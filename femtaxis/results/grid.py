@@ -1,13 +1,12 @@
 """A space as other programs can show it: straight cells between its nodes, and arrays of three components."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.spaces.elements import lagrange
 from femtaxis.discretize.spaces.sampling import form_on
+from femtaxis.discretize.spaces.simplices import local_nodes, split
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.domains.geometry import in_3d
 from femtaxis.equations.model import Model, field_named
@@ -15,20 +14,9 @@ from femtaxis.equations.model import Model, field_named
 
 @cache
 def subdivision(dim: int, order: int) -> NDArray:
-    """Return order**dim simplices that tile a cell, as rows of the nodes of `lagrange`, oriented like it.
-
-    This is the edgewise subdivision. A node is a sorted list of ``order`` vertices, and from each corner of
-    a small simplex to the next, one entry of that list goes up by one.
-    """
-    element = lagrange(dim, order)
-    node_of = {tuple(sorted(vertices)): node for node, vertices in enumerate(element.node_vertices)}
-    rows = []
-    for entries in product(range(order), repeat=dim):
-        rises = np.zeros((order, dim + 1), dtype=int)
-        rises[entries, 1 + np.arange(dim)] = 1
-        rows.append([node_of[tuple(corner)] for corner in rises.cumsum().reshape(rises.shape).T])
-    simplices = np.array(rows)
-    flipped = np.linalg.det(element.barycentric[simplices]) < 0
+    """Return the simplices that `split` a cell, as rows of the element's nodes, and oriented like it."""
+    parts = split(dim, order)
+    simplices, flipped = local_nodes(parts, order), np.linalg.det(parts) < 0
     simplices[flipped, :2] = simplices[flipped, 1::-1]
     return simplices
 

@@ -107,7 +107,7 @@ class LowOrderMesh:
         domain = space.domain
         self.domain, self.points = domain, space.nodes
         self._parts = split(domain.dim, space.order) if space.order > 1 else np.eye(domain.dim + 1)[None]
-        self.cells = space.cell_nodes[:, _local_nodes(self._parts, space.order)].reshape(-1, domain.dim + 1)
+        self.cells = space.cell_nodes[:, local_nodes(self._parts, space.order)].reshape(-1, domain.dim + 1)
         self.simplices = Simplices.whole(domain, np.arange(len(domain.cells))).parts(self._parts)
         self.sizes = domain.cell_measures.repeat(len(self._parts)) / len(self._parts)
 
@@ -140,11 +140,11 @@ class LowOrderMesh:
 def low_order_facets(space: Space, facets: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return how each facet is `split`, and the nodes and the measures of all the parts."""
     parts = split(space.domain.dim - 1, space.order)
-    nodes = space.nodes_of(facets)[:, _local_nodes(parts, space.order)].reshape(-1, space.domain.dim)
+    nodes = space.nodes_of(facets)[:, local_nodes(parts, space.order)].reshape(-1, space.domain.dim)
     return parts, nodes, measures(space.domain.points, facets).repeat(len(parts)) / len(parts)
 
 
-def _local_nodes(parts: NDArray, order: int) -> NDArray:
+def local_nodes(parts: NDArray, order: int) -> NDArray:
     """Return the element's node at each corner of each part."""
     nodes = lagrange(parts.shape[1] - 1, order).barycentric
     return np.abs(parts[:, :, None] - nodes).sum(axis=3).argmin(axis=2)
