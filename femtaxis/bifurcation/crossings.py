@@ -60,10 +60,12 @@ def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > ALIKE}
 
 
-def may_hide_a_pair(curve: SteadyCurve, samples: list[Sample], step: int) -> bool:
+def may_hide_a_pair(
+    curve: SteadyCurve, samples: list[Sample], pairs: list[dict[int, int]], step: int
+) -> bool:
     """Tell whether a growth rate, as a parabola through three samples, nears zero within step 0 or 1."""
     first, middle, last = samples
-    back, on = partners(curve, middle, first), partners(curve, middle, last)
+    back, on = {j: i for i, j in pairs[0].items()}, pairs[1]
     places = [
         -distance(curve, first.point.x, middle.point.x),
         0,
@@ -88,11 +90,11 @@ def turns(first: Sample, second: Sample) -> bool:
 
 
 def events_between(
-    tracker: EigenvalueTracker, first: Sample, second: Sample, *, lenient: bool
+    tracker: EigenvalueTracker, first: Sample, second: Sample, pairs: dict[int, int], *, lenient: bool
 ) -> list[Event]:
     """Return the bifurcations within one step, in order. If ``lenient``, skip any that cannot be located."""
     curve = tracker.curve
-    before, after, pairs = first.spectrum, second.spectrum, partners(curve, first, second)
+    before, after = first.spectrum, second.spectrum
     crossing = [(i, j) for i, j in pairs.items() if (i < before.unstable) != (j < after.unstable)]
     all_paired = set(range(before.unstable)) <= pairs.keys() and set(range(after.unstable)) <= set(
         pairs.values()

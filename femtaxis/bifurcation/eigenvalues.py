@@ -13,9 +13,11 @@ from numpy.linalg import LinAlgError
 from numpy.typing import NDArray
 
 from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
+from femtaxis.solvers.eigen.abscissa import estimate_abscissa
 from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.eigen.davidson import Davidson, RitzPairs
-from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
+from femtaxis.solvers.eigen.rightmost import ODDS, Rightmost, rightmost
+from femtaxis.solvers.eigen.shift_invert import ReducedPencil
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.linear.subspace import Subspace
@@ -35,6 +37,8 @@ _BEST = 100  # times the round-off: no iteration is asked for a smaller error
 _LEEWAY = 0.6  # of the distance from the best shift to the spectrum: factors for a shift so near still serve
 _REFRESHED = 0.3  # the share of new noise in the vector that looks for newcomers, at each point
 _ABSENT = 1e-10  # a field with a smaller share in the modes must not have its round-off blown up
+_LEAST_DEFLATED = 1000  # unknowns. With fewer, a search costs little.
+_CLEARING_SHIFT = 10  # times the last eigenvalue that is followed: one run then clears the most, as measured
 ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
 
 
@@ -58,6 +62,23 @@ class LocalProblem:
             return self.pencil.spectrum(count)
         return rightmost(self.linear, totals=self._family.totals, count=count, previous=previous)
 
+    def others(self, spectrum: PointSpectrum) -> NDArray | None:
+        """Estimate the rightmost eigenvalues beyond the settled ones, if it is sure that they decay.
+
+        With the known modes deflated, no eigenvalue need converge to clear the right half plane.
+        """
+        pencil, values = ReducedPencil(self.linear, self._family.totals), spectrum.values
+        known = seeds_of(spectrum)[:, : np.count_nonzero((values.real > 0) & (values.imag >= 0)) + _SHARP]
+        scale = max(_CLEARING_SHIFT * abs(values[-1]), 1e3 * pencil.least_shift)
+        found = estimate_abscissa(pencil, _SPARE, scale, pencil.radius, known, ODDS)
+        if (
+            found is None
+            or not found[1]
+            or (found[0].values.real > -_SETTLED * np.abs(found[0].values)).any()
+        ):
+            return None
+        return found[0].values
+
     def subspace(self, modes: NDArray) -> Subspace:
         """Return the span of some modes, in units that give each field a like share in them."""
         units = self._family.per_unknown(balanced_sizes(self._curve, self._x, modes))
@@ -73,6 +94,7 @@ class EigenvalueTracker:
         self.curve, self._rotations = curve, curve.rotations
         self._last_search: Rightmost | None = None
         self._davidson, self._random = Davidson(), np.random.default_rng(0)
+        self._may_deflate = curve.family.size >= _LEAST_DEFLATED and not self._rotations.count
         self._probe = np.zeros(curve.family.size)  # see `_probed`
 
     def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
@@ -91,12 +113,16 @@ class EigenvalueTracker:
 
     def is_complete(self, point: Point, spectrum: PointSpectrum) -> bool:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
+        problem, leading = LocalProblem(self.curve, point.x), spectrum.values.real.max(initial=-np.inf)
+        limit = leading + _OVERTAKEN * abs(leading) + spectrum.noise
+        if self._may_deflate and len(spectrum.values) > 1 and not spectrum.is_ranked:
+            if (others := problem.others(spectrum)) is not None and (others.real <= limit).all():
+                return True
+            self._may_deflate = others is not None  # what was too close to call will be so again
         count = 1 + self._rotations.count + _SPARE * bool(self._rotations.count)
-        found = self._last_search = LocalProblem(self.curve, point.x).search(count, self._last_search)
+        found = self._last_search = problem.search(count, self._last_search)
         rates = found.values.real[self._counted(point, found.values, found.vectors)]
-        leading = spectrum.values.real.max(initial=-np.inf)
-        has_newcomer = len(rates) > 0 and rates[0] > leading + _OVERTAKEN * abs(leading) + spectrum.noise
-        return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not has_newcomer
+        return np.count_nonzero(rates > spectrum.noise) == spectrum.unstable and not (rates[:1] > limit).any()
 
     def followed(
         self, point: Point, neighbours: Sequence[PointSpectrum], earlier: Sequence[PointSpectrum] = ()

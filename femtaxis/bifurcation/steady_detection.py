@@ -1,9 +1,11 @@
 """Give the new points of a steady branch their spectra, and find the bifurcations between them."""
 
+from itertools import pairwise
+
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, inner
 from femtaxis.support.errors import warn
 
-from .crossings import UnresolvedStepError, events_between, may_hide_a_pair, turns
+from .crossings import UnresolvedStepError, events_between, may_hide_a_pair, partners, turns
 from .eigenvalues import EigenvalueTracker
 from .records import Sample, Side
 from .resolution import Resolution
@@ -22,6 +24,7 @@ class SteadyDetector:
         self._curve, self._side, self._tracker = curve, side, EigenvalueTracker(curve)
         self._resolution, self._has_warned = Resolution(curve.family), False
         self.pending: list[Sample] = []
+        self._pairs: dict[tuple[int, int], dict[int, int]] = {}  # by the identities of two samples
 
     def add(self, point: Point) -> None:
         if not self._side.samples:
@@ -39,7 +42,7 @@ class SteadyDetector:
     def flush(self) -> None:
         """Append the pending points to the side, and more between them wherever a step hides too much."""
         side, samples, halvings = self._side, self._side.samples, 0
-        pending, self.pending = self.pending, []
+        pending, self.pending, self._pairs = self.pending, [], {}
         # Go back until the followed eigenvalues agree with a search.
         for sample in reversed(pending):
             if self._tracker.is_complete(sample.point, sample.spectrum):
@@ -52,7 +55,9 @@ class SteadyDetector:
             try:
                 if may_halve and self._may_hide_a_pair(samples[-2:], pending[:2]):
                     raise UnresolvedStepError
-                events = events_between(self._tracker, first, second, lenient=False)
+                events = events_between(
+                    self._tracker, first, second, self._partners(first, second), lenient=False
+                )
             except UnresolvedStepError:
                 if may_halve and (middle := self._middle(arc)) is not None:
                     pending.insert(
@@ -60,7 +65,9 @@ class SteadyDetector:
                     )
                     halvings += 1
                     continue
-                events = events_between(self._tracker, first, second, lenient=True)
+                events = events_between(
+                    self._tracker, first, second, self._partners(first, second), lenient=True
+                )
                 if not (events or self._has_warned) and first.spectrum.unstable != second.spectrum.unstable:
                     self._has_warned = True
                     warn(
@@ -79,13 +86,20 @@ class SteadyDetector:
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None
 
+    def _partners(self, first: Sample, second: Sample) -> dict[int, int]:
+        if (key := (id(first), id(second))) not in self._pairs:
+            self._pairs[key] = partners(self._curve, first, second)
+        return self._pairs[key]
+
     def _may_hide_a_pair(self, behind: list[Sample], ahead: list[Sample]) -> bool:
         # An eigenvalue touches zero where the branch turns at a pitchfork, and no halving would end there.
         if turns(behind[-1], ahead[0]):
             return False
         triples = ([*behind, ahead[0]], 1), ([behind[-1], *ahead], 0)
         return any(
-            len(triple) == 3 and may_hide_a_pair(self._curve, triple, step) for triple, step in triples
+            len(triple) == 3
+            and may_hide_a_pair(self._curve, triple, [self._partners(*two) for two in pairwise(triple)], step)
+            for triple, step in triples
         )
 
     def _middle(self, arc: Arc) -> Point | None:

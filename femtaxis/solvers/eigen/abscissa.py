@@ -44,17 +44,24 @@ class Leading:
 
 
 def estimate_abscissa(
-    pencil: ReducedPencil, count: int, scale: float, radius: float, known: NDArray | None = None
+    pencil: ReducedPencil,
+    count: int,
+    scale: float,
+    radius: float,
+    known: NDArray | None = None,
+    odds: float = _ODDS,
 ) -> tuple[Leading, bool] | None:
     """Return up to ``count`` Ritz values, and whether the right half plane is clear up to the ``radius``.
 
     If it is not, the first is probably an eigenvalue there. None means that the matter is too close to call.
-    The eigenvector ``known`` and its conjugate are left out.
+    The eigenvectors ``known``, one or several columns, and their conjugates are left out.
     """
     excluded = pencil.fixed
     if known is not None:
-        excluded = np.linalg.qr(np.hstack([excluded.T, real_span(pencil.inward(known[:, None]))]))[0].T
-    random, limit = np.random.default_rng(0), math.log(_ODDS * math.sqrt(pencil.size))
+        excluded = np.linalg.qr(
+            np.hstack([excluded.T, real_span(pencil.inward(known.reshape(len(known), -1)))])
+        )[0].T
+    random, limit = np.random.default_rng(0), math.log(odds * math.sqrt(pencil.size))
     polynomials: list[ArnoldiPolynomial] = []
     shift = complex(scale)
     for _ in range(_MOST_RUNS):

@@ -21,7 +21,7 @@ _DENSE_SIZE = 250  # up to which LAPACK is faster than a search
 _LARGEST_DENSE_SIZE = 3000  # up to which LAPACK takes over from a search that fails; it needs a minute
 _MOST_RUNS, _MOST_LOCKED = 60, 600  # a search that needs more has met a continuum of eigenvalues
 _FEW_RUNS, _SMALL_SIZE = 12, 1200  # after so many runs on so few unknowns, LAPACK is the cheaper way
-_ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the region that a run clears
+ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the region that a run clears
 _STEPS, _MORE_STEPS = 80, 4  # of the first run, and more in each later one, since what remains is harder
 _STRIDE = 8  # steps between two looks at the Ritz values, each of which costs a dense eigenproblem
 _TOLERANCE, _QUICK_TOLERANCE = 1e-10, 1e-6  # of a Ritz pair's relative residual
@@ -99,7 +99,7 @@ class _Search:
     def __init__(self, pencil: ReducedPencil, count: int, all_unstable: bool) -> None:
         self._pencil, self._count, self._all_unstable = pencil, count, all_unstable
         self._radius = pencil.radius
-        self._log_limit = math.log(_ODDS * math.sqrt(pencil.size))
+        self._log_limit = math.log(ODDS * math.sqrt(pencil.size))
         self._random = np.random.default_rng(0)
         self._polynomials: list[ArnoldiPolynomial] = []
         self._found = np.empty(0, complex)

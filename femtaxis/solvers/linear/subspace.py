@@ -80,7 +80,7 @@ class Subspace:
 
 def preconditioner(linear: Linearization, shift: complex, units: NDArray) -> Any:
     """Return the cheapest factors of J − shift·M. They need only give a `Subspace` a good direction."""
-    return linear.factor(shift, units)
+    return linear.approximate_factor(shift) or linear.factor(shift, units)
 
 
 def _times(left: NDArray, right: NDArray) -> NDArray:
