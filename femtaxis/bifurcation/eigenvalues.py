@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
 from femtaxis.solvers.eigen.abscissa import estimate_abscissa
-from femtaxis.solvers.eigen.block_krylov import real_span
+from femtaxis.solvers.eigen.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.eigen.davidson import Davidson, RitzPairs
 from femtaxis.solvers.eigen.rightmost import ODDS, Rightmost, rightmost
-from femtaxis.solvers.eigen.shift_invert import ReducedPencil
+from femtaxis.solvers.eigen.shift_invert import ROUGH, ReducedPencil
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.linear.subspace import Subspace
@@ -38,7 +38,10 @@ _LEEWAY = 0.6  # of the distance from the best shift to the spectrum: factors fo
 _REFRESHED = 0.3  # the share of new noise in the vector that looks for newcomers, at each point
 _ABSENT = 1e-10  # a field with a smaller share in the modes must not have its round-off blown up
 _LEAST_DEFLATED = 1000  # unknowns. With fewer, a search costs little.
-_CLEARING_SHIFT = 10  # times the last eigenvalue that is followed: one run then clears the most, as measured
+_CLEARING_SHIFT = 5  # times the last eigenvalue that is followed. From 3 to 30 cost about the same.
+_CLEAR = 2e-3  # of |λ|: nearer to the axis, the error of the deflated modes could change the sign of Re λ
+_LEAST_SHIFT = 1e-5  # of the fastest rates: it keeps factors in single precision regular
+_BLOCK, _DEPTH = 3, 12  # of the first estimates: enough for a triple eigenvalue, and for about ten in all
 ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
 
 
@@ -62,20 +65,40 @@ class LocalProblem:
             return self.pencil.spectrum(count)
         return rightmost(self.linear, totals=self._family.totals, count=count, previous=previous)
 
+    def estimates(self) -> tuple[NDArray, NDArray]:
+        """Return the credible Ritz pairs of a short block Arnoldi run about zero, up to the spare ones."""
+        pencil = self._reduced
+        shift = max(
+            float(np.median(pencil.reaction_rates(self._family.width))) / 2, _LEAST_SHIFT * pencil.typical
+        )
+        inverse = pencil.inverse(shift, ROUGH)
+
+        def deflated(vectors: NDArray) -> NDArray:
+            return inverse(vectors - pencil.fixed.T @ (pencil.fixed @ vectors))
+
+        noise = np.random.default_rng(0).standard_normal((pencil.size, _BLOCK))
+        ritz = next(ritz_pairs(deflated, deflated(noise), _DEPTH, _DEPTH))
+        values = shift + 1 / ritz.values
+        chosen = np.flatnonzero((ritz.residuals < _ROUGH * np.abs(ritz.values)) & (values.imag >= 0))
+        chosen = chosen[np.argsort(-values[chosen].real)][
+            : np.count_nonzero(values[chosen].real > 0) + _SPARE
+        ]
+        return values[chosen], pencil.outward(inverse.whole(ritz.vectors(chosen)))
+
+    @cached_property
+    def _reduced(self) -> ReducedPencil:
+        return ReducedPencil(self.linear, self._family.totals)
+
     def others(self, spectrum: PointSpectrum) -> NDArray | None:
         """Estimate the rightmost eigenvalues beyond the settled ones, if it is sure that they decay.
 
         With the known modes deflated, no eigenvalue need converge to clear the right half plane.
         """
-        pencil, values = ReducedPencil(self.linear, self._family.totals), spectrum.values
+        pencil, values = self._reduced, spectrum.values
         known = seeds_of(spectrum)[:, : np.count_nonzero((values.real > 0) & (values.imag >= 0)) + _SHARP]
-        scale = max(_CLEARING_SHIFT * abs(values[-1]), 1e3 * pencil.least_shift)
+        scale = max(_CLEARING_SHIFT * abs(values[-1]), _LEAST_SHIFT * pencil.typical)
         found = estimate_abscissa(pencil, _SPARE, scale, pencil.radius, known, ODDS)
-        if (
-            found is None
-            or not found[1]
-            or (found[0].values.real > -_SETTLED * np.abs(found[0].values)).any()
-        ):
+        if found is None or not found[1] or (found[0].values.real > -_CLEAR * np.abs(found[0].values)).any():
             return None
         return found[0].values
 
@@ -97,9 +120,24 @@ class EigenvalueTracker:
         self._may_deflate = curve.family.size >= _LEAST_DEFLATED and not self._rotations.count
         self._probe = np.zeros(curve.family.size)  # see `_probed`
 
-    def searched(self, point: Point, expected: int = 0) -> PointSpectrum:
+    def searched(self, point: Point, expected: int) -> PointSpectrum:
         """Return the spectrum from a search that misses no unstable eigenvalue."""
         return self._searched(LocalProblem(self.curve, point.x), point, expected)
+
+    def started(self, point: Point) -> PointSpectrum:
+        """Return what `searched` does. If that costs more, refine estimates and rule out the rest."""
+        problem = LocalProblem(self.curve, point.x)
+        if self._may_deflate and not problem.pencil:
+            with suppress(SingularError, LinAlgError):
+                values, seeds = problem.estimates()
+                if len(values) > _SHARP and (found := self._continued(problem, point, values, seeds, ())):
+                    rest = problem.others(found)
+                    if (
+                        rest is not None
+                        and (rest.real < found.values.real[found.unstable] * (1 - _OVERTAKEN)).all()
+                    ):
+                        return found
+        return self._searched(problem, point, 0)
 
     def _searched(self, linear: LocalProblem, point: Point, expected: int) -> PointSpectrum:
         found = self._last_search = linear.search(expected + _SPARE, self._last_search)
@@ -115,10 +153,9 @@ class EigenvalueTracker:
         """Tell whether a search of the whole right half plane finds nothing that ``spectrum`` lacks."""
         problem, leading = LocalProblem(self.curve, point.x), spectrum.values.real.max(initial=-np.inf)
         limit = leading + _OVERTAKEN * abs(leading) + spectrum.noise
-        if self._may_deflate and len(spectrum.values) > 1 and not spectrum.is_ranked:
-            if (others := problem.others(spectrum)) is not None and (others.real <= limit).all():
-                return True
-            self._may_deflate = others is not None  # what was too close to call will be so again
+        may_deflate = self._may_deflate and len(spectrum.values) > 1 and not spectrum.is_ranked
+        if may_deflate and (others := problem.others(spectrum)) is not None and (others.real <= limit).all():
+            return True
         count = 1 + self._rotations.count + _SPARE * bool(self._rotations.count)
         found = self._last_search = problem.search(count, self._last_search)
         rates = found.values.real[self._counted(point, found.values, found.vectors)]

@@ -58,6 +58,7 @@ class BranchFamily(Family):
         self.mass = self.base.mass.tocsr()
         shares = self.base.mass.scalar.diagonal()
         self.shares = shares / shares.sum() / self.width  #: of the nodes in the norm
+        self._each_share = np.repeat(self.shares, self.width)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.model, self.domain, self.parameter, self.between, self.order, self.base.assembly
@@ -106,13 +107,13 @@ class BranchFamily(Family):
 
     def weights(self, sizes: NDArray) -> NDArray:
         """Return the weights of the mean square over the domain and the fields, each relative to its size."""
-        return np.outer(self.shares, filled(sizes) ** -2.0).ravel()
+        return self._each_share * self.per_unknown(filled(sizes) ** -2.0)
 
     def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
         """Name a field that is outside its bounds. ``least`` are the least sizes of the fields."""
         lower, upper = np.array(limits_of(self.system(value).model, self.base.form.dim)).T
-        values = y.reshape(-1, self.width)
-        excess = np.abs(values - np.clip(values, lower, upper)).max(axis=0)
+        values = y.reshape(-1, self.width).T.copy()
+        excess = np.maximum(lower - values.min(axis=1), values.max(axis=1) - upper)
         outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), _EXTINCT * filled(least))
         return self.base.form.components[outside.argmax()].field if outside.any() else None
 

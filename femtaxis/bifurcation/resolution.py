@@ -25,8 +25,9 @@ class Resolution:
     def is_too_steep(self, y: NDArray, sizes: NDArray, value: float) -> bool:
         """Tell whether some field that is not uniform does nearly all its varying within one cell."""
         base = self._family.system(value) if self._family.base.is_lumped else self._family.base
-        values, cells = base.unpack(base.levelled(y)), self._space.cell_nodes[~base.stepped_cells]
-        ranges, within = np.ptp(values, axis=0), np.ptp(values[cells], axis=1).max(axis=0, initial=0)
+        values = base.unpack(base.levelled(y)).T.copy()
+        corners = np.take(values, self._space.cell_nodes[~base.stepped_cells].T, axis=1)
+        ranges, within = np.ptp(values, axis=1), np.ptp(corners, axis=1).max(axis=1, initial=0)
         return bool(
             ((within > _STEEPEST[self._space.order] * ranges) & (ranges > _UNIFORM * sizes + 1e-300)).any()
         )

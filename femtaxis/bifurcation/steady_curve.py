@@ -83,7 +83,8 @@ class SteadyCurve:
     def _recycled(self, guess: NDArray, normal: NDArray) -> Point | None:
         family, weights, newton = self.family, self.weights(guess), self._projected
         nearest = sorted(self._recent, key=lambda point: weights @ (point.x - guess) ** 2)[:_NEIGHBOURS]
-        space = Subspace(self.linearize(guess), family.per_unknown(self.sizes(guess)), family.totals)
+        units = family.per_unknown(self.sizes(guess))
+        space = Subspace(self.linearize(guess), units, family.totals, has_mass=False)
         space.extend(np.array([nearest[0].tangent, *(point.x - guess for point in nearest)]).T[1:])
         newton.prepare(space, normal, weights)
         x = newton.solve(lambda x: family.rate(x[1:], x[0]), guess, normal @ guess, _TOLERANCE)

@@ -28,7 +28,7 @@ class SteadyDetector:
 
     def add(self, point: Point) -> None:
         if not self._side.samples:
-            self._side.samples.append(Sample(point, self._tracker.searched(point)))
+            self._side.samples.append(Sample(point, self._tracker.started(point)))
             return
         known = [*self._side.samples[-2:], *self.pending][:-3:-1]
         for sample in known:

@@ -95,8 +95,8 @@ class Davidson:
 
     def _ritz(self, space: Subspace) -> tuple[NDArray, NDArray, NDArray]:
         """Return the finite Ritz values, their unit mixtures and their condition numbers."""
-        shift = self.shift.real  # the projected M may be singular
-        thetas, mixtures = np.linalg.eig(np.linalg.solve(space.jacobian - shift * space.mass, space.mass))
+        (jacobian, mass), shift = space.projected, self.shift.real  # the projected M may be singular
+        thetas, mixtures = np.linalg.eig(np.linalg.solve(jacobian - shift * mass, mass))
         conditions = np.minimum(np.linalg.norm(np.linalg.inv(mixtures), axis=1), _MOST_CONDITION)
         values = shift + 1 / thetas.astype(complex)
         order = np.argsort(-values.real, kind="stable")

@@ -9,27 +9,29 @@ from .direct import SingularError
 from .linearization import Linearization
 
 _DEPENDENT = 1e-13  # of a squared length: what is left of a vector beyond the others is then round-off
+_WELL_APART = 1e-4  # with more left, one pass of orthogonalisation is accurate to 12 digits
 
 
 class Subspace:
-    """A real basis V on which the ``totals`` vanish, with ``jacobian`` = VᵀJV and ``mass`` = VᵀMV.
+    """A real basis V on which the ``totals`` vanish, and the matrices that are ``projected`` onto it.
 
     The inner product divides by ``units``. If those are constant in each field, then the projection is a
     Galerkin method like the mesh's own, and diffusion stays dissipative in it.
     """
 
-    def __init__(self, linear: Linearization, units: NDArray, totals: NDArray) -> None:
+    def __init__(self, linear: Linearization, units: NDArray, totals: NDArray, has_mass: bool = True) -> None:
         self.linear, self.units = linear, units
         self._fixed = len(totals)
         self._rows = np.linalg.qr((totals * units).T)[0].T if len(totals) else totals  # then V, over units
-        self._images = np.empty((2, 0, len(units)))  # J V and M V, over units
-        self.jacobian = self.mass = np.empty((0, 0))
+        self._matrices = [linear.jacobian, linear.mass] if has_mass else [linear.jacobian]
+        self._images = np.empty((len(self._matrices), 0, len(units)))  # J V and M V, over units
+        self.projected = [np.empty((0, 0))] * len(self._matrices)  #: VᵀJV, and VᵀMV if it ``has_mass``
         self.size = 0
 
     def extend(self, vectors: NDArray) -> None:
         """Add what is new in the real and imaginary parts of these columns (Stathopoulos and Wu 2002)."""
         old, rows = self.size, np.divide(vectors.T, self.units, order="C")
-        lengths = np.linalg.norm(rows, axis=1)
+        lengths = np.array([np.linalg.norm(row) for row in rows])
         if not np.isfinite(lengths).all():
             raise SingularError
         rows /= np.maximum(lengths, 1e-300)[:, None]
@@ -37,21 +39,24 @@ class Subspace:
             rows = np.vstack([rows.real, rows.imag[rows.imag.any(axis=1)]])
         known = self._rows[: self._fixed + old]
         for _ in range(2):
-            rows -= (rows @ known.T) @ known
+            rows -= np.dot(rows @ known.T, known)
             squares, mixtures = np.linalg.eigh(rows @ rows.T)
             is_new = squares > _DEPENDENT
-            rows = (mixtures[:, is_new] / np.sqrt(squares[is_new])).T @ rows
+            rows = np.dot((mixtures[:, is_new] / np.sqrt(squares[is_new])).T, rows)
+            if (squares > _WELL_APART).all():
+                break
         self.size = new = old + len(rows)
         if new > self._images.shape[1]:
             room = 2 * new + 16
             self._rows, images = np.empty((self._fixed + room, len(self.units))), self._images[:, :old]
-            self._images = np.empty((2, room, len(self.units)))
+            self._images = np.empty((len(images), room, len(self.units)))
             self._rows[: len(known)], self._images[:, :old] = known, images
         self._basis[old:] = rows
-        for matrix, images in zip((self.linear.jacobian, self.linear.mass), self._images, strict=True):
-            for row, image in zip(rows * self.units, images[old:], strict=False):
+        rows *= self.units
+        for matrix, images in zip(self._matrices, self._images, strict=True):
+            for row, image in zip(rows, images[old:], strict=False):
                 np.divide(matrix @ row, self.units, out=image)
-        self.jacobian, self.mass = map(self._grown, (self.jacobian, self.mass), self._images)
+        self.projected = list(map(self._grown, self.projected, self._images))
 
     def project(self, vectors: NDArray) -> NDArray:
         """Return Vᵀ times a vector or each column of an array. For those within V, that is their mixture."""

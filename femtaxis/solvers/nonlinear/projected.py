@@ -67,6 +67,6 @@ class ProjectedNewton:
     def _step(self, rate: NDArray, defect: float) -> NDArray:
         space = self._space
         column, row, right = (space.project(vector) for vector in (*self._border, -rate))
-        matrix = np.block([[self._normal[0], row], [column[:, None], space.jacobian]])
+        matrix = np.block([[self._normal[0], row], [column[:, None], space.projected[0]]])
         solution = np.linalg.solve(matrix, np.append(defect, right))
         return np.append(solution[0], space.expand(solution[1:]))
