@@ -29,7 +29,7 @@ from .steady_curve import SteadyCurve
 
 _SPARE = 4  # stable eigenvalues that are followed, so that each is known before it crosses
 _SHARP = 2  # of those, so many must be settled
-_SETTLED, _ROUGH = 0.01, 0.3  # errors of Re λ that leave no doubt of its sign, and that still make a seed
+_SETTLED, _ROUGH = 0.04, 0.3  # errors of Re λ that leave no doubt of its sign, and that still make a seed
 _KEPT = 0.7  # the share of a leading vector that the new ones must span, or it has been lost
 _OVERTAKEN = 0.1  # a search has found a newcomer if its first growth rate leads by this share
 _ROUND_OFF = 1e-14  # of the fastest rate, in an eigenvalue
@@ -65,12 +65,11 @@ class LocalProblem:
             return self.pencil.spectrum(count)
         return rightmost(self.linear, totals=self._family.totals, count=count, previous=previous)
 
-    def estimates(self) -> tuple[NDArray, NDArray]:
-        """Return the credible Ritz pairs of a short block Arnoldi run about zero, up to the spare ones."""
-        pencil = self._reduced
-        shift = max(
-            float(np.median(pencil.reaction_rates(self._family.width))) / 2, _LEAST_SHIFT * pencil.typical
-        )
+    def estimates(self, shift: float | None = None) -> tuple[NDArray, NDArray]:
+        """Return the credible Ritz pairs of a short block Arnoldi run, up to the spare ones."""
+        pencil, is_first = self._reduced, shift is None
+        shift = shift or float(np.median(pencil.reaction_rates(self._family.width))) / 2
+        shift = max(shift, _LEAST_SHIFT * pencil.typical)
         inverse = pencil.inverse(shift, ROUGH)
 
         def deflated(vectors: NDArray) -> NDArray:
@@ -83,6 +82,8 @@ class LocalProblem:
         chosen = chosen[np.argsort(-values[chosen].real)][
             : np.count_nonzero(values[chosen].real > 0) + _SPARE
         ]
+        if is_first and 0 < (size := np.abs(values[chosen]).max(initial=0)) < shift / 2:
+            return self.estimates(size)  # from afar, they were a cluster
         return values[chosen], pencil.outward(inverse.whole(ritz.vectors(chosen)))
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -27,10 +28,8 @@ _MOST_REFINEMENTS = 6  # of a tangent with the factors at hand
 _MOST_FREE_DIRECTIONS = 3  # the rotations of a ball
 _FREE = 1e-8  # of the fastest rate: a disturbance that returns more slowly is neutral
 _LEAST_PROJECTED = 1000  # unknowns. With fewer, or on a line, new factors at each point cost next to nothing.
-_REMEMBERED, _NEIGHBOURS = (
-    14,
-    6,
-)  # points: more than a batch, and as many as add to the accuracy of their span
+_REMEMBERED, _NEIGHBOURS = 14, 10  # points: more than a batch, and as many as still improve their span
+_LINEAR = 1e-3  # of the last Newton step: the error that is allowed in taking F as linear in p
 
 
 class SteadyCurve:
@@ -72,6 +71,8 @@ class SteadyCurve:
                 point = self._recycled(guess, normal)
             if point is not None:
                 self._failures = 0
+            elif self._projected.has_diverged:
+                return None
             elif self._projected.is_fresh:  # each further failure doubles the pause
                 self._failures, self._pause = self._failures + 1, 2**self._failures - 1
         with suppress(SingularError, FemtaxisError):
@@ -87,12 +88,26 @@ class SteadyCurve:
         space = Subspace(self.linearize(guess), units, family.totals, has_mass=False)
         space.extend(np.array([nearest[0].tangent, *(point.x - guess for point in nearest)]).T[1:])
         newton.prepare(space, normal, weights)
-        x = newton.solve(lambda x: family.rate(x[1:], x[0]), guess, normal @ guess, _TOLERANCE)
+        x = newton.solve(self._rate_near(guess, space.linear, weights), guess, normal @ guess, _TOLERANCE)
         if x is None:
             return None
         linear, unit = self.linearize(x), math.sqrt(normal**2 @ (1 / weights))
         tangent = newton.solve(partial(_change, linear), np.zeros(len(x)), unit, _TANGENT_TOLERANCE)
         return None if tangent is None else with_unit_tangent(self, x, tangent)
+
+    def _rate_near(
+        self, guess: NDArray, linear: Linearization, weights: NDArray
+    ) -> Callable[[NDArray], NDArray]:
+        """Return F for successive iterates. Small changes of p are extrapolated: each needs a new system."""
+        value, last, unit = guess[0], guess, min(self.family.span, self.family.magnitude(guess[0]))
+
+        def rate(x: NDArray) -> NDArray:
+            nonlocal value, last
+            error = abs(x[0] - value) / unit * math.sqrt(weights @ (x - guess) ** 2)
+            value, last = x[0] if error > _LINEAR * math.sqrt(weights @ (x - last) ** 2) else value, x.copy()
+            return self.family.rate(x[1:], value) + (x[0] - value) * linear.parameter_derivative
+
+        return rate
 
     def _newton(self, guess: NDArray, normal: NDArray) -> Point | None:
         """Keep the factors for as long as they shrink the step quickly."""

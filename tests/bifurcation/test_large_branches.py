@@ -6,10 +6,47 @@ import numpy as np
 import pytest
 
 import femtaxis as ft
-from femtaxis.bifurcation import tracing
+from femtaxis.bifurcation import eigenvalues, steady_curve, tracing
 
 MODEL = ft.Model({"u": "lap(u) + p*u - u**3"}, parameters={"p": 0}, boundary=[ft.Dirichlet("u", 0)])
 LINE = ft.domains.interval(np.pi, size=0.5)
+
+
+def test_a_far_hopf_pair_is_found_beyond_the_deflated_modes():
+    """The modes of w are followed, and one of them grows. The pair 20 (p - 0.6) ± 90i comes from afar."""
+    equations = {
+        "u": "lap(u) + 20*(p - 0.6)*u - 90*v",
+        "v": "lap(v) + 20*(p - 0.6)*v + 90*u",
+        "w": "1e-2*lap(w) + 0.05*(p - 0.3)*w",
+    }
+    model, plot = ft.Model(equations, parameters={"p": 0}), ft.domains.rectangle(1, 0.8, size=0.05)
+    start = dict.fromkeys(equations, 0)
+    branch = ft.continuation(model, plot, "p", between=(0, 0.7), start=start, order=1, step=0.1)
+    assert branch[0].values.size > eigenvalues._LEAST_DEFLATED
+    found = [(point.value, point.frequency) for point in branch.bifurcations]
+    assert np.array(found) == pytest.approx(np.array([(0.3, 0), (0.6, 90)]), abs=1e-5)
+    assert list(branch.unstable_count) == list((branch.values > 0.3) + 2 * (branch.values > 0.6))
+
+
+def test_recycling_gives_the_branch_that_new_factors_do_on_an_uneven_habitat(monkeypatch):
+    """It has a conserved total and an elliptic field."""
+    equations = {"u": "lap(u) - div(c*u*grad(v))", "v": "lap(v) + (1 + 0.1*x*y)*u - v"}
+    model = ft.Model(equations, parameters={"c": 1}, elliptic=["v"])
+    plot = ft.domains.rectangle(3, 2, size=0.3)
+
+    def follow(least):
+        monkeypatch.setattr(steady_curve, "_LEAST_PROJECTED", least)
+        monkeypatch.setattr(eigenvalues, "_LEAST_DEFLATED", least)
+        return ft.continuation(model, plot, "c", between=(0.1, 0.6), start={"u": 1}, step=0.1)
+
+    plain, solve, calls = follow(10**9), steady_curve.SteadyCurve._newton, []
+    monkeypatch.setattr(steady_curve.SteadyCurve, "_newton", lambda *given: calls.append(1) or solve(*given))
+    recycled = follow(0)
+    assert len(calls) < len(recycled) / 3
+    assert recycled.values == pytest.approx(plain.values, rel=1e-5)
+    assert list(recycled.unstable_count) == list(plain.unstable_count)
+    assert recycled[-1].values == pytest.approx(plain[-1].values, rel=1e-7)
+    assert recycled[-1].integral("u") == pytest.approx(6, rel=1e-12)
 
 
 @pytest.fixture
