@@ -16,7 +16,7 @@ from .blocks import BlockMatrix, Mass, Sparsity, add_mass
 from .direct import minimum_degree_entries
 
 _LEAST_SIZE = 4000  # unknowns. With fewer, compiling the loops for a new number of fields would not pay.
-_MOST_BLOCKS = 400  # for each node. Fuller factors, as those of a solid, are faster with supernodes.
+_MOST_BLOCKS = 200  # for each node. Fuller factors, as those of a solid, are faster with supernodes.
 _MOST_ENTRIES = 2e8  # 0.8 GB. Larger factors go to the solvers that check the memory.
 _LONG_SETUP = 3e9  # multiplications, which take about a second
 _ELIMINATIONS: WeakKeyDictionary[Sparsity, Elimination | None] = WeakKeyDictionary()
