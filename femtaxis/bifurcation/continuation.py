@@ -55,6 +55,10 @@ def continuation(
     progress
         Whether to show a progress line. By default, only in a terminal or a notebook.
 
+    Notes
+    -----
+    After Ctrl-C, the ``KeyboardInterrupt`` has the points found so far as its ``branch``.
+
     Examples
     --------
     >>> from femtaxis import domains

@@ -1,7 +1,8 @@
 """Follow the leading eigenvalues from one steady state to the next.
 
-The eigenvectors of a neighbour make that several times cheaper than a search of the whole right half plane.
-Such a search still runs every few points, since a newcomer could arrive from anywhere.
+From the eigenvectors of its neighbours, Davidson's method needs a few solves where a search of the whole
+right half plane needs hundreds. Such a search still runs every few points, since a newcomer could arrive
+from anywhere.
 """
 
 from collections.abc import Callable, Sequence
