@@ -1,4 +1,4 @@
-"""The chord method: Newton's, with the factors of a steady state at a nearby value of the parameter."""
+"""The chord method: Newton's, with one set of factors for all steps, and for nearby systems too."""
 
 from contextlib import suppress
 from typing import Any

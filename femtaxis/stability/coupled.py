@@ -148,7 +148,6 @@ class OperatorSearch(ThresholdSearch):
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
         system = self._family.system(value)
         try:
-            y = self._chord.improved(system, system.pack(guess))
-            return system.unpack(solve_steady(system, y, flows=False))
+            return system.unpack(solve_steady(system, system.pack(guess), flows=False, chord=self._chord))
         except FemtaxisError:
             return None

@@ -134,8 +134,11 @@ class GrowthRates:
 
     def refollow(self, value: float) -> bool:
         """Leave the follower at the last zero, and tell whether that could be done."""
-        found = self._path.get(value)
-        return bool(found and self.follower.follow(self._pencil(value), found, found.values[0]))
+        if not self.was_followed(value):
+            return False
+        found = self._path[value]
+        is_there = abs(self.follower.last.values[0] - found.values[0]) < _CLEARLY * found.errors[0]
+        return bool(is_there or self.follower.follow(self._pencil(value), found, found.values[0]))
 
     def nearest_converged(self, value: float) -> Rightmost | None:
         return _nearest(self._converged, value)
@@ -157,7 +160,7 @@ class GrowthRates:
         if nearest and nearest.values[0].real > 0 and (found := self._growing(pencil, nearest)):
             return found
         reactions = pencil.reaction_rates(self.problem(value).width)
-        scale = nearest.scale if nearest else max(float(np.median(reactions)) / 2, 1e3 * pencil.least_shift)
+        scale = nearest.scale if nearest else max(float(np.median(reactions)) / 4, 1e3 * pencil.least_shift)
         reach = max(pencil.typical, _REACH * reactions.max()) if is_sample else pencil.radius
         if (result := estimate_abscissa(pencil, WATCHED, scale, min(reach, pencil.radius))) is None:
             return None

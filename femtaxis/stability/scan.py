@@ -1,10 +1,11 @@
 """The first place along a range at which one of several growth rates turns positive."""
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from scipy.optimize import brentq, minimize_scalar
 
@@ -20,12 +21,9 @@ _LEVEL = 1e-9  # a smaller relative change of a rate is round-off
 _SAFETY = 3  # on the height that a concave curve through three samples can reach
 _HEADING = 1.5  # on the slope of a secant, which is an upper bound for a concave curve
 _NEWCOMER = 0.75  # a rate this share of its expected distance from zero is that of another mode
-_PEAK_TOLERANCES = 1e-3, 1e-7  # of two steps: as a rule, and for a maximum that a thorough scan suspects
+_PEAK_TOLERANCES = 1e-3, 1e-7  # of two steps: as a rule, and for a maximum that may be positive
+_NARROWEST_PEAK, _MOST_PEAK_STEPS = 1e-5, 30  # of two steps, for costly rates; a smooth peak takes a few
 _MOST_ITERATIONS = 300  # of Brent's method, which bisects where a rate jumps
-
-
-class _PositiveError(Exception):
-    """Ends the search for a peak at the first point where a rate is positive."""
 
 
 def samples(start: float, stop: float, even: int, per_decade: int, decades: int) -> NDArray:
@@ -119,7 +117,7 @@ def _beside_end(rates: Rates, errors: Rates, points: NDArray, forward: bool) -> 
     ratio, blur = (points[2] - points[1]) / (points[1] - points[0]), list(map(errors, points))
     is_safe = (near + _HEADING * ratio * (near - far - np.maximum(*blur[:2])) <= 0) & (far < 0)
     is_safe &= end - blur[1] <= _NEWCOMER * (near + ratio * np.maximum(near - far, 0))
-    if (~is_safe & (blur[2] < _SHARP * np.abs(end))).any():
+    if (~is_safe & (end < 0) & (blur[2] < -_SHARP * np.minimum(far, end))).any():
         three = np.array([points[1], points[2] + _BESIDE_END * (points[1] - points[2]), points[2]])
         return _first_bracket(rates, errors, three if forward else three[::-1])
     return None
@@ -127,49 +125,73 @@ def _beside_end(rates: Rates, errors: Rates, points: NDArray, forward: bool) -> 
 
 def _first_bracket(rates: Rates, errors: Rates | None, points: NDArray) -> tuple[float, float] | None:
     for k in range(1, len(points)):
-        if k > 1 and (peak := _positive_peak(rates, errors, points[k - 2 : k + 1])) is not None:
-            return points[k - 2], peak
+        if k > 1:
+            three = points[k - 2 : k + 1]
+            locate = (
+                partial(_located_peaks, rates) if errors is None else partial(_bisected_peaks, rates, errors)
+            )
+            if found := list(locate(three)):
+                return three[0], min(found, key=lambda peak: abs(peak - three[0]))
         if (rates(points[k]) > 0).any():
             return points[k - 1], points[k]
     return None
 
 
-def _positive_peak(rates: Rates, errors: Rates | None, points: NDArray) -> float | None:
-    left, middle, right = map(rates, points)
-    blur, thorough = [0.0] * 3 if errors is None else list(map(errors, points)), errors is None
-    ratio = (points[2] - points[1]) / (points[1] - points[0])
+def _peaks(points: NDArray, rows: NDArray, blur: NDArray) -> tuple[NDArray, NDArray]:
+    """Tell which rates rise and fall over three points, and how high they may get in each step."""
+    (left, middle, right), ratio = rows, (points[2] - points[1]) / (points[1] - points[0])
     with np.errstate(invalid="ignore"):  # a rate that does not exist is −∞
         rise, fall = middle - left, middle - right
         is_peak = (np.minimum(rise, fall) >= 0) & (np.maximum(rise, fall) > _LEVEL * np.abs(middle))
-        rise, fall = rise - np.maximum(*blur[:2]), fall - np.maximum(*blur[1:])
-        ceiling = middle + _SAFETY * np.maximum(rise * ratio, fall / ratio)
-    peaks = sorted(np.flatnonzero(is_peak).tolist(), key=lambda k: -ceiling[k])
-    floor, found = 2 * min(row[np.isfinite(row)].min(initial=0) for row in (left, middle, right)), []
+        gains = [(fall - blur[1:].max(axis=0)) / ratio, (rise - blur[:2].max(axis=0)) * ratio]
+        return is_peak, middle + _SAFETY * np.array(gains)
+
+
+def _located_peaks(rates: Rates, points: NDArray) -> Iterator[float]:
+    """Locate the two highest peaks, and all that may be positive. Yield those that are."""
+    rows = np.array([rates(point) for point in points])
+    is_peak, ceilings = _peaks(points, rows, np.zeros(rows.shape))
+    floor, ceiling = 2 * rows[np.isfinite(rows)].min(initial=0), ceilings.max(axis=0)
+    inner = (points[1] - points[0]) / (points[2] - points[0])
 
     def at(share: float) -> float:
         return points[1] if share == inner else (1 - share) * points[0] + share * points[2]
 
-    inner = 1 / (1 + ratio)
-    for rank, k in enumerate(peaks):
-        if ceiling[k] > 0 or (thorough and rank < 2):
-            tolerance = _PEAK_TOLERANCES[bool(thorough and ceiling[k] > 0)]
+    for rank, k in enumerate(sorted(np.flatnonzero(is_peak).tolist(), key=lambda k: -ceiling[k])):
+        if ceiling[k] > 0 or rank < 2:
+            tolerance = _PEAK_TOLERANCES[bool(ceiling[k] > 0)]
 
             def depth(share: float, k: int = k) -> float:
-                seen = rates(at(share))
-                if not thorough and (seen > 0).any() and 0 < share < 1:  # that is all that was asked
-                    raise _PositiveError(share)
-                if thorough:
-                    return -max(seen[k], floor)
-                # These rates are ranked. A sum stays smooth where this one overtakes those before it.
-                before = np.polyfit([0, inner, 1], [row[:k].sum() for row in (left, middle, right)], 2)
-                return float(np.polyval(before, share) - seen[: k + 1].sum())
+                return -max(rates(at(share))[k], floor)
 
-            try:
-                if depth(inner) < min(depth(0), depth(1)):
-                    best = minimize_scalar(depth, bracket=(0, inner, 1), tol=tolerance)
-                else:
-                    best = minimize_scalar(depth, bounds=(0, 1), options={"xatol": tolerance})
-                found += [best.x] if thorough and best.fun < 0 else []
-            except _PositiveError as positive:
-                found += positive.args
-    return at(min(found)) if found else None
+            if depth(inner) < min(depth(0), depth(1)):
+                best = minimize_scalar(depth, bracket=(0, inner, 1), tol=tolerance)
+            else:
+                best = minimize_scalar(depth, bounds=(0, 1), options={"xatol": tolerance})
+            if best.fun < 0:
+                yield at(best.x)
+
+
+def _bisected_peaks(rates: Rates, errors: Rates, points: NDArray) -> Iterator[float]:
+    """Close in on each peak until a rate is positive, or a concave curve cannot make it so."""
+    rows = np.array([rates(point) for point in points])
+    for k in np.flatnonzero(_peaks(points, rows, np.zeros(rows.shape))[0]):
+        # These rates are ranked. A sum of them stays smooth where this one overtakes those before it.
+        before = Polynomial.fit(points, rows[:, :k].sum(axis=1), 2)
+        three = points
+        for _ in range(_MOST_PEAK_STEPS):
+            heights = np.array([rates(point)[: k + 1].sum() for point in three]) - before(three)
+            ceilings = _peaks(three, heights, np.array([errors(point)[k] for point in three]))[1]
+            if ceilings.max() <= 0 or abs(three[2] - three[0]) < _NARROWEST_PEAK * abs(points[2] - points[0]):
+                break
+            side = int(ceilings.argmax())
+            vertex = Polynomial.fit(three, heights, 2).deriv().roots().real
+            shares = (vertex[:, None] - three[:2]) / np.diff(three)
+            is_inside = ((shares > _BESIDE_END) & (shares < 1 - _BESIDE_END)).any()
+            point = float(vertex[0]) if is_inside else three[side : side + 2].mean()
+            if (rates(point) > 0).any():
+                yield point
+                break
+            four = np.sort(np.append(three, point))[:: 1 if three[0] < three[2] else -1]
+            first, second = (rates(each)[: k + 1].sum() - before(each) for each in four[1:3])
+            three = four[:3] if first > second else four[1:]

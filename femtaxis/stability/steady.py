@@ -22,6 +22,7 @@ from femtaxis.simulation.initial import initial_values, mean_habitat
 from femtaxis.solvers.nonlinear.stationary import Stationary, field_maxima, filled
 from femtaxis.support.errors import FemtaxisError, warn
 
+from .chord import ChordMethod
 from .settling import settled
 
 # By dimension: the unknowns up to which sparse LU is the fastest, and up to which it is a last resort.
@@ -95,7 +96,9 @@ def solve_default(system: Discretization, start: NDArray) -> NDArray:
     with computing():
         _check_finite(system, held)
         lower, upper = np.array(limits_of(system.model, system.form.dim)).T
-        nearest = next(search.solutions(held, lower, upper, flows=False), None)
+        nearest = next(
+            search.solutions(ChordMethod().improved(system, held), lower, upper, flows=False), None
+        )
         y = settled(system, start, nearest)
     if y is nearest:
         with suppress(FemtaxisError):  # it may be outside the bounds
@@ -138,10 +141,13 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
     return np.tile(np.clip(start, *np.array(limits_of(model, form.dim)).T), (space.size, 1))
 
 
-def solve_steady(system: Discretization, y: NDArray, *, flows: bool = True) -> NDArray:
+def solve_steady(
+    system: Discretization, y: NDArray, *, flows: bool = True, chord: ChordMethod | None = None
+) -> NDArray:
     """Return a zero of F near y, within the bounds and with the totals of y, or raise `FemtaxisError`.
 
     Without ``flows`` it gives up when Newton's method does, which suits a caller that can find a closer y.
+    The ``chord`` method may hold the factors of a nearby state.
     """
     guess = np.array(y, dtype=float)
     system.hold(0.0, guess)
@@ -149,8 +155,9 @@ def solve_steady(system: Discretization, y: NDArray, *, flows: bool = True) -> N
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     with computing():
         _check_finite(system, guess)
+        near = (chord or ChordMethod()).improved(system, guess)
     try:
-        return _first_admissible(system, search, search.solutions(guess, lower, upper, flows))
+        return _first_admissible(system, search, search.solutions(near, lower, upper, flows))
     except FemtaxisError:
         for found in washed_out(system, guess, partial(solve_steady, system, flows=False)) if flows else ():
             return found

@@ -52,11 +52,11 @@ def test_random_systems_in_any_units(seed):
     assert (np.abs(residuals).max(axis=0) < 1e-6 * (abs(jacobian) @ np.abs(found.vectors)).max(axis=0)).all()
 
 
-def test_a_quick_step_follows_and_recounts():
+def test_a_previous_result_does_not_narrow_the_search():
     domain, found = ft.domains.disk(3, size=0.7), None
     for growth in (0.1, 0.11, 0.5, 0.51):
         jacobian, mass, exact = pencil(domain, np.array([[growth, 2], [-2, growth]]), np.eye(2))
-        found = rightmost(Linearization(jacobian, mass), previous=found, quick=True)
+        found = rightmost(Linearization(jacobian, mass), previous=found)
         assert found.values.real == pytest.approx(exact.real[exact.real > 0], abs=1e-5)
 
 

@@ -23,6 +23,7 @@ _STRIDE = 20  # steps between two looks at the Ritz values
 _LEAST_STEPS, _TRIAL_STEPS, _MOST_STEPS = 60, 80, 240
 _CREDIBLE = 0.3  # a Ritz value may be off by this share of its distance from the axis, or from the shift
 _SHARP = 1e-5  # of its distance from the shift: the least error of a Ritz value in single precision
+_FIRST_SHIFT = 2  # times the eigenvalues that matter: as good for them as 1, and it reaches twice as far
 _ZONE = 30  # times its real part: so far from it, a shift can clear the axis in some tens of steps
 _CONTIGUOUS, _WIDE = 1.5, 8  # ratios of |λ|: of neighbours on the axis, and of a stretch for a real shift
 _OFFSET = 0.15  # of an uncleared stretch: the best distance for a complex shift, as measured
@@ -40,7 +41,7 @@ class Leading:
     values: NDArray
     errors: NDArray  #: estimates, which include round-off
     vector: NDArray  #: of the first
-    scale: float  #: the size of the eigenvalues that matter, and so a good real shift
+    scale: float  #: the size of the eigenvalues that matter
 
 
 def estimate_abscissa(
@@ -63,7 +64,7 @@ def estimate_abscissa(
         )[0].T
     random, limit = np.random.default_rng(0), math.log(odds * math.sqrt(pencil.size))
     polynomials: list[ArnoldiPolynomial] = []
-    shift = complex(scale)
+    shift = complex(_FIRST_SHIFT * scale)
     for _ in range(_MOST_RUNS):
         start = random.standard_normal(pencil.size)
         arnoldi = Arnoldi(pencil.inverse(shift, ROUGH), start, excluded, _MOST_STEPS, _SHARP, np.float32)

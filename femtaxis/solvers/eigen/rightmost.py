@@ -24,7 +24,7 @@ _FEW_RUNS, _SMALL_SIZE = 12, 1200  # after so many runs on so few unknowns, LAPA
 ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the region that a run clears
 _STEPS, _MORE_STEPS = 80, 4  # of the first run, and more in each later one, since what remains is harder
 _STRIDE = 8  # steps between two looks at the Ritz values, each of which costs a dense eigenproblem
-_TOLERANCE, _QUICK_TOLERANCE = 1e-10, 1e-6  # of a Ritz pair's relative residual
+_TOLERANCE = 1e-10  # of a Ritz pair's relative residual
 _FIRST_SHIFT = 1e-3 * math.e  # of the typical fast rate; e keeps it off the round numbers
 _SHIFT_NOISE = 1e-13  # the round-off in λ = σ + 1/θ, relative to σ
 _LEAST_OFFSET = 1e-5  # of a shift from its target, which may be an eigenvalue, relative to that
@@ -57,7 +57,6 @@ def rightmost(
     count: int = 1,
     all_unstable: bool = True,
     previous: Rightmost | None = None,
-    quick: bool = False,
 ) -> Rightmost:
     """Return at least the ``count`` rightmost eigenpairs, and with ``all_unstable`` all that have Re λ > 0.
 
@@ -69,10 +68,6 @@ def rightmost(
         Rows l for which l · y is conserved. Their zero eigenvalues are left out.
     previous
         The result for a nearby problem of the same size. It speeds the search and does not narrow it.
-    quick
-        Only follow the eigenvalues of ``previous``, to about six digits, at a third of the cost. The whole
-        search still runs if they do not settle or the number of unstable ones changes. A newcomer from
-        elsewhere in the plane can go unseen, so leave this off every few steps.
     """
     pencil = ReducedPencil(linear, totals)
     if pencil.size == len(pencil.fixed):
@@ -80,10 +75,6 @@ def rightmost(
     search = _Search(pencil, count, all_unstable)
     inverse = pencil.inverse(previous.shift if previous else _FIRST_SHIFT * pencil.typical)
     if pencil.size > max(_DENSE_SIZE, 8 * count):
-        if quick and previous and len(followed := search.follow(inverse, previous)):
-            result = search.result(inverse, followed)
-            if result.unstable == previous.unstable:
-                return result
         if search.run(inverse):
             return search.result(inverse, search.locked)
         if pencil.size > _LARGEST_DENSE_SIZE:
@@ -105,19 +96,6 @@ class _Search:
         self._found = np.empty(0, complex)
         self.locked = np.empty((0, pencil.size))  # an orthonormal basis of the eigenvectors found
         self.target = 0j  # the uncleared point at which the next run aims
-
-    def follow(self, inverse: ShiftInvert, previous: Rightmost) -> NDArray:
-        """Return a basis for the successors of some eigenvectors. It is empty if they do not settle."""
-        known = self._pencil.inward(previous.vectors)
-        start = (known.real + known.imag).sum(axis=1)
-        # The noise lets a neighbour that has overtaken them show itself.
-        start += 0.1 * start.std() * self._random.standard_normal(len(start))
-        arnoldi = Arnoldi(inverse, start, self._pencil.fixed, _STEPS, _QUICK_TOLERANCE)
-        while not arnoldi.is_full:
-            polynomial = arnoldi.advance(_STRIDE // 2 + 1)
-            if self._is_settled(polynomial):
-                return arnoldi.invariant_rows(polynomial.thetas, polynomial.converged)
-        return self.locked[:0]
 
     def run(self, first: ShiftInvert) -> bool:
         """Search until the whole region is cleared, and tell whether that was reached."""

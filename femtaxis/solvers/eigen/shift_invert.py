@@ -151,7 +151,8 @@ def _norm(operator: LinearOperator, left: NDArray, right: NDArray) -> float:
 
 def _balance(jacobian: sparse.csr_array, mass: sparse.csr_array) -> NDArray:
     """Return scales that even out each row and its column (Osborne 1960), whatever the fields' units."""
-    sizes, scales = abs(jacobian), np.ones(jacobian.shape[0])
+    sizes, scales = abs(jacobian).copy(), np.ones(jacobian.shape[0])
+    sizes.eliminate_zeros()
     floor = (
         _LEAST_COUPLING * (sizes.diagonal() + mass.diagonal() * sizes.diagonal().sum() / (mass.trace() or 1))
         + 1e-300
