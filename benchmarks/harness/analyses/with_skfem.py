@@ -16,8 +16,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, eigs, splu
 from skfem.helpers import dot, grad
 
-# Near the threshold of the even habitat: two values of alpha, the frequency, and the equilibrium.
-_FIRST_VALUES, _FREQUENCY, _EQUILIBRIUM = (43.9, 42.0), 2.1, (10 / 13, 120 / 91, 4 / 7)
+# Two values of alpha and the equilibrium of the even habitat, and the frequency of the first waves.
+# From the even habitat's own frequency, 2.1, the script ends at a later mode, at alpha = 41.53.
+_FIRST_VALUES, _FREQUENCY, _EQUILIBRIUM = (43.9, 42.0), 2.26, (10 / 13, 120 / 91, 4 / 7)
 _CAPACITY = 10
 _TOLERANCE = 1e-5
 
@@ -84,7 +85,7 @@ class Island:
 
     def threshold(self) -> list[float]:
         before, alpha = _FIRST_VALUES
-        earlier = self.leading_eigenvalue(before, complex(0.1, _FREQUENCY))
+        earlier = self.leading_eigenvalue(before, complex(0.03, _FREQUENCY))
         while abs(alpha - before) > _TOLERANCE * alpha:
             found = self.leading_eigenvalue(alpha, complex(max(earlier.real, 0) + 0.01, earlier.imag))
             step = found.real * (alpha - before) / (earlier.real - found.real)

@@ -71,7 +71,7 @@ def estimate_abscissa(
         polynomials.append(arnoldi.advance(_STRIDE))
         history: list[float] = []
         while True:
-            values, errors = _credible(polynomials[-1:], radius, count)
+            values, errors = credible_values(polynomials[-1:], radius, count)
             points, sizes = uncleared(polynomials, 0.0, radius, limit)
             if len(values) and values[0].real > errors[0] / _CREDIBLE**2:
                 vector = pencil.outward(arnoldi.ritz_vector(values[0])[:, None])[:, 0]
@@ -86,12 +86,12 @@ def estimate_abscissa(
                 break
             polynomials[-1] = arnoldi.advance(_STRIDE)
         if not len(points):
-            values, errors = _credible(polynomials, radius, count, line=0.0)
+            values, errors = credible_values(polynomials, radius, count, line=0.0)
             errors = np.minimum(errors, _CREDIBLE * np.abs(values.real))
             scale = float(np.abs(values).max()) if len(values) else scale
             return Leading(values, errors, np.empty(0), max(scale, pencil.least_shift)), True
         del arnoldi  # the memory of its factors is needed for the next
-        shift = _next_shift(points, sizes, [each.shift for each in polynomials], pencil.least_shift)
+        shift = next_shift(points, sizes, [each.shift for each in polynomials], pencil.least_shift)
     return None
 
 
@@ -161,7 +161,7 @@ class Follower:
         return None
 
 
-def _credible(
+def credible_values(
     polynomials: list[ArnoldiPolynomial], radius: float, count: int, line: float = math.inf
 ) -> tuple[NDArray, NDArray]:
     """Return the rightmost Ritz values left of ``line`` and their errors, each from its best run."""
@@ -187,7 +187,7 @@ def _is_too_slow(history: list[float], limit: float) -> bool:
     return history[-1] + pace * (_MOST_STEPS - steps) < limit
 
 
-def _next_shift(points: NDArray, sizes: NDArray, shifts: list[complex], least: float) -> complex:
+def next_shift(points: NDArray, sizes: NDArray, shifts: list[complex], least: float) -> complex:
     """Aim at the uncleared stretch nearest to zero. A real shift is cheaper, and enough for a new scale."""
     order = np.argsort(np.abs(points))
     points, sizes = points[order], sizes[order]

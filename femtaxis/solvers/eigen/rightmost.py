@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from femtaxis.support.errors import FemtaxisError
 
 from ..linear.linearization import Linearization
+from .abscissa import credible_values, next_shift
 from .arnoldi import EDGE, Arnoldi, ArnoldiPolynomial, uncleared
 from .shift_invert import EXACT, ROUGH, ReducedPencil, ShiftInvert
 
@@ -22,7 +23,11 @@ _LARGEST_DENSE_SIZE = 3000  # up to which LAPACK takes over from a search that f
 _MOST_RUNS, _MOST_LOCKED = 60, 600  # a search that needs more has met a continuum of eigenvalues
 _FEW_RUNS, _SMALL_SIZE = 12, 1200  # after so many runs on so few unknowns, LAPACK is the cheaper way
 ODDS = 1e4  # against missing an eigenvalue that lies at the very edge of the region that a run clears
-_STEPS, _MORE_STEPS = 80, 4  # of the first run, and more in each later one, since what remains is harder
+# Steps of the first run, and more in each later one, since what remains is harder. A complex shift gets twice
+# the first number, as its factors cost more.
+_STEPS, _MORE_STEPS = 80, 4
+_WAVE_RUNS = 6  # so many runs are aimed by estimates, and later ones only by what has converged
+_SPARE = 12  # eigenvalues left of the line that a run may lock; each speeds convergence, but slows every step
 _STRIDE = 8  # steps between two looks at the Ritz values, each of which costs a dense eigenproblem
 _TOLERANCE = 1e-10  # of a Ritz pair's relative residual
 _FIRST_SHIFT = 1e-3 * math.e  # of the typical fast rate; e keeps it off the round numbers
@@ -101,7 +106,8 @@ class _Search:
         """Search until the whole region is cleared, and tell whether that was reached."""
         inverse, real_shifts = first, [first.shift.real]
         for number in range(_MOST_RUNS):
-            polynomial, stopped_early = self._arnoldi(inverse, first, _STEPS + _MORE_STEPS * number)
+            most = _STEPS * (2 if inverse.shift.imag else 1) + _MORE_STEPS * number
+            polynomial, stopped_early = self._arnoldi(inverse, first, most)
             self._polynomials.append(polynomial)
             points = self._uncleared(self._polynomials, self._found)
             if not len(points):
@@ -111,10 +117,14 @@ class _Search:
             # Settle the eigenvalues themselves, from the right, before clearing the empty far field.
             near = points[np.abs(points) <= 4 * np.abs(points).min()] if len(self._found) else points[:1]
             self.target = complex(near[near.real.argmax()])
-            if not stopped_early:
+            if stopped_early:  # a rough run confirms what an exact one has found, or shows that there is more
+                is_rough = not inverse.is_rough and len(self._found) >= self._count
+                inverse = inverse.with_tolerance(ROUGH if is_rough else EXACT)
+            else:
                 del inverse  # its memory is needed for the next
                 scales = len(real_shifts)
-                shift = self._next_shift(polynomial, real_shifts)
+                shift = self._shift_for_waves() if number < _WAVE_RUNS else None
+                shift = shift or self._next_shift(polynomial, real_shifts)
                 # A run at a new scale is expected to find nothing, for which single precision will do.
                 is_rough = len(real_shifts) > scales and len(self._found) >= self._count
                 inverse = self._pencil.inverse(shift, ROUGH if is_rough else EXACT)
@@ -134,7 +144,8 @@ class _Search:
         """Run until this shift has done what it can, and lock the eigenvectors that have converged."""
         excluded = np.vstack([self._pencil.fixed, self.locked])
         start = self._random.standard_normal(self._pencil.size)
-        accuracy = (0.0, np.float32) if inverse.tolerance == ROUGH else (_TOLERANCE, np.float64)
+        is_rough = inverse.is_rough
+        accuracy = (ROUGH, np.float32) if is_rough else (_TOLERANCE, np.float64)
         arnoldi = Arnoldi(inverse, start, excluded, most, *accuracy)
         while True:
             polynomial = arnoldi.advance(_STRIDE)
@@ -143,10 +154,10 @@ class _Search:
             known = np.append(self._found, polynomial.values[polynomial.converged])
             if not len(self._uncleared([*self._polynomials, polynomial], known)):
                 return polynomial, True
-        if polynomial.converged.any():
-            self.locked = np.vstack(
-                [self.locked, arnoldi.invariant_rows(polynomial.thetas, polynomial.converged)]
-            )
+        if len(values := polynomial.values[polynomial.converged]) and not is_rough:
+            count = np.count_nonzero(values.real >= self._line(np.append(self._found, values))) + _SPARE
+            chosen = polynomial.converged & (polynomial.values.real >= np.sort(values.real)[-count:][0])
+            self.locked = np.vstack([self.locked, arnoldi.invariant_rows(polynomial.thetas, chosen)])
             self.locked = np.linalg.qr(self.locked.T)[0].T
             self._found = first.eigenpairs(self.locked)[0]
         return polynomial, settled
@@ -172,6 +183,25 @@ class _Search:
             guesses = np.append(guesses, polynomials[-1].shift) if not len(guesses) else guesses
             return guesses[np.argsort(np.abs(guesses - polynomials[-1].shift))]
         return uncleared(polynomials, line, self._radius, self._log_limit, known)[0]
+
+    def _shift_for_waves(self) -> complex | None:
+        """Aim at the whole stretch in doubt, where the estimates show waves that crowd along the line."""
+        last = self._polynomials[-1]
+        top = max(last.values, key=lambda value: value.real if abs(value) < self._radius else -math.inf)
+        if (
+            len(self._polynomials) == 1
+            and abs(top.imag) > max(abs(top.real), 3 * last.shift.real)
+            and not len(self._found)
+        ):
+            return 2 * abs(top)  # the first shift was too small to show them
+        estimates = credible_values(self._polynomials, self._radius, self._count)[0]
+        line = self._line(np.append(estimates, estimates[estimates.imag > 0]))
+        if line == -math.inf or estimates[0].imag <= abs(estimates[0].real):
+            return None
+        points, sizes = uncleared(self._polynomials, line, self._radius, self._log_limit, self._found)
+        shifts = [polynomial.shift - line for polynomial in self._polynomials]
+        shift = next_shift(points - line, sizes, shifts, self._pencil.least_shift) if len(points) else 0j
+        return line + shift if shift.imag else None
 
     def _next_shift(self, polynomial: ArnoldiPolynomial, real_shifts: list[float]) -> complex:
         """Aim beside the target. A real shift is cheaper, and enough for a new scale."""

@@ -108,6 +108,14 @@ class ShiftInvert:
         self._moving = pencil._moving
 
     @property
+    def is_rough(self) -> bool:
+        """Whether the solves are cheaper for being inexact."""
+        return self.tolerance == ROUGH and not self.factors.is_exact
+
+    def with_tolerance(self, tolerance: float) -> "ShiftInvert":
+        return ShiftInvert(self.shift, self.factors, self._pencil, tolerance)
+
+    @property
     def error(self) -> float:
         """The relative error of a solve."""
         return min(self.factors.error, self.tolerance)
