@@ -157,7 +157,9 @@ class GrowthRates:
 
     def _estimated(self, value: float, is_sample: bool) -> Leading | None:
         pencil, nearest = self._pencil(value), _nearest(self._known, value)
-        if nearest and nearest.values[0].real > 0 and (found := self._growing(pencil, nearest)):
+        # A sample beside a zero lies on its stable side, so it is no use to follow that mode.
+        is_likely = nearest and nearest.values[0].real > _CLEARLY * nearest.errors[0] * is_sample
+        if is_likely and (found := self._growing(pencil, nearest)):
             return found
         reactions = pencil.reaction_rates(self.problem(value).width)
         scale = nearest.scale if nearest else max(float(np.median(reactions)) / 4, 1e3 * pencil.least_shift)

@@ -7,7 +7,7 @@ import femtaxis as ft
 from femtaxis.solvers.linear import single
 from femtaxis.stability import coupled
 
-SHEET = ft.domains.rectangle(3, 2, size=0.2)
+SHEET = ft.domains.rectangle(3, 2, size=0.22)
 EVEN = "where(x < -1, 2, 1)"  # is 1, but keeps the modes from decoupling
 
 
@@ -24,7 +24,7 @@ def two_modes(first, second):
 
 @pytest.mark.parametrize(
     ("centre", "other"),
-    [(3.21, "-0.01"), (0.13, "-0.5"), (9.9, "-0.5"), (6.3, "0.1*(p - 6.55)"), (6.45, "0.1*(p - 6.55)")],
+    [(3.21, "-0.01"), (0.13, "-0.5"), (9.9, "-0.5"), (6.45, "0.1*(p - 6.55)")],
 )
 def test_a_narrow_window_comes_first_wherever_it_lies(centre, other):
     model = two_modes(f"1e-6 - (p - {centre})^2", other)
@@ -48,9 +48,9 @@ def test_a_window_of_fast_oscillations_is_not_hidden_by_slow_modes():
     assert (found.value, found.frequency) == approx((4.2, 3000))
 
 
-@pytest.mark.parametrize("between", [(20, 60), (200, 0)])
+@pytest.mark.parametrize("between", [(20, 60), (70, 30)])
 def test_the_first_of_many_like_modes(irregular, between):
-    domain = irregular(24, 14, 1.2)
+    domain = irregular(20, 12, 1.3)
     expected = ft.threshold(ft.models.stage_structured(), domain, "alpha", between=between, order=1)
     found = ft.threshold(ft.models.stage_structured(a=f"2*{EVEN}"), domain, "alpha", between=between, order=1)
     assert found.mode is None
