@@ -1,5 +1,6 @@
 """Each sparse direct solver against dense algebra, and what they must do alike."""
 
+import gc
 import multiprocessing
 import pickle
 import signal
@@ -213,3 +214,17 @@ def test_an_uneven_growth_rate_with_each_solver(solver):
     model = ft.Model({"u": "lap(u) + (0.5 - (x - 8)^2)*u"})
     found = ft.stability(model, ft.domains.interval(16, size=0.1), state={"u": 0}, order=3)
     assert found.growth_rate == pytest.approx(-0.5, abs=1e-7)
+
+
+def test_factors_in_a_reference_cycle_leave_a_sound_analysis(monkeypatch):
+    if pardiso.library() is None:
+        pytest.skip("needs oneMKL")
+    monkeypatch.setenv(direct.CHOICE, "pardiso")
+    matrix = sparse.diags_array([1.0, 4.0, 2.0], offsets=[-1, 0, 1], shape=(53, 53))
+    for _ in range(3):
+        cycle = [direct.Factors(matrix)]
+        assert isinstance(cycle[0].solver, direct.Pardiso)
+        assert matrix @ cycle[0].solve(np.ones(53)) == pytest.approx(1)
+        cycle.append(cycle)
+        del cycle
+        gc.collect(0)

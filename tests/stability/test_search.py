@@ -12,7 +12,8 @@ EVEN = "where(x < -1, 2, 1)"  # is 1, but keeps the modes from decoupling
 
 
 @pytest.fixture(autouse=True)
-def single_precision_at_any_size(monkeypatch):
+def as_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr(coupled, "_SMALL_SIZE", 0)
     monkeypatch.setattr(single, "_LEAST_SIZE", 0)
 
 

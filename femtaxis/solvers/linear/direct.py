@@ -5,7 +5,7 @@ give the same digits whether they were kept or made anew.
 """
 
 import os
-import sys
+import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
@@ -110,6 +110,9 @@ class Pardiso(DirectSolver):
         self._handle = Interruptible(partial(factor, self._idle), self.entries > _LARGE_FACTORS).result
         if self._handle is None:
             raise SingularError
+        if self.entries < _HUGE_FACTORS:
+            # Not in __del__: the collector of a reference cycle would close the handle as well.
+            weakref.finalize(self, _keep_analysis, self._handle, self._idle).atexit = False
 
     def solve(self, right: NDArray, transposed: bool) -> NDArray:
         assert self._handle
@@ -122,15 +125,11 @@ class Pardiso(DirectSolver):
             return False
         return _dissected(matrix).entries >= _PARDISO_ROW * size
 
-    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if (
-            not is_finalizing()
-            and self._handle
-            and len(self._idle) < _KEPT_HANDLES
-            and self.entries < _HUGE_FACTORS
-        ):
-            self._handle.free_factors()
-            self._idle.append(self._handle)
+
+def _keep_analysis(handle: pardiso.Handle, idle: list[pardiso.Handle]) -> None:
+    if len(idle) < _KEPT_HANDLES:
+        handle.free_factors()
+        idle.append(handle)
 
 
 class _Dissection(NamedTuple):
