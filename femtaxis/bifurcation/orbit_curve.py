@@ -19,7 +19,7 @@ from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.nonlinear.arclength import Point, aligned, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 from femtaxis.support.errors import FemtaxisError
-from femtaxis.support.limits import memory_limit
+from femtaxis.support.limits import TooLargeError, memory_limit
 
 from .family import BranchFamily
 
@@ -111,6 +111,8 @@ class OrbitCurve:
                     self.is_too_sharp = True
                     break
                 guess, normal = aligned(np.pad(x, (0, 2 * more * self.family.size)), normal)
+        except TooLargeError:
+            raise
         except (SingularError, FemtaxisError):  # the latter for a parameter beyond what the model allows
             pass
         return None

@@ -16,6 +16,7 @@ from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.solvers.nonlinear.projected import ProjectedNewton
 from femtaxis.solvers.nonlinear.stationary import field_maxima, is_round_off
 from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.limits import TooLargeError
 
 from .family import BranchFamily
 from .rotations import Rotations
@@ -75,8 +76,12 @@ class SteadyCurve:
                 return None
             elif self._projected.is_fresh:  # each further failure doubles the pause
                 self._failures, self._pause = self._failures + 1, 2**self._failures - 1
-        with suppress(SingularError, FemtaxisError):
+        try:
             point = point or self._newton(guess, normal)
+        except TooLargeError:
+            raise
+        except (SingularError, FemtaxisError):
+            return None
         if point is not None:
             self._recent.append(point)
         return point

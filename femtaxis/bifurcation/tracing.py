@@ -11,6 +11,7 @@ from femtaxis.equations.kinks import has_kinks
 from femtaxis.results.state import State
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, Stepper, distance, inner
 from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.limits import TooLargeError
 
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve
@@ -77,7 +78,10 @@ def trace(
         elif count >= options.max_points and not _is_leaving(family, path[-1]):
             point, reason, detail = None, "max_points", "Call resume() on the branch to go on."
         else:
-            point, reason, detail = _advance(curve, stepper, side, path)
+            try:
+                point, reason, detail = _advance(curve, stepper, side, path)
+            except TooLargeError as error:
+                point, reason, detail = None, "no convergence", str(error)
         try:
             if point is not None:
                 path.append(point)

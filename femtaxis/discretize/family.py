@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, parameter_named
-from femtaxis.solvers.linear.linearization import Linearization
+from femtaxis.solvers.linear.linearization import Linearization, with_parameter_derivative
 from femtaxis.support.arguments import two_ends
 from femtaxis.support.errors import FemtaxisError, unknown
 
@@ -112,7 +112,7 @@ class Family:
         linear, growth = self.system(value).linearize(0.0, y), self._growth(value)
         slope = partial(self._slope, y.copy(), value) if self.parameter else None
         if growth == 1:
-            return linear.with_parameter_derivative(slope)
+            return with_parameter_derivative(linear, slope)
         applied = linear.applied_part and linear.applied_part / growth
         return Linearization(linear.sparse_part / growth, linear.mass / growth, applied, slope)
 

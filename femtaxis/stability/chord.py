@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.system import Discretization
 from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.linear.direct import SingularError
-from femtaxis.solvers.linear.linearization import fastest_rate
+from femtaxis.solvers.linear.linearization import approximate_factors, fastest_rate
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 
 _SHIFT = 3e-6  # of the fastest rate: it keeps the zero of a total well above single precision's round-off
@@ -18,7 +18,7 @@ _CONVERGED, _ROUND_OFF = 1e-10, 1e-14  # relative steps: one that is short enoug
 
 
 class ChordMethod:
-    """It has factors only where `Linearization.approximate_factor` gives them."""
+    """It has factors only where `approximate_factors` gives them."""
 
     def __init__(self) -> None:
         self.has_factors = False
@@ -31,7 +31,7 @@ class ChordMethod:
                 return y
             linear = system.linearize(0.0, guess)
             shift = _SHIFT * fastest_rate(linear) * bool(system.totals.shape[0])
-            if factors := linear.approximate_factor(shift):
+            if factors := approximate_factors(linear, shift):
                 self._factors, self.has_factors = (linear.sparse_part - shift * linear.mass, factors), True
                 return guess if (y := self._iterate(system, guess)) is None else y
         return guess

@@ -20,6 +20,10 @@ _UNCHECKED = 4e6  # bytes: allocating less is quicker than reading the limits
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
+class TooLargeError(FemtaxisError):
+    """Work was refused for its size, so a shorter step or another guess will not help."""
+
+
 def memory_limit() -> float:
     """Return the bytes of memory that this machine, container, job or ``ulimit`` allows.
 
@@ -91,8 +95,8 @@ def _overridden() -> bool:
     return os.environ.get(OVERRIDE, "").strip().lower() not in ("", "0", "false", "no")
 
 
-def _refusal(demand: str, available: float, remedy: str) -> FemtaxisError:
-    return FemtaxisError(
+def _refusal(demand: str, available: float, remedy: str) -> TooLargeError:
+    return TooLargeError(
         f"{demand}, and there is only {_in_words(available)}. {remedy} "
         f"To try anyway, set the environment variable {OVERRIDE}=1."
     )

@@ -7,6 +7,7 @@ import pytest
 
 import femtaxis as ft
 from femtaxis.bifurcation import eigenvalues, steady_curve, tracing
+from femtaxis.support.limits import check_memory
 
 MODEL = ft.Model({"u": "lap(u) + p*u - u**3"}, parameters={"p": 0}, boundary=[ft.Dirichlet("u", 0)])
 LINE = ft.domains.interval(np.pi, size=0.5)
@@ -47,6 +48,20 @@ def test_recycling_gives_the_branch_that_new_factors_do_on_an_uneven_habitat(mon
     assert list(recycled.unstable_count) == list(plain.unstable_count)
     assert recycled[-1].values == pytest.approx(plain[-1].values, rel=1e-7)
     assert recycled[-1].integral("u") == pytest.approx(6, rel=1e-12)
+
+
+def test_a_branch_that_runs_out_of_memory_says_so_and_keeps_its_points(monkeypatch):
+    solve = steady_curve.SteadyCurve._newton
+
+    def crowded(curve, guess, normal):
+        if guess[0] > 0.5:
+            check_memory(1e30, "Factorising", "Use a coarser mesh.")
+        return solve(curve, guess, normal)
+
+    monkeypatch.setattr(steady_curve.SteadyCurve, "_newton", crowded)
+    with pytest.warns(ft.FemtaxisWarning, match="Factorising needs about"):
+        branch = ft.continuation(MODEL, LINE, "p", between=(0, 3), step=0.05)
+    assert 0.3 < branch.values[-1] <= 0.5 and branch.stable.all()
 
 
 @pytest.fixture

@@ -95,13 +95,6 @@ class Linearization:
         near = Factors(self._shifted(shift + _PRECONDITIONER_SHIFT * fastest_rate(self)), units)
         return KrylovFactors(self._with_applied_part(self._shifted(shift)), near)
 
-    def with_parameter_derivative(self, derivative: Callable[[], NDArray] | None) -> "Linearization":
-        return Linearization(self._sparse_part, self._mass, self.applied_part, derivative)
-
-    def approximate_factor(self, shift: complex = 0.0) -> SingleFactors | None:
-        """Return factors in single precision, if there are any that are much faster than `factor`."""
-        return single_factors(self._sparse_part, self._mass, shift) if self.applied_part is None else None
-
     def bordered(
         self,
         columns: NDArray,
@@ -150,6 +143,20 @@ class Linearization:
 
         products = by_parts(part.matvec), by_parts(part.rmatvec)
         return aslinearoperator(matrix) + LinearOperator(matrix.shape, *products, dtype=float)
+
+
+# The rest is for the package's own use.
+
+
+def with_parameter_derivative(
+    linear: Linearization, derivative: Callable[[], NDArray] | None
+) -> Linearization:
+    return Linearization(linear._sparse_part, linear._mass, linear.applied_part, derivative)
+
+
+def approximate_factors(linear: Linearization, shift: complex = 0.0) -> SingleFactors | None:
+    """Return factors in single precision, if there are any that are much faster than those of ``factor``."""
+    return single_factors(linear._sparse_part, linear._mass, shift) if linear.applied_part is None else None
 
 
 def fastest_rate(linear: Linearization) -> float:

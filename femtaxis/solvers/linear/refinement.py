@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .linearization import Linearization
+from .linearization import Linearization, approximate_factors
 
 _SLOWEST = 0.05  # the share of the error that a sweep may leave. With more, new factors are cheaper.
 _PROBES = 3  # the first solves show the error of the factors; by the third, a Krylov vector is smooth
@@ -14,13 +14,13 @@ _PROBES = 3  # the first solves show the error of the factors; by the third, a K
 class RefinedFactors:
     """Repeats x += A⁻¹ (b − (J − shift·M) x), where A is the matrix of some approximate ``factors``.
 
-    Without them it starts from `Linearization.approximate_factor`. If they converge too slowly, exact ones
+    Without them it starts from `approximate_factors`. If they converge too slowly, exact ones
     take over. Errors are measured in the ``units`` of the unknowns.
     """
 
     def __init__(self, linear: Linearization, shift: complex, units: NDArray, factors: Any = None) -> None:
         self._linear, self._shift, self._units = linear, shift if shift.imag else shift.real, units
-        self.factors: Any = factors or linear.approximate_factor(shift)
+        self.factors: Any = factors or approximate_factors(linear, shift)
         self.is_exact, self._solves = False, 0
         self.error = 0.0  #: the largest relative error that a solve without refinement has shown
         if self.factors is None:

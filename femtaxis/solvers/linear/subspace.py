@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .direct import SingularError
-from .linearization import Linearization
+from .linearization import Linearization, approximate_factors
 
 _DEPENDENT = 1e-13  # of a squared length: what is left of a vector beyond the others is then round-off
 _WELL_APART = 1e-4  # with more left, one pass of orthogonalisation is accurate to 12 digits
@@ -85,7 +85,7 @@ class Subspace:
 
 def preconditioner(linear: Linearization, shift: complex, units: NDArray) -> Any:
     """Return the cheapest factors of J − shift·M. They need only give a `Subspace` a good direction."""
-    return linear.approximate_factor(shift) or linear.factor(shift, units)
+    return approximate_factors(linear, shift) or linear.factor(shift, units)
 
 
 def _times(left: NDArray, right: NDArray) -> NDArray:
