@@ -21,7 +21,7 @@ _SMALL_SIZE = 250  # unknowns, up to which LAPACK gives all eigenvalues sooner
 _CLEARLY = 1e3  # times its error: a followed eigenvalue so far right is unstable, even if ill-conditioned
 _MOST_ROUNDS = 6  # of following a mode to its zero and finding another that still grows there
 _AT_ZERO = 100  # times what the tolerance leaves of a rate; more at a zero means that the rate has jumped
-_REACH = 4  # times the fastest reaction
+_REAL = 1e-6  # of the scale of λ: round-off splits a double real eigenvalue by less
 
 
 class _NotFollowedError(Exception):
@@ -42,12 +42,7 @@ class GrowthRates:
         self.follower = Follower()
 
     def at(self, value: float, is_sample: bool = True) -> Leading:
-        """Return the leading eigenvalues. The sign of the first is certain, and the rest are estimates.
-
-        Between the ends of a search, nothing is looked for that is faster than both the reactions and
-        diffusion across a typical cell. Only the smallest cells have such modes, and they decay unless the
-        model is ill-posed.
-        """
+        """Return the leading eigenvalues. The sign of the first is certain, and the rest are estimates."""
         if value not in self._known:
             found = self._estimated(value, is_sample) if self._is_large(value) else None
             self._known[value] = found or _as_leading(self.converged(value))
@@ -74,7 +69,11 @@ class GrowthRates:
             return leading_eigenvalue(self.converged(value))
         found = self._path[value]
         first = complex(found.values[0])
-        return first if first.imag > _CLEARLY * found.errors[0] else complex(first.real)
+        return (
+            first
+            if first.imag > max(_CLEARLY * found.errors[0], _REAL * found.scale)
+            else complex(first.real)
+        )
 
     def zero(self, before: float, after: float, tolerance: float) -> float:
         """Return a value just past a zero of the spectral abscissa, whose signs at these two differ.
@@ -129,6 +128,8 @@ class GrowthRates:
     def slope(self, value: float, step: float) -> float:
         """Return that of the growth rate at the last zero, from a neighbour at about this distance."""
         known = self._path if len(self._path) > 1 else self._converged
+        if value not in known or len(known) < 2:  # the zero was hit at once
+            known = {each: self.converged(each) for each in (value, value - step)}
         other = min(known.keys() - {value}, key=lambda other: abs(np.log(abs((other - value) / step))))
         return float((known[other].values[0] - known[value].values[0]).real / (other - value))
 
@@ -161,10 +162,13 @@ class GrowthRates:
         is_likely = nearest and nearest.values[0].real > _CLEARLY * nearest.errors[0] * is_sample
         if is_likely and (found := self._growing(pencil, nearest)):
             return found
-        reactions = pencil.reaction_rates(self.problem(value).width)
-        scale = nearest.scale if nearest else max(float(np.median(reactions)) / 4, 1e3 * pencil.least_shift)
-        reach = max(pencil.typical, _REACH * reactions.max()) if is_sample else pencil.radius
-        if (result := estimate_abscissa(pencil, WATCHED, scale, min(reach, pencil.radius))) is None:
+        if nearest:
+            scale = nearest.scale
+        else:
+            reactions = pencil.reaction_rates(self.problem(value).width)
+            scale = max(float(np.median(reactions)) / 4, 1e3 * pencil.least_shift)
+        result = estimate_abscissa(pencil, WATCHED, scale, pencil.radius)
+        if result is None or not len(result[0].values):
             return None
         estimate, is_clear = result
         return estimate if is_clear else self._growing(pencil, estimate)
@@ -180,7 +184,8 @@ class GrowthRates:
         """Search the whole plane. Return the modes other than the one ``found``, or any that leads it."""
         if self._is_large(value):
             pencil = self._pencil(value)
-            if result := estimate_abscissa(pencil, WATCHED, found.scale, pencil.radius, found.vector):
+            result = estimate_abscissa(pencil, WATCHED, found.scale, pencil.radius, found.vector)
+            if result and len(result[0].values):
                 estimate, is_clear = result
                 if others := estimate if is_clear else self._growing(pencil, estimate):
                     return others

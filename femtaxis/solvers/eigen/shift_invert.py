@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.support.errors import FemtaxisError
 
-from ..linear.direct import SingularError
+from ..linear.direct import Factors, SingularError
 from ..linear.linearization import Linearization
 from ..linear.refinement import RefinedFactors
 
@@ -55,11 +56,39 @@ class ReducedPencil:
         rates = (weights * (abs(jacobian) @ self._scales))[moving]
         if linear.applied_part is not None:
             rates += _norm(linear.applied_part, weights, self._scales)
-        #: A generous estimate of the largest |λ|.
-        self.radius = _RADIUS_MARGIN * float(rates.max(initial=0)) or 1.0
+        self._fastest_row = float(rates.max(initial=0))
         #: The size of the fastest rates in a typical row.
         self.typical = float(np.median(rates[rates > 0])) if rates.any() else 1.0
         self.least_shift, self.noise = _LEAST_SHIFT * self.typical, _NOISE * self.typical
+
+    @cached_property
+    def radius(self) -> float:
+        """A generous estimate of the largest |λ|."""
+        return _RADIUS_MARGIN * max(self._fastest_row, self._fastest_feedback()) or 1.0
+
+    def _fastest_feedback(self) -> float:
+        """Estimate the largest |λ| of A − B D⁻¹ C by the power method, where D is the elliptic fields' block.
+
+        No row shows the gain through them, which has no limit as D nears a singular matrix.
+        """
+        jacobian, moving = self._linear.sparse_part, self._moving
+        rest = np.setdiff1d(np.arange(jacobian.shape[0]), moving)
+        if not (rows := jacobian[rest])[:, moving].count_nonzero():
+            return 0.0
+        try:
+            factors = Factors(rows[:, rest], self._scales[rest])
+        except SingularError:  # they are fixed by a constraint, and have no gain of their own
+            return 0.0
+        vector, sizes = np.random.default_rng(0).uniform(0, 1, self.size), []
+        whole, masses = np.zeros(jacobian.shape[0]), self._linear.mass.diagonal()[moving]
+        for _ in range(_POWER_STEPS):
+            whole[moving], whole[rest] = vector * self._scales[moving], 0
+            whole[rest] = -factors.solve(rows @ whole)
+            vector = (jacobian @ whole)[moving] / (masses * self._scales[moving])
+            sizes.append(float(np.linalg.norm(vector)) or 1e-300)
+            vector /= sizes[-1]
+        # The size may swing from step to step, as that of an oscillator does.
+        return float(np.exp(np.log(sizes[2:]).mean()))
 
     def inverse(self, shift: complex, tolerance: float = EXACT) -> "ShiftInvert":
         """Return (J − shift·M)⁻¹ M, whose solves have about this relative error."""
