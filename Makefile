@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/core
 	$(BIN)/python examples/tasmania.py
 
+# There is a worker on each core already, so more threads of BLAS would only spin.
 test: .venv/dev
-	$(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
 # The tests on the lowest versions that pyproject.toml allows.
 test-lowest:
