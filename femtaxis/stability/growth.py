@@ -1,5 +1,6 @@
 """The growth rate of a steady state along a parameter, worked out only as far as each question needs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -207,7 +208,7 @@ def _without_first(found: Leading) -> Leading:
 def _as_leading(found: Rightmost) -> Leading:
     values = found.values[found.values.imag >= 0]
     vector = found.vectors[:, (found.values.imag >= 0).argmax()]
-    return Leading(values, np.full(len(values), found.noise), vector, found.shift / np.e)
+    return Leading(values, np.full(len(values), found.noise), vector, found.shift / math.e)
 
 
 def _filled(entries: NDArray) -> NDArray:

@@ -5,6 +5,7 @@ and with each unit vector for ∇φ, gives those two.
 """
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -26,7 +27,7 @@ from .differences import slopes
 from .limiter import Limiter
 
 _NEGLIGIBLE = 1e-10  # of the largest field: a smaller one is round-off, and gives no scale for a step
-_SKEW = np.array([0, 1, np.e, np.pi])  # a test function's value and gradient
+_SKEW = np.array([0, 1, math.e, np.pi])  # a test function's value and gradient
 _LARGE = 1e6  # a number of the model beyond this hints at the unit of fields that are all zero
 _EXACT = 1e-9  # relative: what round-off may leave of an identity
 
