@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -31,3 +32,11 @@ def heat():
         return ft.simulate(model, ft.domains.interval(np.pi, size=size), t_end, **options)
 
     return simulate
+
+
+@pytest.fixture(autouse=True)
+def _broken_pipes_stay_errors():
+    """gmsh.initialize() makes SIGPIPE fatal, and a later test's closed socket would end the whole process."""
+    yield
+    if hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
