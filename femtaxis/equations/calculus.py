@@ -116,7 +116,7 @@ class Calculus:
 
     def nonlinear(self, rate: sympy.Expr) -> list[sympy.Symbol]:
         """Return the divergences that are not merely multiplied by something."""
-        in_conditions = set().union(*(w.args[0].free_symbols for w in rate.atoms(Where)))
+        in_conditions = set().union(*(c.free_symbols for c in rate.atoms(Comparison)))
         return [
             p
             for p in self._placeholders(rate)
@@ -153,9 +153,9 @@ def inner(a: Sequence[sympy.Expr], b: Sequence[sympy.Expr]) -> sympy.Expr:
     return sympy.Add(*(p * q for p, q in zip(a, b, strict=True)))
 
 
-def is_continuous(scalar: sympy.Expr, switch: sympy.Expr, fields: Collection[sympy.Symbol]) -> bool:
+def is_continuous(scalar: sympy.Expr, switch: Comparison, fields: Collection[sympy.Symbol]) -> bool:
     """Tell whether the branches meet where a comparison that is linear in a field changes its mind."""
-    gap, symbols = switch.args[0] - switch.args[1], sorted(scalar.free_symbols, key=str)
+    gap, symbols = switch.gap, sorted(scalar.free_symbols, key=str)
     values = dict(zip(symbols, np.random.default_rng(0).uniform(0.3, 1.7, (len(symbols), 8)), strict=True))
     for field in (symbol for symbol in symbols if symbol in fields):
         if (rise := derivative(gap, field)) != 0 and not rise.has(field):

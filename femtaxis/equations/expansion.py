@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import sympy
 
 from .functions import elementary, elementary_parts
-from .symbols import Comparison, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
+from .symbols import Comparison, Floor, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, derivative
 
 _SAME_ORDER = 1e-12  # round-off, as in the orders θ + (1 − θ) and 1
 _SLOWEST = 1e-9  # an order that stands for "more slowly than any power", as a logarithm grows
@@ -104,6 +104,8 @@ class Expansion:
             return self._chosen(parts[0].limit == 0, parts[2], parts[1])
         if kind in (Magnitude, sympy.Abs):
             return self._chosen(self._sign(parts[0]) < 0, _negative(parts[0]), parts[0])
+        if kind is Floor:
+            return self._floor(*parts)
         if kind in (Maximum, Minimum) or issubclass(kind, Comparison):
             return self._switch(kind, *parts)
         return self._logarithm(*parts) if kind is sympy.log else self._smooth(kind, *parts)
@@ -230,6 +232,12 @@ class Expansion:
         return Series(
             self._where((excess < 0) | (excess == 0) if kind is LessEqual else excess < 0, 1.0, 0.0)
         )
+
+    def _floor(self, a: Series, b: Series) -> Series:
+        whole = self._arithmetic.applied(Floor, a.limit, b.limit)
+        rest = self._sum(a, self._product(Series(-whole), b, may_diverge=False))
+        is_falling = (rest.limit == 0) & (self._sign(rest) * b.limit < 0)
+        return Series(whole + self._where(is_falling, -1.0, 0.0))
 
     def _sign(self, series: Series) -> Any:
         """Return a number with the sign that the series has for small ε."""

@@ -2,16 +2,12 @@
 
 A smooth function of one argument is an `Elementary`::
 
-    Elementary(
-        "erf", value=scipy.special.erf, library="erf",
-        derivative=lambda a: 2 / math.sqrt(math.pi) * sympy.exp(-(a**2)),
-        parity=-1, sign="same", is_exponential=True,
-    )
+    Elementary("asinh", value=np.arcsinh, library="asinh", derivative=lambda a: (1 + a**2) ** -0.5, parity=-1)
 
 Any other is a `Function` whose ``form`` writes it in terms of those and of the switches in `symbols`. The
-switches are how every analysis finds a kink (`Maximum`, `Minimum`, `Magnitude`) or a jump (`Where`)::
+switches are how every analysis finds a kink (`Maximum`, `Minimum`, `Magnitude`) or a jump (`Comparison`)::
 
-    Function("heaviside", lambda a: Where(Less(a, ZERO), ZERO, ONE), latex=lambda a: f"H({a})")
+    Function("ceil", lambda a: -Floor(-a, ONE), latex=lambda a: f"⌈{a}⌉")
 
 A new function is built in only where it is called, so a field or a parameter may still have its name.
 """
@@ -25,12 +21,13 @@ from typing import Any, Literal
 import numpy as np
 import sympy
 
-from .symbols import Magnitude, Maximum, Minimum, real_value
+from .symbols import ONE, ZERO, Floor, Less, Magnitude, Maximum, Minimum, Where, real_value
 from .syntax import MAX_NESTING
 
 #: SymPy computes with exact integers of any size, so 9**9**9 would never return. Larger ones are floats.
 LARGEST_EXACT = 1000
 _CAP = sympy.Integer(LARGEST_EXACT)
+_TINY = sympy.Float(1e-150)  # it changes no sum but 0, and its square is still a float
 LARGEST_SPLIT = 100  # with a larger a, exp(b) can overflow where exp(a + b) is still moderate
 
 
@@ -136,6 +133,31 @@ def _tanh(argument: sympy.Expr) -> sympy.Expr:
     return _TANH.applied(Minimum(argument, _CAP))
 
 
+def _erf(argument: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(argument)
+
+
+def _sign(a: sympy.Expr) -> sympy.Expr:
+    return Where(Less(ZERO, a), ONE, Where(Less(a, ZERO), -ONE, ZERO))
+
+
+def _heaviside(a: sympy.Expr, at_zero: sympy.Expr = ONE) -> sympy.Expr:
+    return Where(Less(a, ZERO), ZERO, Where(Less(ZERO, a), ONE, at_zero))
+
+
+def _mod(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """The remainder has the sign of b, as in Python. Its magnitude keeps that true through round-off."""
+    return Where(Less(b, ZERO), -ONE, ONE) * Magnitude(a - b * Floor(a, b))
+
+
+def _atan2(y: sympy.Expr, x: sympy.Expr) -> sympy.Expr:
+    """By the tangent of half the angle to the x axis, which has no pole."""
+    angle = 2 * _ATAN(y / (raised(x**2 + y**2, sympy.S.Half) + Magnitude(x) + _TINY))
+    return Where(Less(x, ZERO), Where(Less(y, ZERO), -math.pi, math.pi) - angle, angle)
+
+
 def _cases(condition: str, a: str, b: str) -> str:
     cases = rf"{a} & \text{{if }} {condition} \\ {b} & \text{{otherwise}}"
     return rf"\left(\begin{{cases}} {cases} \end{{cases}}\right)"
@@ -148,12 +170,37 @@ _TANH = Elementary(
     "tanh", _tanh, value=np.tanh, library="tanh", slope=lambda a: 1 / np.cosh(a) ** 2,  # 1 − tanh² cancels
     parity=-1, sign="same", is_exponential=True, constant_from=20,
 )  # fmt: skip
+_LOG = Elementary("log", value=np.log, library="log", pole=lambda a: a)
+_SINH: Elementary = Elementary(
+    "sinh", value=np.sinh, library="sinh", derivative=lambda a: _COSH(a),
+    parity=-1, sign="same", is_exponential=True,
+)  # fmt: skip
+_COSH = Elementary(
+    "cosh", value=np.cosh, library="cosh", derivative=_SINH, parity=1, sign="positive", is_exponential=True
+)
+_ERF = Elementary(
+    "erf", value=_erf, library="erf", derivative=lambda a: 2 / math.sqrt(math.pi) * _EXP(-(a**2)),
+    parity=-1, sign="same", is_exponential=True,
+)  # fmt: skip
+_ATAN = Elementary(
+    "atan", value=np.arctan, library="atan", derivative=lambda a: 1 / (1 + a**2), parity=-1, sign="same"
+)
 FUNCTIONS: dict[str, Function] = {
     entry.name: entry
     for entry in (
         _EXP,
         _TANH,
-        Elementary("log", value=np.log, library="log", pole=lambda a: a),
+        _LOG,
+        _SINH,
+        _COSH,
+        _ERF,
+        _ATAN,
+        Function("ln", _LOG),
+        Function("atan2", _atan2, (2, 2)),
+        Function("floor", lambda a: Floor(a, ONE), latex=lambda a: rf"\left\lfloor {a} \right\rfloor"),
+        Function("mod", _mod, (2, 2)),
+        Function("sign", _sign),
+        Function("heaviside", _heaviside, (1, 2), lambda *parts: rf"H\left({', '.join(parts)}\right)"),
         Elementary("sin", value=np.sin, library="sin", parity=-1, is_periodic=True),
         Elementary("cos", value=np.cos, library="cos", parity=1, is_periodic=True),
         Elementary("tan", value=np.tan, library="tan", parity=-1, is_periodic=True, pole=sympy.cos),

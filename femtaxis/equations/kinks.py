@@ -37,7 +37,9 @@ def _is_positive(gap: sympy.Expr) -> bool:
 
 def _gaps(part: sympy.Expr, is_nested: bool) -> Iterator[sympy.Expr]:
     arguments, entry = uncapped_arguments(part), elementary(part.func)
-    if isinstance(part, Comparison | Maximum | Minimum):
+    if isinstance(part, Comparison):
+        yield part.gap
+    elif isinstance(part, Maximum | Minimum):
         yield arguments[0] - arguments[1]
     elif isinstance(part, Magnitude | sympy.Abs) or (part.is_Pow and not part.exp.is_Integer):
         yield arguments[0]

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from .functions import elementary
-from .symbols import Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, real_value
+from .symbols import Floor, Less, LessEqual, Magnitude, Maximum, Minimum, Sided, Where, real_value
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Add: lambda *terms: sum(terms),
@@ -21,6 +21,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     Minimum: np.minimum,
     Less: lambda a, b: np.less(a, b) * 1.0,
     LessEqual: lambda a, b: np.less_equal(a, b) * 1.0,
+    Floor: lambda a, b: np.floor(np.divide(a, b)),
     Where: np.where,
     Sided: lambda unknown, *_: unknown,
 }

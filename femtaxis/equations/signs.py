@@ -12,7 +12,7 @@ from functools import reduce
 import sympy
 
 from .functions import elementary
-from .symbols import ONE, Comparison, LessEqual, Magnitude, Maximum, Minimum, Where, real_value
+from .symbols import ONE, Comparison, Floor, LessEqual, Magnitude, Maximum, Minimum, Where, real_value
 
 Signs = frozenset[int]  # the signs that a value may have; none if it is undefined
 NIL, POSITIVE, NON_NEGATIVE, ANY = frozenset([0]), frozenset([1]), frozenset([0, 1]), frozenset([-1, 0, 1])
@@ -64,6 +64,9 @@ def _combined(expression: sympy.Expr, parts: list[Signs]) -> Signs:
         return reduce(lambda a, b: frozenset(p * q for p in a for q in b), parts)
     if expression.is_Pow:
         return frozenset().union(*(_power(base, exponent) for base in parts[0] for exponent in parts[1]))
+    if isinstance(expression, Floor):
+        quotients = frozenset(p * q for p in parts[0] for q in parts[1] if q)
+        return quotients | NIL if 1 in quotients else quotients
     if isinstance(expression, Comparison):
         gaps = _sum(parts[1], frozenset(-sign for sign in parts[0])) or ANY
         return frozenset(int(gap >= 0 if isinstance(expression, LessEqual) else gap > 0) for gap in gaps)

@@ -76,6 +76,13 @@ def _product(*factors: sympy.Expr) -> sympy.Expr:
 
 
 class Comparison(sympy.Function):
+    """A function of two numbers that is constant but for its jumps."""
+
+    @property
+    def gap(self) -> sympy.Expr:
+        """An expression that passes through 0 at each jump."""
+        return self.args[0] - self.args[1]
+
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return ZERO
 
@@ -90,6 +97,19 @@ class LessEqual(Comparison):
     @classmethod
     def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
         return sympy.Integer(float(a) <= float(b)) if a.is_Number and b.is_Number else None
+
+
+class Floor(Comparison):
+    """⌊a/b⌋, which compares a with every multiple of b. It divides, since 49 · (1/49) is less than 1."""
+
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return sympy.floor(a / b) if a.is_Number and b.is_Number else None
+
+    @property
+    def gap(self) -> sympy.Expr:
+        a, b = self.args
+        return a - b * Floor(a + b / 2, b)
 
 
 def equal(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:

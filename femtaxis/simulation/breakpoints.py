@@ -274,17 +274,28 @@ class _Scan:
         self.stops += map(Breakpoint, *(each[soft].tolist() for each in (middle, middle, middle - early)))
 
     def _changes(self, condition: sympy.Expr) -> NDArray:
-        """Return (2, changes): the neighbouring floats between which a condition changes its truth."""
-        sampled = self._forcing.at(condition, self._times)
-        found = np.flatnonzero(sampled[:-1] != sampled[1:])
-        before, after = self._times[found], self._times[found + 1]
+        """Return (2, changes): the neighbouring floats between which a condition or a floor changes.
+
+        Each half of a stretch is kept if its ends differ, since a floor may take many steps within one.
+        """
+
+        def sampled(times: NDArray) -> NDArray:
+            return np.array([times, np.nan_to_num(self._forcing.at(condition, times))])
+
+        samples = sampled(self._times)
+        before, after = samples[:, :-1], samples[:, 1:]
         for _ in range(_MOST_HALVINGS):
-            middle = (before + after) / 2
-            if not ((before < middle) & (middle < after)).any():
+            differs = before[1] != after[1]
+            before, after = before[:, differs], after[:, differs]
+            if before.shape[1] > _MOST_SAMPLES:
+                self.is_too_fast = True
+                return np.empty((2, 0))
+            middle = (before[0] + after[0]) / 2
+            if not ((before[0] < middle) & (middle < after[0])).any():
                 break
-            same = self._forcing.at(condition, middle) == sampled[found]
-            before, after = np.where(same, middle, before), np.where(same, after, middle)
-        return np.array([before, after])
+            between = sampled(middle)
+            before, after = np.hstack([before, between]), np.hstack([between, after])
+        return np.sort(np.array([before[0], after[0]])[:, before[1] != after[1]])
 
     def _look_around(self, times: NDArray) -> None:
         self._add(times)

@@ -1,4 +1,4 @@
-"""One entry in the registry makes a function work everywhere."""
+"""The functions of the language work everywhere."""
 
 import math
 
@@ -6,40 +6,19 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
-import sympy
 
 import femtaxis as ft
-from femtaxis.equations.functions import FUNCTIONS, RESERVED, Elementary, Function
+from femtaxis.equations.functions import FUNCTIONS, RESERVED, Elementary
 from femtaxis.equations.kinks import Slopes
 from femtaxis.equations.model import form_of
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import ONE, ZERO, Less, Where, X, derivative
+from femtaxis.equations.symbols import X, derivative
 from femtaxis.equations.translate import evaluate
 
-SINH = Elementary(
-    "sinh", value=np.sinh, library="sinh", derivative=lambda a: COSH(a), latex=lambda a: rf"\sinh({a})",
-    parity=-1, sign="same", is_exponential=True,
-)  # fmt: skip
-COSH = Elementary(
-    "cosh", value=np.cosh, library="cosh", derivative=SINH, parity=1, sign="positive", is_exponential=True
-)
-ERF = Elementary(
-    "erf", value=scipy.special.erf, library="erf",
-    derivative=lambda a: 2 / math.sqrt(math.pi) * sympy.exp(-(a**2)),
-    parity=-1, sign="same", is_exponential=True,
-)  # fmt: skip
-ATAN = Elementary("atan", value=np.arctan, library="atan", derivative=lambda a: 1 / (1 + a**2), sign="same")
-STEP = Function("heaviside", lambda a: Where(Less(a, ZERO), ZERO, ONE))
 BUILT_IN = [entry for entry in FUNCTIONS.values() if isinstance(entry, Elementary)]
 
 
-@pytest.fixture(autouse=True)
-def registered(monkeypatch):
-    for entry in (SINH, COSH, ERF, ATAN, STEP):
-        monkeypatch.setitem(FUNCTIONS, entry.name, entry)
-
-
-@pytest.mark.parametrize("entry", [*BUILT_IN, SINH, COSH, ERF, ATAN], ids=lambda entry: entry.name)
+@pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: entry.name)
 def test_the_facts_of_an_entry_agree_with_its_values(entry):
     a = np.array([0.3, 0.9, 1.4])
     np.testing.assert_allclose(entry.value(a), [getattr(math, entry.library)(each) for each in a])
@@ -118,7 +97,35 @@ def test_slopes_on_a_kink_are_right_or_unknown():
 def test_a_new_function_is_typeset_and_leaves_its_name_to_the_user():
     model = ft.Model({"erf": "sinh - erf(erf) - sinh(0)"}, parameters={"sinh": 0.5})
     assert model.equilibrium()["erf"] == pytest.approx(scipy.special.erfinv(0.5))
-    assert r"\text{erf}\left(\text{erf}\right) - \sinh(0)" in model._repr_latex_()
+    assert r"\text{erf}\left(\text{erf}\right) - \text{sinh}\left(0\right)" in model._repr_latex_()
     assert len(RESERVED) == 27
     with pytest.raises(ft.FemtaxisError, match=r"erf\(\) takes 1 argument"):
         evaluate("erf(x, 1)", np.zeros((1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("floor(x) + ln(1 + y**2)", lambda x, y: np.floor(x) + np.log(1 + y**2)),
+        ("mod(x, 1.5) + 10*mod(y, -2) + mod(49*x, 49)", lambda x, y: x % 1.5 + 10 * (y % -2) + 49 * x % 49),
+        ("atan2(y, x)", lambda x, y: np.arctan2(y, x)),
+        ("sign(x) + 3*heaviside(y)", lambda x, y: np.sign(x) + 3 * (y >= 0)),
+        ("heaviside(x, 0.5)", lambda x, y: np.heaviside(x, 0.5)),
+        ("where(floor(x) == -2 or y != 0, 1, 0)", lambda x, y: (np.floor(x) == -2) | (y != 0)),
+    ],
+)
+def test_functions_with_jumps_agree_with_numpy(text, expected):
+    points = np.mgrid[-12:13, -12:13].reshape(2, -1).T / 4
+    np.testing.assert_allclose(evaluate(text, points), expected(*points.T), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("rate", "end", "total"),
+    [
+        ("where(mod(t, 0.1) < 1e-7, 1e7, 0)", 2.95, 30),
+        ("where(abs(mod(t, 1) - 0.3) < 1e-6, 5e5, 0) + floor(t) + sign(t - 2)", 5, 5 + 10 + 1),
+    ],
+)
+def test_no_pulse_is_stepped_over(rate, end, total):
+    model, line = ft.Model({"u": f"lap(u) + {rate}"}), ft.domains.interval(1, size=0.5)
+    np.testing.assert_allclose(ft.simulate(model, line, end, initial={"u": 0})[-1]["u"], total, rtol=1e-5)

@@ -18,6 +18,7 @@ import sympy
 
 from femtaxis.equations.functions import elementary
 from femtaxis.equations.symbols import (
+    Floor,
     Less,
     LessEqual,
     Magnitude,
@@ -140,6 +141,8 @@ class Writer:
             return self._each_lane(entry.library, a)
         if kind in (Magnitude, sympy.Abs):
             return self._intrinsic("fabs", a)
+        if kind is Floor:
+            return self._intrinsic("floor", self._arithmetic("fdiv", a, *rest))
         if kind is Where:
             return self._choose("one", a, _ZERO, *rest)
         comparison, *choices = {

@@ -12,7 +12,7 @@ from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps.map import Map, detail_of, is_constant_on_pixels, raster_on
 from femtaxis.equations.functions import elementary, elementary_parts
 from femtaxis.equations.model import Model, values_of
-from femtaxis.equations.symbols import COORDINATES, Comparison, Magnitude, Maximum, Minimum, slope
+from femtaxis.equations.symbols import COORDINATES, Comparison, Floor, Magnitude, Maximum, Minimum, slope
 
 from ..spaces.sampling import Sampler, Sites, form_on
 from ..spaces.simplices import Simplices
@@ -55,7 +55,10 @@ class SpatialFunctions:
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
         self.level_sets = self._varying(each for part in parts for each in _level_sets(part))
         calls = [call for formula in formulas for call in elementary_parts(formula)]
-        self.angles = self._varying(argument for entry, argument in calls if entry.is_periodic)
+        self.angles = self._varying(
+            [argument for entry, argument in calls if entry.is_periodic]
+            + [_angle(part) for part in parts if isinstance(part, Floor)]
+        )
         self.exponents = self._varying(
             [argument for entry, argument in calls if entry.is_exponential]
             + [p.exp * sympy.log(Magnitude(p.base)) for p in parts if p.is_Pow and _is_steep(p.exp)]
@@ -123,7 +126,14 @@ def _is_tiled(leaf: Any, domain: Domain) -> bool:
     return isinstance(leaf, dict) or (isinstance(leaf, sympy.Expr) and not leaf.has(*COORDINATES))
 
 
+def _angle(floor: Floor) -> sympy.Expr:
+    """Return the angle whose sine vanishes at each of the steps."""
+    return np.pi * floor.args[0] / floor.args[1]
+
+
 def _level_sets(part: sympy.Expr) -> list[sympy.Expr]:
+    if isinstance(part, Floor):
+        return [sympy.sin(_angle(part))]
     if isinstance(part, Comparison | Maximum | Minimum):
         return [part.args[0] - part.args[1]]
     if (entry := elementary(part.func)) and not entry.is_periodic:
