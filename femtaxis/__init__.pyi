@@ -28,5 +28,6 @@ from .stability.steady import steady_state as steady_state
 from .stability.threshold import threshold as threshold
 from .support.errors import FemtaxisError as FemtaxisError
 from .support.errors import FemtaxisWarning as FemtaxisWarning
+from .support.errors import FoldedMeshError as FoldedMeshError
 from .support.errors import SimulationError as SimulationError
 from .sweeps.sweep import sweep as sweep

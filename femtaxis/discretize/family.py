@@ -1,7 +1,7 @@
 """The system at each value of one parameter: M y' = F(y, p).
 
-The parameter is a number of the model, or it is geometric and changes the domain, as "scale" does. Only
-`checked_parameter`, `is_geometric` and `setting` know which parameters a domain has.
+The parameter is a number of the model, or it is geometric and changes the domain, as "scale" and the
+parameters of a deformed domain do.
 """
 
 from functools import cached_property, lru_cache, partial
@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.formulas import spelling
 from femtaxis.equations.model import Model, parameter_named
 from femtaxis.solvers.linear.linearization import Linearization, with_parameter_derivative
 from femtaxis.support.arguments import two_ends
-from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, FoldedMeshError, unknown
 
 from .arguments import as_number, autonomous_form
 from .system import Discretization
@@ -23,6 +25,9 @@ SCALE = "scale"
 #: Shares of a range at which nothing special is likely to happen, as it may at an end or in the middle.
 GENERIC_SHARES = 0.371, 0.816
 _DIFFERENCE = 1e-5  # relative step of a central difference in p: about the cube root of the round-off
+_FOLD_SAMPLES = 32  # a mesh that folds hardly ever unfolds again, so few are enough
+_FOLD_TOLERANCE = 1e-7  # of the way to a fold: the digits that a message shows
+_SHORT_OF_FOLD = 1e-3  # of that way: here the flattest cell still has a thousandth of its size
 _KEPT_SYSTEMS = 4  # a value, its two neighbours in a difference, and the value before
 
 
@@ -33,10 +38,18 @@ def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[s
         if domain is None:
             raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')
         return SCALE, 1.0
+    shape = {} if domain is None else domain.parameters
+    if own := spelling(name, shape):
+        if spelling(own, model.parameters):
+            raise FemtaxisError(
+                f"Both the model and the domain have a parameter {own}, so it is unclear which to vary. "
+                "Rename the domain's."
+            )
+        return own, shape[own]
     try:
         name = parameter_named(model, name)
     except FemtaxisError:
-        raise unknown("parameter", name, [*model.parameters, SCALE]) from None
+        raise unknown("parameter", name, [*model.parameters, *shape, SCALE]) from None
     value = as_number(model.parameters[name], f"the parameter {name}", model, form)
     if value is None:
         raise FemtaxisError(
@@ -56,13 +69,47 @@ def checked_range(parameter: str | None, between: Any) -> tuple[float, float]:
 
 def is_geometric(domain: Domain | None, parameter: str | None) -> bool:
     """Tell whether a parameter belongs to the domain, and not to the model."""
-    return domain is not None and parameter == SCALE
+    return domain is not None and (parameter == SCALE or parameter in domain.parameters)
+
+
+def reach(
+    domain: Any, parameter: str | None, start: float, stop: float
+) -> tuple[float, FoldedMeshError | None]:
+    """Return how far a parameter can go from ``start`` towards ``stop``, and the fold that ends it, if any.
+
+    A fold at ``start`` itself is raised.
+    """
+    if parameter is None or parameter == SCALE or not is_geometric(domain, parameter):
+        return stop, None
+
+    def fold_at(value: float) -> FoldedMeshError | None:
+        try:
+            domain.with_parameters(**{parameter: value})
+        except FoldedMeshError as fold:
+            return fold
+        return None
+
+    if fold := fold_at(start):
+        raise fold
+    good = start
+    for bad in np.linspace(start, stop, _FOLD_SAMPLES + 1)[1:].tolist():
+        if fold := fold_at(bad):
+            while abs(bad - good) > _FOLD_TOLERANCE * max(
+                abs(good - start), _FOLD_TOLERANCE * abs(stop - start)
+            ):
+                middle = (good + bad) / 2
+                good, bad, fold = (good, middle, found) if (found := fold_at(middle)) else (middle, bad, fold)
+            return good - _SHORT_OF_FOLD * (good - start), fold
+        good = bad
+    return stop, None
 
 
 def setting(model: Model, domain: Any, parameter: str | None, value: float) -> tuple[Model, Any]:
     """Return the model and the domain, which may be None, at one value of a parameter."""
     if is_geometric(domain, parameter):
-        return model, domain if value == 1 else domain.scaled(float(value))
+        if parameter == SCALE:
+            return model, domain if value == 1 else domain.scaled(float(value))
+        return model, domain.with_parameters(**{str(parameter): float(value)})
     return model if parameter is None else model.with_parameters(**{parameter: float(value)}), domain
 
 
@@ -71,7 +118,8 @@ class Family:
 
     All have the order, scheme and assembly of ``base``, and number their unknowns alike. Where a geometric
     parameter changes the measure of the domain, the equations are divided by its growth, so that a dilation
-    leaves M and the totals as they are. With the ``parameter`` None, the family has one member.
+    leaves M and the totals as they are. Any other deformation changes both: see `mass_at` and `totals_at`.
+    With the ``parameter`` None, the family has one member.
     """
 
     def __init__(self, base: Discretization, parameter: str | None, between: tuple[float, float]) -> None:
@@ -80,6 +128,7 @@ class Family:
         self.size, self.width, self.held = base.size, base.width, base.held
         self.span = abs(between[1] - between[0])
         self.is_geometric = is_geometric(base.domain, parameter)
+        self.is_deforming = self.is_geometric and parameter != SCALE
         #: ``system(value)`` is the `Discretization` at a value, with its own measure.
         self.system = lru_cache(maxsize=_KEPT_SYSTEMS)(self._system)
 
@@ -102,6 +151,25 @@ class Family:
                 f"branch. Rescale a field so that {self.parameter} drops out of the total."
             )
         return first
+
+    def totals_at(self, value: float) -> NDArray:
+        """Return the rows L(p). A constant L(p) y holds the mean density on each piece of the domain."""
+        if not (self.is_deforming and len(self.totals)):
+            return self.totals
+        rows = self.system(value).totals.toarray()
+        if rows.shape != self.totals.shape:
+            raise FemtaxisError(
+                f"The number of conserved totals changes with {self.parameter}, at {value:.6g}."
+            )
+        return rows * (np.abs(self.totals).sum(axis=1) / np.abs(rows).sum(axis=1))[:, None]
+
+    def mass_at(self, value: float) -> sparse.csr_array:
+        """Return M(p), as `linearize` does."""
+        return self.system(value).mass.tocsr() / self._growth(value) if self.is_deforming else self._mass
+
+    @cached_property
+    def _mass(self) -> sparse.csr_array:
+        return self.base.mass.tocsr()
 
     def rate(self, y: NDArray, value: float) -> NDArray:
         """Return F(y, p)."""

@@ -19,10 +19,12 @@ from femtaxis.support.report import html_table
 from . import geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
+from .deformation import CoordinateMap, Deformation, Dilation
 from .extrude import depths_under, extrude
-from .mesh_arrays import MeshArrays, to_pyvista, to_skfem
+from .folds import check_unfolded
+from .mesh_arrays import MeshArrays, oriented, to_pyvista, to_skfem
 from .quality import Quality, measure_quality
-from .refine import refine
+from .refine import halved_edges, refine
 from .repair import checked, checked_facets, repaired, trimmed
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ class Domain:
     crs: str | None
     scale: float  #: the product of the factors given to `scaled`
     _wall_radius: float | None
+    _deformation: Deformation | None
 
     def __init__(
         self,
@@ -83,11 +86,11 @@ class Domain:
             mesh = replace(mesh, points=kilometres)
         self.__setstate__((repaired(mesh), system, 1.0, None))
 
-    def __getstate__(self) -> tuple[MeshArrays, str | None, float, float | None]:
-        return arrays_of(self), self.crs, self.scale, self._wall_radius
+    def __getstate__(self) -> tuple[Any, ...]:
+        return arrays_of(self), self.crs, self.scale, self._wall_radius, self._deformation
 
-    def __setstate__(self, state: tuple[MeshArrays, str | None, float, float | None]) -> None:
-        mesh, crs, scale, wall_radius = state
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        mesh, crs, scale, wall_radius, deformation = (*state, None)[:5]  # the first release pickled four
         vars(self).update(
             points=_frozen(mesh.points),
             cells=_frozen(mesh.cells),
@@ -96,6 +99,7 @@ class Domain:
             crs=crs,
             scale=scale,
             _wall_radius=wall_radius,
+            _deformation=deformation,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -105,7 +109,9 @@ class Domain:
         kind = "surface" if self.is_surface else f"{self.dim}D"
         return (
             f"<Domain: {kind}, {len(self.points)} vertices, {len(self.cells)} cells, "
-            f"measure {self.measure:.6g}, boundaries {list(self.boundaries)}, regions {list(self.regions)}>"
+            f"measure {self.measure:.6g}, boundaries {list(self.boundaries)}, regions {list(self.regions)}"
+            + "".join(f", {name} = {value:g}" for name, value in self.parameters.items())
+            + ">"
         )
 
     def _repr_html_(self) -> str:
@@ -116,7 +122,14 @@ class Domain:
             "boundaries": ", ".join(self.boundaries) or "none named",
             "regions": ", ".join(self.regions) or "none named",
         }
-        return html_table("Surface" if self.is_surface else f"{self.dim}D domain", rows.items())
+        return html_table(
+            "Surface" if self.is_surface else f"{self.dim}D domain", (rows | self.parameters).items()
+        )
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """A copy of the numbers that `deformed` was given. Change them through `with_parameters`."""
+        return dict(self._deformation.values) if self._deformation else {}
 
     @property
     def dim(self) -> int:
@@ -215,16 +228,42 @@ class Domain:
         factor = positive(factor, "The scale factor")
         radius = None if self._wall_radius is None else self._wall_radius * factor
         mesh = replace(arrays_of(self), points=self.points * factor)
-        return unchecked_domain(mesh, self.crs, self.scale * factor, radius)
+        deformation = self._deformation and self._deformation.then(Dilation(factor))
+        return unchecked_domain(mesh, self.crs, self.scale * factor, radius, deformation)
+
+    def deformed(self, map: str | None = None, *, parameters: Mapping[str, float] | None = None) -> Domain:
+        """Return the domain with its vertices moved by a map."""
+        deformation = (self._deformation or Deformation(self.points, self._wall_radius)).declaring(parameters)
+        if not isinstance(map, str):
+            raise FemtaxisError(f'The map must be text such as "vector(L*x, y)", not {map!r:.60}.')
+        deformation = deformation.then(CoordinateMap(map))
+        mesh = replace(arrays_of(self), points=deformation.points())
+        if (geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0).all():  # a mirror image
+            mesh = oriented(mesh)
+        check_unfolded(mesh.points, mesh.cells, self.points, deformation.values)
+        return unchecked_domain(mesh, self.crs, self.scale, None, deformation)
+
+    def with_parameters(self, /, **values: float) -> Domain:
+        """Return the deformed domain at other values of its parameters, with the same cells and names."""
+        deformation = (self._deformation or Deformation(self.points)).at(values)
+        if deformation.values == self.parameters:
+            return self
+        points = deformation.points()
+        check_unfolded(points, self.cells, self.points, deformation.values)
+        return moved(self, points, deformation)
 
     def refined(self, times: int = 1) -> Domain:
         """Return the domain with every edge halved ``times`` times. The old vertices come first."""
         times = whole(times, "times", 0)
         check_cell_count(len(self.cells) * 2.0 ** min(self.dim * times, 900), self.dim, "Refine fewer times.")
-        mesh = arrays_of(self)
+        mesh, deformation = arrays_of(self), self._deformation
         for _ in range(times):
-            mesh = refine(mesh, self._wall_radius)
-        return self._with(mesh)
+            coarse, mesh = mesh, refine(mesh, self._wall_radius)
+            if deformation:
+                deformation = deformation.refined(*halved_edges(coarse.cells, len(coarse.points)))
+                straight, mesh = mesh, replace(mesh, points=deformation.points())
+                check_unfolded(mesh.points, mesh.cells, straight.points, deformation.values)
+        return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, deformation)
 
     def with_boundary(self, name: str, condition: selection.Formula) -> Domain:
         """Return the domain with a name for the outer facets whose midpoints meet a condition.
@@ -247,8 +286,9 @@ class Domain:
         Times ``factor`` it is in the units of the points: pass 0.001 for metres under an outline in
         kilometres. By default the deepest layers are about as thick as the cells are wide.
         """
-        mesh = extrude(arrays_of(self), depths_under(self, depth, factor), layers)
-        return unchecked_domain(mesh, self.crs, self.scale)
+        mesh, columns = extrude(arrays_of(self), depths_under(self, depth, factor), layers)
+        deformation = self._deformation and self._deformation.extruded(columns, mesh.points[:, 2])
+        return unchecked_domain(mesh, self.crs, self.scale, None, deformation)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a mesh file. ``.msh`` (Gmsh) and ``.vtu`` keep the names and the coordinate system."""
@@ -268,19 +308,36 @@ class Domain:
         return to_pyvista(arrays_of(self))
 
     def _with(self, mesh: MeshArrays) -> Domain:
-        return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius)
+        return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, self._deformation)
 
 
 # What the package needs of a domain. These are functions, so that the class shows only what is promised.
 
 
 def unchecked_domain(
-    mesh: MeshArrays, crs: str | None = None, scale: float = 1.0, wall_radius: float | None = None
+    mesh: MeshArrays,
+    crs: str | None = None,
+    scale: float = 1.0,
+    wall_radius: float | None = None,
+    deformation: Deformation | None = None,
 ) -> Domain:
     """Wrap arrays that are known to be valid, without copying them."""
     domain = Domain.__new__(Domain)
-    domain.__setstate__((mesh, crs, scale, wall_radius))
+    domain.__setstate__((mesh, crs, scale, wall_radius, deformation))
     return domain
+
+
+def moved(domain: Domain, points: np.ndarray, deformation: Deformation | None = None) -> Domain:
+    """Return the same cells and names on other vertex positions, which are not checked."""
+    result = unchecked_domain(
+        replace(arrays_of(domain), points=points), domain.crs, domain.scale, None, deformation
+    )
+    vars(result).update(boundary_facets=domain.boundary_facets, component_labels=domain.component_labels)
+    return result
+
+
+def deformation_of(domain: Domain) -> Deformation | None:
+    return domain._deformation
 
 
 def arrays_of(domain: Domain) -> MeshArrays:

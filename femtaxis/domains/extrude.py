@@ -24,8 +24,11 @@ _DRY = 1e-9
 _DEEPEST_SEA_KM = 11  # a greater depth under an outline in kilometres was given in metres
 
 
-def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> MeshArrays:
-    """Return tetrahedra in layers that follow the bottom. Where the depth is zero, the layers meet."""
+def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> tuple[MeshArrays, np.ndarray]:
+    """Return tetrahedra in layers that follow the bottom. Where the depth is zero, the layers meet.
+
+    With them comes, for each of their vertices, the vertex of the outline that it lies under.
+    """
     if layers is None:
         layers = max(2, math.ceil(depths.max() / measure_quality(mesh.points, mesh.cells).mean_edge))
     layers = whole(layers, "layers", 1)
@@ -55,7 +58,9 @@ def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> MeshArr
         if not (name == "shore" and len(walls) == len(boundaries["shore"])):
             boundaries[f"{name}_side" if clashes else name] = walls
     regions = {name: np.flatnonzero(np.isin(columns, members)) for name, members in mesh.regions.items()}
-    return oriented(without_unused_points(MeshArrays(points, cells, boundaries, regions)))
+    return oriented(without_unused_points(MeshArrays(points, cells, boundaries, regions))), np.unique(
+        cells
+    ) % count
 
 
 def depths_under(domain: Placed, depth: Any, factor: float) -> np.ndarray:

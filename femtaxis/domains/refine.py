@@ -51,6 +51,14 @@ def refine(mesh: MeshArrays, wall_radius: float | None) -> MeshArrays:
     return oriented(MeshArrays(points, split(mesh.cells), boundaries, regions))
 
 
+def halved_edges(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the edges in the order of their new vertices, and which lie on the outside."""
+    keys = np.unique(_edge_keys(cells, count))
+    return np.column_stack(np.divmod(keys, count)), np.isin(
+        keys, _edge_keys(topology.exterior_facets(cells), count)
+    )
+
+
 def _edge_keys(simplices: np.ndarray, vertex_count: int) -> np.ndarray:
     a, b = (simplices[:, ends] for ends in np.triu_indices(simplices.shape[1], 1))
     return np.minimum(a, b) * vertex_count + np.maximum(a, b)

@@ -26,6 +26,27 @@ class SimulationError(FemtaxisError):
         self.run = run
 
 
+class FoldedMeshError(FemtaxisError):
+    """A deformation leaves no valid mesh where the domain's parameters have these ``values``."""
+
+    def __init__(self, values: dict[str, float], fault: str, place: str, sequel: str = "") -> None:
+        super().__init__(values, fault, place, sequel)
+        self.values, self._fault, self._place, self._sequel = values, fault, place, sequel
+
+    @property
+    def reason(self) -> str:
+        """What happens and where, as a clause."""
+        at = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
+        return f"the deformation {self._fault} near {self._place}" + (f" at {at}" if at else "")
+
+    def followed_by(self, sequel: str) -> "FoldedMeshError":
+        """Return the error with a sentence on what it meant for an analysis."""
+        return FoldedMeshError(self.values, self._fault, self._place, f" {sequel}")
+
+    def __str__(self) -> str:
+        return f"T{self.reason[1:]}.{self._sequel} To go further, mesh a domain that is nearer to that shape."
+
+
 class FemtaxisWarning(UserWarning):
     """A result that may mislead: repaired input, a coarse mesh, a bound left."""
 
