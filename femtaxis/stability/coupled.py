@@ -17,6 +17,7 @@ from femtaxis.support.errors import FemtaxisError
 from .base_state import BaseState
 from .chord import ChordMethod
 from .growth import WATCHED, GrowthRates
+from .marginal import MarginalState
 from .natural_continuation import NaturalContinuation
 from .operator import (
     check_well_posed,
@@ -83,6 +84,10 @@ class OperatorSearch(ThresholdSearch):
 
     def check_slopes(self, value: float) -> None:
         check_slopes(self._state(value), self._family.base.form)
+
+    def marginal(self, change: StabilityChange) -> MarginalState:
+        values = self._states.at(change.value)
+        return MarginalState(*self.problem, change.value, values, 1j * change.frequency, None, change.is_end)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         growth, is_stable = self._growth, self._growth.rates(start)[0] <= 0

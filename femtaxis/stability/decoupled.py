@@ -20,6 +20,7 @@ from femtaxis.support.errors import warn
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState, evolving_form
 from .laplacian import laplacian_of
+from .marginal import MarginalState
 from .modes import Mode, fastest_known, fastest_mode, is_beyond, mode_at, open_peaks, uniform_mode
 from .natural_continuation import NaturalContinuation
 from .scan import Rates, first_crossing, samples
@@ -30,6 +31,7 @@ _SAMPLES = 64, 8, 6  # evenly spaced, and to each of so many decades towards zer
 _PEAKS = 4  # the highest of the dispersion relation, which are followed; few models have even two
 _SHORTEST_STEP = 1e-11  # of the range, in following the state, and so the error of the place where it ends
 _DIFFERENCE = 1e-6  # the relative step for the slope of a growth rate
+_NEIGHBOURS = 0.02  # of μ: modes so near to the critical one are kept with it, as they may be its copies
 NO_SHORTEST_WAVE = (
     "Arbitrarily short waves grow, because a field that feeds its own growth does not diffuse. "
     "The pattern will depend on the mesh. Give that field some diffusion."
@@ -120,6 +122,12 @@ class ModalSearch(ThresholdSearch):
             return False
         space = self.laplacian.space
         return warn_if_unresolved(space.domain, space.order, self._largest_mu, "the modes that turn unstable")
+
+    def marginal(self, change: StabilityChange) -> MarginalState:
+        mu, laplacian = change.mu, self.laplacian
+        modes = laplacian.near(mu, _NEIGHBOURS) if laplacian and mu and change.is_discrete else None
+        found = change.value, self._state(change.value), 1j * change.frequency, mu, change.is_end
+        return MarginalState(*self.problem, *found, self._has_unit_mass, modes)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         growing = self._growing(start)

@@ -109,6 +109,13 @@ class Laplacian:
         values, vectors = next(part for part in (self._lowest, *self._slices) if mu in part[0])
         return self._on_all_nodes(vectors[:, values == mu])[0]
 
+    def near(self, mu: float, share: float) -> tuple[NDArray, NDArray]:
+        """Return the eigenvalues found together with a known one, within a share of it, and their modes."""
+        parts = [part for part in (self._lowest, *self._slices) if mu in part[0]]
+        values, vectors = max(parts, key=lambda part: np.count_nonzero(abs(part[0] - mu) <= share * mu))
+        chosen = abs(values - mu) <= share * mu
+        return values[chosen], self._on_all_nodes(vectors[:, chosen])
+
     def _reach_from_below(self, mu: float) -> bool:
         """Extend the lowest eigenvalues past ``mu`` if that is cheap, and tell whether they now reach it."""
         dim = self.space.domain.dim

@@ -71,6 +71,7 @@ def threshold_search(
         assert domain is not None
         system = steady_system(numeric, domain, order, assembly)
         search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
+    search.problem = model, domain, order, assembly, parameter, (start, stop)
     search.on_value = lambda value: on_share((value - start) / (stop - start))
     try:
         search.is_stable(start)

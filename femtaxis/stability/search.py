@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from .marginal import MarginalState
 from .natural_continuation import BranchEndError
 
 AT_END = 1e-5  # of the range: a state that ends so near its end has covered it
@@ -35,6 +36,9 @@ class StabilityChange(NamedTuple):
 class ThresholdSearch(ABC):
     """What the search by modes and that by the whole operator share. ``span`` is the length of the range."""
 
+    #: The model, domain, order, assembly, parameter and range, as `MarginalState` takes them.
+    problem: tuple[Any, Any, int, str, str, tuple[float, float]]
+
     def __init__(self, parameter: str, span: float) -> None:
         self.parameter, self.span = parameter, span
         self.on_value: Callable[[float], None] = lambda value: None  #: told of each value that is sampled
@@ -54,6 +58,10 @@ class ThresholdSearch(ABC):
     @abstractmethod
     def check_slopes(self, value: float) -> None:
         """Report a state on a kink at which there is no linearisation."""
+
+    @abstractmethod
+    def marginal(self, change: StabilityChange) -> MarginalState:
+        """Return what later analyses need of a change."""
 
     @abstractmethod
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:

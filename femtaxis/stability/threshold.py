@@ -1,16 +1,20 @@
 """`threshold`: the value of a parameter at which a steady state gains or loses its stability."""
 
+import pickle
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, Self
 
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.support.arguments import check_flags
-from femtaxis.support.errors import warn
+from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.progress import share_bar
 from femtaxis.support.report import Report
 
 from .base_state import Guess
+from .marginal import MarginalState
 from .route import threshold_search
 from .search import StabilityChange, ThresholdSearch
 
@@ -22,6 +26,8 @@ _INVISIBLE = 1e-3  # unless it is below this share of the range, as for a thresh
 class Threshold(Report):
     """A change of stability. ``mode`` and ``mu`` are None where the modes do not decouple."""
 
+    __slots__ = ("_marginal",)  # beside the fields, so that asdict() and vars() give only those
+
     parameter: str
     value: float
     kind: str  #: "steady" or "hopf"
@@ -30,6 +36,23 @@ class Threshold(Report):
     mu: float | None  #: the mode's eigenvalue of the Laplacian; for "scale", on the scaled domain
     error: float  #: an estimate of the distance to the threshold of the exact equations and domain
     stable_below: bool  #: whether the stable side is that of the smaller values
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The problem is pickled apart, so that the numbers survive if its functions do not."""
+        state, marginal = dict(vars(self)), getattr(self, "_marginal", None)
+        with suppress(Exception):
+            state["_marginal"] = pickle.dumps(marginal) if isinstance(marginal, MarginalState) else marginal
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
     def _title(self) -> str:
         sides = ("below", "above") if self.stable_below else ("above", "below")
@@ -95,7 +118,7 @@ def described(search: ThresholdSearch, change: StabilityChange, stable_below: bo
     mu = change.mu
     if mu is not None and search.parameter == SCALE:
         mu /= change.value**2
-    return Threshold(
+    result = Threshold(
         search.parameter,
         float(change.value),
         change.kind,
@@ -105,3 +128,20 @@ def described(search: ThresholdSearch, change: StabilityChange, stable_below: bo
         search.error(change),
         stable_below,
     )
+    object.__setattr__(result, "_marginal", search.marginal(change))
+    return result
+
+
+def marginal_state_of(onset: Threshold) -> MarginalState:
+    """Return the problem that a threshold came from."""
+    marginal = getattr(onset, "_marginal", None)
+    if isinstance(marginal, bytes):
+        with suppress(Exception):
+            marginal = pickle.loads(marginal)  # these bytes came out of the user's own pickle
+    if not isinstance(marginal, MarginalState):
+        raise FemtaxisError(
+            "This threshold has only its numbers, and not the problem that they came from: it was made by "
+            "hand, or pickled by an earlier release or with a function that pickle cannot carry. Find it "
+            "again with ft.threshold."
+        )
+    return marginal

@@ -93,6 +93,9 @@ def test_a_border_makes_a_singular_matrix_regular(matrices):
     bordered = linear.bordered((columns * units).T, rows / units, np.eye(2), shift, units)
     x, z = bordered.solve(right[0] * units, np.array([1.0, 2.0]))
     assert np.append(x / units, z) == pytest.approx(linalg.solve(whole, [*right[0], 1, 2]), abs=1e-5)
+    x, z = bordered.solve_transposed(right.T / units[:, None], np.eye(2))
+    exact = linalg.solve(whole.T, np.vstack([right.T, np.eye(2)]))
+    assert np.vstack([x * units[:, None], z]) == pytest.approx(exact, abs=1e-5)
 
 
 def test_an_iteration_that_stalls_is_an_error():

@@ -4,6 +4,10 @@ Dense rows would ruin the ordering, so the border is eliminated by blocks. One s
 makes that stable even where the sparse matrix is singular (Govaerts and Pryce 1990).
 """
 
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -43,6 +47,16 @@ class Bordered:
                 solution += self._eliminate(whole - self._product(solution))
         return solution[: len(right)], solution[len(right) :]
 
+    def solve_transposed(self, right: NDArray, below: NDArray) -> tuple[NDArray, NDArray]:
+        """Solve with the transpose of the whole, not conjugated, and with the same factors."""
+        return self._transposed.solve(right, below)
+
+    @cached_property
+    def _transposed(self) -> "Bordered":
+        own = self._factors
+        factors: Any = SimpleNamespace(solve=own.solve_transposed, row_scales=own.units, units=own.row_scales)
+        return Bordered(self._matrix.T, factors, self._rows.T, self._columns.T, self._corner.T)
+
     def _product(self, whole: NDArray) -> NDArray:
         x, z = whole[: len(self._columns)], whole[len(self._columns) :]
         return np.concatenate([self._matrix @ x + self._columns @ z, self._rows @ x + self._corner @ z])
@@ -50,7 +64,7 @@ class Bordered:
     def _eliminate(self, whole: NDArray) -> NDArray:
         x = self._factors.solve(whole[: len(self._columns)])
         # Beside a singular matrix the Schur complement is ill-conditioned, and its inverse would not do.
-        z = np.linalg.solve(self._complement, (whole[len(x) :] - self._rows @ x) / self._sizes)
+        z = np.linalg.solve(self._complement, ((whole[len(x) :] - self._rows @ x).T / self._sizes).T)
         return np.concatenate([x - self._images @ z, z])
 
     def _scales(self) -> tuple[NDArray, NDArray]:
