@@ -106,7 +106,7 @@ class _Writer:
     def save(self, file: Path, kind: str, content: dict[str, Any]) -> None:
         family, options = self._family, self._options
         record = {
-            **stamp(format_of(self._description["model"])),
+            **stamp(format_of(self._description)),
             **self._description,
             "order": family.order,
             "parameter": family.parameter,

@@ -8,13 +8,13 @@ from femtaxis.support.errors import unknown
 from .section import Section
 
 _SHAPES = ("interval", "rectangle", "box", "disk", "ball", "polygon")
-_STEPS = ("scale", "extrude", "refine", "boundaries", "regions")
+_STEPS = ("scale", "extrude", "refine", "boundaries", "regions", "periodic")
 _SHAPE_KEYS = ("length", "width", "height", "depth", "radius", "outline", "holes")
 _FILE_KEYS = ("size", "crs", "layer", "weld")
 
 
 def build_domain(table: Section) -> Domain:
-    """Read or make the domain; then scale, extrude and refine it; then name its parts."""
+    """Read or make the domain; then scale, extrude and refine it; then name its parts and join walls."""
     named_by_file = []
     if table.one_of("file", "shape", [*_FILE_KEYS, *_SHAPE_KEYS, *_STEPS]) == "file":
         table.allow(["file", *_FILE_KEYS, *_STEPS])
@@ -40,4 +40,17 @@ def build_domain(table: Section) -> Domain:
         if key not in named_by_file:
             for name in (conditions := table.table(key)):
                 domain = getattr(domain, method)(name, conditions.text(name))
+    for pair in _joined_pairs(table):
+        domain = domain.periodic(*pair)
     return domain
+
+
+def _joined_pairs(table: Section) -> list[list[str]]:
+    given = table.get("periodic", [])
+    is_one = isinstance(given, list) and given and not isinstance(given[0], list)
+    pairs = given if isinstance(given, list) and not is_one else [given]
+    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        raise table.error(
+            f'periodic must be pairs of boundaries, such as [["left", "right"]], not {given!r:.60}.'
+        )
+    return pairs

@@ -56,9 +56,11 @@ class Compartments:
         groups = connected_components(shared.T @ shared > 0)[1]
         for group in np.unique(groups[shared.any(axis=0)]):
             fields = tuple(np.flatnonzero(groups == group).tolist())
-            ends = np.concatenate([passages[i] for i in fields]).T
+            ends = self._space.twins[np.concatenate([passages[i] for i in fields]).T]
             graph = sparse.csr_matrix((np.ones(ends.shape[1]), ends), shape=(size, size))
-            count, labels = connected_components(graph, directed=False)
+            labels = connected_components(graph, directed=False)[1][self._space.twins]
+            labels = np.unique(labels, return_inverse=True)[1]
+            count = labels.max() + 1
             labels = labels if count * size * len(passages) < _MOST_ENTRIES else self._space.pieces
             yield labels, self.conserved(labels, fields)
 

@@ -138,7 +138,7 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
         system.width,
         logarithms=np.concatenate(logarithms)[order],
         centre=max(found.shift for found, _ in leaders),
-        groups=np.tile(labels, system.space.size),
+        groups=np.tile(labels, system.pattern.nodes),
         whole=whole,
         is_needed=any(group.is_needed for group in groups),
         is_lone=any(block.is_lone for block in blocks),
@@ -174,7 +174,7 @@ class _Group:
         self, system: Discretization, whole: Eigenproblem, bare: sparse.csr_array, fields: NDArray
     ) -> None:
         self._system, self._fields, self._width = system, fields, len(fields)
-        self.unknowns = own = (np.arange(system.space.size)[:, None] * system.width + fields).ravel()
+        self.unknowns = own = (np.arange(system.pattern.nodes)[:, None] * system.width + fields).ravel()
         self._jacobian, self._mass = whole.jacobian[own][:, own], whole.mass[own][:, own]
         self._bare = bare[own][:, own]
         totals = whole.totals[:, own].toarray()

@@ -13,7 +13,7 @@ from .habitat.habitat import Habitat, habitat_of
 from .spaces.elements import quadrature
 from .spaces.geometry import barycentric_gradients
 from .spaces.sampling import Sampler, Sites, cell_sites, form_on, node_sites
-from .spaces.space import Space
+from .spaces.space import Space, space_of
 
 _CELLS_AT_ONCE = 50_000  # to limit the memory
 
@@ -66,7 +66,10 @@ def at_other_order(model: Model, old: Space, values: NDArray, new: Space) -> NDA
         return old.interpolate(values, sites.cells, sites.barycentric)
     # Values beside a jump are means, so those of a few nodes would misjudge the mass.
     weights, lift = habitat.medium.mesh.node_weights[:, None], old.from_vertices()
-    return new.from_vertices() @ (lift.T @ (weights * values) / (lift.T @ weights))
+    masses, sizes = (
+        space_of(old.domain, 1).with_twins(lift.T @ part) for part in (weights * values, weights)
+    )
+    return new.from_vertices() @ (masses / sizes)
 
 
 def cell_integrals(model: Model, space: Space, values: NDArray, time: float, text: str) -> NDArray:

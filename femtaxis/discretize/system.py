@@ -65,7 +65,7 @@ class Discretization:
         self.width = len(self.form.components)
         _check_size(domain, order, self.width)
         self.space = space_of(domain, order)
-        self.size = self.space.size * self.width
+        self.size = len(self.space.distinct) * self.width
         self.layout = _prepared_layout(self.space, self.width, with_edges=self.scheme == "bounded")
         self.pattern = self.layout.pattern
         self._shares = self.pattern.shares * self.width
@@ -222,9 +222,11 @@ class Discretization:
     def prolongations(self) -> Iterator[sparse.csr_array]:
         order = self.layout.order
         vertices = order[order < len(self.domain.points)]
+        linear = space_of(self.domain, 1)
+        vertices = np.searchsorted(linear.distinct, vertices)
         if self.space.order > 1:
-            yield self.space.from_vertices()[order][:, vertices]
-        yield from aggregated(space_of(self.domain, 1).stiffness_matrix()[vertices][:, vertices])
+            yield self.space.from_vertices()[order] @ linear.joining[:, vertices]
+        yield from aggregated(linear.joined(linear.stiffness_matrix())[vertices][:, vertices])
 
     @cached_property
     def conserved(self) -> list[NDArray]:
@@ -237,9 +239,8 @@ class Discretization:
         passages, rows = self._rate_terms.passages, []
         parts = self._compartments().fenced(passages) if passages else [(self.space.pieces, self.conserved)]
         for labels, weights in parts:
-            nodes = sparse.csr_array(
-                (np.ones(len(labels)), (labels[self.layout.order], np.arange(len(labels))))
-            )
+            ordered = labels[self.layout.order]
+            nodes = sparse.csr_array((np.ones(len(ordered)), (ordered, np.arange(len(ordered)))))
             rows += [sparse.kron(nodes[[part]], c, format="csr") for part, c in enumerate(weights) if len(c)]
         totals = sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
         totals.data *= self.stores.ravel()[totals.indices]
@@ -251,7 +252,7 @@ class Discretization:
         capacities = (
             np.ones(self.width) if self._rate_terms.capacities is None else self._rate_terms.capacities
         )
-        return (self.node_weights[:, None] * capacities)[self.layout.order]
+        return self.layout.summed(self.node_weights[:, None] * capacities)
 
     def _compartments(self) -> Compartments:
         balances = (

@@ -88,7 +88,7 @@ class WeakTerm:
     def add_rate(self, constants: NDArray, y: NDArray, out: NDArray) -> None:
         rows = out.reshape(len(self._layout.order), -1)
         for i, parts in self.integrand.values(constants[0], self.fields(y)):
-            rows[:, i] += rate.assemble(self._basis, source=parts[0], flux=parts[1:])[self._layout.order]
+            rows[:, i] += self._layout.summed(rate.assemble(self._basis, source=parts[0], flux=parts[1:]))
 
     def add_jacobian(self, constants: NDArray, y: NDArray, matrix: BlockMatrix) -> None:
         for i, j, slopes in self.integrand.slopes(constants[0], self.fields(y)):

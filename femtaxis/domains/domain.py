@@ -26,6 +26,7 @@ from .mesh_arrays import MeshArrays, oriented, to_pyvista, to_skfem
 from .quality import Quality, measure_quality
 from .refine import halved_edges, refine
 from .repair import checked, checked_facets, repaired, trimmed
+from .seams import Seam, find_seams, off_seams, twin_pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +69,7 @@ class Domain:
     scale: float  #: the product of the factors given to `scaled`
     _wall_radius: float | None
     _deformation: Deformation | None
+    _periodic: tuple[tuple[str, str], ...]
 
     def __init__(
         self,
@@ -100,6 +102,7 @@ class Domain:
             scale=scale,
             _wall_radius=wall_radius,
             _deformation=deformation,
+            _periodic=mesh.periodic,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -110,6 +113,7 @@ class Domain:
         return (
             f"<Domain: {kind}, {len(self.points)} vertices, {len(self.cells)} cells, "
             f"measure {self.measure:.6g}, boundaries {list(self.boundaries)}, regions {list(self.regions)}"
+            + "".join(f", {first} joined to {second}" for first, second in self._periodic)
             + "".join(f", {name} = {value:g}" for name, value in self.parameters.items())
             + ">"
         )
@@ -122,6 +126,8 @@ class Domain:
             "boundaries": ", ".join(self.boundaries) or "none named",
             "regions": ", ".join(self.regions) or "none named",
         }
+        if self._periodic:
+            rows["periodic"] = ", ".join(map(" = ".join, self._periodic))
         return html_table(
             "Surface" if self.is_surface else f"{self.dim}D domain", (rows | self.parameters).items()
         )
@@ -154,7 +160,10 @@ class Domain:
     @cached_property
     def component_labels(self) -> np.ndarray:
         """The piece that each vertex belongs to, numbered from 0."""
-        return _frozen(topology.component_labels(self.cells, len(self.points)))
+        labels = topology.component_labels(self.cells, len(self.points))
+        if self._seams:
+            labels = topology.component_labels(labels[twin_pairs(self._seams)], labels.max() + 1)[labels]
+        return _frozen(labels)
 
     @property
     def components(self) -> int:
@@ -163,8 +172,12 @@ class Domain:
 
     @cached_property
     def boundary_facets(self) -> np.ndarray:
-        """The (k, dim) vertices of all facets on the outside, named or not."""
-        return _frozen(topology.exterior_facets(self.cells))
+        """The (k, dim) vertices of all facets on the outside, named or not. Periodic walls are none."""
+        return _frozen(off_seams(topology.exterior_facets(self.cells), self._seams))
+
+    @cached_property
+    def _seams(self) -> tuple[Seam, ...]:
+        return find_seams(arrays_of(self))
 
     @cached_property
     def quality(self) -> Quality:
@@ -184,7 +197,11 @@ class Domain:
         for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
             if str(name) not in self.boundaries:
                 raise unknown("boundary", name, self.boundaries)
-            parts.append(self.boundaries[str(name)])
+            parts.append(off_seams(self.boundaries[str(name)], self._seams))
+            if len(self.boundaries[str(name)]) > len(parts[-1]) == 0:
+                raise FemtaxisError(
+                    f"The boundary {name!r} is periodic, so it is no wall and takes no condition."
+                )
         facets = np.concatenate(parts)
         return facets[topology.distinct(topology.row_keys(facets))[0]]
 
@@ -241,6 +258,7 @@ class Domain:
         if (geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0).all():  # a mirror image
             mesh = oriented(mesh)
         check_unfolded(mesh.points, mesh.cells, self.points, deformation.values)
+        find_seams(mesh)
         return unchecked_domain(mesh, self.crs, self.scale, None, deformation)
 
     def with_parameters(self, /, **values: float) -> Domain:
@@ -250,6 +268,7 @@ class Domain:
             return self
         points = deformation.points()
         check_unfolded(points, self.cells, self.points, deformation.values)
+        find_seams(replace(arrays_of(self), points=points))
         return moved(self, points, deformation)
 
     def refined(self, times: int = 1) -> Domain:
@@ -270,6 +289,10 @@ class Domain:
 
         The condition is text such as ``"x < 0.1"``, or a function of the coordinate arrays.
         """
+        if any(part_name(name) in pair for pair in self._periodic):
+            raise FemtaxisError(
+                f"The boundary {name!r} is periodic and cannot be changed. Choose another name."
+            )
         chosen = selection.select(condition, self, self.boundary_facets, "boundary facet")
         boundaries = {**self.boundaries, part_name(name): self.boundary_facets[chosen]}
         return self._with(replace(arrays_of(self), boundaries=boundaries))
@@ -278,6 +301,16 @@ class Domain:
         """Return the domain with a name for the cells whose midpoints meet a condition."""
         chosen = selection.select(condition, self, self.cells, "cell")
         return self._with(replace(arrays_of(self), regions={**self.regions, part_name(name): chosen}))
+
+    def periodic(self, first: str, second: str) -> Domain:
+        """Return the domain with two boundaries joined, so that what leaves by one enters by the other.
+
+        They must match by a translation, vertex by vertex. Call it again for a torus. The points and cells
+        stay as they are, and a state has the same values on both sides.
+        """
+        domain = self._with(replace(arrays_of(self), periodic=(*self._periodic, (str(first), str(second)))))
+        seams_of(domain)
+        return domain
 
     def extruded(self, depth: Any, *, layers: int | None = None, factor: float = 1.0) -> Domain:
         """Return the water body between z = 0 and z = -depth, with ``surface``, ``bottom`` and ``shore``.
@@ -333,6 +366,7 @@ def moved(domain: Domain, points: np.ndarray, deformation: Deformation | None = 
         replace(arrays_of(domain), points=points), domain.crs, domain.scale, None, deformation
     )
     vars(result).update(boundary_facets=domain.boundary_facets, component_labels=domain.component_labels)
+    vars(result).update(_seams=domain._seams)
     return result
 
 
@@ -341,7 +375,21 @@ def deformation_of(domain: Domain) -> Deformation | None:
 
 
 def arrays_of(domain: Domain) -> MeshArrays:
-    return MeshArrays(domain.points, domain.cells, dict(domain.boundaries), dict(domain.regions))
+    return MeshArrays(
+        domain.points, domain.cells, dict(domain.boundaries), dict(domain.regions), domain._periodic
+    )
+
+
+def seams_of(domain: Domain) -> tuple[Seam, ...]:
+    """Return one for each call of `Domain.periodic`."""
+    return domain._seams
+
+
+def translations_of(domain: Domain) -> np.ndarray:
+    """Return the (seams, coordinates) shifts by which a domain repeats: none unless it is periodic."""
+    points = domain.points
+    shifts = [(points[seam.images] - points[seam.facets]).mean(axis=(0, 1)) for seam in domain._seams]
+    return np.reshape(shifts, (-1, points.shape[1]))
 
 
 def wall_radius_of(domain: Domain) -> float | None:

@@ -1,6 +1,7 @@
 """Turn a flat outline and a depth into a water body."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,11 +17,13 @@ from .crs import Placed
 from .geometry import place
 from .mesh_arrays import MeshArrays, oriented, without_unused_points
 from .quality import measure_quality
+from .seams import find_seams, twin_pairs
 from .selection import values_at
 from .splitting import split_faces, split_solids
 
 # A depth below this share of the greatest is zero: formulas rarely vanish exactly on a shore.
 _DRY = 1e-9
+_SAME_DEPTH = 1e-6  # of the greatest: two sides of a seam that differ by less have one depth
 _DEEPEST_SEA_KM = 11  # a greater depth under an outline in kilometres was given in metres
 
 
@@ -34,6 +37,8 @@ def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> tuple[M
     layers = whole(layers, "layers", 1)
     check_cell_count(3 * layers * len(mesh.cells), 3, "Use fewer layers, and check the unit of the depth.")
 
+    order = _alike_across_seams(mesh, depths) if mesh.periodic else np.arange(len(depths))
+    mesh, depths = replace(mesh.renumbered(np.argsort(order)), points=mesh.points[order]), depths[order]
     count = len(mesh.points)
     heights = 0.0 - np.linspace(0, 1, layers + 1)[:, None] * depths
     points = np.column_stack([np.tile(mesh.points, (layers + 1, 1)), heights.ravel()])
@@ -53,14 +58,28 @@ def extrude(mesh: MeshArrays, depths: np.ndarray, layers: int | None) -> tuple[M
     boundaries = {"surface": wet, "bottom": levels[-1, wet], "shore": curtain(topology.exterior_facets(wet))}
     for name, edges in mesh.boundaries.items():
         # A rectangle has a bottom of its own, and a lake's shore may leave out those of its islands.
-        clashes = name in ("surface", "bottom", "shore")
         walls = curtain(edges)
         if not (name == "shore" and len(walls) == len(boundaries["shore"])):
-            boundaries[f"{name}_side" if clashes else name] = walls
+            boundaries[_side(name)] = walls
     regions = {name: np.flatnonzero(np.isin(columns, members)) for name, members in mesh.regions.items()}
-    return oriented(without_unused_points(MeshArrays(points, cells, boundaries, regions))), np.unique(
-        cells
-    ) % count
+    periodic = tuple((_side(first), _side(second)) for first, second in mesh.periodic)
+    solid = oriented(without_unused_points(MeshArrays(points, cells, boundaries, regions, periodic)))
+    return solid, order[np.unique(cells) % count]
+
+
+def _side(name: str) -> str:
+    return f"{name}_side" if name in ("surface", "bottom", "shore") else name
+
+
+def _alike_across_seams(mesh: MeshArrays, depths: np.ndarray) -> np.ndarray:
+    """Return an order of the vertices that translations keep. It decides how the walls are split."""
+    here, there = twin_pairs(find_seams(mesh)).T
+    if (steps := np.abs(depths[here] - depths[there])).max() > _SAME_DEPTH * depths.max():
+        raise FemtaxisError(
+            f"The depth at {place(mesh.points[here[steps.argmax()]])} differs from that across the periodic "
+            "wall. Give a depth that repeats with the domain."
+        )
+    return np.argsort(mesh.points @ [1 / math.e, 1])  # no wall of a real mesh is at right angles to this
 
 
 def depths_under(domain: Placed, depth: Any, factor: float) -> np.ndarray:

@@ -17,6 +17,7 @@ class MeshArrays:
     cells: np.ndarray
     boundaries: dict[str, np.ndarray] = field(default_factory=dict)
     regions: dict[str, np.ndarray] = field(default_factory=dict)
+    periodic: tuple[tuple[str, str], ...] = ()  #: the pairs of boundaries that are joined
 
     @property
     def dim(self) -> int:

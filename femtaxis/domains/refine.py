@@ -48,7 +48,7 @@ def refine(mesh: MeshArrays, wall_radius: float | None) -> MeshArrays:
         name: (children * cells[:, None] + np.arange(children)).ravel()
         for name, cells in mesh.regions.items()
     }
-    return oriented(MeshArrays(points, split(mesh.cells), boundaries, regions))
+    return oriented(MeshArrays(points, split(mesh.cells), boundaries, regions, mesh.periodic))
 
 
 def halved_edges(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -66,7 +66,7 @@ class Diagnosis:
         )
         if is_plain or not self._enforced:
             return
-        nodes = np.unique(np.linspace(0, system.space.size - 1, _SAMPLED_NODES).astype(int))
+        nodes = np.unique(np.linspace(0, system.pattern.nodes - 1, _SAMPLED_NODES).astype(int))
         sites = node_sites(system.space).subset(system.layout.order[nodes]).nudged()
         integrand = UserIntegrand(Sampler(system.model, sites), 1)
         fields = uniform_fields(integrand, y.reshape(-1, system.width)[nodes].T)
@@ -84,7 +84,7 @@ class Diagnosis:
 
     def check_held_values(self, t: float) -> None:
         if self._enforced and self.system.held.any():
-            y = np.tile(np.clip(0, self.lower, self.upper), self.system.space.size)
+            y = np.tile(np.clip(0, self.lower, self.upper), self.system.pattern.nodes)
             self.system.hold(t, y)
             self._refuse_outside(t, y, _ROUND_OFF, "the Dirichlet value of")
 

@@ -69,15 +69,26 @@ def initial_values(
             columns = form.columns[field]
             functions, capacity = SpatialFunctions(model, space.domain, rows), capacity_of(form, columns[0])
             values[:, columns] = with_mass(functions, space, values[:, columns], capacity)
+    values = _continuous(values, space)
     noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
     if not isinstance(noise, Real) or not 0 <= noise <= 1:
         raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")
     if noise:
         if seed is not None and (not isinstance(seed, Integral) or seed < 0):
             raise FemtaxisError(f"seed must be a whole number from 0 up, not {seed!r}.")
-        ripples = np.random.default_rng(seed).uniform(-1, 1, values.shape)
+        ripples = np.random.default_rng(seed).uniform(-1, 1, values.shape)[space.twins]
         values *= 1 + noise * ripples * [c.field not in model.vectors for c in form.components]
     return np.clip(values, lower, upper)
+
+
+def _continuous(values: NDArray, space: Space) -> NDArray:
+    """Give the twins on a periodic seam one value: the mean over their cells, which keeps the mass."""
+    first = values[space.twins]
+    if np.array_equal(first, values):
+        return values
+    sizes = space.domain.cell_measures.repeat(space.cell_nodes.shape[1])
+    weights = np.bincount(space.cell_nodes.ravel(), sizes)[:, None]
+    return first + space.with_twins(weights * (values - first)) / space.with_twins(weights)
 
 
 def _given_fields(model: Model, initial: Any) -> dict[str, Any]:

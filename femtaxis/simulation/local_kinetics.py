@@ -39,7 +39,7 @@ class LocalKinetics:
         return whole[:, :k, :k] - whole[:, :k, k:] @ np.linalg.pinv(whole[:, k:, k:]) @ whole[:, k:, :k]
 
     def _form_slopes(self, t: float) -> NDArray:
-        form, count = self._system.form, self._system.space.size
+        form, count = self._system.form, self._system.pattern.nodes
         integrand = UserIntegrand(Sampler(self._system.model, self.sampler.sites), 1)
         slopes = np.zeros((len(form.symbols), len(form.symbols), count))
         for i, j, block in integrand.slopes(

@@ -125,7 +125,7 @@ class _Pair:
         self._growth, self._distance, self._interval = 0.0, 0.0, _FIRST_INTERVAL * stop
         self.strayed = False  # whether the distance has left the range in which it can be trusted
         random = np.random.default_rng(seed)
-        ripples = random.normal(size=values.shape)
+        ripples = random.normal(size=values.shape)[system.space.twins]
         ripples += random.normal(size=(system.domain.components, system.width))[system.space.pieces]
         # A population that is absent stays so.
         absent = (values == self._bounds[0]).all(axis=0)

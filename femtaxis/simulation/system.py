@@ -14,6 +14,7 @@ from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.spaces.bases import standard_basis
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
+from femtaxis.domains.topology import distinct
 from femtaxis.equations.model import Model, field_named
 from femtaxis.equations.symbols import Comparison, T
 from femtaxis.results.state import State
@@ -46,13 +47,15 @@ class System:
 
     y holds the fields one after another, each as coefficients of `basis`. A vector field has one such block
     for each direction. M has zero rows for elliptic fields, and at Dirichlet values g, where F = g − y.
+    On a periodic domain the coefficients on both sides of a seam share one place in y, as `dofs` tells.
     """
 
     def __init__(self, system: Discretization) -> None:
         self._system = system
         self._basis, nodes = standard_basis(system.space)
         # The solvers' own numbering depends on the number of threads.
-        self._places = system.unpack(np.arange(system.size))[nodes].T.ravel()
+        first, self._dofs = distinct(system.space.twins[nodes])
+        self._places = system.unpack(np.arange(system.size))[nodes[first]].T.ravel()
         self.model: Model = system.model
         self.domain: Domain = system.domain
         self.size: int = system.size
@@ -110,6 +113,7 @@ class System:
         """Return the places of a field in y: (basis.N,) for a scalar, (dim, basis.N) for a vector."""
         field = field_named(self.model, field)
         places = np.arange(self.size).reshape(self._system.width, -1)[self._system.form.columns[field]]
+        places = places[:, self._dofs]
         return places if field in self.model.vectors else places[0]
 
     def vector(self, initial: State | Mapping[str, Any] | None = None) -> NDArray:

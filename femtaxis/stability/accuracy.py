@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from femtaxis.discretize.spaces.space import Space, space_of
-from femtaxis.domains.domain import Domain, wall_radius_of
+from femtaxis.domains.domain import Domain, arrays_of, unchecked_domain, wall_radius_of
 
 _CG = {"rtol": 1e-3, "maxiter": 40}  # an estimate of an error needs no more than a digit or two
 
@@ -31,7 +31,8 @@ def improved_eigenvalue(space: Space, mu: float, mode: NDArray) -> float:
     """
     domain = space.domain
     richer, values = _enriched(space, mode)
-    stiffness, mass = richer.stiffness_matrix(), richer.mass_matrix()
+    stiffness, mass = map(richer.joined, (richer.stiffness_matrix(), richer.mass_matrix()))
+    values = values[richer.distinct]
     residual = stiffness @ values - mu * (mass @ values)
     matrix = stiffness + mu * mass
     correction = cg(matrix, residual, M=sparse.diags_array(1 / matrix.diagonal()), **_CG)[0]
@@ -41,7 +42,7 @@ def improved_eigenvalue(space: Space, mu: float, mode: NDArray) -> float:
 def _enriched(space: Space, values: NDArray) -> tuple[Space, NDArray]:
     domain = space.domain
     if space.order == 4:
-        finer = Space(Domain(domain.points, domain.cells).refined(), 4)
+        finer = Space(unchecked_domain(arrays_of(domain)).refined(), 4)
         return finer, space.interpolate(values, *domain.locate(finer.nodes))
     richer = space_of(domain, space.order + 1)
     raised = np.empty(richer.size)

@@ -29,16 +29,17 @@ class Laplacian:
 
     def __init__(self, space: Space, held: NDArray) -> None:
         self.space = space
-        self._free = free = np.setdiff1d(np.arange(space.size), held)
+        self._free = free = np.flatnonzero(~np.isin(space.distinct, space.twins[held]))
         if not len(free):
             raise FemtaxisError(
                 "Every node lies on a Dirichlet boundary. Use a finer mesh or a higher order."
             )
         domain = space.domain
         pieces = sparse.csr_array((np.ones(space.size), (np.arange(space.size), space.pieces)))
-        null = pieces[free][:, np.setdiff1d(np.arange(domain.components), space.pieces[held])]
+        null = pieces[space.distinct[free]][:, np.setdiff1d(np.arange(domain.components), space.pieces[held])]
         stiffness, mass = (
-            m[free][:, free] for m in weak_form.matrices(space, weak_form.stiffness, weak_form.mass)
+            space.joined(m)[free][:, free]
+            for m in weak_form.matrices(space, weak_form.stiffness, weak_form.mass)
         )
         corners = np.full((2, domain.components, domain.points.shape[1]), np.inf)
         for extreme, sign in zip(corners, (1, -1), strict=True):
@@ -138,8 +139,7 @@ class Laplacian:
             self._covered.append((0, math.inf if len(values) == self.size else values[-1]))
 
     def _on_all_nodes(self, vectors: NDArray) -> NDArray:
-        modes = np.zeros((vectors.shape[1], self.space.size))
-        modes[:, self._free] = vectors.T
+        modes = np.ascontiguousarray((self.space.joining[:, self._free] @ vectors).T)
         # Fix each sign by the first value that is not small, so that mode k of an interval is +cos(kπx/L).
         for mode in modes:
             size = np.abs(mode)

@@ -108,7 +108,8 @@ class _RayleighQuotient:
         habitat = habitat_of(model, space)
         if self._assembly == "scikit-fem" or (habitat and (habitat.needs_low_order or habitat.medium.rough)):
             system = Discretization(model, domain, space.order, "galerkin", assembly=assembly)
-            jacobian, rows = system.jacobian(0.0, np.zeros(system.size)).tocsr(), 3 * system.layout.position
+            jacobian = system.jacobian(0.0, np.zeros(system.size)).tocsr()
+            rows = 3 * system.layout.position[space.distinct]
             matrices = [sign * jacobian[rows + k][:, rows + k] for k, sign in enumerate((1, 1, -1))]
             beta, gamma, d = (
                 np.append(seen, habitat.rule.values(habitat.form.expression(name, name)) if habitat else [])
@@ -120,7 +121,9 @@ class _RayleighQuotient:
                 for rate in (beta, gamma)
             ]
             matrices.append(space.stiffness_matrix((points, weights * d.reshape(-1, len(weights)))))
-        gains, losses = (np.bincount(space.pieces, matrix.sum(axis=1)) for matrix in matrices[:2])
+            matrices = list(map(space.joined, matrices))
+        pieces = space.pieces[space.distinct]
+        gains, losses = (np.bincount(pieces, matrix.sum(axis=1)) for matrix in matrices[:2])
         if not losses.all() or not (d + gamma).all():
             raise FemtaxisError(
                 "The recovery is zero throughout a part of the domain that the infected cannot leave, "
@@ -131,7 +134,7 @@ class _RayleighQuotient:
         self._least_diffusion = float(d.min())
         banded = reverse_cuthill_mckee(matrices[0], symmetric_mode=True)
         self._gain, self._loss, self._spread = (matrix[banded][:, banded] for matrix in matrices)
-        self._pieces = space.pieces[banded]
+        self._pieces = pieces[banded]
 
     def largest(self, factor: float = 1.0) -> float:
         """Return R0 with the diffusion multiplied by ``factor``."""

@@ -78,4 +78,4 @@ def _interpolation(low: Discretization, high: Discretization) -> sparse.csr_arra
     cells, own = np.divmod(places[high.layout.order], len(table))
     columns = low.layout.position[low.space.cell_nodes[cells]]
     pointers = np.arange(len(cells) + 1) * table.shape[1]
-    return sparse.csr_array((table[own].ravel(), columns.ravel(), pointers), (len(cells), low.space.size))
+    return sparse.csr_array((table[own].ravel(), columns.ravel(), pointers), (len(cells), low.pattern.nodes))

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model
 from femtaxis.equations.symbols import T
@@ -134,7 +133,7 @@ class Currents:
             strong = np.ones(len(domain.cells))
             sources = np.isin(domain.cells, domain.boundary_facets).astype(float).max(axis=1)
         for _ in range(_BAND if strong.any() else 0):
-            sources = _largest_around(domain.cells, sources)
+            sources = _largest_around(self._space.twins[domain.cells], sources)
         background = _BACKGROUND if self._space.order > 1 and not self._is_taxis[i] else 0
         return strong * (1 - layer) * np.maximum(sources, background)
 
@@ -151,12 +150,12 @@ class Currents:
 
     def _indicators(self, i: int) -> tuple[NDArray, NDArray]:
         """Return for each cell from 0 to 1 whether the current is too strong for it, and how uneven it is."""
-        space, cells = self._space, self._space.domain.cells
+        space, cells = self._space, self._space.twins[self._space.domain.cells]
         transport = TransportSampler(self._model, space, np.arange(len(cells))).current(i)
         strong = ramp(4 * (peclet_numbers(space, transport)[0] / resolved_peclet(space.order) - 1))
         if not strong.any():
             return strong, strong
-        return strong, np.maximum(_roughness(cells, transport), _compression(space.domain, transport))
+        return strong, np.maximum(_roughness(cells, transport), _compression(space, transport))
 
 
 def _roughness(cells: NDArray, transport: DriftDiffusion) -> NDArray:
@@ -168,16 +167,16 @@ def _roughness(cells: NDArray, transport: DriftDiffusion) -> NDArray:
     return found
 
 
-def _compression(domain: Domain, transport: DriftDiffusion) -> NDArray:
+def _compression(space: Space, transport: DriftDiffusion) -> NDArray:
     """Return h |div c| / |c|. Short waves that are trapped on the mesh grow at the rate |div c|/2.
 
     That share of upwinding outweighs this, and is still of second order.
     """
-    cells, velocity = domain.cells, transport.velocity.mean(axis=1)
-    gradients = basis_table(domain.points, cells, 1)[:, 0, 1:]
+    domain, velocity = space.domain, transport.velocity.mean(axis=1)
+    cells, gradients = space.twins[domain.cells], basis_table(domain.points, domain.cells, 1)[:, 0, 1:]
     flows = np.einsum("mx,mxa->ma", velocity * domain.cell_measures[:, None], gradients)
     net, gross = (np.bincount(cells.ravel(), part.ravel()) for part in (flows, np.abs(flows)))
-    net[domain.boundary_facets] = 0
+    net[space.twins[domain.boundary_facets]] = 0
     return np.minimum(2 * np.abs(net) / (gross + 1e-300), 1)[cells].mean(axis=1)
 
 

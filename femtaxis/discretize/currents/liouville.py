@@ -47,6 +47,7 @@ class Substitution:
     """For a group of ``fields`` that act on each other, and so share one φ. It suits the field ``leader``.
 
     A current that turns or shears is no gradient. φ then takes the nearest gradient, and w keeps the rest.
+    Nor is one that runs around a ring: φ is periodic, and so takes only the part that leads up to a wall.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class Substitution:
     def _changes(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """J₁ and J₂, such that the substitution adds θ J₁ + θ² J₂."""
         system, domain, width = self._system, self._system.domain, len(self._fields)
-        totals = [sparse.csr_array((system.space.size * width,) * 2)] * 2
+        totals = [sparse.csr_array((system.pattern.nodes * width,) * 2)] * 2
         for (i, moved), (j, mover) in product(enumerate(self._fields), repeat=2):
             if not any(term != 0 for term in transport_terms(system.form, moved, mover)):
                 continue
@@ -97,7 +98,7 @@ class Substitution:
     def upwinding(self) -> sparse.csr_array:
         """Return the least diffusion along the flow that leaves linear elements without wiggles."""
         space, domain, width = self._system.space, self._system.domain, len(self._fields)
-        total = sparse.csr_array((space.size * width,) * 2)
+        total = sparse.csr_array((self._system.pattern.nodes * width,) * 2)
         for i, field in enumerate(self._fields):
             transport = self._sample(field, field)
             velocity, (peclet, lengths) = transport.velocity, peclet_numbers(space, transport)
@@ -116,8 +117,8 @@ class Substitution:
         weights = np.outer(domain.cell_measures, quadrature(domain.dim, space.order)[1])
         loads = np.einsum("mqx,mqxa->ma", weights[:, :, None] * transport.velocity, table[:, :, 1:])
         pieces = space.pieces[self._system.layout.order]
-        free = np.delete(np.arange(space.size), np.unique(pieces, return_index=True)[1])
-        potential, highest = np.zeros(space.size), np.full(domain.components, -np.inf)
+        free = np.delete(np.arange(len(pieces)), np.unique(pieces, return_index=True)[1])
+        potential, highest = np.zeros(len(pieces)), np.full(domain.components, -np.inf)
         right = np.bincount(self._nodes.ravel(), loads.ravel())[free]
         potential[free] = Factors(stiffness[free][:, free]).solve(right)
         np.maximum.at(highest, pieces, potential)
@@ -125,7 +126,7 @@ class Substitution:
 
     def _assembled(self, local: NDArray, width: int = 1, row: int = 0, column: int = 0) -> sparse.csr_array:
         first = self._nodes * width
-        return assembled(local, first + row, first + column, self._system.space.size * width)
+        return assembled(local, first + row, first + column, self._system.pattern.nodes * width)
 
 
 class EdgeSubstitution(Substitution):
@@ -177,7 +178,7 @@ class EdgeSubstitution(Substitution):
         """
         system, width = self._system, len(self._fields)
         places = system.space.nodes[system.space.cell_nodes]
-        rest = sparse.csr_array((system.space.size * width,) * 2)
+        rest = sparse.csr_array((system.pattern.nodes * width,) * 2)
         counts = rest.copy()
         for i, field in enumerate(self._fields):
             transport = self._sample(field, field)

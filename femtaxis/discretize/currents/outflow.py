@@ -89,7 +89,7 @@ class OutflowLayers:
         wall, width = self._wall, len(self._form.components)
         if not any(self._layers(i, time) for i in _fitted_components(self._form)):
             return None
-        size = wall.space.size * width
+        size = len(self._layout.order) * width
         total = sparse.csr_array((size, size))
         for i in _fitted_components(self._form):
             if not (layers := self._layers(i, time)):

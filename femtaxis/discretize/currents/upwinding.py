@@ -41,11 +41,14 @@ def upwinding_term(
     """
     domain, sums = space.domain, space.edge_sums.tocoo()
     ends, nearness = np.column_stack(sums.coords), {}
-    for i, values in sources.items():
+    joined = space.twins[ends]
+    for i, marks in sources.items():
+        values = np.zeros_like(marks)
+        np.maximum.at(values, space.twins, marks)
         for _ in range(_RINGS):
             before, values = values, values.copy()
-            np.maximum.at(values, ends.ravel(), _TAPER * before[ends[:, ::-1].ravel()])
-        nearness[i] = values[ends]
+            np.maximum.at(values, joined.ravel(), _TAPER * before[joined[:, ::-1].ravel()])
+        nearness[i] = values[joined]
     chosen = np.any([values.all(axis=1) for values in nearness.values()], axis=0)
     ends, nearness = ends[chosen], {i: values[chosen] for i, values in nearness.items()}
 

@@ -14,6 +14,7 @@ from femtaxis.equations.functions import elementary_parts
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.profiles import level, profile
 from femtaxis.equations.symbols import ONE, ZERO, Maximum, Minimum, T, derivative
+from femtaxis.support.errors import FemtaxisError
 
 from ..schemes.kirchhoff import has_fronts
 from ..spaces.elements import quadrature
@@ -24,6 +25,7 @@ from ..spaces.walls import governed_facets
 from ..subcell.smoothness import Smoothness
 from ..subcell.tracing import FLOOR
 from .medium import NO_VALUES, Medium, MediumSampler, Rule
+from .tilts import tilted_features
 
 _STEEP = 0.08  # of a feature's range: more within one cell of order 1 may be an interface
 _SEVERE = 0.1  # by so much a conductivity may miss a cubic before polynomials fail on it
@@ -78,12 +80,21 @@ class Habitat:
             if factor != 1
         }
         weights = {transport.weight for _, transport in transports} - {ONE}
+        tilted, ratios = (
+            tilted_features(model, space.domain),
+            map(self.formula, self.conductivities | weights),
+        )
         self.medium = medium = Medium(
-            model, space, [*self.meanings.values(), *also], map(self.formula, self.conductivities | weights)
+            model, space, [*self.meanings.values(), *also], ratios, map(self.formula, tilted)
         )
         self._capacities = tuple(1 / law.transports[0].weight if law.transports else ONE for law in laws.laws)
         pulled = {feature for _, transport in transports for feature, _ in transport.pulls}
         self.sharp = frozenset(feature for feature in pulled | laws.blurred if self._is_sharp(feature))
+        if not self.sharp.isdisjoint(tilted):
+            raise FemtaxisError(
+                "A potential both rises from one periodic wall to the other and has a sharp edge. Write its "
+                "mean slope as a current, as in div(u*(grad(V) + vector(slope))), with a V that repeats."
+            )
         self._has_sharp_weight = any(self._has_interface(w) and self._has_interface(1 / w) for w in weights)
         self._has_weight = any(len(law.transports) == 1 != law.transports[0].weight for law in laws.laws)
         self.causes = self._causes_of_jumps()
@@ -262,6 +273,8 @@ class Habitat:
             np.bincount(numbers.ravel(), (sizes * (samples(e).reshape(-1, len(points)) @ points)).ravel())
             for e in (ONE, *expressions)
         )
+        same = np.unique(self.space.twins[nodes], return_inverse=True)[1]
+        total, *sums = (np.bincount(same, part)[same] for part in (total, *sums))
         return nodes, np.reshape(sums, (len(sums), len(total))) / total
 
     def followed(self, index: int) -> list[sympy.Symbol]:

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.domains.domain import seams_of
 from femtaxis.domains.maps.map import Map, file_stamps
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.separation import Separator, leaves
@@ -44,14 +45,19 @@ def forget_functions(space: Space) -> None:
 
 
 class Medium:
-    """Some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act."""
+    """Some formulas of position. Those in ``ratios`` are positive, and their reciprocals may act.
+
+    Those in ``tilted`` go on across a periodic seam, and so do not jump there.
+    """
 
     def __init__(
-        self, model: Model, space: Space, formulas: Iterable[sympy.Expr], ratios: Iterable[sympy.Expr] = ()
-    ) -> None:
+        self, model: Model, space: Space, formulas: Iterable[sympy.Expr], ratios: Iterable[sympy.Expr] = (),
+        tilted: Iterable[sympy.Expr] = (),
+    ) -> None:  # fmt: skip
         self.model, self.space, self.form = model, space, form_on(model, space.domain)
         self.separator = Separator(self.form.places, self.form.numbers)
         self._ratios = {formula for formula in ratios if not formula.has(T)}
+        self._tilted = {part for formula in tilted for part in (formula, *self._parts(formula))}
         parts = {part for formula in (*formulas, *self._ratios) for part in self._parts(formula)}
         self.rough = [part for part in sorted(parts, key=str) if self._rough_cells(part).any()]
         self.jumps = [part for part in parts if self.smoothness(part).jumps.any()]
@@ -77,10 +83,12 @@ class Medium:
 
     def smoothness(self, formula: sympy.Expr) -> Smoothness:
         ratios, domain, order = formula in self._ratios, self.space.domain, self.space.order
-        return self.cached(
-            ("smoothness", ratios), [formula],
-            lambda: smoothness(SpatialFunctions(self.model, domain, [formula], ratios), order, _PROBES),
-        )  # fmt: skip
+        wraps = formula not in self._tilted
+
+        def make() -> Smoothness:
+            return smoothness(SpatialFunctions(self.model, domain, [formula], ratios), order, _PROBES, wraps)
+
+        return self.cached(("smoothness", ratios, wraps), [formula], make)
 
     def rough_cells(self, formula: sympy.Expr) -> NDArray:
         none = np.zeros(len(self.space.domain.cells), dtype=bool)
@@ -94,7 +102,7 @@ class Medium:
         """Mark the vertices on a jump, and those of the rough cells."""
         vertices = self.jump_vertices(formula)
         vertices[self.space.domain.cells[self.rough_cells(formula)]] = True
-        return vertices
+        return self.space.marked_with_twins(vertices)
 
     def is_pointwise(self, formula: sympy.Expr) -> bool:
         """The gradient of data and the normal of a surface jump between all cells, but mark no interface."""
@@ -142,7 +150,8 @@ class Medium:
     def _parts(self, formula: sympy.Expr) -> list[sympy.Expr]:
         parts = [formula] if formula in self._ratios else []
         parts += leaves(formula, self.separator)
-        return [part for part in parts if part not in COORDINATES and self.is_pointwise(part)]
+        smooth = () if seams_of(self.space.domain) else COORDINATES
+        return [part for part in parts if part not in smooth and self.is_pointwise(part)]
 
     def _rough_cells(self, part: sympy.Expr) -> NDArray:
         found = self.smoothness(part)
@@ -186,6 +195,7 @@ class Rule:
 
     def __init__(self, medium: Medium, points: NDArray, weights: NDArray, meanings: Meanings) -> None:
         self.mesh = mesh = medium.mesh
+        self._space = medium.space
         phases = medium.phases(medium.space.order)
         smooth = np.flatnonzero(np.bincount(phases.owners, minlength=len(mesh.cells)) == 0)
         self.owners = np.concatenate([phases.owners, smooth.repeat(len(points))])
@@ -206,7 +216,8 @@ class Rule:
     def node_means(self, values: NDArray) -> NDArray:
         """Return ∫ f λ_a / ∫ λ_a for each node."""
         samples, nodes, weights = self.hats
-        return np.bincount(nodes, weights * values[samples]) / self.mesh.node_weights
+        with_twins = self._space.with_twins
+        return with_twins(np.bincount(nodes, weights * values[samples])) / with_twins(self.mesh.node_weights)
 
     def simplex_means(self, values: NDArray) -> NDArray:
         return np.bincount(self.owners, self.weights * values)

@@ -131,7 +131,9 @@ class HabitatTerms:
         values = np.array(sampler.expression(formula, habitat.time))
         jumps = habitat.medium.jump_vertices(formula)
         if (at_interface := habitat.medium.rough_cells(formula) | jumps[cells].any(axis=1)).any():
-            near = mesh.cells[mesh.within(at_interface)]
+            near = np.zeros(len(values), dtype=bool)
+            near[mesh.cells[mesh.within(at_interface)]] = True
+            near = habitat.space.marked_with_twins(near)
             values[near] = habitat.feature_means(feature)[near]
         return values
 

@@ -20,33 +20,44 @@ class Layout:
 
     The cells are cut into slabs, one for each thread. ``owners`` is (2, nodes): the first and the last slab
     that each node of the space belongs to. The nodes that slabs share come last.
+
+    Periodic walls are joined here. Twins have one ``position``, and ``order`` lists only the first of them.
+    So `pack` suits values, while amounts, such as a node's weight, must be `summed`.
     """
 
     def __init__(self, space: Space, width: int) -> None:
-        cells = space.cell_nodes.astype(np.int32)
+        distinct, self._space = space.distinct, space
+        is_periodic = len(distinct) < space.size
+        labels = np.searchsorted(distinct, space.twins) if is_periodic else distinct
+        cells = (labels[space.cell_nodes] if is_periodic else space.cell_nodes).astype(np.int32)
         starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
         incidence = sparse.csr_array((np.ones(cells.size, dtype=bool), cells.ravel(), starts))
         graph = incidence.T.tocsr() @ incidence
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         parts = max(1, min(thread_count(), graph.nnz * width**2 // _ENTRIES_FOR_A_THREAD))
-        self.owners = _owners(space, order, parts)
-        part = np.where(self.owners[0] == self.owners[1], self.owners[0], parts)
+        owners = _owners(cells, space.domain.dim + 1, order, parts)
+        part = np.where(owners[0] == owners[1], owners[0], parts)
         if parts > 1:
             # ILU drops more where a node has later neighbours on both sides, so the last slab runs backwards.
             is_last = part[order] == parts - 1
             order[is_last] = order[is_last][::-1]
         if space.order > 1:
             # ILU drops nothing at the nodes inside a cell, and little at those of a face, if they come first.
-            spans = np.count_nonzero(np.diff(space.node_vertices, axis=1), axis=1)
+            spans = np.count_nonzero(np.diff(space.node_vertices[distinct], axis=1), axis=1)
             order = order[np.argsort(-spans[order], kind="stable")]
-        self.order = order[np.argsort(part[order], kind="stable")]
-        self.position = np.empty(space.size, dtype=np.uint32)
-        self.position[self.order] = np.arange(space.size)
-        part_starts = np.searchsorted(part[self.order], np.arange(parts + 1)).tolist()
-        self.pattern = Sparsity(self.renumbered(graph), part_starts)
+        order = order[np.argsort(part[order], kind="stable")]
+        self._order, self._position = order, np.empty(len(order), dtype=np.uint32)
+        self._position[order] = np.arange(len(order))
+        self.order, self.position, self.owners = distinct[order], self._position[labels], owners[:, labels]
+        part_starts = np.searchsorted(part[order], np.arange(parts + 1)).tolist()
+        self.pattern = Sparsity(moved_columns(graph[order], self._position), part_starts)
 
     def renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        return moved_columns(matrix[self.order], self.position)
+        return moved_columns(self._space.joined(matrix)[self._order], self._position)
+
+    def summed(self, amounts: NDArray) -> NDArray:
+        """Return (nodes, ...) amounts in this order, with those of twins added up."""
+        return self._space.with_twins(amounts)[self.order]
 
     def pack(self, values: NDArray) -> NDArray:
         return values[self.order].ravel()
@@ -55,14 +66,14 @@ class Layout:
         return y.reshape(len(self.order), -1)[self.position]
 
 
-def _owners(space: Space, order: NDArray, parts: int) -> NDArray:
-    owners = np.zeros((2, space.size), dtype=np.int16)
+def _owners(cells: NDArray, corners: int, order: NDArray, parts: int) -> NDArray:
+    owners = np.zeros((2, len(order)), dtype=np.int16)
     if parts > 1:
-        along, cells = np.empty_like(order), space.domain.cells
-        along[order] = np.arange(space.size)
+        along = np.empty_like(order)
+        along[order] = np.arange(len(order))
         cuts = [len(cells) * part // parts for part in range(1, parts)]
-        firsts = reduce(np.minimum, (along[corner] for corner in cells.T))
-        slabs = np.split(space.cell_nodes.take(np.argpartition(firsts, cuts), axis=0), cuts)
+        firsts = reduce(np.minimum, (along[corner] for corner in cells.T[:corners]))
+        slabs = np.split(cells.take(np.argpartition(firsts, cuts), axis=0), cuts)
         for part in range(parts):
             owners[0][slabs[-1 - part].ravel()] = parts - 1 - part
             owners[1][slabs[part].ravel()] = part

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from femtaxis.domains.domain import Domain
+from femtaxis.domains.domain import Domain, seams_of
+from femtaxis.domains.seams import first_twins
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import check_memory
 
@@ -21,6 +22,10 @@ class Space:
 
     A node of order p is the mean of p vertices, with repeats. The nodes after the vertices are sorted by
     the ascending list of those vertices. Stored results rely on this numbering, so it must never change.
+
+    Both sides of a periodic seam have their own nodes, which are `twins` and hold the same value. So a node
+    always has its true place, and weights and matrices are those of the mesh as it is drawn, until `joining`
+    or a `Layout` adds up the twins' shares.
     """
 
     def __init__(self, domain: Domain, order: int) -> None:
@@ -62,6 +67,39 @@ class Space:
     def nodes(self) -> NDArray:
         points = self.domain.points
         return np.vstack([points, points[self.node_vertices[len(points) :]].mean(axis=1)])
+
+    @cached_property
+    def twins(self) -> NDArray:
+        """For each node, the first one that is the same point of a periodic domain."""
+        pairs = [
+            np.column_stack([self.nodes_of(side).ravel() for side in (seam.facets, seam.images)])
+            for seam in seams_of(self.domain)
+        ]
+        return first_twins(np.concatenate([np.empty((0, 2), dtype=np.int64), *pairs]), self.size)
+
+    @cached_property
+    def distinct(self) -> NDArray:
+        """The nodes that are the first of their `twins`."""
+        return np.flatnonzero(self.twins == np.arange(self.size))
+
+    @cached_property
+    def joining(self) -> sparse.csr_array:
+        """The matrix that takes values at the `distinct` nodes to all nodes."""
+        columns = np.searchsorted(self.distinct, self.twins)
+        return sparse.csr_array((np.ones(self.size), columns, np.arange(self.size + 1)))
+
+    def joined(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return a mass or stiffness matrix for the `distinct` nodes."""
+        return sparse.csr_array(self.joining.T @ matrix @ self.joining) if seams_of(self.domain) else matrix
+
+    def with_twins(self, amounts: NDArray) -> NDArray:
+        """Return at each node the sum of the (nodes, ...) amounts of all its twins."""
+        return self.joining @ (self.joining.T @ amounts) if seams_of(self.domain) else amounts
+
+    def marked_with_twins(self, marks: NDArray) -> NDArray:
+        """Return the marks on all nodes, or on all vertices, with those of their twins added."""
+        twins = self.twins[: len(marks)]
+        return np.isin(twins, twins[marks]) if seams_of(self.domain) else marks
 
     @cached_property
     def pieces(self) -> NDArray:

@@ -42,7 +42,7 @@ class HeldValues:
         self._parts: list[tuple[int, sympy.Expr, NDArray, NDArray, NDArray]] = []
         self._sites: list[Sites] = []
         self._means: HeldMeans | None = None
-        self.mask = np.zeros(space.size * width, dtype=bool)
+        self.mask = np.zeros(len(layout.order) * width, dtype=bool)
         domain = space.domain
         for condition, facets in walls:
             nodes, first = np.unique(space.nodes_of(facets), return_index=True)

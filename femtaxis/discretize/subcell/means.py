@@ -8,7 +8,7 @@ from femtaxis.equations.symbols import ONE
 
 from ..spaces.elements import quadrature
 from ..spaces.simplices import Simplices
-from ..spaces.space import Space
+from ..spaces.space import Space, space_of
 from .chords import sampled
 from .functions import SpatialFunctions
 from .smoothness import smoothness
@@ -32,6 +32,7 @@ def with_mass(data: SpatialFunctions, space: Space, nodal: NDArray, capacity: sy
     near, layers = np.asarray(found.jumps.any(axis=0)), [cut]
     for _ in range(1 + _MARGIN if cut.any() else 0):
         near[domain.cells[layers[-1]]] = True
+        near = space.marked_with_twins(near)
         layers.append(np.asarray(near[domain.cells].any(axis=1)))
     if not near.any():
         return nodal
@@ -62,7 +63,8 @@ def with_mass(data: SpatialFunctions, space: Space, nodal: NDArray, capacity: sy
     sites = cells.sites(points)
     add(sites.cells, np.tile(weights, len(cells)), sites.barycentric, data.at(sites))
     means = np.zeros((len(domain.points), len(sums) - 1))
-    means[near] = (sums[1:, near] / sums[0, near]).T
+    totals = space_of(domain, 1).with_twins(sums.T)[near]
+    means[near] = totals[:, 1:] / totals[:, :1]
     lift = space.from_vertices()
     values = lift @ means + np.maximum(1 - lift @ near, 0)[:, None] * nodal
     # Plateaus stay exactly level, and where the data are undefined between the nodes, nothing is gained.

@@ -1,10 +1,13 @@
 """Find the cells in which functions of position are not smooth, and the vertices at which they jump."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
+
+from femtaxis.domains.domain import seams_of
+from femtaxis.domains.seams import twin_pairs
 
 from ..spaces.elements import lagrange
 from ..spaces.geometry import pairs
@@ -67,8 +70,33 @@ class Smoothness:
         return reduce(np.minimum, corners.T).T, reduce(np.maximum, corners.T).T
 
 
-def smoothness(functions: SpatialFunctions, order: int, budget: int) -> Smoothness:
-    """Judge for elements of this order. A function that gives no hints gets about ``budget`` probes."""
+def smoothness(functions: SpatialFunctions, order: int, budget: int, wraps: bool = True) -> Smoothness:
+    """Judge for elements of this order. A function that gives no hints gets about ``budget`` probes.
+
+    If it ``wraps`` around a periodic domain, it jumps where the two sides of a seam disagree.
+    """
+    found = _as_drawn(functions, order, budget)
+    return _across_seams(functions, found) if wraps and seams_of(functions.domain) else found
+
+
+def _across_seams(functions: SpatialFunctions, found: Smoothness) -> Smoothness:
+    domain, twins = functions.domain, space_of(functions.domain, 1).twins
+    on_seam = np.isin(domain.cells, twin_pairs(seams_of(domain)))
+    cells = np.flatnonzero(on_seam.any(axis=1))
+    corners = functions.at(Simplices.whole(domain, cells).inset().sites(np.eye(domain.dim + 1)))
+    chosen = on_seam[cells].ravel()
+    points = twins[domain.cells[cells].ravel()[chosen]]
+    low, high = (np.full(found.jumps.shape, start) for start in (np.inf, -np.inf))
+    for row, values in enumerate(corners[:, chosen]):
+        np.fmin.at(low[row], points, values)
+        np.fmax.at(high[row], points, values)
+    allowed = _JUMP * np.ptp(found.ranges, axis=0) + _ROUND_OFF * np.abs(found.ranges).max(axis=0)
+    with np.errstate(all="ignore"):
+        jumps = np.isfinite(high - low) & (high - low > allowed[:, None])
+    return replace(found, jumps=found.jumps | jumps[:, twins])
+
+
+def _as_drawn(functions: SpatialFunctions, order: int, budget: int) -> Smoothness:
     domain, rows = functions.domain, len(functions.rows)
     hints = [*functions.level_sets, *functions.angles, *functions.exponents]
     nodal = functions.at(node_sites(space_of(domain, 1)), hints)

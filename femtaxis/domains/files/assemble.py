@@ -76,7 +76,10 @@ def _assembled(raw: RawMesh, name: str, crs: Any, weld: bool | None) -> Domain:
     boundaries = _real_facets(mesh, name, keep_empty=raw.record is not None)
     boundaries = _facets_in_sets(mesh, raw.vertex_sets) | boundaries
     mesh = repaired(trimmed(checked(mesh.points, mesh.cells, boundaries, mesh.regions)), join_loose=False)
-    return unchecked_domain(mesh, *place)
+    domain = unchecked_domain(mesh, *place)
+    for first, second in (raw.record or {}).get("periodic", ()):
+        domain = domain.periodic(first, second)
+    return domain
 
 
 def _simplices(raw: RawMesh, drawn: np.ndarray) -> MeshArrays:

@@ -39,6 +39,7 @@ def write_domain(mesh: MeshArrays, place: dict[str, Any], path: str | os.PathLik
     suffix = target.suffix.lower()
     if suffix not in (".msh", ".vtu", *_BARE_FORMATS):
         raise unknown("suffix for a mesh file", suffix, (".msh", ".vtu", *_BARE_FORMATS))
+    place = place | ({"periodic": mesh.periodic} if mesh.periodic else {})
     size = _BYTES_PER_ROW * (len(mesh.points) + len(mesh.cells))
     check_disk(size, target.parent, target.name, "Free some space.")
     partial = target.with_name(f".{target.stem}.{os.getpid()}{suffix}")
@@ -123,6 +124,8 @@ def _write_bare(mesh: MeshArrays, place: dict[str, Any], path: Path) -> None:
         raise FemtaxisError(f"A {path.suffix} file holds only triangles. Write .msh or .vtu instead.")
     if mesh.boundaries or mesh.regions or place["crs"]:
         warn(f"A {path.suffix} file keeps neither names nor a coordinate system; .msh and .vtu keep both.")
+    if mesh.periodic:
+        warn(f"In a {path.suffix} file the periodic walls are ordinary ones; .msh and .vtu keep them joined.")
     bare = meshio.Mesh(in_3d(mesh.points), [(SIMPLICES[mesh.dim], mesh.cells.astype(np.int32))])
     with quietly():
         meshio.write(path, bare, file_format=file_format, **options)

@@ -57,6 +57,8 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
         was, now = old["domain"][kind], new["domain"][kind]
         if was.keys() != now.keys() or not all(_close(old_arrays[was[n]], new_arrays[now[n]]) for n in was):
             return f"a different mesh (other named {kind})"
+    if old["domain"].get("periodic") != new["domain"].get("periodic"):
+        return "a different mesh (other periodic walls)"
     was, now = old["model"], new["model"]
     if _equations(was) != _equations(now):
         return "a different model (other equations)"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.forms.probes import signature
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, cell_sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
-from femtaxis.domains.domain import Domain, regions_named, unchecked_domain, wall_radius_of
+from femtaxis.domains.domain import Domain, arrays_of, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.repair import checked
 from femtaxis.domains.selection import smallest_region
@@ -65,6 +66,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
     names = ({name: arrays[key] for name, key in place[kind].items()} for kind in ("boundaries", "regions"))
     # No repairs: the stored values belong to exactly this numbering.
     mesh = checked(arrays["points"], arrays["cells"], *names)
+    mesh = replace(mesh, periodic=tuple((first, second) for first, second in place.get("periodic", ())))
     domain = unchecked_domain(mesh, place["crs"], place["scale"], place["wall_radius"])
     restored = Model(
         model["equations"],
@@ -99,10 +101,11 @@ def owners(
     return owner
 
 
-def format_of(model: Any) -> int:
+def format_of(description: Mapping[str, Any]) -> int:
     """Return the oldest version that holds a described model, so that older releases read what they can."""
+    model = description["model"]
     is_new = "forms" in model or any(key in entry for entry in _values(model) for key in _SINCE_2)
-    return 2 if is_new else 1
+    return 2 if is_new or "periodic" in description["domain"] else 1
 
 
 def has_samples(model: Any) -> bool:
@@ -150,7 +153,7 @@ class _Describer:
             "crs": domain.crs,
             "scale": domain.scale,
             "wall_radius": wall_radius_of(domain),
-        }
+        } | ({"periodic": list(map(list, pairs))} if (pairs := arrays_of(domain).periodic) else {})
 
     def of_model(self) -> dict[str, Any]:
         model, everywhere = self.model, np.ones(self.domain.cells.shape, dtype=bool)

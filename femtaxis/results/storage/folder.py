@@ -90,7 +90,7 @@ def identity_of(record: Record, description: Mapping[str, Any]) -> str:
 
 
 def write_record(folder: Path, record: Record, description: Mapping[str, Any]) -> None:
-    content = {**stamp(format_of(description["model"])), **asdict(record), **description}
+    content = {**stamp(format_of(description)), **asdict(record), **description}
     text = json.dumps(content, indent=2, ensure_ascii=False, default=_plain)
     write_atomically(folder / RECORD, [text.encode(), b"\n"])
 
