@@ -9,6 +9,7 @@ from .domains.domain import Domain as Domain
 from .domains.maps import Map as Map
 from .equations.boundary import Dirichlet as Dirichlet
 from .equations.boundary import Flux as Flux
+from .equations.kernel import Kernel as Kernel
 from .equations.model import Model as Model
 from .results.run import Run as Run
 from .results.state import State as State

@@ -3,13 +3,14 @@
 from typing import Any
 
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
+from femtaxis.equations.kernel import Kernel
 from femtaxis.equations.model import Model, parameter_named
 from femtaxis.models.registry import find_preset
 from femtaxis.support.errors import FemtaxisError, unknown
 
 from .section import Section
 
-_OWN_KEYS = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
+_OWN_KEYS = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "kernels", "name")
 
 
 def build_model(table: Section, changes: Section) -> Model:
@@ -29,13 +30,14 @@ def build_model(table: Section, changes: Section) -> Model:
         model = preset.build(**options, **parameters.as_values(without=options))
     else:
         table.allow(_OWN_KEYS)
-        options, bounds = {}, table.table("bounds")
+        options, bounds, kernels = {}, table.table("bounds"), table.table("kernels")
         model = Model(
             table.table("equations"),
             parameters=parameters.as_values(),
             bounds={field: _bounds(bounds, field) for field in bounds},
             vectors=table.get("vectors", ()),
             elliptic=table.get("elliptic", ()),
+            kernels={name: _kernel(kernels.table(name)) for name in kernels},
             name=table.text("name") if "name" in table else None,
         )
     for name, value in changes.as_values(without=options).items():
@@ -62,6 +64,13 @@ def _bounds(table: Section, field: str) -> tuple[Any, ...]:
     if not isinstance(pair, list) or len(pair) != 2:
         raise table.error(f"{field} must be a pair such as [0, inf] or [0, 'M'], not {pair!r:.60}.")
     return tuple(None if str(bound).lower() == "none" else bound for bound in pair)
+
+
+def _kernel(table: Section) -> Kernel:
+    table.allow(["formula", "reach", "normalized"])
+    if "formula" not in table:
+        raise table.error('formula is missing. Add a line such as: formula = "exp(-distance^2)"')
+    return Kernel(table["formula"], reach=table.get("reach"), normalized=table.get("normalized", False))
 
 
 def _condition(table: Section) -> BoundaryCondition:

@@ -65,6 +65,8 @@ def warn_if_coarse(state: State) -> bool:
 
 def _frozen_relation(state: State) -> DispersionRelation | None:
     model, domain = state.model, state.domain
+    if form_on(model, domain).derived:
+        return None
     coefficients, numbers = coefficients_of(form_on(model, domain)), numbers_of(model)
     if coefficients.elliptic.all() or model.forms:
         return None

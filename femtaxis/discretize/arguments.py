@@ -42,6 +42,7 @@ def symbols_in(form: Form) -> set[sympy.Symbol]:
     """Return all that the fluxes, the sources and the boundary conditions depend on."""
     terms = [term for c in form.components for term in (c.source, *c.flux)]
     terms += [value for condition in form.conditions for value in condition.values.values()]
+    terms += [field.argument for field in form.derived]
     if form.structure.with_forms:  # which may read the position, and any parameter
         terms += [X, *(part for parts in form.form_inputs.values() for part in parts)]
     return set().union(*(term.free_symbols for term in terms))

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from femtaxis.equations.averages import Averager
 from femtaxis.equations.conservation import conserved_weights
+from femtaxis.equations.derived import MEASURE
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.symbols import ONE, ZERO
 
@@ -38,6 +40,7 @@ class Compartments:
         self._model, self._space, self._facets, self._balances = model, space, facets, balances
         self._constraints = [list(map(sympy.Float, row)) for row in constraints]
         self._form = form_on(model, space.domain)
+        self._numbers = numbers_of(model) | {MEASURE: space.domain.measure}
         self._weights = cache(self._conserved_within)
 
     def conserved(self, labels: NDArray, fields: tuple[int, ...] | None = None) -> list[NDArray]:
@@ -46,6 +49,22 @@ class Compartments:
         parts = range(labels.max() + 1)
         walls = (tuple(k for k, met in enumerate(touched) if part in met) for part in parts)
         return [self._weights(indices, fields) for indices in walls]
+
+    def overall(self, averager: Averager) -> NDArray:
+        """Return the weights of the totals over the whole domain, which nonlocal terms may conserve."""
+        return self._conserved_within(tuple(k for k, f in enumerate(self._facets) if len(f)), None, averager)
+
+    def floating(self, averager: Averager) -> list[int]:
+        """Return the elliptic components whose equation integrates to zero, whatever the fields are."""
+        conditions = [c for c, facets in zip(self._form.conditions, self._facets, strict=True) if len(facets)]
+        tied = {i for c in conditions for i, value in c.values.items() if c.dirichlet or value != 0}
+        return [
+            i
+            for i, (c, balance) in enumerate(zip(self._form.components, self._balances, strict=True))
+            if c.field in self._model.elliptic and i not in tied and not c.has_form
+            and balance and balance[1] != 0
+            and len(conserved_weights([[averager.mean(balance[1])]], [True], self._numbers))
+        ]  # fmt: skip
 
     def fenced(self, passages: Sequence[NDArray]) -> Iterator[tuple[NDArray, list[NDArray]]]:
         """Yield labels and `conserved` for each group of fields that turn into each other.
@@ -64,7 +83,9 @@ class Compartments:
             labels = labels if count * size * len(passages) < _MOST_ENTRIES else self._space.pieces
             yield labels, self.conserved(labels, fields)
 
-    def _conserved_within(self, walls: tuple[int, ...], fields: tuple[int, ...] | None) -> NDArray:
+    def _conserved_within(
+        self, walls: tuple[int, ...], fields: tuple[int, ...] | None, averager: Averager | None = None
+    ) -> NDArray:
         conditions = [self._form.conditions[k] for k in walls]
         held = {i for condition in conditions if condition.dirichlet for i in condition.values}
         capacities, sources = zip(*(balance or (ONE, ZERO) for balance in self._balances), strict=True)
@@ -76,4 +97,5 @@ class Compartments:
             and (fields is None or i in fields)
             for i, c in enumerate(self._form.components)
         ]
-        return conserved_weights([sources, *inflows, *self._constraints], allowed, numbers_of(self._model))
+        rates = list(map(averager.mean, sources)) if averager else sources
+        return conserved_weights([rates, *inflows, *self._constraints], allowed, self._numbers)

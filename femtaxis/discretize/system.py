@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import comb
 from typing import Any
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.model import Model, have_same_structure, numbers_of, values_of
+from femtaxis.equations.averages import Averager
+from femtaxis.equations.model import Model, have_same_structure, local_model, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T
 from femtaxis.runtime.native import IS_COMPILED
@@ -27,6 +28,8 @@ from . import weak_form
 from .compartments import Compartments
 from .currents.currents import Currents
 from .currents.transport import drifting
+from .derived.fields import Coupling, DerivedFields
+from .derived.levels import ZeroMeans
 from .forms.terms import FormTerm
 from .habitat.medium import forget_functions
 from .kernels.terms import QuadratureTerm, RateTerm, Term
@@ -47,6 +50,9 @@ class Discretization:
     M has empty rows for elliptic fields and for ``held`` (Dirichlet) unknowns, whose rows read F = g − y.
     M is diagonal if the system ``is_lumped``: in the bounded scheme, on the low-order mesh, or where
     ``lumped`` asks for that mesh, so that all systems of a family have the same M.
+
+    With ``derived`` fields, such as mean(u), the terms are those of the local model, which has them as
+    further components. They are no part of y, and what passes through them is J's applied part.
     """
 
     def __init__(
@@ -111,7 +117,8 @@ class Discretization:
         }
         suits_forms = not self.forms or changed.isdisjoint(self.forms.parameters)
         if suits_forms and (
-            changed.isdisjoint(self._rate_terms.fixed_parameters) or self._rate_terms.suits(model)
+            changed.isdisjoint(self._rate_terms.fixed_parameters)
+            or self._rate_terms.suits(local_model(model))
         ):
             system._bind(model)
         else:
@@ -119,14 +126,15 @@ class Discretization:
         return system
 
     def _assemble(self, model: Model, lumped: bool) -> None:
-        form, space, layout = self.form, self.space, self.layout
+        local, space, layout = local_model(model), self.space, self.layout
+        form = form_on(local, self.domain)
         inflows = {k: f for k, f in enumerate(self._facets) if len(f) and not form.conditions[k].dirichlet}
         held, is_compiled = self.unpack(self.held), self.assembly == "compiled"
-        is_bounded = self.scheme == "bounded"
+        held, is_bounded = np.pad(held, [(0, 0), (0, len(self.form.derived))]), self.scheme == "bounded"
         self._rate_terms = terms = RateTerms(
-            model, space, layout, self.scheme, inflows, held, lumped, is_compiled
+            local, space, layout, self.scheme, inflows, held, lumped, is_compiled
         )
-        self.forms = FormTerm(model, space, layout, is_bounded, terms.is_low_order) if model.forms else None
+        self.forms = FormTerm(local, space, layout, is_bounded, terms.is_low_order) if model.forms else None
         self._terms, self.is_lumped, self.node_weights = terms.terms, terms.is_lumped, terms.node_weights
         self.stepped_cells = terms.stepped_cells
         self._season: list[float] = []
@@ -143,6 +151,7 @@ class Discretization:
             mass = space.mass_matrix() if is_compiled else weak_form.matrices(space, weak_form.mass)[0]
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None
+        self.derived = DerivedFields(model, space, layout, self.mass.scalar) if self.form.derived else None
         self._bind(model)
         self.rate_cost = sum(term.rate_cost for term in self._with_forms())
         self.jacobian_cost = sum(term.jacobian_cost for term in self._with_forms())
@@ -157,7 +166,7 @@ class Discretization:
     def levelled(self, y: NDArray) -> NDArray:
         """Return y without the profiles that the habitat imposes on it: w = u/ρ, times the mean of ρ."""
         shapes = self._rate_terms.shapes
-        return y if shapes is None else y * self.pack(shapes.mean(axis=0) / shapes)
+        return y if shapes is None else y * self.pack((shapes.mean(axis=0) / shapes)[:, : self.width])
 
     def rate(self, t: float, y: NDArray) -> NDArray:
         out = np.zeros(self.size)
@@ -173,7 +182,7 @@ class Discretization:
         shares, terms = self._shares, self._terms_at(t)
         if self._lumped_mass is not None:
             weighted_difference(shares, -shift, self._lumped_mass, y, base, out)
-        elif isinstance(cells := terms[0], QuadratureTerm):
+        elif not self.derived and isinstance(cells := terms[0], QuadratureTerm):
             fill_zero(shares, out)
             cells.add_residual(self._constants_at(t), y, shift * self._parabolic, base, out)
             terms = terms[1:]
@@ -184,36 +193,82 @@ class Discretization:
         self._add_terms(terms, t, y, out)
 
     def _add_terms(self, terms: list[RateTerm], t: float, y: NDArray, out: NDArray) -> None:
+        if self.derived:
+            wide = self.widened(t, y)
+            self._add_local(terms, t, wide, rates := np.zeros(len(wide)))
+            out += self.derived.narrowed(rates).ravel()
+            if self._zero_means:
+                self._zero_means.add_rate(y, out)
+        else:
+            self._add_local(terms, t, y, out)
+        if len(held := self._held_values.unknowns):
+            out[held] = self._held_values.at(t) - y[held]
+
+    def _add_local(self, terms: list[RateTerm], t: float, y: NDArray, out: NDArray) -> None:
         for term in terms:
             term.add_rate(self._constants_at(t), y, out)
         if self.currents:
             self.currents.add_rate(self._constants_at(t), y, out)
-        if len(held := self._held_values.unknowns):
-            out[held] = self._held_values.at(t) - y[held]
+
+    def widened(self, t: float, y: NDArray, arguments: NDArray | None = None) -> NDArray:
+        """Return the y of the local model. (nodes, derived) ``arguments`` receive those of its new fields."""
+        if not self.derived:
+            return self._checked(y)
+        return self.derived.widened(
+            t, self._checked(y), partial(self._add_local, self._terms_at(t)), arguments
+        )
 
     def jacobian(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> BlockMatrix:
+        """Return the sparse part of J, which leaves out what passes through derived fields."""
+        if self.derived:
+            return self.coupling(t, y, out)[0]
         if out is None:
             out = BlockMatrix.zeros(self.pattern, self.width)
         else:
             fill_zero(
                 self.pattern.indptr[self.pattern.shares].astype(np.int64) * self.width**2, out.blocks.ravel()
             )
-        for term in self._terms_at(t):
-            term.add_jacobian(self._constants_at(t), self._checked(y), out)
-        if self.currents:
-            self.currents.add_jacobian(self._constants_at(t), self._checked(y), out)
+        self._add_jacobian(t, self._checked(y), out)
         out.clear_rows(self._held_values.unknowns, -1.0)
         return out
 
+    def _add_jacobian(self, t: float, wide: NDArray, out: BlockMatrix) -> None:
+        for term in self._terms_at(t):
+            term.add_jacobian(self._constants_at(t), wide, out)
+        if self.currents:
+            self.currents.add_jacobian(self._constants_at(t), wide, out)
+
+    def coupling(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> tuple[BlockMatrix, Coupling]:
+        """Return the sparse part of J, and the chain rule through the derived fields."""
+        assert self.derived
+        wide, out = (
+            self._local_jacobian(t, self.widened(t, y)),
+            out or BlockMatrix.zeros(self.pattern, self.width),
+        )
+        out.blocks[:] = wide.blocks[:, : self.width, : self.width]
+        if self._zero_means:
+            self._zero_means.add_jacobian(out)
+        out.clear_rows(self._held_values.unknowns, -1.0)
+        return out, Coupling(self.derived, wide, self.held, self._zero_means and self._zero_means.operator())
+
+    def _local_jacobian(self, t: float, wide: NDArray) -> BlockMatrix:
+        out = BlockMatrix.zeros(self.pattern, len(wide) // self.pattern.nodes)
+        self._add_jacobian(t, wide, out)
+        return out
+
     def linearize(self, t: float, y: NDArray, out: BlockMatrix | None = None) -> Linearization:
-        return Linearization(self.jacobian(t, y, out), self.mass)
+        if not self.derived:
+            return Linearization(self.jacobian(t, y, out), self.mass)
+        matrix, coupling = self.coupling(t, y, out)
+        return Linearization(matrix, self.mass, coupling.operator())
 
     def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
         """Return the Jacobian without `Currents`, and as if no value were held."""
-        out = BlockMatrix.zeros(self.pattern, self.width)
+        wide = self.widened(0.0, y)
+        out = BlockMatrix.zeros(self.pattern, len(wide) // self.pattern.nodes)
         for term in self._with_forms():
-            term.add_jacobian(self._constants_at(0.0), self._checked(y), out)
-        return out.tocsr()
+            term.add_jacobian(self._constants_at(0.0), wide, out)
+        return BlockMatrix(self.pattern, out.blocks[:, : self.width, : self.width]).tocsr()
 
     def hold(self, t: float, y: NDArray) -> None:
         if len(held := self._held_values.unknowns):
@@ -231,7 +286,14 @@ class Discretization:
     @cached_property
     def conserved(self) -> list[NDArray]:
         """For each separate piece, the (totals, components) weights c that make Σ c_i ∫C_i u_i constant."""
-        return self._compartments().conserved(self.space.pieces)
+        if self.derived and not self.space.pieces.any():
+            return [self._overall]
+        return [weights[:, : self.width] for weights in self._compartments().conserved(self.space.pieces)]
+
+    @cached_property
+    def _overall(self) -> NDArray:
+        """The same for all pieces together, between which derived fields may move an amount."""
+        return self._compartments().overall(self._averager())[:, : self.width]
 
     @cached_property
     def totals(self) -> sparse.csr_array:
@@ -241,7 +303,16 @@ class Discretization:
         for labels, weights in parts:
             ordered = labels[self.layout.order]
             nodes = sparse.csr_array((np.ones(len(ordered)), (ordered, np.arange(len(ordered)))))
-            rows += [sparse.kron(nodes[[part]], c, format="csr") for part, c in enumerate(weights) if len(c)]
+            rows += [
+                sparse.kron(nodes[[part]], c[:, : self.width], format="csr")
+                for part, c in enumerate(weights)
+                if len(c)
+            ]
+        if self.derived and (passages or self.space.pieces.any()):
+            for weights in self._overall:
+                row = np.tile(weights, self.pattern.nodes)
+                if not rows or not _is_combination(sparse.vstack(rows, format="csr"), row):
+                    rows.append(sparse.csr_array(row[None]))
         totals = sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
         totals.data *= self.stores.ravel()[totals.indices]
         return totals
@@ -250,7 +321,9 @@ class Discretization:
     def stores(self) -> NDArray:
         """(nodes, components) in the solver's order: what a unit of each unknown adds to ∫ C u."""
         capacities = (
-            np.ones(self.width) if self._rate_terms.capacities is None else self._rate_terms.capacities
+            np.ones(self.width)
+            if self._rate_terms.capacities is None
+            else self._rate_terms.capacities[:, : self.width]
         )
         return self.layout.summed(self.node_weights[:, None] * capacities)
 
@@ -258,24 +331,47 @@ class Discretization:
         balances = (
             self.forms.balanced(self._rate_terms.balances) if self.forms else (self._rate_terms.balances, [])
         )
-        return Compartments(self.model, self.space, self._facets, *balances)
+        return Compartments(self._local, self.space, self._facets, *balances)
+
+    def _averager(self) -> Averager:
+        assert self.derived
+        return self.derived.averager(self._rate_terms.balances[self.width :])
+
+    @cached_property
+    def _zero_means(self) -> ZeroMeans | None:
+        floating = self._compartments().floating(self._averager()) if self.model.elliptic else []
+        if not floating:
+            return None
+        if self.space.pieces.any():
+            raise FemtaxisError(
+                f"The equation of {self.form.components[floating[0]].field} has no solution on separate "
+                "pieces: its source adds up to zero over the whole domain, but with no-flux walls it must do "
+                "so on each piece. Take one piece at a time, or give the field a decay term."
+            )
+        with np.errstate(all="ignore"):
+            ones = np.ones(self.pattern.nodes * (self.width + len(self.form.derived)))
+            return ZeroMeans(
+                floating, self.width, self.mass.scalar, self.domain, self._local_jacobian(0.0, ones)
+            )
 
     def _bind(self, model: Model) -> None:
         self.model, numbers = model, numbers_of(model)
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
-        self._terms = [term.bound_to(model) for term in self._terms]
-        self.forms = self.forms and self.forms.bound_to(model)
-        self.currents = self.currents and self.currents.bound_to(model)
+        self._local = local = local_model(model)
+        self._terms = [term.bound_to(local) for term in self._terms]
+        self.forms = self.forms and self.forms.bound_to(local)
+        self.currents = self.currents and self.currents.bound_to(local)
+        self.derived = self.derived and self.derived.bound_to(model)
         self._held_values = copy.copy(self._held_values)
         self._held_values.bind(model, self._rate_terms.held_means)
-        for name in ("conserved", "totals"):
+        for name in ("conserved", "totals", "_overall", "_zero_means"):
             vars(self).pop(name, None)
 
     def _terms_at(self, t: float) -> list[RateTerm]:
         if seasons := self._rate_terms.seasons:
             numbers = numbers_of(self.model) | {T: np.float64(t)}
             if (season := [float(compute(part, numbers)) for part in seasons]) != self._season:
-                self._terms = [term.bound_to(self.model) for term in self._rate_terms.at(t)]
+                self._terms = [term.bound_to(self._local) for term in self._rate_terms.at(t)]
                 self._season = season
         return self._with_forms()
 
@@ -291,6 +387,11 @@ class Discretization:
         if y.shape != (self.size,):
             raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
         return np.require(y, float, ["C", "W"])
+
+
+def _is_combination(rows: sparse.csr_array, row: NDArray) -> bool:
+    mixture = np.linalg.lstsq((rows @ rows.T).toarray(), rows @ row, rcond=None)[0]
+    return np.allclose(rows.T @ mixture, row)
 
 
 def _differs(value: Any, other: Any) -> bool:

@@ -57,6 +57,14 @@ class Calculus:
         self.jumping: list[Span] = []  # where gradients were taken of something that may jump
         self._work = 0
 
+    def admit(self, field: sympy.Symbol, varies: bool) -> None:
+        """Take a symbol for one more field. Unless it ``varies`` in space, its gradient is zero."""
+        self.fields.add(field)
+        if varies:
+            self.varying.add(field)
+            self.slopes |= {slope(field, axis) for axis in range(self.dim)}
+            self.spatial |= {field, *(slope(field, axis) for axis in range(self.dim))}
+
     def gradient(self, scalar: sympy.Expr, span: Span) -> Vector:
         scalar = self.worked_out(scalar)
         self._spend(scalar, span)

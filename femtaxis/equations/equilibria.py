@@ -20,7 +20,7 @@ from .form import Form
 from .kinetics import Kinetics
 from .roots import Roots, find_roots
 from .signs import NON_NEGATIVE, Signs, numerator, possible_faces, sign_of
-from .symbols import COORDINATES, Comparison, T, derivative
+from .symbols import COORDINATES, ZERO, Comparison, T, derivative
 
 _MOST_FACES = 4096  # all those of twelve fields
 _MOST_LISTED = 12  # states in a message
@@ -157,6 +157,11 @@ def _constant_rates(
 ) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Expr, ...], set[sympy.Symbol]]:
     """Return the scalar fields' rates, the vector fields' rates, and what makes a current pile things up."""
     sources = {c.symbol: c.source.xreplace(form.at_rest) for c in form.components}
+    if form.structure.role == "uniform":  # 0 = Δv + u − mean(u) is solved with mean(v) = 0
+        levels = {c.symbol: ZERO for c in form.components if c.elliptic and sources[c.symbol] == 0}
+        sources = {
+            s: rate.xreplace(levels) for s, rate in sources.items() if s in form.velocities or s not in levels
+        }
     drifting: set[sympy.Symbol] = set()
     for component in form.components:
         flux = [part.xreplace(form.at_rest) for part in component.flux]

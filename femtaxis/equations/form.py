@@ -1,7 +1,7 @@
 """A model's equations in divergence form, component by component, for a space of a given dimension."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -11,8 +11,10 @@ import sympy
 from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
+from .derived import Derived, derived_calls
 from .laws import FeatureCalculus, Laws
 from .numeric import compute
+from .radial import DISTANCE, KernelFormula
 from .separation import CoefficientNames
 from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
 from .syntax import Node, parse
@@ -30,6 +32,9 @@ class Structure:
     bounds: tuple[tuple[str, str | None, str | None], ...]  # field, lower, upper
     conditions: tuple[tuple[str, bool, str], ...]  # field, is it a Dirichlet condition, text
     with_forms: tuple[str, ...] = ()  # the fields to whose equations users add a scikit-fem form
+    kernels: tuple[tuple[str, str, str | None, bool], ...] = ()  # name, formula, reach, is it normalized
+    # What the derived fields are: symbols if "typed", components too if "local", and gone if "uniform".
+    role: str = "typed"
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,8 @@ class Form:
     """The SymPy expressions of a model. A vector field is ``dim`` components, named w.x, w.y and w.z.
 
     Each parameter that is a number or sampled data is the symbol of its name; one that is a text is
-    written out.
+    written out. The ``derived`` fields are among the ``unknowns``, but are components only in the local
+    model, which then has none left to derive.
     """
 
     def __init__(self, structure: Structure, dim: int, surface: bool) -> None:
@@ -75,6 +81,7 @@ class Form:
             field: [self.symbols.index(symbol) for symbol in _entries(value)]
             for field, value in self.fields.items()
         }
+        self._own = list(self.symbols)
         self.numbers, self.sampled, self.stepped = (
             [sympy.Symbol(name) for name, its_kind, _ in structure.parameters if its_kind == kind]
             for kind in ("number", "sampled", "stepped")
@@ -89,9 +96,15 @@ class Form:
         for meaning in self._names.values():
             if isinstance(meaning, Node):
                 translator.value(meaning)
+        self.kernels = {kernel[0]: self._kernel(*kernel) for kernel in structure.kernels}
         self.components = [c for field, text in structure.equations for c in self._components(field, text)]
-        self.slopes = {symbol for component in self.components for symbol in component.gradient}
-        self.unknowns = self.slopes | set(self.symbols)
+        self.derived = self._found = self._derived_fields()
+        if structure.role == "local":
+            self.components += [self._hidden(field) for field in self.derived]
+            self.symbols, self.derived = [c.symbol for c in self.components], ()
+        varying = [*self.symbols, *(field.symbol for field in self.derived)]
+        self.slopes = {slope(symbol, axis) for symbol in varying for axis in range(dim)}
+        self.unknowns = self.slopes | set(varying)
         self.velocities = [c.symbol for c in self.components if c.field in structure.vectors]
         self.at_rest = dict.fromkeys([*self.slopes, *self.velocities], ZERO)  # as in a constant state
         self.conditions = [self._condition(*condition) for condition in structure.conditions]
@@ -101,10 +114,14 @@ class Form:
     @cached_property
     def laws(self) -> Laws:
         """The equations again, with the gradients of the habitat's features left as they are."""
-        calculus = FeatureCalculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
+        calculus = FeatureCalculus(self.dim, self._own, self.sampled, self.stepped, self.surface)
         calculus.features = CoefficientNames(self.places, self.numbers)
-        translator = Translator(self._names, calculus)
+        # Only the local model needs the pull of a derived field, as its laws are those that are assembled.
+        translator = self._translator(calculus, "flat" if self.derived else self.structure.role)
         rates = [rate for equation in self.structure.equations for rate in self._rates(translator, *equation)]
+        if self.structure.role == "local" and self._found:
+            self._translate_inflows(translator)
+            rates += [self._load(translator.derived[field.symbol][0]) for field in self._found]
         return Laws(calculus, rates, self.symbols)
 
     @cached_property
@@ -130,17 +147,72 @@ class Form:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
         return _expression(self, text, label, kinds)
 
-    def _translated(self, text: str, label: str, kinds: tuple[str, ...]) -> Value:
-        translator = self._translator()
+    def derived_in(self, expression: sympy.Expr) -> list[int]:
+        """Return the numbers of the derived fields that occur in an expression, or whose gradients do."""
+        return [
+            k
+            for k, field in enumerate(self.derived)
+            if expression.has(field.symbol, *(slope(field.symbol, axis) for axis in range(self.dim)))
+        ]
+
+    def _translated(self, text: str, label: str, kinds: tuple[str, ...], is_inflow: bool = False) -> Value:
+        translator = self._translator(role=self.structure.role if is_inflow else "typed")
         value = translator.expect(parse(text, label), *(kinds or ["scalar"]))
+        if not is_inflow:
+            translator.refuse_derived()
         worked_out = tuple(map(translator.calculus.worked_out, _entries(value)))
         if any(part.has(*JUMP) for part in worked_out):
             raise refusal_of_jump(translator.calculus.jumping[-1])
         return worked_out if kind_of(value) == "vector" else worked_out[0]
 
-    def _translator(self) -> Translator:
-        calculus = Calculus(self.dim, self.symbols, self.sampled, self.stepped, self.surface)
-        return Translator(self._names, calculus)
+    def _translator(self, calculus: Calculus | None = None, role: str | None = None) -> Translator:
+        calculus = calculus or Calculus(self.dim, self._own, self.sampled, self.stepped, self.surface)
+        kernels = [name for name, *_ in self.structure.kernels]
+        return Translator(self._names, calculus, kernels, role or self.structure.role)
+
+    def _derived_fields(self) -> tuple[Derived, ...]:
+        if not any(any(derived_calls(tree)) for tree in _trees(self.structure)):
+            return ()
+        translator = self._translator()
+        for equation in self.structure.equations:
+            self._rates(translator, *equation)
+        self._translate_inflows(translator)
+        return tuple(field for field, _ in translator.derived.values())
+
+    def _translate_inflows(self, translator: Translator) -> None:
+        for field, dirichlet, text in self.structure.conditions:
+            if not dirichlet:
+                translator.value(parse(text, f"the Flux condition of {field}"))
+
+    def _hidden(self, field: Derived) -> Component:
+        """Return a derived field as a component, whose source is its argument."""
+        gradient, flux = tuple(slope(field.symbol, axis) for axis in range(self.dim)), (ZERO,) * self.dim
+        return Component(
+            field.symbol.name, field.symbol, gradient, flux, self._load(field), True, None, None, False
+        )
+
+    def _load(self, field: Derived) -> sympy.Expr:
+        """An argument that is a field has its values at the nodes already."""
+        return ZERO if field.argument in (*self._own, *(f.symbol for f in self._found)) else field.argument
+
+    def _kernel(self, name: str, formula: str, reach: str | None, normalized: bool) -> KernelFormula:
+        def translated(text: str, label: str, own: dict[str, sympy.Symbol]) -> sympy.Expr:
+            tree, translator = parse(text, label), self._translator(role="typed")
+            translator.names = own | translator.names
+            value = translator.expect(tree, "scalar")
+            if others := value.free_symbols - {*self.numbers, *own.values()}:
+                raise tree.span.error(
+                    f"this may depend only on {'distance and ' * bool(own)}the parameters that are numbers, "
+                    f"and not on {min(map(str, others))}. What varies belongs outside or inside convolve(), "
+                    f"as in a*convolve({name}, b*u)."
+                )
+            return value
+
+        if "distance" in self._names:
+            raise FemtaxisError(f"The kernel {name} needs the name 'distance'. Rename the model's own.")
+        expression = translated(formula, f"the kernel {name}", {"distance": DISTANCE})
+        length = None if reach is None else translated(reach, f"the reach of {name}", {})
+        return KernelFormula(name, expression, length, normalized)
 
     def _rates(self, translator: Translator, field: str, text: str) -> Vector:
         tree = parse(text, f"the equation of {field}")
@@ -186,7 +258,9 @@ class Form:
     def _condition(self, field: str, dirichlet: bool, text: str) -> Condition:
         label = f"the {'Dirichlet' if dirichlet else 'Flux'} condition of {field}"
         tree = parse(text, label)
-        values = self._shaped_like(field, self.expression(text, label, "scalar", "vector"), tree)
+        values = self._shaped_like(
+            field, _expression(self, text, label, ("scalar", "vector"), not dirichlet), tree
+        )
         used = set().union(*(value.free_symbols for value in values))
         if dirichlet and used & self.unknowns:
             raise tree.span.error("a Dirichlet value cannot depend on the fields. A Flux condition can.")
@@ -210,10 +284,14 @@ def build_form(structure: Structure, dim: int, surface: bool) -> Form:
 @lru_cache(maxsize=128)
 def natural_dimension(structure: Structure) -> int:
     """Return a dimension in which to check a model that has no domain yet: that of its vector() terms."""
+    nodes = (node for tree in _trees(structure) for node in tree.walk())
+    return next((min(3, len(n.children)) for n in nodes if (n.kind, n.value) == ("call", "vector")), 1)
+
+
+def _trees(structure: Structure) -> Iterator[Node]:
     texts = [
         *((text, f"the equation of {field}") for field, text in structure.equations),
         *((text, f"the parameter {name}") for name, kind, text in structure.parameters if kind == "text"),
         *((text, f"a boundary condition of {field}") for field, _, text in structure.conditions),
     ]
-    nodes = (node for text, label in texts for node in parse(text, label).walk())
-    return next((min(3, len(n.children)) for n in nodes if (n.kind, n.value) == ("call", "vector")), 1)
+    return (parse(text, label) for text, label in texts)

@@ -215,6 +215,12 @@ FUNCTIONS: dict[str, Function] = {
         Function("grad"),
         Function("div"),
         Function("lap"),
+        Function("mean", latex=lambda a: rf"\overline{{{a}}}"),
+        Function("integral", latex=lambda a: rf"\int_\Omega \left({a}\right) dx"),
+        Function("convolve", arity=(2, 2), latex=lambda k, a: rf"\left({k} \ast \left({a}\right)\right)"),
+        Function(
+            "delayed", arity=(2, 2), latex=lambda a, lag: rf"\left.\left({a}\right)\right|_{{t - ({lag})}}"
+        ),
     )
 }
 #: The names that no field or parameter may have. Users' models rely on this list never growing.

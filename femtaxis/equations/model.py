@@ -1,6 +1,9 @@
 """The `Model`: equations as text, with their parameters, bounds and boundary conditions."""
 
+import copy
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy
@@ -9,8 +12,11 @@ from femtaxis.support.errors import FemtaxisError
 
 from . import arguments as checks
 from .boundary import BoundaryCondition, Dirichlet
+from .derived import MEASURE, kernel_integral
 from .equilibria import constant_states, positive_state
 from .form import Form, Structure, build_form, natural_dimension
+from .kernel import Kernel
+from .radial import SPHERES
 from .typeset import typeset_model
 
 
@@ -32,6 +38,8 @@ class Model:
         `Dirichlet` and `Flux` conditions. Elsewhere the total flux through the wall is zero.
     forms
         For a field, a scikit-fem ``LinearForm`` that is added to the weak right-hand side of its equation.
+    kernels
+        By name, the `Kernel` of each ``convolve(name, ...)``.
     name
         A label for tables and files.
 
@@ -52,6 +60,7 @@ class Model:
         elliptic: Iterable[str] = (),
         boundary: Iterable[BoundaryCondition] = (),
         forms: Mapping[str, Any] | None = None,
+        kernels: Mapping[str, Kernel] | None = None,
         name: str | None = None,
     ) -> None:
         self._name = None if name is None else str(name)
@@ -73,6 +82,12 @@ class Model:
             field_named(self, field): checks.checked_user_form(field, form)
             for field, form in checks.mapping(forms, "forms").items()
         }
+        self._kernels = checks.named(checks.mapping(kernels, "kernels"), "kernel")
+        for key, kernel in self._kernels.items():
+            if not isinstance(kernel, Kernel):
+                raise FemtaxisError(
+                    f'The kernel {key} must be an ft.Kernel("...", reach=...), not {kernel!r:.60}.'
+                )
         # A boundary value that is not a text enters the equations as a parameter of its own.
         self._values = dict(self._parameters)
         conditions = tuple(self._condition(condition) for condition in self._boundary)
@@ -84,6 +99,7 @@ class Model:
             tuple((field, _text(low), _text(high)) for field, (low, high) in self._bounds.items()),
             conditions,
             self._field_names(self._forms),
+            tuple((key, k.formula, _text(k.reach), k.normalized) for key, k in self._kernels.items()),
         )
         for component, (lower, upper) in zip(form_of(self).components, limits_of(self), strict=True):
             if not lower < upper:
@@ -91,6 +107,9 @@ class Model:
                     f"The bounds of {component.field} are {lower:g} and {upper:g}. "
                     "The lower must be less than the upper."
                 )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_kernels": {}} | state)  # which a model that an earlier release pickled lacks
 
     @property
     def name(self) -> str | None:
@@ -137,6 +156,11 @@ class Model:
         """The scikit-fem forms that are added to the equations, by field."""
         return dict(self._forms)
 
+    @property
+    def kernels(self) -> dict[str, Kernel]:
+        """The kernels of ``convolve``, by name."""
+        return dict(self._kernels)
+
     def with_parameters(self, /, **values: Any) -> "Model":
         """Return a copy with some parameters changed. An unknown name is an error."""
         if self._preset and (options := values.keys() & self._preset[1].keys() - self._parameters.keys()):
@@ -157,16 +181,17 @@ class Model:
         """Return every non-negative constant state within the bounds. Boundary conditions play no part.
 
         ``mass`` is the mean density of a conserved total, or of each as in ``{"S + C": 2, "E + C": 1}``.
-        A vector field is at rest, and is given as 0.0.
+        A vector field is at rest, and is given as 0.0. A kernel is integrated over the whole line, or in as
+        many dimensions as the model's vectors have.
 
         >>> Model({"u": "lap(u) + u*(2 - u)"}).equilibria()
         [{'u': 0.0}, {'u': 2.0}]
         """
-        return constant_states(self._typed_only(), numbers_of(self), mass)
+        return constant_states(*self._kinetics(), mass)
 
     def equilibrium(self, *, mass: float | Mapping[str, float] = 1.0) -> dict[str, float]:
         """Return the positive constant state. If there is none, or several, the error lists what there is."""
-        return positive_state(self._typed_only(), numbers_of(self), mass)
+        return positive_state(*self._kinetics(), mass)
 
     def __repr__(self) -> str:
         lines = [f"Model {self._name}" if self._name else "Model"]
@@ -178,22 +203,26 @@ class Model:
             )
         if self._parameters:
             lines.append("  " + ", ".join(f"{key} = {_brief(v)}" for key, v in self._parameters.items()))
+        lines += [f"  {key} = {kernel}" for key, kernel in self._kernels.items()]
         return "\n".join([*lines, *(f"  {condition}" for condition in self._boundary)])
 
     def _repr_latex_(self) -> str:
         forms = {field: checks.form_name(form) for field, form in self._forms.items()}
-        return typeset_model(self._equations, self._elliptic, forms, self._boundary, self._parameters)
+        return typeset_model(
+            self._equations, self._elliptic, forms, self._boundary, self._parameters, self._kernels
+        )
 
-    def _typed_only(self) -> Form:
+    def _kinetics(self) -> tuple[Form, dict[sympy.Symbol, float]]:
         if self._forms:
             raise FemtaxisError(
                 "The constant states are found from the typed equations, and this model also has forms. "
                 "Use ft.steady_state on a domain."
             )
-        return form_of(self)
+        uniform = uniform_model(self)
+        return form_of(uniform), numbers_of(uniform)
 
     def _replaced(self, **changes: Any) -> "Model":
-        kept = ("parameters", "bounds", "vectors", "elliptic", "boundary", "forms", "name")
+        kept = ("parameters", "bounds", "vectors", "elliptic", "boundary", "forms", "kernels", "name")
         return Model(self._equations, **{key: getattr(self, key) for key in kept} | changes)
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
@@ -231,6 +260,47 @@ class Model:
 def form_of(model: Model, dim: int | None = None, surface: bool = False) -> Form:
     """Return the equations in SymPy, for a space with ``dim`` coordinates."""
     return build_form(model._structure, dim or natural_dimension(model._structure), surface)
+
+
+def local_model(model: Model) -> Model:
+    """Return the model whose derived fields are further components, for its terms to be assembled."""
+    if not form_of(model).derived:
+        return model
+    local = copy.copy(model)
+    local._structure = replace(model._structure, role="local")
+    return local
+
+
+def uniform_model(model: Model, dim: int | None = None, measure: float | None = None) -> Model:
+    """Return the model without derived fields that constant states obey, away from walls."""
+    if not form_of(model).derived:
+        return model
+    gains = {symbol.name: value for symbol, value in gains_of(model, dim, measure).items()}
+    uniform, parameters = copy.copy(model), tuple((name, "number", "") for name in gains)
+    uniform._values = model._values | gains
+    uniform._structure = replace(
+        model._structure, parameters=model._structure.parameters + parameters, role="uniform"
+    )
+    return uniform
+
+
+def gains_of(model: Model, dim: int | None, measure: float | None) -> dict[sympy.Symbol, float]:
+    """Return the numbers in `Derived.gain`, for a domain of this dimension and measure, or for none."""
+    form, gains = form_of(model), {}
+    for field in form.derived:
+        if field.kind == "integral" and measure is None:
+            raise FemtaxisError(
+                f"{field.symbol} depends on the size of the domain, and there is none here. Use mean(), or "
+                "an analysis with a domain, such as ft.steady_state."
+            )
+        if field.kind == "integral":
+            gains[MEASURE] = float(measure or 0)
+        elif field.kind == "convolve":
+            kernel, space = form.kernels[field.option].at(numbers_of(model)), dim or form.dim
+            # A kernel that reaches past the domain sees about as much as in a ball of the same measure.
+            longest = math.inf if measure is None else (measure * space / SPHERES[space]) ** (1 / space)
+            gains[kernel_integral(field.option)] = kernel.gain(space, longest)
+    return gains
 
 
 def values_of(model: Model) -> dict[str, Any]:

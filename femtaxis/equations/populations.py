@@ -20,6 +20,8 @@ def can_multiply(form: Form, numbers: dict[sympy.Symbol, float]) -> NDArray:
     for i, component in enumerate(form.components):
         feeds[i] = component.has_form
         for rate in (component.source, *(values.get(i, ZERO) for values in inflows)):
+            for field in reversed(form.derived):  # the factor keeps u − mean(u) from cancelling
+                rate = rate.xreplace({field.symbol: sympy.Dummy() * field.argument})
             for j, other in enumerate(form.symbols):
                 slope = derivative(rate, other)
                 is_loss = i == j and slope.free_symbols <= numbers.keys() and compute(slope, numbers) <= 0

@@ -1,7 +1,7 @@
 """Turn a parsed tree into SymPy or numbers, checking that scalars, vectors and conditions fit together."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,12 @@ from femtaxis.support.errors import FemtaxisError, suggestion, warn
 
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
+from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
 from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, T, Where, equal
-from .syntax import Node, parse
+from .syntax import Node, Span, parse
 
 _BUILT_IN = {"pi": sympy.Float(math.pi), "t": T, **{symbol.name: symbol for symbol in COORDINATES}}
 
@@ -46,9 +47,22 @@ def entrywise(function: Callable[..., Value], *values: Value) -> Value:
 
 
 class Translator:
-    """``names`` maps each of the user's names to a value, or to the tree of the text that defines it."""
+    """``names`` maps each of the user's names to a value, or to the tree of the text that defines it.
 
-    def __init__(self, names: Mapping[str, Value], calculus: Calculus) -> None:
+    A `Derived` field becomes a symbol, which has a gradient in the ``role`` "local" or "typed" and none in
+    the role "flat". In the role "uniform" it becomes what it is in a constant state.
+    """
+
+    def __init__(
+        self,
+        names: Mapping[str, Value],
+        calculus: Calculus,
+        kernels: Collection[str] = (),
+        role: str = "typed",
+    ) -> None:
+        self._kernels, self._role = kernels, role
+        #: Those met so far, the inner ones first, each with the place of its call.
+        self.derived: dict[sympy.Symbol, tuple[Derived, Span]] = {}
         self.names = {**names, **_BUILT_IN}
         self.calculus = calculus
         self._defining: list[str] = []
@@ -64,6 +78,10 @@ class Translator:
                 + (advice.get(kind_of(value), "") if kinds[0] == "scalar" else "")
             )
         return value
+
+    def refuse_derived(self) -> None:
+        for field, span in self.derived.values():
+            raise span.error(f"{field.kind}() has a meaning only in an equation or a Flux condition.")
 
     def value(self, node: Node) -> Value:
         # Translated once, however often a parameter or the middle of a < b < c is used. Holding on to the
@@ -109,6 +127,8 @@ class Translator:
     def _unknown_name(self, name: str) -> str:
         if name in FUNCTIONS:
             return f"{name} is a function. Write {name}(...)."
+        if name in self._kernels:
+            return f"{name} is a kernel. Write convolve({name}, ...)."
         if name == "scale":
             return "'scale' is reserved for the size of the domain. Choose another name."
         advice = suggestion(name, self.names)
@@ -210,6 +230,39 @@ class Translator:
 
     _call_grad = _call_div = _call_lap = _differentiated
 
+    def _call_mean(self, node: Node) -> Value:
+        return self._derived(node, node.children[0], None)
+
+    _call_integral = _call_mean
+
+    def _call_convolve(self, node: Node) -> Value:
+        kernel, argument = node.children
+        if kernel.kind != "name" or (name := resolved(kernel.value, self._kernels)) is None:
+            known = f"The kernels are {', '.join(self._kernels)}." if self._kernels else "There is none yet."
+            raise kernel.span.error(
+                f'convolve() takes first the name of a kernel from kernels={{"K": ft.Kernel(...)}}. {known}'
+            )
+        return self._derived(node, argument, name)
+
+    def _call_delayed(self, node: Node) -> Value:
+        return self._derived(
+            node, node.children[0], self.expect(node.children[1], "scalar", context="as a lag")
+        )
+
+    def _derived(self, node: Node, argument: Node, option: Any) -> Value:
+        def scalar(name: str, value: sympy.Expr) -> sympy.Expr:
+            field = Derived(sympy.Symbol(name), node.value, self.calculus.worked_out(value), option)
+            if self._role == "uniform":
+                return field.gain * field.argument
+            self.derived.setdefault(field.symbol, (field, node.span))
+            self.calculus.admit(field.symbol, varies=node.value not in AVERAGES and self._role != "flat")
+            return field.symbol
+
+        name, value = call_text(node), self.expect(argument, "scalar", "vector", context=f"in {node.value}()")
+        if kind_of(value) == "scalar":
+            return scalar(name, value)
+        return tuple(scalar(f"{name}.{axis}", part) for axis, part in zip("xyz", value, strict=False))
+
     def _call_where(self, node: Node) -> Value:
         condition, first, second = node.children
         truth = self.expect(condition, "condition", context="first in where()").truth
@@ -238,7 +291,8 @@ def coordinate_values(points: NDArray, used: set[sympy.Symbol]) -> dict[sympy.Sy
 def evaluate(text: str, points: NDArray, kind: str = "scalar") -> NDArray:
     """Return the values of an expression such as "1 + x**2" at (n, dim) points."""
     tree, calculus = parse(text, f"the {kind.replace('scalar', 'expression')}"), Calculus(points.shape[1])
-    value = Translator({}, calculus).expect(tree, kind)
+    value = (translator := Translator({}, calculus)).expect(tree, kind)
+    translator.refuse_derived()
     expression = calculus.worked_out(value.truth if kind == "condition" else value)
     if T in expression.free_symbols:
         raise FemtaxisError(f"{text!r} describes a place and cannot depend on t.")

@@ -7,6 +7,7 @@ from typing import Any
 
 from .boundary import BoundaryCondition, Dirichlet
 from .functions import FUNCTIONS
+from .kernel import Kernel
 from .names import spelled_out
 from .syntax import Node, parse
 
@@ -22,7 +23,7 @@ _PARAMETERS_PER_LINE = 6
 
 def typeset_model(
     equations: Mapping[str, str], elliptic: Collection[str], forms: Mapping[str, str],
-    boundary: Iterable[BoundaryCondition], parameters: Mapping[str, Any],
+    boundary: Iterable[BoundaryCondition], parameters: Mapping[str, Any], kernels: Mapping[str, Kernel],
 ) -> str:  # fmt: skip
     """Return the equations with the names of their forms, the boundary conditions, and the parameters."""
     lines = [
@@ -32,6 +33,7 @@ def typeset_model(
         for field, text in equations.items()
     ]
     lines += map(_boundary_condition, boundary)
+    lines += [_kernel(*entry) for entry in kernels.items()]
     values = [f"{_name(key)} = {_value(value)}" for key, value in parameters.items()]
     for start in range(0, len(values), _PARAMETERS_PER_LINE):
         lines.append("&" + r",\quad ".join(values[start : start + _PARAMETERS_PER_LINE]))
@@ -48,6 +50,11 @@ def _boundary_condition(condition: BoundaryCondition) -> str:
     left = field if isinstance(condition, Dirichlet) else rf"\text{{inflow of }} {field}"
     where = _text(", ".join(condition.on or ["the boundary"]))
     return rf"{left} &= {_value(condition.value)} \quad \text{{on }} {where}"
+
+
+def _kernel(name: str, kernel: Kernel) -> str:
+    reach = "" if kernel.reach is None else rf" \quad \text{{up to }} {_value(kernel.reach)}"
+    return rf"{_name(name)} &= {typeset(kernel.formula)}{reach}" + r", \text{ normalized}" * kernel.normalized
 
 
 def _value(value: Any) -> str:

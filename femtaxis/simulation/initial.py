@@ -25,7 +25,7 @@ from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, field_named, form_of, limits_of, numbers_of
+from femtaxis.equations.model import Model, field_named, form_of, limits_of, numbers_of, uniform_model
 from femtaxis.equations.symbols import COORDINATES, T
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
@@ -188,7 +188,7 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
     try:
         mean, centre = mean_habitat(model, space)
         found = Probe(mean, space.domain).equilibrium() if model.forms else None
-        equilibrium = found or positive_state(form_of(mean), numbers_of(mean), 1.0, centre)
+        equilibrium = found or positive_state(*kinetics_of(mean, space), 1.0, centre)
     except FemtaxisError as error:
         needed = [field for field in fields if field not in model.elliptic]
         if needed:
@@ -198,6 +198,12 @@ def _default_values(model: Model, space: Space, fields: list[str]) -> dict[str, 
         limits = limits_of(model, form.dim)
         return {field: float(np.clip(1.0, *limits[form.columns[field][0]])) for field in fields}
     return {field: equilibrium[field] for field in fields}
+
+
+def kinetics_of(model: Model, space: Space) -> tuple[Form, dict]:
+    """Return the form and the numbers that decide the constant states on a space."""
+    uniform = uniform_model(model, space.domain.dim, space.domain.measure)
+    return form_of(uniform), numbers_of(uniform)
 
 
 def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:

@@ -8,6 +8,7 @@ import numpy as np
 import skfem
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from femtaxis.discretize.forms.differences import slopes
 from femtaxis.discretize.forms.probes import Probe
@@ -80,13 +81,18 @@ class System:
         """Return F(t, y)."""
         return self._system.rate(float(t), self._inner(y))[self._places]
 
-    def jacobian(self, t: float, y: ArrayLike) -> sparse.csr_array:
-        """Return J = ∂F/∂y."""
-        return self._renumbered(self._system.jacobian(float(t), self._inner(y)).tocsr())
+    def jacobian(self, t: float, y: ArrayLike) -> Any:
+        """Return J = ∂F/∂y: a SciPy sparse matrix, or a ``LinearOperator`` if there are nonlocal terms."""
+        return self.linearize(t, y).jacobian
 
     def linearize(self, t: float, y: ArrayLike) -> Linearization:
         """Return J and M together, with ``factor(shift)`` to solve with J − shift·M."""
-        return Linearization(self.jacobian(t, y), self.mass)
+        linear = self._system.linearize(float(t), self._inner(y))
+        applied = linear.applied_part
+        if applied is not None:
+            chosen = aslinearoperator(sparse.eye_array(self.size, format="csr")[self._places])
+            applied = chosen @ applied @ chosen.T
+        return Linearization(self._renumbered(linear.sparse_part), self.mass, applied)
 
     def derivative(self, t: float, y: ArrayLike) -> NDArray:
         """Return y', as SciPy's ``solve_ivp`` asks for it.
@@ -105,7 +111,7 @@ class System:
             right[algebraic] = 0 if found is None else found
         else:
             right[algebraic] = 0
-        return -(self._factors(self.jacobian(t, y)) if self.model.elliptic else self._fixed_factors).solve(
+        return -(self._factors(self.linearize(t, y)) if self.model.elliptic else self._fixed_factors).solve(
             right
         )
 
@@ -148,6 +154,7 @@ class System:
         parts += [
             value for wall in form.conditions if wall.dirichlet or elliptic for value in wall.values.values()
         ]
+        parts += [field.argument for field in form.derived if elliptic]
         is_opaque = any(c.has_form for c in elliptic)
         parts += [part for each in form.form_inputs.values() for part in each if is_opaque]
         switches = any(switch.has(T) for part in parts for switch in part.atoms(Comparison))
@@ -160,10 +167,12 @@ class System:
 
     @cached_property
     def _fixed_factors(self) -> Any:
-        return self._factors(-sparse.eye_array(self.size))
+        return self._factors(Linearization(-sparse.eye_array(self.size), self.mass))
 
-    def _factors(self, jacobian: sparse.csr_array) -> Any:
-        return Linearization(sparse.diags_array(1.0 * self._algebraic) @ jacobian, self.mass).factor(1.0)
+    def _factors(self, linear: Linearization) -> Any:
+        rows = sparse.diags_array(1.0 * self._algebraic)
+        applied = linear.applied_part and aslinearoperator(rows) @ linear.applied_part
+        return Linearization(rows @ linear.sparse_part, self.mass, applied).factor(1.0)
 
     def _renumbered(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return sparse.csr_array(matrix[self._places][:, self._places]).sorted_indices()

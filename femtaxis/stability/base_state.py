@@ -86,7 +86,7 @@ def evolving_form(model: Model, domain: Domain | None) -> Form:
 def _decouples(model: Model, domain: Domain | None) -> bool:
     """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
     form = evolving_form(model, domain)
-    if model.forms:
+    if model.forms or form.derived:
         return False
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):

@@ -15,10 +15,10 @@ from femtaxis.discretize.spaces.space import Space
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.equilibria import NoPositiveStateError, constant_states
-from femtaxis.equations.model import Model, form_of, limits_of, numbers_of
+from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
 from femtaxis.runtime.threads import serial_blas
-from femtaxis.simulation.initial import initial_values, mean_habitat
+from femtaxis.simulation.initial import initial_values, kinetics_of, mean_habitat
 from femtaxis.solvers.nonlinear.stationary import Stationary, field_maxima, filled
 from femtaxis.support.errors import FemtaxisError, warn
 
@@ -135,7 +135,7 @@ def guess_values(model: Model, space: Space, guess: Any) -> NDArray:
     with suppress(FemtaxisError):
         # Of the states in which some species is absent, the fullest is the one that a simulation tends to.
         mean, centre = mean_habitat(model, space)
-        states = constant_states(form_of(mean), numbers_of(mean), 1.0, centre)
+        states = constant_states(*kinetics_of(mean, space), 1.0, centre)
         for state in sorted(states, key=lambda s: sum(v > 0 for v in s.values()))[-1:]:
             start = np.array([state[c.field] for c in form.components])
     return np.tile(np.clip(start, *np.array(limits_of(model, form.dim)).T), (space.size, 1))

@@ -27,7 +27,7 @@ _FIRST_MODULES = {
         shapes:interval,rectangle,box,disk,ball""",
     "domains.maps.": """map:Map ascii_grids:_cut raster_files:_read_window
         raster_formats:RasterFormat,opened""",
-    "equations.": "boundary:Dirichlet,Flux model:Model",
+    "equations.": "boundary:Dirichlet,Flux kernel:Kernel model:Model",
     "models.": """acceleration:acceleration fear:fear indirect_prey_taxis:indirect_prey_taxis sis:sis skt:skt
         keller_segel:keller_segel predator_taxis:predator_taxis prey_taxis:prey_taxis
         stage_structured:stage_structured theorem:Theorem,Hypothesis""",

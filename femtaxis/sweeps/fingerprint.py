@@ -135,7 +135,8 @@ def _public_content(value: Any) -> list[Any] | None:
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
         forms = [value.forms] if value.forms else []  # a model without them keeps its released digest
-        return [*(getattr(value, name) for name in names), preset_of(value), *forms]
+        kernels = [repr(value.kernels)] if value.kernels else []
+        return [*(getattr(value, name) for name in names), preset_of(value), *forms, *kernels]
     if isinstance(value, State):
         return [value.model, value.domain, value.order, value.values, value.time]
     return [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else None

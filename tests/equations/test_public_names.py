@@ -5,8 +5,8 @@ import pytest
 import femtaxis as ft
 
 PROMISED = {
-    "model": "boundary bounds elliptic equations equilibria equilibrium fields forms name parameters vectors "
-    "with_boundary with_parameters",
+    "model": "boundary bounds elliptic equations equilibria equilibrium fields forms kernels name parameters "
+    "vectors with_boundary with_parameters",
     "condition": "field on value",
     "domain": "boundaries boundary_facets boundary_facets_named cell_measures cells component_labels "
     "components crs dim extruded facet_cells is_surface locate measure mesh plot points quality "

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from femtaxis.domains.domain import Domain, regions_named
 from femtaxis.domains.selection import argument_names, geographic_arguments, rivals, smallest_region
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, form_of, numbers_of, values_of
+from femtaxis.equations.model import Model, form_of, gains_of, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, T, slope
 from femtaxis.equations.translate import coordinate_values
@@ -103,6 +103,8 @@ class Sampler:
 
     def set_flat_fields(self, values: NDArray) -> None:
         """Give each component a number, or a row with a value for each site, and no gradient."""
+        for field in self.form.derived:
+            self.known.pop(field.symbol, None)
         self.known |= dict.fromkeys(self.form.slopes, 0.0) | dict(zip(self.form.symbols, values, strict=True))
 
     def expression(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:
@@ -152,6 +154,14 @@ class Sampler:
             return unit_normals(sites.domain.points, sites.domain.cells)[sites.cells, NORMAL.index(symbol)]
         if symbol in JUMP:
             return 0.0
+        for field in (self.form.derived[k] for k in self.form.derived_in(symbol)):
+            # Only estimates come here. They take a derived field as it would be if its argument were flat.
+            gains = gains_of(self.model, sites.domain.dim, sites.domain.measure)
+            return (
+                compute(field.gain, gains) * self.expression(field.argument)
+                if symbol == field.symbol
+                else 0.0
+            )
         for parameter in (*self.form.sampled, *self.form.stepped):
             slopes = [slope(parameter, axis) for axis in range(self.form.dim)]
             if symbol in slopes:

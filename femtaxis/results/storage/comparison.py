@@ -67,6 +67,8 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
         if name != varied and not same(a, b):
             is_plain = isinstance(a, float | str) and isinstance(b, float | str)
             return f"a different model ({f'{name} = {a!r}, not {b!r}' if is_plain else f'another {name}'})"
+    if was.get("kernels") != now.get("kernels"):
+        return "a different model (other kernels)"
     if not _same_forms(was.get("forms", {}), now.get("forms", {}), varied is not None):
         return "a different model (other forms)"
     return next(

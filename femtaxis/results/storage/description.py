@@ -1,5 +1,6 @@
 """A model and its domain as plain data: JSON, and arrays that the JSON names. Nothing is pickled."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,8 @@ from femtaxis.domains.repair import checked
 from femtaxis.domains.selection import smallest_region
 from femtaxis.equations.arguments import checked_value, form_name
 from femtaxis.equations.boundary import BoundaryCondition, Dirichlet, Flux
+from femtaxis.equations.derived import KINDS
+from femtaxis.equations.kernel import Kernel
 from femtaxis.equations.model import Model, field_named, lacks_forms, mark_as_preset, preset_of
 from femtaxis.support.errors import FemtaxisError
 
@@ -75,6 +78,7 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
             _CONDITIONS[c["kind"]](c["field"], value(c["value"]), on=c["on"]) for c in model["boundary"]
         ],
         forms={field: StoredForm(**entry) for field, entry in model.get("forms", {}).items()},
+        kernels={name: Kernel(**entry) for name, entry in model.get("kernels", {}).items()},
         **{key: model[key] for key in ("bounds", "vectors", "elliptic", "name")},
     )
     if preset := model["preset"]:
@@ -104,7 +108,15 @@ def owners(
 def format_of(description: Mapping[str, Any]) -> int:
     """Return the oldest version that holds a described model, so that older releases read what they can."""
     model = description["model"]
-    is_new = "forms" in model or any(key in entry for entry in _values(model) for key in _SINCE_2)
+    texts = [
+        *model["equations"].values(),
+        *model["parameters"].values(),
+        *(c["value"] for c in model["boundary"]),
+    ]
+    is_nonlocal = "kernels" in model or re.search(rf"\b({'|'.join(KINDS)})\s*[(\[]", str(texts))
+    is_new = (
+        "forms" in model or is_nonlocal or any(key in entry for entry in _values(model) for key in _SINCE_2)
+    )
     return 2 if is_new or "periodic" in description["domain"] else 1
 
 
@@ -158,21 +170,29 @@ class _Describer:
     def of_model(self) -> dict[str, Any]:
         model, everywhere = self.model, np.ones(self.domain.cells.shape, dtype=bool)
         preset = preset_of(model)
-        return {
-            "name": None if model.name is None else str(model.name),
-            "preset": preset and {"name": preset[0], "options": preset[1]},
-            "equations": model.equations,
-            "parameters": {
-                name: self._value(value, everywhere, True) for name, value in model.parameters.items()
-            },
-            "bounds": {
-                field: [float(bound) if isinstance(bound, Real) else bound for bound in pair]
-                for field, pair in model.bounds.items()
-            },
-            "vectors": list(model.vectors),
-            "elliptic": list(model.elliptic),
-            "boundary": [self._condition(condition) for condition in model.boundary],
-        } | ({"forms": self._forms()} if model.forms else {})
+        kernels = {
+            name: {"formula": k.formula, "reach": k.reach, "normalized": k.normalized}
+            for name, k in model.kernels.items()
+        }
+        return (
+            {
+                "name": None if model.name is None else str(model.name),
+                "preset": preset and {"name": preset[0], "options": preset[1]},
+                "equations": model.equations,
+                "parameters": {
+                    name: self._value(value, everywhere, True) for name, value in model.parameters.items()
+                },
+                "bounds": {
+                    field: [float(bound) if isinstance(bound, Real) else bound for bound in pair]
+                    for field, pair in model.bounds.items()
+                },
+                "vectors": list(model.vectors),
+                "elliptic": list(model.elliptic),
+                "boundary": [self._condition(condition) for condition in model.boundary],
+            }
+            | ({"forms": self._forms()} if model.forms else {})
+            | ({"kernels": kernels} if kernels else {})
+        )
 
     def _forms(self) -> dict[str, Any]:
         forms, found = self.model.forms, [] if lacks_forms(self.model) else signature(self.model, self.domain)

@@ -1,0 +1,1 @@
+"""Fields that are derived from the others: means, integrals, convolutions and delays."""

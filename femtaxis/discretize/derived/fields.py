@@ -1,0 +1,174 @@
+"""Compose the local equations with the fields that are derived from y.
+
+The local model has a further component for each derived field d = A g(y), whose source is the argument g.
+So its rate there is the load ∫ g φ, by the same rule as any source, and with the scalar mass matrix M
+
+    d = A M⁻¹ load(y, inner d),    F(y) = local rate(y, d).
+
+A field that is its own argument needs no load. Every other level of nesting costs one more local rate.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from femtaxis.equations.averages import Averager
+from femtaxis.equations.derived import AVERAGES, Derived
+from femtaxis.equations.model import Model
+from femtaxis.equations.symbols import T
+from femtaxis.solvers.linear.blocks import BlockMatrix
+from femtaxis.solvers.linear.direct import Factors
+from femtaxis.support.errors import FemtaxisError
+
+from ..compartments import Balances
+from ..spaces.layout import Layout
+from ..spaces.sampling import form_on
+from ..spaces.space import Space
+from .operators import NodalOperator, WeightedSum
+
+#: Adds the rate of the local model at (t, wide y) to the last argument.
+LocalRate = Callable[[float, NDArray, NDArray], None]
+
+
+class DerivedFields:
+    """``mass`` is the scalar mass matrix, in the solver's order as is all else here."""
+
+    operators: list[NodalOperator]
+
+    def __init__(self, model: Model, space: Space, layout: Layout, mass: sparse.csr_array) -> None:
+        self._form = form = form_on(model, space.domain)
+        self.fields, self.width, self.nodes = form.derived, len(form.components), mass.shape[0]
+        self._space, self._layout, self._mass = space, layout, mass
+        self.weights = mass.sum(axis=1)
+        symbols = [*form.symbols, *(field.symbol for field in self.fields)]
+        #: For each derived field, the column that is its argument, or None if it needs a load.
+        self.columns = [symbols.index(f.argument) if f.argument in symbols else None for f in self.fields]
+        self._inner = [form.derived_in(field.argument) for field in self.fields]
+
+    def bound_to(self, model: Model) -> "DerivedFields":
+        bound = copy.copy(self)
+        bound.operators = [self.operator_for(field, model) for field in self.fields]
+        return bound
+
+    def operator_for(self, field: Derived, model: Model) -> NodalOperator:
+        if field.kind in AVERAGES:
+            return WeightedSum(self.weights / (self.weights.sum() if field.kind == "mean" else 1))
+        raise FemtaxisError(f"{field.symbol} cannot be computed: {field.kind}() is not available here.")
+
+    def averager(self, balances: Balances) -> Averager:
+        """``balances`` are those of the derived fields, whose sources spell the habitat as the others do."""
+        arguments = [
+            field.argument if column is not None or not balance else balance[1]
+            for field, column, balance in zip(self.fields, self.columns, balances, strict=True)
+        ]
+        return Averager(self.fields, arguments, [T, *self._form.numbers], (), {})
+
+    def widened(
+        self, t: float, y: NDArray, add_local: LocalRate, arguments: NDArray | None = None
+    ) -> NDArray:
+        """Return y with the derived fields after the others at each node, and fill in their ``arguments``."""
+        wide = np.zeros((self.nodes, self.width + len(self.fields)))
+        wide[:, : self.width] = y.reshape(self.nodes, self.width)
+        loads, known = np.empty(0), -1  # the loads are those with so many derived fields
+        for k, (operator, column) in enumerate(zip(self.operators, self.columns, strict=True)):
+            if column is None and known <= max(self._inner[k], default=-1):
+                loads, known = np.zeros_like(wide), k
+                add_local(t, wide.ravel(), loads.ravel())
+            argument = self.density(k, loads[:, self.width + k]) if column is None else wide[:, column]
+            wide[:, self.width + k] = operator(t, argument)
+            if arguments is not None:
+                arguments[:, k] = argument
+        return wide.ravel()
+
+    def narrowed(self, wide: NDArray) -> NDArray:
+        """Return (nodes, components) without the derived fields."""
+        return wide.reshape(self.nodes, -1)[:, : self.width]
+
+    def density(self, k: int, load: NDArray) -> NDArray:
+        """Return the nodal values of argument k from its load. For an average, any with its integral do."""
+        if self.fields[k].kind in AVERAGES:
+            return np.full(self.nodes, load.sum() / self.weights.sum())
+        return load / self.weights if self._mass.nnz == self.nodes else self._mass_factors.solve(load.copy())
+
+    @cached_property
+    def _mass_factors(self) -> Factors:
+        return Factors(self._mass)
+
+
+class Coupling:
+    """The chain rule through the derived fields, from the Jacobian of the local model.
+
+    ``through[k]`` is ∂F/∂(derived field k), whose ``held`` rows are empty. ``rest`` is applied beside it.
+    """
+
+    def __init__(
+        self, derived: DerivedFields, wide: BlockMatrix, held: NDArray, rest: LinearOperator | None
+    ) -> None:
+        self._derived, self._wide, self._free, self._rest = derived, wide, ~held, rest
+
+    @cached_property
+    def through(self) -> list[sparse.csr_array]:
+        own, rows = self._derived.width, sparse.diags_array(1.0 * self._free)
+        columns = range(own, self._wide.width)
+        return [sparse.csr_array(rows @ self._part(slice(own), slice(j, j + 1))) for j in columns]
+
+    @cached_property
+    def _loads(self) -> list[sparse.csr_array | None]:
+        """∂(load k)/∂(wide y), where there is a load."""
+        own, columns = self._derived.width, self._derived.columns
+        return [
+            self._part(slice(own + k, own + k + 1), slice(None)) if column is None else None
+            for k, column in enumerate(columns)
+        ]
+
+    def operator(self, operators: list[NodalOperator] | None = None) -> LinearOperator:
+        """Return the part of J that passes through the derived fields, perhaps by other ``operators``."""
+        derived, chosen = self._derived, operators or self._derived.operators
+        own, shape = derived.width, (derived.nodes, self._wide.width)
+        steps = list(enumerate(zip(chosen, derived.columns, self._loads, self.through, strict=True)))
+
+        def product(v: NDArray) -> NDArray:
+            wide, out = np.zeros(shape, v.dtype), np.zeros(v.size)
+            wide[:, :own] = v.reshape(-1, own)
+            for k, (operator, column, load, through) in steps:
+                argument = wide[:, column] if load is None else derived.density(k, load @ wide.ravel())
+                wide[:, own + k] = field = operator.apply(argument)
+                out = out + through @ field
+            return out
+
+        def transposed(v: NDArray) -> NDArray:
+            wide = np.zeros(shape, v.dtype)
+            for k, (operator, column, load, through) in reversed(steps):
+                weights = operator.transposed(through.T @ v.ravel() + wide[:, own + k])
+                if load is None:
+                    wide[:, column] += weights
+                else:
+                    wide += (load.T @ derived.density(k, weights)).reshape(shape)
+            return wide[:, :own].ravel()
+
+        chain = LinearOperator(
+            (len(self._free),) * 2, _in_floats(product), _in_floats(transposed), dtype=float
+        )
+        return chain + self._rest if self._rest else chain
+
+    def _part(self, rows: slice, columns: slice) -> sparse.csr_array:
+        pattern, blocks = self._wide.pattern, self._wide.blocks[:, rows, columns]
+        arrays = (
+            np.ascontiguousarray(blocks),
+            pattern.indices.astype(np.int32),
+            pattern.indptr.astype(np.int32),
+        )
+        matrix = sparse.bsr_array(arrays, shape=tuple(pattern.nodes * n for n in blocks.shape[1:])).tocsr(
+            True
+        )
+        matrix.eliminate_zeros()
+        return sparse.csr_array(matrix)
+
+
+def _in_floats(apply: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
+    return lambda v: apply(v.astype(np.result_type(v, float), copy=False))

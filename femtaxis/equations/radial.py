@@ -1,0 +1,148 @@
+"""A kernel as a function of the distance r: its quadrature, its integral and its Fourier transform.
+
+Panels end at the kernel's jumps and kinks, so every integral is a smooth function of its parameters.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from femtaxis.support.errors import FemtaxisError
+
+from .numeric import compute
+from .symbols import Comparison, Magnitude, Maximum, Minimum
+
+DISTANCE = sympy.Symbol("the distance")
+SPHERES = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}  # the measure of the unit sphere
+
+_GAUSS = np.polynomial.legendre.leggauss(8)  # exact to 1e-12 on a panel whose ends differ by a factor 2
+_PROBES = 2.0 ** np.arange(-100, 100, 1 / 64)  # distances in any unit, 1 % apart
+_NEGLIGIBLE = 1e-15  # of the integral: the tail beyond this share is cut off
+_TOWARDS_ZERO = 2.0 ** -np.arange(0, 64, 0.5)  # for a narrow peak, or a singularity such as that of log r
+_TOWARDS_KINK = 4.0 ** -np.arange(1, 9)  # for an end such as that of √(R² − r²)
+_LEAST_PANELS = 64  # up to the reach
+_DIVERGENT = 1e-3  # of the integral: if the innermost panels hold so much, it has no limit
+_PHASE_PER_PANEL = 4.0  # of a wave, in radians: the rule integrates that to 1e-13
+_PRODUCTS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class KernelFormula:
+    name: str
+    expression: sympy.Expr  # of `DISTANCE` and numbers
+    reach: sympy.Expr | None
+    normalized: bool
+
+    def at(self, numbers: Mapping[sympy.Symbol, float]) -> "RadialKernel":
+        """Return the kernel for these values. The same values give the same object."""
+        used = self.expression.free_symbols | (set() if self.reach is None else self.reach.free_symbols)
+        return _radial(self, tuple((s, float(numbers[s])) for s in sorted(used - {DISTANCE}, key=str)))
+
+
+class RadialKernel:
+    """K(r). It is zero or negligible beyond ``reach``, which may be infinite."""
+
+    def __init__(self, formula: KernelFormula, numbers: tuple[tuple[sympy.Symbol, float], ...]) -> None:
+        self.name, self.normalized, self._expression = formula.name, formula.normalized, formula.expression
+        self._numbers = dict(numbers)
+        self._limit = math.inf if formula.reach is None else float(compute(formula.reach, self._numbers))
+        if not self._limit > 0:
+            raise FemtaxisError(
+                f"The reach of the kernel {self.name} is {self._limit:g}. It must be positive."
+            )
+
+    def __call__(self, distances: NDArray) -> NDArray:
+        return self._computed(self._expression, distances)
+
+    @cached_property
+    def reach(self) -> float:
+        probes = np.union1d(_PROBES[self._limit > _PROBES], np.sqrt(self._breaks[1:] * self._breaks[:-1]))
+        # On the line and in space, whichever has the longer tail. Far out, ∞/∞ stands for 0.
+        sizes = np.abs(np.nan_to_num(self(probes), posinf=0, neginf=0)) * probes**3
+        if not sizes.any():
+            self.rule(min(self._limit, 1.0))  # which reports a kernel that is nowhere defined
+            return min(self._limit, 1.0)
+        after = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max())[-1] + 1
+        if after == len(probes):
+            return self._limit
+        ends = self._breaks[(self._breaks >= probes[after - 1]) & (self._breaks <= probes[after])]
+        return float(ends.max() if len(ends) else probes[after])
+
+    def rule(self, radius: float, step: float = math.inf) -> tuple[NDArray, NDArray]:
+        """Return r and w with Σ w f(r) = ∫ K f dr up to ``radius``. Panels end at each ``step``."""
+        breaks = np.append(self._breaks[self._breaks < radius], radius)
+        beside = np.outer(breaks, 1 + np.append(-_TOWARDS_KINK, _TOWARDS_KINK)).ravel()
+        even = np.arange(0, radius, step) if step < radius else np.empty(0)
+        parts = [np.linspace(0, radius, _LEAST_PANELS + 1), radius * _TOWARDS_ZERO, breaks, beside, even]
+        ends = np.unique(np.concatenate(parts).clip(max=radius))
+        halves = np.diff(ends)[:, None] / 2
+        r = (ends[:-1, None] + halves * (1 + _GAUSS[0])).ravel()
+        if not np.isfinite(values := self(r)).all():
+            raise FemtaxisError(
+                f"The kernel {self.name} is NaN or infinite at the distance "
+                f"{r[~np.isfinite(values)][-1]:.6g}. Guard it with where() or max(), or shorten its reach."
+            )
+        return r, (halves * _GAUSS[1]).ravel() * values
+
+    def shells(self, dim: int, radius: float, step: float = math.inf) -> tuple[NDArray, NDArray]:
+        """Return r and w with Σ w f(r) = ∫ K f over a ball in ``dim`` dimensions."""
+        r, weights = self.rule(radius, step)
+        weights = SPHERES[dim] * weights * r ** (dim - 1)
+        if np.abs(weights[: len(_GAUSS[0])]).sum() > _DIVERGENT * np.abs(weights).sum():
+            raise FemtaxisError(
+                f"The kernel {self.name} has no finite integral around the distance 0 in {dim}D."
+            )
+        return r, weights
+
+    def finite_reach(self, purpose: str) -> float:
+        if self.reach > _PROBES[-1]:
+            raise FemtaxisError(f"The kernel {self.name} falls off too slowly {purpose}. Give it a reach.")
+        return self.reach
+
+    def gain(self, dim: int, longest: float = math.inf) -> float:
+        """Return the convolution with 1 in the open, leaving out distances beyond the ``longest``."""
+        if self.normalized:
+            return 1.0
+        radius = min(self.reach, longest) if longest < math.inf else self.finite_reach("without a domain")
+        return float(self.shells(dim, radius)[1].sum())
+
+    def transform(self, dim: int, wavenumbers: NDArray, radius: float) -> NDArray:
+        """Return K̂(k) = ∫ K(|x|) cos(k x₁) dx over a ball, by which a convolution multiplies a plane wave."""
+        from scipy.special import j0
+
+        r, weights = self.shells(dim, radius, _PHASE_PER_PANEL / max(wavenumbers.max(initial=0), 1 / radius))
+        wave = {1: np.cos, 2: j0, 3: lambda phase: np.sinc(phase / math.pi)}[dim]
+        parts = np.array_split(wavenumbers, 1 + len(r) * len(wavenumbers) // _PRODUCTS_AT_ONCE)
+        return np.concatenate([wave(np.outer(k, r)) @ weights for k in parts])
+
+    @cached_property
+    def _breaks(self) -> NDArray:
+        """The distances at which the formula changes its branch."""
+        from scipy.optimize import brentq
+
+        gaps = [c.gap for c in self._expression.atoms(Comparison)]
+        gaps += [m.args[0] - m.args[1] for m in self._expression.atoms(Maximum, Minimum)]
+        gaps += [m.args[0] for m in self._expression.atoms(Magnitude)]
+        probes = _PROBES[2 * self._limit > _PROBES]
+        found = []
+        for gap in gaps:
+            signs = np.sign(self._computed(gap, probes))
+            found += probes[1:][(signs[1:] == 0) & (signs[:-1] != 0)].tolist()
+            for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+                found.append(
+                    brentq(lambda r, g=gap: float(self._computed(g, r)), *probes[k : k + 2], xtol=1e-300)
+                )
+        return np.unique([r for r in found if r < self._limit])
+
+    def _computed(self, expression: sympy.Expr, distances: NDArray) -> NDArray:
+        with np.errstate(all="ignore"):
+            values = compute(expression, self._numbers | {DISTANCE: np.asarray(distances)})
+        return np.broadcast_to(values, np.shape(distances)).astype(float)
+
+
+_radial = lru_cache(maxsize=64)(RadialKernel)
