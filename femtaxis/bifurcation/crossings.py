@@ -198,7 +198,9 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> 
         if first.rising != second.rising or (first.eigenvalue.imag == 0) != (second.eigenvalue.imag == 0):
             return False
         sizes = curve.sizes(first.point.x)
-        (mu, error), (other, _) = (resolution.wavenumber(c.modes[:, 0], sizes) for c in (first, second))
+        (mu, error), (other, _) = (
+            resolution.wavenumber(c.modes[:, 0], sizes, first.point.value) for c in (first, second)
+        )
         error, frequency = min(error, _LARGEST_MESH_ERROR), first.eigenvalue.imag
         if abs(frequency - second.eigenvalue.imag) > (error + _TOLERANCE) * frequency:
             return False

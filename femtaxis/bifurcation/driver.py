@@ -6,6 +6,7 @@ from typing import Any
 
 from femtaxis.equations.model import Model
 from femtaxis.results.storage.comparison import difference
+from femtaxis.results.storage.restored import has_stored_maps
 from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.stability.steady import computing
 from femtaxis.support.arguments import check_flags
@@ -82,10 +83,16 @@ def resumption(
 
 
 def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFamily:
-    model, between = old.model if model is None else model, old.between if between is None else between
+    model, between = old.model if model is None else model, old.asked if between is None else between
     family = BranchFamily(model, old.domain, old.parameter, between, old.order, old.base.assembly)
     if family.model is old.model:
         family.stands_for = old.stands_for
+        is_wider = min(family.between) < min(old.between) or max(family.between) > max(old.between)
+        if is_wider and family.is_deforming and has_stored_maps(model):
+            raise FemtaxisError(
+                "A stored branch has only the part of each map that lay under its shapes. To widen the range, "
+                "also give the original model."
+            )
     elif other := difference(old.described(), family.described(), old.parameter):
         raise FemtaxisError(
             f"The branch belongs to {other}. Give the model that it was found with. To follow another one "

@@ -51,6 +51,7 @@ class LocalProblem:
 
     def __init__(self, curve: SteadyCurve, x: NDArray) -> None:
         self._curve, self._family, self.linear, self._x = curve, curve.family, curve.linearize(x), x
+        self._totals = curve.family.totals_at(x[0])
         self.noise = _ROUND_OFF * fastest_rate(self.linear)
 
     @cached_property
@@ -64,7 +65,7 @@ class LocalProblem:
     def search(self, count: int, previous: Rightmost | None) -> Rightmost:
         if self.pencil:
             return self.pencil.spectrum(count)
-        return rightmost(self.linear, totals=self._family.totals, count=count, previous=previous)
+        return rightmost(self.linear, totals=self._totals, count=count, previous=previous)
 
     def estimates(self, shift: float | None = None) -> tuple[NDArray, NDArray]:
         """Return the credible Ritz pairs of a short block Arnoldi run, up to the spare ones."""
@@ -89,7 +90,7 @@ class LocalProblem:
 
     @cached_property
     def _reduced(self) -> ReducedPencil:
-        return ReducedPencil(self.linear, self._family.totals)
+        return ReducedPencil(self.linear, self._totals)
 
     def others(self, spectrum: PointSpectrum) -> NDArray | None:
         """Estimate the rightmost eigenvalues beyond the settled ones, if it is sure that they decay.
@@ -107,7 +108,7 @@ class LocalProblem:
     def subspace(self, modes: NDArray) -> Subspace:
         """Return the span of some modes, in units that give each field a like share in them."""
         units = self._family.per_unknown(balanced_sizes(self._curve, self._x, modes))
-        space = Subspace(self.linear, units, self._family.totals)
+        space = Subspace(self.linear, units, self._totals)
         space.extend(modes)
         return space
 

@@ -13,6 +13,7 @@ from femtaxis.discretize.family import (
     checked_parameter,
     checked_range,
     setting,
+    valid_range,
 )
 from femtaxis.discretize.habitat.habitat import Habitat, habitat_of
 from femtaxis.discretize.spaces.space import space_of
@@ -26,6 +27,7 @@ from femtaxis.solvers.nonlinear.stationary import field_maxima, filled, induced_
 from femtaxis.support.errors import FemtaxisError, warn
 
 _OVERSHOOT = 2e-3  # of a field's size: a Galerkin solution may pass a bound by so much
+_SHAPES = 9  # of a deformed domain, under which a map is stored: they span all the others but for a pixel
 _EXTINCT = 1e-6  # of a field's least size: what is below it is zero, whatever its sign
 # Of the size that the terms of its equation give a field: below the first it is round-off, and the second is
 # the least size that it is measured against.
@@ -33,7 +35,11 @@ _ROUND_OFF, _LEAST_SIZE = 1e-8, 1e-4
 
 
 class BranchFamily(Family):
-    """A family with one M over the whole range, as a smooth branch needs."""
+    """A family with one kind of M over the whole range, as a smooth branch needs.
+
+    ``between`` is as much of the range that was ``asked`` for as has a valid mesh. ``folds`` has the reason for
+    each end that was moved.
+    """
 
     #: The stored problem, if the model has only stored values of that one's functions.
     stands_for: Described | None = None
@@ -46,7 +52,8 @@ class BranchFamily(Family):
             parameter, own = checked_parameter(model, domain, parameter)
             if isinstance(model.parameters.get(parameter), str):  # such as "2*pi"
                 model = model.with_parameters(**{parameter: own})
-        between = checked_range(parameter, between)
+        self.asked = checked_range(parameter, between)
+        between, self.folds = valid_range(domain, parameter, self.asked)
         autonomous_form(model, domain)
         super().__init__(
             Discretization(model, domain, order, "galerkin", False, assembly), parameter, between
@@ -61,17 +68,23 @@ class BranchFamily(Family):
         self._each_share = np.repeat(self.shares, self.width)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.model, self.domain, self.parameter, self.between, self.order, self.base.assembly
+        arguments = self.model, self.domain, self.parameter, self.asked, self.order, self.base.assembly
         return BranchFamily, arguments, {"stands_for": self.stands_for}
 
     def described(self) -> Described:
-        return self.stands_for or describe(self.model, self.domain, any_scale=self.parameter == SCALE)
+        shapes = map(self.domain_at, np.linspace(*self.between, _SHAPES) if self.is_deforming else ())
+        return self.stands_for or describe(self.model, self.domain, self.parameter == SCALE, list(shapes))
 
     def check_stand_ins(self) -> None:
         """Before solving, refuse or warn of what a loaded model has in place of its forms and functions."""
         if lacks_forms(self.model):
             raise FemtaxisError(
                 "A stored branch keeps the names of its model's forms but not their code. To compute, first "
+                "call branch.resume(model=model) with the original model."
+            )
+        if self.stands_for and self.is_deforming:
+            raise FemtaxisError(
+                "A stored branch has its model's functions on one shape of the domain only. To compute, first "
                 "call branch.resume(model=model) with the original model."
             )
         if self.stands_for:

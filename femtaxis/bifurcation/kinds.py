@@ -97,7 +97,7 @@ def _at_hopf_point(family: BranchFamily, event: Event, number: int, longest: flo
     """Predict y = y₀ + 2 Re(z q exp(iωt)). The other side has the same orbits, half a period later."""
     form, x = NormalForm(family, event), event.point.x
     pattern, modes = form.pattern(number) or (Pattern(1.0, 0.0, 0.0), [form.modes[:, 0]])
-    curve, along = OrbitCurve(family, form.sizes), event.point.tangent[1:] / event.point.tangent[0]
+    curve, along = OrbitCurve(family, form.sizes, x), event.point.tangent[1:] / event.point.tangent[0]
 
     def series(*parts: NDArray | list[float]) -> NDArray:
         head = np.concatenate(parts)

@@ -21,7 +21,8 @@ def measured(family: BranchFamily, x: NDArray, field: str | None, kind: str) -> 
     values = values[..., family.base.form.columns[field]]
     values = np.linalg.norm(values, axis=2) if field in family.model.vectors else values[..., 0]
     if kind == "mean":
-        weights = family.base.layout.summed(family.base.node_weights)
+        system = family.system(x[0]) if family.is_deforming else family.base
+        weights = system.layout.summed(system.node_weights)
         return float(values.mean(axis=0) @ weights / weights.sum())
     return float(values.max() if kind == "max" else values.min())
 

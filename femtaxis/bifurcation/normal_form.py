@@ -71,6 +71,7 @@ class NormalForm:
         self._family, self._event = family, event
         self._value, self._y = event.point.value, event.point.x[1:]
         self._linear = family.linearize(self._y, self._value)
+        self._totals = family.totals_at(self._value)
         own = family.own_sizes(self._y, self._value)
         own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
         modes = event.modes if own.all() else self._purified(event.modes, own)
@@ -88,7 +89,8 @@ class NormalForm:
 
     def through_vertex(self) -> NDArray:
         """Return the tangent of the branch that the old one meets at its vertex."""
-        return np.append(1.0, self._split(-self._linear.parameter_derivative)[0])
+        below = np.append(np.zeros(self.modes.shape[1]), -self._family.totals_slope(self._y, self._value))
+        return np.append(1.0, self._critical.solve(-self._linear.parameter_derivative, below)[0])
 
     def pattern(self, number: int) -> tuple[Pattern, list[NDArray]] | None:
         """Return one of the `patterns`, or None if there are none."""
@@ -129,10 +131,10 @@ class NormalForm:
             family.per_unknown(family.floored(own, self._y, self._value)),
             1j * self._event.frequency,
         )
-        matrix = self._linear.bordered(family.totals.T, family.totals, shift=shift, units=units)
+        matrix = self._linear.bordered(self._totals.T, self._totals, shift=shift, units=units)
         purified = modes.copy()
         for mode in purified.T:
-            image = matrix.solve(family.mass @ mode, none)[0]
+            image = matrix.solve(self._linear.mass @ mode, none)[0]
             gains = field_maxima(image, family.width) / (field_maxima(mode, family.width) + 1e-300)
             mode *= np.tile(
                 gains > _ABSENT * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
@@ -159,8 +161,8 @@ class NormalForm:
 
     def _bordered(self, shift: complex, modes: NDArray) -> Bordered:
         family = self._family
-        columns = np.hstack([family.mass @ modes, family.totals.T])
-        rows = np.vstack([modes.conj().T * self._weights, family.totals])
+        columns = np.hstack([self._linear.mass @ modes, self._totals.T])
+        rows = np.vstack([modes.conj().T * self._weights, self._totals])
         return self._linear.bordered(columns, rows, shift=shift, units=family.per_unknown(self.sizes))
 
     def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:
@@ -173,7 +175,10 @@ class NormalForm:
         """Return the change of the critical eigenvalues with p along the old branch, as a matrix."""
         tangent = self._event.point.tangent
         change = self._in_parameter() + self._first(tangent[1:] / tangent[0])
-        return np.column_stack([self._split(change @ mode)[1] for mode in self.modes.T])
+        inertia = (1j * self._event.frequency or 0.0) * self._family.mass_slope(self.modes, self._value)
+        return np.column_stack(
+            [self._split(change @ mode - inertia[:, k])[1] for k, mode in enumerate(self.modes.T)]
+        )
 
     def _nonlinear_terms(self) -> tuple[NDArray, NDArray]:
         """Return the tensors b[:, i, j] of z_i z_j and c[:, i, j, k] of z_i z_j z̄_k."""

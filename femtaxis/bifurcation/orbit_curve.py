@@ -66,9 +66,15 @@ def derivative(series: NDArray) -> NDArray:
 
 
 class OrbitCurve:
-    """``least_sizes`` keep the norm from dwelling on a field that dies out."""
+    """``least_sizes`` keep the norm from dwelling on a field that dies out.
 
-    def __init__(self, family: BranchFamily, least_sizes: NDArray) -> None:
+    ``through`` is a state (p, y), whose mean densities are kept where a deformation would change them.
+    """
+
+    def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray | None = None) -> None:
+        self.levels: NDArray | None = None
+        if through is not None and family.is_deforming and len(family.totals):
+            self.levels = family.totals_at(through[0]) @ through[1:]
         self.family, self.least_sizes = family, least_sizes
         self.is_too_sharp = False  # whether the last failure was for want of harmonics
         bytes_each = 16 * family.size * _KRYLOV_VECTORS + 1000 * family.mass.nnz
@@ -165,7 +171,10 @@ class _Balance:
     def residual(self, x: NDArray) -> NDArray:
         series = self._curve.series(x)
         rates = [self._family.rate(y, x[0]) for y in self._synthesis @ series]
-        return (self._analysis @ np.array(rates) - self._inertia(x, series)).ravel()
+        balance = self._analysis @ np.array(rates) - self._inertia(x, series)
+        if (levels := self._curve.levels) is not None:
+            balance[0] -= self._relaxation(x) @ (self._family.totals_at(x[0]) @ series[0] - levels)
+        return balance.ravel()
 
     def newton_solver(self, x: NDArray) -> Callable[[NDArray, float], NDArray]:
         """Return the solver of Newton's equations at x, for a right-hand side and a relative tolerance."""
@@ -175,9 +184,17 @@ class _Balance:
         jacobians = [linear.jacobian for linear in linears]
         if not self._factors:
             self._factor(
-                Linearization(sum(each.sparse_part for each in linears) / len(linears), family.mass), x
+                Linearization(sum(each.sparse_part for each in linears) / len(linears), linears[0].mass), x
             )
         slopes = self._analysis @ np.array([linear.parameter_derivative for linear in linears])
+        slopes -= math.exp(x[1]) * family.mass_slope(derivative(series).T, x[0]).T
+        totals, relaxation = (
+            family.totals_at(x[0]),
+            None if self._curve.levels is None else self._relaxation(x),
+        )
+        if relaxation is not None:
+            slopes[0] -= relaxation @ family.totals_slope(series[0], x[0])
+        mass = math.exp(x[1]) * linears[0].mass
         columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel()])
         images = np.column_stack([self._uncoupled(column) for column in columns.T])
         # A parameter may act on the oscillation only by moving the mean, as a constant supply does.
@@ -197,7 +214,9 @@ class _Balance:
             step = scaled / scales
             change = self._curve.series(step)
             rates = np.array([j @ v for j, v in zip(jacobians, self._synthesis @ change, strict=True)])
-            balance = (self._analysis @ rates - self._inertia(x, change)).ravel() + columns @ step[:2]
+            balance = (self._analysis @ rates - (mass @ derivative(change).T).T).ravel() + columns @ step[:2]
+            if relaxation is not None:
+                balance[: family.size] -= relaxation @ (totals @ change[0])
             return preconditioned(np.append(rows @ step, balance))
 
         def solve(right: NDArray, tolerance: float) -> NDArray:
@@ -214,7 +233,15 @@ class _Balance:
         return solve
 
     def _inertia(self, x: NDArray, series: NDArray) -> NDArray:
-        return math.exp(x[1]) * (self._family.mass @ derivative(series).T).T
+        return math.exp(x[1]) * (self._family.mass_at(x[0]) @ derivative(series).T).T
+
+    def _relaxation(self, x: NDArray) -> NDArray:
+        """Return columns that draw the mean to its totals, at the rate that the preconditioner assumes.
+
+        F changes no total, so the balance holds only where this term vanishes.
+        """
+        totals = self._family.totals_at(x[0])
+        return _DAMPING * math.exp(x[1]) * (self._family.mass_at(x[0]) @ np.linalg.pinv(totals))
 
     def _factor(self, mean: Linearization, x: NDArray) -> None:
         shifts = [_DAMPING + 1j * k for k in range(len(self._analysis) // 2 + 1)]

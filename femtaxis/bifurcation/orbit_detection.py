@@ -80,7 +80,9 @@ class OrbitDetector:
     def _multipliers(
         self, x: NDArray, period_map: PeriodMap, velocity: NDArray, trivial: float, error: float
     ) -> PointSpectrum:
-        others = period_map.others(velocity, self._curve.family.totals) if math.isfinite(error) else None
+        others = (
+            period_map.others(velocity, self._curve.family.totals_at(x[0])) if math.isfinite(error) else None
+        )
         subject = f"The Floquet multipliers of the orbit of period {period_of(x):.6g}"
         if others is None:
             raise FemtaxisError(

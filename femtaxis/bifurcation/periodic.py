@@ -113,7 +113,8 @@ def _closed(
 ) -> tuple[OrbitCurve, Point] | None:
     basis = waves(min(_MOST_HARMONICS, len(samples) // 2 - 1), even_phases(len(samples)))
     series = basis.T @ samples / np.square(basis).sum(axis=0)[:, None]
-    curve = OrbitCurve(family, family.floored(0.1 * field_maxima(samples, family.width), samples[0], value))
+    least = family.floored(0.1 * field_maxima(samples, family.width), samples[0], value)
+    curve = OrbitCurve(family, least, np.append(value, series[0]))
     sizes = np.abs(series[1:] / family.per_unknown(curve.least_sizes)).max(axis=1)
     harmonics = max(4, np.flatnonzero(sizes >= _GUESS_TAIL * sizes.max())[-1] // 2 + 1)
     guess = np.concatenate([[value, math.log(2 * math.pi / period)], series[: 2 * harmonics + 1].ravel()])

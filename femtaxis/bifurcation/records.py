@@ -21,6 +21,7 @@ REASONS = {
     "loop": "closed into a loop",
     "bound": "left the bounds of the model",
     "hopf": "shrank onto a steady state",
+    "folded mesh": "stopped short of an invalid mesh",
     "max_points": "used up max_points",
     "no convergence": "stopped converging",
     "unfinished": "was interrupted",

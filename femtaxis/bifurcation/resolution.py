@@ -1,11 +1,10 @@
 """How well the mesh resolves a pattern."""
 
 import math
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from femtaxis.diagnostics.resolution import typical_edge
 from femtaxis.solvers.nonlinear.stationary import filled
@@ -21,6 +20,9 @@ _CARRIES = 0.1  # of a mode's largest entry: a field with a smaller range does n
 class Resolution:
     def __init__(self, family: BranchFamily) -> None:
         self._family, self._space = family, family.base.space
+        self._stiffness = lru_cache(maxsize=1)(
+            lambda system: system.layout.renumbered(system.space.stiffness_matrix())
+        )
 
     def is_too_steep(self, y: NDArray, sizes: NDArray, value: float) -> bool:
         """Tell whether some field that is not uniform does nearly all its varying within one cell."""
@@ -37,20 +39,16 @@ class Resolution:
         largest = np.abs(mode / self._family.per_unknown(sizes)).max()
         return self.is_too_steep(mode.real, _CARRIES / _UNIFORM * largest * filled(sizes), value)
 
-    def wavenumber(self, mode: NDArray, sizes: NDArray) -> tuple[float, float]:
+    def wavenumber(self, mode: NDArray, sizes: NDArray, value: float) -> tuple[float, float]:
         """Return μ = ∫|∇v|² / ∫|v|² of a mode, and the relative error that the mesh gives to such a μ.
 
         The error is (kh)^2p (p!/(2p)!)² / (2p + 1) for k² = μ (Ainsworth 2004).
         """
-        mode = self._family.base.levelled(mode)
+        system = self._family.system(value) if self._family.is_deforming else self._family.base
+        mode = system.levelled(mode)
         values, order = (mode / self._family.per_unknown(sizes)).reshape(-1, len(sizes)), self._space.order
         mu = abs(
-            np.vdot(values, self._stiffness @ values)
-            / np.vdot(values, self._family.base.mass.scalar @ values)
+            np.vdot(values, self._stiffness(system) @ values) / np.vdot(values, system.mass.scalar @ values)
         )
         constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (2 * order + 1)
-        return mu, constant * (mu * typical_edge(self._family.domain) ** 2) ** order
-
-    @cached_property
-    def _stiffness(self) -> sparse.csr_array:
-        return self._family.base.layout.renumbered(self._space.stiffness_matrix())
+        return mu, constant * (mu * typical_edge(system.domain) ** 2) ** order

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import symbols_in
+from femtaxis.discretize.family import GENERIC_SHARES
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
+from femtaxis.domains.domain import Domain
 from femtaxis.equations.symbols import COORDINATES
 
 from .family import BranchFamily
@@ -25,11 +27,18 @@ _FEWEST_FACETS = 12  # with fewer, a regular polygon is meant as one
 
 class Rotations:
     def __init__(self, family: BranchFamily) -> None:
-        self._family, domain = family, family.domain
+        # A deformation must keep the domain round throughout, as a shift of a disk's whole shore does.
+        domains = (
+            [family.domain_at(family.value_at(share)) for share in GENERIC_SHARES]
+            if family.is_deforming
+            else [family.domain]
+        )
+        self._family, domain = family, domains[0]
+        centres = map(_centre_if_round, domains)
         # Of each turn, as the rates of change of barycentric coordinates.
         self._velocities: list[NDArray] = []
-        if domain.dim > 1 and _is_uniform(family) and (centre := _centre_if_round(family)) is not None:
-            arms = (domain.points[domain.cells].mean(axis=1) - centre).T
+        if domain.dim > 1 and _is_uniform(family) and all(each is not None for each in centres):
+            arms = (domain.points[domain.cells].mean(axis=1) - _centre_if_round(domain)).T
             gradients = barycentric_gradients(domain.points, domain.cells)
             gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
             for a, b in combinations(range(len(arms)), 2):
@@ -74,9 +83,8 @@ def _is_uniform(family: BranchFamily) -> bool:
     return everywhere and not symbols_in(form) & varying
 
 
-def _centre_if_round(family: BranchFamily) -> NDArray | None:
+def _centre_if_round(domain: Domain) -> NDArray | None:
     """Return the centre if each facet of the wall, or cell of a surface, has its corners equally far."""
-    domain = family.domain
     centre = domain.cell_measures @ domain.points[domain.cells].mean(axis=1) / domain.measure
     walls = domain.cells if domain.is_surface else domain.boundary_facets
     radii = np.linalg.norm(domain.points - centre, axis=1)[walls]

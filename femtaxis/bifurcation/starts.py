@@ -31,6 +31,8 @@ def from_guess(family: BranchFamily, start: Any) -> Starts:
 
 def _from_state(family: BranchFamily, guess: Any) -> Starts:
     value, heading = family.between[0], family.between[1] - family.between[0]
+    if value in family.folds:
+        raise family.folds[value].followed_by(f"So the branch cannot start at {family.asked[0]:g}.")
     system = family.system(value)
     try:
         y = steady_from(system, guess)
@@ -60,6 +62,8 @@ def _from_orbit(family: BranchFamily, start: Run | Orbit) -> Starts:
     state = start.at(0.0) if isinstance(start, Orbit) else start[-1]
     if family.parameter == SCALE:
         value = state.domain.scale / family.domain.scale
+    elif family.is_deforming:  # a run on the domain before it was deformed has no such parameter
+        value = (family.domain.parameters | state.domain.parameters)[str(family.parameter)]
     else:
         value = checked_parameter(state.model, state.domain, family.parameter)[1]
     if not min(family.between) <= value <= max(family.between):

@@ -38,7 +38,7 @@ class SteadyCurve:
 
     def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
-        self._through = through[1:].copy()
+        self._levels = family.totals_at(through[0]) @ through[1:]
         self._recent: deque[Point] = deque(maxlen=_REMEMBERED)
         self._projected, self._failures, self._pause = ProjectedNewton(), 0, 0
         self._last: tuple[NDArray, Linearization] | None = None
@@ -66,6 +66,8 @@ class SteadyCurve:
         """Solve within the span of the neighbours if that works, and otherwise with new factors."""
         point, self._pause = None, self._pause - 1
         is_large = self.family.size >= _LEAST_PROJECTED and self.family.domain.dim > 1
+        # The span of the neighbours keeps L y only while L stays the same.
+        is_large &= not (self.family.is_deforming and len(self._levels))
         # A FemtaxisError means a parameter beyond what the model allows.
         if is_large and self._recent and self._pause < 0 and not self.rotations.count:
             with suppress(SingularError, np.linalg.LinAlgError, FemtaxisError):
@@ -124,7 +126,7 @@ class SteadyCurve:
             # At a branch point, a step would only magnify the round-off.
             if is_round_off(rate, linear.sparse_part, x[1:], family.held, family.width):
                 break
-            below = np.append(normal @ (guess - x), family.totals @ (self._through - x[1:]))
+            below = np.append(normal @ (guess - x), self._levels - family.totals_at(x[0]) @ x[1:])
             step = matrix.solve(-rate, below)
             length = math.sqrt(weights @ step**2)
             if not length < min(1.0, 2 * previous):
@@ -150,10 +152,11 @@ class SteadyCurve:
         family, tangent = self.family, np.zeros(len(x))
         linear = self.linearize(x)
         difference = float(np.ptp(family.neighbours(x[0])))
+        totals = np.column_stack([family.totals_slope(x[1:], x[0]), family.totals_at(x[0])])
         for attempt in range(_MOST_REFINEMENTS + 2):
             if attempt == _MOST_REFINEMENTS:
                 matrix, tangent = _NewtonMatrix(self, linear, x, normal), np.zeros(len(x))
-            below = np.append(1 - normal @ tangent, -family.totals @ tangent[1:])
+            below = np.append(1 - normal @ tangent, -totals @ tangent)
             step = matrix.solve(-_change(linear, tangent), below, difference, tangent[0])
             tangent += step
             if weights @ step**2 < _TANGENT_TOLERANCE**2 * (weights @ tangent**2):
@@ -174,10 +177,11 @@ class _NewtonMatrix:
 
     def __init__(self, curve: SteadyCurve, linear: Linearization, x: NDArray, normal: NDArray) -> None:
         family, self._weights = curve.family, curve.weights(x)
-        corner = np.zeros((1 + len(family.totals),) * 2)
-        corner[0, 0] = normal[0]
-        columns = np.column_stack([linear.parameter_derivative, family.totals.T])
-        rows, units = np.vstack([normal[1:], family.totals]), family.per_unknown(curve.sizes(x))
+        totals = family.totals_at(x[0])
+        corner = np.zeros((1 + len(totals),) * 2)
+        corner[:, 0] = normal[0], *family.totals_slope(x[1:], x[0])
+        columns = np.column_stack([linear.parameter_derivative, totals.T])
+        rows, units = np.vstack([normal[1:], totals]), family.per_unknown(curve.sizes(x))
         self._matrix = linear.bordered(columns, rows, corner, units=units)
         self._fastest = fastest_rate(linear)
         self._free: list[tuple[NDArray, float]] = []  # unit directions, and the rates at which they return
@@ -186,7 +190,7 @@ class _NewtonMatrix:
         for seed in range(_MOST_FREE_DIRECTIONS):
             direction = np.append(0.0, units * np.random.default_rng(seed).standard_normal(family.size))
             for _ in range(4 if turns.size else 2):
-                direction = self._solved(family.mass @ direction[1:], np.zeros(len(rows)))
+                direction = self._solved(linear.mass @ direction[1:], np.zeros(len(rows)))
                 for known, _ in self._free:
                     direction -= known * (self._weights @ (known * direction))
                 direction /= (gain := math.sqrt(self._weights @ direction**2))

@@ -110,7 +110,7 @@ class _Writer:
             **self._description,
             "order": family.order,
             "parameter": family.parameter,
-            "between": family.between,
+            "between": family.asked,
             "step": options.step and float(options.step),
             "max_points": int(options.max_points),
             **content,

@@ -36,7 +36,7 @@ def curve_of(family: BranchFamily, side: Side, through: Point | None = None) -> 
     """Return the curve of a side, which needs a point to go ``through`` while it has no samples."""
     x = (through or side.samples[0].point).x
     return (
-        OrbitCurve(family, side.least_sizes)
+        OrbitCurve(family, side.least_sizes, np.append(x[0], x[2 : 2 + family.size]))
         if family.is_orbit(x)
         else SteadyCurve(family, side.least_sizes, x)
     )
@@ -100,7 +100,7 @@ def trace(
     if isinstance(curve, SteadyCurve):
         _check_conditioning(curve, side.samples[known:])
         _check_slopes(family, side.samples[known:])
-    if reason in ("no convergence", "max_points"):
+    if reason in ("no convergence", "max_points", "folded mesh"):
         last = side.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
 
@@ -118,6 +118,8 @@ def _advance(
     """Return the next point, if there is one, and the reason to stop with its details, if there is one."""
     last, limit = path[-1], math.inf
     if _is_leaving(curve.family, last):
+        if fold := curve.family.folds.get(last.value):
+            return None, "folded mesh", str(fold)
         return None, "range", ""
     if len(path) > 8 and all(_is_leaving(curve.family, point, _ASYMPTOTE) for point in path[-3:]):
         return None, "range", "It nears that end as an asymptote."

@@ -4,6 +4,7 @@ The parameter is a number of the model, or it is geometric and changes the domai
 parameters of a deformed domain do.
 """
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -72,6 +73,11 @@ def is_geometric(domain: Domain | None, parameter: str | None) -> bool:
     return domain is not None and (parameter == SCALE or parameter in domain.parameters)
 
 
+def is_deforming(domain: Domain | None, parameter: str | None) -> bool:
+    """Tell whether a parameter is one of a deformed domain, and so may change more than its size."""
+    return parameter != SCALE and is_geometric(domain, parameter)
+
+
 def reach(
     domain: Any, parameter: str | None, start: float, stop: float
 ) -> tuple[float, FoldedMeshError | None]:
@@ -79,7 +85,7 @@ def reach(
 
     A fold at ``start`` itself is raised.
     """
-    if parameter is None or parameter == SCALE or not is_geometric(domain, parameter):
+    if parameter is None or not is_deforming(domain, parameter):
         return stop, None
 
     def fold_at(value: float) -> FoldedMeshError | None:
@@ -102,6 +108,22 @@ def reach(
             return good - _SHORT_OF_FOLD * (good - start), fold
         good = bad
     return stop, None
+
+
+def valid_range(
+    domain: Any, parameter: str | None, between: tuple[float, float]
+) -> tuple[tuple[float, float], dict[float, FoldedMeshError]]:
+    """Return the part of a range that the domain reaches from its own value, and the fold at each new end."""
+    if not is_deforming(domain, parameter):
+        return between, {}
+    own = float(np.clip(domain.parameters[parameter], *sorted(between)))
+    (start, _), (stop, _) = ends = [
+        reach(domain, parameter, own, end) if end != own else (own, None) for end in between
+    ]
+    folds = {end: fold for end, fold in ends if fold}
+    if start == stop:
+        raise folds[start]
+    return (start, stop), folds
 
 
 def setting(model: Model, domain: Any, parameter: str | None, value: float) -> tuple[Model, Any]:
@@ -128,12 +150,17 @@ class Family:
         self.size, self.width, self.held = base.size, base.width, base.held
         self.span = abs(between[1] - between[0])
         self.is_geometric = is_geometric(base.domain, parameter)
-        self.is_deforming = self.is_geometric and parameter != SCALE
+        self.is_deforming = is_deforming(base.domain, parameter)
         #: ``system(value)`` is the `Discretization` at a value, with its own measure.
         self.system = lru_cache(maxsize=_KEPT_SYSTEMS)(self._system)
 
     def model_at(self, value: float) -> Model:
         return self.model if self.is_geometric else setting(self.model, self.domain, self.parameter, value)[0]
+
+    def domain_at(self, value: float) -> Domain:
+        return (
+            setting(self.model, self.domain, self.parameter, value)[1] if self.is_geometric else self.domain
+        )
 
     def value_at(self, share: float) -> float:
         """Return the value at a share of the way through the range."""
@@ -165,11 +192,28 @@ class Family:
 
     def mass_at(self, value: float) -> sparse.csr_array:
         """Return M(p), as `linearize` does."""
-        return self.system(value).mass.tocsr() / self._growth(value) if self.is_deforming else self._mass
+        return (
+            self.system(value).mass.tocsr() / self._growth(value)
+            if self.is_deforming
+            else self.base.mass.tocsr()
+        )
 
-    @cached_property
-    def _mass(self) -> sparse.csr_array:
-        return self.base.mass.tocsr()
+    def mass_slope(self, y: NDArray, value: float) -> NDArray:
+        """Return (∂M/∂p) y, for a vector or each column of an array."""
+        return self._in_parameter(lambda at: self.mass_at(at) @ y, value) if self.is_deforming else 0 * y
+
+    def totals_slope(self, y: NDArray, value: float) -> NDArray:
+        """Return (∂L/∂p) y."""
+        if not (self.is_deforming and len(self.totals)):
+            return np.zeros(len(self.totals))
+        return self._in_parameter(lambda at: self.totals_at(at) @ y, value)
+
+    def with_totals(self, y: NDArray, value: float, levels: NDArray) -> NDArray:
+        """Return the state nearest to y with L(p) y = ``levels``, if a deformation can have changed that."""
+        if not (self.is_deforming and len(self.totals)):
+            return y
+        rows = self.totals_at(value)
+        return y + rows.T @ np.linalg.solve(rows @ rows.T, levels - rows @ y)
 
     def rate(self, y: NDArray, value: float) -> NDArray:
         """Return F(y, p)."""
@@ -197,12 +241,21 @@ class Family:
     def _system(self, value: float) -> Discretization:
         base = self.base
         if self.is_geometric:
-            return base.for_model(*setting(self.model, self.domain, self.parameter, value))
+            there = setting(self.model, self.domain, self.parameter, value)
+            try:
+                return base.for_model(*there)
+            except FemtaxisError as error:  # such as a shore beyond the edge of a map
+                if self.is_deforming and type(error) is FemtaxisError:
+                    raise FemtaxisError(f"At {self.parameter} = {value:.6g}: {error}") from error
+                raise
         return base.with_parameters(**{self.parameter: float(value)}) if self.parameter else base
 
     def _slope(self, y: NDArray, value: float) -> NDArray:
+        return self._in_parameter(partial(self.rate, y), value)
+
+    def _in_parameter(self, function: Callable[[float], NDArray], value: float) -> NDArray:
         below, above = self.neighbours(value)
-        return (self.rate(y, above) - self.rate(y, below)) / (above - below)
+        return (function(above) - function(below)) / (above - below)
 
     def _growth(self, value: float) -> float:
         return self.system(value).domain.measure / self.domain.measure if self.is_geometric else 1.0

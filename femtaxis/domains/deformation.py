@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from femtaxis.support.errors import FemtaxisError, unknown
 
-from .formulas import checked_numbers, mapped, spelling
+from .folds import check_unfolded
+from .formulas import checked_numbers, mapped, shifts, spelling
+from .geometry import midpoints_of
 
 Values = Mapping[str, float]
 
@@ -46,7 +49,39 @@ class Subdivision:
         return result
 
 
-Step = CoordinateMap | Dilation | Subdivision
+@dataclass(frozen=True, eq=False)
+class ShoreShift:
+    """The exterior ``facets`` of the ``cells`` move outwards, each by its ``choice`` of the ``texts``, if any."""
+
+    texts: Sequence[str]
+    choice: np.ndarray
+    cells: np.ndarray
+    facets: np.ndarray
+    joined: np.ndarray
+    ranks: np.ndarray  #: found once, so that what counts as a corner does not jump as earlier steps move it
+
+    def __call__(self, points: np.ndarray, values: Values) -> np.ndarray:
+        from .shore import shore_operator  # loads SciPy
+
+        distances, midpoints = np.zeros(len(self.facets)), midpoints_of(points[self.facets])
+        for k, text in enumerate(self.texts):
+            distances[self.choice == k] = shifts(text, midpoints[self.choice == k], values)
+        if not distances.any():
+            return points
+        if not np.isfinite(distances).all():  # only there, so that the place can be named
+            is_lost = np.isin(np.arange(len(points)), self.facets[~np.isfinite(distances)])
+            return np.where(is_lost[:, None], np.nan, points)
+        if self not in _OPERATORS or not np.array_equal(_OPERATORS[self][0], points):
+            # The earlier steps must have left a mesh.
+            check_unfolded(points, self.cells, self.facets, np.nan_to_num(points), values)
+            _OPERATORS[self] = points, shore_operator(points, self.cells, self.facets, self.joined, self.ranks)
+        return points + (_OPERATORS[self][1] @ distances).reshape(points.shape)
+
+
+# Factors cannot be pickled, so they are kept beside their step, with the points that they belong to.
+_OPERATORS: WeakKeyDictionary[ShoreShift, tuple[np.ndarray, Any]] = WeakKeyDictionary()
+
+Step = CoordinateMap | Dilation | Subdivision | ShoreShift
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -19,7 +20,7 @@ from femtaxis.support.report import html_table
 from . import geometry, selection, topology
 from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
-from .deformation import CoordinateMap, Deformation, Dilation
+from .deformation import CoordinateMap, Deformation, Dilation, ShoreShift
 from .extrude import depths_under, extrude
 from .folds import check_unfolded
 from .mesh_arrays import MeshArrays, oriented, to_pyvista, to_skfem
@@ -248,16 +249,44 @@ class Domain:
         deformation = self._deformation and self._deformation.then(Dilation(factor))
         return unchecked_domain(mesh, self.crs, self.scale * factor, radius, deformation)
 
-    def deformed(self, map: str | None = None, *, parameters: Mapping[str, float] | None = None) -> Domain:
-        """Return the domain with its vertices moved by a map."""
-        deformation = (self._deformation or Deformation(self.points, self._wall_radius)).declaring(parameters)
-        if not isinstance(map, str):
+    def deformed(
+        self,
+        map: str | None = None,
+        *,
+        shore: str | float | Mapping[str, str | float] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Domain:
+        """Return the domain with its vertices moved. Cells, regions and boundaries move along.
+
+        Parameters
+        ----------
+        map
+            Where each point goes, such as ``"vector(L*x, y/L)"``.
+        shore
+            Or how far each of the `boundary_facets` moves outwards, as a text that is evaluated at its
+            midpoint, or as a dict of texts by boundary. The inside follows.
+        parameters
+            The numbers in those texts. An analysis can vary them as it does a model's.
+
+        Examples
+        --------
+        >>> from femtaxis import domains
+        >>> plot = domains.rectangle(2, 1, size=0.5).deformed(shore={"right": "s"}, parameters={"s": 0})
+        >>> round(plot.with_parameters(s=1).measure, 12)
+        3.0
+        """
+        if (map is None) == (shore is None):
+            raise FemtaxisError(
+                'Give either a map such as "vector(L*x, y)" or shore=. For both, deform twice.'
+            )
+        if not isinstance(map, str | None):
             raise FemtaxisError(f'The map must be text such as "vector(L*x, y)", not {map!r:.60}.')
-        deformation = deformation.then(CoordinateMap(map))
+        deformation = (self._deformation or Deformation(self.points, self._wall_radius)).declaring(parameters)
+        deformation = deformation.then(self._shore_shift(shore) if map is None else CoordinateMap(map))
         mesh = replace(arrays_of(self), points=deformation.points())
-        if (geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0).all():  # a mirror image
-            mesh = oriented(mesh)
-        check_unfolded(mesh.points, mesh.cells, self.points, deformation.values)
+        if map and (geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0).all():
+            mesh = oriented(mesh)  # a mirror image
+        check_unfolded(mesh.points, mesh.cells, self.boundary_facets, self.points, deformation.values)
         find_seams(mesh)
         return unchecked_domain(mesh, self.crs, self.scale, None, deformation)
 
@@ -267,7 +296,7 @@ class Domain:
         if deformation.values == self.parameters:
             return self
         points = deformation.points()
-        check_unfolded(points, self.cells, self.points, deformation.values)
+        check_unfolded(points, self.cells, self.boundary_facets, self.points, deformation.values)
         find_seams(replace(arrays_of(self), points=points))
         return moved(self, points, deformation)
 
@@ -281,7 +310,8 @@ class Domain:
             if deformation:
                 deformation = deformation.refined(*halved_edges(coarse.cells, len(coarse.points)))
                 straight, mesh = mesh, replace(mesh, points=deformation.points())
-                check_unfolded(mesh.points, mesh.cells, straight.points, deformation.values)
+                facets = topology.exterior_facets(mesh.cells)
+                check_unfolded(mesh.points, mesh.cells, facets, straight.points, deformation.values)
         return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, deformation)
 
     def with_boundary(self, name: str, condition: selection.Formula) -> Domain:
@@ -340,6 +370,32 @@ class Domain:
         """Return a ``pyvista.UnstructuredGrid`` with a 0/1 cell array ``region:NAME`` for each region."""
         return to_pyvista(arrays_of(self))
 
+    def _shore_shift(self, shore: Any) -> ShoreShift:
+        from .shore import vertex_ranks  # loads SciPy
+
+        if self.is_surface:
+            raise FemtaxisError(
+                "The shore of a curved surface cannot be shifted. Deform it by a map instead."
+            )
+        facets, texts = self.boundary_facets, []
+        if not len(facets):
+            raise FemtaxisError("The domain is periodic all round, so it has no shore. Deform it by a map instead.")
+        choice = np.full(len(facets), -1)
+        for name, shift in shore.items() if isinstance(shore, Mapping) else [(None, shore)]:
+            if isinstance(shift, bool) or not isinstance(shift, str | Real):
+                raise FemtaxisError(
+                    f'The shift of a shore must be a number or text such as "-loss", not {shift!r:.60}.'
+                )
+            rows = topology.find_rows(facets, self.boundary_facets_named(name))
+            if (rows < 0).any():
+                raise FemtaxisError(
+                    f"The boundary {name!r} runs through the inside, so it has no outward side."
+                )
+            choice[rows] = len(texts)
+            texts.append(str(shift))
+        mesh = self.cells, facets, joined_vertices(self)
+        return ShoreShift(texts, choice, *mesh, vertex_ranks(self.points, *mesh))
+
     def _with(self, mesh: MeshArrays) -> Domain:
         return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, self._deformation)
 
@@ -383,6 +439,12 @@ def arrays_of(domain: Domain) -> MeshArrays:
 def seams_of(domain: Domain) -> tuple[Seam, ...]:
     """Return one for each call of `Domain.periodic`."""
     return domain._seams
+
+
+def joined_vertices(domain: Domain) -> np.ndarray:
+    """Number the vertices from 0, with one number for the twins on a seam."""
+    count = len(domain.points)
+    return topology.component_labels(twin_pairs(domain._seams), count) if domain._seams else np.arange(count)
 
 
 def translations_of(domain: Domain) -> np.ndarray:

@@ -33,6 +33,11 @@ def signed_measures(corners: np.ndarray) -> np.ndarray:
             return np.einsum("ij,ij->i", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2]) / 6
 
 
+def midpoints_of(corners: np.ndarray) -> np.ndarray:
+    # Averaging offsets keeps a coordinate exact when all corners share it, so "x <= 0.1" finds that wall.
+    return corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
+
+
 def edge_lengths(corners: np.ndarray) -> np.ndarray:
     """Return the lengths of each cell's edges, shaped (m, edges)."""
     edges = [corners[:, a] - corners[:, b] for a, b in combinations(range(corners.shape[1]), 2)]

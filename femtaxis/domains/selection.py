@@ -11,7 +11,7 @@ from femtaxis.support.arrays import Floats
 from femtaxis.support.errors import FemtaxisError
 
 from .crs import LON_LAT, Placed, from_domain
-from .geometry import per_cell, place
+from .geometry import midpoints_of, per_cell, place
 
 #: Text in x, y and z, or a function of the coordinate arrays or of lon and lat.
 Formula = str | Callable[..., ArrayLike]
@@ -71,10 +71,7 @@ def select(condition: Formula, domain: Placed, simplices: np.ndarray, kind: str)
     """Return the indices of the simplices whose midpoints meet the condition; refuse to select none."""
     if not len(simplices):
         raise FemtaxisError("The domain is a closed surface, so it has no boundary to name.")
-    # Averaging offsets keeps a coordinate exact when all corners share it, so "x <= 0.1" finds that wall.
-    midpoints = per_cell(
-        lambda corners: corners[:, 0] + (corners - corners[:, :1]).mean(axis=1), domain.points, simplices
-    )
+    midpoints = per_cell(midpoints_of, domain.points, simplices)
     chosen = np.flatnonzero(values_at(condition, domain, midpoints, condition=True))
     if not len(chosen):
         raise FemtaxisError(

@@ -89,7 +89,7 @@ def stability_boundary(
 ) -> StabilityBoundary:
     """Return every change of stability in ``parameter``, at each of the ``values`` of ``against``.
 
-    Either may be ``"scale"``. The other arguments are those of `threshold`.
+    Either may be ``"scale"`` or a parameter of the domain. The other arguments are those of `threshold`.
     """
     parameter, against = (checked_parameter(model, domain, name)[0] for name in (parameter, against))
     between = checked_range(parameter, between)
@@ -150,6 +150,8 @@ def _all_changes(search: ThresholdSearch, start: float, stop: float, failures: l
             if stable == (len(edges) % 2 == 1):  # a window narrower than the step
                 edges.append(here)
         here = stop
+        if search.fold:
+            failures.append(str(search.fold))
     except BranchEndError as lost:
         here = lost.last
         if found and abs(here - found[-1].value) < abs(step):

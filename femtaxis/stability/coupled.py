@@ -56,6 +56,9 @@ class OperatorSearch(ThresholdSearch):
         self._states = NaturalContinuation(
             self._solve, self.parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * self.span
         )
+        self._levels = (
+            family.totals_at(origin) @ family.base.pack(base.values) if family.is_deforming else np.empty(0)
+        )
         self._chord, self._growth = ChordMethod(), GrowthRates(self._problem)
 
     def is_stable(self, value: float) -> bool:
@@ -152,7 +155,8 @@ class OperatorSearch(ThresholdSearch):
 
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
         system = self._family.system(value)
+        y = self._family.with_totals(system.pack(guess), value, self._levels)
         try:
-            return system.unpack(solve_steady(system, system.pack(guess), flows=False, chord=self._chord))
+            return system.unpack(solve_steady(system, y, flows=False, chord=self._chord))
         except FemtaxisError:
             return None

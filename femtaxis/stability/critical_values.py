@@ -36,7 +36,8 @@ class CriticalValues(Report):
 
     def __init__(self, search: ModalSearch, mu: NDArray, start: float, stop: float) -> None:
         self.parameter, self.mu, self._search, self._range = search.parameter, mu, search, (start, stop)
-        changes = [search.mode_change(each, start, stop) for each in mu]
+        changes = search.mode_changes(mu, start, stop)
+        self._mu_at_change = [change.mu if change else each for change, each in zip(changes, mu, strict=True)]
         self.values = np.array([change.value if change else math.nan for change in changes])
         self.frequencies = np.array([change.frequency if change else math.nan for change in changes])
         self.kinds = [change.kind if change else None for change in changes]
@@ -45,7 +46,7 @@ class CriticalValues(Report):
         """Draw the neutral curve in the plane of μ and the parameter, with each mode on it."""
         from .figures import draw_neutral_curve
 
-        onsets = list(zip(self.mu, self.values, self.kinds, strict=True))
+        onsets = list(zip(self._mu_at_change, self.values, self.kinds, strict=True))
         return draw_neutral_curve(self.parameter, self._range, self._search.relation, onsets, ax)
 
     def _title(self) -> str:
@@ -85,4 +86,6 @@ def critical_values(
         if abs(lost.last - stop) > AT_END * search.span:
             warn(f"The steady state ends at {search.parameter} = {lost.last:.8g}, and so does the search.")
         stop = lost.last
+    if search.fold:
+        warn(f"The search ends early, since {search.fold.reason}.")
     return CriticalValues(search, mu, start, stop)

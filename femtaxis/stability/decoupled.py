@@ -95,6 +95,10 @@ class ModalSearch(ThresholdSearch):
         )
         return None if value is None else _change(value, mode_at(self.relation(value), mu, is_discrete))
 
+    def mode_changes(self, mu: NDArray, start: float, stop: float) -> list[StabilityChange | None]:
+        """Return the first change of each of the lowest modes, whose eigenvalues are ``mu``."""
+        return [self.mode_change(each, start, stop) for each in mu]
+
     def mode_index(self, change: StabilityChange) -> int | None:
         return self.laplacian.index(change.mu or 0.0) if self.laplacian and change.is_discrete else None
 

@@ -105,6 +105,23 @@ class Laplacian:
         """Return the place in the spectrum of a known eigenvalue, or of its first copy."""
         return self.count_below(mu * (1 - _COPY)) if mu > 0 else 0
 
+    def numbered(self, index: int, near: float) -> float:
+        """Return the eigenvalue ``index``. If it is far from ``near``, only its side of that is sure."""
+        if index - self.zeros < _FEW or self.size <= _SMALL_MESH:
+            self._extend(index + 1)
+            return float(self._lowest[0][index])
+        steps = index - self.count_below(near)
+        if abs(steps + 0.5) > _SLICE / 2:
+            return near * ((index + 0.5) / max(index - steps, 0.5)) ** (
+                2 / self.space.domain.dim
+            )  # Weyl's law
+        for count in (_SLICE, 3 * _SLICE, _LARGEST_SLICE):
+            self._slices.append(self._pencil.nearest(near, min(count, self.size // 4)))
+            values = self._slices[-1][0]
+            if 0 <= (place := np.searchsorted(values, near) + steps) < len(values):
+                break
+        return float(values[np.clip(place, 0, len(values) - 1)])
+
     def mode(self, mu: float) -> NDArray:
         """Return the nodal values of the mode of a known eigenvalue."""
         values, vectors = next(part for part in (self._lowest, *self._slices) if mu in part[0])

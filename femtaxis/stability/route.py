@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from femtaxis.discretize.family import Family, checked_parameter, checked_range, setting
+from femtaxis.discretize.family import Family, checked_parameter, checked_range, is_deforming, reach, setting
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.kinks import has_kinks
@@ -15,6 +15,7 @@ from femtaxis.support.errors import FemtaxisError
 from .base_state import BaseState, Guess, base_state, evolving_form
 from .coupled import OperatorSearch
 from .decoupled import ModalSearch
+from .deforming import DeformingSearch
 from .natural_continuation import BranchEndError
 from .search import JUST_INSIDE, ThresholdSearch
 from .steady import steady_system
@@ -38,7 +39,12 @@ def threshold_search(
     """
     parameter, own = checked_parameter(model, domain, parameter)
     (start, stop), assembly = checked_range(parameter, between), checked_assembly(assembly)
-    if isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
+    stop, fold = reach(domain, parameter, start, stop)
+    if fold and stop == start:
+        raise fold
+    if is_deforming(domain, parameter):
+        own = state.domain.parameters.get(parameter, own) if isinstance(state, State) else own
+    elif isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
         own = state.model.parameters[parameter]
 
     def base_at(value: float) -> BaseState:
@@ -66,12 +72,14 @@ def threshold_search(
     search: ThresholdSearch
     numeric = setting(model, domain, parameter, origin)[0]
     if base.is_decoupled:
-        search = ModalSearch(numeric, domain, order, parameter, span, origin, base, state is None)
+        kind: Any = DeformingSearch if is_deforming(domain, parameter) else ModalSearch
+        search = kind(numeric, domain, order, parameter, span, origin, base, state is None)
     else:
         assert domain is not None
         system = steady_system(numeric, domain, order, assembly)
         search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
     search.problem = model, domain, order, assembly, parameter, (start, stop)
+    search.fold = fold
     search.on_value = lambda value: on_share((value - start) / (stop - start))
     try:
         search.is_stable(start)

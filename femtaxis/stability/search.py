@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from femtaxis.support.errors import FoldedMeshError
+
 from .marginal import MarginalState
 from .natural_continuation import BranchEndError
 
@@ -38,6 +40,8 @@ class ThresholdSearch(ABC):
 
     #: The model, domain, order, assembly, parameter and range, as `MarginalState` takes them.
     problem: tuple[Any, Any, int, str, str, tuple[float, float]]
+
+    fold: FoldedMeshError | None = None  #: what has cut the range short
 
     def __init__(self, parameter: str, span: float) -> None:
         self.parameter, self.span = parameter, span

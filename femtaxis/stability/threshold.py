@@ -82,7 +82,8 @@ def threshold(
     domain
         None allows every μ ≥ 0, as on an unbounded habitat.
     parameter
-        Any parameter that is a number, or ``"scale"``, which dilates the domain.
+        Any parameter that is a number, of the model or of a deformed domain, or ``"scale"``, which dilates
+        the domain.
     state
         A `State` or a dict by field that picks the steady state to follow. By default, the positive
         equilibrium.
@@ -103,6 +104,11 @@ def threshold(
         change = search.first_change(start, stop)
         is_coarse = search.check_resolution(change.value if change else start)
         if change is None:
+            if search.fold:
+                verdict = "stable" if search.is_stable(start) else "unstable"
+                raise search.fold.followed_by(
+                    f"The state is {verdict} from {search.parameter} = {start:.6g} up to there."
+                )
             return None
         result = described(search, change, search.is_stable(start) == (start < stop))
     if not is_coarse and result.error > max(_UNCERTAIN * abs(result.value), _INVISIBLE * search.span):

@@ -117,21 +117,15 @@ class _Walk:
 def _public_content(value: Any) -> list[Any] | None:
     """Return what defines one of femtaxis's own values, whatever its class's inner layout or module."""
     # Imported late, so that a worker whose cases need no model starts quickly.
-    from femtaxis.domains.domain import Domain, arrays_of, wall_radius_of
+    from femtaxis.domains.domain import Domain, arrays_of, deformation_of, wall_radius_of
     from femtaxis.equations.model import Model, preset_of
     from femtaxis.results.state import State
 
     if isinstance(value, Domain):
         parts = [{"cells": value.cells}, value.boundaries, value.regions]
         indices = [{name: rows.astype(np.int64) for name, rows in part.items()} for part in parts]
-        return [
-            value.points,
-            *indices,
-            value.crs,
-            value.scale,
-            wall_radius_of(value),
-            *arrays_of(value).periodic,
-        ]
+        added = [*arrays_of(value).periodic, *filter(None, [deformation_of(value)])]  # others keep their digest
+        return [value.points, *indices, value.crs, value.scale, wall_radius_of(value), *added]
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")
         forms = [value.forms] if value.forms else []  # a model without them keeps its released digest

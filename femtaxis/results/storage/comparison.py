@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .deformations import same_deformation
 from .description import owners, with_arrays
 
 Described = tuple[Mapping[str, Any], Mapping[str, NDArray]]  # as `describe` returns it
@@ -59,6 +60,10 @@ def difference(stored: Described, wanted: Described, varied: str | None = None) 
             return f"a different mesh (other named {kind})"
     if old["domain"].get("periodic") != new["domain"].get("periodic"):
         return "a different mesh (other periodic walls)"
+    # Two deformations may agree at the present value and nowhere else.
+    was, now = (each["domain"].get("deformation", {}) for each in (old, new))
+    if varied in was.get("values", {}) and not same_deformation(was, now, varied):
+        return "a different mesh (another deformation)"
     was, now = old["model"], new["model"]
     if _equations(was) != _equations(now):
         return "a different model (other equations)"

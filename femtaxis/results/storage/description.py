@@ -1,7 +1,7 @@
 """A model and its domain as plain data: JSON, and arrays that the JSON names. Nothing is pickled."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from femtaxis.discretize.forms.probes import signature
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, cell_sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
-from femtaxis.domains.domain import Domain, arrays_of, regions_named, unchecked_domain, wall_radius_of
+from femtaxis.domains.domain import Domain, arrays_of, deformation_of, regions_named, unchecked_domain, wall_radius_of
 from femtaxis.domains.maps.map import Map, packed
+from femtaxis.domains.mesh_arrays import MeshArrays
 from femtaxis.domains.repair import checked
 from femtaxis.domains.selection import smallest_region
 from femtaxis.equations.arguments import checked_value, form_name
@@ -25,6 +26,7 @@ from femtaxis.equations.kernel import Kernel
 from femtaxis.equations.model import Model, field_named, lacks_forms, mark_as_preset, preset_of
 from femtaxis.support.errors import FemtaxisError
 
+from .deformations import described_deformation, restored_deformation
 from .restored import StoredForm, StoredFunction, StoredMap
 
 # The keys that version 2 of the format added.
@@ -37,13 +39,14 @@ _CONDITIONS = {"dirichlet": Dirichlet, "flux": Flux}
 
 
 def describe(
-    model: Model, domain: Domain, any_scale: bool = False
+    model: Model, domain: Domain, any_scale: bool = False, shapes: Sequence[Domain] = ()
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
     """Return the entries "model" and "domain" of a run's record, and their arrays.
 
-    With ``any_scale``, they also serve for the domain scaled by any factor.
+    With ``any_scale``, they also serve for the domain scaled by any factor. They also serve for the
+    ``shapes``, which are the domain at other values of its parameters.
     """
-    describer = _Describer(model, domain, any_scale)
+    describer = _Describer(model, domain, any_scale, shapes)
     return {"model": describer.of_model(), "domain": describer.of_domain()}, describer.arrays
 
 
@@ -70,7 +73,8 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> tu
     # No repairs: the stored values belong to exactly this numbering.
     mesh = checked(arrays["points"], arrays["cells"], *names)
     mesh = replace(mesh, periodic=tuple((first, second) for first, second in place.get("periodic", ())))
-    domain = unchecked_domain(mesh, place["crs"], place["scale"], place["wall_radius"])
+    deformation = restored_deformation(place["deformation"], arrays) if "deformation" in place else None
+    domain = unchecked_domain(mesh, place["crs"], place["scale"], place["wall_radius"], deformation)
     restored = Model(
         model["equations"],
         parameters={name: value(entry) for name, entry in model["parameters"].items()},
@@ -117,7 +121,7 @@ def format_of(description: Mapping[str, Any]) -> int:
     is_new = (
         "forms" in model or is_nonlocal or any(key in entry for entry in _values(model) for key in _SINCE_2)
     )
-    return 2 if is_new or "periodic" in description["domain"] else 1
+    return 2 if is_new or {"periodic", "deformation"} & description["domain"].keys() else 1
 
 
 def has_samples(model: Any) -> bool:
@@ -152,20 +156,35 @@ def _smallest(parts: dict[str, Any], domain: Domain) -> NDArray:
     return smallest_region(regions_named(domain, parts), domain.cell_measures)
 
 
+def _overlaid(shapes: Sequence[Domain]) -> Domain:
+    """Return the cells of several shapes of one domain as a single mesh, to tell what ground they cover."""
+    first = shapes[0]
+    cells = np.vstack([first.cells + k * len(first.points) for k in range(len(shapes))])
+    return unchecked_domain(
+        MeshArrays(np.vstack([shape.points for shape in shapes]), cells), first.crs, first.scale
+    )
+
+
 class _Describer:
-    def __init__(self, model: Model, domain: Domain, any_scale: bool) -> None:
+    def __init__(self, model: Model, domain: Domain, any_scale: bool, shapes: Sequence[Domain]) -> None:
+        self._ground = _overlaid([domain, *shapes]) if shapes else domain
         self.model, self.domain, self.any_scale = model, domain, any_scale
         self.arrays = {"points": domain.points, "cells": domain.cells}
 
     def of_domain(self) -> dict[str, Any]:
-        domain = self.domain
-        return {
+        domain, deformation = self.domain, deformation_of(self.domain)
+        entry: dict[str, Any] = {
             "boundaries": {name: self._stored(facets) for name, facets in domain.boundaries.items()},
             "regions": {name: self._stored(cells) for name, cells in domain.regions.items()},
             "crs": domain.crs,
             "scale": domain.scale,
             "wall_radius": wall_radius_of(domain),
-        } | ({"periodic": list(map(list, pairs))} if (pairs := arrays_of(domain).periodic) else {})
+        }
+        if pairs := arrays_of(domain).periodic:
+            entry["periodic"] = list(map(list, pairs))
+        if deformation:
+            entry["deformation"] = described_deformation(deformation, self._stored)
+        return entry
 
     def of_model(self) -> dict[str, Any]:
         model, everywhere = self.model, np.ones(self.domain.cells.shape, dtype=bool)
@@ -231,7 +250,7 @@ class _Describer:
         }
         if isinstance(value, Map):
             if corners.any():
-                entry["map"] = self._details(packed(value, self.domain, self.any_scale))
+                entry["map"] = self._details(packed(value, self._ground, self.any_scale))
         elif isinstance(value, StoredFunction) and value.belongs_to(self.domain):
             entry |= {"table": self._details(vars(value.table)), "stand_in": True}
         elif in_cells and corners.any():
