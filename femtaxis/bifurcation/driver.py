@@ -90,8 +90,8 @@ def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFami
         is_wider = min(family.between) < min(old.between) or max(family.between) > max(old.between)
         if is_wider and family.is_deforming and has_stored_maps(model):
             raise FemtaxisError(
-                "A stored branch has only the part of each map that lay under its shapes. To widen the range, "
-                "also give the original model."
+                "A stored branch has only the part of each map that lay under its shapes. To widen the "
+                "range, also give the original model."
             )
     elif other := difference(old.described(), family.described(), old.parameter):
         raise FemtaxisError(

@@ -37,8 +37,8 @@ _ROUND_OFF, _LEAST_SIZE = 1e-8, 1e-4
 class BranchFamily(Family):
     """A family with one kind of M over the whole range, as a smooth branch needs.
 
-    ``between`` is as much of the range that was ``asked`` for as has a valid mesh. ``folds`` has the reason for
-    each end that was moved.
+    ``between`` is as much of the range that was ``asked`` for as has a valid mesh. ``folds`` has the reason
+    for each end that was moved.
     """
 
     #: The stored problem, if the model has only stored values of that one's functions.
@@ -84,8 +84,8 @@ class BranchFamily(Family):
             )
         if self.stands_for and self.is_deforming:
             raise FemtaxisError(
-                "A stored branch has its model's functions on one shape of the domain only. To compute, first "
-                "call branch.resume(model=model) with the original model."
+                "A stored branch has its model's functions on one shape of the domain only. To compute, "
+                "first call branch.resume(model=model) with the original model."
             )
         if self.stands_for:
             warn(

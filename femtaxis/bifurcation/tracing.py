@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned

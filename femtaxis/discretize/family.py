@@ -116,7 +116,7 @@ def valid_range(
     """Return the part of a range that the domain reaches from its own value, and the fold at each new end."""
     if not is_deforming(domain, parameter):
         return between, {}
-    own = float(np.clip(domain.parameters[parameter], *sorted(between)))
+    own = min(max(domain.parameters[parameter], min(between)), max(between))
     (start, _), (stop, _) = ends = [
         reach(domain, parameter, own, end) if end != own else (own, None) for end in between
     ]

@@ -51,7 +51,7 @@ class Subdivision:
 
 @dataclass(frozen=True, eq=False)
 class ShoreShift:
-    """The exterior ``facets`` of the ``cells`` move outwards, each by its ``choice`` of the ``texts``, if any."""
+    """Each of the ``facets`` moves outwards by its ``choice`` of the ``texts``, or stays if that is -1."""
 
     texts: Sequence[str]
     choice: np.ndarray
@@ -74,7 +74,10 @@ class ShoreShift:
         if self not in _OPERATORS or not np.array_equal(_OPERATORS[self][0], points):
             # The earlier steps must have left a mesh.
             check_unfolded(points, self.cells, self.facets, np.nan_to_num(points), values)
-            _OPERATORS[self] = points, shore_operator(points, self.cells, self.facets, self.joined, self.ranks)
+            _OPERATORS[self] = (
+                points,
+                shore_operator(points, self.cells, self.facets, self.joined, self.ranks),
+            )
         return points + (_OPERATORS[self][1] @ distances).reshape(points.shape)
 
 

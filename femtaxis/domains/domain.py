@@ -93,7 +93,7 @@ class Domain:
         return arrays_of(self), self.crs, self.scale, self._wall_radius, self._deformation
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        mesh, crs, scale, wall_radius, deformation = (*state, None)[:5]  # the first release pickled four
+        mesh, crs, scale, wall_radius = state[:4]
         vars(self).update(
             points=_frozen(mesh.points),
             cells=_frozen(mesh.cells),
@@ -102,7 +102,7 @@ class Domain:
             crs=crs,
             scale=scale,
             _wall_radius=wall_radius,
-            _deformation=deformation,
+            _deformation=state[4] if len(state) > 4 else None,  # the first release pickled four
             _periodic=mesh.periodic,
         )
 
@@ -377,9 +377,11 @@ class Domain:
             raise FemtaxisError(
                 "The shore of a curved surface cannot be shifted. Deform it by a map instead."
             )
-        facets, texts = self.boundary_facets, []
+        facets, texts = self.boundary_facets, list[str]()
         if not len(facets):
-            raise FemtaxisError("The domain is periodic all round, so it has no shore. Deform it by a map instead.")
+            raise FemtaxisError(
+                "The domain is periodic all round, so it has no shore. Deform it by a map instead."
+            )
         choice = np.full(len(facets), -1)
         for name, shift in shore.items() if isinstance(shore, Mapping) else [(None, shore)]:
             if isinstance(shift, bool) or not isinstance(shift, str | Real):

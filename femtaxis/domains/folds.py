@@ -9,8 +9,8 @@ from femtaxis.support.errors import FoldedMeshError
 
 from . import geometry, topology
 
-# A point so near to a vertex, in barycentric coordinates, stands for it. They are uneven, so that on a regular
-# mesh it lies on no other cell's border.
+# A point so near to a vertex, in barycentric coordinates, stands for it. They are uneven, so that on a
+# regular mesh it lies on no other cell's border.
 _BESIDE = 1e-5 * np.array([1.0, 1.37, 1.91, 2.53])
 _WITHIN = 1e-9  # a smaller barycentric coordinate is round-off
 _DOUBLED_BACK = 0.95  # the cosine of 18°: neighbours on a surface that close up so far lie on each other

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from . import topology
 
-# The normals at a vertex are judged by the eigenvalues of their mean square, which for two facets that turn by
-# θ are cos²(θ/2) and sin²(θ/2).
+# The normals at a vertex are judged by the eigenvalues of their mean square, which for two facets that turn
+# by θ are cos²(θ/2) and sin²(θ/2).
 _CORNER = math.sin(math.radians(25) / 2) ** 2  # a gentler turn is a curve, on which no vertex may wander
 _STRAIGHT = 1e-8  # a turn of a hundredth of a degree: the rounding of coordinates in a file
 _SLIT = 1e-4  # a spike sharper than a degree, whose tip would shoot off
@@ -40,7 +40,11 @@ def vertex_ranks(points: np.ndarray, cells: np.ndarray, facets: np.ndarray, join
 
 
 def shore_operator(
-    points: np.ndarray, cells: np.ndarray, facets: np.ndarray, joined: np.ndarray, ranks: np.ndarray | None = None
+    points: np.ndarray,
+    cells: np.ndarray,
+    facets: np.ndarray,
+    joined: np.ndarray,
+    ranks: np.ndarray | None = None,
 ) -> LinearOperator:
     """Return the map from the outward shift of each facet to the flattened displacements of the points.
 
@@ -68,7 +72,9 @@ def shore_operator(
     return _each_axis(_extension(points, cells, joined, shore), dim) @ sliding @ outwards
 
 
-def _extension(points: np.ndarray, cells: np.ndarray, joined: np.ndarray, shore: np.ndarray) -> LinearOperator:
+def _extension(
+    points: np.ndarray, cells: np.ndarray, joined: np.ndarray, shore: np.ndarray
+) -> LinearOperator:
     """Return the map from values on the shore to values at all vertices, which keeps affine functions."""
     count, dim = joined.max() + 1, points.shape[1]
     labels, identity = topology.component_labels(joined[cells], count), sparse.eye_array(count, format="csc")
@@ -88,7 +94,7 @@ def _extension(points: np.ndarray, cells: np.ndarray, joined: np.ndarray, shore:
 
 
 def _relaxed(stiffness: sparse.csr_array, free: sparse.csr_array) -> LinearOperator:
-    """Return the map that adds to a vector the mixture of the ``free`` columns that makes its energy least."""
+    """Return the map that adds the mixture of the ``free`` columns that makes a vector's energy least."""
     identity = aslinearoperator(sparse.eye_array(stiffness.shape[0]))
     if not free.shape[1]:
         return identity
@@ -112,7 +118,8 @@ def _each_axis(scalar: LinearOperator, dim: int) -> LinearOperator:
     )
 
 
-def _stiffness(corners: np.ndarray, simplices: np.ndarray, power: float
+def _stiffness(
+    corners: np.ndarray, simplices: np.ndarray, power: float
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Return Σ |K|^−power ∫ ∇λ_a · ∇λ_b over the simplices K, and their measures."""
     edges, dim = corners[:, 1:] - corners[:, :1], simplices.shape[1] - 1
@@ -133,7 +140,7 @@ def _normals(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.nd
 
 
 def _spread(facets: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return at each vertex the falling eigenvalues of the mean of n nᵀ, its eigenvectors, and the mean of n."""
+    """Return at each vertex the falling eigenvalues and the eigenvectors of mean(n nᵀ), and mean(n)."""
     _, local, counts = np.unique(facets, return_inverse=True, return_counts=True)
     local, dim = local.reshape(facets.shape), normals.shape[1]
     mean, square = np.zeros((len(counts), dim)), np.zeros((len(counts), dim, dim))

@@ -7,7 +7,7 @@ between two samples unseen: it would be on the wrong side of an edge at the seco
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +34,9 @@ _KEPT = 4  # Laplacians: a bracket, its zero and a neighbour
 
 
 class _Edge(NamedTuple):
-    """The eigenvalue ``index`` is watched for rising above ``mu`` if ``sign`` is 1, or falling below it."""
+    """The eigenvalue ``number`` is watched for rising above ``mu`` if ``sign`` is 1, or falling below it."""
 
-    index: int
+    number: int
     mu: float
     sign: int
 
@@ -73,7 +73,7 @@ class DeformingSearch(ModalSearch):
         def eigenvalue(value: float, edge: _Edge) -> float:
             if value not in self._lowest:
                 self._lowest[value] = self._at(value).lowest(len(mu))[0]
-            return float(self._lowest[value][edge.index])
+            return float(self._lowest[value][edge.number])
 
         def edges(index: int) -> list[_Edge]:
             own = eigenvalue(start, _Edge(index, 0, 0))
@@ -162,14 +162,14 @@ class DeformingSearch(ModalSearch):
         return []
 
     def _eigenvalue(self, value: float, edge: _Edge) -> float:
-        return self._at(value).numbered(edge.index, edge.mu)
+        return self._at(value).numbered(edge.number, edge.mu)
 
     def _crossing(
         self, edges: list[_Edge], start: float, stop: float, eigenvalue: Callable[[float, _Edge], float]
     ) -> StabilityChange | None:
         """Return where the first of some eigenvalues passes its edge."""
 
-        @lru_cache(maxsize=None)
+        @cache
         def gaps(value: float) -> NDArray:
             self.on_value(value)
             return np.array([edge.sign * math.log(eigenvalue(value, edge) / edge.mu) for edge in edges])

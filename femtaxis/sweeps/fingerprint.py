@@ -124,7 +124,10 @@ def _public_content(value: Any) -> list[Any] | None:
     if isinstance(value, Domain):
         parts = [{"cells": value.cells}, value.boundaries, value.regions]
         indices = [{name: rows.astype(np.int64) for name, rows in part.items()} for part in parts]
-        added = [*arrays_of(value).periodic, *filter(None, [deformation_of(value)])]  # others keep their digest
+        added = [
+            *arrays_of(value).periodic,
+            *filter(None, [deformation_of(value)]),
+        ]  # others keep their digest
         return [value.points, *indices, value.crs, value.scale, wall_radius_of(value), *added]
     if isinstance(value, Model):
         names = ("equations", "parameters", "bounds", "vectors", "elliptic", "boundary", "name")

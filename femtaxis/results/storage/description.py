@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 from femtaxis.discretize.forms.probes import signature
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, cell_sites, region_choice
 from femtaxis.discretize.spaces.tabulated import CellTable, tabulate
-from femtaxis.domains.domain import Domain, arrays_of, deformation_of, regions_named, unchecked_domain, wall_radius_of
+from femtaxis.domains.domain import (
+    Domain,
+    arrays_of,
+    deformation_of,
+    regions_named,
+    unchecked_domain,
+    wall_radius_of,
+)
 from femtaxis.domains.maps.map import Map, packed
 from femtaxis.domains.mesh_arrays import MeshArrays
 from femtaxis.domains.repair import checked
