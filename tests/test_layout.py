@@ -12,7 +12,7 @@ import femtaxis
 ROOT = Path(femtaxis.__file__).parent
 FILES = frozenset(ROOT.rglob("*.py"))
 FLOW = [
-    "support", "runtime", "equations", "models", "domains", "solvers", "discretize", "results", "diagnostics",
+    "support", "runtime", "equations", "models", "solvers", "domains", "discretize", "results", "diagnostics",
     "simulation", "stability", "bifurcation", "sweeps", "cli",
 ]  # fmt: skip
 

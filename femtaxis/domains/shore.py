@@ -12,7 +12,9 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from femtaxis.solvers.linear.direct import SymmetricFactors
 
 from . import topology
 
@@ -104,8 +106,7 @@ def _relaxed(stiffness: sparse.csr_array, free: sparse.csr_array) -> LinearOpera
 
 def _inverse(matrix: sparse.csr_array) -> LinearOperator:
     """Return the inverse of a symmetric positive definite matrix."""
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    solve = splu(sparse.csc_array(matrix), **options).solve
+    solve = SymmetricFactors(matrix).solve
     return LinearOperator(matrix.shape, solve, solve, solve, float, solve)
 
 
