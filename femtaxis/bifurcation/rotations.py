@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import symbols_in
 from femtaxis.discretize.family import GENERIC_SHARES
+from femtaxis.discretize.schemes.anisotropy import diffusion_tensors
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.symbols import COORDINATES
@@ -80,7 +81,7 @@ def _is_uniform(family: BranchFamily) -> bool:
     form = family.base.form
     varying = {*COORDINATES, *form.sampled, *form.stepped}
     everywhere = all(condition.on is None for condition in family.model.boundary)
-    return everywhere and not symbols_in(form) & varying
+    return everywhere and not symbols_in(form) & varying and not diffusion_tensors(form)
 
 
 def _centre_if_round(domain: Domain) -> NDArray | None:

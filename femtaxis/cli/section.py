@@ -85,6 +85,8 @@ class Section(dict[str, Any]):
             raise self.error(f"{key} must be a number or an expression, not {str(entry).lower()}.")
         if isinstance(entry, str) and entry.lower().endswith(_MAP_SUFFIXES):
             raise self.error(f"to read a value from a file, write it as {{ map = {entry!r} }}.")
+        if isinstance(entry, list):
+            return [Section(self.file, self.name, {key: part}).value(key) for part in entry]
         if not isinstance(entry, dict):
             return entry
         inner = self.table(key)

@@ -20,6 +20,7 @@ from .habitat.terms import HabitatTerms
 from .kernels.interpreter import InterpretedTerm
 from .kernels.terms import RateTerm, Term
 from .schemes import bounded, galerkin, scikit_fem
+from .schemes.anisotropy import check_tensors
 from .spaces.layout import Layout
 from .spaces.sampling import form_on
 from .spaces.space import Space
@@ -42,6 +43,7 @@ class RateTerms:
         self._form = form = form_on(model, space.domain)
         self._lumped, self._is_compiled = lumped, compiled
         self._galerkin: Any = galerkin if compiled else scikit_fem
+        check_tensors(model, space.domain)
         habitat, walls = self._habitat(model), self._walls(model)
         self._treatment = self._treatment_for(habitat)
         self._is_pointwise = self._treatment == "pointwise" and not any(wall.rough for wall in walls.values())

@@ -12,6 +12,7 @@ from .symbols import (
     JUMP,
     NORMAL,
     ONE,
+    WALL_NORMAL,
     ZERO,
     Comparison,
     Maximum,
@@ -69,6 +70,8 @@ class Calculus:
         scalar = self.worked_out(scalar)
         self._spend(scalar, span)
         present = scalar.free_symbols
+        if not present.isdisjoint(WALL_NORMAL):
+            raise span.error("normal() is known only on a wall, and cannot be differentiated.")
         if present & self.slopes:
             raise span.error(
                 "this needs second derivatives outside a divergence. Write the term as div(flux), "
@@ -179,8 +182,8 @@ def is_continuous(scalar: sympy.Expr, switch: Comparison, fields: Collection[sym
 def refusal_of_jump(span: Span) -> Exception:
     return span.error(
         "this needs the gradient of something that jumps (a where(), or a value by region). That has a "
-        "meaning only in a flux, as in lap(mu*u) or div(u*grad(V)). Elsewhere, make it continuous with "
-        "tanh, min or max."
+        "meaning only in a flux with isotropic diffusion, as in lap(mu*u) or div(u*grad(V)). Elsewhere, "
+        "make it continuous with tanh, min or max."
     )
 
 

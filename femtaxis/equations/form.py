@@ -16,9 +16,9 @@ from .laws import FeatureCalculus, Laws
 from .numeric import compute
 from .radial import DISTANCE, KernelFormula
 from .separation import CoefficientNames
-from .symbols import COORDINATES, JUMP, NORMAL, ZERO, slope
+from .symbols import COORDINATES, JUMP, NORMAL, WALL_NORMAL, ZERO, slope
 from .syntax import Node, parse
-from .translate import Translator, Value, kind_of
+from .translate import Translator, Value, kind_of, refusal_of_normal
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Form:
             name: parse(text, f"the parameter {name}") if kind == "text" else sympy.Symbol(name)
             for name, kind, text in structure.parameters
         }
-        self.places = {*COORDINATES, *NORMAL, *JUMP, *self.sampled, *self.stepped}
+        self.places = {*COORDINATES, *NORMAL, *WALL_NORMAL, *JUMP, *self.sampled, *self.stepped}
         self.places |= {slope(s, axis) for s in (*self.sampled, *self.stepped) for axis in range(dim)}
         translator = self._translator()
         for meaning in self._names.values():
@@ -145,7 +145,10 @@ class Form:
 
     def expression(self, text: str, label: str, *kinds: str) -> Value:
         """Return any text in the model's names as a scalar or a tuple of them, with div() worked out."""
-        return _expression(self, text, label, kinds)
+        value = _expression(self, text, label, kinds)
+        if any(part.has(*WALL_NORMAL) for part in _entries(value)):
+            raise refusal_of_normal(parse(text, label))
+        return value
 
     def derived_in(self, expression: sympy.Expr) -> list[int]:
         """Return the numbers of the derived fields that occur in an expression, or whose gradients do."""
@@ -216,7 +219,11 @@ class Form:
 
     def _rates(self, translator: Translator, field: str, text: str) -> Vector:
         tree = parse(text, f"the equation of {field}")
-        return self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree)
+        rates = self._shaped_like(field, translator.expect(tree, "scalar", "vector"), tree)
+        fluxes = (part for flux, _ in translator.calculus.divergences.values() for part in flux)
+        if any(part.has(*WALL_NORMAL) for part in (*rates, *fluxes)):
+            raise refusal_of_normal(tree)
+        return rates
 
     def _components(self, field: str, text: str) -> list[Component]:
         translator, own = self._translator(), self.fields[field]
@@ -262,6 +269,8 @@ class Form:
             field, _expression(self, text, label, ("scalar", "vector"), not dirichlet), tree
         )
         used = set().union(*(value.free_symbols for value in values))
+        if dirichlet and not used.isdisjoint(WALL_NORMAL):
+            raise refusal_of_normal(tree)
         if dirichlet and used & self.unknowns:
             raise tree.span.error("a Dirichlet value cannot depend on the fields. A Flux condition can.")
         if used & self.slopes:

@@ -158,6 +158,10 @@ def _atan2(y: sympy.Expr, x: sympy.Expr) -> sympy.Expr:
     return Where(Less(x, ZERO), Where(Less(y, ZERO), -math.pi, math.pi) - angle, angle)
 
 
+def _matrix(*rows: str) -> str:
+    return r"\begin{pmatrix} " + r" \\ ".join(rows) + r" \end{pmatrix}"
+
+
 def _cases(condition: str, a: str, b: str) -> str:
     cases = rf"{a} & \text{{if }} {condition} \\ {b} & \text{{otherwise}}"
     return rf"\left(\begin{{cases}} {cases} \end{{cases}}\right)"
@@ -175,7 +179,7 @@ _SINH: Elementary = Elementary(
     "sinh", value=np.sinh, library="sinh", derivative=lambda a: _COSH(a),
     parity=-1, sign="same", is_exponential=True,
 )  # fmt: skip
-_COSH = Elementary(
+_COSH: Elementary = Elementary(
     "cosh", value=np.cosh, library="cosh", derivative=_SINH, parity=1, sign="positive", is_exponential=True
 )
 _ERF = Elementary(
@@ -211,6 +215,8 @@ FUNCTIONS: dict[str, Function] = {
         Function("abs", latex=lambda a: rf"\left|{a}\right|"),
         Function("where", arity=(3, 3), latex=_cases),
         Function("vector", arity=(1, 3), latex=lambda *parts: rf"\left({', '.join(parts)}\right)"),
+        Function("tensor", arity=(1, 3), latex=_matrix),
+        Function("normal", arity=(0, 0), latex=lambda: r"\mathbf{n}"),
         Function("dot", arity=(2, 2)),
         Function("grad"),
         Function("div"),

@@ -156,13 +156,16 @@ class Laws:
 
     def _law(self, index: int, rate: sympy.Expr) -> Law:
         fluxes, source = self._calculus.groups(rate)
-        transports = [self._transport(weight, flux) for weight, flux in fluxes.items()]
+        transports = [self._transport(index, weight, flux) for weight, flux in fluxes.items()]
         transports.sort(key=lambda transport: transport.diffusivities[index] == 0)
         return Law(tuple(transports), self._pointwise(source))
 
-    def _transport(self, weight: sympy.Expr, flux: Vector) -> Transport:
+    def _transport(self, index: int, weight: sympy.Expr, flux: Vector) -> Transport:
         calculus, factors = self._calculus, {}
-        for symbol in (*self._fields, *calculus.spans):
+        own = [slope(self._fields[index], axis) for axis in range(calculus.dim)]
+        # A drift is weighed against the diffusion that opposes it, so with a tensor the flux stays whole.
+        is_whole = anisotropic_factor(flux, own, calculus.slopes - set(NORMAL)) is not None
+        for symbol in () if is_whole else (*self._fields, *calculus.spans):
             gradient = [slope(symbol, axis) for axis in range(calculus.dim)]
             if (factor := isotropic_factor(flux, gradient, calculus.slopes - set(NORMAL))) is not None:
                 factors[symbol] = calculus.namer(factor).named(factor).xreplace(calculus.moving)
@@ -189,6 +192,17 @@ def travels(scalar: sympy.Expr) -> bool:
     return any(f.has(T) and f.has(*COORDINATES) and not (f.is_Pow and f.has(Where)) for f in functions)
 
 
+def anisotropic_factor(
+    flux: Vector, gradient: Sequence[sympy.Symbol], slopes: Collection[sympy.Symbol]
+) -> list[list[sympy.Expr]] | None:
+    """Return the rows of a tensor that is to the flux what `isotropic_factor` is, if no scalar will do."""
+    rows = [[derivative(part, s) for s in gradient] for part in flux]
+    is_linear = all(entry.free_symbols.isdisjoint(slopes) for row in rows for entry in row)
+    if not is_linear or any(c.has(*gradient) for part in flux for c in part.atoms(Comparison)):
+        return None
+    return rows if isotropic_factor(flux, gradient, slopes) is None else None
+
+
 def isotropic_factor(
     flux: Vector, gradient: Sequence[sympy.Symbol], slopes: Collection[sympy.Symbol]
 ) -> sympy.Expr | None:
@@ -198,5 +212,5 @@ def isotropic_factor(
     if any(d != (scalar if a == b else ZERO) for a, row in enumerate(matrix) for b, d in enumerate(row)):
         return None
     # A condition on a gradient has no derivative, and so would go unnoticed above.
-    switched = any(w.args[0].has(*gradient) for part in flux for w in part.atoms(Where))
+    switched = any(c.has(*gradient) for part in flux for c in part.atoms(Comparison))
     return None if switched or not scalar.free_symbols.isdisjoint(slopes) else scalar

@@ -17,6 +17,7 @@ from .equilibria import constant_states, positive_state
 from .form import Form, Structure, build_form, natural_dimension
 from .kernel import Kernel
 from .radial import SPHERES
+from .tensors import checked_parameter_value, with_tensors_as_texts
 from .typeset import typeset_model
 
 
@@ -29,7 +30,7 @@ class Model:
         For each field, the right-hand side of its equation.
     parameters
         Each a number, an expression, a function of the coordinates, an array of vertex values, a dict by
-        region name or a `Map`.
+        region name or a `Map`. A tensor is a list of rows of those.
     bounds
         For a field, its ``(lower, upper)`` limits. Each is a number, a parameter's name or None.
     vectors, elliptic
@@ -67,7 +68,7 @@ class Model:
         self._preset: tuple[str, dict[str, Any]] | None = None  # its name and options, if this is one
         self._equations = checks.checked_equations(equations)
         self._parameters = {
-            key: checks.checked_value(value, f"The parameter {key}")
+            key: checked_parameter_value(value, f"The parameter {key}")
             for key, value in checks.named(checks.mapping(parameters, "parameters"), "parameter").items()
         }
         for twice in self._parameters.keys() & self._equations.keys():
@@ -89,7 +90,7 @@ class Model:
                     f'The kernel {key} must be an ft.Kernel("...", reach=...), not {kernel!r:.60}.'
                 )
         # A boundary value that is not a text enters the equations as a parameter of its own.
-        self._values = dict(self._parameters)
+        self._values = with_tensors_as_texts(self._parameters)
         conditions = tuple(self._condition(condition) for condition in self._boundary)
         self._structure = Structure(
             tuple(self._equations.items()),

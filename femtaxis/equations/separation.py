@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import sympy
 
 from .functions import elementary_parts
-from .symbols import COORDINATES, ONE, ZERO, Where
+from .symbols import COORDINATES, ONE, WALL_NORMAL, ZERO, Where
 
 _MOST_TERMS = 48  # a product of sums is not multiplied out beyond this, since it grows exponentially
 Terms = list[tuple[sympy.Expr, sympy.Expr]]
@@ -148,7 +148,7 @@ def leaves(expression: sympy.Expr, separator: Separator) -> Iterator[sympy.Expr]
             p.is_Pow and p.exp.is_negative and p.base.has(*COORDINATES) and not p.has(Where)
             for p in expression.args
         )
-    if plain or not separator.is_fixed(expression):
+    if plain or not separator.is_fixed(expression) or expression.has(*WALL_NORMAL):
         for part in expression.args:
             yield from leaves(part, separator)
     else:

@@ -12,6 +12,7 @@ import sympy
 X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
 NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
+WALL_NORMAL = tuple(sympy.Symbol(f"wall normal.{axis}") for axis in "xyz")  # outward, and along a surface
 # The part of a gradient that sits on a jump of a coefficient. It is 0 at any one point.
 JUMP = tuple(sympy.Symbol(f"jump.{axis}") for axis in "xyz")
 ZERO, ONE = sympy.S.Zero, sympy.S.One

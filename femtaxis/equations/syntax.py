@@ -248,6 +248,6 @@ class _Parser:
         if first.kind == "number" or not self.at("("):
             return Node(first.kind, first.value, (), first.span)
         self.take()
-        arguments, _ = self.chain(lambda: self.nested(self.expression), ",")
+        arguments = [] if self.at(")") else self.chain(lambda: self.nested(self.expression), ",")[0]
         self.close(")")
         return self.node("call", first.value, arguments, first.span)

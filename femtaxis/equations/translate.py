@@ -14,13 +14,15 @@ from femtaxis.support.errors import FemtaxisError, suggestion, warn
 from .calculus import Calculus, inner
 from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
 from .derived import AVERAGES, Derived, call_text
-from .functions import FUNCTIONS, Elementary, literal, raised
+from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
-from .symbols import COORDINATES, ONE, Less, LessEqual, Magnitude, T, Where, equal
+from .symbols import COORDINATES, ONE, WALL_NORMAL, Less, LessEqual, Magnitude, T, Where, equal
 from .syntax import Node, Span, parse
+from .tensors import Tensor, contracted
 
 _BUILT_IN = {"pi": sympy.Float(math.pi), "t": T, **{symbol.name: symbol for symbol in COORDINATES}}
+_TENSOR_ADVICE = "Diffusion with a tensor D is div(dot(D, grad(u))), or div(div(D*u))."
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,13 @@ class Predicate:
     truth: sympy.Expr  # 1 or 0
 
 
-# A scalar, a tuple of scalars (a vector), a tuple of vectors (the gradient of a vector), or a Predicate.
+# A scalar, a tuple of scalars (a vector) or of vectors (the gradient of a vector), a Tensor, or a Predicate.
 Value = Any
 
 
 def kind_of(value: Value) -> str:
+    if isinstance(value, Tensor):
+        return "tensor"
     if isinstance(value, tuple):
         return "matrix" if isinstance(value[0], tuple) else "vector"
     return "condition" if isinstance(value, Predicate) else "scalar"
@@ -42,7 +46,7 @@ def kind_of(value: Value) -> str:
 
 def entrywise(function: Callable[..., Value], *values: Value) -> Value:
     if isinstance(values[0], tuple):
-        return tuple(entrywise(function, *entries) for entries in zip(*values, strict=True))
+        return type(values[0])(entrywise(function, *entries) for entries in zip(*values, strict=True))
     return function(*values)
 
 
@@ -72,7 +76,11 @@ class Translator:
     def expect(self, node: Node, *kinds: str, context: str = "here") -> Value:
         value = self.value(node)
         if kind_of(value) not in kinds:
-            advice = {"condition": " Use where(condition, a, b).", "vector": " Use div() or dot()."}
+            advice = {
+                "condition": " Use where(condition, a, b).",
+                "vector": " Use div() or dot().",
+                "tensor": f" {_TENSOR_ADVICE}",
+            }
             raise node.span.error(
                 f"this is a {kind_of(value)}, and a {kinds[0]} is needed {context}."
                 + (advice.get(kind_of(value), "") if kinds[0] == "scalar" else "")
@@ -104,7 +112,7 @@ class Translator:
         return entrywise(lambda scalar: checked_finite(scalar, node.span), value)
 
     def _quantity(self, node: Node) -> Value:
-        return self.expect(node, "scalar", "vector", "matrix")
+        return self.expect(node, "scalar", "vector", "matrix", "tensor")
 
     def _number(self, node: Node) -> Value:
         return literal(float(node.value))
@@ -125,10 +133,13 @@ class Translator:
             self._defining.pop()
 
     def _unknown_name(self, name: str) -> str:
-        if name in FUNCTIONS:
+        if name in RESERVED and name in FUNCTIONS:
             return f"{name} is a function. Write {name}(...)."
         if name in self._kernels:
             return f"{name} is a kernel. Write convolve({name}, ...)."
+        if name in FUNCTIONS:
+            call = f"{name}({'...' * bool(FUNCTIONS[name].arity[1])})"
+            return f"unknown name {name!r}. Give it in parameters, or for the function write {call}."
         if name == "scale":
             return "'scale' is reserved for the size of the domain. Choose another name."
         advice = suggestion(name, self.names)
@@ -142,6 +153,11 @@ class Translator:
             # Most equations are scalar, so the term to point at is the first that is not.
             odd = next(k for k, term in enumerate(terms) if kind_of(term) != "scalar")
             other = next(kind_of(term) for term in terms if kind_of(term) != kind_of(terms[odd]))
+            if "tensor" in (kind_of(terms[odd]), other):
+                raise node.children[odd].span.error(
+                    f"this {kind_of(terms[odd])} is added to a {other}. {_TENSOR_ADVICE} The identity in 2D "
+                    "is tensor(vector(1, 0), vector(0, 1))."
+                )
             raise node.children[odd].span.error(
                 f"this {kind_of(terms[odd])} is added to a {other}. Use div() or dot() to make a vector "
                 "a scalar, and grad() or vector() for the reverse."
@@ -162,6 +178,8 @@ class Translator:
             elif sign == "·" and kind_of(directed) == kind_of(value) == "vector":
                 factors.append(inner(directed, value))
                 directed = None
+            elif "tensor" in (kind_of(directed), kind_of(value)) and kind_of(directed) != "matrix":
+                directed = contracted(directed, value)  # papers write D∇u
             else:
                 raise node.span.error("two vectors are multiplied. Use dot(a, b).")
         scalar = sympy.Mul(*factors)
@@ -217,8 +235,20 @@ class Translator:
             )
         return tuple(scalars)
 
+    def _call_tensor(self, node: Node) -> Value:
+        rows = Tensor(self.expect(row, "vector", context="as a row of tensor()") for row in node.children)
+        if len(rows) != self.calculus.dim:
+            raise node.span.error(
+                f"this tensor has {len(rows)} row(s) in a space of {self.calculus.dim} dimension(s). Give "
+                "one for each coordinate of the domain."
+            )
+        return rows
+
+    def _call_normal(self, node: Node) -> Value:
+        return WALL_NORMAL[: self.calculus.dim]
+
     def _differentiated(self, node: Node) -> Value:
-        kinds = ("vector", "matrix") if node.value == "div" else ("scalar", "vector")
+        kinds = ("vector", "matrix", "tensor") if node.value == "div" else ("scalar", "vector")
         value = self.expect(node.children[0], *kinds, context=f"in {node.value}()")
         if node.value != "div":
             value = entrywise(lambda scalar: self.calculus.gradient(scalar, node.span), value)
@@ -271,13 +301,17 @@ class Translator:
         return entrywise(lambda p, q: Where(truth, p, q), a, b)
 
     def _call_dot(self, node: Node) -> Value:
-        a = self.expect(node.children[0], "vector", context="in dot()")
-        b = self.expect(node.children[1], "vector", "matrix", context="in dot()")
-        return inner(a, b) if kind_of(b) == "vector" else tuple(inner(a, row) for row in b)
+        a = self.expect(node.children[0], "vector", "tensor", context="in dot()")
+        return contracted(a, self.expect(node.children[1], "vector", "matrix", "tensor", context="in dot()"))
 
     def _call_abs(self, node: Node) -> Value:
         a = self.expect(node.children[0], "scalar", "vector", context="in abs()")
         return Magnitude(a) if kind_of(a) == "scalar" else raised(inner(a, a), sympy.S.Half)
+
+
+def refusal_of_normal(tree: Node) -> Exception:
+    call = next((node for node in tree.walk() if (node.kind, node.value) == ("call", "normal")), tree)
+    return call.span.error("normal() is the outward normal of a wall, and may be used only in a Flux.")
 
 
 def coordinate_values(points: NDArray, used: set[sympy.Symbol]) -> dict[sympy.Symbol, NDArray | float]:
@@ -294,6 +328,8 @@ def evaluate(text: str, points: NDArray, kind: str = "scalar") -> NDArray:
     value = (translator := Translator({}, calculus)).expect(tree, kind)
     translator.refuse_derived()
     expression = calculus.worked_out(value.truth if kind == "condition" else value)
+    if expression.has(*WALL_NORMAL):
+        raise refusal_of_normal(tree)
     if T in expression.free_symbols:
         raise FemtaxisError(f"{text!r} describes a place and cannot depend on t.")
     values = compute(expression, coordinate_values(points, expression.free_symbols))

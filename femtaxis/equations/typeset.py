@@ -62,6 +62,8 @@ def _value(value: Any) -> str:
         return _number(f"{float(value):g}")
     if isinstance(value, str):
         return typeset(value)
+    if isinstance(value, tuple) and value and isinstance(value[0], tuple):
+        return FUNCTIONS["tensor"].latex(*(" & ".join(map(_value, row)) for row in value))  # type: ignore[misc]
     if isinstance(value, tuple | list) and len(value) <= 3:
         return _bracketed(map(_value, value))
     return _text("by region" if isinstance(value, dict) else "given in space")
@@ -155,11 +157,16 @@ def _factor(node: Node) -> str:
     return _atom(node) if (node.kind, node.value) == ("call", "dot") else _operand(node, "sum")
 
 
+def _row(node: Node) -> str:
+    is_spelt_out = (node.kind, node.value) == ("call", "vector")
+    return " & ".join(map(_term, node.children)) if is_spelt_out else _term(node)
+
+
 def _call(function: str, arguments: tuple[Node, ...]) -> str:
     if function in _OPERATORS:
         return _OPERATORS[function] + _atom(arguments[0])
     if function == "dot":
         return r" \cdot ".join(map(_factor, arguments))
-    terms = [_term(argument) for argument in arguments]
+    terms = [(_row if function == "tensor" else _term)(argument) for argument in arguments]
     latex = FUNCTIONS[function].latex
     return latex(*terms) if latex else _text(function) + _bracketed(terms)

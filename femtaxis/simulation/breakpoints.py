@@ -19,13 +19,14 @@ from numpy.typing import NDArray
 from femtaxis.discretize.arguments import symbols_in
 from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.habitat.medium import Medium, Rule
-from femtaxis.discretize.spaces.sampling import Sampler, node_sites
+from femtaxis.discretize.spaces.sampling import Sampler, facet_sites, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.cancellation import gross_size
 from femtaxis.equations.functions import elementary
 from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import (
+    WALL_NORMAL,
     ZERO,
     Comparison,
     Less,
@@ -155,9 +156,16 @@ def _forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[For
 
 
 def _at_nodes(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
-    sampler = Sampler(system.model, node_sites(system.space))
+    """Return the values at the nodes, and if they need a wall's normal, also in the middle of its facets."""
+    domain, sampler = system.domain, Sampler(system.model, node_sites(system.space))
     sampler.set_flat_fields(state.T)
-    return np.column_stack([sampler.expression(each) for each in formulas])
+    sampler.known |= dict.fromkeys(WALL_NORMAL, 0.0)
+    samplers = [sampler]
+    if any(each.has(*WALL_NORMAL) for each in formulas):
+        sites = facet_sites(domain, domain.boundary_facets, np.full((1, domain.dim), 1 / domain.dim))
+        samplers.append(Sampler(system.model, sites))
+        samplers[1].set_flat_fields(system.space.interpolate(state, sites.cells, sites.barycentric).T)
+    return np.vstack([np.column_stack([s.expression(each) for each in formulas]) for s in samplers])
 
 
 def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Expr]) -> NDArray:
@@ -168,6 +176,7 @@ def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Exp
     samples = Rule(medium, np.empty((0, dim + 1)), np.empty(0), {}).values
     sites = samples.sampler.sites
     samples.sampler.set_flat_fields(system.space.interpolate(state, sites.cells, sites.barycentric).T)
+    samples.sampler.known |= dict.fromkeys(WALL_NORMAL, 0.0)
     return np.column_stack([samples(each) for each in formulas])
 
 

@@ -8,6 +8,7 @@ from femtaxis.diagnostics.drift import warn_of_false_persistence, warn_of_piles
 from femtaxis.discretize.forms.integrand import UserIntegrand
 from femtaxis.discretize.forms.probes import diffusivities, own_transport, uniform_fields
 from femtaxis.discretize.invariants import Invariants
+from femtaxis.discretize.schemes.anisotropy import backward_diffusion, diffusion_tensors
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import numbers_of
@@ -81,6 +82,16 @@ class Diagnosis:
                     f"The diffusion of {field} is negative at {place}, so the model is ill-posed and the "
                     f"mesh decides the result. Check the signs of its fluxes.{advice}"
                 )
+
+    def warn_of_tensors(self, times: list[float], y: NDArray) -> None:
+        """Warn of a diffusion tensor that is not positive for the fields y, at one of some times."""
+        system = self.system
+        if diffusion_tensors(system.form) and ("tensor", 0) not in self._warned:
+            nodes = np.unique(np.linspace(0, system.space.size - 1, _SAMPLED_NODES).astype(int))
+            sampler = Sampler(system.model, node_sites(system.space).subset(nodes).nudged())
+            sampler.set_flat_fields(np.clip(system.unpack(y)[nodes], self.lower, self.upper).T)
+            if problem := next(filter(None, (backward_diffusion(sampler, t) for t in times)), None):
+                self._warn_once(("tensor", 0), problem)
 
     def check_held_values(self, t: float) -> None:
         if self._enforced and self.system.held.any():

@@ -25,7 +25,15 @@ from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, field_named, form_of, limits_of, numbers_of, uniform_model
+from femtaxis.equations.model import (
+    Model,
+    field_named,
+    form_of,
+    limits_of,
+    numbers_of,
+    uniform_model,
+    values_of,
+)
 from femtaxis.equations.symbols import COORDINATES, T
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
@@ -213,10 +221,10 @@ def mean_habitat(model: Model, space: Space) -> tuple[Model, dict]:
     sampler = Sampler(model, centre_sites(domain))
     means = {}
     for name, value in model.parameters.items():
-        if isinstance(value, str):
+        if isinstance(text := values_of(model)[name], str):
             try:
-                expression = form.expression(value, f"the parameter {name}")
-            except FemtaxisError:  # a vector or a condition
+                expression = form.expression(text, f"the parameter {name}")
+            except FemtaxisError:  # a vector, a tensor or a condition
                 continue
             if expression.free_symbols & form.unknowns:
                 continue

@@ -84,6 +84,7 @@ class Trajectory:
             self._settle(self.start, y)
         if not is_quiet:
             self._diagnosis.warn_of_backward_diffusion(self.start, y)
+            self._diagnosis.warn_of_tensors(times, y)
 
     @property
     def stats(self) -> dict[str, int]:
@@ -113,6 +114,7 @@ class Trajectory:
                 self._diagnosis.warn_of_overshoot(time, y)
         self._invariants.restore_totals(y)
         if time > self.start and not self._is_quiet:
+            self._diagnosis.warn_of_tensors([time], y)
             self._diagnosis.warn_of_leaks(time, y)
             self._diagnosis.warn_of_spikes(time, y)
             if time == self.stop:

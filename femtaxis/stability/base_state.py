@@ -106,7 +106,8 @@ def _decouples(model: Model, domain: Domain | None) -> bool:
 def needs_decoupling(what: str) -> FemtaxisError:
     return FemtaxisError(
         f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
-        "drift, and vector fields only in 1D. Given a domain, ft.stability and ft.threshold do without."
+        "drift, no diffusion tensor, and vector fields only in 1D. Given a domain, ft.stability and "
+        "ft.threshold do without."
     )
 
 

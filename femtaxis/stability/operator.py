@@ -8,6 +8,7 @@ import numpy as np
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import SCALE, setting
 from femtaxis.discretize.reconstruction import fields_at
+from femtaxis.discretize.schemes.anisotropy import backward_diffusion
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.dispersion import ill_posed, without_elliptic
@@ -110,6 +111,8 @@ def _refuse_backward_diffusion(state: State, where: str) -> None:
     sampler.known |= fields_at(
         sampler, function_space(state), state.values, cells, middle, sampler.form.slopes
     )
+    if problem := backward_diffusion(sampler):
+        raise FemtaxisError(problem)
     edges = domain.points[domain.cells[cells, 1:]] - domain.points[domain.cells[cells, :1]]
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     matrices = np.zeros((len(cells), domain.dim, len(components), len(components)))

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from femtaxis.solvers.linear.direct import Factors
 
+from ..schemes.anisotropy import diffusion_tensors
 from ..spaces.elements import quadrature
 from ..spaces.geometry import assembled
 from ..spaces.space import Space
@@ -139,14 +140,15 @@ class EdgeSubstitution(Substitution):
         off the diagonal   g ± (q/2 + g s),
         on it              −g ± q/2 + (g s² + q s)/2.
 
-    An edge that does not fit this picture, as across a step in the habitat, has its entries scaled by
+    An edge that does not fit this picture, as across a step or under a tensor, has its entries scaled by
     exp(±s), which changes no eigenvalue.
     """
 
     def applied(self, jacobian: sparse.csr_array, share: float) -> sparse.csr_array:
         width = len(self._fields)
         pairs = sparse.coo_array(sparse.triu(abs(jacobian) + abs(jacobian.T), 1))
-        is_edge = pairs.row % width == pairs.col % width
+        is_isotropic = ~np.isin(self._fields, list(diffusion_tensors(self._system.form)))
+        is_edge = (pairs.row % width == pairs.col % width) & is_isotropic[pairs.row % width]
         first, second = pairs.row[is_edge], pairs.col[is_edge]
         forth, back, z = jacobian[first, second], jacobian[second, first], self._drifts(first, second)
         q, mean = forth - back, (forth + back) / 2

@@ -8,6 +8,7 @@ from femtaxis.equations.laws import travels
 from femtaxis.equations.symbols import T, derivative
 from femtaxis.support.errors import warn
 
+from ..schemes.anisotropy import diffusion_tensors
 from ..spaces.sampling import Sampler, describe_point, node_sites
 from ..spaces.space import space_of
 from ..subcell.functions import SpatialFunctions
@@ -32,6 +33,7 @@ def warn_of_ambiguities(habitat: Habitat, conduction: Conduction | None) -> None
             )
     _check_sessile(habitat)
     _check_travelling(habitat)
+    _check_tensors(habitat)
     if conduction is None:
         return
     if conduction.is_guessed:
@@ -77,6 +79,27 @@ def _check_sessile(habitat: Habitat) -> None:
                     "patches."
                 )
                 break
+
+
+def _check_tensors(habitat: Habitat) -> None:
+    """A cell has the arithmetic mean of a tensor, which is too high across a road or within a mosaic."""
+    form = habitat.form
+    for i, rows in diffusion_tensors(form).items():
+        component = form.components[i]
+        terms = (habitat.medium.separator.separated(row[k]) for k, row in enumerate(rows))
+        factors = sorted({factor for parts in terms for factor, _ in parts}, key=str)
+        if details := [factor for factor in factors if _has_detail(habitat, factor)]:
+            warn(
+                f"The diffusion tensor of {component.field} has detail finer than the cells, near "
+                f"{_place(habitat, _abrupt(habitat, details[0], inside=True))}, and its mean lets too much "
+                "through. Refine the mesh, or let it follow the patches."
+            )
+        for other in (c for c in form.components if c.symbol in habitat.causes):
+            if any(part.has(*other.gradient) for part in component.flux):
+                warn(
+                    f"{component.field} follows the gradient of {other.field}, which jumps in this habitat. "
+                    "With a diffusion tensor, the mesh decides how large a step that makes. Smooth the edge."
+                )
 
 
 def _check_travelling(habitat: Habitat) -> None:

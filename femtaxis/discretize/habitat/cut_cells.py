@@ -1,6 +1,7 @@
 """Quadrature on cut cells and cut facets: each counts once for each phase in it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -108,10 +109,12 @@ def rough_wall(medium: Medium, facets: NDArray) -> tuple[NDArray, LumpedWall | N
         return facets, None
     rough = facets[is_rough]
     parts, nodes, sizes = low_order_facets(space, rough)
-    corners = facet_sites(domain, rough, np.eye(domain.dim)).nudged().barycentric
-    pieces = Simplices(domain, cells[is_rough], corners.reshape(len(rough), domain.dim, -1)).parts(parts)
+    on_wall = facet_sites(domain, rough, np.eye(domain.dim)).nudged()
+    corners = on_wall.barycentric.reshape(len(rough), domain.dim, -1)
+    pieces = Simplices(domain, cells[is_rough], corners).parts(parts)
     owners, weights, places, values = mixture(medium.functions(), pieces)
     sites = pieces.sites_in(owners.repeat(domain.dim), places.repeat(domain.dim, axis=0))
+    sites = replace(sites, apexes=on_wall.subset(owners.repeat(domain.dim) // len(parts) * domain.dim).apexes)
     sampler = MediumSampler(medium, sites, values.repeat(domain.dim, axis=1))
     areas = (weights * sizes[owners])[:, None] * places
     return facets[~is_rough], LumpedWall(facets, nodes[owners].ravel(), areas.ravel(), sampler)

@@ -24,6 +24,7 @@ from femtaxis.equations.symbols import ONE, ZERO, Less, Magnitude, Maximum, Wher
 
 from ..kernels.compiler import Compiled
 from ..kernels.program import Program
+from ..schemes.anisotropy import diffusion_tensors
 from ..schemes.bounded import CAP, TINY, capped, cell_code, edge_flow, rooms_of, stencil
 from ..schemes.kirchhoff import edge_mean, path_mean
 from .conduction import SERIES
@@ -117,13 +118,15 @@ def gradient_codes(form: Form, plan: Plan, dim: int, is_bounded: bool) -> list[C
             for i, law in enumerate(laws)
         ]
         fluxes = [tuple(d * slope for slope in c.gradient) for c, d in zip(form.components, own, strict=True)]
-        parts = [{"source": source, "flux": flux} for source, flux in zip(sources, fluxes, strict=True)]
-        codes.append(cell_code(variant(form, parts), dim, is_bounded))
+        changes = [{"source": source, "flux": flux} for source, flux in zip(sources, fluxes, strict=True)]
+        codes.append(cell_code(variant(form, changes), dim, is_bounded))
     for i, law in enumerate(laws):
         for transport in (t for t in law.transports if t.remainder != nothing):
-            parts = [
+            parts: list[dict] = [
                 {"source": ZERO, "flux": transport.remainder if j == i else nothing} for j in range(len(laws))
             ]
+            if not is_bounded and i in diffusion_tensors(form):  # a cap would spoil the slopes at u = 0
+                parts[i] |= {"lower": None, "upper": None}
             program = cell_code(variant(form, parts), dim).program
             for corner in range(dim + 1):
                 program.outputs[i * (dim + 1) + corner] *= _scale(program, plan, i, transport, corner)

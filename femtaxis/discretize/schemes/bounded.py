@@ -15,6 +15,9 @@ speed times the edge's length. Two changes keep u within its bounds:
 2. The flow from a to b is capped at C |w| (D + q) min(u_a − lower, upper − u_b). Nothing then leaves an empty
    vertex or enters a full one, whatever the sign of w. On a smooth solution away from the bounds the flow is
    O(h) of the cap, so the cap is idle. A Dirichlet vertex takes no part in the min.
+
+The first formula holds for any flux. One with a diffusion tensor is taken from the whole gradient in each
+cell, and is Galerkin's wherever the cap is idle. So the scheme is consistent however the mesh lies to D.
 """
 
 from collections.abc import Sequence
@@ -37,6 +40,7 @@ from ..spaces.geometry import edge_weights, hat_gradients, mesh_edges
 from ..spaces.layout import Layout
 from ..spaces.sampling import Sites, centre_sites, node_sites, simplex_sites
 from ..spaces.space import Space
+from .anisotropy import diffusion_tensors
 from .kirchhoff import edge_mean
 
 _ROUND_OFF = 1e-14  # of the weights at its ends: an edge opposite right angles, as in a grid, has none
@@ -197,21 +201,29 @@ def _cell_flow(
     middle = at_midpoint(program, values, ends) | gradients
     tangent = [program.measured("tangent", a, b, axis) for axis in range(form.dim)]
     whole = inner([program.prepared(part) for part in component.flux], tangent)
+    flat, weight = dict.fromkeys(component.gradient, ZERO), program.measured("weight", a, b)
+    if rows := diffusion_tensors(form).get(i):
+        rows = [[program.let(program.prepared(entry).xreplace(middle)) for entry in row] for row in rows]
+        along = inner(tangent, [inner(row, tangent) for row in rows]) / inner(tangent, tangent)
+        norm = sympy.Add(*(Magnitude(entry) for row in rows for entry in row))
+        arguments = values[i], ends, middle, weight, along, whole.xreplace(flat), whole
+        return edge_flow(program, i, *arguments, norm=norm)
     # The secant |own flux| / |∇u| stands in for D. Unlike a derivative it is finite for every flux.
-    flat = dict.fromkeys(component.gradient, ZERO)
     own = [program.let(program.prepared(f - f.xreplace(flat)).xreplace(middle)) for f in component.flux]
     slope = [gradients[symbol] for symbol in component.gradient]
     diffusion = program.let(sympy.sqrt(inner(own, own) / (inner(slope, slope) + TINY**2)))
-    weight = program.measured("weight", a, b)
     return edge_flow(program, i, values[i], ends, middle, weight, diffusion, whole.xreplace(flat), whole)
 
 
 def edge_flow(
     program: Program, i: int, values: Sequence[sympy.Symbol], ends: tuple[int, int], middle: dict,
     weight: sympy.Expr, diffusion: sympy.Expr, drift: sympy.Expr, whole: sympy.Expr | None = None,
-    waves: sympy.Expr = ZERO, at_interface: sympy.Expr = ZERO,
+    waves: sympy.Expr = ZERO, at_interface: sympy.Expr = ZERO, norm: sympy.Expr | None = None,
 ) -> sympy.Expr:  # fmt: skip
-    """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge."""
+    """Return what flows from b to a. ``middle`` gives the model's symbols at the midpoint of the edge.
+
+    For a tensor, ``diffusion`` is its part along the edge, and the cap takes its ``norm``.
+    """
     let, component = program.let, program.form.components[i]
     u_a, u_b = (values[corner] for corner in ends)
     jump, own, pulled = let(u_b - u_a), let(diffusion.xreplace(middle)), let(drift.xreplace(middle))
@@ -234,7 +246,7 @@ def edge_flow(
         flow += Maximum(weight, ZERO) * added * jump
     if not rooms:
         return let(flow)
-    return capped(program, i, values, ends, flow, CAP * Magnitude(weight) * (own + speed))
+    return capped(program, i, values, ends, flow, CAP * Magnitude(weight) * ((norm or own) + speed))
 
 
 def capped(

@@ -83,6 +83,12 @@ def assembled(local: NDArray, rows: NDArray, columns: NDArray, size: int) -> spa
     return sparse.csr_array((local.ravel(), ends), shape=(size, size))
 
 
+def wall_normals(points: NDArray, cells: NDArray, apexes: NDArray) -> NDArray:
+    """Return the outward unit normal of the facet that is opposite one corner of each cell."""
+    inward = hat_gradients(points, cells)[apexes, :, np.arange(len(cells))]
+    return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
 def unit_normals(points: NDArray, triangles: NDArray) -> NDArray:
     first, second = (points[triangles[:, k]] - points[triangles[:, 0]] for k in (1, 2))
     normals = np.cross(first, second)

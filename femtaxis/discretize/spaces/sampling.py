@@ -1,7 +1,7 @@
 """Evaluate parameters, initial data and expressions of position at points of a domain."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,11 @@ from femtaxis.domains.selection import argument_names, geographic_arguments, riv
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, gains_of, numbers_of, values_of
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, T, slope
+from femtaxis.equations.symbols import COORDINATES, JUMP, NORMAL, WALL_NORMAL, T, slope
 from femtaxis.equations.translate import coordinate_values
 from femtaxis.support.errors import FemtaxisError, unknown, warn
 
-from .geometry import barycentric_gradients, unit_normals
+from .geometry import barycentric_gradients, unit_normals, wall_normals
 from .space import Space
 
 _NUDGE = 1e-8  # of the way to a cell's centre: above the round-off of a coordinate, and too little to matter
@@ -32,6 +32,7 @@ class Sites:
     domain: Domain
     cells: NDArray
     barycentric: NDArray
+    apexes: NDArray | None = None  #: for points on a wall, the corner of each cell that is opposite the facet
 
     @cached_property
     def points(self) -> NDArray:
@@ -41,13 +42,14 @@ class Sites:
         return np.einsum("pa,pa->p", self.barycentric, vertex_values[self.domain.cells[self.cells]])
 
     def subset(self, chosen: NDArray) -> "Sites":
-        return Sites(self.domain, self.cells[chosen], self.barycentric[chosen])
+        apexes = None if self.apexes is None else self.apexes[chosen]
+        return Sites(self.domain, self.cells[chosen], self.barycentric[chosen], apexes)
 
     def nudged(self) -> "Sites":
         """Return the points moved just inside their cells, so that each feels its own side of a jump."""
         middle, on_border = 1 / self.barycentric.shape[1], (self.barycentric == 0).any(axis=1, keepdims=True)
         shifts = _NUDGE * on_border * (middle - self.barycentric)
-        return Sites(self.domain, self.cells, self.barycentric + shifts)
+        return replace(self, barycentric=self.barycentric + shifts)
 
 
 def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: NDArray) -> Sites:
@@ -58,7 +60,9 @@ def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: ND
 
 
 def facet_sites(domain: Domain, facets: NDArray, weights: NDArray) -> Sites:
-    return simplex_sites(domain, domain.facet_cells(facets), facets, weights)
+    cells = domain.facet_cells(facets)
+    apexes = (domain.cells[cells][:, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
+    return replace(simplex_sites(domain, cells, facets, weights), apexes=apexes.repeat(len(weights)))
 
 
 def cell_sites(domain: Domain, barycentric: NDArray, cells: NDArray | None = None) -> Sites:
@@ -152,6 +156,10 @@ class Sampler:
             return coordinate_values(sites.points, {symbol})[symbol]
         if symbol in NORMAL:
             return unit_normals(sites.domain.points, sites.domain.cells)[sites.cells, NORMAL.index(symbol)]
+        if symbol in WALL_NORMAL:
+            assert sites.apexes is not None
+            normals = wall_normals(sites.domain.points, sites.domain.cells[sites.cells], sites.apexes)
+            return normals[:, WALL_NORMAL.index(symbol)]
         if symbol in JUMP:
             return 0.0
         for field in (self.form.derived[k] for k in self.form.derived_in(symbol)):

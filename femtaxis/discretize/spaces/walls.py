@@ -6,9 +6,10 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.domains.topology import find_rows
 from femtaxis.equations.form import Condition, Form
 from femtaxis.equations.model import Model
-from femtaxis.equations.symbols import T
+from femtaxis.equations.symbols import WALL_NORMAL, T
 from femtaxis.support.errors import FemtaxisError
 
 from .elements import lagrange
@@ -28,6 +29,9 @@ def governed_facets(model: Model, form: Form, space: Space) -> list[NDArray]:
         facets = space.domain.boundary_facets_named(given.on)
         if not len(facets):
             raise FemtaxisError(f"There is no wall for {given}: the domain, or that boundary, has no facets.")
+        has_normal = any(value.has(*WALL_NORMAL) for value in condition.values.values())
+        if has_normal and (find_rows(space.domain.boundary_facets, facets) < 0).any():
+            raise FemtaxisError(f"{given} lies inside the domain, where normal() has no outward side.")
         keys = list(map(tuple, np.sort(facets, axis=1).tolist()))
         later = taken.setdefault(min(condition.values), set())
         placed.append(facets[[key not in later for key in keys]])

@@ -128,6 +128,7 @@ def format_of(description: Mapping[str, Any]) -> int:
     is_new = (
         "forms" in model or is_nonlocal or any(key in entry for entry in _values(model) for key in _SINCE_2)
     )
+    is_new = is_new or any(isinstance(entry, list) for entry in _leaves(model["parameters"]))  # a tensor
     return 2 if is_new or {"periodic", "deformation"} & description["domain"].keys() else 1
 
 
@@ -146,6 +147,13 @@ def _values(model: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         elif isinstance(entry, dict):
             waiting += entry.get("by_region", {}).values()
             yield entry
+
+
+def _leaves(entries: Mapping[str, Any]) -> Iterator[Any]:
+    for entry in entries.values():
+        yield from (
+            _leaves(entry["by_region"]) if isinstance(entry, dict) and "by_region" in entry else [entry]
+        )
 
 
 def _with_owners(parts: dict[str, Any], owner: NDArray, domain: Domain) -> dict[str, Any]:
@@ -246,6 +254,8 @@ class _Describer:
         """Describe a value that matters only at the chosen (cells, dim + 1) corners, and perhaps between."""
         if isinstance(value, float | str):
             return value
+        if isinstance(value, tuple):
+            return [self._value(part, corners, in_cells) for part in value]
         if isinstance(value, np.ndarray):
             return {"array": self._stored(value)}
         if isinstance(value, dict):
