@@ -29,6 +29,8 @@ from .records import Event, PointSpectrum
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from femtaxis.stability.sensitivity.result import Sensitivity
+
 _FEWEST_STATES = 32  # in a period: enough for a smooth movie
 
 
@@ -125,6 +127,12 @@ class Bifurcation(Report):
         """True if every pattern saturates, False if one is subcritical, and otherwise None."""
         verdicts = {pattern.supercritical for pattern in self.patterns}
         return False if False in verdicts else True if verdicts == {True} else None
+
+    def sensitivity(self) -> Sensitivity:
+        """Return how the value moves with each parameter, with local changes of them, and with the shore."""
+        from .sensitivity import bifurcation_sensitivity
+
+        return bifurcation_sensitivity(self._family, self._event)
 
     @property
     def _is_on_orbits(self) -> bool:

@@ -19,13 +19,23 @@ from femtaxis.support.limits import check_memory
 
 _DEFAULT_PIXELS = 4e6  # at most
 _PIXELS_AT_ONCE = 200_000  # bounds the memory that locating them takes
+_SAMPLES_IN_PIXEL = 4  # along a wall, so that its line of pixels has no gaps
 _ROUNDING = 1e-9  # of a pixel, which must not add an empty row
 # Kilometres. PROJ's several shifts between the same two datums differ by a metre or two.
 _MISPLACEMENT = 5e-3
 
 
-def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: float | None) -> bytes:
-    """Return a GeoTIFF of functions given by their node values. Pixels outside the domain are no-data."""
+def geotiff(
+    model: Model,
+    space: Space,
+    bands: Mapping[str, NDArray],
+    pixel: float | None,
+    walls: Mapping[str, NDArray] | None = None,
+) -> bytes:
+    """Return a GeoTIFF of functions given by their node values. Pixels outside the domain are no-data.
+
+    The ``walls`` are further bands, with a value for each boundary facet, in the pixels that it passes.
+    """
     domain, interpolate = space.domain, interpolator(model, space)
     if domain.points.shape[1] != 2 or domain.dim != 2:
         raise FemtaxisError("A GeoTIFF needs a flat 2D domain. Write this state as .vtu or .csv instead.")
@@ -46,7 +56,7 @@ def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: flo
             found[inside] = interpolate(values, cells[inside], weights[inside])
         return found
 
-    values, vertices = np.column_stack(list(bands.values())), placed(domain.points)
+    values, vertices = np.reshape(list(bands.values()), (-1, space.size)).T, placed(domain.points)
     low, high = vertices.min(axis=0), vertices.max(axis=0)
     if pixel is None:
         pixel = max(
@@ -55,19 +65,23 @@ def geotiff(model: Model, space: Space, bands: Mapping[str, NDArray], pixel: flo
     pixel = positive(pixel, "pixel")
     width, height = (max(1.0, float(np.ceil(side / pixel - _ROUNDING))) for side in (high - low).tolist())
     what = f"A raster of {width:.6g} by {height:.6g} pixels"
-    check_memory(24 * len(bands) * width * height, what, "Choose a larger pixel.")
+    check_memory(24 * (len(bands) + len(walls or ())) * width * height, what, "Choose a larger pixel.")
     corner = np.array([low[0], high[1]])
-    image = np.empty((len(bands), int(height * width)))
-    for first in range(0, image.shape[1], _PIXELS_AT_ONCE):
+    image: NDArray = np.empty((len(bands), int(height * width)))
+    for first in range(0, image.shape[1], _PIXELS_AT_ONCE) if bands else ():
         pixels = np.arange(first, min(first + _PIXELS_AT_ONCE, image.shape[1]))
         rows, columns = np.divmod(pixels, int(width))
         image[:, pixels] = values_at(corner + pixel * np.column_stack([columns + 0.5, -rows - 0.5])).T
     nodes = (placed(space.nodes) - corner) * [1, -1] / pixel
-    image = _with_thin_parts(image.reshape(-1, int(height), int(width)), nodes, values)
+    image = image.reshape(len(bands), int(height), int(width))
+    image = _with_thin_parts(image, nodes, values) if bands else image
+    for each in (walls or {}).values():
+        image = np.concatenate([image, _along(nodes[domain.boundary_facets], each, image.shape[1:])[None]])
 
     # A scaled domain goes back to its place on the map.
     side, west, north = np.array([pixel, *corner]) / (domain.scale if crs else 1)
-    with _written(rasterio, image, crs, rasterio.Affine(side, 0, west, 0, -side, north), bands) as memory:
+    affine, names = rasterio.Affine(side, 0, west, 0, -side, north), [*bands, *(walls or ())]
+    with _written(rasterio, image, crs, affine, names) as memory:
         return bytes(memory.getbuffer())
 
 
@@ -115,3 +129,16 @@ def _with_thin_parts(image: NDArray, places: NDArray, values: NDArray) -> NDArra
     rows, columns = pixels((0, 0))[:, missed]
     image[:, rows, columns] = values[missed].T
     return image
+
+
+def _along(ends: NDArray, values: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return a band with the mean value of the segments in each pixel. ``ends`` are columns and rows."""
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    counts = np.ceil(_SAMPLES_IN_PIXEL * lengths).astype(int)
+    owners = np.arange(len(ends)).repeat(counts)
+    shares = (np.arange(len(owners)) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners]
+    places = ends[owners, 0] + shares[:, None] * (ends[owners, 1] - ends[owners, 0])
+    pixels = np.ravel_multi_index(tuple(np.floor(places).astype(int).T[::-1]), shape, mode="clip")
+    weights = (lengths / counts)[owners]
+    sums, sizes = (np.bincount(pixels, weights * each, shape[0] * shape[1]) for each in (values[owners], 1))
+    return (sums / np.where(sizes > 0, sizes, np.nan)).reshape(shape)

@@ -52,7 +52,7 @@ class OperatorSearch(ThresholdSearch):
     def __init__(self, family: Family, origin: float, base: BaseState) -> None:
         assert family.parameter
         super().__init__(family.parameter, family.span)
-        self._family, self._origin = family, origin
+        self._family, self._origin, self._guess = family, origin, base.guess
         self._states = NaturalContinuation(
             self._solve, self.parameter, origin, base.values, base.magnitude, _SHORTEST_STEP * self.span
         )
@@ -89,8 +89,9 @@ class OperatorSearch(ThresholdSearch):
         check_slopes(self._state(value), self._family.base.form)
 
     def marginal(self, change: StabilityChange) -> MarginalState:
-        values = self._states.at(change.value)
-        return MarginalState(*self.problem, change.value, values, 1j * change.frequency, None, change.is_end)
+        found = change.value, self._states.at(change.value), 1j * change.frequency, None, change.is_end
+        is_lumped = self._family.system(change.value).is_lumped
+        return MarginalState(*self.problem, *found, self._guess, self.is_default, is_lumped)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         growth, is_stable = self._growth, self._growth.rates(start)[0] <= 0

@@ -37,7 +37,9 @@ class CriticalValues(Report):
     def __init__(self, search: ModalSearch, mu: NDArray, start: float, stop: float) -> None:
         self.parameter, self.mu, self._search, self._range = search.parameter, mu, search, (start, stop)
         changes = search.mode_changes(mu, start, stop)
-        self._mu_at_change = [change.mu or 0.0 if change else each for change, each in zip(changes, mu, strict=True)]
+        self._mu_at_change = [
+            change.mu or 0.0 if change else each for change, each in zip(changes, mu, strict=True)
+        ]
         self.values = np.array([change.value if change else math.nan for change in changes])
         self.frequencies = np.array([change.frequency if change else math.nan for change in changes])
         self.kinds = [change.kind if change else None for change in changes]

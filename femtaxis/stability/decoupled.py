@@ -130,8 +130,9 @@ class ModalSearch(ThresholdSearch):
     def marginal(self, change: StabilityChange) -> MarginalState:
         mu, laplacian = change.mu, self.laplacian
         modes = laplacian.near(mu, _NEIGHBOURS) if laplacian and mu and change.is_discrete else None
+        is_uniform = change.is_discrete and not mu
         found = change.value, self._state(change.value), 1j * change.frequency, mu, change.is_end
-        return MarginalState(*self.problem, *found, self._has_unit_mass, modes)
+        return MarginalState(*self.problem, *found, self._base, self._has_unit_mass, False, is_uniform, modes)
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         growing = self._growing(start)

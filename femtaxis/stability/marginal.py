@@ -32,13 +32,20 @@ class MarginalState:
     eigenvalue: complex  #: iω, with ω ≥ 0
     mu: float | None  #: where the modes decouple, as the search has it: for "scale", on the unscaled domain
     is_end: bool  #: whether the state ends here, at a fold or on another state; it is then just short of that
-    has_unit_mass: bool = False  #: whether each total keeps the mean density 1, whatever its weights are
+    start: NDArray  #: shaped like ``values``: the state that the search took its totals from,
+    has_unit_mass: bool  #: unless that was the default one, which has the mean density 1 whatever the weights
+    is_lumped: bool = False  #: as `Discretization` has it
+    is_uniform: bool = False  #: whether the modes decouple, and the critical one is the uniform one
     #: The eigenvalues of the Laplacian at and near ``mu``, and their (count, nodes) modes, if it has any.
     modes: tuple[NDArray, NDArray] | None = None
 
     @property
     def is_decoupled(self) -> bool:
         return self.values.ndim == 1
+
+    @property
+    def span(self) -> float:
+        return abs(self.between[1] - self.between[0])
 
     def setting(self) -> tuple[Model, Domain]:
         """Return the model and the domain, which may be None, at the threshold."""

@@ -80,6 +80,7 @@ def threshold_search(
         search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
     search.problem = model, domain, order, assembly, parameter, (start, stop)
     search.fold = fold
+    search.is_default = state is None
     search.on_value = lambda value: on_share((value - start) / (stop - start))
     try:
         search.is_stable(start)

@@ -40,6 +40,7 @@ class ThresholdSearch(ABC):
 
     #: The model, domain, order, assembly, parameter and range, as `MarginalState` takes them.
     problem: tuple[Any, Any, int, str, str, tuple[float, float]]
+    is_default = False  #: whether the user left the choice of the state to the search
 
     fold: FoldedMeshError | None = None  #: what has cut the range short
 

@@ -3,7 +3,7 @@
 import pickle
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
@@ -17,6 +17,10 @@ from .base_state import Guess
 from .marginal import MarginalState
 from .route import threshold_search
 from .search import StabilityChange, ThresholdSearch
+from .steady import computing
+
+if TYPE_CHECKING:
+    from .sensitivity.result import Sensitivity
 
 _UNCERTAIN = 0.05  # of a threshold: a larger error gets a warning,
 _INVISIBLE = 1e-3  # unless it is below this share of the range, as for a threshold at zero
@@ -36,6 +40,20 @@ class Threshold(Report):
     mu: float | None  #: the mode's eigenvalue of the Laplacian; for "scale", on the scaled domain
     error: float  #: an estimate of the distance to the threshold of the exact equations and domain
     stable_below: bool  #: whether the stable side is that of the smaller values
+
+    def sensitivity(self) -> "Sensitivity":
+        """Return how the value moves with each parameter, with local changes of them, and with the shore.
+
+        >>> from femtaxis import models
+        >>> onset = threshold(models.keller_segel(), None, "chi", between=(0, 10))
+        >>> round(onset.sensitivity().parameters["r"], 6)  # chi = (1 + √r)²
+        2.0
+        """
+        from .sensitivity.of_threshold import threshold_adjoint
+        from .sensitivity.result import Sensitivity
+
+        with computing():
+            return Sensitivity(threshold_adjoint(marginal_state_of(self), self.error))
 
     def __getstate__(self) -> dict[str, Any]:
         """The problem is pickled apart, so that the numbers survive if its functions do not."""

@@ -11,7 +11,9 @@ PROMISED = {
     "Spectrum": "domain modes order plot(mode,ax) values write(path)",
     "Stability": "dispersion disturbance eigenvalues frequency growth_rate mode mu plot(ax) stable state "
     "unstable_modes",
-    "Threshold": "error frequency kind mode mu parameter stable_below value",
+    "Threshold": "error frequency kind mode mu parameter sensitivity() stable_below value",
+    "Sensitivity": "domain map(name) multiplicity parameter parameters plot(name,ax,cmap) ranges shore value "
+    "write(path,maps,pixel)",
     "Dispersion": "bands eigenvalues(mu) equilibrium fastest growth_rate(mu) plot(ax)",
     "CriticalValues": "frequencies kinds mu parameter plot(ax) values",
     "StabilityBoundary": "against between ends first parameter plot(ax) thresholds unstable values",
@@ -20,7 +22,8 @@ PROMISED = {
     "measure(field,kind) model order parameter periodic plot(field,ax,measure,pictures) reasons "
     "resume(between,max_points,model,output,overwrite,progress) sides stable unstable_count values "
     "write(path,overwrite)",
-    "Bifurcation": "exact frequency kind modes multiplicity parameter patterns state supercritical value",
+    "Bifurcation": "exact frequency kind modes multiplicity parameter patterns sensitivity() state "
+    "supercritical value",
     "Pattern": "cubic quadratic slope supercritical",
     "Orbit": "at(time) error multipliers period plot(field,ax) stable states value",
     "Lyapunov": "error exponent growth positive times",
@@ -39,6 +42,7 @@ def results():
         ft.spectrum(line, 2),
         ft.stability(model, line),
         ft.threshold(model, line, "p", between=(0, 3)),
+        ft.threshold(model, line, "p", between=(0, 3)).sensitivity(),
         ft.dispersion(model),
         ft.critical_values(model, line, "p", between=(0, 3), count=1),
         ft.stability_boundary(model, line, "p", between=(0, 3), against="scale", values=[1]),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from femtaxis._version import __version__
 
-CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK's line, triangle and tetrahedron, by dimension
+CELL_TYPES = {0: 1, 1: 3, 2: 5, 3: 10}  # VTK's vertex, line, triangle and tetrahedron, by dimension
 _TYPE_NAMES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
 _BLOCK = 2**20
 _ROOT = {"type": "UnstructuredGrid", "version": "1.0", "byte_order": "LittleEndian", "header_type": "UInt64"}
@@ -28,13 +28,17 @@ def opening(field_data: Mapping[str, NDArray], **marks: str) -> bytes:
     return head.encode() + section("FieldData", field_data)
 
 
-def piece(points: NDArray, cells: NDArray, cell_data: Mapping[str, NDArray]) -> bytes:
-    """Return a mesh of simplices with (n, 3) points. A `section` of point data may follow."""
-    count, corners = cells.shape
+def piece(
+    points: NDArray, cells: NDArray, cell_data: Mapping[str, NDArray], facets: NDArray | None = None
+) -> bytes:
+    """Return a mesh of simplices with (n, 3) points, and any facets. A `section` of point data may follow."""
+    groups = [cells] if facets is None else [cells, facets.astype(cells.dtype)]
+    counts, corners = np.transpose([group.shape for group in groups])
+    count = counts.sum()
     topology = {
-        "connectivity": cells.ravel(),
-        "offsets": corners * np.arange(1, count + 1, dtype=cells.dtype),
-        "types": np.full(count, CELL_TYPES[corners - 1], dtype=np.uint8),
+        "connectivity": np.concatenate([group.ravel() for group in groups]),
+        "offsets": corners.repeat(counts).cumsum(dtype=cells.dtype),
+        "types": np.array([CELL_TYPES[each - 1] for each in corners], dtype=np.uint8).repeat(counts),
     }
     parts = {"Points": {"Points": points}, "Cells": topology, "CellData": cell_data}
     head = f"<Piece{attributes(NumberOfPoints=len(points), NumberOfCells=count)}>\n".encode()

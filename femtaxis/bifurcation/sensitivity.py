@@ -1,0 +1,30 @@
+"""The sensitivity of a bifurcation of steady states."""
+
+from femtaxis.stability.sensitivity.operator import OperatorAdjoint
+from femtaxis.stability.sensitivity.result import Sensitivity
+from femtaxis.stability.steady import computing
+from femtaxis.support.errors import FemtaxisError, warn
+
+from .family import BranchFamily
+from .records import Event
+
+
+def bifurcation_sensitivity(family: BranchFamily, event: Event) -> Sensitivity:
+    x, parameter = event.point.x, family.parameter
+    if family.is_orbit(x) or parameter is None:
+        raise FemtaxisError(
+            f"sensitivity() is for bifurcations of steady states, and this {event.kind} point "
+            f"is one of periodic "
+            "orbits. Follow the orbits again with a parameter changed, and take the difference."
+        )
+    family.check_stand_ins()
+    if not event.exact:
+        warn(
+            f"The mesh breaks the symmetry that the {event.kind} point near {parameter} = "
+            f"{x[0]:.5g} needs, so "
+            "its sensitivity is only as good as its place. Refine the mesh to check it."
+        )
+    with computing():
+        adjoint = OperatorAdjoint(family.model, family.domain, parameter, float(x[0]), family.span)
+        adjoint.solve(family.system(x[0]), x[1:], 1j * event.frequency, event.kind, event.modes)
+        return Sensitivity(adjoint)

@@ -1,0 +1,1 @@
+"""How a threshold or a bifurcation moves with parameters, with the habitat and with the shore."""

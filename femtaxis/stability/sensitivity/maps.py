@@ -1,0 +1,54 @@
+"""The map of a coefficient c: the function m for which a change dc(x) changes the Lagrangian by ∫ m dc."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from femtaxis.discretize.habitat.habitat import capacity_of
+from femtaxis.support.errors import FemtaxisError
+
+from .density import Density, NodalMultipliers
+from .quadrature import node_rule, wall_rule
+
+
+def coefficient_map(terms: list[NodalMultipliers], name: str) -> NDArray:
+    """Return m at the nodes: the projection of ∂ℒ/∂c − div ∂ℒ/∂∇c, with what the walls add to it."""
+    space, load, mesh = terms[0].space, np.zeros(terms[0].space.size), None
+    for term in terms:
+        density = Density(term, name)
+        _check_totals(density, name)
+        if term.model.forms and (term.is_low_order or name in term.read_by_forms):
+            raise FemtaxisError(
+                f"A map needs the typed equations, and a form may read {name}. Write its "
+                f"change as c*shape with "
+                "a number c, and read that in .parameters."
+            )
+        slopes = density.variation.slopes
+        mesh = density.habitat.medium.mesh if density.habitat and term.is_low_order else None
+        inside = slopes(density.in_cells)
+        load += sum(rule.load(inside) for rule in density.cell_rules())
+        for facets, inflow in density.on_walls():
+            load += density.bound(wall_rule(term.model, term.space, facets, mesh)).load(slopes(inflow))
+        for facets, reactions, misfit in density.at_held_nodes():
+            rule = node_rule(term.model, term.space, facets, reactions, mesh)
+            load += density.bound(rule).load(slopes(misfit))
+    load = space.joining.T @ load
+    if mesh:  # a polynomial would ring at the habitat's edges
+        return space.joining @ (load / (space.joining.T @ mesh.node_weights))
+    mass = space.joined(space.mass_matrix())
+    return space.joining @ cg(mass, load, rtol=1e-11, M=sparse.diags_array(1 / mass.diagonal()))[0]
+
+
+def _check_totals(density: Density, name: str) -> None:
+    """A factor outside a divergence changes what is conserved, which the scheme then has to follow."""
+    term, form = density.term, density.form
+    if not term.is_conserving or term.is_low_order:
+        return
+    for i, component in enumerate(form.components):
+        if any(part != 0 for part in density.variation.slopes(capacity_of(form, i))):
+            raise FemtaxisError(
+                f"The model conserves a total, but not once {name} varies from place to place, since it "
+                f"stands outside a divergence in the equation of {component.field}. Write "
+                f"div({name}*grad(...)) or lap({name}*...), whichever is meant."
+            )

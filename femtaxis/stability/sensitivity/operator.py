@@ -1,0 +1,179 @@
+"""The adjoint of a crossing by the whole operator."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from femtaxis.discretize.family import is_geometric
+from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import Model
+from femtaxis.support.errors import FemtaxisError, warn
+
+from .adjoint import Adjoint, difference
+from .density import NodalMultipliers, on_nodes
+from .lagrangian import CriticalModes, Multipliers, SimpleZero
+
+_KEPT_SYSTEMS = 6  # two sides of a difference, at the three values of p that a branch point needs
+_BREAKS = 0.05  # of its terms' sizes: a larger wᵀF_θ is no asymmetry of the mesh,
+_NOISE = 1e-6  # and no round-off, if it is also this share of wᵀM v times the rate at which λ moves
+_ROUGH_STEP = 100  # times the usual step, where means over a cell's phases make F a little uneven
+_UNCONVERGED = 1e-5  # of an eigenvector
+_MISPLACED = 0.01  # of the parameter: how far the eigenvalue at hand may put the crossing from its place
+
+
+class OperatorAdjoint(Adjoint):
+    """Call `solve` with the state and the critical eigenvalue, before all else."""
+
+    _system: Any
+    #: Gives for a model the state whose totals are to be held. By default they are the steady state's own.
+    start: Callable[[Model], NDArray] | None = None
+
+    def solve(
+        self,
+        system: Any,
+        y: NDArray,
+        eigenvalue: complex,
+        kind: str,
+        modes: NDArray | None = None,
+        distance: float = 0.0,
+    ) -> None:
+        """``kind`` is "fold", "end" if the state ends just beyond y, or anything else if it goes on.
+
+        The crossing is that of the ``modes``, or else of all that cross within a ``distance`` of it.
+        """
+        self._system, self._y, self._kind = system, y, kind
+        self._at = lru_cache(_KEPT_SYSTEMS)(self._changed)
+        self._modes = critical = CriticalModes(system, y, eigenvalue)
+        if modes is not None:
+            critical.match(modes)
+        if kind == "end" and (step := self._zero().step_to_fold(self.span)) is not None:
+            self._y, self._kind = y + step, "fold"
+            self._modes = critical = CriticalModes(system, self._y, eigenvalue)
+        self._terms = self._solved()
+        if modes is None and kind != "end":
+            critical.include(distance * abs(self._speed))
+            if len(critical.values) > 1:
+                self._terms = self._solved()
+                del self._speed
+        self.multiplicity = len(critical.values)
+        self.slope  # noqa: B018  (a degenerate crossing is refused now)
+        self._speed  # noqa: B018  (it may need the factors)
+        self._check_modes()
+        del self._modes  # and with them go the factors
+        self._critical = critical.left, critical.zeta, critical.values
+        if self.multiplicity > 1:
+            self._spreads = {name: self._splitting(critical, name) for name in self.numbers}
+
+    def lagrangian(self, name: str, change: float) -> float:
+        return sum(term.value(*self._at(name, change, term.offset)) for term in self._terms)
+
+    def step(self, name: str) -> float:
+        return super().step(name) * (_ROUGH_STEP if getattr(self._system, "is_rough", False) else 1)
+
+    def destroys(self, name: str) -> bool:
+        left, zeta, values = self._critical
+        if self._kind == "fold" or values.imag.any():
+            return False
+        change = difference(lambda change: self._misfit(name, change), self.step(name))
+        terms = np.vstack([left, zeta]) * np.reshape(change, (-1, 1))
+        least = _NOISE * abs(self._speed) * self.size / (abs(self.numbers[name]) or 1.0)
+        return bool((abs(terms.sum(axis=0)) > _BREAKS * abs(terms).sum(axis=0) + least).any()) and (
+            self._kind != "end" or not self.numbers[name]
+        )
+
+    def spread(self, name: str) -> NDArray:
+        return linalg.eigvals(-self._spreads[name], self._spreads[self.parameter]).real
+
+    def habitat_terms(self, name: str) -> list[NodalMultipliers]:
+        return self.shore_terms()
+
+    def shore_terms(self) -> list[NodalMultipliers]:
+        return [on_nodes(self._at(self.parameter, 0.0, term.offset)[0], term) for term in self._terms]
+
+    def _zero(self) -> SimpleZero:
+        return SimpleZero(self._modes, lambda offset: self._at(self.parameter, 0.0, offset), self.size)
+
+    def _solved(self) -> list[Multipliers]:
+        count = len(self._modes.values)
+        if self._kind == "fold" and count > 1:
+            raise FemtaxisError(
+                f"The fold at {self.parameter} = {self.value:.8g} is degenerate: {count} modes turn there at "
+                "once, as on equal islands. Take each piece of the domain on its own."
+            )
+        if self._modes.is_hopf or count > 1:
+            return [self._modes.growth()]
+        return self._zero().fold() if self._kind == "fold" else self._zero().branch_point()
+
+    @cached_property
+    def _speed(self) -> float:
+        """The slope of the growth rate, as far as a change of the state along the mode has no part in it."""
+        term = self._terms[0] if len(self._terms) == 1 else self._modes.growth()
+        name = self.parameter
+        return float(difference(lambda change: term.value(*self._at(name, change, 0.0)), self.step(name)))
+
+    def _check_modes(self) -> None:
+        miss = abs(self._modes.values[0].real / self._speed) if self._kind not in ("fold", "end") else 0.0
+        if miss > _MISPLACED * self.size or self._modes.error > _UNCONVERGED:
+            warn(
+                f"The sensitivity is unreliable, since the critical mode at {self.parameter} = "
+                f"{self.value:.6g} could not be found again to full accuracy. Either a current presses it "
+                "into a layer that the mesh does not resolve, or two modes merge there. Refine the mesh."
+            )
+
+    def _misfit(self, name: str, change: float) -> NDArray:
+        system, rows, masses = self._at(name, change, 0.0)
+        return np.append(system.rate(0.0, self._y), rows @ self._y - masses)
+
+    def _splitting(self, modes: CriticalModes, name: str) -> NDArray:
+        """Return the derivative of Wᵀ(J − λM) V, with the state following the parameter."""
+        step, size = self.step(name), len(self._y)
+        misfit = difference(lambda change: self._misfit(name, change), step) + np.zeros(
+            size + len(modes.zeta)
+        )
+        along = modes.solve(-misfit[:size], -misfit[size:])[0]
+
+        def projected(change: float) -> NDArray:
+            system, rows, _ = self._at(name, change, 0.0)
+            linear = system.linearize(0.0, self._y + change * along)
+            images = linear.jacobian @ modes.right - modes.values.mean() * (linear.mass @ modes.right)
+            return modes.left.T @ images + modes.zeta.T @ rows @ modes.right
+
+        matrix = np.nan_to_num(difference(projected, step) + np.zeros((self.multiplicity,) * 2))
+        # Only the real part of an eigenvalue decides, so the own parameter counts by its mean.
+        return np.eye(len(matrix)) * matrix.trace().real / len(matrix) if name == self.parameter else matrix
+
+    def _changed(self, name: str, change: float, offset: float) -> tuple[Any, NDArray, NDArray]:
+        """Return the equations, the rows of their totals, and the values that those are to hold."""
+        own = self._system.totals.toarray()
+        if not (change or offset):
+            return self._system, own, own @ self._y
+        system = self._system_at(name, change, offset)
+        rows = system.totals.toarray()
+        if rows.shape != own.shape:
+            raise FemtaxisError(f"The number of conserved totals changes with {name}.")
+        if self._moves_mesh(name, change, offset):  # each piece keeps its mean density
+            signs = np.sign(self._system.stores).ravel()
+            return system, rows * ((abs(own) @ signs) / (abs(rows) @ signs))[:, None], own @ self._y
+        if self.start is None or np.array_equal(rows, own):
+            return system, rows, rows @ self._y
+        return system, rows, own @ (self._y - self.start(self.model)) + rows @ self.start(system.model)
+
+    def _moves_mesh(self, name: str, change: float, offset: float) -> bool:
+        names = [name] * bool(change) + [self.parameter] * bool(offset)
+        return any(is_geometric(self.domain, each) for each in names)
+
+    def _system_at(self, name: str, change: float, offset: float) -> Discretization:
+        base: Discretization = self._system
+        model, domain = self.setting(name, change, offset)
+        if self._moves_mesh(name, change, offset):
+            system = base.for_model(model, domain)
+        else:
+            names = {name, self.parameter} & model.parameters.keys()
+            system = base.with_parameters(**{each: model.parameters[each] for each in names})
+        if system.is_lumped != base.is_lumped and not (change and self.numbers[name] == 0):
+            raise FemtaxisError(f"The habitat gets another scheme as {name} changes.")
+        return system
