@@ -13,7 +13,7 @@ ROOT = Path(femtaxis.__file__).parent
 FILES = frozenset(ROOT.rglob("*.py"))
 FLOW = [
     "support", "runtime", "equations", "models", "solvers", "domains", "discretize", "results", "diagnostics",
-    "simulation", "stability", "bifurcation", "sweeps", "cli",
+    "simulation", "stability", "sweeps", "bifurcation", "cli",
 ]  # fmt: skip
 
 

@@ -50,8 +50,8 @@ class Branch(Report, Sequence[Any]):
     periodic
         Whether the solutions are orbits.
     reasons
-        Why each side ended: "range", "loop", "bound", "hopf", "max_points", "no convergence", "unfinished",
-        or "folded mesh" if the domain cannot be deformed any further.
+        Why each side ended: "range", "loop", "bound", "hopf", "period-halving", "max_points",
+        "no convergence", "unfinished", or "folded mesh" if the domain cannot be deformed any further.
     """
 
     _has_header = True

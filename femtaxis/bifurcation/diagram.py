@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,19 +16,20 @@ from femtaxis.equations.model import Model
 from femtaxis.solvers.nonlinear.arclength import distance
 from femtaxis.support.arguments import check_flags, whole
 from femtaxis.support.atomic import target_file
-from femtaxis.support.errors import FemtaxisError, warn
+from femtaxis.support.errors import warn
 from femtaxis.support.report import Report
 
-from .branch import Branch, data_of, traced
+from .branch import Branch, data_of
 from .continuation import continuation
+from .departures import Departure, follow, replayed
 from .driver import Driver
 from .export import write_csv
-from .kinds import kind_of
-from .orbit_curve import series_of
+from .kinds import DOUBLING, kind_of
+from .orbit_curve import OrbitCurve, doubled, series_of
 from .points import Bifurcation, event_of
 from .records import MOST_POINTS
 from .storage import SUFFIX, check_free, save_diagram
-from .switching import from_bifurcation
+from .team import Team
 from .tracing import curve_of
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 _SAME_POINT = 2e-3  # the mesh's asymmetry moves a bifurcation so far between one branch and the other
 _SAME_HOPF_POINT = 2e-2  # the last orbit of a branch stops short of it
 _SAME_MODE = 0.5  # the least squared overlap
+_LARGE = 5000  # unknowns. With fewer, the time of the first branch may be mostly that of compiling.
 
 
 class Diagram(Report):
@@ -98,80 +101,147 @@ def diagram(
     step: float | None = None,
     max_points: int = MOST_POINTS,
     progress: bool | None = None,
+    workers: int | None = None,
+    client: Any = None,
 ) -> Diagram:
     """Follow a branch, then each pattern at each of its bifurcations, ``depth`` times over.
 
-    With ``orbits=False``, Hopf points are marked but not followed. The rest is as in `continuation`.
+    With ``orbits=False``, Hopf points and period doublings are marked but not followed. The rest is as in
+    `continuation`.
+
+    Parameters
+    ----------
+    workers, client
+        The number of local processes that follow branches side by side; or a Dask client, a cluster or the
+        address of a scheduler. The result is that of one worker. By default, processes are started only if
+        they would save more than ten seconds.
+
+    Notes
+    -----
+    After Ctrl-C, the ``KeyboardInterrupt`` has the branches found so far as its ``diagram``.
     """
     depth = whole(depth, "depth", 0)
     check_flags(orbits=orbits)
-    origin = start if isinstance(start, Bifurcation) else None
-    with _kept_if_interrupted(Diagram([], []), origin):
-        first = continuation(
+
+    def first() -> Branch:
+        return continuation(
             model, domain, parameter, between=between, start=start, order=order, assembly=assembly, step=step,
             max_points=max_points, progress=progress,
         )  # fmt: skip
-    return grown(first, depth, orbits, progress, origin)
 
-
-@contextmanager
-def _kept_if_interrupted(result: Diagram, origin: Bifurcation | None) -> Iterator[None]:
-    """Let Ctrl-C carry the diagram so far, with the unfinished branch from ``origin``, as ``diagram``."""
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        if hasattr(interrupt, "branch"):
-            result = Diagram([*result.branches, interrupt.branch], [*result.origins, origin])
-        if result.branches:
-            vars(interrupt)["diagram"] = result
-        raise
+    origin = start if isinstance(start, Bifurcation) else None
+    return grown(first, depth, orbits, progress, Team(workers, client), origin)
 
 
 def grown(
-    first: Branch, depth: int, orbits: bool, progress: bool | None, origin: Bifurcation | None = None
-) -> Diagram:
-    driver = Driver(data_of(first).family, data_of(first).options, None, False, progress)
-    result, done = Diagram([first], [origin]), 0
-    for _ in range(depth):
-        parents, done = result.branches[done:], len(result.branches)
-        for parent in parents:
-            for point in parent.bifurcations:
-                kind = kind_of(driver.family, event_of(point))
-                if kind.predictor and (orbits or not kind.gives_orbits):
-                    with _kept_if_interrupted(result, point):
-                        _add_branches(driver, result, parent, point)
-    return result
+    first: Callable[[], Branch], depth: int, orbits: bool, progress: bool | None, team: Team,
+    origin: Bifurcation | None = None,
+) -> Diagram:  # fmt: skip
+    """Return the diagram of the branch that ``first`` follows. What stops it carries it as ``diagram``."""
+    growth, current = _Growth(depth, orbits, progress), origin
+    try:
+        with team:
+            start = time.process_time()
+            growth.add(branch := first(), origin, 0)
+            seconds = (time.process_time() - start) * (data_of(branch).family.size >= _LARGE)
+            while wanted := growth.advance():
+                current = growth.waiting[0].point
+                if team.is_due(len(wanted), seconds):
+                    team.follow(growth.driver, growth.advance, progress)
+                else:
+                    start = time.process_time()
+                    growth.follow_next()
+                    seconds = time.process_time() - start
+    except BaseException as error:
+        if hasattr(error, "branch"):
+            growth.add(error.branch, current, depth)
+        if growth.salvaged().branches:
+            vars(error)["diagram"] = growth.result
+        raise
+    return growth.result
 
 
-def _add_branches(driver: Driver, result: Diagram, parent: Branch, point: Bifurcation) -> None:
-    if point.multiplicity == 1 and _is_known(result, parent, point):
-        return
-    for pattern in range(max(1, len(point.patterns))):
-        try:
-            starts = from_bifurcation(driver.family, point, pattern, None, driver.options)
-            if any(start for _, start in starts):
-                result.branches.append(traced(driver, starts, f"branch {len(result.branches)}"))
-                result.origins.append(point)
-            elif any(side.reason == "no convergence" for side, _ in starts):
-                raise FemtaxisError(starts[0][0].detail)
-        except FemtaxisError as error:  # one hard branch must not cost all the others
-            warn(f"The diagram lacks a branch from {point.parameter} = {point.value:.8g}. {error}")
+class _Growth:
+    """A diagram, and the departures from it in the order in which they are taken: breadth first."""
+
+    driver: Driver
+
+    def __init__(self, depth: int, orbits: bool, progress: bool | None) -> None:
+        self.result, self._depth, self._orbits, self._progress = Diagram([], []), depth, orbits, progress
+        self.waiting: deque[Departure] = deque()
+
+    def add(self, branch: Branch, origin: Bifurcation | None, depth: int) -> None:
+        data = data_of(branch)
+        if not self.result.branches:
+            self.driver = Driver(data.family, data.options, None, False, self._progress)
+        self.result.branches.append(branch)
+        self.result.origins.append(origin)
+        self.waiting = deque(each for each in self.waiting if not _passes(branch, origin, each))
+        for point in branch.bifurcations if depth < self._depth else ():
+            kind = kind_of(data.family, event_of(point))
+            if kind.predictor and (self._orbits or not kind.gives_orbits):
+                for pattern in range(1 if point.multiplicity == 1 else max(1, len(point.patterns))):
+                    departure = Departure(branch, point, pattern, depth + 1)
+                    known = zip(self.result.branches, self.result.origins, strict=True)
+                    if not any(_passes(*pair, departure) for pair in known):
+                        self.waiting.append(departure)
+
+    def advance(self) -> list[Departure]:
+        """Take the branches of workers whose turn has come. Return the departures that are still open."""
+        while self.waiting and (followed := self.waiting[0].followed):
+            self._take(self.waiting.popleft(), replayed(self.driver, followed))
+        return [each for each in self.waiting if not each.followed]
+
+    def follow_next(self) -> None:
+        departure, label = self.waiting.popleft(), f"branch {len(self.result.branches)}"
+        self._take(departure, follow(self.driver, departure.point, departure.pattern, label))
+        if departure.failure:
+            warn(f"A worker failed, so this process has followed its branch. {departure.failure}")
+
+    def salvaged(self) -> Diagram:
+        """Return the diagram with all that workers have found, although earlier branches are missing."""
+        self.waiting, self._depth = deque(each for each in self.waiting if each.followed), 0
+        self.advance()
+        return self.result
+
+    def _take(self, departure: Departure, branch: Branch | None) -> None:
+        if branch is not None:
+            self.add(branch, departure.point, departure.depth)
 
 
-def _is_known(result: Diagram, parent: Branch, point: Bifurcation) -> bool:
-    """Tell whether another branch has already come through this bifurcation, along its mode."""
+def _passes(branch: Branch, origin: Bifurcation | None, departure: Departure) -> bool:
+    """Tell whether a branch has come through a simple bifurcation along its mode, and so is its departure."""
+    parent, point = departure.parent, departure.point
+    if point.multiplicity > 1:
+        return False
+    if point.kind == DOUBLING:
+        return any(point is _doubling_near(parent, x) for x in _halvings(branch))
     x, mode = event_of(point).point.x, event_of(point).modes[:, 0]
     curve = curve_of(data_of(parent).family, data_of(parent).sides[0])
     weights = curve.weights(x)[1:]
-    for branch, origin in zip(result.branches, result.origins, strict=True):
-        for place, modes, reach in _meetings(branch, origin, with_own=branch is not parent):
-            # Two modes may cross at almost the same place, and then each has a branch of its own.
-            overlaps = np.abs((weights * mode.conj()) @ modes) ** 2 / (weights @ np.abs(modes) ** 2)
-            if distance(curve, x, place) < reach and overlaps.sum() > _SAME_MODE * (
-                weights @ np.abs(mode) ** 2
-            ):
-                return True
+    for place, modes, reach in _meetings(branch, origin, with_own=branch is not parent):
+        # Two modes may cross at almost the same place, and then each has a branch of its own.
+        overlaps = np.abs((weights * mode.conj()) @ modes) ** 2 / (weights @ np.abs(modes) ** 2)
+        if distance(curve, x, place) < reach and overlaps.sum() > _SAME_MODE * (weights @ np.abs(mode) ** 2):
+            return True
     return False
+
+
+def _halvings(branch: Branch) -> list[NDArray]:
+    return [side.samples[-1].point.x for side in data_of(branch).sides if side.reason == "period-halving"]
+
+
+def _doubling_near(parent: Branch, x: NDArray) -> Bifurcation | None:
+    """Return the doubling on a branch that has about the parameter, period and mean of the orbit x."""
+    family, sizes = data_of(parent).family, data_of(parent).sides[0].least_sizes
+    curve, head = OrbitCurve(family, sizes), 2 + family.size
+    gaps = {
+        point: distance(curve, doubled(family, event_of(point).point.x)[:head], x[:head])
+        for point in parent.bifurcations
+        if point.kind == DOUBLING
+    }
+    nearest = min(gaps, key=gaps.__getitem__)
+    return nearest if gaps[nearest] < _SAME_HOPF_POINT else None
 
 
 def _meetings(
@@ -180,7 +250,7 @@ def _meetings(
     """Yield where a branch meets steady states of other branches, along which modes, and how exactly."""
     own = branch.bifurcations if with_own and not branch.periodic else []
     for point in [origin, *(point for point in own if point.kind == "branch")]:
-        if point is not None:
+        if point is not None and point.kind != DOUBLING:
             yield event_of(point).point.x, event_of(point).modes, _SAME_POINT
     for side in data_of(branch).sides:
         if side.reason == "hopf":

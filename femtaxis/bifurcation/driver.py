@@ -1,6 +1,7 @@
 """Run or resume the tracing of a branch, with its progress line and the file that keeps it safe meanwhile."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,10 +27,12 @@ class Driver:
     """Traces the sides of branches of one family. It checks ``output`` before any work is done."""
 
     def __init__(
-        self, family: BranchFamily, options: Options, output: Any, overwrite: bool, progress: bool | None
-    ) -> None:
+        self, family: BranchFamily, options: Options, output: Any, overwrite: bool, progress: bool | None,
+        is_stopped: Callable[[], bool] = lambda: False,
+    ) -> None:  # fmt: skip
         check_flags(overwrite=overwrite, progress=progress)
         self.family, self.options, self._progress = family, options, progress
+        self._is_stopped = is_stopped  # what Ctrl-C is to a worker
         self._file = None if output is None else target_file(output, [SUFFIX], "The output of a branch")
         if self._file:
             check_free(self._file, overwrite)
@@ -45,7 +48,7 @@ class Driver:
             if self._file and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                 save_branch(self._file, data)
                 saved = time.monotonic()
-            return interrupt.is_set()
+            return interrupt.is_set() or self._is_stopped()
 
         shown = progress_bar(self._progress, desc=label, unit=" points", leave=False, miniters=0)
         with computing(), shown as bar, deferred_interrupt() as interrupt:

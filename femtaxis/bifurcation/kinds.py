@@ -13,11 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.nonlinear.arclength import inner, with_unit_tangent
+from femtaxis.solvers.nonlinear.stationary import field_maxima
+from femtaxis.support.errors import FemtaxisError
 
 from .family import BranchFamily
+from .monodromy import accurate_monodromy
 from .normal_form import ONSET, NormalForm, Pattern, offset_at
-from .orbit_curve import OrbitCurve
+from .orbit_curve import OrbitCurve, doubled, series_of
 from .records import Event
 from .steady_curve import SteadyCurve
 
@@ -28,6 +32,12 @@ _FIRST_STEP = 0.25  # the most that the first point moves the parameter, as a sh
 _LEAST_AMPLITUDE = 1e-4 * ONSET  # below it, the corrector cannot tell the new branch from the old
 _FIRST_HARMONICS = 4  # enough for a small orbit; the corrector adds more
 _MOST_DETUNING = 0.2  # of the frequency. A normal form that predicts more has ceased to hold.
+# Of the orbit's own odd harmonics. In a cascade the next doubling comes at about 1/6.6 (Feigenbaum 1979), and
+# the first orbit must lie well before it.
+_FIRST_SPLIT = 0.02
+_ABSENT = 1e-13  # of the largest field
+_MIXTURES = 4  # angles to try between two modes that double at once, up to a right angle
+DOUBLING = "period-doubling"
 REAL_ANGLE = 1e-3  # a multiplier this near to the real axis is on it, given the error of the period map
 
 
@@ -62,8 +72,8 @@ class Kind:
     predictor: Callable[[BranchFamily, Event, int, float], Predictions] | None = None
     gives_orbits: bool = False  #: whether the new branch is periodic
     refusal: str = (  #: what a user is told if there is no predictor
-        "Only bifurcations of steady states can be switched at. To find the orbits beyond this one, simulate "
-        "there and give the run as start=."
+        "Among orbits, only a period doubling can be switched at. To find the orbits beyond this point, "
+        "simulate there and give the run as start=."
     )
 
 
@@ -117,6 +127,35 @@ def _at_hopf_point(family: BranchFamily, event: Event, number: int, longest: flo
     return {1: predictions()}
 
 
+def _at_doubling(family: BranchFamily, event: Event, number: int, longest: float) -> Predictions:
+    """Predict y(t) + z v(t) over two periods, where v(t + T) = −v(t). The other side is one period later."""
+    if number != 0:
+        raise FemtaxisError(f"A period doubling has only the pattern 0, not {number!r:.60}.")
+    x = event.point.x
+    sizes = np.maximum(event.least_sizes, own := field_maxima(x[2:], family.width))
+    # A field that only the doubled orbit has cannot be measured against its round-off.
+    least = np.where(own > _ABSENT * sizes.max(), event.least_sizes, sizes.max())
+    curve = OrbitCurve(family, least, np.append(x[0], series_of(family, x)[0]))
+    origin, monodromy = doubled(family, x), accurate_monodromy(curve, x)[0]
+    if (found := monodromy.others()) is None:
+        raise FemtaxisError(f"The mode that doubles the period at {x[0]:.8g} did not converge.")
+    critical = np.argsort(np.abs(found[0] + 1), kind="stable")[: event.multiplicity]
+    vectors = real_span(found[1][:, critical]).T
+    modes = [np.append([0, 0], monodromy.flipping_series(v, len(curve.series(x)) - 1)) for v in vectors]
+    if len(modes) > 1:
+        angles = np.arange(1, _MIXTURES) * math.pi / 2 / _MIXTURES
+        modes += [math.cos(angle) * modes[0] + math.sin(angle) * modes[1] for angle in angles]
+
+    def predictions() -> Iterator[Prediction]:
+        for trial in _TRIALS:
+            for mode in modes:
+                wave = with_unit_tangent(curve, origin, mode).tangent
+                guess = origin + trial * _FIRST_SPLIT * curve.odd_amplitude(x) * wave
+                yield Prediction(curve, origin, wave, guess, curve.weights(origin) * wave)
+
+    return {1: predictions()}
+
+
 def _amplitudes(pattern: Pattern, sign: int, step: float) -> list[float]:
     amplitude = sign * ONSET
     while abs(amplitude) > _LEAST_AMPLITUDE and abs(offset_at(pattern, amplitude)) > _FIRST_STEP * step:
@@ -140,10 +179,12 @@ OF_ORBITS = (
     _FOLD,
     Kind("branch", "branch point", "o", lambda critical: abs(cmath.phase(critical.value)) < REAL_ANGLE),
     Kind(
-        "period-doubling",
+        DOUBLING,
         "period-doubling",
         "^",
         lambda critical: abs(cmath.phase(-critical.value)) < REAL_ANGLE,
+        _at_doubling,
+        True,
     ),
     Kind("torus", "torus", "v", lambda _: True),
 )

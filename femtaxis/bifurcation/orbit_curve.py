@@ -27,13 +27,14 @@ _TOLERANCE = 1e-7  # of an orbit, in the norm of the curve: well below the trunc
 _TAIL = 1e-4  # the last two harmonics' share of the oscillation
 _TROUGH_TAIL = 1e-3  # and of a population at its lowest, from which it must recover at the right time
 _NEGLIGIBLE = 1e-11  # harmonics so small are round-off
-_MOST_HARMONICS = 100  # an orbit that needs more is all but homoclinic
+_MOST_HARMONICS = 100  # for each round of an orbit. One that needs more is all but homoclinic.
 _KRYLOV_VECTORS, _RESTARTS = 150, 4  # GMRES needs many where J varies much over the period
 _STEP_ACCURACY, _TANGENT_ACCURACY = 1e-4, 1e-5  # of GMRES. Newton's method mends a step, but not a tangent.
 _MOST_ITERATIONS, _MOST_GROWTH = (
     10,
     1.5,
 )  # of Newton's method and its steps; beyond, a shorter step is cheaper
+_OVERRATED = 3  # so much of the accuracy may be lost without harm
 _COLLAPSED = 0.2  # of the guess's amplitude: a smaller solution has fallen onto the steady state
 _DAMPING = 0.01  # of ω. It keeps the preconditioner regular at a Hopf point, and keeps the conserved totals.
 
@@ -65,6 +66,14 @@ def derivative(series: NDArray) -> NDArray:
     return result
 
 
+def doubled(family: BranchFamily, x: NDArray) -> NDArray:
+    """Return the same orbit, gone round twice."""
+    series = series_of(family, x)
+    twice = np.zeros((2 * len(series) - 1, family.size))
+    twice[0], twice[3::4], twice[4::4] = series[0], series[1::2], series[2::2]
+    return np.concatenate([[x[0], x[1] - math.log(2)], twice.ravel()])
+
+
 class OrbitCurve:
     """``least_sizes`` keep the norm from dwelling on a field that dies out.
 
@@ -78,7 +87,7 @@ class OrbitCurve:
         self.family, self.least_sizes = family, least_sizes
         self.is_too_sharp = False  # whether the last failure was for want of harmonics
         bytes_each = 16 * family.size * _KRYLOV_VECTORS + 1000 * family.mass.nnz
-        self._most_harmonics = min(_MOST_HARMONICS, 0.5 * memory_limit() / bytes_each)
+        self._most_harmonics = 0.5 * memory_limit() / bytes_each
 
     def series(self, x: NDArray) -> NDArray:
         return series_of(self.family, x)
@@ -97,8 +106,20 @@ class OrbitCurve:
         )
 
     def amplitude(self, x: NDArray) -> float:
+        return math.sqrt(self.powers(x).sum())
+
+    def powers(self, x: NDArray) -> NDArray:
+        """Return the mean square of each harmonic, from the first on."""
         start = 2 + self.family.size
-        return math.sqrt(self.weights(x)[start:] @ x[start:] ** 2)
+        return (self.weights(x)[start:] * x[start:] ** 2).reshape(-1, 2 * self.family.size).sum(axis=1)
+
+    def odd_amplitude(self, x: NDArray) -> float:
+        """Return the distance from a steady state or from an orbit of half the period."""
+        return math.sqrt(self.powers(x)[::2].sum())
+
+    def rounds(self, x: NDArray) -> int:
+        """Return how often the orbit nearly repeats itself within its period: its strongest harmonic."""
+        return int(self.powers(x).argmax()) + 1
 
     def correct(self, guess: NDArray, normal: NDArray) -> Point | None:
         """Solve, and add harmonics until the last ones are negligible."""
@@ -112,8 +133,8 @@ class OrbitCurve:
                     right = np.zeros(len(x))
                     right[0] = 1
                     return with_unit_tangent(self, x, linear(right, _TANGENT_ACCURACY))
-                more = 2 + len(series) // 6
-                if len(series) // 2 + more > self._most_harmonics:
+                more = 2 * self.rounds(x) + len(series) // 6
+                if len(series) // 2 + more > min(_MOST_HARMONICS * self.rounds(x), self._most_harmonics):
                     self.is_too_sharp = True
                     break
                 guess, normal = aligned(np.pad(x, (0, 2 * more * self.family.size)), normal)
@@ -134,7 +155,10 @@ class OrbitCurve:
         allowed = np.minimum(
             _TAIL * sizes[1:].max(), np.where(densities, _TROUGH_TAIL * levels.min(axis=0), np.inf)
         )
-        return bool((sizes[-4:].max(axis=0) <= allowed + _NEGLIGIBLE).all())
+        # Of an orbit that goes round m times only every m-th harmonic need be large, and its errors have m
+        # rounds in which to grow.
+        rounds = self.rounds(x)
+        return bool((sizes[-4 * rounds :].max(axis=0) <= allowed / rounds**2 + _NEGLIGIBLE).all())
 
     def _newton(
         self, guess: NDArray, normal: NDArray
@@ -183,9 +207,7 @@ class _Balance:
         linears = [family.linearize(y, x[0]) for y in samples]
         jacobians = [linear.jacobian for linear in linears]
         if not self._factors:
-            self._factor(
-                Linearization(sum(each.sparse_part for each in linears) / len(linears), linears[0].mass), x
-            )
+            self._factor(linears, x)
         slopes = self._analysis @ np.array([linear.parameter_derivative for linear in linears])
         slopes -= math.exp(x[1]) * family.mass_slope(derivative(series).T, x[0]).T
         totals, relaxation = (
@@ -223,12 +245,18 @@ class _Balance:
             if not np.isfinite(right := preconditioned(right)).all():
                 raise SingularError
             operator = LinearOperator((len(x), len(x)), product, dtype=float)
-            scaled, failed = gmres(
-                operator, right, rtol=tolerance, atol=1e-12, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS
-            )
-            if failed:
-                raise SingularError
-            return scaled / scales
+            scaled, size = None, np.linalg.norm(right)
+            while True:
+                allowed = max(tolerance * size, 1e-12)
+                scaled, failed = gmres(
+                    operator, right, scaled, rtol=0, atol=allowed, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS
+                )
+                if failed:
+                    raise SingularError
+                # Beside a doubling the mean Jacobian overrates the solution, and so the error allowed.
+                before, size = size, np.linalg.norm(scaled)
+                if not _OVERRATED * size < before:
+                    return scaled / scales
 
         return solve
 
@@ -243,10 +271,22 @@ class _Balance:
         totals = self._family.totals_at(x[0])
         return _DAMPING * math.exp(x[1]) * (self._family.mass_at(x[0]) @ np.linalg.pinv(totals))
 
-    def _factor(self, mean: Linearization, x: NDArray) -> None:
-        shifts = [_DAMPING + 1j * k for k in range(len(self._analysis) // 2 + 1)]
-        units = self._family.per_unknown(self._curve.sizes(x))
-        self._factors = [mean.factor(math.exp(x[1]) * shift, units) for shift in shifts]
+    def _factor(self, linears: list[Linearization], x: NDArray) -> None:
+        """Leave an applied part of J to GMRES, unless it is needed to keep a total in the mean."""
+        count, mass = len(linears), linears[0].mass
+        mean = whole = Linearization(sum(each.sparse_part for each in linears) / count, mass)
+        if len(self._family.totals) and (
+            parts := [each.applied_part for each in linears if each.applied_part]
+        ):
+            applied = LinearOperator(
+                mass.shape, lambda v: sum(part @ v for part in parts) / count, dtype=float
+            )
+            whole = Linearization(mean.sparse_part, mass, applied)
+        units, frequency = self._family.per_unknown(self._curve.sizes(x)), math.exp(x[1])
+        self._factors = [
+            (mean if k else whole).factor(frequency * (_DAMPING + 1j * k), units)
+            for k in range(len(self._analysis) // 2 + 1)
+        ]
 
     def _uncoupled(self, right: NDArray) -> NDArray:
         series = right.reshape(len(self._analysis), -1)

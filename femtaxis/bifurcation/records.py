@@ -22,6 +22,7 @@ REASONS = {
     "bound": "left the bounds of the model",
     "hopf": "shrank onto a steady state",
     "folded mesh": "stopped short of an invalid mesh",
+    "period-halving": "merged with the orbit of half its period",
     "max_points": "used up max_points",
     "no convergence": "stopped converging",
     "unfinished": "was interrupted",

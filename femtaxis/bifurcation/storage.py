@@ -78,9 +78,10 @@ class _Writer:
     def __init__(self, family: BranchFamily, options: Options) -> None:
         self._family, self._options, self._position = family, options, family.base.layout.position
         self._description, arrays = family.described()
-        self._arrays = dict(arrays)
+        self._arrays, self._is_of_format_2 = dict(arrays), False
 
     def side(self, side: Side) -> dict[str, Any]:
+        self._is_of_format_2 |= side.reason == "period-halving"
         return {
             "side": side.sign,
             "reason": side.reason,
@@ -117,6 +118,8 @@ class _Writer:
         }
         if family.base.assembly != "compiled":
             record |= {"format": 2, "assembly": family.base.assembly}
+        if self._is_of_format_2:
+            record["format"] = 2
         text = json.dumps(record, default=lambda value: value.tolist())  # NumPy's numbers and arrays
         arrays = self._arrays | {kind: np.frombuffer(text.encode(), np.uint8)}
         with replacing(file) as partial, partial.open("wb") as stream:

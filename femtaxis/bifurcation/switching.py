@@ -87,7 +87,7 @@ def _check_belongs(family: BranchFamily, start: Bifurcation) -> None:
             family = BranchFamily(
                 family.model, family.domain, own.parameter, family.between, own.order, own.base.assembly
             )
-        y = x[-own.size :] if own.is_orbit(x) else x[1:]
+        y = x[2 : 2 + own.size] if own.is_orbit(x) else x[1:]
         old, new = (each.linearize(y, start.value).sparse_part for each in (own, family))
         if abs(old - new).max() <= _SAME_JACOBIAN * abs(old).max() and (
             own.is_orbit(x)

@@ -128,10 +128,10 @@ def _advance(
     if (
         isinstance(curve, OrbitCurve)
         and before
-        and (size := curve.amplitude(last.x)) < curve.amplitude(before.x)
+        and (size := curve.odd_amplitude(last.x)) < curve.odd_amplitude(before.x)
     ):
-        if size < _VANISHED and size < _SHRUNK * max(curve.amplitude(point.x) for point in path):
-            return None, "hopf", ""
+        if size < _VANISHED and size < _SHRUNK * max(curve.odd_amplitude(point.x) for point in path):
+            return None, "hopf" if curve.rounds(last.x) % 2 else "period-halving", ""
         limit = _SHRINKING_STEP * size
     point = stepper.advance(last, before, limit)
     if point is None:

@@ -51,12 +51,12 @@ class FemtaxisWarning(UserWarning):
     """A result that may mislead: repaired input, a coarse mesh, a bound left."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = FemtaxisWarning) -> None:
     """Issue a `FemtaxisWarning` that points at the user's own line."""
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FemtaxisWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

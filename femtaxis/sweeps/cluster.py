@@ -1,9 +1,10 @@
 """Hand cases to a Dask scheduler and collect their outcomes."""
 
 import time
+import traceback
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -54,10 +55,10 @@ class DaskWorkers:
                 self._client.run(action, job.token, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
 
     def collect(
-        self, job: Job, cases: Sequence[Case], keep: Callable[[Case, Outcome], None],
+        self, job: Job, waiting: deque[Case], keep: Callable[[Case, Outcome], None],
         is_interrupted: Callable[[], bool],
     ) -> None:  # fmt: skip
-        waiting, last_seen = deque(cases), time.monotonic()
+        last_seen = time.monotonic()
         running: dict[distributed.Future, Case] = {}
         finished: SimpleQueue = SimpleQueue()
         try:
@@ -65,7 +66,7 @@ class DaskWorkers:
                 if threads := _thread_count(self._client):
                     last_seen = time.monotonic()
                 elif time.monotonic() - last_seen > _PATIENCE:
-                    warn("The Dask scheduler has no workers. The sweep waits for some; Ctrl-C stops it.")
+                    warn("The Dask scheduler has no workers. The work waits for some; Ctrl-C stops it.")
                     last_seen = float("inf")
                 # A short queue keeps large meshes out of the scheduler, yet lets an adaptive cluster grow.
                 while waiting and len(running) < 2 * threads + 2:
@@ -82,6 +83,8 @@ class DaskWorkers:
                         )
                         keep(running.pop(future), _outcome(future))
                         future.release()
+                        if is_interrupted():
+                            break
         finally:
             for future, case in running.items():
                 with suppress(Exception):
@@ -113,7 +116,8 @@ def _outcome(future: distributed.Future) -> Outcome:
     except Exception as error:
         return Outcome(
             failure=f"The worker could not start the case ({type(error).__name__}: {error}). It needs the "
-            "same versions of Python and femtaxis as the caller."
+            "same versions of Python and femtaxis as the caller.",
+            traceback="".join(traceback.format_exception(error)),
         )
 
 

@@ -1,9 +1,9 @@
 """Hand cases to workers and collect their outcomes."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import islice
 from typing import Any, Protocol
 
 from femtaxis.support.errors import require
@@ -17,10 +17,8 @@ Keep = Callable[[Case, Outcome], None]
 
 
 class Workers(Protocol):
-    def collect(
-        self, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
-    ) -> None:
-        """Run cases, and call ``keep`` with each outcome as it arrives."""
+    def collect(self, job: Job, waiting: deque[Case], keep: Keep, is_interrupted: Callable[[], bool]) -> None:
+        """Run cases, and call ``keep`` with each outcome as it arrives. That may change ``waiting``."""
 
     def on_each(self, action: Callable[[str], None], job: Job) -> None:
         """Call a function of `supervisor` with the job's token, wherever its processes were started."""
@@ -32,13 +30,11 @@ class LocalWorkers:
     def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
         self._pool, self._count = pool, count
 
-    def collect(
-        self, job: Job, cases: Sequence[Case], keep: Keep, is_interrupted: Callable[[], bool]
-    ) -> None:
-        waiting = iter(cases)
+    def collect(self, job: Job, waiting: deque[Case], keep: Keep, is_interrupted: Callable[[], bool]) -> None:
         running: dict[Future[Outcome], Case] = {}
         while not is_interrupted():
-            for case in islice(waiting, self._count - len(running)):
+            while waiting and len(running) < self._count:
+                case = waiting.popleft()
                 running[self._pool.submit(supervisor.run_case, job, case.arguments)] = case
             if not running:
                 return
@@ -63,7 +59,7 @@ def started(client: Any, count: int) -> Iterator[Workers]:
         with ThreadPoolExecutor(count) as pool:
             yield LocalWorkers(pool, count)
     else:
-        require("distributed", "cluster", "A sweep on a cluster")
+        require("distributed", "cluster", "Work on a cluster")
         from .cluster import connected
 
         with connected(client) as workers:
@@ -83,10 +79,10 @@ def run_cases(
             keep(case, outcome)
 
     try:
-        workers.collect(job, cases, keep_or_retry, is_interrupted)
+        workers.collect(job, deque(cases), keep_or_retry, is_interrupted)
         # A case that died with a worker, or for lack of memory, may be another's victim. Alone it is not.
         for case in retries:
             workers.on_each(supervisor.retire_idle, job)
-            workers.collect(job, [case], keep, is_interrupted)
+            workers.collect(job, deque([case]), keep, is_interrupted)
     finally:
         workers.on_each(supervisor.stop, job)

@@ -26,6 +26,8 @@ from .shipping import apply_settings, unpacked
 from .tracking import Tracker, after_import
 
 _MOST_WARNINGS = 20
+#: Set by the request None. A case that can end early with a part of its result may look at it.
+asked_to_finish = threading.Event()
 
 
 def serve() -> None:
@@ -55,7 +57,10 @@ def serve() -> None:
 def _listen(requests: BinaryIO, inbox: SimpleQueue) -> None:
     try:
         while True:
-            inbox.put(pickle.load(requests))
+            if (request := pickle.load(requests)) is None:
+                asked_to_finish.set()
+            else:
+                inbox.put(request)
     finally:
         os._exit(1)
 

@@ -34,6 +34,11 @@ def packed(value: Any, label: str) -> bytes:
     return pickle.dumps((_settings_of(users_modules(value)), content))
 
 
+def packed_data(value: Any) -> bytes:
+    """The same for a value that has none of the user's code in it, which is much quicker."""
+    return pickle.dumps(({}, pickle.dumps(value)))
+
+
 def unpacked(packs: Iterable[bytes]) -> list[Any]:
     """Return the function and the values of one case."""
     _copies.clear()
@@ -132,7 +137,7 @@ def _settings_of(modules: Iterable[ModuleType]) -> Settings:
     for module in modules:
         if _is_outdated(module):
             warn(
-                f"{module.__file__} has changed since it was imported, so the sweep may use its old code. "
+                f"{module.__file__} has changed since it was imported, so the workers may use its old code. "
                 "Reload the module with importlib.reload, or restart Python."
             )
             continue

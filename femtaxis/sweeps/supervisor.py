@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -47,10 +48,16 @@ class Job:
     timeout: float | None
 
 
+def new_job(function: bytes, threads: int, timeout: float | None) -> Job:
+    path = [str(Path(entry).absolute()) for entry in sys.path]
+    return Job(uuid.uuid4().hex, function, str(Path.cwd()), path, threads, timeout)
+
+
 class _Runner:
     def __init__(self, job: Job) -> None:
         self.token, self.is_idle, self._timed_out = job.token, False, False
         self.timer: threading.Timer | None = None
+        self._sending = threading.Lock()
         environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(job.threads)) | {"MPLBACKEND": "Agg"}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])],
@@ -61,13 +68,12 @@ class _Runner:
         )
 
     def run(self, job: Job, arguments: dict[str, bytes]) -> Outcome:
-        requests, replies = self.process.stdin, self.process.stdout
+        replies = self.process.stdout
         warnings: list[str] = []
-        assert requests and replies
+        assert replies
         self.set_timer(job.timeout, self._time_out)
         with suppress(OSError, ValueError):  # a broken pipe or a cut line: the process has ended
-            pickle.dump((job.function, arguments, job.folder, job.path), requests)
-            requests.flush()
+            self.send((job.function, arguments, job.folder, job.path))
             for line in replies:
                 if isinstance(message := json.loads(line), dict):
                     return replace(Outcome(**message), warnings=warnings)
@@ -79,6 +85,12 @@ class _Runner:
             )
         status = self.process.returncode
         return Outcome(failure=_cause_of_death(status), warnings=warnings, retry_alone=status == -_SIGKILL)
+
+    def send(self, request: object) -> None:
+        assert self.process.stdin
+        with self._sending:
+            pickle.dump(request, self.process.stdin)
+            self.process.stdin.flush()
 
     def set_timer(self, seconds: float | None, action: Callable[[], None] | None = None) -> None:
         if self.timer:
@@ -140,6 +152,16 @@ def retire_idle(token: str) -> None:
     with _lock:
         for runner in [runner for runner in _runners if runner.token == token]:
             runner.retire()
+
+
+def ask_to_finish(token: str) -> None:
+    """Start no more cases, and tell the running ones to hand in what they have, if they listen for that."""
+    with _lock:
+        _stopped.add(token)
+        runners = [runner for runner in _runners if runner.token == token]
+    for runner in runners:
+        with suppress(OSError, ValueError):
+            runner.send(None)
 
 
 def stop(token: str) -> None:

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import inspect
 import os
-import sys
-import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femtaxis._version import __version__
@@ -17,7 +14,7 @@ from femtaxis.support.errors import FemtaxisError, require, warn
 from femtaxis.support.progress import deferred_interrupt, progress_bar
 
 from .outcome import Outcome
-from .supervisor import Job
+from .supervisor import Job, new_job
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,8 +79,7 @@ def sweep(
     threads = whole(threads, "threads", 1)
     workers = max(CPU_COUNT // threads, 1) if workers is None else whole(workers, "workers", 1)
     timeout = None if timeout is None else positive(timeout, "timeout")
-    path = [str(Path(entry).absolute()) for entry in sys.path]
-    job = Job(uuid.uuid4().hex, packed(function, "The function"), str(Path.cwd()), path, threads, timeout)
+    job = new_job(packed(function, "The function"), threads, timeout)
     store = None if output is None else Store(output, fingerprint((function, __version__)))
     distinct = list({case.key: case for case in cases}.values())
     outcomes: dict[str, Outcome] = {}

@@ -20,25 +20,32 @@ TABLE = "continuation"
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to follow, in this order.")
 @click.option("--depth", type=int, help="How many times over to switch to the branches found.  [default: 0]")
+@click.option("--workers", type=int, help="The number of local processes that follow branches side by side.")
+@click.option("--scheduler", metavar="ADDRESS", help="Follow them on this Dask scheduler instead.")
 @plot_option("the diagram")
 @click.option("--resume", is_flag=True, help="Go on with the branch that is in the output.")
 @click.option("--overwrite", is_flag=True, help="Replace whatever is in the output.")
 def command(
-    case: CaseFile, as_json: bool, picture: Path | None, resume: bool, overwrite: bool, **given: Any
-) -> None:
+    case: CaseFile, as_json: bool, picture: Path | None, resume: bool, overwrite: bool, scheduler: str | None,
+    **given: Any,
+) -> None:  # fmt: skip
     """Follow the steady state of a case file in a parameter, and list its bifurcations.
 
     The settings come from the options or from the table [continuation], and the guess from [initial].
     """
     from femtaxis.bifurcation.continuation import continuation
     from femtaxis.bifurcation.diagram import diagram, grown
-    from femtaxis.support.arguments import whole
+    from femtaxis.bifurcation.team import Team
+    from femtaxis.support.arguments import check_flags, whole
     from femtaxis.support.atomic import target_file
 
     table = case.table(TABLE)
     table.update({key: value for key, value in given.items() if value is not None})
-    options = table.arguments(diagram, given=["model", "domain", "start"], also=["output"])
+    options = table.arguments(diagram, given=["model", "domain", "start", "client"], also=["output"])
     depth, orbits = whole(options.pop("depth", 0), "depth", 0), options.pop("orbits", True)
+    check_flags(orbits=orbits)
+    workers = options.pop("workers", None)
+    team = Team(given["workers"] if scheduler else workers, scheduler)
     output = target_file(table.path("output"), [".npz"], "The output") if "output" in table else None
     if resume and (overwrite or not output):
         raise FemtaxisError(f'--resume needs output = "out/branch.npz" under [{TABLE}], and no --overwrite.')
@@ -48,21 +55,35 @@ def command(
             raise FemtaxisError(
                 f"{other} exists already. Go on with --resume, or replace it with --overwrite."
             )
-    if resume:
-        first = _resumed(case, output, options)
-    else:
-        options |= {"start": case.initial, "output": output, "overwrite": overwrite}
-        first = continuation(case.model, case.domain, **options)
-    result = grown(first, depth, orbits, options.get("progress"))
+
+    def first() -> Any:
+        if resume:
+            return _resumed(case, output, options)
+        return continuation(
+            case.model, case.domain, start=case.initial, output=output, overwrite=overwrite, **options
+        )
+
+    try:
+        result = grown(first, depth, orbits, options.get("progress"), team)
+    except BaseException as error:
+        if output and hasattr(error, "diagram"):
+            error.add_note(f"{_whereabouts(_stored(error.diagram.branches, output))}. Go on with --resume.")
+        raise
     files = _stored(result.branches, output) if output else []
     if picture:
         save_figure(result.plot(), picture)
     if as_json:
-        print_json({"parameter": first.parameter, "branches": list(map(_described, result.branches))})
+        print_json(
+            {"parameter": result.branches[0].parameter, "branches": list(map(_described, result.branches))}
+        )
     else:
         click.echo("\n\n".join(map(repr, [*result.branches, *([result] if depth else [])])))
         if files:
-            click.echo(f"\nStored in {output}" + (f", and {files[1].name} onwards" if files[1:] else ""))
+            click.echo(f"\n{_whereabouts(files)}")
+
+
+def _whereabouts(files: list[Path]) -> str:
+    return f"Stored in {files[0]}" + (f", and {files[1].name} onwards" if files[1:] else "")
 
 
 def _stored(branches: list[Any], output: Path) -> list[Path]:

@@ -4,7 +4,7 @@ The period map acts on the last five values of v, so it needs no start-up steps.
 product is one sweep through the sparse factors of all steps.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,11 +34,21 @@ class PeriodMap:
     def __call__(self, histories: NDArray) -> NDArray:
         """Carry scaled columns of five values, the oldest first, through one period."""
         values = (histories / self._scales).reshape(DEPTH, -1, histories.shape[1])
+        for _ in self._sweep(values):
+            pass
+        return np.roll(values, -len(self._factors), axis=0).reshape(histories.shape) * self._scales
+
+    def path(self, history: NDArray) -> NDArray:
+        """Return v, unscaled, at the end of each step from one scaled history."""
+        values = (history / self._scales[:, 0]).reshape(DEPTH, -1, 1)
+        return np.array([newest[:, 0].copy() for newest in self._sweep(values)])
+
+    def _sweep(self, values: NDArray) -> Iterator[NDArray]:
+        """Yield the newest value of each step, which takes the place of the oldest in ``values``."""
         for number, factors in enumerate(self._factors):
-            # The newest value takes the place of the oldest.
             known = _HISTORY[(np.arange(DEPTH) - number) % DEPTH] @ values.reshape(DEPTH, -1)
             values[number % DEPTH] = factors.solve(self._load @ known.reshape(values.shape[1:]))
-        return np.roll(values, -len(self._factors), axis=0).reshape(histories.shape) * self._scales
+            yield values[number % DEPTH]
 
     def trivial(self, velocity: NDArray) -> tuple[float, float]:
         """Return the multiplier of the history of y', which should be 1, and the error of the map on it."""
@@ -46,8 +56,8 @@ class PeriodMap:
         image = self(unit)
         return float(np.vdot(unit, image)), float(np.linalg.norm(image - unit))
 
-    def others(self, velocity: NDArray, totals: NDArray) -> NDArray | None:
-        """Return the largest multipliers but those of y' and of the totals, or None if they stall."""
+    def others(self, velocity: NDArray, totals: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Return the largest multipliers but those of y' and the totals, with vectors, if they converge."""
         rows = np.kron(np.eye(DEPTH), totals) / self._scales.T
         known = np.linalg.qr(np.hstack([self._unit(velocity), rows.T]))[0]
 
@@ -64,7 +74,7 @@ class PeriodMap:
             wanted = min(len(sizes), max(_LEAST_COUNT, int(np.count_nonzero(sizes > 1)) + _SPARE))
             count = np.count_nonzero(sizes >= sizes[wanted - 1] * (1 - _SAME_SIZE))
             if (ritz.residuals[order[:count]] < _TOLERANCE * np.maximum(1, sizes[:count])).all():
-                return ritz.values[order[:count]]
+                return ritz.values[order[:count]], ritz.vectors(order[:count])
         return None
 
     def _unit(self, history: NDArray) -> NDArray:
