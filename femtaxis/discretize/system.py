@@ -151,7 +151,9 @@ class Discretization:
             mass = space.mass_matrix() if is_compiled else weak_form.matrices(space, weak_form.mass)[0]
         self.mass = Mass(layout.renumbered(mass), ~self.held.reshape(-1, self.width) & self._parabolic)
         self._lumped_mass = self.mass.diagonal() if self.is_lumped else None
-        self.derived = DerivedFields(model, space, layout, self.mass.scalar) if self.form.derived else None
+        self.derived = (
+            DerivedFields(model, space, layout, self.mass.scalar, is_bounded) if self.form.derived else None
+        )
         self._bind(model)
         self.rate_cost = sum(term.rate_cost for term in self._with_forms())
         self.jacobian_cost = sum(term.jacobian_cost for term in self._with_forms())
@@ -293,7 +295,10 @@ class Discretization:
     @cached_property
     def _overall(self) -> NDArray:
         """The same for all pieces together, between which derived fields may move an amount."""
-        return self._compartments().overall(self._averager())[:, : self.width]
+        return self._overall_with(self._symmetric)
+
+    def _overall_with(self, symmetric: list[str]) -> NDArray:
+        return self._compartments().overall(self._averager(symmetric))[:, : self.width]
 
     @cached_property
     def totals(self) -> sparse.csr_array:
@@ -333,13 +338,15 @@ class Discretization:
         )
         return Compartments(self._local, self.space, self._facets, *balances)
 
-    def _averager(self) -> Averager:
+    def _averager(self, symmetric: list[str]) -> Averager:
         assert self.derived
-        return self.derived.averager(self._rate_terms.balances[self.width :])
+        return self.derived.averager(
+            self._rate_terms.balances[self.width :], numbers_of(self.model), symmetric
+        )
 
     @cached_property
     def _zero_means(self) -> ZeroMeans | None:
-        floating = self._compartments().floating(self._averager()) if self.model.elliptic else []
+        floating = self._compartments().floating(self._averager([])) if self.model.elliptic else []
         if not floating:
             return None
         if self.space.pieces.any():
@@ -361,7 +368,11 @@ class Discretization:
         self._terms = [term.bound_to(local) for term in self._terms]
         self.forms = self.forms and self.forms.bound_to(local)
         self.currents = self.currents and self.currents.bound_to(local)
-        self.derived = self.derived and self.derived.bound_to(model)
+        if self.derived:
+            self._symmetric = self.derived.exchanging()
+            if self._symmetric and len(self._overall_with(self._symmetric)) == len(self._overall_with([])):
+                self._symmetric = []
+            self.derived = self.derived.bound_to(model, self._symmetric)
         self._held_values = copy.copy(self._held_values)
         self._held_values.bind(model, self._rate_terms.held_means)
         for name in ("conserved", "totals", "_overall", "_zero_means"):

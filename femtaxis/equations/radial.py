@@ -28,6 +28,7 @@ _TOWARDS_KINK = 4.0 ** -np.arange(1, 9)  # for an end such as that of √(R² �
 _LEAST_PANELS = 64  # up to the reach
 _DIVERGENT = 1e-3  # of the integral: if the innermost panels hold so much, it has no limit
 _PHASE_PER_PANEL = 4.0  # of a wave, in radians: the rule integrates that to 1e-13
+_ROUND_OFF = 1e-12  # of an integral
 _PRODUCTS_AT_ONCE = 2_000_000
 
 
@@ -109,7 +110,12 @@ class RadialKernel:
         if self.normalized:
             return 1.0
         radius = min(self.reach, longest) if longest < math.inf else self.finite_reach("without a domain")
-        return float(self.shells(dim, radius)[1].sum())
+        weights = self.shells(dim, radius)[1]
+        # A kernel of unit integral, or of none, must have exactly that for a total to be seen as conserved.
+        total = float(weights.sum())
+        return (
+            float(round(total)) if abs(total - round(total)) < _ROUND_OFF * np.abs(weights).sum() else total
+        )
 
     def transform(self, dim: int, wavenumbers: NDArray, radius: float) -> NDArray:
         """Return K̂(k) = ∫ K(|x|) cos(k x₁) dx over a ball, by which a convolution multiplies a plane wave."""

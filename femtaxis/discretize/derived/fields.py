@@ -9,17 +9,18 @@ A field that is its own argument needs no load. Every other level of nesting cos
 """
 
 import copy
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.equations.averages import Averager
 from femtaxis.equations.derived import AVERAGES, Derived
-from femtaxis.equations.model import Model
+from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.symbols import T
 from femtaxis.solvers.linear.blocks import BlockMatrix
 from femtaxis.solvers.linear.direct import Factors
@@ -29,44 +30,76 @@ from ..compartments import Balances
 from ..spaces.layout import Layout
 from ..spaces.sampling import form_on
 from ..spaces.space import Space
+from .convolution import Convolution, Transfer
 from .operators import NodalOperator, WeightedSum
 
 #: Adds the rate of the local model at (t, wide y) to the last argument.
 LocalRate = Callable[[float, NDArray, NDArray], None]
+Numbers = Mapping[sympy.Symbol, float]
+
+_KEPT_KERNELS = 8  # with other numbers, as a family of systems asks for them
 
 
 class DerivedFields:
     """``mass`` is the scalar mass matrix, in the solver's order as is all else here."""
 
     operators: list[NodalOperator]
+    _numbers: Numbers
+    _symmetric: Collection[str]
+    _fixed: dict[int, NDArray]  # the values of those that never change, such as convolve(K, 1)
 
-    def __init__(self, model: Model, space: Space, layout: Layout, mass: sparse.csr_array) -> None:
+    def __init__(
+        self, model: Model, space: Space, layout: Layout, mass: sparse.csr_array, is_bounded: bool
+    ) -> None:
         self._form = form = form_on(model, space.domain)
         self.fields, self.width, self.nodes = form.derived, len(form.components), mass.shape[0]
-        self._space, self._layout, self._mass = space, layout, mass
-        self.weights = mass.sum(axis=1)
+        self.weights, self._density = mass.sum(axis=1), _inverse(mass)
+        if any(field.kind == "convolve" for field in self.fields):
+            self._transfer = transfer = Transfer(space, layout, is_bounded, mass.nnz == self.nodes)
+            self._convolution = lru_cache(_KEPT_KERNELS)(partial(Convolution, transfer))
         symbols = [*form.symbols, *(field.symbol for field in self.fields)]
         #: For each derived field, the column that is its argument, or None if it needs a load.
         self.columns = [symbols.index(f.argument) if f.argument in symbols else None for f in self.fields]
+        changing = {T, *form.unknowns}
+        self._is_fixed = [
+            f.kind != "delayed" and changing.isdisjoint(f.argument.free_symbols) for f in self.fields
+        ]
         self._inner = [form.derived_in(field.argument) for field in self.fields]
 
-    def bound_to(self, model: Model) -> "DerivedFields":
+    def bound_to(self, model: Model, symmetric: Collection[str] = ()) -> "DerivedFields":
+        """The ``symmetric`` kernels carry an amount from place to place, and must not lose any of it."""
         bound = copy.copy(self)
-        bound.operators = [self.operator_for(field, model) for field in self.fields]
+        bound._numbers, bound._symmetric, bound._fixed = numbers_of(model), symmetric, {}
+        bound.operators = [bound.operator_for(field, model) for field in self.fields]
         return bound
 
     def operator_for(self, field: Derived, model: Model) -> NodalOperator:
         if field.kind in AVERAGES:
             return WeightedSum(self.weights / (self.weights.sum() if field.kind == "mean" else 1))
+        if field.kind == "convolve":
+            kernel = self._form.kernels[field.option].at(self._numbers)
+            return self._convolution(kernel, self._density if field.option in self._symmetric else None)
         raise FemtaxisError(f"{field.symbol} cannot be computed: {field.kind}() is not available here.")
 
-    def averager(self, balances: Balances) -> Averager:
+    def exchanging(self) -> list[str]:
+        """Return the kernels in the sources that have ∫ a K∗b = ∫ b K∗a, and so may conserve a total."""
+        used = [self.fields[k] for c in self._form.components for k in self._form.derived_in(c.source)]
+        names = {field.option for field in used if field.kind == "convolve"}
+        return [
+            name for name in names if not (self._form.kernels[name].normalized and self._transfer.has_walls)
+        ]
+
+    def averager(self, balances: Balances, numbers: Numbers, symmetric: Collection[str]) -> Averager:
         """``balances`` are those of the derived fields, whose sources spell the habitat as the others do."""
+        kernels = {name: self._form.kernels[name].at(numbers) for name in symmetric}
+        gains = {
+            name: k.gain(self._transfer.dim) for name, k in kernels.items() if not self._transfer.has_walls
+        }
         arguments = [
             field.argument if column is not None or not balance else balance[1]
             for field, column, balance in zip(self.fields, self.columns, balances, strict=True)
         ]
-        return Averager(self.fields, arguments, [T, *self._form.numbers], (), {})
+        return Averager(self.fields, arguments, [T, *self._form.numbers], symmetric, gains)
 
     def widened(
         self, t: float, y: NDArray, add_local: LocalRate, arguments: NDArray | None = None
@@ -76,11 +109,16 @@ class DerivedFields:
         wide[:, : self.width] = y.reshape(self.nodes, self.width)
         loads, known = np.empty(0), -1  # the loads are those with so many derived fields
         for k, (operator, column) in enumerate(zip(self.operators, self.columns, strict=True)):
+            if k in self._fixed and arguments is None:
+                wide[:, self.width + k] = self._fixed[k]
+                continue
             if column is None and known <= max(self._inner[k], default=-1):
                 loads, known = np.zeros_like(wide), k
                 add_local(t, wide.ravel(), loads.ravel())
             argument = self.density(k, loads[:, self.width + k]) if column is None else wide[:, column]
             wide[:, self.width + k] = operator(t, argument)
+            if self._is_fixed[k]:
+                self._fixed[k] = wide[:, self.width + k].copy()
             if arguments is not None:
                 arguments[:, k] = argument
         return wide.ravel()
@@ -93,11 +131,14 @@ class DerivedFields:
         """Return the nodal values of argument k from its load. For an average, any with its integral do."""
         if self.fields[k].kind in AVERAGES:
             return np.full(self.nodes, load.sum() / self.weights.sum())
-        return load / self.weights if self._mass.nnz == self.nodes else self._mass_factors.solve(load.copy())
+        return self._density(load)
 
-    @cached_property
-    def _mass_factors(self) -> Factors:
-        return Factors(self._mass)
+
+def _inverse(mass: sparse.csr_array) -> Callable[[NDArray], NDArray]:
+    if mass.nnz == mass.shape[0]:
+        return partial(np.multiply, 1 / mass.diagonal())
+    factors = cache(lambda: Factors(mass))
+    return lambda load: factors().solve(load.copy())
 
 
 class Coupling:

@@ -1,4 +1,4 @@
-"""An approximate inverse of A = J − shift·M, for the sparse part of J, that chooses its own method.
+"""An approximate inverse of A = J − shift·M that chooses its own method.
 
 Block ILU(0) is the cheapest while diffusion over one step is mild. It fails first on smooth errors, and
 unseen, since their preconditioned residual is small. So it is tested on the smoothest error there is, a
@@ -16,6 +16,7 @@ from femtaxis.runtime.native import IS_COMPILED
 from femtaxis.runtime.threads import Parallel
 
 from ..problem import Problem
+from .applied import AppliedPart
 from .block_lu import BlockLU, Elimination
 from .blocks import BlockMatrix, add_mass
 from .direct import Factors, SingularError
@@ -62,6 +63,9 @@ class Preconditioner:
         self.defect = 0.0  # the share of a smooth error that one solve leaves
         self._valid_shifts = (math.inf, 0.0)  # the shifts for which the last choice of method stands
         self._untested, self._shift = 0, 0.0
+        self._applied: AppliedPart | None = None
+        self._is_stiff = False
+        self.neglected = 0.0  # the share of an error that a solve leaves by ignoring the applied part of J
 
     @property
     def name(self) -> str:
@@ -70,7 +74,9 @@ class Preconditioner:
         return "multigrid" if isinstance(self.method, Multigrid) else "lu"
 
     def update(self, t: float, y: NDArray, shift: float) -> None:
-        self.problem.linearize(t, y, self.matrix)
+        if (operator := self.problem.linearize(t, y, self.matrix).applied_part) is not None:
+            self._applied = self._applied or AppliedPart(self.matrix)
+            self._applied.update(operator, y)
         self._shift = 0.0
         self.reshift(shift)
 
@@ -79,10 +85,14 @@ class Preconditioner:
         add_mass(self.matrix, self._shift - shift, self.problem.mass)
         self._shift = shift
         self.factor(shift)
+        if self._applied:
+            self._applied.measure(self.method.solve)
+            self._is_stiff = self._applied.is_stiff
+            self.neglected = 0.0 if self._is_stiff else self._applied.gain
 
     def factor(self, shift: float) -> None:
         """Prepare to solve with ``matrix`` as it stands."""
-        self._untested += 1
+        self._untested, self._is_stiff = self._untested + 1, False
         if not IS_COMPILED:  # the other methods are compiled loops
             self.method = PivotedLU()
             self._factor()
@@ -114,7 +124,10 @@ class Preconditioner:
         self._valid_shifts = (0.0, -1.0)
 
     def solve(self, right: NDArray, out: NDArray) -> None:
-        self.method.solve(right, out)
+        if self._applied and self._is_stiff:
+            self._applied.solve(self.method.solve, right, out)
+        else:
+            self.method.solve(right, out)
 
     @cached_property
     def _strong(self) -> BlockLU | Multigrid:

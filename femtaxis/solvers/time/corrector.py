@@ -119,7 +119,10 @@ class Corrector:
                 size = math.sqrt(max(square, _GRAM_ROUND_OFF * size**2))
                 combine(self.ranges, mix[None], self._iterates, self._mixed)
                 self.solution = self._mixed[0]
-            slowest = min(max(contraction, self.preconditioner.defect), _WORST_CONTRACTION)
+            slowest = min(
+                max(contraction, self.preconditioner.defect, self.preconditioner.neglected),
+                _WORST_CONTRACTION,
+            )
             if size * slowest / (1 - slowest) <= tolerance:
                 self._steps += 1
                 self._wasted += k * (mismatch > _HARMLESS_MISMATCH)
