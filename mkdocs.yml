@@ -22,6 +22,7 @@ nav:
       - Reading a run: reading-runs.md
   - Studies:
       - Stability: stability.md
+      - Seasons: seasons.md
       - Currents: currents.md
       - Bifurcation: bifurcation.md
       - Sweeps and clusters: sweeps.md

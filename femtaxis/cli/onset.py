@@ -1,9 +1,10 @@
-"""The stability and the threshold of a case, for their own commands and for a sweep."""
+"""The stability, the threshold and R0 of a case, for their own commands and for a sweep."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
+from femtaxis.stability.reproduction import reproduction_number
 from femtaxis.stability.stability import Stability, stability
 from femtaxis.stability.threshold import Threshold, threshold
 
@@ -25,11 +26,18 @@ def threshold_of(case: CaseFile, table: Section, **fixed: Any) -> tuple[Threshol
     return None, dict.fromkeys(field.name for field in fields(Threshold)) | {"parameter": table["parameter"]}
 
 
+def r0_of(case: CaseFile, table: Section) -> float:
+    table.allow(["infections", "state", "order", "assembly"])
+    options = dict(table) | {"state": _state(case, table)}
+    return reproduction_number(case.domain, model=case.model, **options)
+
+
 def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section, fixed: dict[str, Any]) -> Any:
-    """The key ``state`` has a value for each field, or is "initial" for the case's initial values."""
-    options = table.arguments(analysis, given=["model", "domain"])
-    options["state"] = (
-        case.initial if table.get("state") == "initial" else table.table("state").as_values() or None
-    )
+    options = table.arguments(analysis, given=["model", "domain"]) | {"state": _state(case, table)}
     # A case without a domain stands for an unbounded habitat.
     return analysis(case.model, case.domain if "domain" in case else None, **options | fixed)
+
+
+def _state(case: CaseFile, table: Section) -> Any:
+    """The key ``state`` has a value for each field, or is "initial" for the case's initial values."""
+    return case.initial if table.get("state") == "initial" else table.table("state").as_values() or None

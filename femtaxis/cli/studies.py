@@ -16,7 +16,7 @@ from . import commands
 from .case import CaseFile
 from .section import Section
 
-_STUDIES = ("simulate", "stability", "threshold")
+_STUDIES = ("simulate", "stability", "threshold", "r0")
 _MOST_VALUES = 100_000  # in one range; more is a slip of the keyboard
 
 
@@ -44,8 +44,10 @@ class Study:
         table = case.table(self.name)
         if self.name == "simulate":
             return _simulate(case, table, fingerprint((self, sorted(settings.items())))[:10])
-        from .onset import stability_of, threshold_of
+        from .onset import r0_of, stability_of, threshold_of
 
+        if self.name == "r0":
+            return {"r0": r0_of(case, table)}
         if self.name == "stability":
             return stability_of(case, table, progress=False)[1]
         result, row = threshold_of(case, table, progress=False)

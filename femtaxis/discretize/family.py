@@ -19,7 +19,7 @@ from femtaxis.solvers.linear.linearization import Linearization, with_parameter_
 from femtaxis.support.arguments import two_ends
 from femtaxis.support.errors import FemtaxisError, FoldedMeshError, unknown
 
-from .arguments import as_number, autonomous_form
+from .arguments import as_number, autonomous_form, checked_form
 from .system import Discretization
 
 SCALE = "scale"
@@ -32,9 +32,11 @@ _SHORT_OF_FOLD = 1e-3  # of that way: here the flattest cell still has a thousan
 _KEPT_SYSTEMS = 4  # a value, its two neighbours in a difference, and the value before
 
 
-def checked_parameter(model: Model, domain: Domain | None, name: Any) -> tuple[str, float]:
+def checked_parameter(
+    model: Model, domain: Domain | None, name: Any, has_seasons: bool = False
+) -> tuple[str, float]:
     """Return the own spelling and the present value of a parameter that is to be varied."""
-    form = autonomous_form(model, domain)
+    form = (checked_form if has_seasons else autonomous_form)(model, domain)
     if isinstance(name, str) and name == SCALE:
         if domain is None:
             raise FemtaxisError('"scale" dilates a domain. Give one instead of None.')

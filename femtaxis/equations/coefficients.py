@@ -20,7 +20,7 @@ from .dispersion import DispersionRelation
 from .form import Form
 from .kinks import Slopes, kinks
 from .numeric import compute
-from .symbols import ZERO, Comparison, derivative
+from .symbols import ZERO, Comparison, T, derivative
 
 Numbers = Mapping[sympy.Symbol, Any]
 _STEP, _SMALL = sympy.Dummy(positive=True), sympy.Dummy()
@@ -55,9 +55,10 @@ class Coefficients:
         #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
         self.varying = used - {*form.symbols, *form.numbers, _SMALL}
 
-    def is_uniform(self) -> bool:
+    def is_uniform(self, may_vary_in_time: bool = False) -> bool:
         """Tell whether constant states exist, with one linearisation at all places and angles."""
-        if self.varying or self._breaks_parity or (self.vector.any() and self.form.dim > 1):
+        varying = self.varying - {T} if may_vary_in_time else self.varying
+        if varying or self._breaks_parity or (self.vector.any() and self.form.dim > 1):
             return False
         zeros = [rate for rate, is_vector in zip(self._rates, self.vector, strict=True) if is_vector]
         for a, is_vector in zip(self._components, self.vector, strict=True):
@@ -130,6 +131,15 @@ class Coefficients:
                 return values if np.abs(misfit / sizes).max() < _RESIDUAL else None
         return None
 
+    def rates_along(self, numbers: Numbers, values: NDArray) -> NDArray:
+        """Return the sources at each row of ``values``. ``numbers`` may give each row its own time."""
+        return self._along(self._rates, numbers, values) * ~self.vector
+
+    def matrices_along(self, numbers: Numbers, values: NDArray) -> NDArray:
+        """Return J and D as (2, rows, fields, fields), likewise."""
+        entries = self._along([*self._reaction, *self._diffusion], numbers, values)
+        return entries.reshape(len(values), 2, values.shape[1], -1).swapaxes(0, 1)
+
     def is_within_bounds(self, numbers: Numbers, values: NDArray) -> bool:
         return all(
             (c.lower is None or value >= compute(c.lower, numbers))
@@ -187,6 +197,12 @@ class Coefficients:
         on_kink = self._on_kink(numbers, values)
         entries = on_kink[0] if on_kink else self._evaluated(self._reaction, numbers, values)
         return entries.reshape(len(values), -1)
+
+    def _along(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
+        known, out = self.known(numbers, values.T), np.empty((len(values), len(expressions)))
+        for column, expression in zip(out.T, expressions, strict=True):
+            column[:] = compute(expression, known)
+        return out
 
     def _evaluated(self, expressions: list[sympy.Expr], numbers: Numbers, values: NDArray) -> NDArray:
         known = self.known(numbers, values)

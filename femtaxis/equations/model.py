@@ -222,9 +222,9 @@ class Model:
         uniform = uniform_model(self)
         return form_of(uniform), numbers_of(uniform)
 
-    def _replaced(self, **changes: Any) -> "Model":
+    def _replaced(self, equations: Mapping[str, str] | None = None, **changes: Any) -> "Model":
         kept = ("parameters", "bounds", "vectors", "elliptic", "boundary", "forms", "kernels", "name")
-        return Model(self._equations, **{key: getattr(self, key) for key in kept} | changes)
+        return Model(equations or self._equations, **{key: getattr(self, key) for key in kept} | changes)
 
     def _field_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
         chosen = {field_named(self, name) for name in checks.listed(names)}
@@ -331,6 +331,19 @@ def lacks_forms(model: Model) -> bool:
 
 def without_forms(model: Model) -> Model:
     return model._replaced(forms=None)
+
+
+def with_equations(model: Model, equations: Mapping[str, str], parameters: Mapping[str, Any]) -> Model:
+    """Return a model with other equations for some of the fields, and with more parameters."""
+    return model._replaced(
+        equations,
+        parameters=model._parameters | dict(parameters),
+        bounds={field: pair for field, pair in model.bounds.items() if field in equations},
+        vectors=[field for field in model.vectors if field in equations],
+        elliptic=[field for field in model.elliptic if field in equations],
+        boundary=[each for each in model.boundary if field_named(model, each.field) in equations],
+        forms={field: form for field, form in model.forms.items() if field in equations},
+    )
 
 
 def preset_of(model: Model) -> tuple[str, dict[str, Any]] | None:

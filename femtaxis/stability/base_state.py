@@ -88,6 +88,11 @@ def _decouples(model: Model, domain: Domain | None) -> bool:
     form = evolving_form(model, domain)
     if model.forms or form.derived:
         return False
+    return has_no_flux_walls(model, domain, form) and coefficients_of(form).is_uniform()
+
+
+def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
+    """Tell whether no scalar field passes a wall, and each vector field is held at zero on all of them."""
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):
         field = field_named(model, given.field)
@@ -96,11 +101,8 @@ def _decouples(model: Model, domain: Domain | None) -> bool:
             return False
         if condition.dirichlet:
             held[field].update(walls or [-1] * (given.on is None))
-    if held:
-        ends = {-1} if domain is None else set(domain.boundary_facets.ravel().tolist())
-        if any(vertices != ends for vertices in held.values()):
-            return False
-    return coefficients_of(form).is_uniform()
+    ends = set(domain.boundary_facets.ravel().tolist()) if held and domain else {-1}
+    return all(vertices == ends for vertices in held.values())
 
 
 def needs_decoupling(what: str) -> FemtaxisError:

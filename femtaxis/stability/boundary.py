@@ -83,6 +83,7 @@ def stability_boundary(
     against: str,
     values: ArrayLike,
     state: Guess = None,
+    period: float | str | None = None,
     order: int = 2,
     assembly: str | None = None,
     progress: bool | None = None,
@@ -91,7 +92,8 @@ def stability_boundary(
 
     Either may be ``"scale"`` or a parameter of the domain. The other arguments are those of `threshold`.
     """
-    parameter, against = (checked_parameter(model, domain, name)[0] for name in (parameter, against))
+    names = parameter, against
+    parameter, against = (checked_parameter(model, domain, name, period is not None)[0] for name in names)
     between = checked_range(parameter, between)
     if parameter == against:
         raise FemtaxisError(f"A plane needs two different parameters, but both are {against}.")
@@ -108,7 +110,7 @@ def stability_boundary(
             try:
                 there = setting(model, domain, against, level)
                 line = threshold_search(
-                    there[0], there[1], parameter, between, state, order, assembly, on_share
+                    there[0], there[1], parameter, between, state, order, assembly, on_share, period
                 )
             except FemtaxisError as error:
                 failures.append(f"With {against} = {level:.6g}: {error}")

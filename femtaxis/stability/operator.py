@@ -51,10 +51,14 @@ def leading_eigenvalue(found: Rightmost) -> complex:
 
 def other_order(system: Discretization) -> Discretization:
     """Return the system at the next order, or where that is out of reach at the last, on the true measure."""
-    domain, order = system.domain, system.space.order
-    affordable = system.size * (1 + 1 / order) ** domain.dim < _LARGEST_COMPARISON[domain.dim]
-    order += 1 if order == 1 or (order < 4 and affordable) else -1
-    return steady_system(*setting(system.model, domain, SCALE, wall_factor(domain)), order, system.assembly)
+    model, domain = setting(system.model, system.domain, SCALE, wall_factor(system.domain))
+    return steady_system(model, domain, next_order(system), system.assembly)
+
+
+def next_order(system: Discretization) -> int:
+    dim, order = system.domain.dim, system.space.order
+    affordable = system.size * (1 + 1 / order) ** dim < _LARGEST_COMPARISON[dim]
+    return order + 1 if order == 1 or (order < 4 and affordable) else order - 1
 
 
 def growth_at_other_order(other: Discretization, state: State, found: Rightmost | None) -> float:

@@ -1,6 +1,7 @@
-"""The basic reproduction number of an SIS epidemic (Allen, Bolker, Lou and Nevai 2008)."""
+"""The basic reproduction number, and its quotient for an SIS epidemic (Allen, Bolker, Lou and Nevai 2008)."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from femtaxis.equations.symbols import T
 from femtaxis.solvers.linear.direct import SymmetricFactors
 from femtaxis.support.errors import FemtaxisError, warn
 
+from .base_state import Guess
+from .next_generation import next_generation_number
+
 _ROUND_OFF = 1e-12  # relative
 _BRACKET_STEP, _BRACKET_RANGE = 3, 50  # in log d; the range spans more than double precision can tell apart
 _TOLERANCE = 1e-11  # of log d
@@ -36,22 +40,44 @@ _ARPACK = {"tol": 1e-8, "maxiter": 500}  # the Rayleigh quotient has the square 
 def reproduction_number(
     domain: Domain,
     *,
-    transmission: Any,
-    recovery: Any,
-    diffusion: Any,
+    transmission: Any = None,
+    recovery: Any = None,
+    diffusion: Any = None,
+    model: Model | None = None,
+    infections: Mapping[str, str] | None = None,
+    state: Guess = None,
     order: int = 2,
     assembly: str | None = None,
 ) -> float:
-    """Return R0 = sup ∫ β φ² / ∫ (d |∇φ|² + γ φ²), for no-flux walls. The disease persists if R0 > 1.
+    """Return the basic reproduction number. The disease persists if R0 > 1.
 
-    The transmission β, the recovery γ and the diffusion d of the infected are each anything that a parameter
-    may be.
+    Parameters
+    ----------
+    transmission, recovery, diffusion
+        β, γ and d of an SIS epidemic with no-flux walls, each anything that a parameter may be. Then
+        R0 = sup ∫ β φ² / ∫ (d |∇φ|² + γ φ²).
+    model, infections
+        Instead of those, any compartment model, and by field the terms of its equations that are new
+        infections. R0 is then the spectral radius of the next-generation operator.
+    state
+        A `State` or a dict by field, from which the model's disease-free state is solved for. By default,
+        the state at which the hosts settle without the disease.
 
+    Examples
+    --------
     >>> from femtaxis.domains import interval
     >>> rates = {"transmission": "1 + 0.8*cos(pi*x)", "recovery": 1.2}
     >>> round(reproduction_number(interval(1, size=0.02), diffusion=0.1, **rates), 5)
     1.04637
+    >>> seir = Model({"S": "1 - S - 3*S*I", "E": "3*S*I - 1.5*E", "I": "lap(I) + E - 0.8*I"})
+    >>> round(reproduction_number(interval(1, size=0.5), model=seir, infections={"E": "3*S*I"}), 9)
+    2.5
     """
+    given = [value is not None for value in (transmission, recovery, diffusion, model, infections)]
+    if model is not None and not any(given[:3]):
+        return next_generation_number(model, domain, infections, state, order, assembly)
+    if not all(given[:3]) or any(given[3:]) or state is not None:
+        raise FemtaxisError("Give either transmission, recovery and diffusion, or model and infections.")
     quotient = _RayleighQuotient(space_of(domain, order), assembly, transmission, recovery, diffusion)
     value = quotient.largest()
     quotient.check_resolution(value)

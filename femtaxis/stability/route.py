@@ -18,6 +18,7 @@ from .decoupled import ModalSearch
 from .deforming import DeformingSearch
 from .natural_continuation import BranchEndError
 from .search import JUST_INSIDE, ThresholdSearch
+from .seasons.search import FloquetSearch, Seasons, has_seasons
 from .steady import steady_system
 
 _OFF_KINK = 1e-4  # of the range: by here, a state that only starts on a kink has left it
@@ -32,16 +33,26 @@ def threshold_search(
     order: int,
     assembly: str | None,
     on_share: Callable[[float], None] = lambda share: None,
+    period: Any = None,
 ) -> tuple[ThresholdSearch, float, float]:
     """Return the search that suits the state, and the ends of the range.
 
     ``on_share`` is told how far through the range each sample is.
     """
-    parameter, own = checked_parameter(model, domain, parameter)
+    parameter, own = checked_parameter(model, domain, parameter, period is not None)
     (start, stop), assembly = checked_range(parameter, between), checked_assembly(assembly)
     stop, fold = reach(domain, parameter, start, stop)
     if fold and stop == start:
         raise fold
+    search: ThresholdSearch
+    if has_seasons(model, domain, period):
+        search = FloquetSearch(
+            Seasons(model, domain, state, order, assembly, period, parameter, (start, stop))
+        )
+        search.fold = fold
+        search.on_value = lambda value: on_share((value - start) / (stop - start))
+        search.is_stable(start)
+        return search, start, stop
     if is_deforming(domain, parameter):
         own = state.domain.parameters.get(parameter, own) if isinstance(state, State) else own
     elif isinstance(state, State) and isinstance(state.model.parameters.get(parameter), float):
@@ -69,7 +80,6 @@ def threshold_search(
                 ) from error
 
     span = abs(stop - start)
-    search: ThresholdSearch
     numeric = setting(model, domain, parameter, origin)[0]
     if base.is_decoupled:
         kind: Any = DeformingSearch if is_deforming(domain, parameter) else ModalSearch

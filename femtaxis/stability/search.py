@@ -65,8 +65,8 @@ class ThresholdSearch(ABC):
         """Report a state on a kink at which there is no linearisation."""
 
     @abstractmethod
-    def marginal(self, change: StabilityChange) -> MarginalState:
-        """Return what later analyses need of a change."""
+    def marginal(self, change: StabilityChange) -> MarginalState | str:
+        """Return what later analyses need of a change, or the reason why they cannot have it."""
 
     @abstractmethod
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
@@ -75,6 +75,9 @@ class ThresholdSearch(ABC):
     @abstractmethod
     def _slowest(self, value: float) -> StabilityChange:
         """Return the eigenvalue that vanishes where the state meets another."""
+
+    def kind(self, change: StabilityChange) -> str:
+        return change.kind
 
     def mode_index(self, change: StabilityChange) -> int | None:
         """Return the place of the critical mode in the spectrum of the Laplacian, if it has one."""

@@ -37,6 +37,8 @@ from .operator import (
     leading_eigenpairs,
     leading_eigenvalue,
 )
+from .seasons.exponents import periodic_stability
+from .seasons.search import has_seasons
 from .steady import steady_system
 
 if TYPE_CHECKING:
@@ -58,6 +60,7 @@ class Stability(Report):
     unstable_modes: list[int] | None = None  #: every mode that grows
     dispersion: Dispersion | None = None
     disturbance: State | None = None  #: where modes do not decouple, the real part of the fastest eigenvector
+    period: float | None = None  #: with seasons; ``state`` is then the periodic state at one time
 
     @property
     def stable(self) -> bool:
@@ -72,22 +75,21 @@ class Stability(Report):
 
     def _title(self) -> str:
         verdict = "unstable" if not self.stable else "stable" if self.growth_rate else "neutral"
-        return f"The steady state is {verdict}"
+        return f"The {'periodic' if self.period else 'steady'} state is {verdict}"
 
     def _rows(self) -> list[tuple[str, object]]:
         rows: list[tuple[str, object]] = [("growth rate", self.growth_rate), ("frequency", self.frequency)]
-        if self.dispersion is None:
-            assert self.state is not None
+        if self.dispersion:
+            rows.insert(0, ("state", state_text(self.dispersion)))
+        elif self.state:
             ranges = magnitudes(self.state)
             text = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in ranges.items())
-            return [("state", text), *rows, ("modes", "coupled, so the whole operator was used")]
+            rows.insert(0, (f"state at t = {self.state.time:g}" if self.period else "state", text))
+        if self.mu is None:
+            return [*rows, ("modes", "coupled, so the whole operator was used")]
         if self.unstable_modes is not None:
             rows += [("unstable modes", _in_runs(self.unstable_modes)), ("fastest mode", self.mode)]
-        return [
-            ("state", state_text(self.dispersion)),
-            *rows,
-            ("its mu" if self.state else "fastest mu", self.mu),
-        ]
+        return [*rows, ("its mu" if self.state else "fastest mu", self.mu)]
 
 
 def stability(
@@ -95,6 +97,7 @@ def stability(
     domain: Domain | None,
     *,
     state: Guess = None,
+    period: float | str | None = None,
     order: int = 2,
     assembly: str | None = None,
     progress: bool | None = None,
@@ -111,6 +114,9 @@ def stability(
     state
         A `State` or a dict by field, from which the steady state is solved for. By default, the positive
         equilibrium.
+    period
+        That of coefficients that repeat in t: a number, or a formula of parameters. The result is then about
+        the periodic state that ``state`` leads to, and λ are its Floquet exponents.
     progress
         Whether to show a bar. By default a long search has one on a terminal and in a notebook.
 
@@ -122,11 +128,12 @@ def stability(
     """
     check_flags(progress=progress)
     with share_bar(progress, "stability") as advance:
-        base = base_state(model, domain, state, order, assembly)
-        advance(_STAGES[0])
-        if base.is_decoupled:
+        if has_seasons(model, domain, period):
+            result = Stability(**periodic_stability(model, domain, state, order, assembly, period, advance))
+        elif (base := base_state(model, domain, state, order, assembly)).is_decoupled:
             result = _by_modes(model, domain, order, base.values)
         else:
+            advance(_STAGES[0])
             assert domain is not None
             system = steady_system(model, domain, order, assembly)
             result = _of_operator(system, State(model, system.space, base.values), advance)

@@ -34,7 +34,7 @@ class Threshold(Report):
 
     parameter: str
     value: float
-    kind: str  #: "steady" or "hopf"
+    kind: str  #: "steady" or "hopf"; with seasons also "period-doubling"
     frequency: float  #: angular; 0 for a steady onset
     mode: int | None  #: an index into ``spectrum(...).values``; None without a domain
     mu: float | None  #: the mode's eigenvalue of the Laplacian; for "scale", on the scaled domain
@@ -89,6 +89,7 @@ def threshold(
     *,
     between: tuple[float, float],
     state: Guess = None,
+    period: float | str | None = None,
     order: int = 2,
     assembly: str | None = None,
     progress: bool | None = None,
@@ -105,6 +106,8 @@ def threshold(
     state
         A `State` or a dict by field that picks the steady state to follow. By default, the positive
         equilibrium.
+    period
+        That of coefficients that repeat in t, as in `stability`. The periodic state is then followed.
     progress
         Whether to show a bar. By default a long search has one on a terminal and in a notebook.
 
@@ -117,7 +120,7 @@ def threshold(
     check_flags(progress=progress)
     with share_bar(progress, "threshold") as advance:
         search, start, stop = threshold_search(
-            model, domain, parameter, between, state, order, assembly, advance
+            model, domain, parameter, between, state, order, assembly, advance, period
         )
         change = search.first_change(start, stop)
         is_coarse = search.check_resolution(change.value if change else start)
@@ -145,7 +148,7 @@ def described(search: ThresholdSearch, change: StabilityChange, stable_below: bo
     result = Threshold(
         search.parameter,
         float(change.value),
-        change.kind,
+        search.kind(change),
         float(change.frequency),
         search.mode_index(change),
         mu,
@@ -159,6 +162,8 @@ def described(search: ThresholdSearch, change: StabilityChange, stable_below: bo
 def marginal_state_of(onset: Threshold) -> MarginalState:
     """Return the problem that a threshold came from."""
     marginal = getattr(onset, "_marginal", None)
+    if isinstance(marginal, str):
+        raise FemtaxisError(marginal)
     if isinstance(marginal, bytes):
         with suppress(Exception):
             marginal = pickle.loads(marginal)  # these bytes came out of the user's own pickle

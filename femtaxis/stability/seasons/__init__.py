@@ -1,0 +1,1 @@
+"""Stability and thresholds where the coefficients are periodic in time, by Floquet theory."""
