@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from femtaxis.equations.names import resolved
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.formats import check_format
 
@@ -46,13 +47,21 @@ class CaseFile:
     def domain(self) -> Domain:
         from .domain_table import build_domain
 
-        return build_domain(self.table("domain"))
+        return build_domain(self.table("domain")).with_parameters(**self._changed_shape())
 
     @cached_property
     def model(self) -> Model:
         from .model_table import build_model
 
-        return build_model(self.table("model"), self.changed_parameters)
+        shape, changes = self._changed_shape(), self.changed_parameters
+        others = {name: value for name, value in changes.items() if name not in shape}
+        model = build_model(self.table("model"), Section(changes.file, changes.name, others))
+        for name in shape:
+            if resolved(name, model.parameters):
+                raise FemtaxisError(
+                    f"In --set: both the model and the domain have a parameter {name}. Rename the domain's."
+                )
+        return model
 
     @cached_property
     def initial(self) -> Any:
@@ -65,6 +74,11 @@ class CaseFile:
         from femtaxis.results.run import load
 
         return load(table.input_path("from"))[-1]
+
+    def _changed_shape(self) -> dict[str, Any]:
+        """Return those of the changed parameters that are the domain's."""
+        names = [name for each in self.table("domain").tables("deform") for name in each.table("parameters")]
+        return {name: value for name, value in self.changed_parameters.items() if resolved(name, names)}
 
     def apply(self, change: str) -> None:
         """Make a change of the form NAME=VALUE, before any part is built."""

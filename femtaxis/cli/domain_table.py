@@ -2,19 +2,19 @@
 
 from femtaxis import domains
 from femtaxis.domains.domain import Domain
-from femtaxis.support.arguments import whole
+from femtaxis.support.arguments import check_flags, whole
 from femtaxis.support.errors import unknown
 
 from .section import Section
 
 _SHAPES = ("interval", "rectangle", "box", "disk", "ball", "polygon")
-_STEPS = ("scale", "extrude", "refine", "boundaries", "regions", "periodic")
+_STEPS = ("scale", "extrude", "refine", "boundaries", "regions", "periodic", "deform")
 _SHAPE_KEYS = ("length", "width", "height", "depth", "radius", "outline", "holes")
 _FILE_KEYS = ("size", "crs", "layer", "weld")
 
 
 def build_domain(table: Section) -> Domain:
-    """Read or make the domain; then scale, extrude and refine it; then name its parts and join walls."""
+    """Read or make the domain; then scale, extrude and refine it; name its parts, join walls, deform it."""
     named_by_file = []
     if table.one_of("file", "shape", [*_FILE_KEYS, *_SHAPE_KEYS, *_STEPS]) == "file":
         table.allow(["file", *_FILE_KEYS, *_STEPS])
@@ -31,6 +31,10 @@ def build_domain(table: Section) -> Domain:
         raise table.error(unknown("shape", table["shape"], _SHAPES))
     if "scale" in table:
         domain = domain.scaled(table["scale"])
+    deformations = table.tables("deform")
+    for each in deformations:
+        if each.get("outline"):
+            domain = _deformed(domain, each)
     if "extrude" in table:
         extrusion = table.table("extrude")
         domain = domain.extruded(**extrusion.arguments(domain.extruded) | {"depth": extrusion.value("depth")})
@@ -42,7 +46,15 @@ def build_domain(table: Section) -> Domain:
                 domain = getattr(domain, method)(name, conditions.text(name))
     for pair in _joined_pairs(table):
         domain = domain.periodic(*pair)
+    for each in deformations:
+        if not each.get("outline"):
+            domain = _deformed(domain, each)
     return domain
+
+
+def _deformed(domain: Domain, table: Section) -> Domain:
+    check_flags(outline=table.get("outline"))
+    return domain.deformed(**table.arguments(domain.deformed, also=["outline"]))
 
 
 def _joined_pairs(table: Section) -> list[list[str]]:

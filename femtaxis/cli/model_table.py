@@ -43,9 +43,8 @@ def build_model(table: Section, changes: Section) -> Model:
     for name, value in changes.as_values(without=options).items():
         _check_changed(model, name)
         model = model.with_parameters(**{name: value})
-    conditions = table.get("boundary", [])
-    for entry in conditions if isinstance(conditions, list) else [conditions]:
-        model = model.with_boundary(_condition(Section(table.file, "model.boundary", entry)))
+    for condition in table.tables("boundary"):
+        model = model.with_boundary(_condition(condition))
     return model
 
 

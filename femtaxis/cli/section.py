@@ -26,6 +26,11 @@ class Section(dict[str, Any]):
         """Return a table within this one, empty if it is absent."""
         return Section(self.file, f"{self.name}.{key}".lstrip("."), self.get(key, {}))
 
+    def tables(self, key: str) -> list["Section"]:
+        """Return the tables of a key that may be absent, given once, or repeated as ``[[key]]``."""
+        given, name = self.get(key, []), f"{self.name}.{key}".lstrip(".")
+        return [Section(self.file, name, entry) for entry in (given if isinstance(given, list) else [given])]
+
     def allow(self, keys: Iterable[str]) -> None:
         known = list(dict.fromkeys(keys))
         for key in self:
