@@ -25,6 +25,7 @@ nav:
       - Seasons: seasons.md
       - Currents: currents.md
       - Bifurcation: bifurcation.md
+      - Shape as a parameter: shape.md
       - Sweeps and clusters: sweeps.md
       - Case files: case-files.md
       - The open system: open-system.md

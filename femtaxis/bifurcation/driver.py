@@ -7,7 +7,6 @@ from typing import Any
 
 from femtaxis.equations.model import Model
 from femtaxis.results.storage.comparison import difference
-from femtaxis.results.storage.restored import has_stored_maps
 from femtaxis.solvers.nonlinear.arclength import Point, with_unit_tangent
 from femtaxis.stability.steady import computing
 from femtaxis.support.arguments import check_flags
@@ -90,12 +89,6 @@ def _changed(old: BranchFamily, model: Model | None, between: Any) -> BranchFami
     family = BranchFamily(model, old.domain, old.parameter, between, old.order, old.base.assembly)
     if family.model is old.model:
         family.stands_for = old.stands_for
-        is_wider = min(family.between) < min(old.between) or max(family.between) > max(old.between)
-        if is_wider and family.is_deforming and has_stored_maps(model):
-            raise FemtaxisError(
-                "A stored branch has only the part of each map that lay under its shapes. To widen the "
-                "range, also give the original model."
-            )
     elif other := difference(old.described(), family.described(), old.parameter):
         raise FemtaxisError(
             f"The branch belongs to {other}. Give the model that it was found with. To follow another one "

@@ -58,6 +58,7 @@ class DeformingSearch(ModalSearch):
         super().__init__(model, domain, order, parameter, span, origin, base, is_default)
         self._relation = super().relation(origin)
         self._at = lru_cache(maxsize=_KEPT)(partial(_laplacian_at, model, domain, order, parameter))
+        self._searched: list[float] = []
         self._lowest: dict[float, NDArray] = {}
 
     def relation(self, value: float) -> DispersionRelation:
@@ -104,8 +105,17 @@ class DeformingSearch(ModalSearch):
         return abs(shift / slope) + _TOLERANCE * max(abs(value), self.span) if slope else math.inf
 
     def check_resolution(self, value: float) -> bool:
-        self.laplacian = self._at(value)
-        return super().check_resolution(value)
+        """The cells may be largest at either end of the way that was searched."""
+        for each in dict.fromkeys([value, *self._searched]):
+            self.laplacian = self._at(each)
+            if super().check_resolution(each):
+                return True
+        return False
+
+    def first_change(self, start: float, stop: float) -> StabilityChange | None:
+        change = super().first_change(start, stop)
+        self._searched = self._searched or [start, change.value if change else stop]
+        return change
 
     def _first_change(self, start: float, stop: float) -> StabilityChange | None:
         heading = math.copysign(1, stop - start)
@@ -179,6 +189,7 @@ class DeformingSearch(ModalSearch):
 
         if not edges:
             return None
+        edges = sorted(edges, reverse=True)  # the search for the highest finds the others too
         zero, exact = partial(first_zero, lambda value: gaps(value).max()), np.zeros(len(edges))
         value = first_costly_crossing(
             ranked, lambda _: exact, zero, samples(start, stop, *_SAMPLES), _TOLERANCE

@@ -44,7 +44,8 @@ class FoldedMeshError(FemtaxisError):
         return FoldedMeshError(self.values, self._fault, self._place, f" {sequel}")
 
     def __str__(self) -> str:
-        return f"T{self.reason[1:]}.{self._sequel} To go further, mesh a domain that is nearer to that shape."
+        remedy = "Deform the domain less there, or make a new mesh for that shape."
+        return f"T{self.reason[1:]}.{self._sequel} {remedy}"
 
 
 class FemtaxisWarning(UserWarning):

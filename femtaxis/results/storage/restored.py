@@ -12,7 +12,6 @@ from femtaxis.discretize.spaces.tabulated import CellTable
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.geography import carried
 from femtaxis.domains.maps.map import Map, unpack_into
-from femtaxis.equations.model import Model, values_of
 from femtaxis.support.errors import FemtaxisError
 
 
@@ -53,13 +52,6 @@ class StoredMap(Map, _VertexValues):
 
     def __repr__(self) -> str:
         return f"<stored part of the map {self.path.name}>"
-
-
-def has_stored_maps(model: Model) -> bool:
-    def holds(value: Any) -> bool:
-        return any(map(holds, value.values())) if isinstance(value, dict) else isinstance(value, StoredMap)
-
-    return holds(values_of(model))
 
 
 class StoredFunction(_VertexValues):
