@@ -54,7 +54,9 @@ def test_a_critical_patch_by_its_shore():
 
 
 def test_a_fold_ends_the_search_and_keeps_what_was_found():
-    assert ft.threshold(STAGES, LINE, "q", between=(3, -1), order=3).value == pytest.approx(2 * 1.588088 - 1, rel=1e-5)
+    assert ft.threshold(STAGES, LINE, "q", between=(3, -1), order=3).value == pytest.approx(
+        2 * 1.588088 - 1, rel=1e-5
+    )
     with pytest.raises(
         ft.FoldedMeshError, match=r"\(0.95\) at q = -0.689655. The state is stable from q = 0"
     ):
