@@ -190,7 +190,8 @@ class Family:
             raise FemtaxisError(
                 f"The number of conserved totals changes with {self.parameter}, at {value:.6g}."
             )
-        return rows * (np.abs(self.totals).sum(axis=1) / np.abs(rows).sum(axis=1))[:, None]
+        signs = np.sign(self.base.stores).ravel()  # some nodes of high order have negative weights
+        return rows * (np.abs(self.totals) @ signs / (np.abs(rows) @ signs))[:, None]
 
     def mass_at(self, value: float) -> sparse.csr_array:
         """Return M(p), as `linearize` does."""

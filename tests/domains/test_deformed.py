@@ -90,7 +90,7 @@ def test_two_deformations_that_agree_now_have_different_fingerprints():
 def test_a_fold_names_the_value_and_the_place():
     with pytest.raises(ft.FoldedMeshError, match=r"folds a cell near \(0.95\) at q = -0.6"):
         interval(1, size=0.1).deformed("x + q*x^2", parameters={"q": 0}).with_parameters(q=-0.6)
-    points, cells = np.vstack([PLOT.points, PLOT.points + [3, 0]]), PLOT.cells
+    points, cells = np.vstack([PLOT.points, PLOT.points + np.array([3, 0])]), PLOT.cells
     islands = ft.Domain(points, np.vstack([cells, cells + len(PLOT.points)]))
     assert islands.deformed(shore=0.249).components == 2
     with pytest.raises(ft.FoldedMeshError, match="runs one shore into another"):

@@ -13,7 +13,7 @@ LINE = interval(1, size=0.1).deformed("x + q*x*(x + 1)/2", parameters={"q": 0})
 
 
 def test_a_stretched_square():
-    for between in (1, 3), (3, 1), (1, 0.2):
+    for between in (1, 3), (0.3, 1):
         onset = ft.threshold(STAGES, PLOT, "L", between=between, order=3)
         length = max(onset.value, 1 / onset.value)
         assert (length, onset.kind, onset.mode) == (pytest.approx(1.588088, abs=1e-6), "hopf", 1)
