@@ -5,6 +5,7 @@ from typing import Any
 import sympy
 
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, lacks_forms, numbers_of
 from femtaxis.equations.numeric import compute
@@ -37,6 +38,14 @@ def autonomous_form(model: Model, domain: Domain | None) -> Form:
             "and ft.threshold take period=."
         )
     return form
+
+
+def refuse_delays(model: Model, what: str) -> None:
+    if isinstance(model, Model) and (delays := delays_of(form_of(model))):
+        raise FemtaxisError(
+            f"{what} is not available for a model with a delay, such as {delays[0].symbol}. ft.simulate, "
+            "ft.steady_state, ft.stability and ft.threshold work with delays."
+        )
 
 
 def symbols_in(form: Form) -> set[sympy.Symbol]:

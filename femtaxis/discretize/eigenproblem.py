@@ -18,6 +18,7 @@ from femtaxis.solvers.eigen.inverse_iteration import LEAST_OVERLAP, LeadingMode,
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
 from femtaxis.solvers.linear.direct import Factors, SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
+from femtaxis.support.errors import warn
 
 from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
@@ -27,6 +28,7 @@ from .currents.transport import (
     resolved_peclet,
     uniform_slope,
 )
+from .delayed_problem import DelayedProblem, delayed_problem, has_delayed_gradients
 from .system import Discretization
 
 _HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than three digits
@@ -52,6 +54,7 @@ class Eigenproblem:
     is_lone: bool = False  #: whether only the leading eigenvalue can be trusted
     is_needed: bool = False  #: whether the plain matrices would mislead, and not only lose digits
     roughness: float = 0.0  #: see `_Group._roughness`; 0 if the drift is harmless
+    delays: DelayedProblem | None = None  #: with them, J is only that of the equations without delays
 
     @property
     def jacobian(self) -> sparse.csr_array:
@@ -63,6 +66,8 @@ class Eigenproblem:
 
     def rightmost(self, **options: Any) -> Rightmost:
         options |= {"count": 1} if self.is_lone else {}
+        if self.delays:
+            return self.delays.rightmost(**options)
         if not self.centre:
             return rightmost(self.linear, totals=self.totals, **options)
         shifted = self.jacobian - self.centre * self.mass
@@ -88,7 +93,10 @@ class Eigenproblem:
         mode = vector * np.exp(logarithms - logarithms.max())
         if not own.all():  # the other fields are driven by these, or not at all
             shift = eigenvalue if eigenvalue.imag else eigenvalue.real
-            matrix = sparse.csr_array(self.whole.jacobian - shift * self.whole.mass)[~own]
+            jacobian = (
+                self.whole.delays.linear.sparse_part(shift) if self.whole.delays else self.whole.jacobian
+            )
+            matrix = sparse.csr_array(jacobian - shift * self.whole.mass)[~own]
             if (load := matrix @ mode).any():
                 with suppress(SingularError):  # they have this eigenvalue too
                     mode[~own] = -Factors(matrix[:, ~own]).solve(load)
@@ -106,7 +114,23 @@ def is_harmless(system: Discretization) -> bool:
 
 def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
-    whole = Eigenproblem(system.linearize(0.0, y), system.totals, system.width)
+    linear = system.linearize(0.0, y)
+    whole = Eigenproblem(linear, system.totals, system.width, delays=delayed_problem(system, y, linear))
+    other = _for_currents(system, y, whole)
+    if not whole.delays or other.groups is None:
+        return other
+    inflows = [value for wall in system.form.conditions for value in wall.values.values()]
+    if whole.totals.shape[0] or has_delayed_gradients(system) or any(map(system.form.derived_in, inflows)):
+        if other.is_needed:
+            warn(
+                "The current is strong, and with a conserved total or a delay in a flux the growth rates are "
+                "found without regard to it. Compare a finer mesh, or ft.simulate."
+            )
+        return whole
+    return replace(other, delays=whole.delays.in_other_variables(other.linear, other.groups))
+
+
+def _for_currents(system: Discretization, y: NDArray, whole: Eigenproblem) -> Eigenproblem:
     if (
         whole.linear.applied_part is not None
         or is_harmless(system)
@@ -153,6 +177,8 @@ def _groups(system: Discretization, whole: Eigenproblem) -> NDArray:
     """
     entries, acts = whole.jacobian.tocoo(), np.zeros((system.width, system.width), bool)
     acts[entries.row % system.width, entries.col % system.width] = True
+    for part in (part.tocoo() for part in whole.delays.linear.parts) if whole.delays else ():
+        acts[part.row % system.width, part.col % system.width] = True
     for weights in np.concatenate(system.conserved):
         acts |= np.outer(weights != 0, weights != 0)
     return connected_components(acts, connection="strong")[1]

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.averages import Averager
-from femtaxis.equations.model import Model, have_same_structure, local_model, numbers_of, values_of
+from femtaxis.equations.delays import delays_of, without_delays
+from femtaxis.equations.model import Model, have_same_structure, limits_of, local_model, numbers_of, values_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import T
 from femtaxis.runtime.native import IS_COMPILED
@@ -21,6 +22,7 @@ from femtaxis.runtime.vectors import fill_zero, weighted_difference
 from femtaxis.solvers.linear.blocks import BlockMatrix, Mass
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.solvers.linear.multigrid import aggregated
+from femtaxis.solvers.time.history import History
 from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.limits import check_memory
 
@@ -104,6 +106,15 @@ class Discretization:
             return self
         system = copy.copy(self)
         system._assemble(self.model, lumped=True)
+        return system
+
+    def remembering(self, history: History) -> "Discretization":
+        """Return the system whose delays read a history. In any other they are nil, as in a steady state."""
+        assert self.derived
+        system, free = copy.copy(self), [(-np.inf, np.inf)] * self.width
+        system._bind(self.model)
+        limits = limits_of(self.model, self.form.dim) if self.scheme == "bounded" else free
+        system.derived, system._remembers = self.derived.remembering(history, limits), True
         return system
 
     def with_parameters(self, /, **values: Any) -> "Discretization":
@@ -247,7 +258,7 @@ class Discretization:
             self._local_jacobian(t, self.widened(t, y)),
             out or BlockMatrix.zeros(self.pattern, self.width),
         )
-        out.blocks[:] = wide.blocks[:, : self.width, : self.width]
+        out.blocks[:] = self.derived.own_blocks(wide)
         if self._zero_means:
             self._zero_means.add_jacobian(out)
         out.clear_rows(self._held_values.unknowns, -1.0)
@@ -262,7 +273,7 @@ class Discretization:
         if not self.derived:
             return Linearization(self.jacobian(t, y, out), self.mass)
         matrix, coupling = self.coupling(t, y, out)
-        return Linearization(matrix, self.mass, coupling.operator())
+        return Linearization(matrix, self.mass, None if coupling.is_sparse else coupling.operator())
 
     def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
         """Return the Jacobian without `Currents`, and as if no value were held."""
@@ -270,7 +281,7 @@ class Discretization:
         out = BlockMatrix.zeros(self.pattern, len(wide) // self.pattern.nodes)
         for term in self._with_forms():
             term.add_jacobian(self._constants_at(0.0), wide, out)
-        return BlockMatrix(self.pattern, out.blocks[:, : self.width, : self.width]).tocsr()
+        return BlockMatrix(self.pattern, self.derived.own_blocks(out) if self.derived else out.blocks).tocsr()
 
     def hold(self, t: float, y: NDArray) -> None:
         if len(held := self._held_values.unknowns):
@@ -336,6 +347,9 @@ class Discretization:
         balances = (
             self.forms.balanced(self._rate_terms.balances) if self.forms else (self._rate_terms.balances, [])
         )
+        if not self._remembers and delays_of(self.form):  # what is passed on with a delay is then kept too
+            steady = tuple(b and (b[0], without_delays(b[1], self.form)) for b in balances[0])
+            balances = steady, balances[1]
         return Compartments(self._local, self.space, self._facets, *balances)
 
     def _averager(self, symmetric: list[str]) -> Averager:
@@ -362,7 +376,7 @@ class Discretization:
             )
 
     def _bind(self, model: Model) -> None:
-        self.model, numbers = model, numbers_of(model)
+        self.model, numbers, self._remembers = model, numbers_of(model), False
         self._constants = np.array([0.0, *(numbers[symbol] for symbol in self.form.numbers)])
         self._local = local = local_model(model)
         self._terms = [term.bound_to(local) for term in self._terms]

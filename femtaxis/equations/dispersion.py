@@ -1,16 +1,17 @@
 """The dispersion relation of a constant state: the mode μ grows with the eigenvalues of J − μ D."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg
 from scipy.optimize import brentq, minimize_scalar
 
+from femtaxis.support.arrays import without_elliptic
 from femtaxis.support.errors import FemtaxisError
 
 _ROUND_OFF = 1e-13  # of a real part, relative to the largest eigenvalue
@@ -22,6 +23,10 @@ _PEAK_TOLERANCE, _EDGE_TOLERANCE = 1e-9, 1e-14  # of μ; round-off hides a maxim
 _NEGLIGIBLE = 1e-12  # of the largest rate or diffusivity: less is the round-off of a zero
 _FINITE = 1e-9, 1e11  # times the typical μ: a root outside is the round-off of zero or infinity
 _BESIDE = 1e-4  # the relative distance at which the curve is sampled on both sides of a root
+NO_SHORTEST_WAVE = (
+    "Arbitrarily short waves grow, because a field that feeds its own growth does not diffuse. "
+    "The pattern will depend on the mesh. Give that field some diffusion."
+)
 
 
 class Peak(NamedTuple):
@@ -38,6 +43,7 @@ class DispersionRelation:
     elliptic: NDArray  # whether each component follows the others at once
     vector: NDArray  # whether each is a velocity, which the walls keep out of the uniform mode
     totals: NDArray  # (totals, components) the weights of what is conserved
+    short_wave_warning: ClassVar[str] = NO_SHORTEST_WAVE
 
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
         """Return (..., evolving components), by falling real part, for μ > 0."""
@@ -57,6 +63,19 @@ class DispersionRelation:
             free = linalg.null_space(constraints)
             matrix = free.T @ matrix @ free
         return _ordered(np.linalg.eigvals(matrix))
+
+    def listed(self, mu: ArrayLike | None) -> NDArray:
+        """Return the eigenvalues that users are shown. None stands for the uniform mode."""
+        return self.uniform_eigenvalues if mu is None else self.eigenvalues(mu)
+
+    @property
+    def has_uniform_limit(self) -> bool:
+        """Whether the uniform mode is the limit μ → 0: unless something is conserved or held at the wall."""
+        return bool(len(self.uniform_eigenvalues) == np.count_nonzero(~self.elliptic))
+
+    def dilated(self, factor: float) -> "DispersionRelation":
+        """Return the relation on a dilated domain, in terms of the μ of the original."""
+        return replace(self, diffusion=self.diffusion / factor**2)
 
     def net_growth(self, mu: ArrayLike) -> NDArray:
         """Return the growth rate less its round-off, so that it is positive only for true growth."""
@@ -158,20 +177,8 @@ class DispersionRelation:
         return unit * np.sort(roots[(roots > _FINITE[0]) & (roots < _FINITE[1])])
 
 
-def without_elliptic(matrices: NDArray, elliptic: NDArray) -> NDArray:
-    """Return the Schur complements that act on the components that evolve."""
-    if not elliptic.any():
-        return matrices
-    upper, lower = matrices[..., ~elliptic, :], matrices[..., elliptic, :]
-    try:
-        response = np.linalg.solve(lower[..., elliptic], lower[..., ~elliptic])
-    except np.linalg.LinAlgError:  # exactly on a pole
-        response = np.linalg.pinv(lower[..., elliptic]) @ lower[..., ~elliptic]
-    return upper[..., ~elliptic] - upper[..., elliptic] @ response
-
-
 def round_off(eigenvalues: NDArray) -> NDArray:
-    return _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, initial=0)
+    return _ROUND_OFF * np.abs(eigenvalues).max(axis=-1, initial=0, where=np.isfinite(eigenvalues))
 
 
 def net_growths(eigenvalues: NDArray) -> NDArray:

@@ -17,7 +17,7 @@ from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
-from .symbols import COORDINATES, ONE, WALL_NORMAL, Less, LessEqual, Magnitude, T, Where, equal
+from .symbols import COORDINATES, ONE, WALL_NORMAL, ZERO, Less, LessEqual, Magnitude, T, Where, equal
 from .syntax import Node, Span, parse
 from .tensors import Tensor, contracted
 
@@ -71,7 +71,8 @@ class Translator:
         self.calculus = calculus
         self._defining: list[str] = []
         self._depth = 0
-        self._translated: dict[int, tuple[Node, Value]] = {}
+        self._translated: dict[tuple[int, sympy.Expr], tuple[Node, Value]] = {}
+        self._lag = ZERO  # the sum of the delays around what is being translated
 
     def expect(self, node: Node, *kinds: str, context: str = "here") -> Value:
         value = self.value(node)
@@ -94,9 +95,9 @@ class Translator:
     def value(self, node: Node) -> Value:
         # Translated once, however often a parameter or the middle of a < b < c is used. Holding on to the
         # node keeps its id unique.
-        if id(node) not in self._translated:
-            self._translated[id(node)] = (node, self._translate(node))
-        return self._translated[id(node)][1]
+        if (key := (id(node), self._lag)) not in self._translated:
+            self._translated[key] = (node, self._translate(node))
+        return self._translated[key][1]
 
     def _translate(self, node: Node) -> Value:
         self._depth += 1
@@ -123,7 +124,7 @@ class Translator:
             raise node.span.error(self._unknown_name(node.value))
         meaning = self.names[name]
         if not isinstance(meaning, Node):
-            return meaning
+            return meaning if self._lag == 0 else entrywise(lambda s: self._earlier(s, node.span), meaning)
         if name in self._defining:
             raise node.span.error(f"{' → '.join([*self._defining, name])} is a circular definition.")
         self._defining.append(name)
@@ -275,13 +276,41 @@ class Translator:
         return self._derived(node, argument, name)
 
     def _call_delayed(self, node: Node) -> Value:
-        return self._derived(
-            node, node.children[0], self.expect(node.children[1], "scalar", context="as a lag")
-        )
+        """Translate the argument at an earlier time, so that only the fields themselves are delayed."""
+        outer, span = self._lag, node.children[1].span
+        lag = self.calculus.worked_out(self.expect(node.children[1], "scalar", context="as a delay"))
+        if not lag.free_symbols.isdisjoint({T, *self.calculus.spatial, *self.derived}):
+            raise span.error(
+                "a delay must be the same everywhere and always: a number, or made of parameters that are "
+                "numbers. For one that differs by place or season, choose among fixed delays, as in "
+                "where(x < 1, delayed(u, a), delayed(u, b))."
+            )
+        if lag.is_Number and lag < 0:
+            raise span.error("a delay cannot be negative. delayed(u, tau) is u at the time t - tau.")
+        self._lag = outer + lag
+        try:
+            return self._quantity(node.children[0])
+        finally:
+            self._lag = outer
+
+    def _earlier(self, symbol: sympy.Expr, span: Span) -> sympy.Expr:
+        if symbol == T:
+            return T - self._lag
+        if symbol not in self.calculus.fields or self._role == "uniform":
+            return symbol
+        field = Derived(sympy.Symbol(self._delayed_name(str(symbol))), "delayed", symbol, self._lag)
+        self.derived.setdefault(field.symbol, (field, span))
+        self.calculus.admit(field.symbol, varies=self._role != "flat")
+        return field.symbol
+
+    def _delayed_name(self, name: str) -> str:
+        return name if self._lag == 0 else f"delayed({name}, {sympy.sstr(self._lag, full_prec=False)})"
 
     def _derived(self, node: Node, argument: Node, option: Any) -> Value:
         def scalar(name: str, value: sympy.Expr) -> sympy.Expr:
-            field = Derived(sympy.Symbol(name), node.value, self.calculus.worked_out(value), option)
+            field = Derived(
+                sympy.Symbol(self._delayed_name(name)), node.value, self.calculus.worked_out(value), option
+            )
             if self._role == "uniform":
                 return field.gain * field.argument
             self.derived.setdefault(field.symbol, (field, node.span))

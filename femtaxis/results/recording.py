@@ -76,10 +76,17 @@ class Recording:
             self._frames.append(np.array(values))
             self._times.append(time)
 
-    def offer_checkpoint(self, current: Callable[[], tuple[float, NDArray]], urgent: bool) -> None:
+    def offer_checkpoint(
+        self,
+        current: Callable[[], tuple[float, NDArray]],
+        urgent: bool,
+        past: Callable[[float], Mapping[str, NDArray]] | None = None,
+    ) -> None:
+        """A model with delays gives also the arrays of its ``past`` at a time."""
         began = monotonic()
         if self.output and (urgent or began >= self._checkpoint_due):
-            self.output.checkpoint(*current())
+            time, values = current()
+            self.output.checkpoint(time, values, past(time) if past else None)
             self.output.save(self._current(finished=False))
             self._checkpoint_due = monotonic() + max(
                 CHECKPOINT_SECONDS, (monotonic() - began) / _CHECKPOINT_SHARE

@@ -58,9 +58,14 @@ class Breakpoint(NamedTuple):
     slack: float = 0.0
 
 
-def breakpoints(system: Discretization, state: NDArray, start: float, stop: float) -> list[Breakpoint]:
-    """Return the breakpoints in order. ``state`` holds the (nodes, components) values at the start."""
-    everywhere, places = _forcings(system, state)
+def breakpoints(
+    system: Discretization, state: NDArray, start: float, stop: float, only: Sequence[sympy.Expr] = ()
+) -> list[Breakpoint]:
+    """Return those of the model in order, or ``only`` those of some expressions.
+
+    ``state`` holds the (nodes, components) values at the start.
+    """
+    everywhere, places = _forcings(system, state, only)
     with np.errstate(all="ignore"):
         shared = _Scan(everywhere, start, stop, _SAMPLES)
         local = [_Scan(place, start, stop, _SAMPLES_AT_A_PLACE) for place in places]
@@ -121,7 +126,9 @@ class Forcing:
         return np.broadcast_to(compute(part, self.values | {T: times}), times.shape)
 
 
-def _forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[Forcing]]:
+def _forcings(
+    system: Discretization, state: NDArray, only: Sequence[sympy.Expr]
+) -> tuple[Forcing, list[Forcing]]:
     """Return the parts that are the same everywhere, and at some places those whose timing varies.
 
     The fields are frozen at the (nodes, components) ``state``.
@@ -131,7 +138,7 @@ def _forcings(system: Discretization, state: NDArray) -> tuple[Forcing, list[For
     expressions += [part for parts in form.form_inputs.values() for part in parts]
     expressions += [value for condition in form.conditions for value in condition.values.values()]
     uniform = {T, *numbers}
-    parts = list(dict.fromkeys(part for each in expressions for part in _parts(each, uniform)))
+    parts = list(dict.fromkeys(part for each in only or expressions for part in _parts(each, uniform)))
     everywhere = Forcing([part for part in parts if part.free_symbols <= uniform], dict(numbers))
     timed = {part for part in parts if _has_local_timing(part, uniform)}
     if not timed:

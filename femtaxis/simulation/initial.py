@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.forms.probes import Probe
@@ -55,8 +56,7 @@ def initial_values(
     elliptic field that is left out gets only a first guess.
     """
     form = form_on(model, space.domain)
-    sampler = Sampler(model, node_sites(space))
-    sampler.known.update(zip(COORDINATES, space.nodes.T, strict=False))  # exact, for where(x <= 0.5, ...)
+    sampler = _node_sampler(model, space)
     values = np.zeros((space.size, len(form.components)))
     given = _given_fields(model, initial)
     for field, value in given.items():
@@ -79,14 +79,77 @@ def initial_values(
             values[:, columns] = with_mass(functions, space, values[:, columns], capacity)
     values = _continuous(values, space)
     noise = (DEFAULT_NOISE if initial is None else 0.0) if noise is None else noise
-    if not isinstance(noise, Real) or not 0 <= noise <= 1:
+    return np.clip(values * _noise_factors(model, space, noise, seed), lower, upper)
+
+
+class EarlierValues:
+    """``initial`` before t = 0, for a model with delays. A field given without t keeps its first values."""
+
+    def __init__(
+        self, model: Model, space: Space, initial: Any, noise: float | None, seed: int | None
+    ) -> None:
+        self._model, self._space, self.given = model, space, _given_fields(model, initial)
+        self._factors = _noise_factors(model, space, noise or 0.0, seed)
+        self._sampler = sampler = _node_sampler(model, space)
+        timed: dict[int, sympy.Expr] = {}
+        for field, value in self.given.items():
+            columns = sampler.form.columns[field]
+            for k, text in enumerate(value if isinstance(value, tuple | list) else [value]):
+                if isinstance(text, str):
+                    parts = sampler.form.expression(text, f"the initial value of {field}", "scalar", "vector")
+                    timed.update(
+                        zip(columns[k:], parts if isinstance(parts, tuple) else [parts], strict=False)
+                    )
+        self._timed = {i: part for i, part in timed.items() if T in part.free_symbols}
+        self.expressions = list(self._timed.values())
+        self._rough = [
+            i for i in self._timed if (self._column(i, 0.0, True) != self._column(i, 0.0, False)).any()
+        ]
+
+    def at(self, time: float, first: NDArray) -> NDArray:
+        """Return the (nodes, components) values at a time, given the ``first`` ones, at t = 0."""
+        model, space, values = self._model, self._space, first.copy()
+        if not self._timed:
+            return values
+        for i in self._timed:
+            values[:, i] = self._column(i, time, i in self._rough)
+        lower, upper = np.array(limits_of(model, self._sampler.form.dim)).T
+        try:
+            _check_bounds(values, lower, upper, model, space, {})
+        except FemtaxisError as error:
+            raise FemtaxisError(f"The delay reaches back to t = {time:.6g}. {error}") from None
+        values = _continuous(values, space)
+        values[:, list(self._timed)] *= self._factors[:, list(self._timed)]
+        return np.clip(values, lower, upper)
+
+    def _column(self, i: int, time: float, is_rough: bool) -> NDArray:
+        sampler, part = self._sampler, self._timed[i]
+        label = f"the initial value of {sampler.form.components[i].field} at t = {time:.6g}"
+        values = sampler.finite(sampler.expression(part, time), label)
+        if not is_rough:
+            return values
+        functions = SpatialFunctions(self._model, self._space.domain, [part.xreplace({T: sympy.Float(time)})])
+        return with_mass(functions, self._space, values[:, None], capacity_of(sampler.form, i))[:, 0]
+
+
+def _noise_factors(model: Model, space: Space, noise: Any, seed: Any) -> NDArray:
+    if not isinstance(noise, Real) or not 0 <= float(noise) <= 1:
         raise FemtaxisError(f"noise is a share of each value and must be from 0 to 1, not {noise!r}.")
-    if noise:
-        if seed is not None and (not isinstance(seed, Integral) or seed < 0):
-            raise FemtaxisError(f"seed must be a whole number from 0 up, not {seed!r}.")
-        ripples = np.random.default_rng(seed).uniform(-1, 1, values.shape)[space.twins]
-        values *= 1 + noise * ripples * [c.field not in model.vectors for c in form.components]
-    return np.clip(values, lower, upper)
+    scalars = [c.field not in model.vectors for c in form_on(model, space.domain).components]
+    if not noise:
+        return np.ones((1, len(scalars)))
+    if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+        raise FemtaxisError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    ripples = np.random.default_rng(seed if seed is None else int(seed)).uniform(
+        -1, 1, (space.size, len(scalars))
+    )[space.twins]
+    return 1 + noise * ripples * scalars
+
+
+def _node_sampler(model: Model, space: Space) -> Sampler:
+    sampler = Sampler(model, node_sites(space))
+    sampler.known.update(zip(COORDINATES, space.nodes.T, strict=False))  # exact, for where(x <= 0.5, ...)
+    return sampler
 
 
 def _continuous(values: NDArray, space: Space) -> NDArray:

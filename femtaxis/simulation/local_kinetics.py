@@ -11,6 +11,7 @@ from femtaxis.discretize.forms.integrand import UserIntegrand
 from femtaxis.discretize.forms.probes import uniform_fields
 from femtaxis.discretize.spaces.sampling import Sampler, node_sites
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.symbols import derivative
 
 
@@ -21,6 +22,14 @@ class LocalKinetics:
         self._system, self._count = system, len(kept)
         components = system.form.components
         self._components = [components[i] for i in kept] + [c for c in components if c.elliptic]
+
+    def set_state(self, t: float, y: NDArray) -> None:
+        """Give the `sampler` the values of y, and those of its derived fields."""
+        system = self._system
+        self.sampler.set_flat_fields(y.reshape(-1, system.width).T)
+        if system.derived:
+            derived = system.widened(t, y).reshape(system.pattern.nodes, -1).T[system.width :]
+            self.sampler.known.update(zip((f.symbol for f in system.form.derived), derived, strict=True))
 
     def entries(self, t: float, nodes: NDArray | slice) -> NDArray:
         """Return (entries, nodes), before the elimination."""
@@ -59,7 +68,8 @@ class LocalKinetics:
         slopes = []
         for row in self._components:
             for column in self._components:
-                slope = derivative(row.source, column.symbol)
+                earlier = [f.symbol for f in delays_of(self._system.form) if f.argument == column.symbol]
+                slope = sympy.Add(*(derivative(row.source, symbol) for symbol in (column.symbol, *earlier)))
                 if row is column and row.elliptic and slope == 0:
                     # Without decay it is held down by its diffusion, about as the longest wave is.
                     wavenumber = math.pi / np.ptp(self._system.space.nodes, axis=0).max()

@@ -136,7 +136,7 @@ class LowDensityControl:
     def _estimate_rates(self, t: float, y: NDArray, low: list[int]) -> None:
         """Find the rates of the kinetics where a field is low, and the size of the terms of each source."""
         sampler, values = self._kinetics.sampler, y.reshape(-1, self._system.width)
-        sampler.set_flat_fields(values.T)
+        self._kinetics.set_state(t, y)
         self._gross = {i: np.nan_to_num(sampler.expression(size, t)) for i, size in self._gross_sizes.items()}
         nodes = np.flatnonzero((values[:, low] < LOW * self._tolerance.peaks[low]).any(axis=1))
         self._note_rates(t, nodes)

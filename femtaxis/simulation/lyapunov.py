@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.resolution import warn_if_coarse
+from femtaxis.discretize.arguments import refuse_delays
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, limits_of
@@ -88,6 +89,7 @@ def lyapunov(
         raise FemtaxisError(
             f"transient must be a time between 0 and t_end = {t_end:g}, not {transient!r:.60}."
         )
+    refuse_delays(model, "A Lyapunov exponent")
     system = Discretization(model, domain, order, scheme, assembly=assembly)
     values = initial_values(model, system.space, initial, noise, seed)
     warn_if_coarse(State(model, system.space, values))

@@ -91,7 +91,7 @@ class RecoveryMonitor:
         rates, kinetics = np.zeros(chosen.shape), self._kinetics
         if not len(nodes := np.flatnonzero(chosen.any(axis=0))):
             return rates
-        kinetics.sampler.set_flat_fields(y.reshape(-1, self._system.width).T)
+        kinetics.set_state(t, y)
         jacobians = kinetics.jacobians(kinetics.entries(t, nodes))[:, self._rows][:, :, self._rows]
         found = jacobians.diagonal(axis1=1, axis2=2).copy()
         stages = chosen[:, nodes].T & (self._levels == 0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from femtaxis.discretize.arguments import refuse_delays
 from femtaxis.discretize.forms.differences import slopes
 from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.spaces.bases import standard_basis
@@ -40,6 +41,7 @@ def discretize(
     >>> system.size, float(system.mass.sum()), float(system.rate(0, y).sum())
     (5, 2.0, -6.0)
     """
+    refuse_delays(model, "A system M y' = F(t, y)")
     return System(Discretization(model, domain, order, scheme, assembly=assembly))
 
 

@@ -10,17 +10,21 @@ from numpy.typing import NDArray
 
 from femtaxis.discretize.invariants import Invariants
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.delays import without_delays
 from femtaxis.equations.symbols import ZERO
 from femtaxis.runtime.threads import serial_blas
 from femtaxis.solvers.nonlinear.algebraic import make_consistent
 from femtaxis.solvers.time.bdf import BDF, StepTooSmallError
 from femtaxis.solvers.time.corrector import Corrector
+from femtaxis.solvers.time.history import History
 from femtaxis.solvers.time.tolerance import Tolerance
 from femtaxis.support.errors import FemtaxisError
 
 from .breakpoints import breakpoints, representative_times
 from .diagnosis import Diagnosis
+from .echoes import jumps_in, latest_end, with_echoes
 from .low_density import LowDensityControl
+from .past import Past, delayed_columns, lags_of
 from .recovery import RecoveryMonitor
 
 DEFAULT_RTOL = 1.5e-5
@@ -48,28 +52,42 @@ class Trajectory:
     """The solution from (nodes, components) ``values`` at the time ``start``, up to ``stop``.
 
     One that ``is_quiet`` shadows another, and leaves the warnings about its values to that one.
+    Delays read the ``past``. Without one they are left out, which keeps only the steady states.
     """
 
     def __init__(
         self, system: Discretization, values: NDArray, start: float, stop: float, rtol: float | None = None,
-        atol: float | None = None, *, is_quiet: bool = False,
+        atol: float | None = None, *, is_quiet: bool = False, past: Past | None = None,
     ) -> None:  # fmt: skip
-        self.system, self.start, self.stop = system, float(start), float(stop)
+        self._lags = lags_of(system) if past else []
+        self._history = History(
+            delayed_columns(system), max(self._lags, default=0), past.pieces if past else []
+        )
+        self.system = system = system.remembering(self._history) if self._lags else system
+        self.start, self.stop = float(start), float(stop)
         self.rtol, self.atol = _checked_tolerances(rtol, atol)
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
         y = system.pack(values).astype(float)
         self._invariants = Invariants(system, y)
         self._diagnosis = Diagnosis(system, self._invariants, y)
         self._corrector = Corrector(system, self._counts)
-        proportional = [c.source.xreplace({c.symbol: ZERO}) == 0 for c in system.form.components]
+        proportional = [
+            without_delays(c.source, system.form).xreplace({c.symbol: ZERO}) == 0
+            for c in system.form.components
+        ]
         for i in (i for i, c in enumerate(system.form.components) if c.has_form):
             proportional[i] &= not _supplies(system, y, np.arange(system.width) == i, [self.start], 1.0).any()
         density = self._invariants.lower == 0
         # A field that starts with one sign may be a population whose bound was not declared.
         one_signed = density | (values.min(axis=0) >= -_UNDERSHOOT * values.max(axis=0))
         can_recover = np.array(proportional) & one_signed
-        self._breakpoints = deque(breakpoints(system, values, self.start, self.stop))
-        times = representative_times(system, self._breakpoints, self.start, self.stop)
+        stops = breakpoints(system, values, self.start, self.stop)
+        times = representative_times(system, stops, self.start, self.stop)
+        self._jumps = np.vstack([past.jumps, jumps_in(stops)]) if past else np.empty((0, 2))
+        if self._lags:  # the past is a forcing too
+            stops = with_echoes(system, stops, self._jumps, self._lags, self.start, self.stop)
+            times = sorted({*times, self.stop})
+        self._breakpoints = deque(stops)
         supplies = _supplies(system, y, ~can_recover | ~values.any(axis=0), times, self.stop - self.start)
         tolerance = Tolerance(self.rtol, self.atol, can_recover, density, supplies, system.pattern.shares)
         low = LowDensityControl(system, one_signed, tolerance, times)
@@ -93,6 +111,10 @@ class Trajectory:
     def current(self) -> tuple[float, NDArray]:
         """Return the time and the values of the last step."""
         return self._bdf.t, self.system.unpack(self._bdf.y)
+
+    def past(self, time: float) -> Past:
+        """Return what a restart needs at a time within the last step."""
+        return Past(self._history.until(time), self._jumps[self._jumps[:, 0] <= time])
 
     def advance_to(self, time: float, on_step: Callable[[float], None] | None = None) -> NDArray:
         """Return the values at ``time``, which is no earlier than at the last call."""
@@ -133,9 +155,11 @@ class Trajectory:
                 bdf.start(bdf.t, bdf.y.copy(), limit - bdf.t)
                 self._started = True
             try:
-                bdf.step(limit)
+                bdf.step(min(limit, latest_end(self._history, self._lags, bdf.t)) if self._lags else limit)
             except StepTooSmallError:
                 raise self._diagnosis.failure(bdf, "the step size fell to round-off") from None
+            if self._lags:
+                self._history.append(bdf.t, bdf.y.reshape(-1, self.system.width), bdf.order)
             self._check_progress()
             if self._recovery:
                 self._recovery.check(bdf.t, bdf.y, bdf.h)
@@ -154,6 +178,7 @@ class Trajectory:
             self._diagnosis.check_elliptic_bounds(t, y)
             self._invariants.repair_bounds(y)
         self._bdf.t, self._bdf.y[:], self._started, self._crawling_steps = t, y, False, 0
+        self._history.restart(t, y.reshape(-1, self.system.width))
 
     def _review(self, t: float, y: NDArray, weights: NDArray) -> bool:
         invariants, counts = self._invariants, self._counts

@@ -11,13 +11,13 @@ from femtaxis.discretize.spaces.space import space_of
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.arguments import checked_value
-from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
 from femtaxis.results.state import State
 from femtaxis.simulation.initial import initial_values
 from femtaxis.support.errors import FemtaxisError
 
+from .delayed_modes import modal_coefficients
 from .steady import guess_values, solve_default, solve_steady, steady_system
 
 Guess = State | Mapping[str, Any] | None
@@ -86,9 +86,9 @@ def evolving_form(model: Model, domain: Domain | None) -> Form:
 def _decouples(model: Model, domain: Domain | None) -> bool:
     """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
     form = evolving_form(model, domain)
-    if model.forms or form.derived:
+    if model.forms or any(field.kind != "delayed" for field in form.derived):
         return False
-    return has_no_flux_walls(model, domain, form) and coefficients_of(form).is_uniform()
+    return has_no_flux_walls(model, domain, form) and modal_coefficients(form).is_uniform()
 
 
 def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
@@ -149,7 +149,7 @@ def _if_flat(model: Model, values: NDArray) -> NDArray | None:
 
 
 def _constant_root(model: Model, domain: Domain | None, guess: NDArray) -> NDArray:
-    coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
+    coefficients, numbers = modal_coefficients(evolving_form(model, domain)), numbers_of(model)
     totals = coefficients.totals(numbers, guess)
     values = coefficients.root(numbers, guess, totals, totals @ guess)
     if values is None or not coefficients.is_within_bounds(numbers, values):

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.conditioning import warn_if_ill_conditioned
@@ -11,11 +12,14 @@ from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_coarse
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import Family
+from femtaxis.equations.delays import delays_of
+from femtaxis.equations.model import numbers_of
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState
 from .chord import ChordMethod
+from .delayed_growth import DelayedGrowthRates, samples_for_switches
 from .growth import WATCHED, GrowthRates
 from .marginal import MarginalState
 from .natural_continuation import NaturalContinuation
@@ -59,7 +63,9 @@ class OperatorSearch(ThresholdSearch):
         self._levels = (
             family.totals_at(origin) @ family.base.pack(base.values) if family.is_deforming else np.empty(0)
         )
-        self._chord, self._growth = ChordMethod(), GrowthRates(self._problem)
+        self._has_delays = bool(delays_of(family.base.form))
+        self._chord = ChordMethod()
+        self._growth = (DelayedGrowthRates if self._has_delays else GrowthRates)(self._problem)
 
     def is_stable(self, value: float) -> bool:
         self._check_well_posed(value)
@@ -103,6 +109,14 @@ class OperatorSearch(ThresholdSearch):
             return sign * growth.rates(value)[:watched]
 
         count = _SAMPLES if self._family.size < _SMALL_SIZE else _FEW_SAMPLES
+        if self._has_delays:
+            ends = [
+                numbers_of(self._family.base.model) | {sympy.Symbol(self.parameter): end}
+                for end in (start, stop)
+            ]
+            count = max(
+                count, samples_for_switches(self._family.base.form, ends, growth.at(start).values[:WATCHED])
+            )
         points = samples(start, stop, count, *_GEOMETRIC_SAMPLES)
         value = first_costly_crossing(
             rates, lambda at: growth.errors(at)[:watched], growth.zero, points, _TOLERANCE
@@ -125,6 +139,8 @@ class OperatorSearch(ThresholdSearch):
 
     def _check_conditioning(self, value: float) -> None:
         problem, where = self._growth.problem(value), f" at {self.parameter} = {value:.6g}"
+        if problem.delays:
+            return
         warn_if_ill_conditioned(
             problem.linear, problem.width, complex(self._growth.at(value).values[0]), where
         )

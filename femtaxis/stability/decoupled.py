@@ -1,7 +1,6 @@
 """Changes of stability of a constant state whose modes decouple."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,13 +11,15 @@ from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.diagnostics.resolution import warn_if_unresolved
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.dispersion import DispersionRelation, ill_posed, net_growths
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState, evolving_form
+from .delayed_growth import samples_for_switches
+from .delayed_modes import modal_coefficients
 from .laplacian import laplacian_of
 from .marginal import MarginalState
 from .modes import Mode, fastest_known, fastest_mode, is_beyond, mode_at, open_peaks, uniform_mode
@@ -28,14 +29,11 @@ from .search import StabilityChange, ThresholdSearch
 
 _TOLERANCE = 1e-13  # relative; the small matrices cost so little that it can be near round-off
 _SAMPLES = 64, 8, 6  # evenly spaced, and to each of so many decades towards zero
+_DELAYED_SAMPLES = 32  # the least number of the first kind with delays, where each costs far more
 _PEAKS = 4  # the highest of the dispersion relation, which are followed; few models have even two
 _SHORTEST_STEP = 1e-11  # of the range, in following the state, and so the error of the place where it ends
 _DIFFERENCE = 1e-6  # the relative step for the slope of a growth rate
 _NEIGHBOURS = 0.02  # of μ: modes so near to the critical one are kept with it, as they may be its copies
-NO_SHORTEST_WAVE = (
-    "Arbitrarily short waves grow, because a field that feeds its own growth does not diffuse. "
-    "The pattern will depend on the mesh. Give that field some diffusion."
-)
 
 
 class ModalSearch(ThresholdSearch):
@@ -54,7 +52,8 @@ class ModalSearch(ThresholdSearch):
     ) -> None:
         super().__init__(parameter, span)
         self.laplacian = None if domain is None else laplacian_of(domain, order)
-        self._coefficients, self._given = coefficients_of(evolving_form(model, domain)), numbers_of(model)
+        self._form = evolving_form(model, domain)
+        self._coefficients, self._given = modal_coefficients(self._form), numbers_of(model)
         self._base, self._is_default = base.values, is_default
         self._moves = sympy.Symbol(parameter) in self._coefficients.kinetic
         self._totals: dict[float, NDArray] = {}
@@ -73,7 +72,7 @@ class ModalSearch(ThresholdSearch):
                 self._numbers(value), self._state(value), self._totals_at(value)
             )
             if self.parameter == SCALE:
-                relation = replace(relation, diffusion=relation.diffusion / value**2)
+                relation = relation.dilated(value)
             self._relations[value] = relation
         return self._relations[value]
 
@@ -90,7 +89,7 @@ class ModalSearch(ThresholdSearch):
             return mode_at(self.relation(value), mu, is_discrete).net_growth
 
         growing = rate(start) > 0
-        value = _scan(
+        value = self._scan(
             lambda value: _flipped(rate(value)) if growing else np.array([rate(value)]), start, stop
         )
         return None if value is None else _change(value, mode_at(self.relation(value), mu, is_discrete))
@@ -120,7 +119,7 @@ class ModalSearch(ThresholdSearch):
 
     def check_resolution(self, value: float) -> bool:
         if self._largest_mu == math.inf:
-            warn(NO_SHORTEST_WAVE)
+            warn(next(reversed(self._relations.values())).short_wave_warning)
             return True
         if self.laplacian is None:
             return False
@@ -142,7 +141,7 @@ class ModalSearch(ThresholdSearch):
         """Go on until a known mode grows. Where the curve turns positive among unknown ones, learn them."""
         while True:
             known = np.empty(0) if self.laplacian is None else self.laplacian.values
-            value = _scan(partial(self._upper_bounds, known), start, stop)
+            value = self._scan(partial(self._upper_bounds, known), start, stop)
             if value is None:
                 return None
             self._refuse_ill_posed(value, "beyond")
@@ -171,7 +170,7 @@ class ModalSearch(ThresholdSearch):
         while start != stop:
             if growing.is_discrete:
                 change = self.mode_change(growing.mu, start, stop)
-            elif (value := _scan(all_decay, start, stop)) is None:
+            elif (value := self._scan(all_decay, start, stop)) is None:
                 change = None
             else:
                 change = _change(value, fastest_mode(self.relation(value), self.laplacian))
@@ -199,11 +198,25 @@ class ModalSearch(ThresholdSearch):
 
     def _upper_bounds(self, known: NDArray, value: float) -> NDArray:
         relation = self.relation(value)
-        uniform, peaks = np.full(len(self._base), -np.inf), np.full(_PEAKS, -np.inf)
+        uniform, peaks = np.full(2 * len(self._base), -np.inf), np.full(_PEAKS, -np.inf)
         uniform[: len(relation.uniform_eigenvalues)] = net_growths(relation.uniform_eigenvalues)
         heights = [peak.height for peak in open_peaks(relation, self.laplacian)[:_PEAKS]]
         peaks[: len(heights)] = heights
-        return np.concatenate([uniform, peaks, net_growths(relation.eigenvalues(known)).ravel()])
+        return np.concatenate(
+            [uniform, peaks, self._padded(net_growths(relation.eigenvalues(known))).ravel()]
+        )
+
+    def _padded(self, rates: NDArray) -> NDArray:
+        """With delays a mode has two for each field, and without them one. A range may hold both cases."""
+        return np.hstack([rates, np.full((len(rates), 2 * len(self._base) - rates.shape[1]), -np.inf)])
+
+    def _scan(self, rates: Rates, start: float, stop: float) -> float | None:
+        even = _SAMPLES[0]
+        if delays_of(self._form):
+            relation, ends = self.relation(start), [self._numbers(start), self._numbers(stop)]
+            roots = np.append(relation.uniform_eigenvalues, relation.eigenvalues(relation.typical_mu))
+            even = max(_DELAYED_SAMPLES, samples_for_switches(self._form, ends, roots))
+        return first_crossing(rates, samples(start, stop, even, *_SAMPLES[1:]), _TOLERANCE)
 
     def _recorded(self, value: float, mode: Mode) -> StabilityChange:
         self._largest_mu = max(self._largest_mu, mode.mu)
@@ -232,10 +245,6 @@ class ModalSearch(ThresholdSearch):
         if values is None or not self._coefficients.is_within_bounds(numbers, values):
             return None
         return None if self._is_default and (values[self._base > 0] <= 0).any() else values
-
-
-def _scan(rates: Rates, start: float, stop: float) -> float | None:
-    return first_crossing(rates, samples(start, stop, *_SAMPLES), _TOLERANCE)
 
 
 def _flipped(net_growth: float) -> NDArray:

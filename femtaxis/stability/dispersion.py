@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.diagnostics.differentiability import check_constant_slopes
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation, ill_posed
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
 from .base_state import Guess, base_state, evolving_form, needs_decoupling, refuse_forms
+from .delayed_modes import modal_coefficients
 from .laplacian import laplacian_of
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Dispersion(Report):
     fastest: float  #: the μ with the highest growth rate
 
     def __init__(self, model: Model, domain: Domain | None, order: int, values: NDArray) -> None:
-        coefficients, numbers = coefficients_of(evolving_form(model, domain)), numbers_of(model)
+        coefficients, numbers = modal_coefficients(evolving_form(model, domain)), numbers_of(model)
         check_constant_slopes(coefficients.form, coefficients.known(numbers, values))
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         if self._relation.is_ill_posed:
@@ -41,18 +41,15 @@ class Dispersion(Report):
         self.bands, self.fastest = self._relation.bands, float(self._relation.peaks[0].mu)
 
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
-        """Return the λ of each μ along a last axis, by falling real part. At 0, the limits as μ → 0."""
-        try:
-            mu = np.asarray(mu, dtype=float)
-        except (TypeError, ValueError):
-            mu = np.array(math.nan)
-        if not ((mu >= 0) & (mu < math.inf)).all():
-            raise FemtaxisError("mu is the square of a wavenumber. Give finite numbers, 0 or more.")
-        return self._relation.eigenvalues(mu)
+        """Return the λ of each μ along a last axis, by falling real part. At 0, the limits as μ → 0.
+
+        With delays they are the rightmost two for each field that evolves, and −∞ where there are fewer.
+        """
+        return self._relation.listed(_checked_mu(mu))
 
     def growth_rate(self, mu: ArrayLike) -> Any:
         """Return the largest real part of λ for each μ."""
-        return self.eigenvalues(mu).real.max(axis=-1)
+        return self._relation.eigenvalues(_checked_mu(mu)).real.max(axis=-1)
 
     def plot(self, *, ax: Any = None) -> Figure:
         """Draw the growth rate against μ, with the domain's own modes marked, and return the figure."""
@@ -72,6 +69,16 @@ class Dispersion(Report):
             ("its wavelength", 2 * math.pi / math.sqrt(self.fastest) if self.fastest else math.inf),
             ("its growth rate", growth),
         ]
+
+
+def _checked_mu(mu: ArrayLike) -> NDArray:
+    try:
+        mu = np.asarray(mu, dtype=float)
+    except (TypeError, ValueError):
+        mu = np.array(math.nan)
+    if not ((mu >= 0) & (mu < math.inf)).all():
+        raise FemtaxisError("mu is the square of a wavenumber. Give finite numbers, 0 or more.")
+    return mu
 
 
 def relation_of(curve: Dispersion) -> DispersionRelation:

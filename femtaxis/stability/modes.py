@@ -4,8 +4,6 @@ import math
 from operator import attrgetter
 from typing import NamedTuple
 
-import numpy as np
-
 from femtaxis.equations.dispersion import DispersionRelation, Peak, net_growths
 
 from .laplacian import Laplacian
@@ -44,9 +42,7 @@ def fastest_known(relation: DispersionRelation, laplacian: Laplacian | None) -> 
 
 def open_peaks(relation: DispersionRelation, laplacian: Laplacian | None) -> list[Peak]:
     """Return the peaks that no computed modes enclose. Elsewhere a mode cannot beat the known ones."""
-    # The uniform mode is the limit μ → 0 itself, unless something is conserved or held at the wall.
-    same_limit = len(relation.uniform_eigenvalues) == np.count_nonzero(~relation.elliptic)
-    peaks = [peak for peak in relation.peaks if peak.mu > 0 or not same_limit]
+    peaks = [peak for peak in relation.peaks if peak.mu > 0 or not relation.has_uniform_limit]
     if laplacian is None:
         return peaks
     return [peak for peak in peaks if not laplacian.covers(peak.mu) or is_beyond(peak.mu, laplacian)]

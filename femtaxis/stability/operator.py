@@ -5,16 +5,18 @@ from contextlib import suppress
 
 import numpy as np
 
+from femtaxis.discretize.delayed_problem import SHORT_WAVES_GROW, short_wave_limit
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import SCALE, setting
 from femtaxis.discretize.reconstruction import fields_at
 from femtaxis.discretize.schemes.anisotropy import backward_diffusion
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
-from femtaxis.equations.dispersion import ill_posed, without_elliptic
+from femtaxis.equations.dispersion import ill_posed
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State, function_space
 from femtaxis.solvers.eigen.rightmost import ClusterError, Rightmost
+from femtaxis.support.arrays import without_elliptic
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .accuracy import wall_factor
@@ -85,6 +87,8 @@ def check_layers(system: Discretization, state: State, pencil: Eigenproblem, fou
 
 def check_well_posed(system: Discretization, state: State, where: str = "") -> None:
     """Refuse backward diffusion. That of a form shows only in the Jacobian, and gets a warning."""
+    if short_wave_limit(system, system.pack(state.values))[0].real > -_ROUND_OFF:
+        warn(SHORT_WAVES_GROW)
     if not state.model.forms:
         _refuse_backward_diffusion(state, where)
         return

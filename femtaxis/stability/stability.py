@@ -26,7 +26,6 @@ from femtaxis.support.progress import share_bar
 from femtaxis.support.report import Report
 
 from .base_state import Guess, base_state
-from .decoupled import NO_SHORTEST_WAVE
 from .dispersion import Dispersion, relation_of, state_text
 from .growth import WATCHED
 from .laplacian import laplacian_of
@@ -150,14 +149,13 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
     relation, laplacian = relation_of(curve), None if domain is None else laplacian_of(domain, order)
     fastest = fastest_mode(relation, laplacian)
     is_uniform = fastest.is_discrete and fastest.mu == 0
-    eigenvalues = (
-        relation.uniform_eigenvalues if is_uniform else relation.eigenvalues(relation.finite(fastest.mu))
-    )
+    eigenvalues = relation.listed(None if is_uniform else relation.finite(fastest.mu))
+    eigenvalues = eigenvalues[np.isfinite(eigenvalues)]
     growth = fastest.eigenvalue.real if abs(fastest.eigenvalue.real) > round_off(eigenvalues) else 0.0
     if not fastest.is_discrete and fastest.mu == 0 and growth < 0:
         growth = 0.0  # ever longer waves of a conserved total decay ever more slowly
     if growth > 0 and fastest.mu == math.inf:
-        warn(NO_SHORTEST_WAVE)
+        warn(relation.short_wave_warning)
     rates = float(growth), float(abs(fastest.eigenvalue.imag)), eigenvalues
     if laplacian is None:
         return Stability(*rates, None, mu=fastest.mu, dispersion=curve)
@@ -181,7 +179,8 @@ def _of_operator(system: Discretization, state: State, advance: Callable[[float]
     pencil = pencil_at(system, system.pack(state.values))
     found = leading_eigenpairs(pencil, WATCHED)
     advance(_STAGES[1])
-    warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]))
+    if not pencil.delays:
+        warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]))
     check_layers(system, state, pencil, found)
     mode = pencil.disturbance(found.vectors[:, 0], found.values[0])
     first = leading_eigenvalue(found)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
+from femtaxis.discretize.arguments import refuse_delays
 from femtaxis.discretize.family import SCALE
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
@@ -52,6 +53,7 @@ class Threshold(Report):
         from .sensitivity.of_threshold import threshold_adjoint
         from .sensitivity.result import Sensitivity
 
+        refuse_delays(marginal_state_of(self).model, "The sensitivity of a threshold")
         with computing():
             return Sensitivity(threshold_adjoint(marginal_state_of(self), self.error))
 

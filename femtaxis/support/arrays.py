@@ -22,3 +22,15 @@ def as_floats(values: Any) -> Floats:
     if hasattr(values, "mask") and np.ma.isMaskedArray(values):
         floats[np.ma.getmaskarray(values)] = np.nan
     return floats
+
+
+def without_elliptic(matrices: NDArray, elliptic: NDArray) -> NDArray:
+    """Return the Schur complements that act on the components that evolve."""
+    if not elliptic.any():
+        return matrices
+    upper, lower = matrices[..., ~elliptic, :], matrices[..., elliptic, :]
+    try:
+        response = np.linalg.solve(lower[..., elliptic], lower[..., ~elliptic])
+    except np.linalg.LinAlgError:  # exactly on a pole
+        response = np.linalg.pinv(lower[..., elliptic]) @ lower[..., ~elliptic]
+    return upper[..., ~elliptic] - upper[..., elliptic] @ response

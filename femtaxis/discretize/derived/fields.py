@@ -9,8 +9,10 @@ A field that is its own argument needs no load. Every other level of nesting cos
 """
 
 import copy
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 import sympy
@@ -19,18 +21,20 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.equations.averages import Averager
+from femtaxis.equations.delays import lag_of
 from femtaxis.equations.derived import AVERAGES, Derived
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.symbols import T
 from femtaxis.solvers.linear.blocks import BlockMatrix
 from femtaxis.solvers.linear.direct import Factors
-from femtaxis.support.errors import FemtaxisError
+from femtaxis.solvers.time.history import History
 
 from ..compartments import Balances
 from ..spaces.layout import Layout
 from ..spaces.sampling import form_on
 from ..spaces.space import Space
 from .convolution import Convolution, Transfer
+from .delay import Delay
 from .operators import NodalOperator, WeightedSum
 
 #: Adds the rate of the local model at (t, wide y) to the last argument.
@@ -79,7 +83,16 @@ class DerivedFields:
         if field.kind == "convolve":
             kernel = self._form.kernels[field.option].at(self._numbers)
             return self._convolution(kernel, self._density if field.option in self._symmetric else None)
-        raise FemtaxisError(f"{field.symbol} cannot be computed: {field.kind}() is not available here.")
+        return Delay(self._form.symbols.index(field.argument), lag_of(field, self._numbers))
+
+    def remembering(self, history: History, limits: Sequence[tuple[float, float]]) -> "DerivedFields":
+        """Return these fields with delays that read a history, within each component's ``limits``."""
+        fields = copy.copy(self)
+        fields.operators = [
+            Delay(op.column, op.lag, history, limits[op.column]) if isinstance(op, Delay) else op
+            for op in self.operators
+        ]
+        return fields
 
     def exchanging(self) -> list[str]:
         """Return the kernels in the sources that have ∫ a K∗b = ∫ b K∗a, and so may conserve a total."""
@@ -127,6 +140,14 @@ class DerivedFields:
         """Return (nodes, components) without the derived fields."""
         return wide.reshape(self.nodes, -1)[:, : self.width]
 
+    def own_blocks(self, wide: BlockMatrix) -> NDArray:
+        """Return the sparse part of J from the local model's, with the share of the present in each delay."""
+        blocks = wide.blocks[:, : self.width, : self.width].copy()
+        for k, op in enumerate(self.operators):
+            if isinstance(op, Delay) and op.weight:
+                blocks[:, :, op.column] += op.weight * wide.blocks[:, : self.width, self.width + k]
+        return blocks
+
     def density(self, k: int, load: NDArray) -> NDArray:
         """Return the nodal values of argument k from its load. For an average, any with its integral do."""
         if self.fields[k].kind in AVERAGES:
@@ -171,7 +192,9 @@ class Coupling:
         """Return the part of J that passes through the derived fields, perhaps by other ``operators``."""
         derived, chosen = self._derived, operators or self._derived.operators
         own, shape = derived.width, (derived.nodes, self._wide.width)
-        steps = list(enumerate(zip(chosen, derived.columns, self._loads, self.through, strict=True)))
+        # What a delay passes straight to the equations is in the sparse part.
+        direct = [0 * b if isinstance(op, Delay) else b for op, b in zip(chosen, self.through, strict=True)]
+        steps = list(enumerate(zip(chosen, derived.columns, self._loads, direct, strict=True)))
 
         def product(v: NDArray) -> NDArray:
             wide, out = np.zeros(shape, v.dtype), np.zeros(v.size)
@@ -196,6 +219,28 @@ class Coupling:
             (len(self._free),) * 2, _in_floats(product), _in_floats(transposed), dtype=float
         )
         return chain + self._rest if self._rest else chain
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the `operator` is zero."""
+        return not self._rest and all(isinstance(op, Delay) for op in self._derived.operators)
+
+    def delayed_parts(self) -> list[tuple[float, Any]]:
+        """Return positive lags, each with a share of J that passes through it, as a matrix or an operator."""
+        derived, parts = self._derived, []
+        shut = [replace(op, weight=0.0) if isinstance(op, Delay) else op for op in derived.operators]
+        for k, op in enumerate(derived.operators):
+            if isinstance(op, Delay) and op.lag:
+                chosen = sparse.kron(
+                    sparse.eye_array(derived.nodes), np.eye(derived.width)[[op.column]], "csr"
+                )
+                if self.through[k].nnz:
+                    parts.append((op.lag, sparse.csr_array(self.through[k] @ chosen)))
+                if any(k in inner for inner in derived._inner):
+                    parts.append(
+                        (op.lag, self.operator([*shut[:k], op, *shut[k + 1 :]]) - self.operator(shut))
+                    )
+        return parts
 
     def _part(self, rows: slice, columns: slice) -> sparse.csr_array:
         pattern, blocks = self._wide.pattern, self._wide.blocks[:, rows, columns]

@@ -109,6 +109,8 @@ class Sampler:
         """Give each component a number, or a row with a value for each site, and no gradient."""
         for field in self.form.derived:
             self.known.pop(field.symbol, None)
+        for field in self.form.derived:
+            self.known.pop(field.symbol, None)
         self.known |= dict.fromkeys(self.form.slopes, 0.0) | dict(zip(self.form.symbols, values, strict=True))
 
     def expression(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:

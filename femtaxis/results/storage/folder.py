@@ -24,9 +24,9 @@ from ..grid import Grid
 from .description import DETAIL, format_of, restore
 from .series import TimeSeries
 
-RECORD, ARRAYS, CHECKPOINT = "run.json", "arrays.npz", "checkpoint.npz"
-_RESULTS = r"frame_\d{6,}\.(vtu|h5)|checkpoint\.npz"
-_LEFTOVERS = r"\.(frame_\d{6,}|checkpoint|run|arrays|mesh)\.part\.(vtu|h5|npz|json)"
+RECORD, ARRAYS, CHECKPOINT, HISTORY = "run.json", "arrays.npz", "checkpoint.npz", "history.npz"
+_RESULTS = r"frame_\d{6,}\.(vtu|h5)|(checkpoint|history)\.npz"
+_LEFTOVERS = r"\.(frame_\d{6,}|checkpoint|history|run|arrays|mesh)\.part\.(vtu|h5|npz|json)"
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ def digest(values: NDArray) -> str:
 
 def result_files(folder: Path) -> list[Path]:
     """Return the frames and the checkpoint, the latest first. Files of other names are the user's."""
-    return sorted(_named(folder, _RESULTS), key=lambda f: (f.name == CHECKPOINT, len(f.name), f.name))[::-1]
+    return sorted(
+        _named(folder, _RESULTS), key=lambda f: (f.name in (CHECKPOINT, HISTORY), len(f.name), f.name)
+    )[::-1]
 
 
 def leftovers(folder: Path) -> list[Path]:

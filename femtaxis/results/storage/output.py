@@ -4,7 +4,7 @@ A frame is whole before the index lists it, and the index goes before any frame 
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
@@ -150,6 +150,14 @@ class Output:
                     return time, saved["values"]
         return (self.times[-1], self.frames()[len(self.times) - 1]) if self.times else None
 
+    def history(self, before: float) -> dict[str, NDArray] | None:
+        """Return the arrays of the checkpoint with a past. It may be older than the last frame."""
+        if not (file := self.folder / files.HISTORY).exists():
+            return None
+        saved = files.read_arrays(file)
+        with files.reading(file):
+            return saved if saved["run"] == self._identity and float(saved["time"]) <= before else None
+
     def append(self, time: float, values: NDArray) -> None:
         write_atomically(
             self.series.frame_file(len(self.times)), self.series.frame(values, time, self._identity)
@@ -159,10 +167,10 @@ class Output:
         if behind >= _INDEX_LAG * self._listed or monotonic() > self._listed_at + _INDEX_SECONDS:
             self._write_index()
 
-    def checkpoint(self, time: float, values: NDArray) -> None:
-        files.write_arrays(
-            self.folder / files.CHECKPOINT, {"time": time, "values": values, "run": self._identity}
-        )
+    def checkpoint(self, time: float, values: NDArray, past: Mapping[str, NDArray] | None = None) -> None:
+        """One with a ``past`` has a file of its own, which a finished run keeps to be extended from."""
+        arrays = {"time": time, "values": values, "run": self._identity, **(past or {})}
+        files.write_arrays(self.folder / (files.CHECKPOINT if past is None else files.HISTORY), arrays)
 
     def save(self, record: Record) -> None:
         """Bring the index and the record up to date."""

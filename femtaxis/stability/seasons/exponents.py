@@ -10,12 +10,12 @@ import numpy as np
 from femtaxis.diagnostics.resolution import warn_if_unresolved
 from femtaxis.discretize.eigenproblem import is_harmless
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.dispersion import NO_SHORTEST_WAVE
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError, warn
 
 from ..base_state import Guess
-from ..decoupled import NO_SHORTEST_WAVE
 from ..modes import growing_modes
 from ..steady import computing
 from .problem import Floquet, SeasonalProblem

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.resolution import warn_if_unresolved
-from femtaxis.discretize.arguments import checked_form, symbols_in
+from femtaxis.discretize.arguments import checked_form, refuse_delays, symbols_in
 from femtaxis.discretize.family import SCALE, Family, setting
 from femtaxis.discretize.forms.probes import Probe
 from femtaxis.discretize.spaces.sampling import node_sites
@@ -18,6 +18,7 @@ from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.shapes import interval
 from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.dispersion import NO_SHORTEST_WAVE
 from femtaxis.equations.model import Model, limits_of
 from femtaxis.equations.symbols import T
 from femtaxis.results.state import State
@@ -27,7 +28,6 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from ..accuracy import improved_eigenvalue, wall_factor
 from ..base_state import Guess, has_no_flux_walls, needs_decoupling
-from ..decoupled import NO_SHORTEST_WAVE
 from ..laplacian import laplacian_of
 from ..natural_continuation import NaturalContinuation
 from ..operator import check_well_posed, next_order
@@ -68,6 +68,7 @@ class Seasons:
         if not (state is None or isinstance(state, State | Mapping)):
             raise FemtaxisError(f"state must be a State or a dict by field, not {state!r:.60}.")
         form = checked_form(model, domain)
+        refuse_delays(model, "Stability with period=")
         if all(component.elliptic for component in form.components):
             raise FemtaxisError(
                 "Every field is elliptic, so nothing grows or decays. Let a field evolve in time."

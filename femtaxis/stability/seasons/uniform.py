@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.coefficients import coefficients_of
-from femtaxis.equations.dispersion import DispersionRelation, ill_posed, without_elliptic
+from femtaxis.equations.dispersion import DispersionRelation, ill_posed
 from femtaxis.equations.model import numbers_of
 from femtaxis.equations.symbols import T
 from femtaxis.solvers.nonlinear.shooting import Path
 from femtaxis.solvers.time.radau import WEIGHTS, Collocation, Solve, highest_terms, transfer_matrices
+from femtaxis.support.arrays import without_elliptic
 from femtaxis.support.errors import FemtaxisError
 
 from ..laplacian import Laplacian
