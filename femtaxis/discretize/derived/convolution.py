@@ -44,8 +44,8 @@ class Transfer:
         )
         self.small_cells = np.quantile(domain.cell_measures, _FEW_CELLS) * math.factorial(domain.dim)
         joining = sparse.csr_array((np.ones(space.size), (layout.position, np.arange(space.size))))
-        self.moments = sparse.csr_array(joining @ self.grid.moments(space, is_lumped))
-        self.values = self.grid.splines(self.nodes)
+        self.spread = _compact((joining @ self.grid.moments(space, is_lumped)).T)  #: (grid, nodes) ∫ B φ
+        self.values = self.grid.splines(self.nodes)  #: (nodes, grid) B at the nodes
 
 
 class Convolution:
@@ -60,7 +60,7 @@ class Convolution:
         longest = transfer.diameter + _BEYOND[grid.degree] * grid.spacing
         radius = min(kernel.reach, longest) if longest < math.inf else kernel.finite_reach("to wrap around")
         self._on_grid = GridConvolution(grid, kernel, radius)
-        self._spread, self._read = transfer.moments.T, transfer.moments if density else transfer.values
+        self._spread, self._read = transfer.spread, transfer.spread.T if density else transfer.values
         r, weights = kernel.shells(transfer.dim, radius)
         total, self._size = weights.sum(), np.abs(weights).sum()
         width = math.sqrt(np.abs(weights) @ r**2 / (transfer.dim * self._size)) if self._size else math.inf
@@ -105,6 +105,13 @@ class Convolution:
             return self.transposed(weights.real) + 1j * self.transposed(weights.imag)
         scaled = self._density(self._scale * weights) if self._density else self._scale * weights
         return self._spread.T @ self._on_grid(self._read.T @ scaled) + self._own * weights
+
+
+def _compact(matrix: sparse.sparray) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix)
+    return sparse.csr_array(
+        (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
+    )
 
 
 def _check_divisor(shares: NDArray, kernel: RadialKernel, transfer: Transfer) -> None:

@@ -23,7 +23,7 @@ _CHEAP_POINTS = {1: 1024, 2: 16_000, 3: 16_000}
 # A graded or straggling mesh gets no more points than this for each node, or than this in all.
 _POINTS_PER_NODE, _MANY_POINTS = 12, 1_000_000
 _NEARLY = 0.9837  # keeps a ratio that is a whole number on a regular mesh from being rounded either way
-_PARTS_PER_STEP = {1: 1.46, 3: 0.73}  # of a cell, for each step of the grid, by the degree of the splines
+_PARTS_PER_STEP = 0.73  # of a cell, for each step of the grid that it spans
 _ENTRIES_AT_ONCE = 1_000_000
 _WHOLE = 1e-6  # how far a sum of translations may be from a whole number of each
 
@@ -107,7 +107,7 @@ class BackgroundGrid:
         """Return rules on parts of the cells that are about a step wide. They keep the mass and its centre."""
         dim, rules = corners.shape[2], []
         widths = np.ptp(corners @ self._inverse, axis=1).max(axis=1)
-        levels = np.ceil(_PARTS_PER_STEP[self.degree] * widths).astype(int)
+        levels = np.ceil(_PARTS_PER_STEP * widths).astype(int)
         points, weights = quadrature(dim, (self.degree + 1) // 2)
         for level in np.unique(levels).tolist():
             places, chosen = (

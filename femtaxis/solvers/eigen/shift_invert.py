@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from femtaxis.support.errors import FemtaxisError
 
-from ..linear.direct import Factors, SingularError
+from ..linear.direct import SingularError
 from ..linear.linearization import Linearization
 from ..linear.refinement import RefinedFactors
 
@@ -73,17 +73,25 @@ class ReducedPencil:
         """
         jacobian, moving = self._linear.sparse_part, self._moving
         rest = np.setdiff1d(np.arange(jacobian.shape[0]), moving)
-        if not (rows := jacobian[rest])[:, moving].count_nonzero():
+        rows, applied = jacobian[rest], self._linear.applied_part
+        if not (rows[:, moving].count_nonzero() or (applied is not None and len(rest))):
             return 0.0
+        if applied is not None:
+            chosen = aslinearoperator(sparse.eye_array(jacobian.shape[0], format="csr")[rest])
+            applied = chosen @ applied @ chosen.T
+        block = Linearization(rows[:, rest], sparse.csr_array((len(rest), len(rest))), applied)
         try:
-            factors = Factors(rows[:, rest], self._scales[rest])
+            return self._power_method(block.factor(0.0, self._scales[rest]), rest)
         except SingularError:  # they are fixed by a constraint, and have no gain of their own
             return 0.0
+
+    def _power_method(self, factors: Any, rest: NDArray) -> float:
+        jacobian, moving = self._linear.jacobian, self._moving
         vector, sizes = np.random.default_rng(0).uniform(0, 1, self.size), []
         whole, masses = np.zeros(jacobian.shape[0]), self._linear.mass.diagonal()[moving]
         for _ in range(_POWER_STEPS):
             whole[moving], whole[rest] = vector * self._scales[moving], 0
-            whole[rest] = -factors.solve(rows @ whole)
+            whole[rest] = -factors.solve((jacobian @ whole)[rest])
             vector = (jacobian @ whole)[moving] / (masses * self._scales[moving])
             sizes.append(float(np.linalg.norm(vector)) or 1e-300)
             vector /= sizes[-1]

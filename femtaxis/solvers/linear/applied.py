@@ -8,13 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator
 
 from .blocks import BlockMatrix
+from .krylov import gmres_cycle
 
 Solve = Callable[[NDArray, NDArray], None]
 
 _MILD_GAIN = 0.35  # of P⁻¹A. With more, the outer iteration needs more steps than the inner one.
+_SLIGHT_GAIN, _MOST_SKIPPED = 0.2, 5  # a gain grows at most with the step, so below this it can be foreseen
 _TOLERANCE = 0.02  # of the inner iteration: about what the sparse factors leave
 _LEAST_GAP = 0.01  # where A nearly cancels S, the residual understates the error by up to this factor
 _MOST_ITERATIONS = 60  # a shorter step is cheaper than more
@@ -25,6 +27,7 @@ class AppliedPart:
     def __init__(self, matrix: BlockMatrix) -> None:
         self._matrix, self._random = matrix, np.random.default_rng(0)
         self._probe: NDArray | None = None
+        self._measured = 0.0, 0.0, 0  # the last shift and gain that were measured, and the calls since
         self.gain = 0.0  # an estimate of the largest |eigenvalue| of P⁻¹A
 
     @property
@@ -36,8 +39,12 @@ class AppliedPart:
         self._operator = operator
         self._units = np.tile(np.where(sizes > 0, sizes, sizes.max() or 1), self._matrix.pattern.nodes)
 
-    def measure(self, solve: Solve) -> None:
+    def measure(self, solve: Solve, shift: float) -> None:
         """Go on with the power method. Two steps count, since A may lead from one field to another."""
+        before, gain, skipped = self._measured
+        if skipped < _MOST_SKIPPED and gain * before < _SLIGHT_GAIN * min(shift, before):
+            self.gain, self._measured = gain * before / shift, (before, gain, skipped + 1)
+            return
         noise = self._random.uniform(-1, 1.5, len(self._units)) / np.sqrt(len(self._units))
         probe, gains = noise if self._probe is None else self._probe + _FRESH * noise, []
         for _ in range(_FIRST_POWERS if self._probe is None else 2):
@@ -45,6 +52,7 @@ class AppliedPart:
             gains.append(float(np.nan_to_num(np.linalg.norm(image / self._units), posinf=0)))
             probe = image / self._units / gains[-1] if gains[-1] else noise
         self._probe, self.gain = probe, float(np.sqrt(gains[-1] * gains[-2]))
+        self._measured = shift, self.gain, 0
 
     def solve(self, solve: Solve, right: NDArray, out: NDArray) -> None:
         def scaled(residual: NDArray) -> NDArray:
@@ -58,7 +66,4 @@ class AppliedPart:
 
         if np.isfinite(start := scaled(right)).all():
             tolerance = _TOLERANCE * np.clip(abs(1 - self.gain), _LEAST_GAP, 1) / max(1, self.gain)
-            operator = LinearOperator((len(out), len(out)), product, dtype=float)
-            out[:] = (
-                self._units * gmres(operator, start, rtol=tolerance, restart=_MOST_ITERATIONS, maxiter=1)[0]
-            )
+            out[:] = self._units * gmres_cycle(product, start, tolerance, _MOST_ITERATIONS)[0]

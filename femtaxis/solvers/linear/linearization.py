@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from .bordered import Bordered
 from .direct import Factors
@@ -141,8 +141,9 @@ class Linearization:
         def by_parts(apply: Any) -> Any:  # the part need only take real vectors
             return lambda v: apply(v.real) + 1j * apply(v.imag) if np.iscomplexobj(v) else apply(v)
 
-        products = by_parts(part.matvec), by_parts(part.rmatvec)
-        return aslinearoperator(matrix) + LinearOperator(matrix.shape, *products, dtype=float)
+        forward, backward = by_parts(part.matvec), by_parts(part.rmatvec)
+        products = (lambda v: matrix @ v + forward(v)), (lambda v: (matrix.T @ v.conj()).conj() + backward(v))
+        return LinearOperator(matrix.shape, *products, dtype=np.result_type(matrix.dtype, float))
 
 
 # The rest is for the package's own use.

@@ -86,7 +86,7 @@ class Preconditioner:
         self._shift = shift
         self.factor(shift)
         if self._applied:
-            self._applied.measure(self.method.solve)
+            self._applied.measure(self.method.solve, shift)
             self._is_stiff = self._applied.is_stiff
             self.neglected = 0.0 if self._is_stiff else self._applied.gain
 

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .krylov import KrylovFactors
 from .linearization import Linearization, approximate_factors
 
 _SLOWEST = 0.05  # the share of the error that a sweep may leave. With more, new factors are cheaper.
+_RESIDUAL = 0.01  # of the error allowed: that of an iterative solve, whose own error may be larger
 _PROBES = 3  # the first solves show the error of the factors; by the third, a Krylov vector is smooth
 
 
@@ -28,6 +30,9 @@ class RefinedFactors:
 
     def solve(self, right: NDArray, tolerance: float) -> NDArray:
         """Solve for a vector or for each column of an array, with about this relative error."""
+        if isinstance(self.factors, KrylovFactors) and self.is_exact:
+            self.error = max(self.error, _RESIDUAL * tolerance)
+            return self.factors.solve(right, _RESIDUAL * tolerance)
         if self.is_exact or (self._solves >= _PROBES and self.error <= tolerance):
             return self.factors.solve(right)
         if (x := self.refined(right, tolerance)) is not None:
