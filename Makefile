@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-all test-lowest lint docs bench
 
 demo: .venv/core
 	$(BIN)/python examples/tasmania.py
 
 # There is a worker on each core already, so more threads of BLAS would only spin.
 test: .venv/dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto -m "not slow"
+
+test-all: .venv/dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
 # The tests on the lowest versions that pyproject.toml allows.

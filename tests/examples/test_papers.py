@@ -21,7 +21,10 @@ def command_line(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("paper", "count"),
-    [pytest.param(*item, marks=[UNDERSHOOT] if item[0].startswith("mu") else []) for item in FIGURES.items()],
+    [
+        pytest.param(*item, marks=[UNDERSHOOT, pytest.mark.slow] if item[0].startswith("mu") else [])
+        for item in FIGURES.items()
+    ],
 )
 def test_every_figure_is_drawn_and_its_claims_hold(paper, count, tmp_path):
     runpy.run_path(str(FOLDER / f"{paper}.py"), run_name="__main__")
@@ -30,6 +33,15 @@ def test_every_figure_is_drawn_and_its_claims_hold(paper, count, tmp_path):
         *range(1, count + 1)
     ]
     assert len(list((tmp_path / paper).glob("*.pvd"))) == 2
+
+
+def test_the_claims_of_mu_tao_and_wang_short_of_chaos(tmp_path):
+    script = runpy.run_path(str(FOLDER / "mu_tao_wang_2024.py"))
+    study = script["Study"]("paper", None)
+    for part in "onset", "waves", "habitats":
+        script[part](study)
+    study.finish()
+    assert len(list((tmp_path / "paper").glob("figure*.png"))) == 5
 
 
 @pytest.mark.parametrize("period", [2.1, None])
