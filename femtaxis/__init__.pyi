@@ -5,6 +5,7 @@ from .bifurcation.continuation import continuation as continuation
 from .bifurcation.diagram import diagram as diagram
 from .bifurcation.loading import load as load
 from .bifurcation.periodic import periodic_orbit as periodic_orbit
+from .bifurcation.steady_states import steady_states as steady_states
 from .domains.domain import Domain as Domain
 from .domains.maps import Map as Map
 from .equations.boundary import Dirichlet as Dirichlet
