@@ -42,6 +42,7 @@ def continuation(
     start
         A guess of the steady state at ``between[0]``, as in `steady_state`. Or a `Bifurcation`, to follow the
         branch that leaves it. Or a `Run` or an `Orbit`, to follow that orbit from its own parameter value.
+        A state of `steady_states` is also followed both ways from its own value, if that is in the range.
     order, assembly
         As in `simulate`. By default those of the bifurcation or the orbit, and otherwise 2 and "compiled".
     pattern, side

@@ -1,12 +1,14 @@
 """The first point of each side of a branch, from a guess of a steady state or from an orbit."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from femtaxis.discretize.family import SCALE, checked_parameter
 from femtaxis.results.run import Run
+from femtaxis.results.state import State
 from femtaxis.solvers.nonlinear.arclength import Point, correct_at_value, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.stability.steady import computing, steady_from
@@ -24,6 +26,13 @@ _OF_VALUE, _OF_GROWTH, _MOST_GROWTH = 0.3, 0.1, 1e3
 _PROBE = 1e-2  # of the range: far enough for a field that sets out from zero to rise above round-off
 
 
+class SteadyState(State):
+    """A state of `steady_states`. Its branch may not reach an end of a range, so it starts at its own value."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SteadyState, super().__reduce__()[1]
+
+
 def from_guess(family: BranchFamily, start: Any) -> Starts:
     with computing():
         return _from_orbit(family, start) if isinstance(start, Run | Orbit) else _from_state(family, start)
@@ -31,6 +40,10 @@ def from_guess(family: BranchFamily, start: Any) -> Starts:
 
 def _from_state(family: BranchFamily, guess: Any) -> Starts:
     value, heading = family.between[0], family.between[1] - family.between[0]
+    with suppress(FemtaxisError):  # another model's state is a guess like any other
+        if isinstance(guess, SteadyState):
+            own = _value_of(family, guess)
+            value = own if min(family.between) <= own <= max(family.between) else value
     if value in family.folds:
         raise family.folds[value].followed_by(f"So the branch cannot start at {family.asked[0]:g}.")
     system = family.system(value)
@@ -55,17 +68,24 @@ def _from_state(family: BranchFamily, guess: Any) -> Starts:
     )
     least = family.floored(least, y, value)
     curve = SteadyCurve(family, least, x)
-    return [(Side(least), with_unit_tangent(curve, point.x, point.tangent))]
+    point = with_unit_tangent(curve, point.x, point.tangent)
+    return [(Side(least, side), Point(point.x, side * point.tangent)) for side in _sides_at(family, value)]
+
+
+def _sides_at(family: BranchFamily, value: float) -> list[int]:
+    return [side for side, end in zip((1, -1), family.between[::-1], strict=True) if value != end]
+
+
+def _value_of(family: BranchFamily, state: State) -> float:
+    if family.parameter == SCALE:
+        return state.domain.scale / family.domain.scale
+    if family.is_deforming:  # a run on the domain before it was deformed has no such parameter
+        return (family.domain.parameters | state.domain.parameters)[str(family.parameter)]
+    return checked_parameter(state.model, state.domain, family.parameter)[1]
 
 
 def _from_orbit(family: BranchFamily, start: Run | Orbit) -> Starts:
-    state = start.at(0.0) if isinstance(start, Orbit) else start[-1]
-    if family.parameter == SCALE:
-        value = state.domain.scale / family.domain.scale
-    elif family.is_deforming:  # a run on the domain before it was deformed has no such parameter
-        value = (family.domain.parameters | state.domain.parameters)[str(family.parameter)]
-    else:
-        value = checked_parameter(state.model, state.domain, family.parameter)[1]
+    value = _value_of(family, start.at(0.0) if isinstance(start, Orbit) else start[-1])
     if not min(family.between) <= value <= max(family.between):
         raise FemtaxisError(
             f"The start has {family.parameter} = {value:.8g}, outside between={family.between}. "
@@ -73,5 +93,5 @@ def _from_orbit(family: BranchFamily, start: Run | Orbit) -> Starts:
         )
     curve, point = orbit_from(family, value, start)
     heading = math.copysign(1, family.between[1] - family.between[0])
-    sides = [side for side, end in zip((1, -1), family.between[::-1], strict=True) if value != end]
+    sides = _sides_at(family, value)
     return [(Side(curve.least_sizes, side), Point(point.x, side * heading * point.tangent)) for side in sides]

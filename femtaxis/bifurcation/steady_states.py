@@ -1,5 +1,6 @@
 """Several steady states at the same parameters, whether or not a branch joins them."""
 
+import math
 from collections import Counter
 from contextlib import suppress
 from functools import cached_property
@@ -26,18 +27,21 @@ from femtaxis.support.progress import deferred_interrupt, progress_bar
 from .family import BranchFamily
 from .resolution import Resolution
 from .rotations import Rotations
+from .starts import SteadyState
 from .state_search import StateSearch, is_uniform
 
 _MOST_STATES = 30  # without a count. Three bistable islands have 27, and a Turing system may have thousands.
 _FIRST_MODES, _MODES = 8, 3  # of a uniform state, from which the patterns leave, and of any other
 _NOISE, _OVERSHOOT = 1e-8, 2e-3  # of a field's size beyond a bound: round-off, and an error of the mesh
 _NEUTRAL = 1e-11  # of the fastest rate: a few hundred times the round-off of an eigenvalue
-_CONFIRMED = 0.05  # the most that a state may move on a finer mesh
+# Of a field's size, by which a state moves on a finer mesh. Beyond the first, as a root mean square, it is gone.
+# Beyond the others anywhere it is in doubt, and the sooner if it varies within one cell.
+_TYPICAL_MOVE, _LARGEST_MOVE, _STEEP_MOVE = 0.05, 0.1, 0.02
 _SAME_MOMENTS = 2e-3  # two turned copies of a pattern differ so much, by the error of the mesh
 _DOUBTS = {
     "singular": "{} is not isolated, or sits on a bifurcation: a disturbance of it neither grows nor decays. "
     "If it belongs to a continuous family, it stands for all of that. Change a parameter a little to tell.",
-    "unconfirmed": "The mesh is too coarse for {}: on a finer one there is no steady state within 5 %, so it "
+    "unconfirmed": "The mesh is too coarse for {}: on a finer one it changes much or vanishes, so it "
     "may be an artefact. Refine the mesh.",
     "overshoot": "The mesh is too coarse for {}: it passes a bound of the model a little. Refine the mesh.",
 }
@@ -120,7 +124,9 @@ def _seeds(system: Discretization, guess: Any) -> list[NDArray]:
         seeds = [steady_from(system, None)]  # which has the default totals, or asks for a guess
     constants += [-values for values in constants if (lower < 0).all() and values.any()]
     if not system.totals.shape[0]:
-        constants += [np.zeros(system.width)] + [np.ones(system.width)] * (not (is_listed or guesses or np.any(constants)))
+        constants += [np.zeros(system.width)] + [np.ones(system.width)] * (
+            not (is_listed or guesses or np.any(constants))
+        )
     for values in np.clip(np.reshape(constants, (-1, system.width)), lower, upper):
         start = np.tile(values, system.pattern.nodes)
         if seeds and (totals := system.totals @ start).any():
@@ -166,15 +172,16 @@ class _Census:
         if is_singular and "singular" in self._doubts:
             return
         is_steep = Resolution(self._family).is_too_steep(y, sizes, 0.0)
-        is_sure = is_even or self._is_confirmed(y, moments, is_steep)
-        if is_steep and not is_sure:
+        typical, largest = (0.0, 0.0) if is_even else self._moves_on_finer_mesh(y, moments, is_steep)
+        is_sure = largest < (_STEEP_MOVE if is_steep else _LARGEST_MOVE)
+        if is_steep and typical > _TYPICAL_MOVE:
             self._left_out["artefact"] += 1
             return
         for doubt, holds in zip(_DOUBTS, (is_singular, not is_sure, not is_within), strict=True):
             if holds:
                 self._doubts.setdefault(doubt, []).append(len(self.states))
         warn_of_false_persistence(self._system, y)
-        self.states.append(self._family.state(y, 0.0))
+        self.states.append(SteadyState(self._system.model, self._system.space, self._system.unpack(y)))
         self._moments.append(moments)
         deflation.sizes = np.maximum(deflation.sizes, sizes)
         self.search.build_on(y, rates, modes)
@@ -194,17 +201,21 @@ class _Census:
                 "be none at these parameters. Try a guess, such as the last state of ft.simulate."
             )
 
-    def _is_confirmed(self, y: NDArray, moments: NDArray, is_steep: bool) -> bool:
-        """Tell whether finer elements have a steady state near y. One that is held by the mesh has none."""
+    def _moves_on_finer_mesh(self, y: NDArray, moments: NDArray, is_steep: bool) -> tuple[float, float]:
+        """Return the typical and the largest change with finer elements. What the mesh holds is then gone."""
+        unknown = (math.inf, math.inf) if is_steep else (0.0, 0.0)
         if (finer := self._finer) is None:
-            return not is_steep
+            return 0.0, unknown[1]
         values = self._family.state(y, 0.0).at(finer.space.nodes)
         start = finer.pack(np.column_stack([values[field] for field in finer.model.fields]))
         newton = Deflation(finer, finer.totals.toarray(), start, self._deflation.sizes)
         found = newton.solve(start, deflated=False)
         if self._can_turn:  # Newton's method then turns the pattern, or fails for that reason alone
-            return not is_steep if found is None else _agree(moments, self._moments_of(found, finer), _CONFIRMED)
-        return found is not None and newton.distance(start, found) < _CONFIRMED
+            is_same = found is not None and _agree(moments, self._moments_of(found, finer), _STEEP_MOVE)
+            return (0.0, 0.0) if is_same else unknown
+        if found is None:
+            return math.inf, math.inf
+        return newton.distance(start, found), newton.largest_change(start, found)
 
     @cached_property
     def _finer(self) -> Discretization | None:
@@ -227,4 +238,6 @@ class _Census:
 
 
 def _agree(first: NDArray, second: NDArray, share: float) -> bool:
-    return bool((np.abs(first - second) <= share * (first[0] + _NOISE * np.abs(first[1])) * [[1], [5], [10]]).all())
+    return bool(
+        (np.abs(first - second) <= share * (first[0] + _NOISE * np.abs(first[1])) * [[1], [5], [10]]).all()
+    )

@@ -1,9 +1,10 @@
-"""The stability, the threshold and R0 of a case, for their own commands and for a sweep."""
+"""The steady states, the stability, the threshold and R0 of a case, for their own commands and for a sweep."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
+from femtaxis.results.state import State
 from femtaxis.stability.reproduction import reproduction_number
 from femtaxis.stability.stability import Stability, stability
 from femtaxis.stability.threshold import Threshold, threshold
@@ -30,6 +31,13 @@ def r0_of(case: CaseFile, table: Section) -> float:
     table.allow(["infections", "state", "order", "assembly"])
     options = dict(table) | {"state": _state(case, table)}
     return reproduction_number(case.domain, model=case.model, **options)
+
+
+def states_of(case: CaseFile, table: Section, **fixed: Any) -> list[State]:
+    from femtaxis.bifurcation.steady_states import steady_states
+
+    options = table.arguments(steady_states, given=["model", "domain", "guess"], also=["output"])
+    return steady_states(case.model, case.domain, guess=case.initial, **options | fixed)
 
 
 def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section, fixed: dict[str, Any]) -> Any:

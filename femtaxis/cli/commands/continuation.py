@@ -20,6 +20,7 @@ TABLE = "continuation"
 @click.option("--parameter", metavar="NAME", help="The parameter to vary, or scale for the domain's size.")
 @click.option("--between", nargs=2, type=float, metavar="FROM TO", help="The range to follow, in this order.")
 @click.option("--depth", type=int, help="How many times over to switch to the branches found.  [default: 0]")
+@click.option("--state", type=int, help="Start at this state of those that femtaxis steady-states lists.")
 @click.option("--workers", type=int, help="The number of local processes that follow branches side by side.")
 @click.option("--scheduler", metavar="ADDRESS", help="Follow them on this Dask scheduler instead.")
 @plot_option("the diagram")
@@ -41,7 +42,7 @@ def command(
 
     table = case.table(TABLE)
     table.update({key: value for key, value in given.items() if value is not None})
-    options = table.arguments(diagram, given=["model", "domain", "start", "client"], also=["output"])
+    options = table.arguments(diagram, given=["model", "domain", "start", "client"], also=["output", "state"])
     depth, orbits = whole(options.pop("depth", 0), "depth", 0), options.pop("orbits", True)
     check_flags(orbits=orbits)
     workers = options.pop("workers", None)
@@ -60,7 +61,7 @@ def command(
         if resume:
             return _resumed(case, output, options)
         return continuation(
-            case.model, case.domain, start=case.initial, output=output, overwrite=overwrite, **options
+            case.model, case.domain, start=_start(case, table), output=output, overwrite=overwrite, **options
         )
 
     try:
@@ -80,6 +81,20 @@ def command(
         click.echo("\n\n".join(map(repr, [*result.branches, *([result] if depth else [])])))
         if files:
             click.echo(f"\n{_whereabouts(files)}")
+
+
+def _start(case: CaseFile, table: Any) -> Any:
+    if "state" not in table:
+        return case.initial
+    from femtaxis.support.arguments import whole
+
+    from ..onset import states_of
+
+    number = whole(table["state"], "state", 0)
+    # The states come in the same order in every search, so this one can stop early.
+    if len(states := states_of(case, case.table("steady_states"), count=number + 1)) <= number:
+        raise FemtaxisError(f"There is no state {number}: {len(states)} were found, numbered from 0.")
+    return states[number]
 
 
 def _whereabouts(files: list[Path]) -> str:

@@ -52,8 +52,13 @@ class Deflation:
         """Return the root mean square of a difference, relative to the sizes of the fields of y."""
         return math.sqrt(self._weights(y) @ (y - other) ** 2)
 
+    def largest_change(self, y: NDArray, other: NDArray) -> float:
+        return self._length(other - y, y, _SMALL)
+
     def keeps_totals(self, y: NDArray) -> bool:
-        return bool((np.abs(self._totals @ y - self._held_totals) <= _ZERO * (abs(self._totals) @ abs(y))).all())
+        return bool(
+            (np.abs(self._totals @ y - self._held_totals) <= _ZERO * (abs(self._totals) @ abs(y))).all()
+        )
 
     def cleaned(self, y: NDArray) -> NDArray:
         """Return y with 0 for the fields that have died out."""
@@ -67,7 +72,9 @@ class Deflation:
             if not np.isfinite(rate).all() or self.is_known(y):
                 return None
             linear = problem.linearize(0.0, y)
-            if is_round_off(rate, linear.sparse_part, y, problem.held, problem.width) and self.keeps_totals(y):
+            if is_round_off(rate, linear.sparse_part, y, problem.held, problem.width) and self.keeps_totals(
+                y
+            ):
                 return y
             try:
                 step = self._factors(linear, y).solve(-rate, self._held_totals - self._totals @ y)[0]
