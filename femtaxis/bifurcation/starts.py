@@ -27,7 +27,7 @@ _PROBE = 1e-2  # of the range: far enough for a field that sets out from zero to
 
 
 class SteadyState(State):
-    """A state of `steady_states`. Its branch may not reach an end of a range, so it starts at its own value."""
+    """A state of `steady_states`. Its branch may miss the ends of a range, so it starts at its own value."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SteadyState, super().__reduce__()[1]

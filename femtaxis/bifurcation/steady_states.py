@@ -34,8 +34,8 @@ _MOST_STATES = 30  # without a count. Three bistable islands have 27, and a Turi
 _FIRST_MODES, _MODES = 8, 3  # of a uniform state, from which the patterns leave, and of any other
 _NOISE, _OVERSHOOT = 1e-8, 2e-3  # of a field's size beyond a bound: round-off, and an error of the mesh
 _NEUTRAL = 1e-11  # of the fastest rate: a few hundred times the round-off of an eigenvalue
-# Of a field's size, by which a state moves on a finer mesh. Beyond the first, as a root mean square, it is gone.
-# Beyond the others anywhere it is in doubt, and the sooner if it varies within one cell.
+# Of a field's size, by which a state moves on a finer mesh. Beyond the first, as a root mean square, it is
+# gone. Beyond the others anywhere it is in doubt, and the sooner if it varies within one cell.
 _TYPICAL_MOVE, _LARGEST_MOVE, _STEEP_MOVE = 0.05, 0.1, 0.02
 _SAME_MOMENTS = 2e-3  # two turned copies of a pattern differ so much, by the error of the mesh
 _DOUBTS = {
@@ -192,13 +192,13 @@ class _Census:
             warn(text[0].upper() + text[1:])
         if self._left_out["artefact"]:
             warn(
-                f"{self._left_out['artefact']} solution(s) were left out, since they vary within a single cell "
-                "and vanish on a finer mesh. If you expect states so steep, refine the mesh."
+                f"{self._left_out['artefact']} solution(s) were left out, since they vary within a single "
+                "cell and vanish on a finer mesh. If you expect states so steep, refine the mesh."
             )
         if not self.states:
             warn(
-                f"No steady state was found{' within the bounds' * bool(self._left_out['outside'])}. There may "
-                "be none at these parameters. Try a guess, such as the last state of ft.simulate."
+                f"No steady state was found{' within the bounds' * bool(self._left_out['outside'])}. There "
+                "may be none at these parameters. Try a guess, such as the last state of ft.simulate."
             )
 
     def _moves_on_finer_mesh(self, y: NDArray, moments: NDArray, is_steep: bool) -> tuple[float, float]:

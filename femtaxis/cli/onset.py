@@ -1,4 +1,4 @@
-"""The steady states, the stability, the threshold and R0 of a case, for their own commands and for a sweep."""
+"""The steady states, the stability, the threshold and R0 of a case, for their commands and for a sweep."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
