@@ -74,7 +74,7 @@ def resumption(
     """Prepare to take up a branch where it ended, within the same range or a wider one."""
     options = old.options if max_points is None else replace(old.options, max_points=max_points)
     family, values = _changed(old.family, model, between), [sample.point.value for sample in old.samples]
-    if min(values) < min(family.between) or max(values) > max(family.between):
+    if min(values) < min(family.asked) or max(values) > max(family.asked):
         raise FemtaxisError(
             f"The branch already spans {min(values):g} to {max(values):g}, which "
             f"between={between!r} does not cover. Give a wider range."
