@@ -266,6 +266,9 @@ class FloquetSearch(ThresholdSearch):
 
     def _solve(self, value: float, guess: NDArray) -> NDArray | None:
         problem, near = self._problem(value), self._paths[self._nearest(value)]
+        if (family := self._seasons.family).is_deforming and not self._seasons.is_uniform:
+            levels = family.totals_at(self._origin) @ self._paths[self._origin].start
+            guess = family.with_totals(guess.ravel(), value, levels).reshape(guess.shape)
         with computing():
             steps = problem.first_steps(guess.ravel())
             if {end for step in steps for end in step} <= {end for step in near.steps for end in step}:
