@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from femtaxis.domains.domain import seams_of
 from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
@@ -30,6 +31,8 @@ _NEAR = 0.1  # of a step: a crossing is this near to its estimate, and to the tu
 _COINCIDENT = 3e-7  # a distance within the tolerance of locating two crossings
 _LARGEST_MESH_ERROR = 0.01  # modes that differ by more are distinct, however coarse the mesh
 _SPLITTING = 10  # the mesh parts the crossings of one multiple mode by up to so many times its error
+_COPY = 0.01  # of a growth rate: followed eigenvalues so near may have each other's vectors
+_SLANTED = 4  # times that error, for waves across the diagonals of a grid's cells
 _PARALLEL = 0.7  # the least cosine between the mode of a fold and the branch
 
 
@@ -56,8 +59,27 @@ def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int
     before, after = (unit_columns(scales * sample.spectrum.vectors) for sample in (first, second))
     overlaps = np.abs(before.conj().T @ after)
     gaps = np.abs(first.spectrum.values[:, None] - second.spectrum.values)
+    if is_periodic(curve):
+        within = _overlaps_with_copies(before, after, second.spectrum)
+        overlaps = np.minimum(within, _overlaps_with_copies(after, before, first.spectrum).T)
     rows, columns = linear_sum_assignment(_VALUE_WEIGHT * gaps / (gaps.max(initial=0) or 1) - overlaps**2)
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if overlaps[i, j] > ALIKE}
+
+
+def is_periodic(curve: SteadyCurve) -> bool:
+    """Tell whether multiple eigenvalues are the rule: two of each on a ring, four to twelve on a torus."""
+    return bool(seams_of(curve.family.domain))
+
+
+def _overlaps_with_copies(vectors: NDArray, others: NDArray, spectrum: PointSpectrum) -> NDArray:
+    """Return the share of each vector in the space of each eigenvalue, whose own vectors are arbitrary."""
+    values = spectrum.values
+    are_copies = (
+        np.abs(values[:, None] - values) <= _COPY * np.abs(values.real) + _CLEAR_OF_NOISE * spectrum.noise
+    )
+    spaces = (np.linalg.qr(others[:, is_copy])[0] for is_copy in are_copies)
+    shares = [np.linalg.norm(space.conj().T @ vectors, axis=0) for space in spaces]
+    return np.reshape(shares, (len(values), vectors.shape[1])).T
 
 
 def may_hide_a_pair(
@@ -201,6 +223,7 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> 
         (mu, error), (other, _) = (
             resolution.wavenumber(c.modes[:, 0], sizes, first.point.value) for c in (first, second)
         )
+        error *= _SLANTED if is_periodic(curve) else 1
         error, frequency = min(error, _LARGEST_MESH_ERROR), first.eigenvalue.imag
         if abs(frequency - second.eigenvalue.imag) > (error + _TOLERANCE) * frequency:
             return False
@@ -232,7 +255,8 @@ def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: 
         else:
             placed.append((turn, _pitchfork_at(arc, turn)))
     for crossing in crossings:
-        kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning)
+        slides = curve.slides(crossing.point.x).include(crossing.modes[:, 0].real)
+        kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning, slides)
         modes = _orthonormal(curve, crossing)
         event = Event(kind, crossing.point, crossing.eigenvalue.imag, modes.shape[1], modes, crossing.exact)
         placed.append((crossing.fraction, event))

@@ -53,6 +53,9 @@ class LocalProblem:
         self._curve, self._family, self.linear, self._x = curve, curve.family, curve.linearize(x), x
         self._totals = curve.family.totals_at(x[0])
         self.noise = _ROUND_OFF * fastest_rate(self.linear)
+        # The neutral modes of a pattern that can slide are left out, like those of the totals.
+        neutral, pull = curve.slides(x).neutral(self.linear, self._totals)
+        self._totals, self.noise = np.vstack([self._totals, neutral]), self.noise + pull
 
     @cached_property
     def pencil(self) -> Eigenproblem | None:
@@ -108,7 +111,7 @@ class LocalProblem:
     def subspace(self, modes: NDArray) -> Subspace:
         """Return the span of some modes, in units that give each field a like share in them."""
         units = self._family.per_unknown(balanced_sizes(self._curve, self._x, modes))
-        space = Subspace(self.linear, units, self._totals)
+        space = Subspace(self.linear, units, self._totals, leaks=len(self._totals) > len(self._family.totals))
         space.extend(modes)
         return space
 
@@ -184,19 +187,27 @@ class EigenvalueTracker:
         self, point: Point, mode: NDArray, seeds: NDArray, tolerance: Callable[[NDArray], NDArray]
     ) -> tuple[complex, NDArray] | None:
         """Return the eigenpair that continues a mode, with an error that depends on the value."""
-        space = LocalProblem(self.curve, point.x).subspace(seeds)
+        problem = LocalProblem(self.curve, point.x)
+        space = problem.subspace(seeds)
         target = unit_columns(space.project(mode))[:, 0]
 
         def tolerances(values: NDArray, mixtures: NDArray) -> NDArray:
-            overlaps = np.abs(target.conj() @ mixtures[: len(target)])
-            return np.where((overlaps == overlaps.max()) & (overlaps > ALIKE), tolerance(values), np.nan)
+            allowed, own = tolerance(values), mixtures[: len(target)]
+            best = np.abs(target.conj() @ own).argmax()
+            # The vectors of a multiple eigenvalue are any that span its space.
+            is_copy = np.abs(values - values[best]) <= allowed[best]
+            overlap = np.linalg.norm(np.linalg.qr(mixtures[:, is_copy])[0][: len(target)].conj().T @ target)
+            return np.where(is_copy & (overlap > ALIKE), allowed, np.nan)
 
         self._davidson.aim(space, self._davidson.shift, np.inf)
         found = self._davidson.solve(space, space.size, tolerances)
         if found is None or not len(found.values):
             return None
-        values, vectors = _without_false_pairs(found)
-        return complex(values[0]), vectors[:, :1]
+        values, vectors = _without_false_pairs(found, problem.noise)
+        if len(values) == 1:
+            return complex(values[0]), vectors
+        shares = np.linalg.lstsq(vectors / space.units[:, None], mode / space.units[:, None])[0]
+        return complex(values[np.abs(shares).argmax()]), vectors @ shares
 
     def _continued(
         self,
@@ -219,7 +230,7 @@ class EigenvalueTracker:
 
         if (found := self._davidson.solve(space, known, tolerances)) is None:
             return None
-        values, vectors = _without_false_pairs(found)
+        values, vectors = _without_false_pairs(found, problem.noise)
         if np.count_nonzero(values.real <= 0) < _SHARP + extra:
             return None
         leading = unit_columns(space.project(seeds[:, old.real >= min(0, old.real.max())]))
@@ -278,9 +289,9 @@ def balanced_scales(curve: SteadyCurve, x: NDArray, modes: NDArray) -> NDArray:
     return np.sqrt(curve.family.weights(balanced_sizes(curve, x, modes)))[:, None]
 
 
-def _without_false_pairs(found: RitzPairs) -> tuple[NDArray, NDArray]:
+def _without_false_pairs(found: RitzPairs, noise: float) -> tuple[NDArray, NDArray]:
     """Return values and vectors, with a pair whose frequency is only error as a double real eigenvalue."""
-    is_false = (found.values.imag > 0) & (found.values.imag <= found.errors)
+    is_false = (found.values.imag > 0) & (found.values.imag <= found.errors + _BEST * noise)
     if not is_false.any():
         return found.values, found.vectors
     twice = np.repeat(np.arange(len(is_false)), 1 + is_false)

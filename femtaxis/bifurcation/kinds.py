@@ -23,7 +23,7 @@ from .monodromy import accurate_monodromy
 from .normal_form import ONSET, NormalForm, Pattern, offset_at
 from .orbit_curve import OrbitCurve, doubled, series_of
 from .records import Event
-from .steady_curve import SteadyCurve
+from .steady_curve import TRAVELS, SteadyCurve
 
 # Multiples of the first amplitude: smaller for a strong nonlinearity, larger to clear a mesh's asymmetry.
 _TRIALS = (1, 0.25, 3, 0.05, 8, 0.01)
@@ -46,6 +46,7 @@ class Critical(NamedTuple):
 
     value: complex  #: the eigenvalue on the imaginary axis, or the multiplier on the unit circle
     turns: bool  #: whether the branch turns back along the critical mode
+    slides: bool = False  #: whether the critical mode only slides the pattern along a periodic domain
 
 
 class Prediction(NamedTuple):
@@ -173,6 +174,7 @@ _FOLD = Kind(
 OF_STATES = (
     _FOLD,
     Kind("hopf", "Hopf point", "D", lambda critical: critical.value.imag != 0, _at_hopf_point, True),
+    Kind("drift", "drift", ">", lambda critical: critical.slides, refusal=TRAVELS),
     Kind("branch", "branch point", "o", lambda _: True, _at_branch_point),
 )
 OF_ORBITS = (
@@ -190,9 +192,9 @@ OF_ORBITS = (
 )
 
 
-def classified(table: tuple[Kind, ...], value: complex, turns: bool = False) -> str:
+def classified(table: tuple[Kind, ...], value: complex, turns: bool = False, slides: bool = False) -> str:
     """Return the name of the kind that has this critical eigenvalue or multiplier."""
-    return next(kind.name for kind in table if kind.test(Critical(value, turns)))
+    return next(kind.name for kind in table if kind.test(Critical(value, turns, slides)))
 
 
 def kind_of(family: BranchFamily, event: Event) -> Kind:

@@ -33,11 +33,17 @@ class Monodromy:
         along = (family.linearize(y, x[0]) for y in curve.snapshots(x, self._phases))
         self._map = PeriodMap(along, step / math.exp(x[1]), scales)
         self._velocity = waves(len(slopes) // 2, start + step * np.arange(1 - DEPTH, 1)) @ slopes
+        history = curve.snapshots(x, start + step * np.arange(1 - DEPTH, 1))
+        self._slides = curve.slides(x).modes(history)
         self.trivial, self.error = self._map.trivial(self._velocity)
 
     def others(self) -> tuple[NDArray, NDArray] | None:
         """Return the largest multipliers but the trivial ones, and their vectors. None if they stall."""
-        return self._map.others(self._velocity, self._totals) if math.isfinite(self.error) else None
+        return (
+            self._map.others(self._velocity, self._totals, self._slides)
+            if math.isfinite(self.error)
+            else None
+        )
 
     def flipping_series(self, vector: NDArray, harmonics: int) -> NDArray:
         """Return the rows v₀, a₁, b₁, ... over two periods, for a vector with the multiplier −1."""

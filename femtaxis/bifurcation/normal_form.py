@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import LinearOperator
 
+from femtaxis.discretize.translations import Slides
 from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.errors import FemtaxisError
@@ -32,7 +33,7 @@ Operator: TypeAlias = sparse.csr_array | LinearOperator
 ONSET = 0.01  # the amplitude at which a new branch is entered: small, yet clear of a mesh's asymmetry
 _STEP = 2e-3  # of the differences of J: long enough that a second difference keeps ten digits
 _SYMMETRIC = 3e-3  # a smaller |b/c| is the asymmetry of the mesh
-_MOST_MODES = 6  # the cubic tensor grows with the fourth power of their number
+_MOST_MODES = 8  # as on a square torus. The cubic tensor grows with the fourth power of their number
 _VERTEX = 1e-3  # a branch whose tangent has a smaller share of the parameter turns there
 _ABSENT = 1e-2  # a field that inverse iteration amplifies this much less than a mode is no part of it
 _LOG_RANGE, _BISECTIONS = 100.0, 12  # an amplitude is sought within 2^±100, to a few per cent
@@ -72,6 +73,7 @@ class NormalForm:
         self._value, self._y = event.point.value, event.point.x[1:]
         self._linear = family.linearize(self._y, self._value)
         self._totals = family.totals_at(self._value)
+        self._slides = Slides(family.system(self._value), self._y)
         own = family.own_sizes(self._y, self._value)
         own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
         modes = event.modes if own.all() else self._purified(event.modes, own)
@@ -90,6 +92,7 @@ class NormalForm:
     def through_vertex(self) -> NDArray:
         """Return the tangent of the branch that the old one meets at its vertex."""
         below = np.append(np.zeros(self.modes.shape[1]), -self._family.totals_slope(self._y, self._value))
+        below = np.pad(below, (0, len(self._slides)))
         return np.append(1.0, self._critical.solve(-self._linear.parameter_derivative, below)[0])
 
     def pattern(self, number: int) -> tuple[Pattern, list[NDArray]] | None:
@@ -163,12 +166,14 @@ class NormalForm:
         family = self._family
         columns = np.hstack([self._linear.mass @ modes, self._totals.T])
         rows = np.vstack([modes.conj().T * self._weights, self._totals])
+        if not shift:  # the pattern is held in its place
+            columns, rows = np.hstack([columns, self._slides.columns]), np.vstack([rows, self._slides.rows])
         return self._linear.bordered(columns, rows, shift=shift, units=family.per_unknown(self.sizes))
 
     def _split(self, right: NDArray) -> tuple[NDArray, NDArray]:
         """Return h and z with (J − iωM) h + M Φ z = right, so that z = P right."""
-        count = self.modes.shape[1]
-        rest, border = self._critical.solve(right, np.zeros(count + len(self._family.totals)))
+        count, held = self.modes.shape[1], 0 if self._event.frequency else len(self._slides)
+        rest, border = self._critical.solve(right, np.zeros(count + len(self._family.totals) + held))
         return rest, border[:count]
 
     def _slope(self) -> NDArray:
@@ -197,7 +202,7 @@ class NormalForm:
                 quadratic[:, i, j] = -projected
             for k, mode in enumerate(modes):
                 if frequency:
-                    drift = mean.solve(first[j] @ -mode.conj(), totals)[0]
+                    drift = mean.solve(first[j] @ -mode.conj(), np.pad(totals, (0, len(self._slides))))[0]
                     terms = first[i] @ drift + (first[k] @ overtone.conj()).conj() + second @ mode.conj() / 2
                 else:
                     terms = first[k] @ response + second @ mode / 6

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from femtaxis.discretize.translations import Slides
 from femtaxis.equations.model import limits_of
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization
@@ -105,6 +106,10 @@ class OrbitCurve:
             [[self.family.span**-2, 0.25], mean, np.tile(mean / 2, len(self.series(x)) - 1)]
         )
 
+    def slides(self, x: NDArray) -> Slides:
+        """Return those of a standing wave, which can be shifted in space as well as in time."""
+        return Slides(self.family.system(x[0]), self.series(x), derivative(self.series(x)))
+
     def amplitude(self, x: NDArray) -> float:
         return math.sqrt(self.powers(x).sum())
 
@@ -176,12 +181,17 @@ class OrbitCurve:
             x, previous = x + step, length
             # The next step would be shorter by the accuracy of this solve, or by the square law.
             if length * max(10 * _STEP_ACCURACY, length / (self.amplitude(x) + 1e-300)) < 0.1 * _TOLERANCE:
+                if balance.travels(x):
+                    return None
                 return (x, linear) if self.amplitude(x) > _COLLAPSED * self.amplitude(guess) else None
         return None
 
 
 class _Balance:
-    """The equations for a fixed number of harmonics, below two ``rows`` of linear conditions on x."""
+    """The equations for a fixed number of harmonics, below two ``rows`` of linear conditions on x.
+
+    For each way in which the orbit can slide, a step has one more condition, and a speed as one more unknown.
+    """
 
     def __init__(self, curve: OrbitCurve, guess: NDArray, rows: NDArray) -> None:
         self._curve, self._family, self._rows = curve, curve.family, rows
@@ -191,6 +201,20 @@ class _Balance:
         self._analysis = self._synthesis.T / np.square(self._synthesis).sum(axis=0)[:, None]
         self._scales = np.sqrt(curve.weights(guess))
         self._factors: list[Any] = []
+        self._slides = slides = curve.slides(guess)
+        self._speeds = np.full(len(slides), 2)  # their places in a step
+        if slides:
+            phases = np.pad(slides.rows, ((0, 0), (2, 0)))
+            self._rows = np.insert(np.vstack([rows, phases]), self._speeds, 0, axis=1)
+            inertia = np.linalg.norm(self._inertia(guess, curve.series(guess)))
+            self._scales = np.insert(self._scales, 2, np.linalg.norm(slides.columns, axis=0) / inertia)
+
+    def travels(self, x: NDArray) -> bool:
+        """Tell whether a solution repeats itself only in a moving frame."""
+        if not self._slides:
+            return False
+        linear = self._family.linearize(self._curve.series(x)[0], x[0])
+        return self._slides.velocity(self.residual(x), linear) is not None
 
     def residual(self, x: NDArray) -> NDArray:
         series = self._curve.series(x)
@@ -217,34 +241,37 @@ class _Balance:
         if relaxation is not None:
             slopes[0] -= relaxation @ family.totals_slope(series[0], x[0])
         mass = math.exp(x[1]) * linears[0].mass
-        columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel()])
+        columns = np.column_stack([slopes.ravel(), -self._inertia(x, series).ravel(), self._slides.columns])
+        count = columns.shape[1]
         images = np.column_stack([self._uncoupled(column) for column in columns.T])
         # A parameter may act on the oscillation only by moving the mean, as a constant supply does.
         moved = images[: family.size, 0].copy()
         response = self._analysis @ np.array([jacobian @ moved for jacobian in jacobians])
         images[family.size :, 0] = self._uncoupled((slopes - response).ravel())[family.size :]
-        complement = rows[:, :2] - rows[:, 2:] @ images
+        complement = rows[:, :count] - rows[:, count:] @ images
         if not np.isfinite(complement).all() or np.linalg.det(complement) == 0:
             raise SingularError
 
         def preconditioned(right: NDArray) -> NDArray:
-            fields = self._uncoupled(right[2:])
-            head = np.linalg.solve(complement, right[:2] - rows[:, 2:] @ fields)
+            fields = self._uncoupled(right[count:])
+            head = np.linalg.solve(complement, right[:count] - rows[:, count:] @ fields)
             return scales * np.append(head, fields - images @ head)
 
         def product(scaled: NDArray) -> NDArray:
             step = scaled / scales
-            change = self._curve.series(step)
+            change = step[count:].reshape(series.shape)
             rates = np.array([j @ v for j, v in zip(jacobians, self._synthesis @ change, strict=True)])
-            balance = (self._analysis @ rates - (mass @ derivative(change).T).T).ravel() + columns @ step[:2]
+            balance = (self._analysis @ rates - (mass @ derivative(change).T).T).ravel() + columns @ step[
+                :count
+            ]
             if relaxation is not None:
                 balance[: family.size] -= relaxation @ (totals @ change[0])
             return preconditioned(np.append(rows @ step, balance))
 
         def solve(right: NDArray, tolerance: float) -> NDArray:
-            if not np.isfinite(right := preconditioned(right)).all():
+            if not np.isfinite(right := preconditioned(np.insert(right, self._speeds, 0))).all():
                 raise SingularError
-            operator = LinearOperator((len(x), len(x)), product, dtype=float)
+            operator = LinearOperator((len(right), len(right)), product, dtype=float)
             scaled, size = None, np.linalg.norm(right)
             while True:
                 allowed = max(tolerance * size, 1e-12)
@@ -256,7 +283,7 @@ class _Balance:
                 # Beside a doubling the mean Jacobian overrates the solution, and so the error allowed.
                 before, size = size, np.linalg.norm(scaled)
                 if not _OVERRATED * size < before:
-                    return scaled / scales
+                    return np.delete(scaled / scales, slice(2, count))
 
         return solve
 

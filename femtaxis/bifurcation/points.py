@@ -81,7 +81,8 @@ class Bifurcation(Report):
     Attributes
     ----------
     kind
-        "branch", "fold" or "hopf". Among orbits: "branch", "fold", "period-doubling" or "torus".
+        "branch", "fold", "hopf" or, where a pattern starts to travel round a periodic domain, "drift".
+        Among orbits: "branch", "fold", "period-doubling" or "torus".
     value, frequency
         The parameter there, and the angular frequency of the critical mode, which is 0 if it is steady.
     multiplicity

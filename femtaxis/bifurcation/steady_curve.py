@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.translations import Slides
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
 from femtaxis.solvers.linear.subspace import Subspace
@@ -31,6 +32,10 @@ _FREE = 1e-8  # of the fastest rate: a disturbance that returns more slowly is n
 _LEAST_PROJECTED = 1000  # unknowns. With fewer, or on a line, new factors at each point cost next to nothing.
 _REMEMBERED, _NEIGHBOURS = 14, 10  # points: more than a batch, and as many as still improve their span
 _LINEAR = 1e-3  # of the last Newton step: the error that is allowed in taking F as linear in p
+TRAVELS = (
+    "Beyond this point the pattern travels, so it is not steady. To follow the waves, simulate there and "
+    "give the run as start=."
+)
 
 
 class SteadyCurve:
@@ -42,6 +47,7 @@ class SteadyCurve:
         self._recent: deque[Point] = deque(maxlen=_REMEMBERED)
         self._projected, self._failures, self._pause = ProjectedNewton(), 0, 0
         self._last: tuple[NDArray, Linearization] | None = None
+        self.velocity: NDArray | None = None  #: of the last solution that was refused because it travels
 
     @cached_property
     def rotations(self) -> Rotations:
@@ -55,6 +61,9 @@ class SteadyCurve:
 
     def snapshots(self, x: NDArray) -> NDArray:
         return x[None, 1:]
+
+    def slides(self, x: NDArray) -> Slides:
+        return Slides(self.family.system(x[0]), x[1:])
 
     def linearize(self, x: NDArray) -> Linearization:
         """The tangent and the eigenvalues at a point share one linearization."""
@@ -71,7 +80,7 @@ class SteadyCurve:
         # A FemtaxisError means a parameter beyond what the model allows.
         if is_large and self._recent and self._pause < 0 and not self.rotations.count:
             with suppress(SingularError, np.linalg.LinAlgError, FemtaxisError):
-                point = self._recycled(guess, normal)
+                point = None if self.slides(guess) else self._recycled(guess, normal)
             if point is not None:
                 self._failures = 0
             elif self._projected.has_diverged:
@@ -142,6 +151,10 @@ class SteadyCurve:
             previous = length
         else:
             return None
+        if matrix.slides:
+            self.velocity = matrix.slides.velocity(family.rate(x[1:], x[0]), linear)
+            if self.velocity is not None:
+                return None
         self._pause = max(self._pause, int(matrix.has_free_directions))
         return self._with_tangent(x, normal, matrix, weights)
 
@@ -169,7 +182,7 @@ def _change(linear: Linearization, step: NDArray) -> NDArray:
 
 
 class _NewtonMatrix:
-    """The derivative of the equations, bordered by the step's normal and by the totals.
+    """The derivative of the equations, bordered by the step's normal, the totals and the phase conditions.
 
     A pattern that can turn or slide freely makes it all but singular. Round-off, or the mesh's error, would
     then decide how far a solution moves that way, so such a move is taken out.
@@ -177,12 +190,12 @@ class _NewtonMatrix:
 
     def __init__(self, curve: SteadyCurve, linear: Linearization, x: NDArray, normal: NDArray) -> None:
         family, self._weights = curve.family, curve.weights(x)
-        totals = family.totals_at(x[0])
-        corner = np.zeros((1 + len(totals),) * 2)
-        corner[:, 0] = normal[0], *family.totals_slope(x[1:], x[0])
-        columns = np.column_stack([linear.parameter_derivative, totals.T])
-        rows, units = np.vstack([normal[1:], totals]), family.per_unknown(curve.sizes(x))
-        self._matrix = linear.bordered(columns, rows, corner, units=units)
+        totals, self.slides = family.totals_at(x[0]), curve.slides(x)
+        columns = np.column_stack([linear.parameter_derivative, totals.T, self.slides.columns])
+        rows, units = np.vstack([normal[1:], totals, self.slides.rows]), family.per_unknown(curve.sizes(x))
+        corner = np.zeros((len(rows),) * 2)
+        corner[: 1 + len(totals), 0] = normal[0], *family.totals_slope(x[1:], x[0])
+        self._matrix, self._border = linear.bordered(columns, rows, corner, units=units), len(rows)
         self._fastest = fastest_rate(linear)
         self._free: list[tuple[NDArray, float]] = []  # unit directions, and the rates at which they return
         rotations = curve.rotations
@@ -214,5 +227,5 @@ class _NewtonMatrix:
         return step
 
     def _solved(self, right: NDArray, below: NDArray) -> NDArray:
-        fields, border = self._matrix.solve(right, below)
+        fields, border = self._matrix.solve(right, np.pad(below, (0, self._border - len(below))))
         return np.append(border[0], fields)

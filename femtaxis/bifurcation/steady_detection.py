@@ -5,7 +5,7 @@ from itertools import pairwise
 from femtaxis.solvers.nonlinear.arclength import Arc, Point, inner
 from femtaxis.support.errors import warn
 
-from .crossings import UnresolvedStepError, events_between, may_hide_a_pair, partners, turns
+from .crossings import UnresolvedStepError, events_between, is_periodic, may_hide_a_pair, partners, turns
 from .eigenvalues import EigenvalueTracker
 from .records import Sample, Side
 from .resolution import Resolution
@@ -50,6 +50,8 @@ class SteadyDetector:
             sample.spectrum = self._tracker.searched(sample.point, sample.spectrum.unstable)
         while pending:
             first, second = samples[-1], pending[0]
+            if is_periodic(self._curve) and first.spectrum.unstable != second.spectrum.unstable:
+                self._find_all_copies(first, second)
             arc = Arc(self._curve, first.point, second.point)
             may_halve = arc.length > _SHORTEST and halvings < _MOST_HALVINGS
             try:
@@ -85,6 +87,13 @@ class SteadyDetector:
                 )
             if len(samples) > 2:
                 samples[-3].spectrum.vectors = None
+
+    def _find_all_copies(self, *samples: Sample) -> None:
+        """Search at both ends of a step. A multiple eigenvalue may have been followed only in part."""
+        expected = -1
+        while expected < (expected := max(sample.spectrum.unstable for sample in samples)):
+            for sample in samples:
+                sample.spectrum, self._pairs = self._tracker.searched(sample.point, expected), {}
 
     def _partners(self, first: Sample, second: Sample) -> dict[int, int]:
         if (key := (id(first), id(second))) not in self._pairs:

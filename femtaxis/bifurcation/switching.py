@@ -13,6 +13,7 @@ from .family import BranchFamily
 from .kinds import Prediction, kind_of
 from .points import Bifurcation, event_of, family_of
 from .records import Options, Side, Starts
+from .steady_curve import TRAVELS, SteadyCurve
 from .tracing import field_outside
 
 # How far the corrector may move a prediction, in units of that one's distance from the bifurcation. The
@@ -59,6 +60,9 @@ def _first_step(sign: int, predictions: Iterator[Prediction]) -> tuple[Side, Poi
                 reason, detail = "bound", f"On this side the field {field} is beyond its bound."
                 break
             return Side(curve.least_sizes, sign, with_unit_tangent(curve, origin, tangent)), point
+        elif isinstance(curve, SteadyCurve) and curve.velocity is not None:
+            detail = TRAVELS
+            break
     return Side(curve.least_sizes, sign, reason=reason, detail=detail), None
 
 

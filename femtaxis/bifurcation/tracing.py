@@ -19,7 +19,7 @@ from .orbit_curve import OrbitCurve
 from .orbit_detection import OrbitDetector
 from .records import REASONS, Event, Options, Sample, Side
 from .resolution import Resolution
-from .steady_curve import SteadyCurve
+from .steady_curve import TRAVELS, SteadyCurve
 from .steady_detection import SteadyDetector
 
 AnyCurve = SteadyCurve | OrbitCurve
@@ -141,6 +141,8 @@ def _advance(
                 "no convergence",
                 "The orbit needs too many harmonics, as it does near a homoclinic loop.",
             )
+        if isinstance(curve, SteadyCurve) and curve.velocity is not None:
+            return None, "no convergence", TRAVELS
         return None, "no convergence", "The solution may grow without limit or be too steep for the mesh."
     if field := field_outside(curve, point.x):
         return point, "bound", f"The field {field} passes its bound. If it only overshoots, refine the mesh."

@@ -1,11 +1,12 @@
 """Warn when a mesh has too few nodes for a wavelength, such as that of the pattern about to form."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from femtaxis.discretize.spaces.sampling import Sampler, centre_sites, form_on
-from femtaxis.domains.domain import Domain
+from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.domains.geometry import edge_lengths
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation
@@ -83,4 +84,5 @@ def _frozen_relation(state: State) -> DispersionRelation | None:
         if len(totals) or coefficients.varying or not (means[~coefficients.vector] > 0).all():
             return None
         values = np.array(list(model.equilibrium().values()))
-    return coefficients.relation(numbers, values, totals)
+    relation = coefficients.relation(numbers, values, totals)
+    return relation if seams_of(domain) else replace(relation, drift=None)  # walls let no wave go round

@@ -26,6 +26,7 @@ from femtaxis.solvers.linear.linearization import Linearization
 
 from .spaces.sampling import Sampler, node_sites
 from .system import Discretization
+from .translations import Slides
 
 _SHORT = 1e12  # μ D τ of a wave that has reached the limit
 _NO_LIMIT = -20.0  # Re λ τ of that wave, below which it is still falling, as ln μ
@@ -44,12 +45,14 @@ class DelayedProblem:
     width: int
     limit: complex  #: the rightmost root of the short waves, or `MISSING`
     place: int  #: the node at which they have it
+    slides: int = 0  #: the ways in which the state can slide, each of which gives a zero root
 
     def roots(
         self, count: int = 1, all_unstable: bool = False, is_rough: bool = False, seeds: NDArray | None = None
     ) -> CharacteristicRoots:
         """Return `rightmost_roots` with the limit among them, and without the zeros of the totals."""
         totals, zeros = split_totals(self.totals, self.linear.parts)
+        zeros += self.slides
         floor = self.limit.real + _MARGIN / self.linear.lags[-1]
         if seeds is not None and len(seeds) != self.linear.linear.mass.shape[0]:
             seeds = None
@@ -101,7 +104,8 @@ def delayed_problem(system: Discretization, y: NDArray, linear: Linearization) -
         return None
     lags, matrices = zip(*sorted(parts, key=lambda pair: pair[0]), strict=True)
     problem = DelayedLinearization(linear, np.array(lags), matrices)
-    return DelayedProblem(problem, system.totals.toarray(), system.width, *short_wave_limit(system, y))
+    totals, slides = system.totals.toarray(), len(Slides(system, y))
+    return DelayedProblem(problem, totals, system.width, *short_wave_limit(system, y), slides)
 
 
 def has_delayed_gradients(system: Discretization) -> bool:

@@ -30,6 +30,7 @@ from .currents.transport import (
 )
 from .delayed_problem import DelayedProblem, delayed_problem, has_delayed_gradients
 from .system import Discretization
+from .translations import Slides
 
 _HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than three digits
 _FAIR_RANGE = 12  # up to which they are still good to five digits
@@ -113,9 +114,15 @@ def is_harmless(system: Discretization) -> bool:
 
 
 def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
-    """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them."""
-    linear = system.linearize(0.0, y)
-    whole = Eigenproblem(linear, system.totals, system.width, delays=delayed_problem(system, y, linear))
+    """Return the plain Jacobian and mass matrix, unless a current is too strong or too long for them.
+
+    The neutral modes of a pattern that can slide are left out, like those of the totals.
+    """
+    linear, totals = system.linearize(0.0, y), system.totals
+    if slides := Slides(system, y):
+        rows = totals.toarray()
+        totals = sparse.csr_array(np.vstack([rows, slides.neutral(linear, rows)[0]]))
+    whole = Eigenproblem(linear, totals, system.width, delays=delayed_problem(system, y, linear))
     other = _for_currents(system, y, whole)
     if not whole.delays or other.groups is None:
         return other

@@ -1,7 +1,8 @@
 """A model linearised about a constant state, and whether its modes then decouple.
 
 With the scalar fields ∝ cos kx and the vector fields ∝ k sin kx, the linearised equations are
-a' = (J − μ D) a with μ = k². Without vector fields, the same holds for any mode of the Laplacian.
+a' = (J − μ D) a with μ = k². Without vector fields, the same holds for any mode of the Laplacian. On a line
+without walls, scalar fields ∝ exp(ikx) may also drift: a' = (J + ikA − μ D) a.
 """
 
 from collections.abc import Callable, Mapping
@@ -54,6 +55,13 @@ class Coefficients:
         self.kinetic = set().union(*(rate.free_symbols for rate in self._rates))
         #: Position, time and sampled parameters, which must be given values to freeze the coefficients.
         self.varying = used - {*form.symbols, *form.numbers, _SMALL}
+        terms = [*odd, *(c.flux[0].xreplace(self._at_rest) for c in components)]
+        is_even = all(term.free_symbols <= {*form.symbols, *form.numbers} for term in terms)
+        is_plain = form.dim == 1 and is_even and not (self.vector.any() or self.varying or self._kinked)
+        pairs = zip(odd[::2], odd[1::2], strict=True) if is_plain and self._breaks_parity else ()
+        self._drift = [in_flux + in_source for in_flux, in_source in pairs]
+        #: Whether they make waves travel, and are the same all along a line.
+        self.drifts_uniformly = bool(self._drift)
 
     def is_uniform(self, may_vary_in_time: bool = False) -> bool:
         """Tell whether constant states exist, with one linearisation at all places and angles."""
@@ -97,8 +105,9 @@ class Coefficients:
                 "infinite there. Look for a division by zero, or a root or logarithm of zero."
             )
         shape = (len(values),) * 2
+        drift = self._evaluated(self._drift, numbers, values).reshape(shape) if self._drift else None
         relation = DispersionRelation(
-            reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals
+            reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals, drift=drift
         )
         own = (relation.reaction - _GENERIC_MU * relation.diffusion)[self.elliptic][:, self.elliptic]
         if own.size and np.linalg.det(own) == 0:

@@ -1,7 +1,7 @@
 """The dispersion relation of a constant state: the mode μ grows with the eigenvalues of J − μ D."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
@@ -43,11 +43,14 @@ class DispersionRelation:
     elliptic: NDArray  # whether each component follows the others at once
     vector: NDArray  # whether each is a velocity, which the walls keep out of the uniform mode
     totals: NDArray  # (totals, components) the weights of what is conserved
+    drift: NDArray | None = field(default=None, kw_only=True)  # A, which adds i √μ A
     short_wave_warning: ClassVar[str] = NO_SHORTEST_WAVE
 
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
         """Return (..., evolving components), by falling real part, for μ > 0."""
         matrices = self.reaction - np.multiply.outer(mu, self.diffusion)
+        if self.drift is not None:
+            matrices = matrices + 1j * np.multiply.outer(np.sqrt(mu), self.drift)
         return _ordered(np.linalg.eigvals(without_elliptic(matrices, self.elliptic)))
 
     @cached_property
@@ -140,6 +143,8 @@ class DispersionRelation:
     def _grid(self) -> NDArray:
         """Values of μ over all the scales that matter, with one between any two changes of stability."""
         changes = self._possible_changes()
+        if self.drift is not None:
+            changes = np.sort(np.append(changes, self._possible_changes_with_drift(self.drift)))
         scales = np.log10(np.append(self.typical_mu, changes))
         low, high = scales.min() - _MARGIN, scales.max() + _MARGIN
         middle = np.logspace(low + _TAIL, high - _TAIL, int(_PER_DECADE * (high - low - 2 * _TAIL)))
@@ -175,6 +180,22 @@ class DispersionRelation:
             roots = np.concatenate([linalg.eigvals(*pencil) for pencil in pencils if pencil.size])
         roots = roots.real[np.isfinite(roots)]
         return unit * np.sort(roots[(roots > _FINITE[0]) & (roots < _FINITE[1])])
+
+    def _possible_changes_with_drift(self, drift: NDArray) -> NDArray:
+        """Return the μ at which λ_i + conj(λ_j) = 0. The Lyapunov operator is now quadratic in k = √μ."""
+        unit, evolving = float(np.exp(np.log(self.typical_mu).mean())), np.diag(1.0 * ~self.elliptic)
+        kept = ~np.outer(self.elliptic, self.elliptic).ravel()
+        constant, linear, square = (
+            (np.kron(part, evolving) + np.kron(evolving, part.conj()))[kept][:, kept]
+            for part in (self.reaction, 1j * math.sqrt(unit) * drift, -unit * self.diffusion)
+        )
+        one = np.abs(constant).max() * np.eye(len(constant))
+        with np.errstate(all="ignore"):
+            roots = linalg.eigvals(
+                np.block([[0 * one, one], [-constant, -linear]]), linalg.block_diag(one, square)
+            )
+        squares = roots.real[np.isfinite(roots)] ** 2
+        return unit * squares[(squares > _FINITE[0]) & (squares < _FINITE[1])]
 
 
 def round_off(eigenvalues: NDArray) -> NDArray:

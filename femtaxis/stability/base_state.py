@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from femtaxis.discretize.arguments import as_number, autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.space import space_of
 from femtaxis.discretize.system import checked_assembly
-from femtaxis.domains.domain import Domain
+from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, field_named, numbers_of
@@ -88,11 +88,15 @@ def _decouples(model: Model, domain: Domain | None) -> bool:
     form = evolving_form(model, domain)
     if model.forms or any(field.kind != "delayed" for field in form.derived):
         return False
-    return has_no_flux_walls(model, domain, form) and modal_coefficients(form).is_uniform()
+    coefficients = modal_coefficients(form)
+    drifts = domain is None and not form.derived and coefficients.drifts_uniformly
+    return has_no_flux_walls(model, domain, form) and (drifts or coefficients.is_uniform())
 
 
 def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
     """Tell whether no scalar field passes a wall, and each vector field is held at zero on all of them."""
+    if model.vectors and domain and seams_of(domain):  # no wall keeps a velocity out of the uniform mode
+        return False
     held: dict[str, set[int]] = {field: set() for field in model.vectors}
     for given, condition in zip(model.boundary, form.conditions, strict=True):
         field = field_named(model, given.field)
@@ -108,8 +112,8 @@ def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
 def needs_decoupling(what: str) -> FemtaxisError:
     return FemtaxisError(
         f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
-        "drift, no diffusion tensor, and vector fields only in 1D. Given a domain, ft.stability and "
-        "ft.threshold do without."
+        "diffusion tensor, drift only on a line or a ring, and vector fields only in 1D. Given a domain, "
+        "ft.stability and ft.threshold do without."
     )
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.diagnostics.differentiability import check_constant_slopes
+from femtaxis.discretize.spaces.space import space_of
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.dispersion import DispersionRelation, ill_posed
 from femtaxis.equations.model import Model, numbers_of
+from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
@@ -24,7 +27,10 @@ if TYPE_CHECKING:
 
 
 class Dispersion(Report):
-    """The eigenvalues λ(μ) of J − μ D, where J holds the reaction terms and D the diffusion and taxis."""
+    """The eigenvalues λ(μ) of J − μ D, where J holds the reaction terms and D the diffusion and taxis.
+
+    On a line, a drift A adds i k A for the wave exp(i k x + λ t), with k = √μ.
+    """
 
     equilibrium: dict[str, float]  #: the constant state
     bands: list[tuple[float, float]]  #: the intervals of μ that grow
@@ -105,6 +111,11 @@ def dispersion(
     """
     refuse_forms(model, "A dispersion relation")
     base = base_state(model, domain, state, order, assembly)
+    if not base.is_decoupled and domain and domain.dim == 1 and not len(domain.boundary_facets):
+        with suppress(FemtaxisError):  # a ring's modes are waves of the line, whether they drift or not
+            base = base_state(
+                model, None, State(model, space_of(domain, order), base.values), order, assembly
+            )
     if not base.is_decoupled:
         raise needs_decoupling("A dispersion relation")
     return Dispersion(model, domain, order, base.values)

@@ -13,6 +13,7 @@ from femtaxis.discretize.arguments import autonomous_form, varies_in_space
 from femtaxis.discretize.spaces.sampling import describe_point, form_on
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.discretize.system import Discretization
+from femtaxis.discretize.translations import Slides, describe_velocity
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.equilibria import NoPositiveStateError, constant_states
 from femtaxis.equations.model import Model, limits_of
@@ -29,6 +30,7 @@ from .settling import settled
 _DIRECT_SIZES = {1: (10**9, 10**9), 2: (60_000, 600_000), 3: (6_000, 60_000)}
 _NOISE = 1e-8  # of a field's size: so far beyond a bound is on it
 _OVERSHOOT = 1e-2  # and up to so far is an error of the mesh, not another solution
+_SAME_WAVE = 0.3  # of its range: a guess so near to a travelling wave stands for it
 _RUNAWAY = 1e4  # times its guess: a field so large is reported as growing without limit
 
 
@@ -155,6 +157,8 @@ def solve_steady(
     search = Stationary(system, system.totals, *_DIRECT_SIZES[system.domain.dim])
     with computing():
         _check_finite(system, guess)
+        if (pattern := _pattern_in_place(system, guess, flows)) is not None:
+            return pattern
         near = (chord or ChordMethod()).improved(system, guess)
     try:
         return _first_admissible(system, search, search.solutions(near, lower, upper, flows))
@@ -162,6 +166,32 @@ def solve_steady(
         for found in washed_out(system, guess, partial(solve_steady, system, flows=False)) if flows else ():
             return found
         raise
+
+
+def _pattern_in_place(system: Discretization, guess: NDArray, flows: bool) -> NDArray | None:
+    """Solve with a phase condition, if the guess can slide. Refuse a guess that is a travelling wave."""
+    y, velocity = guess, None
+    lower, upper = np.array(limits_of(system.model, system.form.dim)).T
+    for _ in range(2):  # the second time with the slides of the pattern itself
+        if not (slides := Slides(system, y)):
+            return None if y is guess else y
+        search = Stationary(
+            system, system.totals, *_DIRECT_SIZES[system.domain.dim], (slides.columns, slides.rows)
+        )
+        try:
+            y = _first_admissible(system, search, search.solutions(y, lower, upper, flows and y is guess))
+        except FemtaxisError:
+            return None
+        velocity = slides.velocity(system.rate(0.0, y), system.linearize(0.0, y))
+    if velocity is None:
+        return y
+    ranges = np.ptp(guess.reshape(-1, system.width), axis=0)
+    if (field_maxima(y - guess, system.width) <= _SAME_WAVE * ranges + _NOISE * search.sizes(y)).all():
+        raise FemtaxisError(
+            f"The guess is a pattern that {describe_velocity(velocity)}, so it is not steady. "
+            "ft.periodic_orbit finds such a wave, with its stability."
+        )
+    return None
 
 
 def _first_admissible(system: Discretization, search: Stationary, candidates: Iterable[NDArray]) -> NDArray:

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.domains.domain import seams_of
 from femtaxis.domains.topology import find_rows
 from femtaxis.equations.form import Condition, Form
 from femtaxis.equations.model import Model
@@ -27,7 +28,9 @@ def governed_facets(model: Model, form: Form, space: Space) -> list[NDArray]:
     placed = []
     for given, condition in zip(model.boundary[::-1], form.conditions[::-1], strict=True):
         facets = space.domain.boundary_facets_named(given.on)
-        if not len(facets):
+        # A preset holds its velocity at the walls, of which a ring has none.
+        is_idle = given.on is None and given.field in model.vectors and seams_of(space.domain)
+        if not len(facets) and not is_idle:
             raise FemtaxisError(f"There is no wall for {given}: the domain, or that boundary, has no facets.")
         has_normal = any(value.has(*WALL_NORMAL) for value in condition.values.values())
         if has_normal and (find_rows(space.domain.boundary_facets, facets) < 0).any():

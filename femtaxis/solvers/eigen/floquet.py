@@ -56,10 +56,17 @@ class PeriodMap:
         image = self(unit)
         return float(np.vdot(unit, image)), float(np.linalg.norm(image - unit))
 
-    def others(self, velocity: NDArray, totals: NDArray) -> tuple[NDArray, NDArray] | None:
-        """Return the largest multipliers but those of y' and the totals, with vectors, if they converge."""
+    def others(
+        self, velocity: NDArray, totals: NDArray, neutral: Iterable[NDArray] = ()
+    ) -> tuple[NDArray, NDArray] | None:
+        """Return the largest multipliers but those of y' and the totals, with vectors, if they converge.
+
+        Those of the ``neutral`` histories are left out too. A period clears these of any ripple.
+        """
         rows = np.kron(np.eye(DEPTH), totals) / self._scales.T
-        known = np.linalg.qr(np.hstack([self._unit(velocity), rows.T]))[0]
+        known = np.linalg.qr(
+            np.hstack([self._unit(velocity), *(self(self._unit(each)) for each in neutral), rows.T])
+        )[0]
 
         def deflated(vectors: NDArray) -> NDArray:
             images = self(vectors - known @ (known.T @ vectors))

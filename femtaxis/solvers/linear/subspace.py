@@ -16,11 +16,19 @@ class Subspace:
     """A real basis V on which the ``totals`` vanish, and the matrices that are ``projected`` onto it.
 
     The inner product divides by ``units``. If those are constant in each field, then the projection is a
-    Galerkin method like the mesh's own, and diffusion stays dissipative in it.
+    Galerkin method like the mesh's own, and diffusion stays dissipative in it. If J keeps the totals only
+    nearly, it ``leaks``, and that part of a residual is dropped, since no vector of V can mend it.
     """
 
-    def __init__(self, linear: Linearization, units: NDArray, totals: NDArray, has_mass: bool = True) -> None:
-        self.linear, self.units = linear, units
+    def __init__(
+        self,
+        linear: Linearization,
+        units: NDArray,
+        totals: NDArray,
+        has_mass: bool = True,
+        leaks: bool = False,
+    ) -> None:
+        self.linear, self.units, self._leaks = linear, units, leaks
         self._fixed = len(totals)
         self._rows = np.linalg.qr((totals * units).T)[0].T if len(totals) else totals  # then V, over units
         self._matrices = [linear.jacobian, linear.mass] if has_mass else [linear.jacobian]
@@ -69,7 +77,10 @@ class Subspace:
     def residuals(self, values: NDArray, mixtures: NDArray) -> NDArray:
         """Return the columns (J − λM) V z for eigenvalues λ and their mixtures z."""
         jacobian, mass = self._images[:, : self.size]
-        return ((_times(mixtures.T, jacobian) - _times((mixtures * values).T, mass)) * self.units).T
+        rows = _times(mixtures.T, jacobian) - _times((mixtures * values).T, mass)
+        if self._leaks:
+            rows -= rows @ self._rows[: self._fixed].T @ self._rows[: self._fixed]
+        return (rows * self.units).T
 
     @property
     def _basis(self) -> NDArray:

@@ -69,11 +69,17 @@ def filled(sizes: NDArray) -> NDArray:
 
 
 class Stationary:
-    """The search for a zero of F. Up to ``direct_size`` unknowns it factors J, and above that it iterates."""
+    """The search for a zero of F. Up to ``direct_size`` unknowns it factors J, and above that it iterates.
+
+    With a ``phase`` condition (columns, rows), F need only vanish up to the columns, and rows · y is held.
+    """
 
     def __init__(
-        self, problem: Problem, totals: sparse.csr_array, direct_size: int, fallback_size: int
-    ) -> None:
+        self, problem: Problem, totals: sparse.csr_array, direct_size: int, fallback_size: int,
+        phase: tuple[NDArray, NDArray] | None = None,
+    ) -> None:  # fmt: skip
+        self._phase = phase or (np.empty((problem.size, 0)), np.empty((0, problem.size)))
+        direct_size = fallback_size if phase else direct_size
         self._problem, self._mass, self._totals = problem, problem.mass.tocsr(), totals
         self._direct, self._may_factor = problem.size <= direct_size, problem.size <= fallback_size
         self._preconditioner: Preconditioner | None = None
@@ -186,8 +192,9 @@ class Stationary:
         """Return r ↦ x with (J − shift·M) x = r and L x = 0."""
         units = np.tile(filled(self.sizes(y)), len(y) // self._problem.width)
         if self._direct:
-            rows = self._totals.toarray()
-            bordered = linear.bordered(rows.T, rows, shift=shift, units=units)
+            totals = self._totals.toarray()
+            columns, rows = np.hstack([totals.T, self._phase[0]]), np.vstack([totals, self._phase[1]])
+            bordered = linear.bordered(columns, rows, shift=shift, units=units)
             return lambda right: bordered.solve(right, np.zeros(len(rows)))[0]
         iterate = self._krylov(linear, y, shift, units)
 
@@ -214,7 +221,7 @@ class Stationary:
         preconditioner.update(
             0.0, y, max(shift, _KINETIC_MARGIN * rates.max(), _LEAST_SHIFT * fastest_rate(linear))
         )
-        totals = self._totals @ sparse.diags_array(units)
+        totals = sparse.vstack([self._totals, sparse.csr_array(self._phase[1])]) @ sparse.diags_array(units)
         gram = np.linalg.inv((totals @ totals.T).toarray())
 
         def preconditioned(vector: NDArray) -> NDArray:
