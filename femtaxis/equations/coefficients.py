@@ -95,7 +95,8 @@ class Coefficients:
         weights[:, ~self.vector] = scalar_weights
         return weights
 
-    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> DispersionRelation:
+    def matrices(self, numbers: Numbers, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Return J and D at a constant state."""
         reaction, diffusion = self._on_kink(numbers, values) or (
             self._evaluated(matrix, numbers, values) for matrix in (self._reaction, self._diffusion)
         )
@@ -105,10 +106,14 @@ class Coefficients:
                 "infinite there. Look for a division by zero, or a root or logarithm of zero."
             )
         shape = (len(values),) * 2
-        drift = self._evaluated(self._drift, numbers, values).reshape(shape) if self._drift else None
-        relation = DispersionRelation(
-            reaction.reshape(shape), diffusion.reshape(shape), self.elliptic, self.vector, totals, drift=drift
+        return reaction.reshape(shape), diffusion.reshape(shape)
+
+    def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> DispersionRelation:
+        matrices = self.matrices(numbers, values)
+        drift = (
+            self._evaluated(self._drift, numbers, values).reshape(len(values), -1) if self._drift else None
         )
+        relation = DispersionRelation(*matrices, self.elliptic, self.vector, totals, drift=drift)
         own = (relation.reaction - _GENERIC_MU * relation.diffusion)[self.elliptic][:, self.elliptic]
         if own.size and np.linalg.det(own) == 0:
             raise FemtaxisError(

@@ -72,6 +72,11 @@ class DispersionRelation:
         return self.uniform_eigenvalues if mu is None else self.eigenvalues(mu)
 
     @property
+    def jumps_at_zero(self) -> bool:
+        """Whether the uniform mode feels a term that no wave does, however long."""
+        return False
+
+    @property
     def has_uniform_limit(self) -> bool:
         """Whether the uniform mode is the limit μ → 0: unless something is conserved or held at the wall."""
         return bool(len(self.uniform_eigenvalues) == np.count_nonzero(~self.elliptic))

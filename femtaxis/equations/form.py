@@ -100,6 +100,7 @@ class Form:
         self.components = [c for field, text in structure.equations for c in self._components(field, text)]
         self.derived = self._found = self._derived_fields()
         if structure.role == "local":
+            self.columns |= {f.symbol.name: [k] for k, f in enumerate(self.derived, len(self.symbols))}
             self.components += [self._hidden(field) for field in self.derived]
             self.symbols, self.derived = [c.symbol for c in self.components], ()
         varying = [*self.symbols, *(field.symbol for field in self.derived)]

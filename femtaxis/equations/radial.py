@@ -6,7 +6,7 @@ Panels end at the kernel's jumps and kinks, so every integral is a smooth functi
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import sympy
@@ -29,6 +29,9 @@ _LEAST_PANELS = 64  # up to the reach
 _DIVERGENT = 1e-3  # of the integral: if the innermost panels hold so much, it has no limit
 _PHASE_PER_PANEL = 4.0  # of a wave, in radians: the rule integrates that to 1e-13
 _ROUND_OFF = 1e-12  # of an integral
+_FADING = 300, 25, 450  # radians: where a wave is faded out, over how many, and where nothing is left
+_BAND = 8.0  # the ratio of the wavenumbers that share a rule
+_BULK = 0.999  # of ∫|K|, which lies within a kernel's extent
 _PRODUCTS_AT_ONCE = 2_000_000
 
 
@@ -39,10 +42,15 @@ class KernelFormula:
     reach: sympy.Expr | None
     normalized: bool
 
+    @cached_property
+    def parameters(self) -> set[sympy.Symbol]:
+        return (self.expression.free_symbols - {DISTANCE}) | (
+            set() if self.reach is None else self.reach.free_symbols
+        )
+
     def at(self, numbers: Mapping[sympy.Symbol, float]) -> "RadialKernel":
         """Return the kernel for these values. The same values give the same object."""
-        used = self.expression.free_symbols | (set() if self.reach is None else self.reach.free_symbols)
-        return _radial(self, tuple((s, float(numbers[s])) for s in sorted(used - {DISTANCE}, key=str)))
+        return _radial(self, tuple((s, float(numbers[s])) for s in sorted(self.parameters, key=str)))
 
 
 class RadialKernel:
@@ -51,6 +59,11 @@ class RadialKernel:
     def __init__(self, formula: KernelFormula, numbers: tuple[tuple[sympy.Symbol, float], ...]) -> None:
         self.name, self.normalized, self._expression = formula.name, formula.normalized, formula.expression
         self._numbers = dict(numbers)
+        self.gain, self.extent, self._faded = (
+            cache(self._gain),
+            cache(self._extent),
+            cache(self._faded_shells),
+        )
         self._limit = math.inf if formula.reach is None else float(compute(formula.reach, self._numbers))
         if not self._limit > 0:
             raise FemtaxisError(
@@ -105,7 +118,7 @@ class RadialKernel:
             raise FemtaxisError(f"The kernel {self.name} falls off too slowly {purpose}. Give it a reach.")
         return self.reach
 
-    def gain(self, dim: int, longest: float = math.inf) -> float:
+    def _gain(self, dim: int, longest: float = math.inf) -> float:
         """Return the convolution with 1 in the open, leaving out distances beyond the ``longest``."""
         if self.normalized:
             return 1.0
@@ -119,12 +132,44 @@ class RadialKernel:
 
     def transform(self, dim: int, wavenumbers: NDArray, radius: float) -> NDArray:
         """Return K̂(k) = ∫ K(|x|) cos(k x₁) dx over a ball, by which a convolution multiplies a plane wave."""
-        from scipy.special import j0
-
         r, weights = self.shells(dim, radius, _PHASE_PER_PANEL / max(wavenumbers.max(initial=0), 1 / radius))
-        wave = {1: np.cos, 2: j0, 3: lambda phase: np.sinc(phase / math.pi)}[dim]
         parts = np.array_split(wavenumbers, 1 + len(r) * len(wavenumbers) // _PRODUCTS_AT_ONCE)
-        return np.concatenate([wave(np.outer(k, r)) @ weights for k in parts])
+        return np.concatenate([_wave(dim, np.outer(k, r)) @ weights for k in parts])
+
+    def multiplier(self, dim: int, wavenumbers: NDArray) -> NDArray:
+        """Return the factor by which a convolution multiplies each plane wave, far from any wall.
+
+        A wave is faded out after fifty wavelengths. So any k costs the same, and only the ripple that a jump
+        so far away adds to K̂ is lost.
+        """
+        from scipy.special import erfc
+
+        k, reach = wavenumbers.ravel(), self.finite_reach("for a dispersion relation")
+        bands, out = (
+            np.ceil(np.log(np.maximum(k * reach / _FADING[2] * _BAND, 1)) / math.log(_BAND)),
+            np.empty(len(k)),
+        )
+        for band in np.unique(bands):
+            r, weights = self._faded(dim, band)
+            phases = np.outer(k[bands == band], r)
+            fading = erfc((phases - _FADING[0]) / _FADING[1]) / 2 if band else 1
+            out[bands == band] = (_wave(dim, phases) * fading) @ weights
+        if self.normalized:
+            weights = self._faded(dim, 0.0)[1]
+            if abs(weights.sum()) <= _ROUND_OFF * np.abs(weights).sum():
+                raise FemtaxisError(f"The kernel {self.name} cannot be normalized, as its integral is zero.")
+            out /= weights.sum()
+        return out.reshape(wavenumbers.shape)
+
+    def _faded_shells(self, dim: int, band: float) -> tuple[NDArray, NDArray]:
+        greatest = _FADING[2] / self.reach * _BAND ** (band - 1)
+        return self.shells(dim, min(self.reach, _FADING[2] * _BAND / greatest), _PHASE_PER_PANEL / greatest)
+
+    def _extent(self, dim: int) -> float:
+        """Return the distance within which nearly all of the kernel lies."""
+        r, weights = self.shells(dim, self.finite_reach("for a dispersion relation"))
+        sums = np.abs(weights).cumsum()
+        return float(r[np.searchsorted(sums, _BULK * sums[-1])]) if sums[-1] else self.reach
 
     @cached_property
     def _breaks(self) -> NDArray:
@@ -149,6 +194,13 @@ class RadialKernel:
         with np.errstate(all="ignore"):
             values = compute(expression, self._numbers | {DISTANCE: np.asarray(distances)})
         return np.broadcast_to(values, np.shape(distances)).astype(float)
+
+
+def _wave(dim: int, phases: NDArray) -> NDArray:
+    """Return the mean of cos(k x₁) over the sphere of radius r, for each k r."""
+    from scipy.special import j0
+
+    return np.cos(phases) if dim == 1 else j0(phases) if dim == 2 else np.sinc(phases / math.pi)
 
 
 _radial = lru_cache(maxsize=64)(RadialKernel)

@@ -11,8 +11,9 @@ from femtaxis.discretize.spaces.space import space_of
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.equations.arguments import checked_value
+from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model, field_named, numbers_of
+from femtaxis.equations.model import Model, field_named, form_of, numbers_of, uniform_model
 from femtaxis.results.state import State
 from femtaxis.simulation.initial import initial_values
 from femtaxis.support.errors import FemtaxisError
@@ -86,11 +87,31 @@ def evolving_form(model: Model, domain: Domain | None) -> Form:
 def _decouples(model: Model, domain: Domain | None) -> bool:
     """Tell whether each mode of the no-flux Laplacian evolves on its own about a constant state."""
     form = evolving_form(model, domain)
-    if model.forms or any(field.kind != "delayed" for field in form.derived):
+    kinds = {field.kind for field in form.derived}
+    if model.forms or "integral" in kinds or ("delayed" in kinds and len(kinds) > 1):
+        return False
+    # A kernel feels the walls, even a normalized one, and a mean ties separate pieces together.
+    if domain and kinds - {"delayed"} and (domain.components > 1 or feels_walls(form, domain)):
         return False
     coefficients = modal_coefficients(form)
     drifts = domain is None and not form.derived and coefficients.drifts_uniformly
     return has_no_flux_walls(model, domain, form) and (drifts or coefficients.is_uniform())
+
+
+def feels_walls(form: Form, domain: Domain) -> bool:
+    """Tell whether there is a kernel, and the domain is anything but a ring or a flat torus."""
+    has_kernel = any(field.kind == "convolve" for field in form.derived)
+    return has_kernel and (len(domain.boundary_facets) > 0 or domain.is_surface)
+
+
+def far_from_walls(model: Model, domain: Domain, state: Guess) -> NDArray:
+    """Return the constant state of a model with kernels, in as many dimensions as the domain has."""
+    is_even = not domain.is_surface and _decouples(model, None)
+    if not (is_even and modal_coefficients(evolving_form(model, domain)).is_uniform()):
+        raise needs_decoupling("A dispersion relation")
+    if (guess := _constants(model, domain, state)) is None:
+        raise needs_decoupling("A dispersion relation")
+    return _constant_root(model, domain, guess)
 
 
 def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
@@ -112,8 +133,8 @@ def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
 def needs_decoupling(what: str) -> FemtaxisError:
     return FemtaxisError(
         f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
-        "diffusion tensor, drift only on a line or a ring, and vector fields only in 1D. Given a domain, "
-        "ft.stability and ft.threshold do without."
+        "diffusion tensor, drift only on a line or a ring, vector fields only in 1D, no integral() and no "
+        "wall for a kernel. Given a domain, ft.stability and ft.threshold do without."
     )
 
 
@@ -140,7 +161,8 @@ def _constants(model: Model, domain: Domain | None, state: Guess) -> NDArray | N
             return None
         given[field] = checked_value(value, label)
     if state is None or set(model.fields) - {*given, *model.vectors, *model.elliptic}:
-        given = model.equilibrium() | given
+        uniform = uniform_model(model, form.dim)
+        given = positive_state(form_of(uniform), numbers_of(uniform), 1.0) | given
     typical = max(given.values(), default=1.0)
     return np.array([given.get(field, 0.0 if field in model.vectors else typical) for field in model.fields])
 

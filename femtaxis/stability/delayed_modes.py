@@ -14,6 +14,7 @@ from femtaxis.equations.coefficients import Coefficients, Numbers, coefficients_
 from femtaxis.equations.delays import delays_of, lag_of, without_delays
 from femtaxis.equations.dispersion import DispersionRelation, net_growths
 from femtaxis.equations.form import Form, build_form
+from femtaxis.equations.nonlocal_modes import NonlocalCoefficients
 from femtaxis.equations.symbols import ZERO, derivative, slope
 from femtaxis.solvers.eigen.characteristic import DelayMatrices, characteristic_roots, with_conjugates
 from femtaxis.solvers.eigen.delayed import split_totals
@@ -176,5 +177,7 @@ class DelayedCoefficients(Coefficients):
 
 @lru_cache(maxsize=128)
 def modal_coefficients(form: Form) -> Coefficients:
-    """Return those of a form whose derived fields, if it has any, are all delays."""
-    return DelayedCoefficients(form) if form.derived else coefficients_of(form)
+    """Return those of a form whose derived fields, if it has any, are all delays or all nonlocal."""
+    if not form.derived:
+        return coefficients_of(form)
+    return DelayedCoefficients(form) if delays_of(form) else NonlocalCoefficients(form)

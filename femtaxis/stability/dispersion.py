@@ -18,7 +18,15 @@ from femtaxis.results.state import State
 from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.report import Report
 
-from .base_state import Guess, base_state, evolving_form, needs_decoupling, refuse_forms
+from .base_state import (
+    Guess,
+    base_state,
+    evolving_form,
+    far_from_walls,
+    feels_walls,
+    needs_decoupling,
+    refuse_forms,
+)
 from .delayed_modes import modal_coefficients
 from .laplacian import laplacian_of
 
@@ -42,7 +50,8 @@ class Dispersion(Report):
         self._relation = coefficients.relation(numbers, values, coefficients.totals(numbers, values))
         if self._relation.is_ill_posed:
             raise ill_posed(f"at {coefficients.describe(values)}")
-        self._domain, self._order = domain, order
+        has_modes = domain is not None and not feels_walls(evolving_form(model, domain), domain)
+        self._domain, self._order = domain if has_modes else None, order
         self.equilibrium = dict(zip(model.fields, values.tolist(), strict=True))
         self.bands, self.fastest = self._relation.bands, float(self._relation.peaks[0].mu)
 
@@ -105,11 +114,15 @@ def dispersion(
 ) -> Dispersion:
     """Return the dispersion relation of a constant state. A domain only adds its modes to the plot.
 
+    A kernel acts by its Fourier transform, in the domain's dimension or else on the line, far from any wall.
+
     >>> from femtaxis.models import stage_structured
     >>> np.round(dispersion(stage_structured(alpha=60)).bands, 6)
     array([[0.118802, 0.978341]])
     """
     refuse_forms(model, "A dispersion relation")
+    if domain is not None and feels_walls(evolving_form(model, domain), domain):
+        return Dispersion(model, domain, order, far_from_walls(model, domain, state))
     base = base_state(model, domain, state, order, assembly)
     if not base.is_decoupled and domain and domain.dim == 1 and not len(domain.boundary_facets):
         with suppress(FemtaxisError):  # a ring's modes are waves of the line, whether they drift or not

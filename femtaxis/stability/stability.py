@@ -152,7 +152,7 @@ def _by_modes(model: Model, domain: Domain | None, order: int, values: NDArray) 
     eigenvalues = relation.listed(None if is_uniform else relation.finite(fastest.mu))
     eigenvalues = eigenvalues[np.isfinite(eigenvalues)]
     growth = fastest.eigenvalue.real if abs(fastest.eigenvalue.real) > round_off(eigenvalues) else 0.0
-    if not fastest.is_discrete and fastest.mu == 0 and growth < 0:
+    if not fastest.is_discrete and fastest.mu == 0 and growth < 0 and not relation.jumps_at_zero:
         growth = 0.0  # ever longer waves of a conserved total decay ever more slowly
     if growth > 0 and fastest.mu == math.inf:
         warn(relation.short_wave_warning)

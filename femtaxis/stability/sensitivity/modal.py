@@ -17,6 +17,7 @@ from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.support.errors import FemtaxisError
 
 from ..base_state import evolving_form
+from ..delayed_modes import modal_coefficients
 from ..marginal import MarginalState
 from .adjoint import Adjoint, difference
 from .density import NodalMultipliers, moves_constant_state, state_load
@@ -59,7 +60,7 @@ class _UniformSystem:
 
 
 def _kinetics(model: Model, marginal: MarginalState) -> _UniformSystem:
-    return _UniformSystem(model, coefficients_of(evolving_form(model, marginal.domain)), marginal.values)
+    return _UniformSystem(model, modal_coefficients(evolving_form(model, marginal.domain)), marginal.values)
 
 
 def _needs_domain(marginal: MarginalState, has_mode: bool) -> Space:

@@ -19,7 +19,8 @@ from .operator import OperatorAdjoint
 def threshold_adjoint(marginal: MarginalState, error: float) -> Adjoint:
     """``error`` is that of the threshold. The mesh may have split a repeated crossing by as much."""
     distance = float(np.clip(error, *np.multiply(REPEATED, abs(marginal.value))))
-    if not marginal.is_decoupled:
+    is_nonlocal = bool(evolving_form(marginal.model, marginal.domain).derived)
+    if not marginal.is_decoupled or (is_nonlocal and marginal.domain):
         return _by_operator(marginal, distance)
     if marginal.is_uniform:
         return UniformAdjoint(marginal, distance)
