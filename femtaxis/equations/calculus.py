@@ -7,6 +7,7 @@ import sympy
 
 from .complexity import MAX_DERIVATIVE_SIZE, check_complexity, complexity, too_complex
 from .numeric import compute
+from .recipes import FOURTH_ORDER, NOT_IN_DIVERGENCE_FORM
 from .symbols import (
     COORDINATES,
     JUMP,
@@ -67,16 +68,16 @@ class Calculus:
             self.spatial |= {field, *(slope(field, axis) for axis in range(self.dim))}
 
     def gradient(self, scalar: sympy.Expr, span: Span) -> Vector:
+        for flux, inside in (self.divergences[placeholder] for placeholder in self._placeholders(scalar)):
+            if any(part.free_symbols & self.slopes for part in flux):
+                raise inside.error(f"this needs the gradient of second derivatives. {FOURTH_ORDER}")
         scalar = self.worked_out(scalar)
         self._spend(scalar, span)
         present = scalar.free_symbols
         if not present.isdisjoint(WALL_NORMAL):
             raise span.error("normal() is known only on a wall, and cannot be differentiated.")
         if present & self.slopes:
-            raise span.error(
-                "this needs second derivatives outside a divergence. Write the term as div(flux), "
-                "or give the inner part an elliptic field of its own."
-            )
+            raise span.error(f"this needs second derivatives outside a divergence. {NOT_IN_DIVERGENCE_FORM}")
         jumps = self._jumps(scalar, span)
         explicit = [derivative(scalar, coordinate) for coordinate in COORDINATES[: self.dim]]
         if self.surface:

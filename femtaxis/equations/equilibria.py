@@ -59,6 +59,10 @@ def positive_state(form: Form, numbers: Point, mass: Any, point: Point | None = 
             f"{search.listing(positive)}\n{_HOW_TO_CHOOSE} model.equilibria() returns them all."
         )
     others, continuum = _search(form, numbers, mass, point, only_positive=False).roots
+    if len(others) and (is_derivative := _stand_for_derivatives(form)).any() and not len(continuum):
+        chosen = others[(others[:, ~is_derivative] > 0).all(axis=1)]
+        if len(chosen) == 1:
+            return search.states(chosen)[0]
     found = "It has no other non-negative constant state either: some field always drifts."
     if len(others) or len(continuum):
         found = f"Its non-negative constant states are:\n{search.listing(others)}".rstrip()
@@ -68,6 +72,13 @@ def positive_state(form: Form, numbers: Point, mass: Any, point: Point | None = 
         f"The model has no positive equilibrium within its bounds{search.condition}. {found}\n"
         f"{_HOW_TO_CHOOSE} Or change the parameters."
     )
+
+
+def _stand_for_derivatives(form: Form) -> NDArray:
+    """Mark the scalar fields such as the w of 0 = Δu − w, which vanish in every constant state."""
+    rates = _constant_rates(form)[0]
+    free = {c.symbol for c in form.components if c.elliptic and c.lower is None}
+    return np.array([w in free and rate.free_symbols & rates.keys() == {w} for w, rate in rates.items()])
 
 
 @dataclass(frozen=True)

@@ -180,8 +180,9 @@ _SINH: Elementary = Elementary(
     parity=-1, sign="same", is_exponential=True,
 )  # fmt: skip
 _COSH: Elementary = Elementary(
-    "cosh", value=np.cosh, library="cosh", derivative=_SINH, parity=1, sign="positive", is_exponential=True
-)
+    "cosh", value=np.cosh, library="cosh", parity=1, sign="positive", is_exponential=True,
+    derivative=lambda a: _COSH(a) * _TANH(a),  # so that the slope of 1/cosh is 0 far out, and not ∞/∞
+)  # fmt: skip
 _ERF = Elementary(
     "erf", value=_erf, library="erf", derivative=lambda a: 2 / math.sqrt(math.pi) * _EXP(-(a**2)),
     parity=-1, sign="same", is_exponential=True,

@@ -14,6 +14,7 @@ from itertools import pairwise
 from femtaxis.support.errors import FemtaxisError
 
 from .names import normalized
+from .recipes import DRIFT, FOURTH_ORDER, MANY_SPECIES
 
 MAX_LENGTH = 10_000  # characters: far beyond any typed equation
 
@@ -35,8 +36,12 @@ _TOKEN = re.compile(
 _STRAY_ADVICE = {
     "=": "Give only the right-hand side of u_t = ..., and compare with == != < <= > >=.",
     ".": "Names have no attributes. Write a product with *.",
+    "∂": DRIFT,
+    "'": DRIFT,
+    "∑": MANY_SPECIES,
     "&": "Join conditions with 'and'.",
 }
+_SUM = re.compile(r"\bsum\b|Σ")
 MAX_NESTING = 32  # each level takes about ten of Python's 1000 frames
 
 
@@ -83,7 +88,8 @@ def tokenize(text: str, label: str) -> list[Token]:
         kind = str(match.lastgroup)
         value, span = match[kind], Span(text, label, *match.span(kind))
         if kind == "stray":
-            raise span.error(f"{value!r} is not part of the language. {_STRAY_ADVICE.get(value, '')}".strip())
+            advice = MANY_SPECIES if _SUM.search(text[: span.start]) else _STRAY_ADVICE.get(value, "")
+            raise span.error(f"{value!r} is not part of the language. {advice}".strip())
         if kind == "name":
             value = normalized(value)
             kind = "sign" if value in ("and", "or", "not") else kind
@@ -149,6 +155,10 @@ class _Parser:
     def unexpected(self, expected: str) -> Exception:
         if self.next.kind == "end":
             return self.next.span.error(f"the text ends where {expected} should be.")
+        if self.next.kind == "name" and _SUM.search(self.next.span.text[: self.next.span.start]):
+            return self.next.span.error(f"this sum cannot be read. {MANY_SPECIES}")
+        if re.fullmatch("_[xyz]+", self.next.value):
+            return self.next.span.error(f"a subscript is no derivative here. {DRIFT}")
         if self.next.kind in ("name", "number") or self.at("("):
             return self.next.span.error("an operator is missing here. Write products with *, as in 2*u*v.")
         advice = " Decimals take a point, as in 0.5." if self.at(",") else ""
@@ -222,6 +232,8 @@ class _Parser:
         function = {"Δ": "lap", "∇": "grad", "√": "sqrt"}[sign.value]
         if function == "grad" and (self.at("·") or (self.next.kind, self.next.value) == ("exponent", "2")):
             function = "div" if self.take().value == "·" else "lap"
+        if function != "sqrt" and self.next.kind == "exponent":
+            raise sign.span.through(self.next.span).error(f"this is of too high an order. {FOURTH_ORDER}")
         operand = self.nested(self.operator if self.at("Δ", "∇", "√") else self.atom)
         call = self.node("call", function, [operand], sign.span)
         if self.at("**") or self.next.kind == "exponent":

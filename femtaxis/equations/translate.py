@@ -17,6 +17,7 @@ from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
+from .recipes import DRIFT, advice_for_call, advice_for_name
 from .symbols import COORDINATES, ONE, WALL_NORMAL, ZERO, Less, LessEqual, Magnitude, T, Where, equal
 from .syntax import Node, Span, parse
 from .tensors import Tensor, contracted
@@ -143,6 +144,8 @@ class Translator:
             return f"unknown name {name!r}. Give it in parameters, or for the function write {call}."
         if name == "scale":
             return "'scale' is reserved for the size of the domain. Choose another name."
+        if recipe := advice_for_name(name, self.names):
+            return f"unknown name {name[:40]!r}: it is no field and no parameter. {recipe}"
         advice = suggestion(name, self.names)
         if len(name) < 9 and all(resolved(letter, self.names) for letter in name):
             advice = f" For a product, write {'*'.join(name)}."
@@ -161,7 +164,7 @@ class Translator:
                 )
             raise node.children[odd].span.error(
                 f"this {kind_of(terms[odd])} is added to a {other}. Use div() or dot() to make a vector "
-                "a scalar, and grad() or vector() for the reverse."
+                f"a scalar, and grad() or vector() for the reverse. {DRIFT}"
             )
         signs = [1 if sign == "+" else -1 for sign in node.value]
         return entrywise(lambda *entries: inner(signs, entries), *terms)
@@ -211,6 +214,9 @@ class Translator:
     def _call(self, node: Node) -> Value:
         name, arguments = node.value, node.children
         if (function := FUNCTIONS.get(name)) is None:
+            is_indexed = node.span.text[node.span.start : node.span.stop].lstrip("( ").startswith(f"{name}[")
+            if recipe := advice_for_call(name, is_indexed and not any(a.children for a in arguments)):
+                raise node.span.error(f"{name[:40]} is not a function. {recipe}")
             if resolved(name, self.names):
                 raise node.span.error(f"{name} is not a function. For a product, write {name}*(...).")
             raise node.span.error(
@@ -308,6 +314,8 @@ class Translator:
 
     def _derived(self, node: Node, argument: Node, option: Any) -> Value:
         def scalar(name: str, value: sympy.Expr) -> sympy.Expr:
+            if value.has(*WALL_NORMAL):
+                raise node.span.error(f"{node.value}() acts within the domain, where there is no normal().")
             field = Derived(
                 sympy.Symbol(self._delayed_name(name)), node.value, self.calculus.worked_out(value), option
             )

@@ -76,8 +76,10 @@ def breakpoints(
         )
     stops = {each.time: each for scan in (*local, shared) for each in scan.stops}
     stops |= {time: Breakpoint(time, time) for time in _turns_of_forms(system, start, stop)}
-    jumps = dict(shared.jumps)
-    for condition in local[0].jumps if local else ():
+    uniform = {T, *everywhere.values}
+    exposed = {part for each in only or _expressions(system) for part in _exposed(each, uniform)}
+    jumps = {condition: times for condition, times in shared.jumps.items() if condition in exposed}
+    for condition in (c for c in (local[0].jumps if local else ()) if c not in shared.jumps):
         changes = [scan.jumps[condition] for scan in local]
         is_fixed = not condition.free_symbols & places[0].frozen
         if is_fixed and all(np.array_equal(changes[0], other) for other in changes):
@@ -126,6 +128,13 @@ class Forcing:
         return np.broadcast_to(compute(part, self.values | {T: times}), times.shape)
 
 
+def _expressions(system: Discretization) -> list[sympy.Expr]:
+    form = system.form
+    expressions = [part for c in form.components for part in (*c.flux, c.source)]
+    expressions += [part for parts in form.form_inputs.values() for part in parts]
+    return expressions + [value for condition in form.conditions for value in condition.values.values()]
+
+
 def _forcings(
     system: Discretization, state: NDArray, only: Sequence[sympy.Expr]
 ) -> tuple[Forcing, list[Forcing]]:
@@ -134,11 +143,9 @@ def _forcings(
     The fields are frozen at the (nodes, components) ``state``.
     """
     form, numbers = system.form, numbers_of(system.model)
-    expressions = [part for c in form.components for part in (*c.flux, c.source)]
-    expressions += [part for parts in form.form_inputs.values() for part in parts]
-    expressions += [value for condition in form.conditions for value in condition.values.values()]
     uniform = {T, *numbers}
-    parts = list(dict.fromkeys(part for each in only or expressions for part in _parts(each, uniform)))
+    expressions = only or _expressions(system)
+    parts = list(dict.fromkeys(part for each in expressions for part in _parts(each, uniform)))
     everywhere = Forcing([part for part in parts if part.free_symbols <= uniform], dict(numbers))
     timed = {part for part in parts if _has_local_timing(part, uniform)}
     if not timed:
@@ -185,6 +192,15 @@ def _in_patches(system: Discretization, state: NDArray, formulas: list[sympy.Exp
     samples.sampler.set_flat_fields(system.space.interpolate(state, sites.cells, sites.barycentric).T)
     samples.sampler.known |= dict.fromkeys(WALL_NORMAL, 0.0)
     return np.column_stack([samples(each) for each in formulas])
+
+
+def _exposed(expression: sympy.Expr, uniform: set[sympy.Symbol]) -> Iterator[sympy.Expr]:
+    """Yield the outermost switches. In floor(t) == 5, the steps matter only where the condition changes."""
+    if isinstance(expression, Comparison) and expression.free_symbols <= uniform:
+        yield expression
+    elif T in expression.free_symbols:
+        for argument in expression.args:
+            yield from _exposed(argument, uniform)
 
 
 def _parts(expression: sympy.Expr, uniform: set[sympy.Symbol]) -> Iterator[sympy.Expr]:

@@ -174,6 +174,7 @@ class Trajectory:
         if not make_consistent(self._corrector.preconditioner, t, y):
             raise self._diagnosis.elliptic_failure(t, y)
         self._corrector.forget()
+        self._rough_steps = 0  # every restart begins at a low order, which is no sign of trouble
         if self._invariants.enforced and self._invariants.is_outside(y):
             self._diagnosis.check_elliptic_bounds(t, y)
             self._invariants.repair_bounds(y)

@@ -53,6 +53,7 @@ class SpatialFunctions:
         # Then the rows are constant on each pixel.
         self.is_tiled = bool(self.maps) and all(_is_tiled(leaf, domain) for leaf in leaves)
         parts = {part for formula in formulas for part in sympy.preorder_traversal(formula)}
+        self.has_floors = any(isinstance(part, Floor) for part in parts)
         self.level_sets = self._varying(each for part in parts for each in _level_sets(part))
         calls = [call for formula in formulas for call in elementary_parts(formula)]
         self.angles = self._varying(

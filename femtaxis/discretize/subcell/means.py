@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from femtaxis.equations.symbols import ONE
 
 from ..spaces.elements import quadrature
+from ..spaces.sampling import node_sites
 from ..spaces.simplices import Simplices
 from ..spaces.space import Space, space_of
 from .chords import sampled
@@ -15,6 +16,7 @@ from .smoothness import smoothness
 
 _PROBES = 10_000  # few, since a short run must not wait for them
 _CAPACITY_PROBES = 100_000  # more, since a missed patch would change the conserved total
+_STEP = 1e-4  # of the range: just inside a cell, a smooth function differs by far less
 _ROUND_OFF = 1e-12  # of a value
 # Layers of cells. The flank of a narrow peak looks smooth, but its nodal values misjudge its mass.
 _MARGIN = 2
@@ -30,6 +32,9 @@ def with_mass(data: SpatialFunctions, space: Space, nodal: NDArray, capacity: sy
     found = smoothness(data, space.order, _PROBES)
     cut = np.asarray(found.rough.any(axis=0))
     near, layers = np.asarray(found.jumps.any(axis=0)), [cut]
+    if data.has_floors:  # on a wall at a whole number of periods, the nodes have the next period's value
+        inside = data.at(node_sites(space_of(domain, 1)).nudged())
+        near |= (np.abs(inside - nodal[: len(near)].T) > _STEP * np.ptp(found.ranges, axis=0)[:, None]).any(0)
     for _ in range(1 + _MARGIN if cut.any() else 0):
         near[domain.cells[layers[-1]]] = True
         near = space.marked_with_twins(near)
