@@ -10,6 +10,7 @@ nav:
   - From a shapefile to ParaView: tutorial.md
   - Models:
       - Writing a model: models.md
+      - Recipes: recipes.md
       - Presets: presets.md
       - Guarantees: guarantees.md
   - Habitats:

@@ -12,6 +12,7 @@ from femtaxis.discretize.schemes.anisotropy import backward_diffusion, diffusion
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import numbers_of
+from femtaxis.equations.recipes import NOT_IN_DIVERGENCE_FORM
 from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.solvers.time.bdf import BDF
 from femtaxis.support.errors import SimulationError, warn
@@ -82,6 +83,21 @@ class Diagnosis:
                     f"The diffusion of {field} is negative at {place}, so the model is ill-posed and the "
                     f"mesh decides the result. Check the signs of its fluxes.{advice}"
                 )
+
+    def warn_of_false_walls(self) -> None:
+        """u_t = u Δv needs no condition, but the default one, u ∂v/∂n = 0, contradicts any that v has."""
+        form = self.system.form
+        walled = {i for wall in form.conditions for i, v in wall.values.items() if wall.dirichlet or v != 0}
+        for i, c in enumerate(form.components):
+            if i in walled or not c.source.has(*c.gradient) or any(f.has(*c.gradient) for f in c.flux):
+                continue
+            for other in (form.components[j] for j in sorted(walled)):
+                if c.source.has(*other.gradient) and any(f.has(*other.gradient) for f in c.flux):
+                    warn(
+                        f"The equation of {c.field} has a factor before a second derivative of "
+                        f"{other.field}, which is taken to have no flux through the wall, though it has a "
+                        f"condition there. {NOT_IN_DIVERGENCE_FORM}"
+                    )
 
     def warn_of_tensors(self, times: list[float], y: NDArray) -> None:
         """Warn of a diffusion tensor that is not positive for the fields y, at one of some times."""

@@ -129,3 +129,29 @@ def test_functions_with_jumps_agree_with_numpy(text, expected):
 def test_no_pulse_is_stepped_over(rate, end, total):
     model, line = ft.Model({"u": f"lap(u) + {rate}"}), ft.domains.interval(1, size=0.5)
     np.testing.assert_allclose(ft.simulate(model, line, end, initial={"u": 0})[-1]["u"], total, rtol=1e-5)
+
+
+def test_stripes_within_cells_resist_and_weigh_as_they_should():
+    """Each stripe doubles the resistance of its period. The last node lies on the edge of a further one."""
+    line, stripes = ft.domains.interval(3, size=0.75), {"D": "where(mod(x, 1) < 1/99, 0.01, 1)"}
+    walls = [ft.Dirichlet("u", 0, on="left"), ft.Dirichlet("u", 6, on="right")]
+    model = ft.Model({"u": "div(D*grad(u))"}, parameters=stripes, boundary=walls)
+    x = line.points[:, 0]
+    np.testing.assert_allclose(ft.steady_state(model, line, guess={"u": 1})["u"], x + np.ceil(x), rtol=1e-5)
+    closed = ft.Model({"u": "lap(u)"})
+    assert ft.simulate(closed, line, 1, initial={"u": "floor(4*x/3)"})[0].integral("u") == pytest.approx(4.5)
+
+
+def test_a_raster_that_is_only_tested_is_read_as_classes(tmp_path):
+    path = tmp_path / "cover.asc"
+    path.write_text("ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n41 43 42\n42 11 90\n")
+    model = ft.Model({"u": "lap(u) + where(cover == 42, 1, 0)"}, parameters={"cover": ft.Map(path)})
+    run = ft.simulate(model, ft.domains.rectangle(3, 2, size=0.7), 1, initial={"u": 0})
+    assert run[-1].integral("u") == pytest.approx(2, rel=1e-3)
+    guarded = ft.Model({"u": "where(K == 0, 0, u/K)"}, parameters={"K": (smooth := ft.Map(path))})
+    assert guarded.parameters["K"] is smooth
+
+
+def test_the_slope_of_a_narrow_bell_is_finite_far_from_it():
+    slopes = evaluate("dot(vector(1), grad(1/cosh(x)^2))", np.array([[1.0], [800], [-2000]]))
+    np.testing.assert_allclose(slopes, [-2 * np.tanh(1) / np.cosh(1) ** 2, 0, 0])

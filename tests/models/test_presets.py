@@ -167,3 +167,13 @@ def test_the_registry_lists_exactly_the_public_names():
 def test_listing_the_presets_does_not_load_sympy():
     script = "import sys, femtaxis.models.registry; sys.exit('sympy' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_skt_competitors_settle_in_their_potential():
+    """Without births or crowding, u ∝ exp(−e1 U/d1)."""
+    still = dict.fromkeys(["d12", "r1", "r2", "a1", "a2", "b1", "b2"], 0)
+    model = models.skt(potential=True, d1=1, d2=2, e2=-1, **still)
+    line = ft.domains.interval(1, size=0.25)
+    state, x = ft.steady_state(model, line, guess={"u": 1, "v": 1}, order=3), line.points[:, 0]
+    np.testing.assert_allclose(state["u"], np.exp(-x) / (1 - np.exp(-1)), rtol=1e-5)
+    np.testing.assert_allclose(state["v"], np.exp(x / 2) / (2 * np.exp(0.5) - 2), rtol=1e-5)

@@ -1,5 +1,6 @@
 """A quantity that varies over the habitat, read from a file."""
 
+import copy
 import math
 import numbers
 import os
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from femtaxis.equations.categories import as_classes
 from femtaxis.support.arrays import Floats, as_floats
 from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.textfiles import HEAD_SIZE, existing_file, rough_text
@@ -37,7 +39,8 @@ class Map:
     ``fill`` is ``"nearest"`` or a number.
 
     ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
-    classes such as land cover. A raster with a palette or named categories has classes by default.
+    classes such as land cover. A raster with a palette or named categories has classes by default,
+    and so has a map that a model only tests, as in ``where(cover == 42, 1, 0)``.
     ``variable`` picks a variable of a NetCDF file, ``band`` a band or time step, counting from 1, and
     ``column`` a column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the
     map's coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
@@ -163,6 +166,16 @@ class Map:
 
 
 # What the package needs of a map. These are functions, so that the class shows only what is promised.
+
+
+@as_classes.register
+def _(data: Map) -> Map:
+    """Return the map with the method "nearest", unless it was given another."""
+    if data._method == "nearest" or getattr(data, "_options", {"method": "stored"})["method"]:
+        return data
+    classes = copy.copy(data)
+    classes._method, classes._options = "nearest", data._options | {"method": "nearest"}
+    return classes
 
 
 def detail_of(data: Map, domain: Domain) -> float:
