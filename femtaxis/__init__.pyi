@@ -2,6 +2,7 @@ from . import domains as domains
 from . import models as models
 from ._version import __version__ as __version__
 from .bifurcation.continuation import continuation as continuation
+from .bifurcation.curves.following import bifurcation_curve as bifurcation_curve
 from .bifurcation.diagram import diagram as diagram
 from .bifurcation.loading import load as load
 from .bifurcation.periodic import periodic_orbit as periodic_orbit

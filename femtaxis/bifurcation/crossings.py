@@ -3,7 +3,7 @@
 Eigenvalues are paired by their vectors and not counted, so opposite crossings do not cancel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from femtaxis.domains.domain import seams_of
 from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.linear.direct import SingularError
-from femtaxis.solvers.nonlinear.arclength import Arc, Point, distance
+from femtaxis.solvers.nonlinear.arclength import Arc, Curve, Point, distance
 
 from .eigenvalues import ALIKE, EigenvalueTracker, LocalProblem, balanced_scales, seeds_of, unit_columns
 from .kinds import OF_STATES, classified
@@ -82,9 +82,7 @@ def _overlaps_with_copies(vectors: NDArray, others: NDArray, spectrum: PointSpec
     return np.reshape(shares, (len(values), vectors.shape[1])).T
 
 
-def may_hide_a_pair(
-    curve: SteadyCurve, samples: list[Sample], pairs: list[dict[int, int]], step: int
-) -> bool:
+def may_hide_a_pair(curve: Curve, samples: Sequence[Sample], pairs: list[dict[int, int]], step: int) -> bool:
     """Tell whether a growth rate, as a parabola through three samples, nears zero within step 0 or 1."""
     first, middle, last = samples
     back, on = {j: i for i, j in pairs[0].items()}, pairs[1]

@@ -68,13 +68,13 @@ def offset_at(pattern: Pattern, amplitude: float) -> float:
 class NormalForm:
     """``sizes`` are those of the fields on the new branches, and the ``modes`` are orthonormal in them."""
 
-    def __init__(self, family: BranchFamily, event: Event) -> None:
+    def __init__(self, family: BranchFamily, event: Event, sizes: NDArray | None = None) -> None:
         self._family, self._event = family, event
         self._value, self._y = event.point.value, event.point.x[1:]
         self._linear = family.linearize(self._y, self._value)
         self._totals = family.totals_at(self._value)
         self._slides = Slides(family.system(self._value), self._y)
-        own = family.own_sizes(self._y, self._value)
+        own = family.own_sizes(self._y, self._value) if sizes is None else sizes
         own = np.where(own > 0, np.maximum(own, event.least_sizes), 0)  # a field may be passing through zero
         modes = event.modes if own.all() else self._purified(event.modes, own)
         self.sizes = own if own.all() else family.floored(self._sizes(modes, own), self._y, self._value)
@@ -126,6 +126,16 @@ class NormalForm:
             twin = next((known for known in copies if _is_alike(known, new)), new)
             copies.setdefault(twin, []).append(mode * sign)
         return sorted(copies.items(), key=lambda pair: abs(offset_at(pair[0], ONSET)))
+
+    def cubics(self) -> list[complex]:
+        """Return the c of each kind of wave at a Hopf point whose modes all cross together."""
+        if (count := self.modes.shape[1]) > _MOST_MODES:
+            return []
+        quadratic, cubic = self._nonlinear_terms()
+        if not np.isfinite(cubic).all():
+            return []
+        directions = self._directions(np.eye(count), quadratic, cubic)
+        return [complex(np.vdot(z, cubic @ z.conj() @ z @ z)) for z in directions]
 
     def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
         """Clear the fields that take no part in a mode. Those are the ones that inverse iteration shrinks."""

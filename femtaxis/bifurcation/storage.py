@@ -4,7 +4,8 @@ Fields are stored in the space's numbering of the nodes, which never changes, an
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -51,27 +52,31 @@ def save_diagram(file: Path, branches: Sequence[BranchData], origins: Sequence[E
     writer.save(file, _DIAGRAM, {"branches": entries})
 
 
-def read(file: Path) -> tuple[list[BranchData], list[Event | None] | None]:
-    """Return the branches, and the bifurcations that they leave. Those are None unless it is a diagram."""
+@contextmanager
+def opened(file: Path) -> Iterator[Mapping[str, NDArray]]:
+    """Yield the arrays of a file, and report whatever goes wrong in reading them as damage."""
     try:
         with ZipFile(file) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
         check_memory(2 * size, f"Reading {file.name}", "Use a machine with more memory.")
         with np.load(file, allow_pickle=False) as arrays:
-            if (kind := next((key for key in (_BRANCH, _DIAGRAM) if key in arrays), None)) is None:
-                raise FemtaxisError(f"{file} is not a branch or a diagram that femtaxis has stored.")
-            record = json.loads(arrays[kind].tobytes())
-            check_format("result", file, record["format"], record.get("femtaxis"))
-            reader = _Reader(record, arrays)
-            entries = record["branches"] if kind == _DIAGRAM else [record]
-            options = Options(record["step"], record["max_points"])
-            branches = [
-                BranchData(reader.family, list(map(reader.side, e["sides"])), options) for e in entries
-            ]
-            origins = [reader.origin(entry["leaves"]) for entry in entries] if kind == _DIAGRAM else None
-            return branches, origins
+            yield arrays
     except (*DAMAGE, MemoryError) as error:
         raise FemtaxisError(f"{file} is damaged or unreadable ({error}). Restore it from a copy.") from error
+
+
+def read(file: Path, arrays: Mapping[str, NDArray]) -> tuple[list[BranchData], list[Event | None] | None]:
+    """Return the branches, and the bifurcations that they leave. Those are None unless it is a diagram."""
+    if (kind := next((key for key in (_BRANCH, _DIAGRAM) if key in arrays), None)) is None:
+        raise FemtaxisError(f"{file} is not a branch or a diagram that femtaxis has stored.")
+    record = json.loads(arrays[kind].tobytes())
+    check_format("result", file, record["format"], record.get("femtaxis"))
+    reader = _Reader(record, arrays)
+    entries = record["branches"] if kind == _DIAGRAM else [record]
+    options = Options(record["step"], record["max_points"])
+    branches = [BranchData(reader.family, list(map(reader.side, e["sides"])), options) for e in entries]
+    origins = [reader.origin(entry["leaves"]) for entry in entries] if kind == _DIAGRAM else None
+    return branches, origins
 
 
 class _Writer:

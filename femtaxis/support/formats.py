@@ -16,6 +16,7 @@ from .errors import FemtaxisError
 VERSIONS = {
     # A run with its frames and its checkpoint, a branch or a diagram: all describe their model alike.
     "result": 2,  # 2 added maps' pixels, functions' tables, overlapping regions, forms and the assembly
+    "curve": 1,  # a bifurcation curve. The description of its model within it is that of a result.
     "sweep": 2,  # 2 added the inputs of each case
     "case file": 1,
     "mesh record": 1,
