@@ -75,8 +75,5 @@ def _doubled_back(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     start, along = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
     inward = np.cross(np.cross(along, points[cells].mean(axis=1).repeat(3, axis=0) - start), along)
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    order = np.argsort(keys := topology.row_keys(edges))
-    first, second = order[:-1], order[1:]
-    return edges[
-        first[(keys[first] == keys[second]) & ((inward[first] * inward[second]).sum(axis=1) > _DOUBLED_BACK)]
-    ]
+    first, second = topology.shared_facets(cells)
+    return edges[first[(inward[first] * inward[second]).sum(axis=1) > _DOUBLED_BACK]]

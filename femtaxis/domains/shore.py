@@ -4,8 +4,9 @@ The displacement is linear in the shifts of the facets, and is built in three st
 
 1. A vertex of the shore goes where its facets' planes go, so a corner stays sharp.
 2. Along a straight wall or crease that leaves it free, it slides, so that the wall stretches evenly.
-3. The inside takes the affine map that fits each piece's shore best, and the rest by Laplace's equation with
-   small cells stiffened (Tezduyar and others 1992).
+3. The inside bends as little as it can: the jumps of the gradient between neighbouring cells have the least
+   sum of squares. This discrete biharmonic equation keeps affine maps, makes small cells stiff, and has no
+   singular gradient at a re-entrant corner, where Laplace's equation folds two or three times sooner.
 """
 
 import math
@@ -23,7 +24,6 @@ from . import topology
 _CORNER = math.sin(math.radians(25) / 2) ** 2  # a gentler turn is a curve, on which no vertex may wander
 _STRAIGHT = 1e-8  # a turn of a hundredth of a degree: the rounding of coordinates in a file
 _SLIT = 1e-4  # a spike sharper than a degree, whose tip would shoot off
-_STIFFENING = 1.0  # a cell's stiffness is its size to minus this power
 
 
 def vertex_ranks(points: np.ndarray, cells: np.ndarray, facets: np.ndarray, joined: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ def shore_operator(
     shore, local = np.unique(joined[facets], return_inverse=True)
     local, normals, dim = local.reshape(facets.shape), _normals(points, cells, facets), points.shape[1]
     directions, size = _spread(local, normals)[1], len(shore) * dim
-    stiffness, measures = _stiffness(points[facets], local, 0.0)
+    strain, measures = _gradient(points[facets], local, is_weighted=True), _measures(points[facets])
 
     # Least squares weighted by the facets' measures, so that the area that is gained is right.
     basis = (directions * (np.arange(dim) < following[:, None])[:, None])[local]
@@ -70,7 +70,7 @@ def shore_operator(
     vertex, axis = np.nonzero(np.arange(dim) >= held[:, None])
     rows, columns = vertex[:, None] * dim + np.arange(dim), np.arange(len(vertex))[:, None]
     slides = _matrix(directions[vertex, :, axis], rows, columns, (size, len(vertex)))
-    sliding = _relaxed(sparse.kron(stiffness, sparse.eye_array(dim), format="csr"), slides)
+    sliding = _relaxed(sparse.kron(strain, sparse.eye_array(dim), format="csr"), slides)
     return _each_axis(_extension(points, cells, joined, shore), dim) @ sliding @ outwards
 
 
@@ -81,33 +81,26 @@ def _extension(
     count, dim = joined.max() + 1, points.shape[1]
     labels, identity = topology.component_labels(joined[cells], count), sparse.eye_array(count, format="csc")
     inside = identity[:, np.setdiff1d(np.flatnonzero(np.isin(labels, labels[shore])), shore)]
-    stiffness = _stiffness(points[cells], joined[cells], _STIFFENING)[0]
-    harmonic = _relaxed(stiffness, inside) @ aslinearoperator(identity[:, shore])
-    if count < len(points):  # an affine function is not periodic
-        return aslinearoperator(identity[joined]) @ harmonic
-    centres = np.column_stack([np.bincount(labels, x) / np.bincount(labels) for x in points.T])
-    columns = labels[:, None] * (dim + 1) + np.arange(dim + 1)
-    terms = np.column_stack([np.ones(count), points - centres[labels]])
-    affine = _matrix(terms, np.arange(count)[:, None], columns, (count, len(centres) * (dim + 1)))
-    fit = _inverse(affine[shore].T @ affine[shore]) @ aslinearoperator(affine[shore].T)
-    # Inside, put back the part of the fit that the stiffened equation would bend.
-    bent = aslinearoperator(affine) - harmonic @ aslinearoperator(affine[shore])
-    return harmonic + aslinearoperator(inside @ inside.T) @ bent @ fit
+    strain = _gradient(points[cells], joined[cells], is_weighted=dim == 1)
+    if dim > 1:  # on a line, the least gradient is affine already
+        first, second = (rows // (dim + 1) for rows in topology.shared_facets(cells))
+        sides = sparse.eye_array(len(cells), format="csr")
+        strain = sparse.kron(sides[first] - sides[second], sparse.eye_array(dim), format="csr") @ strain
+    return (
+        aslinearoperator(identity[joined]) @ _relaxed(strain, inside) @ aslinearoperator(identity[:, shore])
+    )
 
 
-def _relaxed(stiffness: sparse.csr_array, free: sparse.csr_array) -> LinearOperator:
-    """Return the map that adds the mixture of the ``free`` columns that makes a vector's energy least."""
-    identity = aslinearoperator(sparse.eye_array(stiffness.shape[0]))
+def _relaxed(strain: sparse.csr_array, free: sparse.csr_array) -> LinearOperator:
+    """Return the map that adds the mixture of the ``free`` columns that makes a vector's strain least."""
+    identity = aslinearoperator(sparse.eye_array(strain.shape[1]))
     if not free.shape[1]:
         return identity
-    forces = free.T @ stiffness
-    return identity - aslinearoperator(free) @ _inverse(forces @ free) @ aslinearoperator(forces)
-
-
-def _inverse(matrix: sparse.csr_array) -> LinearOperator:
-    """Return the inverse of a symmetric positive definite matrix."""
-    solve = SymmetricFactors(matrix).solve
-    return LinearOperator(matrix.shape, solve, solve, solve, float, solve)
+    effect = strain @ free
+    solve = SymmetricFactors(effect.T @ effect).solve
+    inverse = LinearOperator((free.shape[1],) * 2, solve, solve, solve, float, solve)
+    once = identity - aslinearoperator(free) @ inverse @ aslinearoperator(effect.T) @ aslinearoperator(strain)
+    return once @ once  # the second pass regains the digits that the normal equations lose
 
 
 def _each_axis(scalar: LinearOperator, dim: int) -> LinearOperator:
@@ -119,16 +112,20 @@ def _each_axis(scalar: LinearOperator, dim: int) -> LinearOperator:
     )
 
 
-def _stiffness(
-    corners: np.ndarray, simplices: np.ndarray, power: float
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return Σ |K|^−power ∫ ∇λ_a · ∇λ_b over the simplices K, and their measures."""
+def _gradient(corners: np.ndarray, simplices: np.ndarray, is_weighted: bool) -> sparse.csr_array:
+    """Return the map from vertex values to each simplex's gradient. Weighted, its square is ∫|∇u|²."""
     edges, dim = corners[:, 1:] - corners[:, :1], simplices.shape[1] - 1
-    metric = edges @ edges.transpose(0, 2, 1)
-    measures = np.sqrt(np.linalg.det(metric)) / math.factorial(dim)
-    slopes = np.vstack([-np.ones(dim), np.eye(dim)])
-    local = measures[:, None, None] ** (1 - power) * (slopes @ np.linalg.inv(metric) @ slopes.T)
-    return _matrix(local, simplices[:, :, None], simplices[:, None], (simplices.max() + 1,) * 2), measures
+    slopes = np.column_stack([-np.ones(dim), np.eye(dim)])
+    gradients = edges.transpose(0, 2, 1) @ np.linalg.inv(edges @ edges.transpose(0, 2, 1)) @ slopes
+    if is_weighted:
+        gradients *= np.sqrt(_measures(corners))[:, None, None]
+    rows = np.arange(corners[:, 0].size).reshape(len(corners), -1, 1)
+    return _matrix(gradients, rows, simplices[:, None], (rows.size, simplices.max() + 1))
+
+
+def _measures(corners: np.ndarray) -> np.ndarray:
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(edges.shape[1])
 
 
 def _normals(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:

@@ -56,6 +56,13 @@ def exterior_facets(cells: np.ndarray) -> np.ndarray:
     return candidates[np.sort(order[np.append(True, differs) & np.append(differs, True)])]
 
 
+def shared_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two rows of `facets` for each facet between two cells."""
+    order = np.argsort(keys := row_keys(facets(cells)))
+    is_shared = np.diff(keys[order]) == 0
+    return order[:-1][is_shared], order[1:][is_shared]
+
+
 def facet_cells(cells: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return a cell next to each wanted facet, or -1 where there is no such facet."""
     touched = np.zeros(max(cells.max(), wanted.max(initial=0)) + 1, dtype=bool)

@@ -62,6 +62,14 @@ def test_a_ragged_shore_with_holes_moves_as_an_offset_does():
     assert shapely.distance(shapely.points(north.points[south]), outline).max() < 1e-9
 
 
+def test_a_corridor_between_two_chambers_narrows_to_a_third():
+    plate = rectangle(5, 2, size=0.125)
+    x, y = plate.points[plate.cells].mean(axis=1).T
+    reserve = ft.Domain(plate.points, plate.cells[(abs(x - 2.5) > 0.5) | (abs(y - 1) < 0.375)])
+    narrow = reserve.deformed(shore="-0.25*where(abs(x - 2.5) < 0.49, 1, 0)")
+    assert narrow.measure == pytest.approx(8.25)
+
+
 def test_the_shore_operator_has_its_transpose():
     domain = uneven(PLOT)
     operator = shore_operator(domain.points, domain.cells, domain.boundary_facets, joined_vertices(domain))
