@@ -18,7 +18,7 @@ from femtaxis.solvers.time.history import History
 
 from .breakpoints import Breakpoint
 
-_RESTARTS, _STOPS = 2, 4  # returns of a jump at which the integrator starts afresh, and at which a step ends
+_RESTARTS, _STOPS = 1, 4  # returns of a jump at which the integrator starts afresh, and at which a step ends
 _MOST_SUMS, _MOST_LASTING_SUMS = 60, 2000  # of delays; error control meets the later returns by itself
 _GAP = 8  # units in the last place, for each return: then t − τ surely falls on its own side of the jump
 _DIGITS = 13  # sums of delays that agree in so many are the same

@@ -102,7 +102,8 @@ class EarlierValues:
                     )
         self._timed = {i: part for i, part in timed.items() if T in part.free_symbols}
         self.expressions = list(self._timed.values())
-        self._rough = [
+        #: The columns that jump in space. Their local means are costly.
+        self.rough = [
             i for i in self._timed if (self._column(i, 0.0, True) != self._column(i, 0.0, False)).any()
         ]
 
@@ -112,7 +113,7 @@ class EarlierValues:
         if not self._timed:
             return values
         for i in self._timed:
-            values[:, i] = self._column(i, time, i in self._rough)
+            values[:, i] = self._column(i, time, i in self.rough)
         lower, upper = np.array(limits_of(model, self._sampler.form.dim)).T
         try:
             _check_bounds(values, lower, upper, model, space, {})

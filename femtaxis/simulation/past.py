@@ -24,10 +24,11 @@ from .initial import EarlierValues
 
 _PLACES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2  # Chebyshev's points, for a polynomial of degree 8
 _CHECKS = 0.23, 0.59  # places between them, and unevenly so, where it is compared with the function
-# Of a field's size. The first is below any tolerance for a faint ripple; an elliptic solve leaves the second.
+# Of a field's size. The first suits a faint ripple; a solve or a local mean leaves the second.
 _TOLERANCE, _SOLVED_TOLERANCE = 1e-10, 1e-7
 _FAINT = 1e-6  # of a field's largest size: where it is smaller, its error is measured against this
-_MOST_CUTS, _POOR = 400, 1e-4  # enough for a dozen kinks; a larger error that is left gets a warning
+_MOST_CUTS, _FEW_CUTS = 400, 15  # enough for a dozen kinks; and for a front, whose values are costly
+_POOR = 1e-3  # a larger mean error that is left gets a warning
 
 
 class Past(NamedTuple):
@@ -95,8 +96,8 @@ def initial_past(system: Discretization, values: NDArray, earlier: EarlierValues
         return Past([Interpolant(0.0, (0.0,), (at(0.0),))], jumps)
     ends = [Breakpoint(-span, -span), *stops, Breakpoint(0.0, 0.0)]
     stretches = [(a.resume, b.time) for a, b in pairwise(ends) if b.time - a.resume > _TOLERANCE * span]
-    tolerances = np.where(np.isin(columns, solved), _SOLVED_TOLERANCE, _TOLERANCE)
-    *pieces, last = _interpolated(at, stretches, tolerances)
+    tolerances = np.where(np.isin(columns, solved + earlier.rough), _SOLVED_TOLERANCE, _TOLERANCE)
+    *pieces, last = _interpolated(at, stretches, tolerances, _FEW_CUTS if earlier.rough else _MOST_CUTS)
     return Past([*pieces, last._replace(end=0.0)], jumps)
 
 
@@ -111,7 +112,7 @@ def _refuse_endless_past(system: Discretization, field: str) -> None:
 
 
 def _interpolated(
-    function: Callable[[float], NDArray], stretches: list[tuple[float, float]], tolerances: NDArray
+    function: Callable[[float], NDArray], stretches: list[tuple[float, float]], tolerances: NDArray, cuts: int
 ) -> list[Interpolant]:
     """Return polynomials for a function with (columns, nodes) values. The worst is halved until all fit."""
     heap: list[Any] = []
@@ -131,7 +132,7 @@ def _interpolated(
 
     for stretch in stretches:
         add(*stretch)
-    for _ in range(_MOST_CUTS):
+    for _ in range(cuts):
         if -heap[0][0] <= 1:
             break
         start, *_, end = heapq.heappop(heap)[-1].times
