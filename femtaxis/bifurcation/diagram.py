@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.model import Model
 from femtaxis.solvers.nonlinear.arclength import distance
 from femtaxis.support.arguments import check_flags, whole
@@ -24,7 +25,7 @@ from .continuation import continuation
 from .departures import Departure, follow, replayed
 from .driver import Driver
 from .export import write_csv
-from .kinds import DOUBLING, kind_of
+from .kinds import DOUBLING, NO_DELAYED_ORBITS, kind_of
 from .orbit_curve import OrbitCurve, doubled, series_of
 from .points import Bifurcation, event_of
 from .records import MOST_POINTS
@@ -179,8 +180,11 @@ class _Growth:
         self.waiting = deque(each for each in self.waiting if not _passes(branch, origin, each))
         for point in branch.bifurcations if depth < self._depth else ():
             kind = kind_of(data.family, event_of(point))
+            if self._orbits and kind.refusal == NO_DELAYED_ORBITS:
+                warn(f"{kind.refusal} Pass orbits=False for a diagram of steady states.")
             if kind.predictor and (self._orbits or not kind.gives_orbits):
-                for pattern in range(1 if point.multiplicity == 1 else max(1, len(point.patterns))):
+                is_lone = point.multiplicity == 1 or delays_of(data.family.base.form)
+                for pattern in range(1 if is_lone else max(1, len(point.patterns))):
                     departure = Departure(branch, point, pattern, depth + 1)
                     known = zip(self.result.branches, self.result.origins, strict=True)
                     if not any(_passes(*pair, departure) for pair in known):

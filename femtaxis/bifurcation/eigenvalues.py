@@ -13,7 +13,9 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import NDArray
 
+from femtaxis.discretize.delayed_problem import SHORT_WAVES_GROW
 from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
+from femtaxis.equations.delays import delays_of
 from femtaxis.solvers.eigen.abscissa import estimate_abscissa
 from femtaxis.solvers.eigen.block_krylov import real_span, ritz_pairs
 from femtaxis.solvers.eigen.davidson import Davidson, RitzPairs
@@ -24,6 +26,7 @@ from femtaxis.solvers.linear.linearization import fastest_rate
 from femtaxis.solvers.linear.subspace import Subspace
 from femtaxis.solvers.nonlinear.arclength import Point
 from femtaxis.solvers.nonlinear.stationary import filled
+from femtaxis.support.errors import warn
 
 from .records import PointSpectrum
 from .steady_curve import SteadyCurve
@@ -59,11 +62,17 @@ class LocalProblem:
 
     @cached_property
     def pencil(self) -> Eigenproblem | None:
-        """The problem in other variables, if a current is too strong or too long for the plain matrices."""
-        if is_harmless(system := self._family.system(self._x[0])):
+        """The problem in other variables, if a current is too strong or too long for the plain matrices.
+
+        Or that with delays. The eigenvalues of either are searched for at every point, and not followed.
+        """
+        system = self._family.system(self._x[0])
+        if is_harmless(system) and not delays_of(system.form):
             return None
         pencil = pencil_at(system, self._x[1:])
-        return pencil if pencil.is_needed else None
+        if pencil.delays and pencil.delays.limit.real > 0:
+            warn(SHORT_WAVES_GROW)
+        return pencil if pencil.is_needed or pencil.delays else None
 
     def search(self, count: int, previous: Rightmost | None) -> Rightmost:
         if self.pencil:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.arguments import autonomous_form, refuse_delays
+from femtaxis.discretize.arguments import autonomous_form
 from femtaxis.discretize.family import (
     GENERIC_SHARES,
     SCALE,
@@ -55,7 +55,6 @@ class BranchFamily(Family):
         self.asked = checked_range(parameter, between)
         between, self.folds = valid_range(domain, parameter, self.asked)
         autonomous_form(model, domain)
-        refuse_delays(model, "Following branches and orbits")
         super().__init__(
             Discretization(model, domain, order, "galerkin", False, assembly), parameter, between
         )

@@ -7,12 +7,13 @@ it from there. The classification is that of Kuznetsov (2004), chapters 3 to 5.
 import cmath
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.equations.delays import delays_of
 from femtaxis.solvers.eigen.block_krylov import real_span
 from femtaxis.solvers.nonlinear.arclength import inner, with_unit_tangent
 from femtaxis.solvers.nonlinear.stationary import field_maxima
@@ -38,6 +39,9 @@ _FIRST_SPLIT = 0.02
 _ABSENT = 1e-13  # of the largest field
 _MIXTURES = 4  # angles to try between two modes that double at once, up to a right angle
 DOUBLING = "period-doubling"
+NO_DELAYED_ORBITS = (
+    "Periodic orbits are not followed for a model with a delay. ft.simulate finds the stable ones."
+)
 REAL_ANGLE = 1e-3  # a multiplier this near to the real axis is on it, given the error of the period map
 
 
@@ -201,4 +205,7 @@ def kind_of(family: BranchFamily, event: Event) -> Kind:
     """Return the kind of a bifurcation. One that only a later release knows can be listed and drawn."""
     table = OF_ORBITS if family.is_orbit(event.point.x) else OF_STATES
     unknown = Kind(event.kind, event.kind, "o", lambda _: False)
-    return next((kind for kind in table if kind.name == event.kind), unknown)
+    kind = next((kind for kind in table if kind.name == event.kind), unknown)
+    if kind.gives_orbits and delays_of(family.base.form):
+        return replace(kind, predictor=None, refusal=NO_DELAYED_ORBITS)
+    return kind

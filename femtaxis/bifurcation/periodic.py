@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+from femtaxis.discretize.arguments import refuse_delays
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model
 from femtaxis.results.run import Run
@@ -59,6 +60,7 @@ def periodic_orbit(
 
 def orbit_from(family: BranchFamily, value: float, guess: Any) -> tuple[OrbitCurve, Point]:
     """Return the orbit at a value of the parameter, with its tangent towards larger values."""
+    refuse_delays(family.model, "A periodic orbit")
     system = family.system(value)
     start = guess.at(0.0) if isinstance(guess, Orbit) else guess[-1] if isinstance(guess, Run) else guess
     values = initial_values(system.model, system.space, start)

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.arguments import refuse_delays
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.model import lacks_forms
 from femtaxis.results.run import Run
 from femtaxis.results.state import State, grid_of
@@ -115,6 +117,7 @@ class Bifurcation(Report):
     @cached_property
     def patterns(self) -> list[Pattern]:
         """The kinds of branch that leave here, such as stripes and spots, with their amplitude equations."""
+        refuse_delays(self._family.model, "An amplitude equation")
         if self._is_on_orbits or not kind_of(self._family, self._event).predictor:
             return []
         with computing():
@@ -133,6 +136,7 @@ class Bifurcation(Report):
         """Return how the value moves with each parameter, with local changes of them, and with the shore."""
         from .sensitivity import bifurcation_sensitivity
 
+        refuse_delays(self._family.model, "The sensitivity of a bifurcation")
         return bifurcation_sensitivity(self._family, self._event)
 
     @property
@@ -152,7 +156,8 @@ def bifurcation_table(points: Sequence[Bifurcation]) -> list[tuple[object, ...]]
     rows: list[tuple[object, ...]] = [("kind", points[0].parameter, "frequency", "multiplicity", "onset")]
     for point in points:
         value = point.value if point.exact else f"about {point.value:.5g}"
-        patterns = [] if lacks_forms(family_of(point).model) else point.patterns
+        family = family_of(point)
+        patterns = [] if lacks_forms(family.model) or delays_of(family.base.form) else point.patterns
         onset = ", ".join(words[pattern.supercritical] for pattern in patterns)
         rows.append((point.kind, value, point.frequency or None, point.multiplicity, onset or None))
     return rows

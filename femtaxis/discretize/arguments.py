@@ -44,7 +44,7 @@ def refuse_delays(model: Model, what: str) -> None:
     if isinstance(model, Model) and (delays := delays_of(form_of(model))):
         raise FemtaxisError(
             f"{what} is not available for a model with a delay, such as {delays[0].symbol}. ft.simulate, "
-            "ft.steady_state, ft.stability and ft.threshold work with delays."
+            "ft.stability, ft.threshold and branches of steady states work with delays."
         )
 
 

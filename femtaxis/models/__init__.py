@@ -4,6 +4,7 @@ from .acceleration import acceleration
 from .fear import fear
 from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
+from .memory import memory
 from .predator_taxis import predator_taxis
 from .prey_taxis import prey_taxis
 from .sis import sis
@@ -15,6 +16,7 @@ __all__ = [
     "fear",
     "indirect_prey_taxis",
     "keller_segel",
+    "memory",
     "predator_taxis",
     "prey_taxis",
     "sis",

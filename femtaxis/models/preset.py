@@ -41,7 +41,8 @@ def build(
         if found is None:
             raise unknown(f"{name} parameter", key, dict.fromkeys([*defaults, *options]))
         values[found] = value
-    bounds = {field: (0, limit) for field, limit in {"u": None, "v": None, **(upper or {})}.items()}
+    densities = dict.fromkeys(field for field in "uv" if field in equations)
+    bounds = {field: (0, limit) for field, limit in {**densities, **(upper or {})}.items()}
     model = Model(equations, parameters=values, bounds=bounds, name=name, **structure)
     mark_as_preset(model, name, options)
     return model

@@ -39,6 +39,7 @@ FIGURE_11 |= {"c": 0.2959, "du": 0.1516, "dv": 8.5545, "k0": 10, "alpha": 7.4798
         ("indirect_prey_taxis", {"lambda0": 1}, (16 / 9, 7 / 15, 44 / 3)),
         ("keller_segel", {"a": 3, "M": 5, "elliptic": True}, (1, 3)),
         ("skt", {}, (13 / 8, 1 / 8)),
+        ("memory", {"K": 3}, (3,)),
     ],
 )
 def test_published_equilibria(name, arguments, state):
@@ -126,7 +127,7 @@ def test_options_change_the_structure():
 @pytest.mark.parametrize("value", ["1 + x*y", np.ones(4), {"lake": 1.0}])
 def test_varying_coefficients_stay_inside_the_divergence(name, value):
     model = PRESETS[name].build()
-    form = form_of(model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M"}, value)), 2)
+    form = form_of(model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M", "tau"}, value)), 2)
     assert not any(
         c.source.free_symbols & form.slopes for c in form.components if c.field not in model.vectors
     )

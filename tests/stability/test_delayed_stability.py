@@ -1,0 +1,122 @@
+"""Stability, thresholds and branches with delays, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import newton
+from scipy.special import lambertw
+
+import femtaxis as ft
+
+LINE = ft.domains.interval(math.pi, size=0.4)
+HUTCHINSON = ft.Model({"u": "lap(u) + r*u*(1 - delayed(u, tau))"}, parameters={"tau": 1, "r": 1})
+UNEVEN = HUTCHINSON.with_parameters(r="1 + 1e-10*x")  # which takes the route of the whole operator
+
+
+def leading(model, domain=LINE, **options):
+    found = ft.stability(model, domain, **options)
+    return complex(found.growth_rate, found.frequency)
+
+
+@pytest.mark.parametrize(("model", "domain"), [(HUTCHINSON, LINE), (HUTCHINSON, None), (UNEVEN, LINE)])
+def test_hutchinsons_equation(model, domain):
+    assert ft.stability(model, domain).eigenvalues[:2] == pytest.approx(lambertw(-1, [0, -1]))
+    onset = ft.threshold(model, domain, "tau", between=(0, 3))
+    assert (onset.value, onset.frequency, onset.kind) == (
+        pytest.approx(math.pi / 2),
+        pytest.approx(1),
+        "hopf",
+    )
+
+
+@pytest.mark.parametrize("tau", [0, 1e-8, 300])
+def test_short_and_long_delays(tau):
+    exact = lambertw(-tau) / tau if tau else -1
+    assert [leading(model.with_parameters(tau=tau)) for model in (HUTCHINSON, UNEVEN)] == pytest.approx(
+        [exact] * 2
+    )
+
+
+def test_each_mode_has_its_own_critical_delay():
+    found = ft.critical_values(HUTCHINSON.with_parameters(r=2), LINE, "tau", between=(0.5, 2), count=3)
+    assert found.values == pytest.approx([math.pi / 4, 2 * math.pi / 3**1.5, math.nan], rel=1e-4, nan_ok=True)
+
+
+def test_stability_comes_and_goes_as_the_delay_grows():
+    """u'' + 0.1 u' + u + b u(t − tau) = 0 (Cooke and Grossman 1982)."""
+    equations = {"u": "lap(u) + v", "v": "lap(v) - u - 0.1*v - b*delayed(u, tau)"}
+    model = ft.Model(equations, parameters={"b": 0.2, "tau": 1})
+    plane = ft.stability_boundary(
+        model, None, "tau", between=(0, 8), against="b", values=[0.2], state={"u": 0, "v": 0}
+    )
+    frequencies = np.sqrt(np.roots([1, 0.01 - 2, 1 - 0.04]))
+    phases = -np.angle(frequencies**2 - 1 - 0.1j * frequencies) + 2 * np.pi * np.arange(2)[:, None]
+    exact = np.sort((phases / frequencies).ravel())
+    assert [each.value for each in plane.thresholds[0]] == pytest.approx(exact[exact < 8])
+
+
+def test_memory_is_as_stable_as_its_shortest_waves():
+    model = ft.models.memory()
+    assert ft.dispersion(model).eigenvalues(1)[0] == pytest.approx(-0.940779 + 2.048089j, abs=1e-6)
+    assert leading(model) == pytest.approx(math.log(0.9) + 1j * math.pi)
+    with pytest.warns(ft.FemtaxisWarning, match="short waves grow, because a flux with a delay"):
+        assert ft.threshold(model, None, "D2", between=(0.9, 1.5)).value == pytest.approx(1)
+    with pytest.warns(ft.FemtaxisWarning, match="short waves grow, because a flux with a delay"):
+        found = ft.stability(model.with_parameters(K="1.3 + 0.3*cos(x)"), LINE)
+    assert found.growth_rate == pytest.approx(math.log(0.9 * found.state["u"].max()))
+
+
+def test_delayed_diffusion_alone_is_ill_posed():
+    with pytest.raises(ft.FemtaxisError, match="ill-posed"):
+        ft.stability(ft.Model({"u": "delayed(lap(u), 1) + 1 - u"}), None)
+
+
+def test_a_delay_at_a_wall():
+    model = ft.Model({"u": "lap(u)"}, boundary=[ft.Flux("u", "-delayed(u, 1)", on="right")])
+    exact = newton(lambda z: np.sqrt(z) * np.tanh(np.sqrt(z)) + np.exp(-z), -0.5 + 2j)
+    assert leading(model, ft.domains.interval(1, size=0.1), state={"u": 0}) == pytest.approx(exact, abs=1e-5)
+
+
+def test_a_delay_in_a_river():
+    """u = exp(c x / 2) w leaves w_t = w_xx − (c²/4) w − b w(t − 1)."""
+    model = ft.Model(
+        {"u": "lap(u) - div(4*vector(1)*u) + 3*u - 2*delayed(u, 1)"}, boundary=[ft.Dirichlet("u", 0)]
+    )
+    a = 3 - 4 - (math.pi / 30) ** 2
+    found = leading(model, ft.domains.interval(30, size=1), state={"u": 0})
+    assert found == pytest.approx(a + lambertw(-2 * math.exp(-a)), abs=1e-5)
+
+
+@pytest.mark.parametrize("beta", [3, "3 + 1e-10*x"])
+def test_a_total_that_is_passed_on_with_a_delay_leaves_no_zero_root(beta):
+    equations = {"S": "9*lap(S) - beta*S*I + delayed(I, 2)", "I": "9*lap(I) + beta*S*I - I"}
+    exact = newton(lambda z: z + 2 + 2 * (1 - np.exp(-2 * z)) / z, -0.3 + 2j)
+    assert leading(ft.Model(equations, parameters={"beta": beta})) == pytest.approx(exact)
+
+
+def test_a_delay_around_a_mean():
+    model = ft.Model({"u": "lap(u) + u*(1 - delayed(mean(u^2), 1)/2)"})
+    assert leading(model) == pytest.approx(lambertw(-2))
+
+
+def test_a_branch_has_its_hopf_point_and_refuses_what_would_ignore_the_delay():
+    coarse = ft.domains.interval(1, size=0.5)
+    branch = ft.continuation(HUTCHINSON, coarse, "r", between=(1, 2), step=0.3)
+    (point,) = branch.bifurcations
+    assert (point.kind, point.value, point.frequency) == ("hopf", *[pytest.approx(math.pi / 2, rel=1e-5)] * 2)
+    assert list(branch.stable) == list(branch.values < math.pi / 2)
+    onset = ft.threshold(HUTCHINSON, None, "r", between=(1.5, 1.6))
+    seasonal = HUTCHINSON.with_parameters(r="1 + sin(2*pi*t)")
+    for call in (
+        lambda: ft.continuation(HUTCHINSON, coarse, "r", between=(1, 2), start=point),
+        lambda: point.supercritical,
+        point.sensitivity,
+        onset.sensitivity,
+        lambda: ft.periodic_orbit(HUTCHINSON, coarse, guess={"u": 0.5}),
+        lambda: ft.lyapunov(HUTCHINSON, coarse, 10),
+        lambda: ft.discretize(HUTCHINSON, coarse),
+        lambda: ft.stability(seasonal, coarse, period=1),
+    ):
+        with pytest.raises(ft.FemtaxisError, match="model with a delay"):
+            call()
