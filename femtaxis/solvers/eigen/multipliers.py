@@ -21,7 +21,7 @@ _MOST_VECTORS = 400
 _DEPENDENT = 1e-9  # of a unit vector: a smaller part outside the subspace is the operator's own error
 
 
-class Multipliers(NamedTuple):
+class LeadingMultipliers(NamedTuple):
     logarithms: NDArray  #: complex, by falling real part; only the first has surely converged
     vectors: NDArray  #: (unknowns, k)
     residuals: NDArray  #: relative to each multiplier
@@ -30,7 +30,7 @@ class Multipliers(NamedTuple):
 def largest_multipliers(
     monodromy: Callable[[NDArray], tuple[NDArray, float]], starts: NDArray, constraints: NDArray,
     precondition: Callable[[NDArray], NDArray], tolerance: float, is_known: bool,
-) -> Multipliers:  # fmt: skip
+) -> LeadingMultipliers:  # fmt: skip
     """Return the leading multipliers in the subspace where the rows of ``constraints`` vanish.
 
     ``monodromy(columns)`` gives their images, and the logarithm of a factor on them. The last of the real
@@ -64,7 +64,7 @@ def largest_multipliers(
         if not new.shape[1]:  # a good preconditioner can give back what is known
             new = _extension(np.hstack([fixed, basis]), wanted)
         if not new.shape[1]:
-            return Multipliers(np.log(sizes) + scale + 1j * np.angle(values), vectors, errors / sizes)
+            return LeadingMultipliers(np.log(sizes) + scale + 1j * np.angle(values), vectors, errors / sizes)
         if basis.shape[1] > _MOST_VECTORS:
             break
     raise FemtaxisError(

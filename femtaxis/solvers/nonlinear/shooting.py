@@ -70,7 +70,7 @@ class LongStepError(ArithmeticError):
     """The linearised equations change too much within the step number ``args[0]``."""
 
 
-class Monodromy:
+class LinearizedFlow:
     """Φ, along a path. ``weights`` make the unknowns comparable, and only those ``kept`` are disturbed."""
 
     def __init__(
@@ -232,7 +232,7 @@ def _newton_result(problem: Forced, path: Path, units: NDArray) -> NDArray:
     is_present = field_maxima(np.array([path.start, path.end]), problem.width) > 0
     kept = np.tile(is_present, len(units) // problem.width)
     monodromy, precondition = (
-        Monodromy(problem, path, 1 / units, _PRODUCTS, kept),
+        LinearizedFlow(problem, path, 1 / units, _PRODUCTS, kept),
         problem.preconditioner(path),
     )
 

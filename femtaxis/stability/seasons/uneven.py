@@ -14,7 +14,7 @@ from femtaxis.simulation.local_kinetics import LocalKinetics
 from femtaxis.solvers.eigen.multipliers import largest_multipliers
 from femtaxis.solvers.eigen.rightmost import rightmost
 from femtaxis.solvers.linear.linearization import Linearization
-from femtaxis.solvers.nonlinear.shooting import Monodromy, Path
+from femtaxis.solvers.nonlinear.shooting import LinearizedFlow, Path
 from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 from femtaxis.solvers.time.radau import Collocation, Solve
 from femtaxis.support.errors import FemtaxisError
@@ -85,7 +85,7 @@ class UnevenProblem(SeasonalProblem):
         is_known = residual < ROUGH_RESIDUAL
         starts += [] if is_known else [np.random.default_rng(0).normal(0.3, 1, len(weights))]
         monodromy, moving = (
-            Monodromy(self, path, weights, _PRODUCTS * residual / len(path.steps)),
+            LinearizedFlow(self, path, weights, _PRODUCTS * residual / len(path.steps)),
             self._moving[:, None],
         )
 
