@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from .complexity import MAX_DERIVATIVE_SIZE, check_complexity, complexity, too_complex
+from .functions import is_angle
 from .numeric import compute
 from .recipes import FOURTH_ORDER, NOT_IN_DIVERGENCE_FORM
 from .symbols import (
@@ -137,7 +138,9 @@ class Calculus:
 
     def _jumps(self, scalar: sympy.Expr, span: Span) -> bool:
         """Tell whether it may jump along a fixed line. Refuse a jump that moves."""
-        switches = [c for c in scalar.atoms(Comparison) if c.free_symbols & self.spatial]
+        switches = [
+            c for c in _without_closed_cuts(scalar).atoms(Comparison) if c.free_symbols & self.spatial
+        ]
         moving = [c for c in switches if c.free_symbols & {T, *self.fields}]
         if not all(is_continuous(scalar, switch, self.fields) for switch in moving):
             raise span.error(
@@ -163,6 +166,20 @@ class Calculus:
 
 def inner(a: Sequence[sympy.Expr], b: Sequence[sympy.Expr]) -> sympy.Expr:
     return sympy.Add(*(p * q for p, q in zip(a, b, strict=True)))
+
+
+def _without_closed_cuts(scalar: sympy.Expr) -> sympy.Expr:
+    """Take the switches out of each angle whose jump from π to −π leaves no trace, as in cos(2 atan2(y, x))."""
+    for angle in filter(is_angle, scalar.atoms(Where)):
+        turned = scalar.xreplace({angle: (turn := sympy.Dummy())})
+        symbols = sorted(turned.free_symbols, key=str)
+        values = dict(
+            zip(symbols, np.random.default_rng(0).uniform(0.3, 1.7, (len(symbols), 8)), strict=True)
+        )
+        below, above = (compute(turned, values | {turn: side}) for side in (-np.pi, np.pi))
+        if np.allclose(below, above, rtol=_STEP, atol=_STEP):
+            scalar = scalar.xreplace({angle: angle.args[2]})
+    return scalar
 
 
 def is_continuous(scalar: sympy.Expr, switch: Comparison, fields: Collection[sympy.Symbol]) -> bool:

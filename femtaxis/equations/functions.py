@@ -27,6 +27,7 @@ from .syntax import MAX_NESTING
 #: SymPy computes with exact integers of any size, so 9**9**9 would never return. Larger ones are floats.
 LARGEST_EXACT = 1000
 _CAP = sympy.Integer(LARGEST_EXACT)
+_CUT = sympy.Float(-math.pi), sympy.Float(math.pi)  # an angle on either side of the negative x axis
 _TINY = sympy.Float(1e-150)  # it changes no sum but 0, and its square is still a float
 LARGEST_SPLIT = 100  # with a larger a, exp(b) can overflow where exp(a + b) is still moderate
 
@@ -155,7 +156,13 @@ def _mod(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 def _atan2(y: sympy.Expr, x: sympy.Expr) -> sympy.Expr:
     """By the tangent of half the angle to the x axis, which has no pole."""
     angle = 2 * _ATAN(y / (raised(x**2 + y**2, sympy.S.Half) + Magnitude(x) + _TINY))
-    return Where(Less(x, ZERO), Where(Less(y, ZERO), -math.pi, math.pi) - angle, angle)
+    return Where(Less(x, ZERO), Where(Less(y, ZERO), *_CUT) - angle, angle)
+
+
+def is_angle(part: sympy.Expr) -> bool:
+    """Tell whether it is what `atan2` gave. Its last argument then has no switch of its own."""
+    terms = sympy.Add.make_args(part.args[1]) if isinstance(part, Where) else ()
+    return any(isinstance(term, Where) and term.args[1:] == _CUT for term in terms)
 
 
 def _matrix(*rows: str) -> str:

@@ -1,9 +1,13 @@
 """Diffusion tensors, and the normal of a wall."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import femtaxis as ft
+from femtaxis.cli.case import CaseFile
 from femtaxis.equations.translate import evaluate
 
 FICK = {"u": "div(dot(D, grad(u)))"}
@@ -68,6 +72,37 @@ def test_layers_with_tensors_that_are_not_symmetric_are_exact_and_stored(scheme,
     )
     np.testing.assert_allclose(run[-1]["u"], evaluate(exact, domain.points), rtol=1e-4)
     assert ft.load(tmp_path / "run.xdmf").model.parameters["D"]["west"][0] == (2, 0.5)
+
+
+def test_a_pinned_run_opens_and_resumes_only_with_its_own_tensor(tmp_path):
+    output = (
+        shutil.copytree(Path(__file__).parents[1] / "results" / "stored", tmp_path / "s") / "tensor_2.pvd"
+    )
+    stored = ft.load(output)
+    first, second = stored.model.parameters["D"]["west"]
+    assert first == (2, "y/2")
+    np.testing.assert_array_equal(second[1], 1 + stored.domain.points[:, 0])
+    other = stored.model.with_parameters(D={"west": [(3, "y/2"), second], "default": 1})
+    with pytest.raises(ft.FemtaxisError, match="another D"):
+        ft.simulate(other, stored.domain, 1, output=output, resume=True)
+
+
+def test_a_case_file_gives_a_tensor_by_rows(tmp_path):
+    (tmp_path / "d.csv").write_text("x,y,d\n0,0,1\n1,0,2\n0,1,3\n")
+    (tmp_path / "case.toml").write_text(
+        '[model.equations]\nu = "div(D*grad(u))"\n[model.parameters]\nD = [[2, "x"], [0, { map = "d.csv" }]]'
+    )
+    first, (_, data) = CaseFile(tmp_path / "case.toml").model.parameters["D"]
+    assert first == (2, "x") and data.path.name == "d.csv"
+
+
+def test_a_population_with_a_tensor_and_a_current_invades_a_habitat_with_an_edge():
+    """The edge in v's diffusivity puts both fields on the low-order mesh. u needs r = π² + c²/(4 D_xx)."""
+    equations = {"u": "div(D*grad(u) - u*vector(3, 0)) + r*u", "v": "div(where(x < 0.77, 1, 9)*grad(v)) - v"}
+    parameters = {"D": [[2, 0], [0, 0.5]], "r": 12}
+    model = ft.Model(equations, parameters=parameters, bounds=POSITIVE, boundary=ft.Dirichlet("u", 0))
+    rate = ft.stability(model, ft.domains.rectangle(2, 1, size=0.2), state={"u": 0, "v": 0})
+    assert rate.growth_rate == pytest.approx(12 - np.pi**2 - 9 / 8, abs=0.07)
 
 
 def test_a_threshold_does_not_take_the_modes_of_the_laplacian():

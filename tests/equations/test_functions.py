@@ -12,7 +12,7 @@ from femtaxis.equations.functions import FUNCTIONS, RESERVED, Elementary
 from femtaxis.equations.kinks import Slopes
 from femtaxis.equations.model import form_of
 from femtaxis.equations.numeric import compute
-from femtaxis.equations.symbols import X, derivative
+from femtaxis.equations.symbols import X, Y, derivative
 from femtaxis.equations.translate import evaluate
 
 BUILT_IN = [entry for entry in FUNCTIONS.values() if isinstance(entry, Elementary)]
@@ -155,3 +155,12 @@ def test_a_raster_that_is_only_tested_is_read_as_classes(tmp_path):
 def test_the_slope_of_a_narrow_bell_is_finite_far_from_it():
     slopes = evaluate("dot(vector(1), grad(1/cosh(x)^2))", np.array([[1.0], [800], [-2000]]))
     np.testing.assert_allclose(slopes, [-2 * np.tanh(1) / np.cosh(1) ** 2, 0, 0])
+
+
+def test_a_function_of_the_angle_has_a_gradient_unless_it_jumps():
+    points = np.array([[-1, 0], [0, 2], [0.3, -0.4]])
+    model = ft.Model({"u": "dot(vector(-y, x), grad(sin(2*atan2(y, x))))"})
+    slopes = compute(form_of(model).components[0].source, {X: points[:, 0], Y: points[:, 1]})
+    np.testing.assert_allclose(slopes, 2 * np.cos(2 * np.arctan2(points[:, 1], points[:, 0])))
+    with pytest.raises(ft.FemtaxisError, match="something that jumps"):
+        ft.Model({"u": "dot(vector(-y, x), grad(sin(atan2(y, x)/2)))"})
