@@ -18,6 +18,7 @@ nav:
       - Domains and meshes: domains.md
       - Outlines and maps: habitats.md
       - Uneven habitats: uneven.md
+      - Periodic walls: periodic.md
   - Runs:
       - Simulation: simulation.md
       - Results and pictures: results.md

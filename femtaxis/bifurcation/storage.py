@@ -81,7 +81,8 @@ def read(file: Path, arrays: Mapping[str, NDArray]) -> tuple[list[BranchData], l
 
 class _Writer:
     def __init__(self, family: BranchFamily, options: Options) -> None:
-        self._family, self._options, self._position = family, options, family.base.layout.position
+        self._family, self._options = family, options
+        self._position = family.base.layout.position[family.base.space.distinct]
         self._description, arrays = family.described()
         self._arrays, self._is_of_format_2 = dict(arrays), False
 
@@ -155,7 +156,8 @@ class _Reader:
             record["order"],
             record.get("assembly"),
         )
-        self._arrays, self._order = arrays, self.family.base.layout.order
+        base = self.family.base
+        self._arrays, self._order = arrays, np.searchsorted(base.space.distinct, base.layout.order)
         if has_samples(record["model"]):
             own = {key: arrays[key] for key in arrays if not key.startswith(("branch_", "femtaxis_"))}
             self.family.stands_for = {key: record[key] for key in ("model", "domain")}, own

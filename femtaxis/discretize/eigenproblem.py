@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from femtaxis.domains.domain import seams_of
 from femtaxis.solvers.eigen.inverse_iteration import LEAST_OVERLAP, LeadingMode, leading_mode
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
 from femtaxis.solvers.linear.direct import Factors, SingularError
@@ -233,6 +234,8 @@ class _Group:
         extent = np.linalg.norm(np.ptp(system.domain.points, axis=0))
         if is_resolved and (peclet * extent <= _HARMLESS_RANGE / 4 * lengths).all():  # even if it winds
             return None
+        if _circulates(system, sample(leader, leader).velocity):
+            return None
         substitution = (EdgeSubstitution if system.is_lumped else Substitution)(
             system, sample, self._fields, leader
         )
@@ -305,6 +308,13 @@ class _Group:
         sizes = (np.abs(mode).max(axis=1) * np.abs(adjoint).max(axis=1)).sum(axis=1)
         measures = self._system.domain.cell_measures
         return float((measures * factors) @ changes / (measures @ sizes))
+
+
+def _circulates(system: Discretization, velocity: NDArray) -> bool:
+    """Tell whether a current runs round a periodic domain one way, with no wall to pile up at."""
+    if not seams_of(system.domain) or len(system.domain.boundary_facets):
+        return False
+    return bool((velocity @ velocity.mean(axis=(0, 1)) > 0).all())
 
 
 def _spread(values: NDArray) -> NDArray:

@@ -71,7 +71,8 @@ def _matched(mesh: MeshArrays, first: str, second: str) -> Seam:
     def mismatch(cause: str) -> FemtaxisError:
         return FemtaxisError(
             f"The boundaries {first!r} and {second!r} do not match by a translation: {cause}. Periodic walls "
-            "need the same vertices and facets on both sides, as a rectangle has. In Gmsh, declare them with "
+            "need the same vertices and facets on both sides, as a rectangle has. Give the two sides of a "
+            "polygon the same corners. In Gmsh, declare them with "
             "Periodic Curve or Periodic Surface before meshing."
         )
 

@@ -4,6 +4,7 @@ from .acceleration import acceleration
 from .fear import fear
 from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
+from .klausmeier import klausmeier
 from .memory import memory
 from .predator_taxis import predator_taxis
 from .prey_taxis import prey_taxis
@@ -16,6 +17,7 @@ __all__ = [
     "fear",
     "indirect_prey_taxis",
     "keller_segel",
+    "klausmeier",
     "memory",
     "predator_taxis",
     "prey_taxis",

@@ -20,12 +20,13 @@ def build(
     options: Mapping[str, Any] | None = None,
     *,
     unused: Iterable[str] = (),
-    upper: Mapping[str, str] | None = None,
+    upper: Mapping[str, str | None] | None = None,
     **structure: Any,
 ) -> "Model":
     """Return a preset's model, in which the densities u and v are never negative.
 
-    ``upper`` gives a density its upper bound. ``unused`` names the parameters that only other options have.
+    ``upper`` names further densities, or gives one its upper bound.
+    ``unused`` names the parameters that only other options have.
     """
     # Imported late, so that listing the presets does not load SymPy.
     from femtaxis.equations.model import Model, mark_as_preset

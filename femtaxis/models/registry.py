@@ -9,6 +9,7 @@ from .acceleration import acceleration
 from .fear import fear
 from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
+from .klausmeier import klausmeier
 from .memory import memory
 from .predator_taxis import predator_taxis
 from .preset import choose
@@ -51,6 +52,7 @@ PRESETS = {
         Preset(acceleration, "Predators accelerate towards their prey", "Mu, Tao and Wang 2024"),
         Preset(indirect_prey_taxis, "Predators follow a signal left by their prey", "Mu, Tao and Wang 2024"),
         Preset(keller_segel, "Cells follow a signal of their own making", "Keller and Segel 1970"),
+        Preset(klausmeier, "Bands of vegetation climb a dry hillside", "Klausmeier 1999"),
         Preset(memory, "Animals move by where the others were some time ago", "Shi, Wang, Wang and Yan 2020"),
         Preset(skt, "Competitors disperse faster when crowded", "Shigesada, Kawasaki and Teramoto 1979"),
     )

@@ -139,7 +139,8 @@ class OperatorSearch(ThresholdSearch):
 
     def _check_conditioning(self, value: float) -> None:
         problem, where = self._growth.problem(value), f" at {self.parameter} = {value:.6g}"
-        if problem.delays:
+        # Where a pattern starts to drift, its neutral eigenvalue is double, and that is no fault.
+        if problem.delays or problem.totals.shape[0] > self._family.system(value).totals.shape[0]:
             return
         warn_if_ill_conditioned(
             problem.linear, problem.width, complex(self._growth.at(value).values[0]), where

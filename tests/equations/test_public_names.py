@@ -9,12 +9,13 @@ PROMISED = {
     "vectors with_boundary with_parameters",
     "condition": "field on value",
     "domain": "boundaries boundary_facets boundary_facets_named cell_measures cells component_labels "
-    "components crs dim extruded facet_cells is_surface locate measure mesh plot points quality "
-    "refined regions scale scaled to_pyvista with_boundary with_region write",
+    "components crs deformed dim extruded facet_cells is_surface locate measure mesh parameters periodic "
+    "plot points quality refined regions scale scaled to_pyvista with_boundary with_parameters with_region "
+    "write",
     "quality": "max_angle max_edge mean_edge min_angle min_edge thin_fraction",
     "map": "path sample",
-    "models": "acceleration fear indirect_prey_taxis keller_segel predator_taxis prey_taxis sis skt "
-    "stage_structured",
+    "models": "acceleration fear indirect_prey_taxis keller_segel klausmeier predator_taxis prey_taxis sis "
+    "skt stage_structured",
 }
 
 

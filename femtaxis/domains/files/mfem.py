@@ -53,7 +53,7 @@ def _vertices(lines: Lines, source: Source) -> np.ndarray:
     if not collection.startswith(("H1", "Linear", "Quadratic", "Cubic")):
         raise FemtaxisError(
             f"{source.path.name} has discontinuous nodes ({collection}), as a periodic mesh does. "
-            "Periodic domains are not supported; save the mesh with continuous nodes."
+            "Periodic walls are joined by domain.periodic(); save the mesh open, with continuous nodes."
         )
     words = []
     while lines and not lines.peek().startswith("mfem"):

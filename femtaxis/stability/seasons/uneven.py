@@ -10,6 +10,7 @@ from scipy import sparse
 
 from femtaxis.discretize.eigenproblem import pencil_at
 from femtaxis.discretize.system import Discretization
+from femtaxis.discretize.translations import Slides
 from femtaxis.simulation.local_kinetics import LocalKinetics
 from femtaxis.solvers.eigen.multipliers import largest_multipliers
 from femtaxis.solvers.eigen.rightmost import rightmost
@@ -93,6 +94,9 @@ class UnevenProblem(SeasonalProblem):
             images, logarithm = monodromy(back @ columns)
             return into @ images * moving, logarithm
 
+        # A pattern that can slide has the multiplier 1 for each way. A period clears the mode of its ripple.
+        for slide in Slides(self.system, path.start).modes(path.start[None]):
+            totals = np.vstack([totals, scaled(into @ slide.T * moving)[0].T])
         precondition = self._preconditioner(mean, shift)
         multipliers = largest_multipliers(
             scaled,

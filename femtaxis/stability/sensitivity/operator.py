@@ -10,6 +10,7 @@ from scipy import linalg
 
 from femtaxis.discretize.family import is_geometric
 from femtaxis.discretize.system import Discretization
+from femtaxis.discretize.translations import Slides
 from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError, warn
 
@@ -45,6 +46,11 @@ class OperatorAdjoint(Adjoint):
 
         The crossing is that of the ``modes``, or else of all that cross within a ``distance`` of it.
         """
+        if isinstance(system, Discretization) and Slides(system, y):
+            raise FemtaxisError(
+                "This pattern can slide round the periodic domain, and the least unevenness would move it, "
+                "so it has no sensitivities. Compare thresholds at two values of a parameter."
+            )
         self._system, self._y, self._kind = system, y, kind
         self._at = lru_cache(_KEPT_SYSTEMS)(self._changed)
         self._modes = critical = CriticalModes(system, y, eigenvalue)
