@@ -59,11 +59,13 @@ class StateSearch:
         self._mirrors, self._islands = _Starts(20), _Starts(200)
         self._modes, self._flows, self._blends = _Starts(24), _Starts(6), _Starts(10)
         self._patchworks = [(part, _Starts(6)) for part in _chambers(system)]
-        self._kinds = [self._flows, self._modes, self._islands, self._mirrors, self._blends]
+        self._fronts = _Starts(6)  # flows from patchworks of two stable states
+        self._kinds = [self._flows, self._fronts, self._modes, self._islands, self._mirrors, self._blends]
         self._kinds += [starts for _, starts in self._patchworks]
         self._reflections = _reflections(system)
         self._states: list[NDArray] = []
         self._plain: list[NDArray] = []  # the states that patchworks are made of
+        self._stable: list[NDArray] = []  # those of them with no slow mode that grows
         self._tried: list[NDArray] = []
         self._kind: _Starts | None = None
 
@@ -98,6 +100,11 @@ class StateSearch:
         if self._kind is None or is_uniform(y, self._system.width):
             pairs += [(other, y) for other in self._states]
             self._plain.append(y)
+            if not growing:
+                rivals = [(y, other) for other in self._stable]
+                starts = (start for part, _ in self._patchworks for start in _patched(part, rivals))
+                self._fronts.queue.append(partial(self._flow, start) for start in starts)
+                self._stable.append(y)
         for part, kind in self._patchworks:
             kind.queue.append(self._fresh(_patched(part, pairs)))
         self._states.append(y)

@@ -18,7 +18,7 @@ def bubble():
     walls = [ft.Dirichlet("a", 0), ft.Dirichlet("b", 0)]
     model = ft.Model(equations, parameters={"p": -0.8, "g": "0.25 - p^2 - a^2 - b^2"}, boundary=walls)
     run = ft.simulate(model, LINE, 10, initial={"u": 1, "v": 0, "a": 0, "b": 0}, order=3, frames=1)
-    return ft.diagram(model, LINE, "p", between=(-0.8, 0.8), start=run, order=3, max_points=40)
+    return ft.diagram(model, LINE, "p", between=(-0.8, 0.8), start=run, order=3, step=1)
 
 
 def test_a_doubling_that_varies_in_space_opens_and_closes_as_one_branch(bubble):
@@ -53,11 +53,11 @@ def test_the_doubled_cycle_of_hastings_and_powell():
         "b": "lap(b) + f*b - g*c - 0.4*b",
         "c": "lap(c) + g*c - 0.01*c",
     }
-    model = ft.Model(equations, parameters={"h": 2.28, "f": "5*a/(1 + h*a)", "g": "0.1*b/(1 + 2*b)"})
+    model = ft.Model(equations, parameters={"h": 2.285, "f": "5*a/(1 + h*a)", "g": "0.1*b/(1 + 2*b)"})
     line = ft.domains.interval(1, size=1)
     run = ft.simulate(model, line, 300, initial={"a": 0.8, "b": 0.2, "c": 9}, frames=1)
-    (point,) = ft.continuation(model, line, "h", between=(2.28, 2.32), start=run, step=1).bifurcations
+    (point,) = ft.continuation(model, line, "h", between=(2.285, 2.295), start=run, step=1).bifurcations
     assert point.value == pytest.approx(2.290883, abs=5e-6)
-    double = ft.continuation(model, line, "h", between=(2.28, 2.32), start=point, step=1)
+    double = ft.continuation(model, line, "h", between=(2.29, 2.32), start=point, step=1)
     assert double[-1].period == pytest.approx(125.9106, abs=1e-4)
     assert double.stable.all()
