@@ -28,6 +28,7 @@ nav:
       - Seasons: seasons.md
       - Currents: currents.md
       - Bifurcation: bifurcation.md
+      - Two parameters: curves.md
       - Shape as a parameter: shape.md
       - Sweeps and clusters: sweeps.md
       - Case files: case-files.md

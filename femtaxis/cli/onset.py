@@ -40,6 +40,36 @@ def states_of(case: CaseFile, table: Section, **fixed: Any) -> list[State]:
     return steady_states(case.model, case.domain, guess=case.initial, **options | fixed)
 
 
+def point_of(case: CaseFile, table: Section, branch: str | None) -> Any:
+    """Return the case's threshold, or the bifurcation of a stored branch that the table names."""
+    return _bifurcation(branch, table) if branch else _threshold(case, table)
+
+
+def _threshold(case: CaseFile, table: Section) -> Any:
+    if "bifurcation" in table:
+        raise table.error('bifurcation counts those of a stored branch. Add branch = "FILE.npz".')
+    search = case.table("threshold")
+    if (onset := threshold_of(case, search)[0]) is None:
+        start, stop = search["between"]
+        raise search.error(
+            f"stability does not change between {search['parameter']} = {start:g} and {stop:g}."
+        )
+    return onset
+
+
+def _bifurcation(path: str, table: Section) -> Any:
+    from femtaxis.bifurcation.loading import load
+
+    points, number = getattr(load(path), "bifurcations", None), table.get("bifurcation", 0)
+    if not points:
+        raise table.error(f"{path} is no branch with bifurcations. Store one with femtaxis continue.")
+    if type(number) is not int or not 0 <= number < len(points):
+        raise table.error(
+            f"bifurcation must be a whole number from 0 to {len(points) - 1}, not {number!r:.60}."
+        )
+    return points[number]
+
+
 def _analysed(analysis: Callable[..., Any], case: CaseFile, table: Section, fixed: dict[str, Any]) -> Any:
     options = table.arguments(analysis, given=["model", "domain"]) | {"state": _state(case, table)}
     # A case without a domain stands for an unbounded habitat.

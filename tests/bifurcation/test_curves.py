@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import pickle
 import signal
 from pathlib import Path
 
@@ -227,6 +228,7 @@ def test_files_and_figure(folds, tmp_path):
         folds.write(tmp_path / "curve.csv")
     stored = ft.load(tmp_path / "curve.npz")
     assert repr(stored) == repr(folds) and stored.at(0.22) == pytest.approx(folds.at(0.22), rel=1e-10)
+    assert pickle.loads(pickle.dumps(folds)).at(0.22) == pytest.approx(stored.at(0.22), rel=1e-10)
     rows = list(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
     assert np.array([[row["k"], row["eps"]] for row in rows], float) == pytest.approx(folds.values)
     assert [row["special_point"] for row in rows].count("cusp") == 1

@@ -30,6 +30,10 @@ class Locus(ABC):
         self.anchor: CriticalPoint  #: a nearby point, whose mode `correct` keeps to
         self.refusal: FemtaxisError | None = None  #: the last that the model or the domain has made
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Systems hold machine code, so they are built anew."""
+        return type(self), (self.problem,)
+
     def correct(self, guess: NDArray, normal: NDArray) -> CriticalPoint | None:
         """Return the point with normal · (x − guess) = 0 and normal · tangent > 0, if one is near."""
         try:

@@ -44,8 +44,10 @@ _OFF_CURVE, _ABSENT = 1e-2, 1e-8  # a relative shift of the parameters; a coupli
 
 
 class MeshedLocus(Locus):
-    def __init__(self, problem: CurveProblem, domain: Domain) -> None:
+    def __init__(self, problem: CurveProblem, domain: Domain | None = None) -> None:
         super().__init__(problem)
+        domain = problem.domain if domain is None else domain
+        assert domain is not None
         self.plane = Plane(problem, domain)
         self._family = self.plane.family
         self._tracker: EigenvalueTracker | None = None
@@ -128,7 +130,7 @@ class MeshedLocus(Locus):
         """Return the `spectrum` without the curve's own modes."""
         assert point.modes
         x, own = point.x, point.modes.right
-        found = self.spectrum(x, unstable + 2 + own.shape[1] * (1 + bool(x[FREQUENCY])))
+        found = self.spectrum(x, unstable + own.shape[1] * (1 + bool(x[FREQUENCY])))
         assert found.vectors is not None
         kept = np.ones(len(found.values), dtype=bool)
         if not len(places := self._spanned(x, found, own)[: own.shape[1]]):

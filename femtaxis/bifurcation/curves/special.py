@@ -60,11 +60,20 @@ class _Step:
         self._arc = Arc(locus, first.point, last.point)
         self._nodes = {0.0: first, 1.0: last}  # by their fraction of the arc
         self._special: dict[float, CurveSample] = {}
+        self._gains: dict[float, int] = {}  # in the number of growing modes, at the crossings
         # Nearer than its error to a crossing, the mesh may mix the two modes.
         self._least_margin = min(first.mesh_error / self._arc.length, _WIDEST_MARGIN)
 
     def samples(self) -> list[CurveSample]:
-        return [sample for at, sample in sorted((self._nodes | self._special).items()) if at > 0]
+        samples, unstable = sorted((self._nodes | self._special).items()), 0
+        for at, sample in samples:
+            if at in self._special:  # the modes that cross there do not grow
+                gain = self._gains.get(at, 0)
+                sample.spectrum = replace(sample.spectrum, unstable=max(unstable + min(gain, 0), 0))
+                unstable += gain
+            else:
+                unstable = sample.spectrum.unstable
+        return [sample for _, sample in samples[1:]]
 
     def find_crossings(self) -> None:
         """Locate where another mode turns critical, or where the own one gains a Jordan block."""
@@ -84,20 +93,19 @@ class _Step:
         if not (self._lenient or (is_explained and keep_kind)):
             raise UnresolvedStepError
         if has_block:
-            self._locate("bogdanov-takens", lambda sample: sample.tests.get("bogdanov-takens"))
+            at = self._locate("bogdanov-takens", lambda sample: sample.tests.get("bogdanov-takens"))
+            self._gains[at] = after.unstable - before.unstable - gain
         modes = [i for i in crossing if before.values[i].imag >= 0]
-        for number, i in enumerate(modes):
-            if any(
-                locus.are_copies(self._first, i, k) and locus.are_copies(self._last, crossing[i], crossing[k])
-                for k in modes[:number]
-            ):
-                continue
+        while modes:
+            i, *rest = modes
+            modes = [k for k in rest if not self._cross_together((i, crossing[i]), (k, crossing[k]))]
             if not locus.is_resolved(self._first, i):
                 self._last.is_steep = True
                 continue
-            oscillating = is_hopf + bool(before.values[i].imag)
-            kind = ("double-branch", "turing-hopf", "double-hopf")[oscillating]
-            self._locate(kind, partial(self._growth_rate, i))
+            oscillates = bool(before.values[i].imag)
+            kind = ("double-branch", "turing-hopf", "double-hopf")[is_hopf + oscillates]
+            at, count = self._locate(kind, partial(self._growth_rate, i)), 1 + len(rest) - len(modes)
+            self._gains[at] = count * (1 + oscillates) * (-1 if i < before.unstable else 1)
 
     def find_zeros(self, kind: str) -> None:
         """Locate the zeros of a coefficient. It may have a pole where another mode crosses."""
@@ -132,6 +140,10 @@ class _Step:
                 if _AT_END < share < 1 - _AT_END:
                     self._solve(low + share * (high - low))
 
+    def _cross_together(self, one: tuple[int, int], other: tuple[int, int]) -> bool:
+        """Tell whether two modes, given by their places at both ends, are copies of one."""
+        return all(map(self._locus.are_copies, (self._first, self._last), one, other))
+
     def _growth_rate(self, mode: int, sample: CurveSample) -> float | None:
         place = mode if sample is self._first else self._locus.partners(self._first, sample).get(mode)
         return None if place is None else float(sample.spectrum.values[place].real - sample.spectrum.noise)
@@ -156,8 +168,8 @@ class _Step:
         test: Test,
         within: tuple[float, float] = (0.0, 1.0),
         limits: tuple[float, float] = (0.0, 1.0),
-    ) -> None:
-        """Close in on a zero ``within`` two nodes, of a test that is smooth between the ``limits``."""
+    ) -> float:
+        """Add and return a zero ``within`` two nodes, of a test that is smooth between the ``limits``."""
         values: dict[float, float] = {}
         estimate, is_sharp = np.inf, False
         for trial, margin in enumerate((*_MARGINS, None)):
@@ -167,7 +179,7 @@ class _Step:
             inside = [at for at in sorted(values) if within[0] <= at <= within[1]]
             brackets = [(a, b) for a, b in pairwise(inside) if (values[a] > 0) != (values[b] > 0)]
             if not brackets:
-                return
+                return np.nan
             low, high = brackets[0]
             nodes = np.array(sorted(values, key=lambda at: max(low - at, at - high))[:_NODES])
             known = np.array([values[at] for at in nodes])
@@ -189,16 +201,10 @@ class _Step:
         if not (is_sharp or self._lenient):
             raise UnresolvedStepError
         if is_sharp or max(abs(values[low]), abs(values[high])) <= max(abs(values[at]) for at in within):
-            self._add(kind, estimate, nodes, self._nodes[low], self._nodes[high])
+            self._add(kind, estimate, nodes)
+        return estimate
 
-    def _add(
-        self,
-        kind: str,
-        at: float,
-        nodes: NDArray,
-        before: CurveSample,
-        after: CurveSample,
-    ) -> None:
+    def _add(self, kind: str, at: float, nodes: NDArray) -> None:
         shares, points = lagrange_weights(nodes, at), [self._nodes[node].point for node in nodes]
         x, tangent = shares @ np.array([p.x for p in points]), shares @ np.array([p.tangent for p in points])
         nearest = self._nodes[nodes[np.abs(nodes - at).argmin()]]
@@ -208,8 +214,7 @@ class _Step:
             and self._locus.is_one_way(nearest)
         ):
             kind = "double-branch"  # one mode only feeds the other, so no oscillation arises between them
-        spectrum = min(before.spectrum, after.spectrum, key=lambda each: each.unstable)
-        found = CurveSample(replace(nearest.point, x=x, tangent=tangent), spectrum, special=kind)
+        found = CurveSample(replace(nearest.point, x=x, tangent=tangent), nearest.spectrum, special=kind)
         for known in self._special.values():
             # At a Bogdanov–Takens point, the mode that crosses is the partner of the own one.
             is_alike = known.special == kind or (known.special, kind) == ("bogdanov-takens", "double-branch")

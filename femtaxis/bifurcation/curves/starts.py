@@ -45,7 +45,7 @@ class _Line(NamedTuple):
 
 def locus_of(problem: CurveProblem) -> Locus:
     if problem.domain is not None:
-        return MeshedLocus(problem, problem.domain)
+        return MeshedLocus(problem)
     return UniformLocus(problem) if problem.wave == "uniform" else WaveLocus(problem)
 
 

@@ -127,7 +127,9 @@ def _resumed(case: CaseFile, output: Any, options: dict[str, Any]) -> Any:
 
     branch = load(output)
     if not isinstance(branch, Branch):
-        raise FemtaxisError(f"{output} holds a diagram, and only a branch can be resumed. Use --overwrite.")
+        raise FemtaxisError(
+            f"{output} holds a diagram or a curve, and only a branch can be resumed. Use --overwrite."
+        )
     family, assembly = data_of(branch).family, checked_assembly(options.get("assembly"))
     if (options["parameter"], options.get("order", 2)) != (branch.parameter, branch.order):
         other: str | None = f"the parameter {branch.parameter} at order {branch.order}"

@@ -11,7 +11,7 @@ from femtaxis.support.errors import FemtaxisError
 from ..options import PICTURES, save_figure
 
 
-@click.command("plot", short_help="Draw a stored run, branch or diagram.")
+@click.command("plot", short_help="Draw a stored run, branch, diagram or curve.")
 @click.argument("sources", metavar="FILE...", nargs=-1, required=True)
 @click.option(
     "-o",
@@ -30,7 +30,7 @@ from ..options import PICTURES, save_figure
 def command(
     sources: tuple[str, ...], output: str | None, field: str | None, time: float | None, **style: Any
 ) -> None:
-    """Draw a stored run (.pvd or .xdmf) as a picture or a movie, or stored branches (.npz) as one diagram."""
+    """Draw a stored run (.pvd or .xdmf) as a picture or a movie, or branches or curves (.npz) together."""
     from femtaxis.bifurcation.loading import load
     from femtaxis.results.pictures.movie import MOVIES
     from femtaxis.results.run import Run
@@ -70,8 +70,18 @@ def _draw_run(run: Any, file: Path, field: str | None, time: float | None, style
 
 
 def _diagram(results: list[Any], field: str | None, measure: str) -> Any:
+    from femtaxis.bifurcation.curves.curve import BifurcationCurve
     from femtaxis.bifurcation.diagram import Diagram
 
+    if curves := [result for result in results if isinstance(result, BifurcationCurve)]:
+        if len(curves) < len(results) or len({frozenset(curve.parameters) for curve in curves}) > 1:
+            raise FemtaxisError(
+                "Only curves in the same two parameters can share a picture. Draw them apart."
+            )
+        figure = curves[0].plot()
+        for curve in curves[1:]:
+            curve.plot(ax=figure.axes[0])
+        return figure
     branches = [each for r in results for each in (r.branches if isinstance(r, Diagram) else [r])]
     if len({(branch.parameter, branch.model.fields) for branch in branches}) > 1:
         raise FemtaxisError("These branches differ in their parameter or their fields. Draw them apart.")

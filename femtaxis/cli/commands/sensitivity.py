@@ -10,8 +10,6 @@ from ..options import json_option, plot_option, print_json, save_figure, with_ca
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from ..section import Section
-
 TABLE = "sensitivity"
 
 
@@ -31,6 +29,8 @@ def command(case: CaseFile, as_json: bool, picture: "Path | None", **given: Any)
     from femtaxis.equations.arguments import listed
     from femtaxis.stability.sensitivity.export import checked_target
 
+    from ..onset import point_of
+
     table = case.table(TABLE)
     table.allow(["maps", "output", "pixel", "branch", "bifurcation"])
     branch = given.pop("branch") or ("branch" in table and table.input_path("branch"))
@@ -38,7 +38,7 @@ def command(case: CaseFile, as_json: bool, picture: "Path | None", **given: Any)
     output = table.path("output") if "output" in table else None
     if output and not branch:  # a bad name is refused before any work is done
         checked_target(output, case.domain if "domain" in case else None, table.get("pixel"))
-    change = (_bifurcation(branch, table) if branch else _threshold(case, table)).sensitivity()
+    change = point_of(case, table, branch).sensitivity()
     maps = [change.map(name).fields[0] for name in listed(table.get("maps"))]
     if output:
         change.write(output, maps=maps if "maps" in table else None, pixel=table.get("pixel"))
@@ -49,30 +49,3 @@ def command(case: CaseFile, as_json: bool, picture: "Path | None", **given: Any)
         print_json({name: getattr(change, name) for name in names} | {"output": output})
     else:
         click.echo(repr(change))
-
-
-def _threshold(case: CaseFile, table: "Section") -> Any:
-    from ..onset import threshold_of
-
-    if "bifurcation" in table:
-        raise table.error('bifurcation counts those of a stored branch. Add branch = "FILE.npz".')
-    search = case.table("threshold")
-    if (onset := threshold_of(case, search)[0]) is None:
-        start, stop = search["between"]
-        raise search.error(
-            f"stability does not change between {search['parameter']} = {start:g} and {stop:g}."
-        )
-    return onset
-
-
-def _bifurcation(path: str, table: "Section") -> Any:
-    from femtaxis.bifurcation.loading import load
-
-    points, number = getattr(load(path), "bifurcations", None), table.get("bifurcation", 0)
-    if not points:
-        raise table.error(f"{path} is no branch with bifurcations. Store one with femtaxis continue.")
-    if type(number) is not int or not 0 <= number < len(points):
-        raise table.error(
-            f"bifurcation must be a whole number from 0 to {len(points) - 1}, not {number!r:.60}."
-        )
-    return points[number]
