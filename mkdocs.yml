@@ -30,6 +30,7 @@ nav:
       - Bifurcation: bifurcation.md
       - Two parameters: curves.md
       - Shape as a parameter: shape.md
+      - Sensitivity: sensitivity.md
       - Sweeps and clusters: sweeps.md
       - Case files: case-files.md
       - The open system: open-system.md

@@ -46,7 +46,11 @@ class RateTerms:
         check_tensors(model, space.domain)
         habitat, walls = self._habitat(model), self._walls(model)
         self._treatment = self._treatment_for(habitat)
-        self.is_pointwise = self._treatment == "pointwise" and not any(wall.rough for wall in walls.values())
+        self._is_pointwise = self._treatment == "pointwise" and not any(wall.rough for wall in walls.values())
+        #: Whether a coefficient has edges within cells, and whether it has any that stay with the ground.
+        self.has_cut_cells = bool(habitat and habitat.medium.rough)
+        jumps = habitat.medium.jumps if habitat else ()
+        self.has_edges = self.has_cut_cells or any(part not in form.stepped for part in jumps)
         self.is_lumped = scheme == "bounded" or self._treatment == "low order"
         low_order = habitat if self._treatment == "low order" else None
         self.is_low_order = low_order is not None
@@ -118,7 +122,7 @@ class RateTerms:
     def suits(self, model: Model) -> bool:
         """Tell whether the terms need only be sampled again for other values of the `fixed_parameters`."""
         return (
-            self.is_pointwise
+            self._is_pointwise
             and self._treatment_for(self._habitat(model)) == "pointwise"
             and not any(wall.rough for wall in self._walls(model).values())
         )

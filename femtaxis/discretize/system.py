@@ -147,7 +147,8 @@ class Discretization:
         )
         self.forms = FormTerm(local, space, layout, is_bounded, terms.is_low_order) if model.forms else None
         self._terms, self.is_lumped, self.node_weights = terms.terms, terms.is_lumped, terms.node_weights
-        self.stepped_cells, self.is_rough = terms.stepped_cells, not terms.is_pointwise
+        self.stepped_cells = terms.stepped_cells
+        self.has_cut_cells, self.has_edges = terms.has_cut_cells, terms.has_edges
         self._season: list[float] = []
         self.currents = None
         #: The components that get the treatment of currents, which knows only the typed diffusion.

@@ -20,7 +20,7 @@ from ..frames import Frame
 from .figures import _colour_bar, _colours, field_axes
 from .panels import colour_scale, panel
 
-_SHOWN = 0.99  # of the values are within the colours: the few at sharp corners would bleach all others
+_SHOWN = 0.95  # of the values are within the colours: the few at sharp corners would bleach all others
 _LAND = "0.85"
 
 
@@ -88,6 +88,7 @@ def _draw_shore(ax: Any, domain: Domain, shore: NDArray, scale: ScalarMappable) 
         ax.add_collection3d(Line3DCollection(facets, colors=colours, linewidths=3))
     else:
         ax.add_collection(PolyCollection(cells, color=_LAND, linewidths=0.3, rasterized=True))
+        ax.add_collection(LineCollection(facets, colors="0.4", linewidths=4, capstyle="round"))
         order = np.argsort(np.abs(shore))  # what matters most is drawn last
         ax.add_collection(
             LineCollection(facets[order], colors=colours[order], linewidths=3, capstyle="round")

@@ -23,7 +23,7 @@ _WIDE = 1e-2  # of the parameter: the step of the secants that the slope of a cr
 _FLAT, _STEEP = 0.02, 50  # times those secants: between these, the growth rate crosses zero with a slope
 _NEAR_ZERO = 1e-4  # of the range: so small a value says nothing of the parameter's size
 #: Crossings that are closer than the error of the mesh count as one, within these shares of the parameter.
-REPEATED = 1e-6, 1e-3
+REPEATED = 1e-5, 1e-3
 
 
 class Adjoint(ABC):
@@ -91,6 +91,10 @@ class Adjoint(ABC):
     def step(self, name: str) -> float:
         return _STEP * self.magnitude(name)
 
+    def rate(self, name: str) -> float:
+        """Return the derivative of L."""
+        return float(difference(lambda change: self.lagrangian(name, change), self.step(name)))
+
     def magnitude(self, name: str) -> float:
         return self.size if name == self.parameter else abs(self.numbers.get(name, 0.0)) or 1.0
 
@@ -102,12 +106,11 @@ class Adjoint(ABC):
     def slope(self) -> float:
         """L_p, by which the derivatives of L are divided."""
         name, wide = self.parameter, _WIDE * self.size
-        slope = difference(lambda change: self.lagrangian(name, change), self.step(name))
-        secants = [abs(slope)]
+        slope, secants = self.rate(name), [0.0]
         for change in (wide, -wide):
             with suppress(FemtaxisError):
                 secants.append(abs(self.lagrangian(name, change) - self.lagrangian(name, 0.0)) / wide)
-        widest = np.nanmax(secants[1:], initial=0) or abs(slope)
+        widest = np.nanmax(secants) or abs(slope)
         if not _FLAT * widest < abs(slope) < _STEEP * widest:
             how = (
                 "jumps across zero"
@@ -125,7 +128,7 @@ class Adjoint(ABC):
     def derivative(self, name: str) -> float:
         """Return d value / d name, or NaN if the bifurcation does not survive the change."""
         if name not in self._derivatives:
-            slope = difference(lambda change: self.lagrangian(name, change), self.step(name))
+            slope = self.rate(name)
             self._derivatives[name] = math.nan if self.destroys(name) else float(-slope / self.slope + 0.0)
         return self._derivatives[name]
 

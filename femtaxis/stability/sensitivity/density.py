@@ -21,16 +21,17 @@ from femtaxis.discretize.spaces.sampling import Sampler, centre_sites, form_on
 from femtaxis.discretize.spaces.space import Space
 from femtaxis.discretize.spaces.walls import governed_facets
 from femtaxis.discretize.system import Discretization
-from femtaxis.equations.form import Form
-from femtaxis.equations.model import Model
+from femtaxis.equations.derived import Derived
+from femtaxis.equations.form import Component, Form
+from femtaxis.equations.model import Model, local_model
 from femtaxis.equations.symbols import COORDINATES, NORMAL, ONE, ZERO, derivative, slope
-from femtaxis.support.errors import FemtaxisError
 
 from .lagrangian import Multipliers
-from .quadrature import Quadrature, cell_rules
+from .quadrature import Quadrature, cell_rules, node_rule, wall_rule
 from .variation import Variation
 
-_INSIDE = 1e-40  # a zero is moved by so much, to the side of a kink on which a density and |∇u| live
+INSIDE = 1e-40  # a zero is moved by so much, to the side of a kink on which a density and |∇u| live
+_EIGENVALUE, _POTENTIAL = sympy.Symbol("critical eigenvalue"), sympy.Symbol("the potential")
 _STILL = 1e-9  # of the terms of an equation: what round-off leaves of them at a steady state
 
 
@@ -51,6 +52,7 @@ class NodalMultipliers:
     #: (2 + modes, cells, components): the totals add C (first·u − second + Σ further·v) to ℒ.
     totals: NDArray | None = None
     read_by_forms: Collection[str] = ()
+    potential: NDArray | None = None  #: φ, if the modes are exp(φ) ``right`` and exp(−φ) ``left``
 
     def scaled(self, factor: float) -> "NodalMultipliers":
         totals = None if self.totals is None else factor * self.totals
@@ -82,19 +84,21 @@ class Density:
 
     def __init__(self, term: NodalMultipliers, name: str | None = None) -> None:
         self.term, self.space, model = term, term.space, term.model
-        if form_on(model, term.space.domain).derived:
-            raise FemtaxisError("A nonlocal model has no maps and no shore. Its .parameters are there.")
         self.variation = Variation(model, form_on(model, term.space.domain), name, term.space.domain)
         self.form = form = self.variation.form
-        self.habitat = Habitat(model, self.space) if term.is_low_order else habitat_of(model, self.space)
+        self.habitat = (Habitat if term.is_low_order else habitat_of)(local_model(model), self.space)
+        self.mesh = self.habitat.medium.mesh if self.habitat and term.is_low_order else None
+        self.components = [*form.components, *(_as_component(field, form) for field in form.derived)]
         self.facets = governed_facets(model, form, self.space)
-        count = len(form.components)
+        count, own = len(self.components), len(form.components)
         self._shapes = {"trial": [ONE] * count, "test": [ONE] * count}
         means: dict[str, Any] = {"trial": 1.0, "test": 1.0}
         if term.is_low_order and (habitat := self.habitat):
-            self._shapes["trial"] = self.variation.profiles([*map(habitat.formula, habitat.plan.profiles)])
-            self._shapes["test"] = [capacity_of(form, i) for i in range(count)]
+            profiles = [*map(habitat.formula, habitat.plan.profiles[:own])]
+            self._shapes["trial"][:own] = self.variation.profiles(profiles)
+            self._shapes["test"][:own] = [capacity_of(form, i) for i in range(own)]
             means = {"trial": habitat.profile_means, "test": habitat.capacities}
+        self.means = means["trial"]  #: what turns the continuous unknowns into nodal values
         free = 1.0 if term.held is None else ~term.held
         families = {"": ("trial", term.y), "z ": ("test", term.z * free)}
         for k, (v, w) in enumerate(zip(term.right, term.left, strict=True)):
@@ -103,28 +107,33 @@ class Density:
         self.fields: dict[sympy.Symbol, tuple[int, NDArray]] = {}
         self._meanings: dict[str, dict[sympy.Symbol, sympy.Expr]] = {}
         for prefix, (role, values) in families.items():
-            self._add_family(prefix, self._shapes[role], values / means[role])
+            tilt = {"right": 1, "left": -1}.get(prefix.partition(" ")[0], 0) * (term.potential is not None)
+            self._add_family(prefix, self._shapes[role], values / means[role], tilt)
+        if term.potential is not None:
+            self.fields[_POTENTIAL] = -1, term.potential
 
-    def _add_family(self, prefix: str, shapes: list[sympy.Expr], values: NDArray) -> None:
+    def _add_family(self, prefix: str, shapes: list[sympy.Expr], values: NDArray, tilt: int) -> None:
         """Note what stands for each component and its gradient in the form's terms."""
         meanings = self._meanings[prefix] = {}
-        for i, (c, shape) in enumerate(zip(self.form.components, shapes, strict=True)):
+        for i, (c, shape) in enumerate(zip(self.components, shapes, strict=True)):
             symbol = sympy.Symbol(prefix + c.symbol.name)
             if prefix and not values[:, i].any():
                 meanings |= dict.fromkeys([c.symbol, *c.gradient], ZERO)
                 continue
             self.fields[symbol], meanings[c.symbol] = (i, values[:, i]), shape * symbol
             for axis, rise in enumerate(_gradient(shape, self.form)):
-                meanings[c.gradient[axis]] = shape * slope(symbol, axis) + rise * symbol
+                meanings[c.gradient[axis]] = (
+                    shape * slope(symbol, axis) + (rise + tilt * shape * slope(_POTENTIAL, axis)) * symbol
+                )
 
     @cached_property
     def in_cells(self) -> sympy.Expr:
-        components, term = self.form.components, self.term
+        components, term = self.components, self.term
         total = self._weak({i: (c.source, c.flux) for i, c in enumerate(components)})
         for k in range(len(term.right)):
             left, right = self._meanings[f"left {k} "], self._meanings[f"right {k} "]
             total -= _EIGENVALUE * sum(left[c.symbol] * right[c.symbol] for c in components if not c.elliptic)
-        for i, c in enumerate(components) if term.totals is not None else ():
+        for i, c in enumerate(self.form.components) if term.totals is not None else ():
             amounts = [self._meanings[""][c.symbol], -ONE]
             amounts += [self._meanings[f"right {k} "][c.symbol] for k in range(len(term.right))]
             total += capacity_of(self.form, i) * sum(
@@ -132,26 +141,35 @@ class Density:
             )
         return self.variation.spelt_out(total)
 
-    def on_walls(self) -> Iterator[tuple[NDArray, sympy.Expr]]:
-        """Yield the facets of each Flux condition, and ℒ on them."""
+    def parts(self) -> Iterator[tuple[Quadrature, sympy.Expr]]:
+        """Yield rules and expressions, whose integrals add up to the term."""
+        yield from ((rule, self.in_cells) for rule in self.cell_rules())
+        yield from ((rule, inflow) for _, rule, inflow in self.on_walls())
+        yield from self.at_held_nodes()
+
+    def on_walls(self) -> Iterator[tuple[NDArray, Quadrature, sympy.Expr]]:
+        """Yield the facets of each Flux condition, a rule, and ℒ there."""
         for condition, facets in zip(self.form.conditions, self.facets, strict=True):
             if len(facets) and not condition.dirichlet:
                 inflows = {i: (value, ()) for i, value in condition.values.items()}
-                yield facets, self.variation.spelt_out(self._weak(inflows))
+                rule = self.bound(wall_rule(self.term.model, self.space, facets, self.mesh))
+                yield facets, rule, self.variation.spelt_out(self._weak(inflows))
 
-    def at_held_nodes(self) -> Iterator[tuple[NDArray, NDArray, sympy.Expr]]:
-        """Yield facets of Dirichlet conditions, the reaction at each node that they govern, and g − u."""
-        taken = np.zeros(self.term.z.shape, bool)
+    def at_held_nodes(self) -> Iterator[tuple[Quadrature, sympy.Expr]]:
+        """Yield the nodes of each Dirichlet condition, weighted by the wall's reaction, and g − u."""
+        space, taken = self.space, np.zeros(self.term.z.shape, bool)
         for condition, facets in zip(self.form.conditions[::-1], self.facets[::-1], strict=True):
             for i, value in condition.values.items() if len(facets) and condition.dirichlet else ():
-                reactions = np.zeros(self.space.size)
-                nodes = np.unique(self.space.nodes_of(facets))
+                reactions, nodes = np.zeros(space.size), np.unique(space.nodes_of(facets))
                 reactions[nodes] = self.term.z[nodes, i] * ~taken[nodes, i]
                 taken[nodes, i] = True
-                misfit = value - self._meanings[""][self.form.components[i].symbol]
                 if reactions.any():
-                    copies = self.space.joining @ self.space.joining.sum(axis=0)
-                    yield facets, reactions / copies, self.variation.spelt_out(misfit)
+                    reactions /= space.with_twins(np.ones(space.size))
+                    rule = self.bound(node_rule(self.term.model, space, facets, reactions, self.mesh))
+                    yield (
+                        rule,
+                        self.variation.spelt_out(value - self._meanings[""][self.components[i].symbol]),
+                    )
 
     def cell_rules(self) -> Iterator[Quadrature]:
         for rule in cell_rules(self.term.model, self.space, self.habitat, self.term.is_low_order):
@@ -164,15 +182,14 @@ class Density:
         for symbol, (_, values) in self.fields.items():
             found = rule.interpolated(values)
             if symbol in form.unknowns:
-                found[found == 0] = _INSIDE
+                found[found == 0] = INSIDE
             known.update(
                 zip([symbol, *(slope(symbol, axis) for axis in range(form.dim))], found, strict=True)
             )
         for k, i in np.ndindex(self.term.totals.shape[::2]) if self.term.totals is not None else ():
             known[_total(k, i)] = self.term.totals[k, rule.sites.cells, i]  # type: ignore[index]
-        for i, c in enumerate(form.components) if with_layers else ():
-            own = derivative(c.flux[0], c.gradient[0]).xreplace(self._meanings[""])
-            conductivity = self.variation.plain(own * self._shapes["trial"][i] * self._shapes["test"][i])
+        for i in range(len(form.components)) if with_layers else ():
+            conductivity = self.variation.plain(self.conductivity(i))
             if conductivity.free_symbols & form.places:
                 bend = rule.layering(rule(conductivity))
                 for symbol in (s for s, (component, _) in self.fields.items() if component == i):
@@ -180,9 +197,17 @@ class Density:
                     known.update(zip(slopes, bend(np.array([known[s] for s in slopes])), strict=True))
         return rule
 
+    def conductivity(self, i: int) -> sympy.Expr:
+        """Return the factor of ∇w · ∇a, for a component's continuous unknown w and test function a."""
+        own = derivative(self.components[i].flux[0], self.components[i].gradient[0])
+        return own.xreplace(self._meanings[""]) * self._shapes["trial"][i] * self._shapes["test"][i]
+
+    def has_profile(self, i: int) -> bool:
+        return any(shapes[i] != 1 for shapes in self._shapes.values())
+
     def _weak(self, parts: Mapping[int, tuple[sympy.Expr, tuple[sympy.Expr, ...]]]) -> sympy.Expr:
         """Return the terms of z and of the modes, for each component's source and flux."""
-        components, state = self.form.components, self._meanings[""]
+        components, state = self.components, self._meanings[""]
 
         def tested(prefix: str, change: Any) -> sympy.Expr:
             test, terms = self._meanings[prefix], []
@@ -205,7 +230,11 @@ class Density:
         return total
 
 
-_EIGENVALUE = sympy.Symbol("critical eigenvalue")
+def _as_component(field: Derived, form: Form) -> Component:
+    """A mean is divided by the domain's measure, so it also falls as the shore moves out."""
+    source = field.argument - (field.symbol if field.kind == "mean" else ZERO)
+    gradient, flux = tuple(slope(field.symbol, axis) for axis in range(form.dim)), (ZERO,) * form.dim
+    return Component(field.symbol.name, field.symbol, gradient, flux, source, True, None, None, False)
 
 
 def _total(k: int, component: int) -> sympy.Symbol:
@@ -236,10 +265,12 @@ def moves_constant_state(term: NodalMultipliers, name: str) -> bool:
     return False
 
 
-def state_load(term: NodalMultipliers) -> NDArray:
-    """Return the (nodes, components) derivative of ∫ ℒ by the state."""
+def state_load(term: NodalMultipliers, columns: list[int] | None = None) -> NDArray:
+    """Return the (nodes, components) derivative of ∫ ℒ by the state, or some columns of it."""
     density, load = Density(term), np.zeros(term.y.shape)
-    for rule in density.cell_rules():
-        for i, c in enumerate(density.form.components):
-            load[:, i] += rule.load([derivative(density.in_cells, s) for s in (c.symbol, *c.gradient)])
-    return load
+    columns = list(range(load.shape[1])) if columns is None else columns
+    for rule, part in density.parts():
+        for i in columns:
+            component = density.components[i]
+            load[:, i] += rule.load([derivative(part, s) for s in (component.symbol, *component.gradient)])
+    return (load / density.means)[:, columns]

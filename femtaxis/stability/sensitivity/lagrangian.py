@@ -79,11 +79,15 @@ def plain(y: NDArray, z: NDArray, xi: NDArray, offset: float = 0.0) -> Multiplie
 
 
 class CriticalModes:
-    """The modes that cross at the state y of ``system``, and solves with J beside them."""
+    """The modes that cross at the state y of ``system``, and solves with J beside them.
 
-    def __init__(self, system: Equations, y: NDArray, eigenvalue: complex) -> None:
+    The rows ``pins`` keep a pattern from sliding round a periodic domain.
+    """
+
+    def __init__(self, system: Equations, y: NDArray, eigenvalue: complex, pins: NDArray) -> None:
         self.system, self.y, self.is_hopf = system, y, bool(eigenvalue.imag)
         self.linear, self.totals = system.linearize(0.0, y), system.totals.toarray()
+        self._border = np.vstack([self.totals, pins])
         induced = induced_sizes(self.linear.sparse_part, y, system.width)
         sizes = filled(np.maximum(field_maxima(y, system.width), _MIXED_STEP * induced))
         self.units, self._point = np.tile(sizes, len(y) // system.width), eigenvalue
@@ -131,18 +135,20 @@ class CriticalModes:
 
     def solve(self, right: NDArray, below: NDArray, transposed: bool = False) -> tuple[NDArray, NDArray]:
         """Solve with J bordered by the totals. At a steady crossing, leave out the critical modes."""
+        count, whole = len(below), np.pad(below, (0, len(self._border) - len(below)))
         if self.is_hopf:
-            solver = self.linear.bordered(self.totals.T, self.totals, units=self.units)
-            return (solver.solve_transposed if transposed else solver.solve)(right, below)
+            solver = self.linear.bordered(self._border.T, self._border, units=self.units)
+            x, extra = (solver.solve_transposed if transposed else solver.solve)(right, whole)
+            return x, extra[:count]
         found, mass = self._found, self.linear.mass.T if transposed else self.linear.mass
         modes = (self.left, self.zeta), (self.right, 0 * self.zeta)
         (own, own_below), (other, other_below) = modes if transposed else modes[::-1]
         solve = found.solver.solve_transposed if transposed else found.solver.solve
         right, x = right - (mass @ own @ (other.T @ right + other_below.T @ below)).real, np.zeros(len(right))
         for _ in range(_REFINEMENTS):
-            x, extra = solve(right - found.shift * (mass @ x), below)
+            x, extra = solve(right - found.shift * (mass @ x), whole)
             shares = other.T @ (mass @ x)
-            x, extra = x - (own @ shares).real, extra - (own_below @ shares).real
+            x, extra = x - (own @ shares).real, extra[:count] - (own_below @ shares).real
         return x, extra
 
     def growth(self, with_state: bool = True) -> Multipliers:
@@ -156,7 +162,8 @@ class CriticalModes:
         return Multipliers(self.y, z, xi, self.right, left, zeta, self.values.mean())
 
     def _search(self, count: int, wanted: int) -> Eigentriples:
-        return eigentriples(self.linear, self.totals, self._point, count, self.units, wanted)
+        border = self.totals if self.is_hopf else self._border
+        return eigentriples(self.linear, border, self._point, count, self.units, wanted)
 
     def _choose(self, chosen: NDArray) -> None:
         found = self._found
@@ -167,9 +174,9 @@ class CriticalModes:
         ]
         right, left = right / largest, left * largest
         # One more step gives the multipliers of the totals.
-        zeros = np.zeros((len(self.totals), len(chosen)))
+        zeros = np.zeros((len(self.totals if self.is_hopf else self._border), len(chosen)))
         zeta = found.solver.solve_transposed(self.linear.mass.T @ left, zeros)[1] if len(zeros) else zeros
-        parts = right, left, zeta * (self.values - found.shift)
+        parts = right, left, zeta[: len(self.totals)] * (self.values - found.shift)
         is_real = not self.values.imag.any()
         self.right, self.left, self.zeta = (part.real if is_real else part for part in parts)
 

@@ -9,7 +9,8 @@ from femtaxis.discretize.habitat.habitat import capacity_of
 from femtaxis.support.errors import FemtaxisError
 
 from .density import Density, NodalMultipliers
-from .quadrature import node_rule, wall_rule
+
+_ACCURACY = 1e-11  # the mass matrix is well conditioned, so this takes some tens of steps
 
 
 def coefficient_map(terms: list[NodalMultipliers], name: str) -> NDArray:
@@ -24,20 +25,16 @@ def coefficient_map(terms: list[NodalMultipliers], name: str) -> NDArray:
                 f"change as c*shape with "
                 "a number c, and read that in .parameters."
             )
-        slopes = density.variation.slopes
-        mesh = density.habitat.medium.mesh if density.habitat and term.is_low_order else None
-        inside = slopes(density.in_cells)
-        load += sum(rule.load(inside) for rule in density.cell_rules())
-        for facets, inflow in density.on_walls():
-            load += density.bound(wall_rule(term.model, term.space, facets, mesh)).load(slopes(inflow))
-        for facets, reactions, misfit in density.at_held_nodes():
-            rule = node_rule(term.model, term.space, facets, reactions, mesh)
-            load += density.bound(rule).load(slopes(misfit))
-    load = space.joining.T @ load
-    if mesh:  # a polynomial would ring at the habitat's edges
-        return space.joining @ (load / (space.joining.T @ mesh.node_weights))
-    mass = space.joined(space.mass_matrix())
-    return space.joining @ cg(mass, load, rtol=1e-11, M=sparse.diags_array(1 / mass.diagonal()))[0]
+        mesh = density.mesh
+        load += sum(rule.load(density.variation.slopes(part)) for rule, part in density.parts())
+    mass = space.mass_matrix()
+    if mesh is None:
+        mass, load = space.joined(mass), space.joining.T @ load
+        return space.joining @ cg(mass, load, rtol=_ACCURACY, M=sparse.diags_array(1 / mass.diagonal()))[0]
+    # A projection would ring at the habitat's edges. Take means, and restore the integral around each vertex.
+    values, lift = space.with_twins(load) / space.with_twins(mesh.node_weights), space.from_vertices()
+    lost, sizes = (space.with_twins(lift @ (lift.T @ a)) for a in (load - mass @ values, space.node_weights))
+    return values + lift @ (lost[: lift.shape[1]] / sizes[: lift.shape[1]])
 
 
 def _check_totals(density: Density, name: str) -> None:

@@ -30,6 +30,8 @@ _SAME_MU = 1e-9  # relative round-off
 class _UniformSystem:
     """The equations of the uniform mode, as a system with one node. Vector fields are held at rest."""
 
+    has_edges = has_cut_cells = False
+
     def __init__(self, model: Model, coefficients: Coefficients, values: NDArray) -> None:
         self.model, self._coefficients, self._numbers = model, coefficients, numbers_of(model)
         self.width, self._rows = len(values), coefficients.totals(self._numbers, values)
@@ -139,7 +141,7 @@ class ModalAdjoint(Adjoint):
         self._modes = np.empty((0, 0))
         if marginal.modes and self.domain:
             values, modes = marginal.modes
-            share = distance * abs(self._speed() / self._mu / self._by_mu)
+            share = distance * abs(self.rate(self.parameter) / self._mu / self._by_mu)
             copies = abs(values / marginal.mu - 1) <= np.clip(share, _SAME_MU, distance / self.size * 10)
             self._modes = modes[copies] / dilation ** (self.domain.dim / 2)
             self.multiplicity = len(self._modes)
@@ -174,10 +176,6 @@ class ModalAdjoint(Adjoint):
         return float(
             difference(lambda change: self._growth(self._relation, self._mu + change), 1e-5 * self._mu)
         )
-
-    def _speed(self) -> float:
-        name = self.parameter
-        return float(difference(lambda change: self.lagrangian(name, change), self.step(name)))
 
     def _growth(self, relation: DispersionRelation, mu: float) -> float:
         values = relation.eigenvalues(mu)
@@ -228,7 +226,7 @@ class ModalAdjoint(Adjoint):
         space, load = term.space, -state_load(term)
         mass, stiffness = space.joined(space.mass_matrix()), space.joined(space.stiffness_matrix())
         load = space.joining.T @ load
-        # The constants, and at a steady crossing the critical modes, are singular, and are solved for apart.
+        # The constants and the modes of a steady crossing may be singular, so they are solved for apart.
         pieces = np.eye(space.domain.components)[space.pieces[space.distinct]]
         known = pieces / np.sqrt(np.einsum("nk,nk->k", pieces, mass @ pieces))
         mus = [0.0] * known.shape[1]
@@ -263,8 +261,8 @@ class ModalAdjoint(Adjoint):
 
 
 def _scalar_solve(
-    reaction: complex, diffusion: complex, mass: sparse.csr_array, stiffness: sparse.csr_array, known: NDArray,
-    right: NDArray,
+    reaction: complex, diffusion: complex, mass: sparse.csr_array, stiffness: sparse.csr_array,
+    known: NDArray, right: NDArray,
 ) -> NDArray:  # fmt: skip
     """Solve (reaction·M − diffusion·K) x = right, for x orthogonal to the ``known`` modes."""
     if abs(reaction) * abs(mass).max() > 1e12 * abs(diffusion) * abs(stiffness).max():

@@ -1,6 +1,7 @@
 """The adjoint of a crossing by the whole operator."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from femtaxis.discretize.family import is_geometric
+from femtaxis.discretize.family import SCALE, is_geometric
 from femtaxis.discretize.system import Discretization
 from femtaxis.discretize.translations import Slides
 from femtaxis.equations.model import Model
@@ -16,6 +17,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 
 from .adjoint import Adjoint, difference
 from .density import NodalMultipliers, on_nodes
+from .derived import with_derived_fields
 from .lagrangian import CriticalModes, Multipliers, SimpleZero
 
 _KEPT_SYSTEMS = 6  # two sides of a difference, at the three values of p that a branch point needs
@@ -52,14 +54,19 @@ class OperatorAdjoint(Adjoint):
                 "so it has no sensitivities. Compare thresholds at two values of a parameter."
             )
         self._system, self._y, self._kind = system, y, kind
+        self._lumped = set[str]()  # the parameters whose least change calls for the low-order mesh
         self._at = lru_cache(_KEPT_SYSTEMS)(self._changed)
-        self._modes = critical = CriticalModes(system, y, eigenvalue)
+        pins = np.empty((0, len(y)))
+        if isinstance(system, Discretization) and (slides := Slides(system, y)):
+            pins = slides.neutral(system.linearize(0.0, y), system.totals.toarray())[0]
+        self._modes = critical = CriticalModes(system, y, eigenvalue, pins)
         if modes is not None:
             critical.match(modes)
         if kind == "end" and (step := self._zero().step_to_fold(self.span)) is not None:
             self._y, self._kind = y + step, "fold"
-            self._modes = critical = CriticalModes(system, self._y, eigenvalue)
+            self._modes = critical = CriticalModes(system, self._y, eigenvalue, pins)
         self._terms = self._solved()
+        self.rate(self.parameter)  # which settles the scheme
         if modes is None and kind != "end":
             critical.include(distance * abs(self._speed))
             if len(critical.values) > 1:
@@ -78,11 +85,22 @@ class OperatorAdjoint(Adjoint):
         return sum(term.value(*self._at(name, change, term.offset)) for term in self._terms)
 
     def step(self, name: str) -> float:
-        return super().step(name) * (_ROUGH_STEP if getattr(self._system, "is_rough", False) else 1)
+        return super().step(name) * (_ROUGH_STEP if self._system.has_edges else 1)
+
+    def rate(self, name: str) -> float:
+        if self._system.has_cut_cells and is_geometric(self.domain, name) and name != self.parameter:
+            # Each mesh needs the phases of its cut cells anew, whose own error is above that of one side.
+            with suppress(FemtaxisError):
+                return (self.lagrangian(name, step := self.step(name)) - self.lagrangian(name, 0.0)) / step
+        was_lumped, rate = name in self._lumped, super().rate(name)
+        if name in self._lumped and not was_lumped:
+            self._at.cache_clear()
+            return super().rate(name)
+        return rate
 
     def destroys(self, name: str) -> bool:
         left, zeta, values = self._critical
-        if self._kind == "fold" or values.imag.any():
+        if self._kind == "fold" or values.imag.any() or not self._can_break(name):
             return False
         change = difference(lambda change: self._misfit(name, change), self.step(name))
         terms = np.vstack([left, zeta]) * np.reshape(change, (-1, 1))
@@ -91,6 +109,11 @@ class OperatorAdjoint(Adjoint):
             self._kind != "end" or not self.numbers[name]
         )
 
+    def _can_break(self, name: str) -> bool:
+        """A dilation keeps every symmetry, and no shape disturbs a state that is the same everywhere."""
+        is_flat = not np.ptp(self._y.reshape(-1, self._system.width), axis=0).any()
+        return not (is_geometric(self.domain, name) and (name == SCALE or is_flat))
+
     def spread(self, name: str) -> NDArray:
         return linalg.eigvals(-self._spreads[name], self._spreads[self.parameter]).real
 
@@ -98,7 +121,9 @@ class OperatorAdjoint(Adjoint):
         return self.shore_terms()
 
     def shore_terms(self) -> list[NodalMultipliers]:
-        return [on_nodes(self._at(self.parameter, 0.0, term.offset)[0], term) for term in self._terms]
+        systems = [self._at(self.parameter, 0.0, term.offset)[0] for term in self._terms]
+        pairs = zip(systems, self._terms, strict=True)
+        return [with_derived_fields(system, on_nodes(system, term)) for system, term in pairs]
 
     def _zero(self) -> SimpleZero:
         return SimpleZero(self._modes, lambda offset: self._at(self.parameter, 0.0, offset), self.size)
@@ -175,11 +200,15 @@ class OperatorAdjoint(Adjoint):
     def _system_at(self, name: str, change: float, offset: float) -> Discretization:
         base: Discretization = self._system
         model, domain = self.setting(name, change, offset)
+        if name in self._lumped:
+            return Discretization(model, domain, base.space.order, base.scheme, True, base.assembly)
         if self._moves_mesh(name, change, offset):
             system = base.for_model(model, domain)
         else:
             names = {name, self.parameter} & model.parameters.keys()
             system = base.with_parameters(**{each: model.parameters[each] for each in names})
-        if system.is_lumped != base.is_lumped and not (change and self.numbers[name] == 0):
+        if system.is_lumped != base.is_lumped:
+            if abs(change) <= self.step(name):  # as when an edge along the cells moves into them
+                self._lumped.add(name)
             raise FemtaxisError(f"The habitat gets another scheme as {name} changes.")
         return system

@@ -7,6 +7,8 @@ derivative on the mesh, even at a headland where gradients are singular (Hiptmai
 share of what the first has more at its vertices.
 """
 
+from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -14,17 +16,18 @@ import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.spaces.geometry import hat_gradients, measures
-from femtaxis.discretize.spaces.sampling import Sampler, Sites
-from femtaxis.discretize.spaces.space import Space
-from femtaxis.domains.domain import Domain, moved
+from femtaxis.discretize.spaces.sampling import Sampler
+from femtaxis.domains.domain import Domain, joined_vertices, moved
+from femtaxis.domains.shore import shore_operator
+from femtaxis.equations.derived import AVERAGES
 from femtaxis.equations.model import values_of
-from femtaxis.equations.symbols import derivative, slope
+from femtaxis.equations.symbols import WALL_NORMAL, derivative, slope
+from femtaxis.support.errors import FemtaxisError
 
-from .density import Density, NodalMultipliers
-from .quadrature import Quadrature, node_rule, wall_rule
+from .density import INSIDE, Density, NodalMultipliers
+from .quadrature import Quadrature, wall_rule
 
 _NUDGE = 1e-4  # of the shortest edge, in a central difference of the coefficients
-_CORNER = 0.25  # tan² of half the angle between two walls' normals: from 53° on, each has its own share
 _FINE_STEPS = 4  # along an edge of the wall, where the coefficients vary within it
 
 
@@ -46,65 +49,75 @@ class _Shore:
     def __init__(self, density: Density) -> None:
         self._density, self._model, self._space = density, density.term.model, density.space
         self._domain, self._axes = density.space.domain, range(density.form.dim)
-        habitat = density.habitat
-        self._mesh = habitat.medium.mesh if habitat and density.term.is_low_order else None
-        # Values at vertices move with the mesh, as the fields do.
-        arrays = [name for name, value in values_of(self._model).items() if isinstance(value, np.ndarray)]
-        carried, whole = [*density.fields, *map(sympy.Symbol, arrays)], density.in_cells
+        if any(field.kind not in AVERAGES for field in density.form.derived):
+            raise FemtaxisError(
+                "A model with convolve() has no sensitivity for each facet of the shore. Give the domain a "
+                "parameter with deformed(shore=...), and read that in .parameters."
+            )
+        # Values at vertices would move with the mesh, as the fields do, unless their slopes are made up for.
+        values = values_of(self._model)
+        self._arrays = [sympy.Symbol(name) for name in values if isinstance(values[name], np.ndarray)]
+        carried, whole = [*density.fields, *self._arrays], density.in_cells
         self._stresses = {
             (a, b): sympy.Add(*(slope(f, a) * derivative(whole, slope(f, b)) for f in carried))
             for a, b in product(self._axes, repeat=2)
         }
 
     def density(self) -> NDArray:
-        domain, facets = self._domain, self._domain.boundary_facets
+        density, domain, facets = self._density, self._domain, self._domain.boundary_facets
         normals, areas = _normals(domain, facets), measures(domain.points, facets)
-        is_rough = self._rough_vertices()
+        is_rough, has_rough_flux = self._rough_vertices()
         steps = _FINE_STEPS if is_rough[facets].any() else 1
-        wall = self._density.bound(wall_rule(self._model, self._space, facets, self._mesh, steps))
+        wall = density.bound(wall_rule(self._model, self._space, facets, density.mesh, steps))
         across = normals.repeat(len(wall.weights) // len(facets), axis=0)
-        traction = np.einsum("abp,pb->pa", self._tensor(wall), across)
+        traction = np.einsum("abp,pb->pa", self._tensor(wall, density.in_cells), across)
         pressure = (traction * across).sum(axis=1)
-        forces = self._on_vertices(wall, traction)
-        if not is_rough[facets].all():
-            inside = sum(map(self._cell_forces, self._density.cell_rules()))
-            forces = np.where(is_rough[:, None], forces, inside)
+        rules, forces = density.cell_rules(), np.zeros(domain.points.shape)
+        if is_rough.any():
+            rules = iter(kept := list(rules))
+            forces = self._forces_by_parts(kept, wall, across)
+        if not is_rough.all():
+            exact = sum(self._cell_forces(rule, density.in_cells) for rule in rules)
+            forces = np.where(is_rough[:, None], forces, exact)
+        forces = np.where(has_rough_flux[:, None], self._on_vertices(wall, traction), forces)
         forces += self._wall_forces() - self._on_vertices(wall, pressure[:, None] * across)
-        means = (wall.weights * pressure).reshape(len(facets), -1).sum(axis=1) / areas
-        return means + _shared_out(self._space, forces, normals, areas)
+        amounts = (wall.weights * pressure).reshape(len(facets), -1).sum(axis=1)
+        return (amounts + _work(domain, forces, normals, areas)) / areas
 
-    def _tensor(self, rule: Quadrature) -> NDArray:
-        whole = rule(self._density.in_cells)
-        return np.array(
-            [[(a == b) * whole - rule(self._stresses[a, b]) for b in self._axes] for a in self._axes]
-        )
+    def _tensor(self, rule: Quadrature, expression: sympy.Expr) -> NDArray:
+        whole, axes = rule(expression), self._axes
+        return np.array([[(a == b) * whole - rule(self._stresses[a, b]) for b in axes] for a in axes])
 
-    def _cell_forces(self, rule: Quadrature) -> NDArray:
-        domain = self._domain
-        gradients = hat_gradients(domain.points, domain.cells)
-        sums = [
-            [np.bincount(rule.sites.cells, rule.weights * t, len(domain.cells)) for t in row]
-            for row in self._tensor(rule)
-        ]
-        shares = np.einsum("abm,kbm->mka", np.array(sums), gradients)
-        return self._summed(domain.cells, shares) + self._ground_forces(rule, self._density.in_cells)
+    def _cell_forces(self, rule: Quadrature, expression: sympy.Expr) -> NDArray:
+        domain, tensor = self._domain, rule.weights * self._tensor(rule, expression)
+        sums = [[np.bincount(rule.sites.cells, entry, len(domain.cells)) for entry in row] for row in tensor]
+        shares = np.einsum("abm,kbm->mka", np.array(sums), hat_gradients(domain.points, domain.cells))
+        return self._summed(domain.cells, shares) + self._ground_forces(rule, expression)
+
+    def _forces_by_parts(self, rules: list[Quadrature], wall: Quadrature, normals: NDArray) -> NDArray:
+        """The terms without gradients stay with the ground and the fields slide, so they may jump."""
+        fields, whole = self._density.fields, self._density.in_cells
+        local = whole.xreplace({slope(f, a): sympy.Float(INSIDE) for f in fields for a in self._axes})
+        sliding = [sympy.Add(*(derivative(local, f) * slope(f, a) for f in fields)) for a in self._axes]
+        forces = self._on_vertices(wall, wall(local)[:, None] * normals)
+        for rule in rules:
+            forces += self._cell_forces(rule, whole - local)
+            forces -= self._on_vertices(rule, np.column_stack([*map(rule, sliding)]))
+        return forces
 
     def _wall_forces(self) -> NDArray:
-        """Return what comes of a Flux wall's growing longer, and of the walls' data at new places."""
+        """Return what comes of a Flux wall's stretching and turning, and of the walls' data."""
         domain, density = self._domain, self._density
         forces = np.zeros(domain.points.shape)
-        for facets, inflow in density.on_walls():
-            rule = density.bound(wall_rule(self._model, self._space, facets, self._mesh))
+        for facets, rule, inflow in density.on_walls():
             forces += self._ground_forces(rule, inflow)
             if domain.dim > 1:
-                sums = (rule.weights * rule(inflow)).reshape(len(facets), -1).sum(axis=1)
-                forces += self._summed(
-                    facets, (hat_gradients(domain.points, facets) * sums).transpose(2, 0, 1)
-                )
-        for facets, reactions, misfit in density.at_held_nodes():
-            rule = density.bound(node_rule(self._model, self._space, facets, reactions, self._mesh))
-            forces += self._ground_forces(rule, misfit)
-        return forces
+                parts = [inflow, *(derivative(inflow, WALL_NORMAL[a]) for a in self._axes)]
+                whole, *by_normal = ((rule.weights * rule(p)).reshape(len(facets), -1).sum(1) for p in parts)
+                slopes = hat_gradients(domain.points, facets).transpose(2, 0, 1)
+                turning = (slopes @ np.transpose(by_normal)[..., None]) * _normals(domain, facets)[:, None]
+                forces += self._summed(facets, whole[:, None, None] * slopes - turning)
+        return sum((self._ground_forces(*part) for part in density.at_held_nodes()), forces)
 
     def _ground_forces(self, rule: Quadrature, expression: sympy.Expr) -> NDArray:
         """Return ∫ ψ ∂ℒ/∂x for each vertex's hat function ψ: the mesh slides over the coefficients."""
@@ -117,25 +130,32 @@ class _Shore:
         step = _NUDGE * domain.quality.min_edge
 
         def shifted(shift: NDArray) -> NDArray:
-            sampler = Sampler(
-                self._model,
-                Sites(moved(domain, domain.points + shift), rule.sites.cells, rule.sites.barycentric),
-            )
+            sampler = Sampler(self._model, replace(rule.sites, domain=moved(domain, domain.points + shift)))
             sampler.known |= fields
             return sampler.expression(expression).real
 
         rises = np.array([shifted(shift) - shifted(-shift) for shift in step * np.eye(len(self._axes))])
-        return self._on_vertices(rule, np.nan_to_num(rises.T) / (2 * step))
+        rises = np.nan_to_num(rises) / (2 * step)
+        for array, axis in product(self._arrays, self._axes):
+            rises[axis] += rule(derivative(expression, array) * slope(array, axis))
+        return self._on_vertices(rule, rises.T)
 
-    def _rough_vertices(self) -> NDArray:
-        """Mark where a coefficient that stays with the ground has detail that its slopes do not show."""
-        marks, habitat = np.zeros(len(self._domain.points), bool), self._density.habitat
-        if habitat:
-            form, medium = habitat.form, habitat.medium
-            for part in (*medium.rough, *medium.jumps):
-                if not part.free_symbols & form.places <= {*form.stepped}:
-                    marks |= medium.interface_vertices(part)
-        return marks
+    def _rough_vertices(self) -> tuple[NDArray, NDArray]:
+        """Mark where a coefficient has jumps or fine detail, and where one that acts on a gradient has."""
+        none, density = np.zeros(len(self._domain.points), bool), self._density
+        if not density.habitat:
+            return none, none
+        medium, slopes, factors = density.habitat.medium, density.form.slopes, []
+        for i, c in enumerate(density.form.components):
+            factors += [derivative(part, s) for part in (c.source, *c.flux) for s in slopes - {*c.gradient}]
+            factors += [density.conductivity(i)]
+            if not density.has_profile(i):
+                factors += [*c.flux, *(derivative(c.source, s) for s in c.gradient)]
+        anywhere, in_fluxes = (
+            reduce(np.logical_or, map(medium.interface_vertices, formulas), none)
+            for formulas in ((*medium.rough, *medium.jumps), set(factors))
+        )
+        return anywhere, in_fluxes
 
     def _on_vertices(self, rule: Quadrature, vectors: NDArray) -> NDArray:
         shares = (rule.weights[:, None] * rule.sites.barycentric)[:, :, None] * vectors[:, None]
@@ -149,21 +169,10 @@ class _Shore:
         )
 
 
-def _shared_out(space: Space, forces: NDArray, normals: NDArray, areas: NDArray) -> NDArray:
-    """Return for each facet the pressure that gives its vertices these forces, as far as a pressure can."""
-    domain = space.domain
-    facets, count = domain.boundary_facets, len(domain.points)
-    same = space.twins[:count]  # across a periodic seam
-    vertices, corners = np.unique(same[facets], return_inverse=True)
-    corners = corners.reshape(facets.shape)
-    joined = np.zeros((same.max() + 1, forces.shape[1]))
-    np.add.at(joined, same, forces)
-    plain, weighted = np.zeros((2, len(vertices), *(forces.shape[1],) * 2))
-    outer = normals[:, None, :, None] * normals[:, None, None]
-    np.add.at(plain, corners, outer)
-    np.add.at(weighted, corners, outer * areas[:, None, None, None] / domain.dim)
-    sizes, directions = np.linalg.eigh(plain)
-    directions *= (sizes >= _CORNER * sizes[:, -1:])[:, None]
-    reduced = np.linalg.pinv(directions.transpose(0, 2, 1) @ weighted @ directions, 1e-10, hermitian=True)
-    pulls = (directions @ reduced @ directions.transpose(0, 2, 1) @ joined[vertices, :, None])[..., 0]
-    return np.einsum("fkx,fx->f", pulls[corners], normals) / domain.dim
+def _work(domain: Domain, forces: NDArray, normals: NDArray, areas: NDArray) -> NDArray:
+    """Return the work of forces on the vertices as each facet moves out, as in ``deformed(shore=...)``."""
+    facets = domain.boundary_facets
+    if not domain.is_surface:
+        return shore_operator(domain.points, domain.cells, facets, joined_vertices(domain)).T @ forces.ravel()
+    rims = np.bincount(facets.ravel(), areas.repeat(domain.dim), len(forces))
+    return np.einsum("fvx,fx,fv->f", forces[facets], normals, areas[:, None] / rims[facets])
