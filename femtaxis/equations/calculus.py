@@ -169,7 +169,7 @@ def inner(a: Sequence[sympy.Expr], b: Sequence[sympy.Expr]) -> sympy.Expr:
 
 
 def _without_closed_cuts(scalar: sympy.Expr) -> sympy.Expr:
-    """Take the switches out of each angle whose jump from π to −π leaves no trace, as in cos(2 atan2(y, x))."""
+    """Take the switches out of each angle whose jump by 2π leaves no trace, as in cos(2 atan2(y, x))."""
     for angle in filter(is_angle, scalar.atoms(Where)):
         turned = scalar.xreplace({angle: (turn := sympy.Dummy())})
         symbols = sorted(turned.free_symbols, key=str)
