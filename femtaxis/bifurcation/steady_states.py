@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from femtaxis.diagnostics.drift import warn_of_false_persistence
 from femtaxis.discretize.system import Discretization
-from femtaxis.domains.domain import Domain, seams_of
+from femtaxis.discretize.translations import Slides
+from femtaxis.domains.domain import Domain
 from femtaxis.equations.equilibria import constant_states
 from femtaxis.equations.model import Model, limits_of
 from femtaxis.results.state import State
@@ -150,7 +151,7 @@ class _Census:
         self._doubts: dict[str, list[int]] = {}
         self._left_out: Counter[str] = Counter()
         self._moments: list[NDArray] = []
-        self._can_turn = bool(Rotations(family).count or seams_of(family.domain))
+        self._is_round = bool(Rotations(family).count)
 
     def consider(self, y: NDArray) -> None:
         deflation, width = self._deflation, self._family.width
@@ -165,14 +166,15 @@ class _Census:
             return
         y, is_even = inside.ravel() if is_within else y, is_uniform(y, width)
         moments = self._moments_of(y, self._system)
-        if self._can_turn and not is_even and any(_agree(moments, m, _SAME_MOMENTS) for m in self._moments):
+        is_free = not is_even and (self._is_round or bool(Slides(self._system, y)))  # to turn or slide
+        if is_free and any(_agree(moments, m, _SAME_MOMENTS) for m in self._moments):
             return
         rates, modes = deflation.slow_modes(y, _FIRST_MODES if is_even or not self.states else _MODES)
-        is_singular = bool((np.abs(rates) < _NEUTRAL).any()) and (is_even or not self._can_turn)
+        is_singular = bool((np.abs(rates) < _NEUTRAL).any()) and not is_free
         if is_singular and "singular" in self._doubts:
             return
         is_steep = Resolution(self._family).is_too_steep(y, sizes, 0.0)
-        typical, largest = (0.0, 0.0) if is_even else self._moves_on_finer_mesh(y, moments, is_steep)
+        typical, largest = (0.0, 0.0) if is_even else self._moves_on_finer_mesh(y, is_free, is_steep)
         is_sure = largest < (_STEEP_MOVE if is_steep else _LARGEST_MOVE)
         if is_steep and typical > _TYPICAL_MOVE:
             self._left_out["artefact"] += 1
@@ -201,7 +203,7 @@ class _Census:
                 "may be none at these parameters. Try a guess, such as the last state of ft.simulate."
             )
 
-    def _moves_on_finer_mesh(self, y: NDArray, moments: NDArray, is_steep: bool) -> tuple[float, float]:
+    def _moves_on_finer_mesh(self, y: NDArray, is_free: bool, is_steep: bool) -> tuple[float, float]:
         """Return the typical and the largest change with finer elements. What the mesh holds is then gone."""
         unknown = (math.inf, math.inf) if is_steep else (0.0, 0.0)
         if (finer := self._finer) is None:
@@ -210,7 +212,8 @@ class _Census:
         start = finer.pack(np.column_stack([values[field] for field in finer.model.fields]))
         newton = Deflation(finer, finer.totals.toarray(), start, self._deflation.sizes)
         found = newton.solve(start, deflated=False)
-        if self._can_turn:  # Newton's method then turns the pattern, or fails for that reason alone
+        if is_free:  # Newton's method then moves the pattern, or fails for that reason alone
+            moments = self._moments_of(y, self._system)
             is_same = found is not None and _agree(moments, self._moments_of(found, finer), _STEEP_MOVE)
             return (0.0, 0.0) if is_same else unknown
         if found is None:
