@@ -43,11 +43,16 @@ class SteadyCurve:
 
     def __init__(self, family: BranchFamily, least_sizes: NDArray, through: NDArray) -> None:
         self.family, self.least_sizes = family, least_sizes
-        self._levels = family.totals_at(through[0]) @ through[1:]
+        self._through = through.copy()
         self._recent: deque[Point] = deque(maxlen=_REMEMBERED)
         self._projected, self._failures, self._pause = ProjectedNewton(), 0, 0
         self._last: tuple[NDArray, Linearization] | None = None
         self.velocity: NDArray | None = None  #: of the last solution that was refused because it travels
+
+    @cached_property
+    def _levels(self) -> NDArray:
+        """On demand, since a stored branch is drawn without the forms that its totals need."""
+        return self.family.totals_at(self._through[0]) @ self._through[1:]
 
     @cached_property
     def rotations(self) -> Rotations:
