@@ -7,20 +7,24 @@ the leading mode is estimated in both forms, and the one that the mesh resolves 
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from femtaxis.domains.domain import seams_of
 from femtaxis.solvers.eigen.inverse_iteration import LEAST_OVERLAP, LeadingMode, leading_mode
 from femtaxis.solvers.eigen.rightmost import Rightmost, rightmost
-from femtaxis.solvers.linear.direct import Factors, SingularError
-from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
+from femtaxis.solvers.linear.direct import SingularError
+from femtaxis.solvers.linear.linearization import Linearization, diagonal_block, embedding, fastest_rate
 from femtaxis.support.errors import warn
 
+from .currents.conjugation import acting_fields, conjugated
 from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
     TransportSampler,
@@ -73,7 +77,7 @@ class Eigenproblem:
         if not self.centre:
             return rightmost(self.linear, totals=self.totals, **options)
         shifted = self.jacobian - self.centre * self.mass
-        found = rightmost(Linearization(shifted, self.mass), totals=self.totals, **options)
+        found = rightmost(Linearization(shifted, self.mass, self.linear.applied_part), totals=self.totals, **options)
         return replace(
             found, values=found.values + self.centre, noise=found.noise + _ROUND_OFF * abs(self.centre)
         )
@@ -98,10 +102,10 @@ class Eigenproblem:
             jacobian = (
                 self.whole.delays.linear.sparse_part(shift) if self.whole.delays else self.whole.jacobian
             )
-            matrix = sparse.csr_array(jacobian - shift * self.whole.mass)[~own]
-            if (load := matrix @ mode).any():
+            linear = Linearization(jacobian, self.whole.mass, self.whole.linear.applied_part)
+            if (load := (linear.jacobian @ mode - shift * (linear.mass @ mode))[~own]).any():
                 with suppress(SingularError):  # they have this eigenvalue too
-                    mode[~own] = -Factors(matrix[:, ~own]).solve(load)
+                    mode[~own] = -diagonal_block(linear, np.flatnonzero(~own)).factor(shift).solve(load)
         return mode / mode[np.abs(mode).argmax()]
 
 
@@ -128,22 +132,18 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     if not whole.delays or other.groups is None:
         return other
     inflows = [value for wall in system.form.conditions for value in wall.values.values()]
-    if whole.totals.shape[0] or has_delayed_gradients(system) or any(map(system.form.derived_in, inflows)):
+    if whole.totals.shape[0] or linear.applied_part or has_delayed_gradients(system) or any(map(system.form.derived_in, inflows)):
         if other.is_needed:
             warn(
-                "The current is strong, and with a conserved total or a delay in a flux the growth rates are "
-                "found without regard to it. Compare a finer mesh, or ft.simulate."
+                "The current is strong, and with a conserved total, a kernel or a delay in a flux the growth "
+                "rates are found without regard to it. Compare a finer mesh, or ft.simulate."
             )
         return whole
     return replace(other, delays=whole.delays.in_other_variables(other.linear, other.groups))
 
 
 def _for_currents(system: Discretization, y: NDArray, whole: Eigenproblem) -> Eigenproblem:
-    if (
-        whole.linear.applied_part is not None
-        or is_harmless(system)
-        or not np.isfinite(whole.jacobian.data).all()
-    ):
+    if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
         return whole
     sample = TransportSampler(
         system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
@@ -164,8 +164,13 @@ def _for_currents(system: Discretization, y: NDArray, whole: Eigenproblem) -> Ei
         np.zeros(block.mass.shape[0]) if block.logarithms is None else block.logarithms for block in blocks
     ]
     leaders = [(block.leading, block) for block in blocks if block.leading]
+    parts = [
+        (inward := embedding(group.unknowns, system.size)) @ block.applied @ inward.T
+        for block, group in zip(blocks, groups, strict=True)
+        if block.applied
+    ]
     return Eigenproblem(
-        Linearization(jacobian, mass),
+        Linearization(jacobian, mass, reduce(add, parts) if parts else None),
         sparse.csr_array((0, system.size)),
         system.width,
         logarithms=np.concatenate(logarithms)[order],
@@ -187,6 +192,8 @@ def _groups(system: Discretization, whole: Eigenproblem) -> NDArray:
     acts[entries.row % system.width, entries.col % system.width] = True
     for part in (part.tocoo() for part in whole.delays.linear.parts) if whole.delays else ():
         acts[part.row % system.width, part.col % system.width] = True
+    if whole.linear.applied_part:
+        acts |= acting_fields(whole.linear.applied_part, system.width)
     for weights in np.concatenate(system.conserved):
         acts |= np.outer(weights != 0, weights != 0)
     return connected_components(acts, connection="strong")[1]
@@ -199,6 +206,7 @@ class _Block(NamedTuple):
     leading: LeadingMode | None  # None if nothing in it evolves
     roughness: float
     is_lone: bool = False
+    applied: LinearOperator | None = None
 
 
 class _Group:
@@ -211,6 +219,8 @@ class _Group:
         self.unknowns = own = (np.arange(system.pattern.nodes)[:, None] * system.width + fields).ravel()
         self._jacobian, self._mass = whole.jacobian[own][:, own], whole.mass[own][:, own]
         self._bare = bare[own][:, own]
+        applied = whole.linear.applied_part and diagonal_block(whole.linear, own).applied_part
+        self._applied = applied if applied and acting_fields(applied, self._width).any() else None
         totals = whole.totals[:, own].toarray()
         self._totals = totals[totals.any(axis=1)]
         self._cells = system.layout.position[system.space.cell_nodes]
@@ -249,6 +259,9 @@ class _Group:
         is_damped = system.space.order > 1 or system.is_lumped
         damped = self._jacobian if is_damped else self._held(self._bare + substitution.upwinding())
         plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
+        if self._applied and self._spread(substitution.potential) > _LONG_RANGE:
+            # A mean, or so wide a kernel, carries the mode upstream, and no exponential describes it.
+            return plain
         substituted = self._substituted(substitution)
         assert plain.leading
         assert substituted.leading
@@ -277,6 +290,14 @@ class _Group:
                 return min(tried, key=lambda pair: pair[0])[1]
             share = (low + high) / 2
 
+    def _spread(self, potential: NDArray) -> float:
+        """Return the most by which a potential at the nodes differs within the reach of the derived fields."""
+        system = self._system
+        assert system.derived
+        lengths = np.linalg.norm(np.ptp(system.domain.points[system.domain.cells], axis=1), axis=1)
+        slope = (np.ptp(potential[self._cells], axis=1) / lengths).max() * system.domain.dim
+        return float(slope * system.derived.reach)
+
     def _held(self, jacobian: sparse.csr_array) -> sparse.csr_array:
         is_held = 1.0 * self._system.held[self.unknowns]
         return sparse.diags_array(1 - is_held) @ jacobian - sparse.diags_array(is_held)
@@ -286,14 +307,17 @@ class _Group:
         return float(weights @ potential / weights.sum())
 
     def _block(self, jacobian: sparse.csr_array, logarithms: NDArray | None) -> _Block:
-        jacobian, mass = sparse.csr_array(jacobian), self._mass
+        jacobian, mass, applied = sparse.csr_array(jacobian), self._mass, self._applied
+        if applied and logarithms is not None:
+            applied = conjugated(applied, logarithms, self._spread(logarithms[:: self._width]))
         if len(self._totals):
             totals = self._totals if logarithms is None else self._totals * np.exp(logarithms)
-            jacobian, mass = _constrained(jacobian, mass, totals, self._preference)
+            jacobian, mass, others = _constrained(jacobian, mass, totals, self._preference)
+            applied = applied and aslinearoperator(others) @ applied
         if not mass.nnz:
-            return _Block(jacobian, mass, logarithms, None, 0.0)
-        found = leading_mode(Linearization(jacobian, mass), self._width)
-        return _Block(jacobian, mass, logarithms, found, self._roughness(found, 1.0))
+            return _Block(jacobian, mass, logarithms, None, 0.0, applied=applied)
+        found = leading_mode(Linearization(jacobian, mass, applied), self._width)
+        return _Block(jacobian, mass, logarithms, found, self._roughness(found, 1.0), applied=applied)
 
     def _roughness(self, found: LeadingMode, factors: NDArray | float) -> float:
         """Return the mean of ``factors`` times (k h)(k* h), over the cells where λ is decided.
@@ -323,8 +347,8 @@ def _spread(values: NDArray) -> NDArray:
 
 def _constrained(
     jacobian: sparse.csr_array, mass: sparse.csr_array, totals: NDArray, preference: NDArray
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Solve each total for one unknown, whose own equation it replaces.
+) -> tuple[sparse.csr_array, ...]:
+    """Solve each total for one unknown, whose own equation it replaces. The last matrix keeps the others.
 
     After a substitution the discrete equations no longer keep the totals by themselves.
     """
@@ -336,6 +360,4 @@ def _constrained(
     others = sparse.eye_array(size) - placed @ placed.T
     eliminated = (sparse.eye_array(size) - constraints) @ others
     scale = fastest_rate(Linearization(jacobian, mass)) * mass.diagonal().max()
-    return sparse.csr_array(others @ jacobian - scale * constraints), sparse.csr_array(
-        others @ mass @ eliminated
-    )
+    return tuple(map(sparse.csr_array, (others @ jacobian - scale * constraints, others @ mass @ eliminated, others)))

@@ -20,7 +20,7 @@ from femtaxis.domains.topology import distinct
 from femtaxis.equations.model import Model, field_named
 from femtaxis.equations.symbols import Comparison, T
 from femtaxis.results.state import State
-from femtaxis.solvers.linear.linearization import Linearization
+from femtaxis.solvers.linear.linearization import Linearization, embedding
 from femtaxis.solvers.linear.preconditioner import Preconditioner
 from femtaxis.solvers.nonlinear.algebraic import make_consistent
 from femtaxis.support.errors import FemtaxisError
@@ -92,8 +92,8 @@ class System:
         linear = self._system.linearize(float(t), self._inner(y))
         applied = linear.applied_part
         if applied is not None:
-            chosen = aslinearoperator(sparse.eye_array(self.size, format="csr")[self._places])
-            applied = chosen @ applied @ chosen.T
+            chosen = embedding(self._places, linear.mass.shape[0])
+            applied = chosen.T @ applied @ chosen
         return Linearization(self._renumbered(linear.sparse_part), self.mass, applied)
 
     def derivative(self, t: float, y: ArrayLike) -> NDArray:

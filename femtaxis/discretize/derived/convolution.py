@@ -59,6 +59,7 @@ class Convolution:
         grid, self._density = transfer.grid, density
         longest = transfer.diameter + _BEYOND[grid.degree] * grid.spacing
         radius = min(kernel.reach, longest) if longest < math.inf else kernel.finite_reach("to wrap around")
+        self.reach = radius + 2 * grid.resolution * grid.degree + _BEYOND[grid.degree] * grid.spacing
         self._on_grid = GridConvolution(grid, kernel, radius)
         self._spread, self._read = transfer.spread, transfer.spread.T if density else transfer.values
         r, weights = kernel.shells(transfer.dim, radius)

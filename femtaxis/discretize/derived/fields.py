@@ -9,6 +9,7 @@ A field that is its own argument needs no load. Every other level of nesting cos
 """
 
 import copy
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
@@ -93,6 +94,15 @@ class DerivedFields:
             for op in self.operators
         ]
         return fields
+
+    @property
+    def reach(self) -> float:
+        """The greatest distance over which one value acts on another through them."""
+        reaches: list[float] = []
+        for field, inner, operator in zip(self.fields, self._inner, self.operators, strict=True):
+            own = math.inf if field.kind in AVERAGES else getattr(operator, "reach", 0.0)
+            reaches.append(own + max((reaches[k] for k in inner), default=0))
+        return max(reaches)
 
     def exchanging(self) -> list[str]:
         """Return the kernels in the sources that have ∫ a K∗b = ∫ b K∗a, and so may conserve a total."""

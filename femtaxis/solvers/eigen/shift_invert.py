@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.support.errors import FemtaxisError
 
 from ..linear.direct import SingularError
-from ..linear.linearization import Linearization
+from ..linear.linearization import Linearization, diagonal_block
 from ..linear.refinement import RefinedFactors
 
 EXACT, ROUGH = 1e-12, 1e-4  #: relative errors of a solve: to converge eigenvalues, and to rule them out
@@ -76,12 +76,8 @@ class ReducedPencil:
         rows, applied = jacobian[rest], self._linear.applied_part
         if not (rows[:, moving].count_nonzero() or (applied is not None and len(rest))):
             return 0.0
-        if applied is not None:
-            chosen = aslinearoperator(sparse.eye_array(jacobian.shape[0], format="csr")[rest])
-            applied = chosen @ applied @ chosen.T
-        block = Linearization(rows[:, rest], sparse.csr_array((len(rest), len(rest))), applied)
         try:
-            return self._power_method(block.factor(0.0, self._scales[rest]), rest)
+            return self._power_method(diagonal_block(self._linear, rest).factor(0.0, self._scales[rest]), rest)
         except SingularError:  # they are fixed by a constraint, and have no gain of their own
             return 0.0
 

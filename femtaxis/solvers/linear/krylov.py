@@ -95,10 +95,11 @@ class KrylovFactors:
 
     def __init__(self, operator: LinearOperator, near: Factors) -> None:
         self._operator, self._near = operator, near
+        self.tolerance = 0.0  #: of the residual of `solve`, unless that is given another
 
     def solve(self, right: NDArray, tolerance: float = 0.0) -> NDArray:
         near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))
-        return krylov_solve(self._operator.matvec, near.solve, right, near.row_scales, near.units, tolerance)
+        return krylov_solve(self._operator.matvec, near.solve, right, near.row_scales, near.units, tolerance or self.tolerance)
 
     def solve_transposed(self, right: NDArray) -> NDArray:
         near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))

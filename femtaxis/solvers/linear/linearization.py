@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .bordered import Bordered
 from .direct import Factors
@@ -153,6 +153,18 @@ def with_parameter_derivative(
     linear: Linearization, derivative: Callable[[], NDArray] | None
 ) -> Linearization:
     return Linearization(linear._sparse_part, linear._mass, linear.applied_part, derivative)
+
+
+def embedding(places: NDArray, size: int) -> LinearOperator:
+    """Return the operator that puts a short vector at some places of a long one."""
+    return aslinearoperator(sparse.eye_array(size, format="csc")[:, places])
+
+
+def diagonal_block(linear: Linearization, places: NDArray) -> Linearization:
+    """Return the equations of some unknowns, with the others at zero."""
+    inward = embedding(places, linear.mass.shape[0])
+    applied = linear.applied_part and inward.T @ linear.applied_part @ inward
+    return Linearization(linear.sparse_part[places][:, places], linear.mass[places][:, places], applied)
 
 
 def approximate_factors(linear: Linearization, shift: complex = 0.0) -> SingleFactors | None:

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .direct import SingularError
+from .krylov import KrylovFactors
 from .linearization import Linearization, approximate_factors
 
 _DEPENDENT = 1e-13  # of a squared length: what is left of a vector beyond the others is then round-off
+_DIRECTION = 1e-7  # the residual of an iterative solve: as good as factors in single precision
 _WELL_APART = 1e-4  # with more left, one pass of orthogonalisation is accurate to 12 digits
 
 
@@ -96,7 +98,10 @@ class Subspace:
 
 def preconditioner(linear: Linearization, shift: complex, units: NDArray) -> Any:
     """Return the cheapest factors of J − shift·M. They need only give a `Subspace` a good direction."""
-    return approximate_factors(linear, shift) or linear.factor(shift, units)
+    factors = approximate_factors(linear, shift) or linear.factor(shift, units)
+    if isinstance(factors, KrylovFactors):
+        factors.tolerance = _DIRECTION
+    return factors
 
 
 def _times(left: NDArray, right: NDArray) -> NDArray:
