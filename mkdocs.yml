@@ -11,6 +11,7 @@ nav:
   - Models:
       - Writing a model: models.md
       - Recipes: recipes.md
+      - Means and kernels: nonlocal.md
       - Delays: delays.md
       - Presets: presets.md
       - Guarantees: guarantees.md

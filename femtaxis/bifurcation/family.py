@@ -113,7 +113,9 @@ class BranchFamily(Family):
         """Raise the sizes of fields at rest, such as a velocity, well above their round-off."""
         induced = induced_sizes(self.linearize(y, value).sparse_part, y, self.width)
         # An elliptic field gathers its source from the whole domain, and not from one cell.
-        is_idle = (sizes == 0) & [c.elliptic and c.field not in self.model.vectors for c in self.base.form.components]
+        is_idle = (sizes == 0) & [
+            c.elliptic and c.field not in self.model.vectors for c in self.base.form.components
+        ]
         induced[is_idle] *= self.base.pattern.nodes ** (2 / self.domain.dim)
         return np.maximum(sizes, _LEAST_SIZE * induced)
 

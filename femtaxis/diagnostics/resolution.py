@@ -10,7 +10,8 @@ from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.domains.geometry import edge_lengths
 from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation
-from femtaxis.equations.model import numbers_of
+from femtaxis.equations.model import numbers_of, uniform_model
+from femtaxis.equations.nonlocal_modes import nonlocal_coefficients
 from femtaxis.results.state import State, function_space
 from femtaxis.support.errors import FemtaxisError, warn
 
@@ -66,9 +67,12 @@ def warn_if_coarse(state: State) -> bool:
 
 def _frozen_relation(state: State) -> DispersionRelation | None:
     model, domain = state.model, state.domain
-    if form_on(model, domain).derived:
+    form, numbers = form_on(model, domain), numbers_of(model)
+    if any(field.kind in ("integral", "delayed") for field in form.derived) or (
+        form.derived and model.vectors
+    ):
         return None
-    coefficients, numbers = coefficients_of(form_on(model, domain)), numbers_of(model)
+    coefficients = nonlocal_coefficients(form) if form.derived else coefficients_of(form)
     if coefficients.elliptic.all() or model.forms:
         return None
     if coefficients.varying:
@@ -83,6 +87,6 @@ def _frozen_relation(state: State) -> DispersionRelation | None:
         # From afar, Newton's method may settle on extinction while the run goes on to coexistence.
         if len(totals) or coefficients.varying or not (means[~coefficients.vector] > 0).all():
             return None
-        values = np.array(list(model.equilibrium().values()))
+        values = np.array(list(uniform_model(model, domain.dim).equilibrium().values()))
     relation = coefficients.relation(numbers, values, totals)
     return relation if seams_of(domain) else replace(relation, drift=None)  # walls let no wave go round

@@ -77,7 +77,9 @@ class Eigenproblem:
         if not self.centre:
             return rightmost(self.linear, totals=self.totals, **options)
         shifted = self.jacobian - self.centre * self.mass
-        found = rightmost(Linearization(shifted, self.mass, self.linear.applied_part), totals=self.totals, **options)
+        found = rightmost(
+            Linearization(shifted, self.mass, self.linear.applied_part), totals=self.totals, **options
+        )
         return replace(
             found, values=found.values + self.centre, noise=found.noise + _ROUND_OFF * abs(self.centre)
         )
@@ -132,7 +134,12 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     if not whole.delays or other.groups is None:
         return other
     inflows = [value for wall in system.form.conditions for value in wall.values.values()]
-    if whole.totals.shape[0] or linear.applied_part or has_delayed_gradients(system) or any(map(system.form.derived_in, inflows)):
+    if (
+        whole.totals.shape[0]
+        or linear.applied_part
+        or has_delayed_gradients(system)
+        or any(map(system.form.derived_in, inflows))
+    ):
         if other.is_needed:
             warn(
                 "The current is strong, and with a conserved total, a kernel or a delay in a flux the growth "
@@ -291,7 +298,7 @@ class _Group:
             share = (low + high) / 2
 
     def _spread(self, potential: NDArray) -> float:
-        """Return the most by which a potential at the nodes differs within the reach of the derived fields."""
+        """Return the most by which a potential at the nodes differs within the derived fields' reach."""
         system = self._system
         assert system.derived
         lengths = np.linalg.norm(np.ptp(system.domain.points[system.domain.cells], axis=1), axis=1)
@@ -360,4 +367,6 @@ def _constrained(
     others = sparse.eye_array(size) - placed @ placed.T
     eliminated = (sparse.eye_array(size) - constraints) @ others
     scale = fastest_rate(Linearization(jacobian, mass)) * mass.diagonal().max()
-    return tuple(map(sparse.csr_array, (others @ jacobian - scale * constraints, others @ mass @ eliminated, others)))
+    return tuple(
+        map(sparse.csr_array, (others @ jacobian - scale * constraints, others @ mass @ eliminated, others))
+    )

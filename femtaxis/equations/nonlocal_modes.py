@@ -6,7 +6,7 @@ So each derived field is one more elliptic component d = K̂(k) · (its linearis
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
@@ -66,10 +66,8 @@ class NonlocalRelation(DispersionRelation):
     def _grid(self) -> NDArray:
         # A mean leaves the other modes to the local terms, whose narrowest bands their own grid has.
         own = len(self.elliptic)
-        matrices = (
-            matrix[:own, :own] for matrix in (self.wide.reaction, self.wide.diffusion / self.scale**2)
-        )
-        local = DispersionRelation(*matrices, self.elliptic, self.vector, self.totals)
+        reaction, diffusion = self.wide.reaction[:own, :own], self.wide.diffusion[:own, :own] / self.scale**2
+        local = DispersionRelation(reaction, diffusion, self.elliptic, self.vector, self.totals)
         waves = [(np.append(_PHASES, _LOCAL) / extent) ** 2 for extent in self._extents]
         grid = np.unique(np.concatenate([super()._grid, local._grid, *waves]))
         return grid[np.append(True, np.diff(grid) > _DISTINCT * grid[1:])]
@@ -126,3 +124,6 @@ class NonlocalCoefficients(Coefficients):
             **numbers,
             **{kernel_integral(name): kernels[name].at(numbers).gain(dim) for name in self._names},
         }
+
+
+nonlocal_coefficients = lru_cache(maxsize=128)(NonlocalCoefficients)

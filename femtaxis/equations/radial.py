@@ -82,6 +82,8 @@ class RadialKernel:
             self.rule(min(self._limit, 1.0))  # which reports a kernel that is nowhere defined
             return min(self._limit, 1.0)
         after = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max())[-1] + 1
+        if np.isnan(self(probes[probes < 2 * probes[after - 1]])[after:]).any():
+            self.rule(min(self._limit, 2 * probes[after - 1]))
         if after == len(probes):
             return self._limit
         ends = self._breaks[(self._breaks >= probes[after - 1]) & (self._breaks <= probes[after])]

@@ -6,6 +6,7 @@ from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
 from .klausmeier import klausmeier
 from .memory import memory
+from .nonlocal_aggregation import nonlocal_aggregation
 from .predator_taxis import predator_taxis
 from .prey_taxis import prey_taxis
 from .sis import sis
@@ -19,6 +20,7 @@ __all__ = [
     "keller_segel",
     "klausmeier",
     "memory",
+    "nonlocal_aggregation",
     "predator_taxis",
     "prey_taxis",
     "sis",

@@ -43,7 +43,9 @@ def build(
             raise unknown(f"{name} parameter", key, dict.fromkeys([*defaults, *options]))
         values[found] = value
     densities = dict.fromkeys(field for field in "uv" if field in equations)
-    bounds = {field: (0, limit) for field, limit in {**densities, **(upper or {})}.items()}
+    bounds = {
+        field: (0, limit) for field, limit in {**densities, **(upper or {})}.items() if field in equations
+    }
     model = Model(equations, parameters=values, bounds=bounds, name=name, **structure)
     mark_as_preset(model, name, options)
     return model

@@ -11,6 +11,7 @@ from .indirect_prey_taxis import indirect_prey_taxis
 from .keller_segel import keller_segel
 from .klausmeier import klausmeier
 from .memory import memory
+from .nonlocal_aggregation import nonlocal_aggregation
 from .predator_taxis import predator_taxis
 from .preset import choose
 from .prey_taxis import prey_taxis
@@ -54,6 +55,7 @@ PRESETS = {
         Preset(keller_segel, "Cells follow a signal of their own making", "Keller and Segel 1970"),
         Preset(klausmeier, "Bands of vegetation climb a dry hillside", "Klausmeier 1999"),
         Preset(memory, "Animals move by where the others were some time ago", "Shi, Wang, Wang and Yan 2020"),
+        Preset(nonlocal_aggregation, "Animals attract each other", "Mogilner and Edelstein-Keshet 1999"),
         Preset(skt, "Competitors disperse faster when crowded", "Shigesada, Kawasaki and Teramoto 1979"),
     )
 }

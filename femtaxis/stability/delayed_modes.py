@@ -14,7 +14,7 @@ from femtaxis.equations.coefficients import Coefficients, Numbers, coefficients_
 from femtaxis.equations.delays import delays_of, lag_of, without_delays
 from femtaxis.equations.dispersion import DispersionRelation, net_growths
 from femtaxis.equations.form import Form, build_form
-from femtaxis.equations.nonlocal_modes import NonlocalCoefficients
+from femtaxis.equations.nonlocal_modes import nonlocal_coefficients
 from femtaxis.equations.symbols import ZERO, derivative, slope
 from femtaxis.solvers.eigen.characteristic import DelayMatrices, characteristic_roots, with_conjugates
 from femtaxis.solvers.eigen.delayed import split_totals
@@ -180,4 +180,4 @@ def modal_coefficients(form: Form) -> Coefficients:
     """Return those of a form whose derived fields, if it has any, are all delays or all nonlocal."""
     if not form.derived:
         return coefficients_of(form)
-    return DelayedCoefficients(form) if delays_of(form) else NonlocalCoefficients(form)
+    return DelayedCoefficients(form) if delays_of(form) else nonlocal_coefficients(form)

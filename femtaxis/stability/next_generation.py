@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import shortest_path
-from scipy.sparse.linalg import ArpackError, LinearOperator, aslinearoperator, eigs
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from femtaxis.discretize.arguments import autonomous_form
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
@@ -24,7 +24,7 @@ from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, field_named, with_equations
 from femtaxis.equations.symbols import derivative
-from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
+from femtaxis.solvers.linear.linearization import Linearization, diagonal_block, fastest_rate
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .base_state import Guess
@@ -138,13 +138,13 @@ class _NextGeneration:
         return self.system.with_parameters(**{self._extra: factor - 1})
 
     def _linear(self, factor: float) -> Linearization:
-        return _restricted(self._at(factor).linearize(0.0, self._y), self._own)
+        return diagonal_block(self._at(factor).linearize(0.0, self._y), self._own)
 
     def _pencil(self, factor: float) -> Eigenproblem:
         whole = pencil_at(self._at(factor), self._y)
         none = sparse.csr_array((0, len(self._own)))
         return Eigenproblem(
-            _restricted(whole.linear, self._own), none, len(self._fields), whole.logarithms, whole.centre,
+            diagonal_block(whole.linear, self._own), none, len(self._fields), whole.logarithms, whole.centre,
             roughness=whole.roughness,
         )  # fmt: skip
 
@@ -183,12 +183,6 @@ class _NextGeneration:
                         f"The equation of {a.field} does not contain all of {terms[a.field]!r}: without it, "
                         f"{b.field} would remove {a.field}. Give the term as it stands in the equation."
                     )
-
-
-def _restricted(linear: Linearization, own: NDArray) -> Linearization:
-    part, chosen = linear.applied_part, sparse.eye_array(linear.mass.shape[0], format="csr")[own]
-    applied = part and aslinearoperator(chosen) @ part @ aslinearoperator(chosen.T)
-    return Linearization(linear.sparse_part[own][:, own], linear.mass[own][:, own], applied)
 
 
 def _checked_infections(model: Model, infections: Any) -> dict[str, str]:

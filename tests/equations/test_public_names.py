@@ -14,8 +14,8 @@ PROMISED = {
     "write",
     "quality": "max_angle max_edge mean_edge min_angle min_edge thin_fraction",
     "map": "path sample",
-    "models": "acceleration fear indirect_prey_taxis keller_segel klausmeier memory predator_taxis "
-    "prey_taxis sis skt stage_structured",
+    "models": "acceleration fear indirect_prey_taxis keller_segel klausmeier memory nonlocal_aggregation "
+    "predator_taxis prey_taxis sis skt stage_structured",
 }
 
 

@@ -127,7 +127,8 @@ def test_options_change_the_structure():
 @pytest.mark.parametrize("value", ["1 + x*y", np.ones(4), {"lake": 1.0}])
 def test_varying_coefficients_stay_inside_the_divergence(name, value):
     model = PRESETS[name].build()
-    form = form_of(model.with_parameters(**dict.fromkeys(model.parameters.keys() - {"M", "tau"}, value)), 2)
+    numbers = {"M", "tau", *(symbol.name for k in form_of(model).kernels.values() for symbol in k.parameters)}
+    form = form_of(model.with_parameters(**dict.fromkeys(model.parameters.keys() - numbers, value)), 2)
     assert not any(
         c.source.free_symbols & form.slopes for c in form.components if c.field not in model.vectors
     )

@@ -29,5 +29,10 @@ def conjugated(operator: LinearOperator, logarithms: NDArray, spread: float) -> 
 
 def acting_fields(operator: LinearOperator, width: int) -> NDArray:
     """Return (fields, fields): whether the second acts on the first through the operator."""
-    noise, fields = np.random.default_rng(0).uniform(1, 2, operator.shape[0]), np.arange(operator.shape[0]) % width
-    return np.array([operator.matvec(noise * (fields == j)).reshape(-1, width).any(axis=0) for j in range(width)]).T
+    noise, fields = (
+        np.random.default_rng(0).uniform(1, 2, operator.shape[0]),
+        np.arange(operator.shape[0]) % width,
+    )
+    return np.array(
+        [operator.matvec(noise * (fields == j)).reshape(-1, width).any(axis=0) for j in range(width)]
+    ).T

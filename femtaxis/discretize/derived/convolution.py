@@ -83,8 +83,9 @@ class Convolution:
         cell = transfer.small_cells ** (1 / transfer.dim)
         if cell < grid.spacing / _BLURRED and _POINTLIKE * cell < width < _BLURRED * grid.spacing:
             warn(
-                f"The kernel {kernel.name} is convolved on a grid of step {grid.spacing:.3g}, which is too coarse "
-                "for its width, though the finest cells are not. Use a mesh whose cells differ less in size."
+                f"The kernel {kernel.name} is convolved on a grid of step {grid.spacing:.3g}, which is "
+                "too coarse for its width, though the finest cells are not. Use a mesh whose cells differ "
+                "less in size."
             )
 
     def __call__(self, t: float, argument: NDArray) -> NDArray:
@@ -119,6 +120,6 @@ def _check_divisor(shares: NDArray, kernel: RadialKernel, transfer: Transfer) ->
     signed = shares * np.sign(shares.sum())
     if not signed.min() > _EMPTY * max(signed.max(), _EMPTY**0.5):
         raise FemtaxisError(
-            f"The kernel {kernel.name} cannot be normalized: its integral over the domain is zero as seen from "
-            f"near {describe_point(transfer.nodes[signed.argmin()])}. Use normalized=False."
+            f"The kernel {kernel.name} cannot be normalized: its integral over the domain is zero as seen "
+            f"from near {describe_point(transfer.nodes[signed.argmin()])}. Use normalized=False."
         )

@@ -91,7 +91,7 @@ class BackgroundGrid:
         return sparse.csr_array(parts[0])
 
     def _cut_segments(self, corners: NDArray, order: int) -> list[tuple[NDArray, NDArray, NDArray]]:
-        """Return the exact rule of a line: for each piece between grid points, its cell, places and weights."""
+        """Return the exact rule of a line: the cell, places and weights of each piece between grid points."""
         ends = ((corners - self._origin) @ self._inverse)[:, :, 0]
         counts = (np.ceil(ends.max(axis=1)) - np.floor(ends.min(axis=1))).astype(int)
         owners = np.arange(len(ends)).repeat(counts)
@@ -104,7 +104,7 @@ class BackgroundGrid:
         return [(owners, np.stack([1 - shares, shares], axis=2), np.abs(np.diff(cuts)) * weights)]
 
     def _split_cells(self, corners: NDArray, order: int) -> list[tuple[NDArray, NDArray, NDArray]]:
-        """Return rules on parts of the cells that are about a step wide. They keep the mass and its centre."""
+        """Return rules on parts of the cells that are about a step wide. They keep a cell's mass."""
         dim, rules = corners.shape[2], []
         widths = np.ptp(corners @ self._inverse, axis=1).max(axis=1)
         levels = np.ceil(_PARTS_PER_STEP * widths).astype(int)

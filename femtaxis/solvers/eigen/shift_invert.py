@@ -77,7 +77,9 @@ class ReducedPencil:
         if not (rows[:, moving].count_nonzero() or (applied is not None and len(rest))):
             return 0.0
         try:
-            return self._power_method(diagonal_block(self._linear, rest).factor(0.0, self._scales[rest]), rest)
+            return self._power_method(
+                diagonal_block(self._linear, rest).factor(0.0, self._scales[rest]), rest
+            )
         except SingularError:  # they are fixed by a constraint, and have no gain of their own
             return 0.0
 

@@ -99,7 +99,9 @@ class KrylovFactors:
 
     def solve(self, right: NDArray, tolerance: float = 0.0) -> NDArray:
         near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))
-        return krylov_solve(self._operator.matvec, near.solve, right, near.row_scales, near.units, tolerance or self.tolerance)
+        return krylov_solve(
+            self._operator.matvec, near.solve, right, near.row_scales, near.units, tolerance or self.tolerance
+        )
 
     def solve_transposed(self, right: NDArray) -> NDArray:
         near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))
