@@ -88,21 +88,20 @@ class Iterate:
             critical.solve_transposed(nothing, ones),
         )
         self._growths, self._rotation = self._leading_first(g[: self._count], right[:, 0], left[:, 0])
-        self._back = np.linalg.inv(self._rotation)
+        self._back = self._rotation.conj().T
         self._right, self._left = right @ self._rotation, left @ self._back.T
         self.mode = self._right[:, 0]
         self._adjoint = np.append(self._left[:, 0], multipliers[width - len(totals) :] @ self._back[0])
         self._correction, self._forces = self._response(self._rate(x))
 
-    def modes(self, kept: NDArray) -> Borders:
-        """Return the modes here, with the copies that are ``kept``, as borders for the next point."""
+    def modes(self) -> Borders:
+        """Return the modes here, as borders for the next point."""
         metric, turns = self._metric, self._width - self._first_free
         neutral = np.empty((len(self.mode), 0))
         if turns:
             ones = np.eye(self._width + len(self._levels), turns, -self._first_free)
             neutral = metric.orthonormal(self._steady.solve(np.zeros((len(self.mode), turns)), ones)[0])
-        right, left = self._right[:, kept], self._left[:, kept]
-        return Borders(metric.orthonormal(right), metric.orthonormal(left, is_left=True), neutral)
+        return Borders(metric.orthonormal(self._right), metric.orthonormal(self._left, is_left=True), neutral)
 
     def reduced(self) -> tuple[NDArray, NDArray]:
         """The three directions in x that are left, as rows, and the two equations' derivatives along them."""
@@ -171,15 +170,13 @@ class Iterate:
 
     def _leading_first(self, g: NDArray, right: NDArray, left: NDArray) -> tuple[NDArray, NDArray]:
         """Return −g for each copy, and their mixtures. Where they differ, the one that grows first leads."""
-        values, mixtures = np.linalg.eig(-g)
-        inertia = left @ (self._linear.mass @ right)
-        is_distinct = np.abs(values - values[0]).max() > _ROUND_OFF * fastest_rate(self._linear) * abs(
-            inertia
-        )
-        if not is_distinct or self._problem.kind == "fold" or values.dtype != g.dtype:
-            return -g.diagonal(), np.eye(len(g))
-        order = np.argsort(-(values / inertia).real)
-        return values[order], mixtures[:, order]
+        # The borders are orthonormal and alike by symmetry, so that this matrix is normal.
+        rates = -g * abs(inertia := left @ (self._linear.mass @ right)) / (inertia or 1)
+        values, mixtures = np.linalg.eigh(-(rates + rates.conj().T) / 2)
+        is_distinct = np.ptp(values) > _ROUND_OFF * fastest_rate(self._linear) * abs(inertia)
+        if not is_distinct or self._problem.kind == "fold":
+            mixtures = np.eye(len(g))
+        return np.diag(mixtures.conj().T @ -g @ mixtures), mixtures
 
     def _response(self, residual: NDArray) -> tuple[NDArray, NDArray]:
         """Return the change of the state that cancels a residual, and the part −β that it cannot cancel."""

@@ -84,10 +84,8 @@ class MeshedLocus(Locus):
         if not is_done or self._norm(metric, iterate.mode) * _KEPT > 1:
             return None
         x, (imperfection, gaps) = x + step, iterate.shares(reduced)
-        # The second parameter may part the copies of a mode, and then only the first to grow is followed.
-        error = self.wavenumber(x, iterate.mode)[1] if len(gaps) > 1 else 0.0
         tangent /= math.sqrt(self.weights(x) @ tangent**2)
-        return CriticalPoint(x, tangent, iterate.modes(gaps <= _SPLITTING * error), imperfection)
+        return CriticalPoint(x, tangent, self._without_parted(x, iterate.modes(), gaps), imperfection)
 
     def examined(self, point: CriticalPoint, near: CurveSample | None) -> CurveSample:
         assert point.modes
@@ -231,6 +229,15 @@ class MeshedLocus(Locus):
 
     def is_degenerate(self, x: NDArray) -> bool:
         return self.plane.system(x).totals.shape[0] > len(self.plane.totals(x))
+
+    def _without_parted(self, x: NDArray, modes: Borders, gaps: NDArray) -> Borders:
+        """The second parameter may part the copies of a mode. Then only the first to grow is followed."""
+        if len(gaps) == 1:
+            return modes
+        mu, errors = np.transpose([self.wavenumber(x, mode) for mode in modes.right.T])
+        allowed, extent = _SPLITTING * errors[0], np.ptp(self.plane.system(x).domain.points)
+        kept = (gaps <= allowed) & (np.abs(mu - mu[0]) <= allowed * max(mu[0], 1 / extent**2))
+        return Borders(modes.right[:, kept], modes.left[:, kept], modes.neutral)
 
     def _spanned(self, x: NDArray, spectrum: PointSpectrum, modes: NDArray) -> NDArray:
         """Return the places of the eigenvectors that lie among some modes, from the nearest to iω on."""

@@ -108,7 +108,7 @@ class Tracer:
                 break
             except UnresolvedStepError:
                 limit = length / _CUT
-        if len(self._path) == 1 and point.copies < last.point.copies:
+        if point.copies < last.point.copies:
             self._path[0].special = "double-hopf" if point.x[FREQUENCY] else "double-branch"
         for old in [*new[:-1], *self._path[1:-1][-1:]]:
             if old.spectrum is not last.spectrum and old.spectrum is not sample.spectrum:
