@@ -168,6 +168,21 @@ def test_a_deformation_parts_a_double_mode_and_keeps_the_mean_density():
     )
 
 
+def test_a_strong_current_costs_no_accuracy():
+    """A population persists in a river from r = c²/4 + (π/length)²."""
+    river = {"u": "lap(u) - div(c*u*vector(1)) + r*u"}
+    model = ft.Model(river, parameters={"c": 6, "r": 0}, boundary=[ft.Dirichlet("u", 0)])
+    onset = ft.threshold(model, interval(10, size=0.5), "r", between=(9, 10), state={"u": 0})
+    r, c = follow(onset, "c", 6, 6.5, step=1).values.T
+    assert c[-1] == 6.5 and r == pytest.approx(c**2 / 4 + (math.pi / 10) ** 2, rel=1e-6)
+
+
+def test_a_coarse_mesh_warns():
+    onset = ft.threshold(BRUSSELATOR, interval(3, size=0.5), "b", between=(1, 9), order=2)
+    with pytest.warns(ft.FemtaxisWarning, match="too coarse"):
+        follow(onset, "d", 0.01, 0.3, step=0.5)
+
+
 def test_a_folded_cell_ends_the_curve_and_keeps_it():
     model = ft.Model({"u": "lap(u) + r*u"}, parameters={"r": 0}, boundary=[ft.Dirichlet("u", 0)])
     domain = interval(1, size=0.25).deformed("x - s*where(x > 0.9, 1, 0)", parameters={"s": 0})

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SAME_VALUE = 1e-10  # relative: about the error of the value at a turn
+_AT_CUSP = 100  # times that: the error of the value at a cusp, which is interpolated
 _SHORT = 1e-2  # an arc's length, below which its cubic is as good as a solution
 _BESIDE_END = 2e-3  # of the range: so near to a point, the cubic is too
 
@@ -113,9 +114,10 @@ class BifurcationCurve(Report):
             for before, after, arc in self._data.arcs():
                 # The turns are among the points, so the parameter is monotonic from one to the next.
                 gaps = np.array([before.point.value, after.point.value]) - value
-                if abs(gaps[1]) <= near:
+                reach = [near * (_AT_CUSP if end.special == "cusp" else 1) for end in (before, after)]
+                if abs(gaps[1]) <= reach[1]:
                     points.append(after.point)
-                elif gaps.prod() < 0 and abs(gaps[0]) > near:
+                elif gaps.prod() < 0 and abs(gaps[0]) > reach[0]:
                     points.append(self._between(before, arc, float(value), may_solve))
         if points and not may_solve:
             warn(

@@ -36,6 +36,7 @@ _OWN = 0.7  # the least share of an eigenvector that the own modes span, if it i
 _CRITICAL = 1e-3  # of the eigenvalues at hand: the own one is nearer to iω, even beside a Jordan block
 _MOST_COPIES = 6  # eigenvalues that a first search makes room for: a triple Hopf point has so many
 _LEAST_ERROR, _MOST_ERROR = 1e-7, 1e-2  # of a wavenumber: that of the solvers, and what distinct modes exceed
+_UNRESOLVED = 0.3  # a mode with a larger error in its wavenumber is the mesh's own
 _SPLITTING = 3  # the mesh parts the copies of a mode by up to so many times its error
 # A mesh's asymmetry, as a share of the pattern: so many times its error, within these limits.
 _ASYMMETRY, _ASYMMETRIES = 10, (1e-4, 2e-2)
@@ -193,7 +194,11 @@ class MeshedLocus(Locus):
     def is_resolved(self, sample: CurveSample, mode: int) -> bool:
         assert sample.spectrum.vectors is not None
         x, vector = sample.point.x, sample.spectrum.vectors[:, mode]
-        return not Resolution(self.plane.member(x)).is_mode_too_steep(vector, self.sizes(x), 0.0)
+        resolution, sizes = Resolution(self.plane.member(x)), self.sizes(x)
+        if sample.spectrum.is_ranked:  # the mode was found in other variables, in which it is smooth
+            return True
+        is_steep = resolution.is_mode_too_steep(vector, sizes, 0.0)
+        return not is_steep and resolution.wavenumber(vector, sizes, 0.0)[1] < _UNRESOLVED
 
     def is_one_way(self, sample: CurveSample) -> bool:
         assert sample.point.modes
