@@ -131,6 +131,7 @@ class Forcing:
 def _expressions(system: Discretization) -> list[sympy.Expr]:
     form = system.form
     expressions = [part for c in form.components for part in (*c.flux, c.source)]
+    expressions += [field.argument for field in form.derived]
     expressions += [part for parts in form.form_inputs.values() for part in parts]
     return expressions + [value for condition in form.conditions for value in condition.values.values()]
 

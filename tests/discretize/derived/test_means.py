@@ -75,3 +75,8 @@ def test_refusals(action, message):
 
 def test_a_parameter_may_still_be_called_mean():
     assert ft.Model({"u": "mean - mean(u)"}, parameters={"mean": 3}).equilibrium() == {"u": 3}
+
+
+def test_a_short_pulse_inside_a_mean_is_not_stepped_over():
+    model = ft.Model({"u": "mean(where(1 < t < 1.01, 100*x, 0))"})
+    assert_allclose(ft.simulate(model, LINE, 50, initial={"u": 0})[-1]["u"], np.pi / 2, rtol=1e-6)
