@@ -49,7 +49,5 @@ if __name__ == "__main__":
         measure(20, *case)
         vertices, (search, *parts) = measure(float(sys.argv[1]) if sys.argv[1:] else 4, *case)
         shares = zip(("adjoint", "parameters", "map", "shore"), parts, strict=True)
-        print(
-            f"{label}: {vertices:,} vertices, {sum(parts) / search:.2f} of the threshold's {search:.2f} s"
-        )
+        print(f"{label}: {vertices:,} vertices, {sum(parts) / search:.2f} of the threshold's {search:.2f} s")
         print("  " + ", ".join(f"{name} {part / search:.2f}" for name, part in shares), flush=True)

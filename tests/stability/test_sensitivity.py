@@ -10,6 +10,7 @@ import meshio
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.optimize import brentq
 
 import femtaxis as ft
 from femtaxis.cli.commands.sensitivity import command
@@ -237,3 +238,41 @@ def test_the_command(tmp_path):
     result = CliRunner().invoke(command, [str(case), "--json", "-o", str(tmp_path / "a.vtu")])
     assert json.loads(result.output)["parameters"]["r"] == pytest.approx(1.633257, rel=1e-5)
     assert list(meshio.read(tmp_path / "a.vtu").point_data) == ["r"]
+
+
+@pytest.mark.parametrize("name", ["elliptic", "vector"])
+def test_maps_with_other_kinds_of_field(name):
+    """The bump is even about the middle, so it keeps the pitchfork."""
+    bump, line = "cos(2*pi*x/2.5)", ft.domains.interval(2.5, size=0.2)
+    equations = {"u": "lap(u) - div(chi*u*grad(v)) + u*(1 - u)", "v": "lap(v) + a*u - v"}
+    options = {"elliptic": ["v"]}
+    if name == "vector":
+        equations |= {"u": "lap(u) - div(u*w) + u*(1 - u)", "w": "lap(w) + chi*grad(v) - w"}
+        options = {"vectors": ["w"], "boundary": [ft.Dirichlet("w", 0)]}
+
+    def growth(chi, e):
+        model = ft.Model(equations, parameters={"chi": chi, "a": f"1 + e*{bump}", "e": e}, **options)
+        return ft.stability(model, line).growth_rate
+
+    point = ft.threshold(
+        ft.Model(equations, parameters={"chi": 1, "a": 1}, **options), line, "chi", between=(3, 15)
+    )
+    below = point.value - 0.003  # where the state is clear of the pitchfork
+    shift = (growth(below, 1e-4) - growth(below, -1e-4)) / growth(below, 0) * 0.003 / 2e-4
+    assert point.sensitivity().map("a").integral(f"a*{bump}") == pytest.approx(shift, rel=5e-3)
+
+
+def test_an_edge_that_stays_with_the_ground():
+    """With D = 1/4 up to x = 1 and D = 1 beyond it, tan(2√r) = −tan(√r (L − 1))/2."""
+
+    def exact(length):
+        return brentq(lambda k: np.tan(2 * k) + np.tan(k * (length - 1)) / 2, 0.9, 1.4) ** 2
+
+    change = persistence("div(D*grad(u)) + r*u", D="where(x < 1, 0.25, 1)").sensitivity()
+    assert change.parameters["scale"] == pytest.approx((exact(2.0002) - exact(1.9998)) / 2e-4, rel=1e-3)
+
+
+def test_delays_are_refused():
+    model = ft.Model({"u": "lap(u) + r*u*(1 - delayed(u, 1))"}, parameters={"r": 1})
+    with pytest.raises(ft.FemtaxisError, match="delay"):
+        ft.threshold(model, None, "r", between=(1, 2)).sensitivity()

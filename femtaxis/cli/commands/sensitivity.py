@@ -33,7 +33,7 @@ def command(case: CaseFile, as_json: bool, picture: "Path | None", **given: Any)
 
     table = case.table(TABLE)
     table.allow(["maps", "output", "pixel", "branch", "bifurcation"])
-    branch = given.pop("branch") or ("branch" in table and table.input_path("branch"))
+    branch = given.pop("branch") or (table.input_path("branch") if "branch" in table else None)
     table.update({key: value for key, value in given.items() if value not in (None, ())})
     output = table.path("output") if "output" in table else None
     if output and not branch:  # a bad name is refused before any work is done

@@ -17,6 +17,7 @@ from femtaxis.equations.model import Model
 from femtaxis.support.errors import FemtaxisError
 
 from .density import NodalMultipliers
+from .shore import shore_density
 
 _STEP = 1e-5  # of a parameter, in a central difference: about the cube root of the round-off
 _WIDE = 1e-2  # of the parameter: the step of the secants that the slope of a crossing is compared with
@@ -55,6 +56,11 @@ class Adjoint(ABC):
     @abstractmethod
     def spread(self, name: str) -> NDArray:
         """Return the derivative of each crossing of a repeated eigenvalue."""
+
+    @cached_property
+    def shore(self) -> tuple[NDArray, bool]:
+        """The `shore_density` of L."""
+        return shore_density(self.shore_terms(), self.domain)
 
     def destroys(self, name: str) -> bool:
         """Tell whether a change of a parameter breaks the two branches of a branch point apart."""

@@ -268,7 +268,7 @@ def moves_constant_state(term: NodalMultipliers, name: str) -> bool:
 def state_load(term: NodalMultipliers, columns: list[int] | None = None) -> NDArray:
     """Return the (nodes, components) derivative of ∫ ℒ by the state, or some columns of it."""
     density, load = Density(term), np.zeros(term.y.shape)
-    columns = list(range(load.shape[1])) if columns is None else columns
+    columns = list(range(len(density.components))) if columns is None else columns
     for rule, part in density.parts():
         for i in columns:
             component = density.components[i]

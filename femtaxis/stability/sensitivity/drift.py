@@ -22,7 +22,7 @@ from .lagrangian import Multipliers
 
 class DriftAdjoint(Adjoint):
     def solve(self, system: Discretization, y: NDArray, eigenvalue: complex, is_plain: bool) -> bool:
-        """Tell whether this adjoint is the one to use. A crossing ``is_plain`` if it is simple and no fold."""
+        """Tell whether this adjoint is needed. A crossing ``is_plain`` if it is simple and no fold."""
         pencil = pencil_at(system, y) if system.drifting else None
         if pencil is None or pencil.logarithms is None or pencil.groups is None or pencil.whole is None:
             return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,18 +13,21 @@ from scipy import linalg
 from femtaxis.discretize.family import SCALE, is_geometric
 from femtaxis.discretize.system import Discretization
 from femtaxis.discretize.translations import Slides
-from femtaxis.equations.model import Model
+from femtaxis.domains.domain import translations_of
+from femtaxis.equations.model import Model, values_of
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .adjoint import Adjoint, difference
 from .density import NodalMultipliers, on_nodes
 from .derived import with_derived_fields
 from .lagrangian import CriticalModes, Multipliers, SimpleZero
+from .shore import areas_added
 
 _KEPT_SYSTEMS = 6  # two sides of a difference, at the three values of p that a branch point needs
 _BREAKS = 0.05  # of its terms' sizes: a larger wᵀF_θ is no asymmetry of the mesh,
 _NOISE = 1e-6  # and no round-off, if it is also this share of wᵀM v times the rate at which λ moves
 _ROUGH_STEP = 100  # times the usual step, where means over a cell's phases make F a little uneven
+_SLIDING_STEP = 1000  # the same, where the cells slide over edges and their phases are sampled anew
 _UNCONVERGED = 1e-5  # of an eigenvector
 _MISPLACED = 0.01  # of the parameter: how far the eigenvalue at hand may put the crossing from its place
 
@@ -72,6 +76,7 @@ class OperatorAdjoint(Adjoint):
             if len(critical.values) > 1:
                 self._terms = self._solved()
                 del self._speed
+                vars(self).pop("shore", None)
         self.multiplicity = len(critical.values)
         self.slope  # noqa: B018  (a degenerate crossing is refused now)
         self._speed  # noqa: B018  (it may need the factors)
@@ -82,16 +87,26 @@ class OperatorAdjoint(Adjoint):
             self._spreads = {name: self._splitting(critical, name) for name in self.numbers}
 
     def lagrangian(self, name: str, change: float) -> float:
-        return sum(term.value(*self._at(name, change, term.offset)) for term in self._terms)
+        places = (self._at(name, change, term.offset) for term in self._terms)
+        return sum(
+            self._carried(term, at[0]).value(*at) for term, at in zip(self._terms, places, strict=True)
+        )
 
     def step(self, name: str) -> float:
+        if self._system.has_cut_cells and is_geometric(self.domain, name):
+            return super().step(name) * _SLIDING_STEP
         return super().step(name) * (_ROUGH_STEP if self._system.has_edges else 1)
 
     def rate(self, name: str) -> float:
-        if self._system.has_cut_cells and is_geometric(self.domain, name) and name != self.parameter:
-            # Each mesh needs the phases of its cut cells anew, whose own error is above that of one side.
+        # As the mesh slides over edges, F changes by fits and starts. The shore's formula is smooth.
+        if self._system.has_edges and is_geometric(self.domain, name) and self._stays_with_ground(name):
             with suppress(FemtaxisError):
-                return (self.lagrangian(name, step := self.step(name)) - self.lagrangian(name, 0.0)) / step
+                density, is_doubtful = self.shore
+                moves = difference(
+                    lambda change: self.setting(name, change)[1].points, Adjoint.step(self, name)
+                )
+                if not is_doubtful and np.ndim(moves):
+                    return float(density @ areas_added(self.domain, moves))
         was_lumped, rate = name in self._lumped, super().rate(name)
         if name in self._lumped and not was_lumped:
             self._at.cache_clear()
@@ -125,6 +140,24 @@ class OperatorAdjoint(Adjoint):
         pairs = zip(systems, self._terms, strict=True)
         return [with_derived_fields(system, on_nodes(system, term)) for system, term in pairs]
 
+    def _stays_with_ground(self, name: str) -> bool:
+        """Regions and values at vertices move with the mesh, and a map of the Earth is scaled with it."""
+        values = values_of(self.model).values()
+        is_placed = self.domain.crs is not None and not all(isinstance(v, float | str) for v in values)
+        is_carried = any(isinstance(v, dict | np.ndarray) for v in values) or (name == SCALE and is_placed)
+        return not (
+            is_carried or self.model.forms or self.domain.is_surface or len(translations_of(self.domain))
+        )
+
+    def _carried(self, term: Multipliers, system: Any) -> Multipliers:
+        """Hold the continuous unknowns, or uneven changes of the nodes' means would count as slopes."""
+        base, ones = self._system, np.ones(len(term.y))
+        if system is base or not (base.has_cut_cells and base.is_lumped):
+            return term
+        trial, test = base.levelled(ones) / system.levelled(ones), (system.stores / base.stores).ravel()
+        right, left = term.right * trial[:, None], term.left * test[:, None]
+        return replace(term, y=term.y * trial, z=term.z * test, right=right, left=left)
+
     def _zero(self) -> SimpleZero:
         return SimpleZero(self._modes, lambda offset: self._at(self.parameter, 0.0, offset), self.size)
 
@@ -142,8 +175,10 @@ class OperatorAdjoint(Adjoint):
     @cached_property
     def _speed(self) -> float:
         """The slope of the growth rate, as far as a change of the state along the mode has no part in it."""
-        term = self._terms[0] if len(self._terms) == 1 else self._modes.growth()
         name = self.parameter
+        if len(self._terms) == 1:
+            return self.rate(name)
+        term = self._modes.growth()
         return float(difference(lambda change: term.value(*self._at(name, change, 0.0)), self.step(name)))
 
     def _check_modes(self) -> None:

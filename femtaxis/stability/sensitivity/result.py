@@ -22,7 +22,6 @@ from femtaxis.support.report import Report
 from ..steady import computing
 from .adjoint import Adjoint
 from .maps import coefficient_map
-from .shore import shore_density
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,7 +115,13 @@ class Sensitivity(Report):
                 "parameter with deformed(shore=...), and read that in .parameters."
             )
         with computing():
-            shore = -shore_density(self._adjoint.shore_terms(), self.domain) / self._adjoint.slope + 0.0
+            density, is_doubtful = self._adjoint.shore
+        if is_doubtful:
+            warn(
+                "The shore's sensitivity may be a fifth off: much of it lies at inlets whose cells have a "
+                "jump in movement. Refine the mesh."
+            )
+        shore = -density / self._adjoint.slope + 0.0
         shore.flags.writeable = False
         return shore
 

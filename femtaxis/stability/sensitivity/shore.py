@@ -2,7 +2,7 @@
 
 Moving the mesh by V(x) changes ∫ ℒ by ∫ T : ∇V + ∂ℒ/∂x · V, with Eshelby's tensor T = ℒ I − Σ ∇f ⊗ ∂ℒ/∂∇f
 over the fields f. In the limit that is Hadamard's ∫ (n·T n) V·n over the wall. The first is the exact
-derivative on the mesh, even at a headland where gradients are singular (Hiptmair, Paganini and Sargheini
+derivative on the mesh, even at an inlet where gradients are singular (Hiptmair, Paganini and Sargheini
 2015), but gives forces on vertices. The second belongs to facets. So each facet gets the second, and a
 share of what the first has more at its vertices.
 """
@@ -28,13 +28,26 @@ from .density import INSIDE, Density, NodalMultipliers
 from .quadrature import Quadrature, wall_rule
 
 _NUDGE = 1e-4  # of the shortest edge, in a central difference of the coefficients
+_INLET = 0.2  # the sine of half the turn of the wall, from which on the gradient's singularity matters
+_DOUBTFUL = 0.3  # of the whole sensitivity: with more at inlets that get no forces, its sum errs by a tenth
 _FINE_STEPS = 4  # along an edge of the wall, where the coefficients vary within it
 
 
-def shore_density(terms: list[NodalMultipliers], domain: Domain) -> NDArray:
-    """Return the change of the Lagrangian for each unit of area added at each of the boundary facets."""
+def shore_density(terms: list[NodalMultipliers], domain: Domain) -> tuple[NDArray, bool]:
+    """Return the change of the Lagrangian for each unit of area added at each of the boundary facets.
+
+    Also tell whether it is doubtful, because much of it lies at inlets where movement jumps within cells.
+    """
     total = np.zeros(len(domain.boundary_facets))
-    return sum((_Shore(Density(term)).density() for term in terms if len(total)), total)
+    found = [_Shore(Density(term)).density() for term in terms if len(total)]
+    return sum((values for values, _ in found), total), any(is_doubtful for _, is_doubtful in found)
+
+
+def areas_added(domain: Domain, displacements: NDArray) -> NDArray:
+    """Return what each boundary facet sweeps as the vertices move a little."""
+    facets = domain.boundary_facets
+    outwards = (displacements[facets].mean(axis=1) * _normals(domain, facets)).sum(axis=1)
+    return measures(domain.points, facets) * outwards
 
 
 def _normals(domain: Domain, facets: NDArray) -> NDArray:
@@ -43,6 +56,15 @@ def _normals(domain: Domain, facets: NDArray) -> NDArray:
     opposite = (cells[:, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
     inward = hat_gradients(domain.points, cells)[opposite, :, np.arange(len(cells))]
     return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
+def _is_reentrant(domain: Domain, normals: NDArray) -> NDArray:
+    """Mark the vertices at which the wall turns outwards."""
+    facets, outward = domain.boundary_facets, np.zeros(domain.points.shape)
+    np.add.at(outward, facets, normals[:, None])
+    arms = domain.points[facets].mean(axis=1, keepdims=True) - domain.points[facets]
+    sizes = np.linalg.norm(arms, axis=2) * np.linalg.norm(outward[facets], axis=2)
+    return np.isin(np.arange(len(outward)), facets[(arms * outward[facets]).sum(axis=2) > _INLET * sizes])
 
 
 class _Shore:
@@ -63,7 +85,7 @@ class _Shore:
             for a, b in product(self._axes, repeat=2)
         }
 
-    def density(self) -> NDArray:
+    def density(self) -> tuple[NDArray, bool]:
         density, domain, facets = self._density, self._domain, self._domain.boundary_facets
         normals, areas = _normals(domain, facets), measures(domain.points, facets)
         is_rough, has_rough_flux = self._rough_vertices()
@@ -82,7 +104,9 @@ class _Shore:
         forces = np.where(has_rough_flux[:, None], self._on_vertices(wall, traction), forces)
         forces += self._wall_forces() - self._on_vertices(wall, pressure[:, None] * across)
         amounts = (wall.weights * pressure).reshape(len(facets), -1).sum(axis=1)
-        return (amounts + _work(domain, forces, normals, areas)) / areas
+        amounts += _work(domain, forces, normals, areas)
+        doubtful = (has_rough_flux & _is_reentrant(domain, normals))[facets].any(axis=1)
+        return amounts / areas, bool(np.abs(amounts[doubtful]).sum() > _DOUBTFUL * np.abs(amounts).sum())
 
     def _tensor(self, rule: Quadrature, expression: sympy.Expr) -> NDArray:
         whole, axes = rule(expression), self._axes
@@ -134,8 +158,13 @@ class _Shore:
             sampler.known |= fields
             return sampler.expression(expression).real
 
-        rises = np.array([shifted(shift) - shifted(-shift) for shift in step * np.eye(len(self._axes))])
-        rises = np.nan_to_num(rises) / (2 * step)
+        # Of the slopes on the two sides take the gentler, since the other may span a jump.
+        here, rises = shifted(0 * domain.points[0]), np.zeros((len(self._axes), len(rule.weights)))
+        for rise, shift in zip(rises, step * np.eye(len(rises)), strict=True):
+            ahead, behind = shifted(shift) - here, here - shifted(-shift)
+            is_smooth = np.abs(ahead - behind) <= np.minimum(np.abs(ahead), np.abs(behind))
+            gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+            rise[:] = np.nan_to_num(np.where(is_smooth, (ahead + behind) / 2, gentler)) / step
         for array, axis in product(self._arrays, self._axes):
             rises[axis] += rule(derivative(expression, array) * slope(array, axis))
         return self._on_vertices(rule, rises.T)
