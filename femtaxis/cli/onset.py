@@ -40,7 +40,7 @@ def states_of(case: CaseFile, table: Section, **fixed: Any) -> list[State]:
     return steady_states(case.model, case.domain, guess=case.initial, **options | fixed)
 
 
-def point_of(case: CaseFile, table: Section, branch: str | None) -> Any:
+def point_of(case: CaseFile, table: Section, branch: Any) -> Any:
     """Return the case's threshold, or the bifurcation of a stored branch that the table names."""
     return _bifurcation(branch, table) if branch else _threshold(case, table)
 

@@ -128,6 +128,18 @@ def test_without_a_domain_the_critical_wavenumber_is_followed(d):
     assert curve.values[:, 0] == pytest.approx(b) and curve.mu == pytest.approx(mu)
 
 
+def test_a_kernel_without_a_domain():
+    """Nonlocal competition within a distance 1 makes waves from a/d = min k³/(−sin k)."""
+    model = ft.Model(
+        {"u": "d*lap(u) + a*u*(1 - convolve(K, u))"},
+        parameters={"a": 1, "d": 0.1},
+        kernels={"K": ft.Kernel("1/2", reach=1)},
+    )
+    a, d = follow(ft.threshold(model, None, "a", between=(8, 9)), "d", 0.1, 0.12, step=1).values.T
+    k = np.linspace(3.9, 4.2, 3001)
+    assert d[-1] == 0.12 and a / d == pytest.approx((k**3 / -np.sin(k)).min(), rel=1e-6)
+
+
 def test_a_closed_curve_has_two_values_at_each_level(extinction):
     curve = follow(extinction, "b", -2, 2)
     assert curve.reasons == ("loop",) and not curve.special_points

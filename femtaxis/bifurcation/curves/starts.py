@@ -30,7 +30,7 @@ _OF_VALUE, _OF_GROWTH = 0.3, 0.1  # a field's least size in the norm: of its fir
 _NEAR_ZERO = 1e-5, 0.1  # of its range: a first parameter below the one is given the other as its size
 _MOST_MOVE = 0.05  # in the norm: a solution farther from the given point is another one
 _AT_END = 1e-4  # a relative distance in the parameter within which a state ends on another
-_LIMIT = 1e7  # so far beyond the model's own scales, μ stands for 0 or infinity
+_FAR, _LIMIT = 1e4, 1e7  # beyond the model's own scales: a μ that means 0 or infinity, and the one used then
 _PROBE = 0.02  # of the range: far enough for a deformation to part the copies of a mode
 
 
@@ -126,9 +126,10 @@ def _from_threshold(
             problem.start, marginal.values
         )
         if not (marginal.is_uniform or marginal.is_end):
-            scales = relation.typical_mu
-            mu = float(np.clip(marginal.mu or 0.0, scales.min() / _LIMIT, scales.max() * _LIMIT))
-            start, wave = np.insert(problem.start, HEAD, mu), "peak" if mu == marginal.mu else "limit"
+            mu, low, high = marginal.mu or 0.0, relation.typical_mu.min(), relation.typical_mu.max()
+            wave = "peak" if low / _FAR < mu < high * _FAR else "limit"
+            mu = mu if wave == "peak" else low / _LIMIT if mu < low else high * _LIMIT
+            start = np.insert(problem.start, HEAD, mu)
             waves = WaveLocus(replace(problem, start=start, wave=wave, least_sizes=sizes))
             return waves, _solved(waves)
         domain, marginal = short_cell(relation), replace(marginal, order=1)

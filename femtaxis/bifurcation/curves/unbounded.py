@@ -15,12 +15,12 @@ from scipy.optimize import linear_sum_assignment
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.shapes import interval
-from femtaxis.equations.coefficients import coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation, round_off
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.nonlinear.stationary import filled
 from femtaxis.stability.base_state import evolving_form
+from femtaxis.stability.delayed_modes import modal_coefficients
 from femtaxis.support.errors import FemtaxisError
 
 from ..records import PointSpectrum
@@ -40,7 +40,7 @@ class ConstantStates:
     """The constant state and its dispersion relation at each x, whose last entries are a guess of it."""
 
     def __init__(self, model: Model, parameters: tuple[str, str], start: NDArray, values: NDArray) -> None:
-        self.coefficients, self._given = coefficients_of(evolving_form(model, None)), numbers_of(model)
+        self.coefficients, self._given = modal_coefficients(evolving_form(model, None)), numbers_of(model)
         self._symbols = dict(zip((FIRST, SECOND), map(sympy.Symbol, parameters), strict=True))
         self._masses = self.coefficients.totals(self.numbers(start), values) @ values
         drift = self.coefficients.relation(self.numbers(start), values, self.totals(start, values)).drift
@@ -208,6 +208,8 @@ def short_cell(relation: DispersionRelation) -> Domain:
     """Return an interval of one cell, whose only other mode, with μ = 12/length², is far from critical."""
     if relation.drift is not None and relation.drift.any():
         raise FemtaxisError("With a current, the uniform mode needs a domain. Give a short periodic one.")
+    if any(getattr(relation, "kernels", ())):
+        raise FemtaxisError("With a kernel, the uniform mode needs a domain. Give a periodic one.")
     length = math.sqrt(12 / (_SHORT * relation.typical_mu.max()))
     return interval(length, size=length)
 
@@ -219,8 +221,10 @@ def _other_modes(
     modes = [(0.0, value) for value in relation.uniform_eigenvalues if value.imag >= 0]
     if not mu:
         modes.remove(min(modes, key=lambda mode: abs(mode[1] - 1j * frequency)))
-    for place in (relation.finite(peak.mu) for peak in relation.peaks if peak.mu > 0):
-        is_beyond = is_limit and (place - mu) * (mu - relation.typical_mu[0]) > 0
+    # The limit μ → 0 is the uniform mode or is neutral, unless a mean tells the two apart.
+    for peak in (peak for peak in relation.peaks if peak.mu > 0 or relation.jumps_at_zero):
+        place = relation.finite(peak.mu)
+        is_beyond = is_limit and (peak.mu - mu) * (mu - relation.typical_mu[0]) > 0
         if not mu or (abs(math.log(place / mu)) > _SAME_PEAK and not is_beyond):
             value = relation.eigenvalues(place)[0]
             modes.append((place, complex(value.real, abs(value.imag))))
