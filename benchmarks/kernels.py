@@ -5,6 +5,7 @@ and compilation left out, and the least of three. The memory is the peak of the 
 run costs more than five times the local one, or needs more than 2 GB. It needs Linux or macOS.
 """
 
+import copy
 import os
 import resource
 import sys
@@ -28,6 +29,7 @@ def seconds(equation, domain):
     model = ft.Model({"u": equation}, kernels={"K": kernel}, bounds={"u": (0, None)})
     times = []
     for _ in range(3):
+        domain = copy.deepcopy(domain)  # so that nothing of the last set-up is kept
         start = time.process_time()
         ft.simulate(model, domain, 10, initial={"u": "0.5 + 0.3*sin(x/20)"}, frames=5)
         times.append(time.process_time() - start)

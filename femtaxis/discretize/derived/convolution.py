@@ -13,7 +13,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 from ..spaces.layout import Layout
 from ..spaces.sampling import describe_point
 from ..spaces.space import Space
-from .grid import BackgroundGrid
+from .grid import grid_of
 from .stencils import GridConvolution
 
 _ROUND_OFF = 1e-14  # of the largest result: what the transforms leave where there is nothing
@@ -36,7 +36,7 @@ class Transfer:
                 "convolve() needs a flat domain, and this one is curved. Project it onto a plane, or let an "
                 "elliptic field do the smoothing, as in 0 = R^2*lap(v) + u - v."
             )
-        self.grid = BackgroundGrid(space, 1 if is_bounded else 3)
+        self.grid, moments = grid_of(space, 1 if is_bounded else 3, is_lumped)
         self.nodes, self.dim = space.nodes[layout.order], domain.dim
         self.has_walls = len(domain.boundary_facets) > 0
         self.diameter = (
@@ -44,7 +44,7 @@ class Transfer:
         )
         self.small_cells = np.quantile(domain.cell_measures, _FEW_CELLS) * math.factorial(domain.dim)
         joining = sparse.csr_array((np.ones(space.size), (layout.position, np.arange(space.size))))
-        self.spread = _compact((joining @ self.grid.moments(space, is_lumped)).T)  #: (grid, nodes) ∫ B φ
+        self.spread = _compact((joining @ moments).T)  #: (grid, nodes) ∫ B φ
         self.values = self.grid.splines(self.nodes)  #: (nodes, grid) B at the nodes
 
 

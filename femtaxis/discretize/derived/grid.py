@@ -6,6 +6,7 @@ Hockney and Eastwood (1988). The grid depends on the mesh alone, so a result is 
 
 import math
 from functools import reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,7 @@ class BackgroundGrid:
         axes, periods = _axes(domain)
         along = domain.points @ np.linalg.inv(axes)
         self.wraps, lengths = np.arange(domain.dim) < len(periods), np.ptp(along, axis=0)
-        extents = np.ptp(along[domain.cells], axis=1)
+        extents = _extents(along[domain.cells])
         steps = np.exp(np.log(extents).mean(axis=0))  # so the many small cells of a graded mesh count most
         steps[self.wraps] = periods / np.ceil(periods / steps[self.wraps] - (1 - _NEARLY))
         #: About the distance between nodes.
@@ -106,7 +107,7 @@ class BackgroundGrid:
     def _split_cells(self, corners: NDArray, order: int) -> list[tuple[NDArray, NDArray, NDArray]]:
         """Return rules on parts of the cells that are about a step wide. They keep a cell's mass."""
         dim, rules = corners.shape[2], []
-        widths = np.ptp(corners @ self._inverse, axis=1).max(axis=1)
+        widths = reduce(np.maximum, _extents(corners @ self._inverse).T)
         levels = np.ceil(_PARTS_PER_STEP * widths).astype(int)
         points, weights = quadrature(dim, (self.degree + 1) // 2)
         for level in np.unique(levels).tolist():
@@ -122,6 +123,19 @@ class BackgroundGrid:
         return rules
 
 
+#: The last of each domain, which the runs of a study then share.
+_GRIDS: WeakKeyDictionary[Domain, tuple[tuple, BackgroundGrid, sparse.csr_array]] = WeakKeyDictionary()
+
+
+def grid_of(space: Space, degree: int, is_lumped: bool) -> tuple[BackgroundGrid, sparse.csr_array]:
+    """Return the grid behind a space, and its `moments`."""
+    key, known = (space.order, degree, is_lumped), _GRIDS.get(space.domain)
+    if known is None or known[0] != key:
+        grid = BackgroundGrid(space, degree)
+        known = _GRIDS[space.domain] = key, grid, grid.moments(space, is_lumped)
+    return known[1:]
+
+
 def spline_weights(places: NDArray, degree: int) -> tuple[NDArray, NDArray]:
     """Return the whole numbers whose splines meet each place, and their values there."""
     below = np.floor(places)
@@ -134,6 +148,11 @@ def spline_weights(places: NDArray, degree: int) -> tuple[NDArray, NDArray]:
     )
     indices = below.astype(np.int32)[:, None] + (np.arange(degree + 1, dtype=np.int32) - degree // 2)
     return indices, np.column_stack(cubic or [r, s])
+
+
+def _extents(corners: NDArray) -> NDArray:
+    """Return np.ptp(corners, axis=1), which is slow along so short an axis."""
+    return reduce(np.maximum, corners.swapaxes(0, 1)) - reduce(np.minimum, corners.swapaxes(0, 1))
 
 
 def _by_rows(values: NDArray, columns: NDArray, count: int) -> sparse.csr_array:

@@ -8,6 +8,7 @@ from scipy.special import erf, j1
 
 import femtaxis as ft
 from femtaxis.cli.case import CaseFile
+from femtaxis.discretize.currents.conjugation import conjugated
 from femtaxis.discretize.system import Discretization
 from femtaxis.sweeps.fingerprint import fingerprint
 
@@ -131,6 +132,17 @@ def test_an_invader_in_a_long_river():
     )
     found = ft.stability(river, ft.domains.interval(30, size=0.5), state={"u": 0}).growth_rate
     assert found == pytest.approx(1 - 4 - (np.pi / 30) ** 2, abs=1e-6)
+
+
+def test_a_substitution_keeps_its_digits_over_a_long_range():
+    """exp(−c x) K∗exp(c x) is exp(c² R²/2) times the integral of a Gaussian."""
+    model = ft.Model({"u": "convolve(K, u)"}, kernels={"K": BELL}, parameters={"R": 0.2})
+    system = ft.discretize(model, ft.domains.interval(60, size=0.1), order=2)
+    x, ones = system.basis.doflocs[0], np.ones(system.size)
+    tilted = conjugated(system.linearize(0, ones).applied_part, 2 * x, spread=5)
+    expected = np.exp(2 * 0.2**2) * 0.2 * np.sqrt(2 * np.pi)
+    weights = system.mass @ np.exp(2 * x) / np.exp(2 * x)
+    assert_allclose((tilted @ ones / weights)[np.abs(x - 30) < 28], expected, rtol=1e-5)
 
 
 def test_a_pinned_run_resumes_only_with_its_own_kernel(tmp_path):
