@@ -250,16 +250,19 @@ def test_maps_with_other_kinds_of_field(name):
         equations |= {"u": "lap(u) - div(u*w) + u*(1 - u)", "w": "lap(w) + chi*grad(v) - w"}
         options = {"vectors": ["w"], "boundary": [ft.Dirichlet("w", 0)]}
 
-    def growth(chi, e):
-        model = ft.Model(equations, parameters={"chi": chi, "a": f"1 + e*{bump}", "e": e}, **options)
-        return ft.stability(model, line).growth_rate
+    plain = ft.Model(equations, parameters={"chi": 1, "a": 1}, **options)
+    point = ft.threshold(plain, line, "chi", between=(3, 15))
 
-    point = ft.threshold(
-        ft.Model(equations, parameters={"chi": 1, "a": 1}, **options), line, "chi", between=(3, 15)
-    )
-    below = point.value - 0.003  # where the state is clear of the pitchfork
-    shift = (growth(below, 1e-4) - growth(below, -1e-4)) / growth(below, 0) * 0.003 / 2e-4
-    assert point.sensitivity().map("a").integral(f"a*{bump}") == pytest.approx(shift, rel=5e-3)
+    def on_a_branch(e):
+        parameters = {"chi": point.value - 0.1, "a": f"1 + e*{bump}", "e": e}
+        model, ends = (
+            ft.Model(equations, parameters=parameters, **options),
+            point.value + np.array([-0.1, 0.2]),
+        )
+        return ft.continuation(model, line, "chi", between=tuple(ends), step=0.5).bifurcations[0].value
+
+    shift = (on_a_branch(1e-3) - on_a_branch(-1e-3)) / 2e-3
+    assert point.sensitivity().map("a").integral(f"a*{bump}") == pytest.approx(shift, rel=1e-3)
 
 
 def test_an_edge_that_stays_with_the_ground():

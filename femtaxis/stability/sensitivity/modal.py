@@ -13,6 +13,7 @@ from femtaxis.equations.coefficients import Coefficients, coefficients_of
 from femtaxis.equations.dispersion import DispersionRelation
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.numeric import compute
+from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.linear.linearization import Linearization
 from femtaxis.support.errors import FemtaxisError
 
@@ -24,6 +25,7 @@ from .density import NodalMultipliers, moves_constant_state, state_load
 from .operator import OperatorAdjoint
 
 _LAPLACE = {"phi": "lap(phi)"}
+_IMMOBILE = 1e-12  # of a reaction: less diffusion is the round-off of none
 _SAME_MU = 1e-9  # relative round-off
 
 
@@ -239,9 +241,10 @@ class ModalAdjoint(Adjoint):
         amplitudes = [self._solved(mu, part) for mu, part in zip(mus, parts, strict=True)]
         first, second, rows, columns = linalg.qz(relation.reaction.T, relation.diffusion.T, output="complex")
         right, z = (load - mass @ known @ parts) @ rows.conj(), np.zeros(load.shape, complex)
+        helmholtz = _Helmholtz(mass, stiffness, known)
         for i in reversed(range(len(first))):
             rest = right[:, i] - mass @ (z @ first[i]) + stiffness @ (z @ second[i])
-            z[:, i] = _scalar_solve(first[i, i], second[i, i], mass, stiffness, known, rest)
+            z[:, i] = helmholtz.solve(first[i, i], second[i, i], rest)
         z = (z @ columns.T).real + known @ np.array(amplitudes)
         return replace(term, z=space.joining @ z)
 
@@ -260,15 +263,21 @@ class ModalAdjoint(Adjoint):
         return linalg.lstsq(whole, np.append(right, np.zeros(len(rows))))[0][: len(right)]
 
 
-def _scalar_solve(
-    reaction: complex, diffusion: complex, mass: sparse.csr_array, stiffness: sparse.csr_array,
-    known: NDArray, right: NDArray,
-) -> NDArray:  # fmt: skip
-    """Solve (reaction·M − diffusion·K) x = right, for x orthogonal to the ``known`` modes."""
-    if abs(reaction) * abs(mass).max() > 1e12 * abs(diffusion) * abs(stiffness).max():
-        linear, factor, shift = Linearization(mass, mass), reaction, 0j
-    else:
-        linear, factor, shift = Linearization(stiffness, mass), -diffusion, reaction / diffusion
-    shift = shift if abs(shift.imag) > _SAME_MU * abs(shift) else shift.real
-    border = mass @ known
-    return linear.bordered(border, border.T, shift=shift).solve(right / factor, np.zeros(known.shape[1]))[0]
+class _Helmholtz:
+    """Solves (reaction·M − diffusion·K) x = right, for x orthogonal to the ``known`` modes."""
+
+    def __init__(self, mass: sparse.csr_array, stiffness: sparse.csr_array, known: NDArray) -> None:
+        self._mass, self._stiffness, self._border = mass, stiffness, mass @ known
+        self._solvers: dict[complex, Bordered] = {}
+
+    def solve(self, reaction: complex, diffusion: complex, right: NDArray) -> NDArray:
+        mass, border, zeros = self._mass, self._border, np.zeros(self._border.shape[1])
+        if _IMMOBILE * abs(reaction) * mass.max() > abs(diffusion) * self._stiffness.max():
+            return Linearization(mass, mass).bordered(border, border.T).solve(right / reaction, zeros)[0]
+        shift, right = complex(reaction / diffusion), -right / diffusion
+        for other, solver in self._solvers.items():  # a conjugate pair shares its factors
+            if abs(other.conjugate() - shift) <= _SAME_MU * abs(shift):
+                return solver.solve(right.conj(), zeros)[0].conj()
+        shift = shift if abs(shift.imag) > _SAME_MU * abs(shift) else shift.real
+        self._solvers[shift] = Linearization(self._stiffness, mass).bordered(border, border.T, shift=shift)
+        return self._solvers[shift].solve(right, zeros)[0]
