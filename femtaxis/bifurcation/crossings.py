@@ -48,6 +48,7 @@ class _Crossing:
     modes: NDArray
     rising: bool
     exact: bool
+    drifts: bool = False
 
 
 def partners(curve: SteadyCurve, first: Sample, second: Sample) -> dict[int, int]:
@@ -166,6 +167,10 @@ def _located(
     assert before.vectors is not None
     curve, change, noise = tracker.curve, (ends[1] - ends[0]).real, before.noise
     value, mode = complex(ends[0]), before.vectors[:, [index]]
+    gaps = np.abs(before.values[: index + 1] - value)
+    if is_periodic(curve) and np.count_nonzero(are_copies := gaps <= _TRIAL_ACCURACY * abs(change)) > 1:
+        # The vectors of a multiple eigenvalue may be all but parallel.
+        mode = np.linalg.qr(before.vectors[:, : index + 1][:, are_copies])[0][:, -1:]
     seeds = [seeds_of(before), seeds_of(after)]
 
     def allowed(values: NDArray) -> NDArray:
@@ -243,6 +248,11 @@ def _merged(curve: SteadyCurve, crossings: list[_Crossing], is_ranked: bool) -> 
 def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: bool) -> list[Event]:
     """A turn whose own mode crosses is a fold. Any other is a pitchfork, met from its side."""
     placed, turning = [], None
+    for crossing in crossings:
+        x, slides = crossing.point.x, curve.slides(crossing.point.x)
+        if not crossing.eigenvalue.imag and any(map(slides.include, crossing.modes.real.T)):
+            totals, count = curve.family.totals_at(x[0]), crossing.modes.shape[1]
+            crossing.modes, crossing.drifts = slides.hidden_modes(curve.linearize(x), totals, count)
     if has_turn:
         slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
         turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
@@ -253,8 +263,7 @@ def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: 
         else:
             placed.append((turn, _pitchfork_at(arc, turn)))
     for crossing in crossings:
-        slides = curve.slides(crossing.point.x).include(crossing.modes[:, 0].real)
-        kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning, slides)
+        kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning, crossing.drifts)
         modes = _orthonormal(curve, crossing)
         event = Event(kind, crossing.point, crossing.eigenvalue.imag, modes.shape[1], modes, crossing.exact)
         placed.append((crossing.fraction, event))

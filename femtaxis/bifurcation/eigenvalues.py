@@ -46,6 +46,9 @@ _CLEARING_SHIFT = 5  # times the last eigenvalue that is followed. From 3 to 30 
 _CLEAR = 2e-3  # of |λ|: nearer to the axis, the error of the deflated modes could change the sign of Re λ
 _LEAST_SHIFT = 1e-5  # of the fastest rates: it keeps factors in single precision regular
 _BLOCK, _DEPTH = 3, 12  # of the first estimates: enough for a triple eigenvalue, and for about ten in all
+_UNSETTLED = (
+    1e3  # times the error allowed at zero: so far apart are copies of a Ritz value, until they converge
+)
 ALIKE = 0.45  # the least overlap of two vectors of one eigenvalue; those of a triple one mix freely
 
 
@@ -200,11 +203,13 @@ class EigenvalueTracker:
         space = problem.subspace(seeds)
         target = unit_columns(space.project(mode))[:, 0]
 
+        width = _UNSETTLED * tolerance(np.zeros(1))[0]
+
         def tolerances(values: NDArray, mixtures: NDArray) -> NDArray:
             allowed, own = tolerance(values), mixtures[: len(target)]
             best = np.abs(target.conj() @ own).argmax()
             # The vectors of a multiple eigenvalue are any that span its space.
-            is_copy = np.abs(values - values[best]) <= allowed[best]
+            is_copy = np.abs(values - values[best]) <= allowed[best] + width
             overlap = np.linalg.norm(np.linalg.qr(mixtures[:, is_copy])[0][: len(target)].conj().T @ target)
             return np.where(is_copy & (overlap > ALIKE), allowed, np.nan)
 

@@ -50,7 +50,7 @@ class Critical(NamedTuple):
 
     value: complex  #: the eigenvalue on the imaginary axis, or the multiplier on the unit circle
     turns: bool  #: whether the branch turns back along the critical mode
-    slides: bool = False  #: whether the critical mode only slides the pattern along a periodic domain
+    drifts: bool = False  #: whether the critical mode makes the pattern travel round a periodic domain
 
 
 class Prediction(NamedTuple):
@@ -178,7 +178,7 @@ _FOLD = Kind(
 OF_STATES = (
     _FOLD,
     Kind("hopf", "Hopf point", "D", lambda critical: critical.value.imag != 0, _at_hopf_point, True),
-    Kind("drift", "drift", ">", lambda critical: critical.slides, refusal=TRAVELS),
+    Kind("drift", "drift", ">", lambda critical: critical.drifts, refusal=TRAVELS),
     Kind("branch", "branch point", "o", lambda _: True, _at_branch_point),
 )
 OF_ORBITS = (
@@ -196,9 +196,9 @@ OF_ORBITS = (
 )
 
 
-def classified(table: tuple[Kind, ...], value: complex, turns: bool = False, slides: bool = False) -> str:
+def classified(table: tuple[Kind, ...], value: complex, turns: bool = False, drifts: bool = False) -> str:
     """Return the name of the kind that has this critical eigenvalue or multiplier."""
-    return next(kind.name for kind in table if kind.test(Critical(value, turns, slides)))
+    return next(kind.name for kind in table if kind.test(Critical(value, turns, drifts)))
 
 
 def kind_of(family: BranchFamily, event: Event) -> Kind:

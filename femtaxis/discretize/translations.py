@@ -32,6 +32,7 @@ _PULL_MARGIN = 10  # on that error, for the speed and the ripple that it gives a
 _RIPPLES = 2e-3, 0.03  # of its slope: the least and the most that stripes may have along themselves
 _STANDING = 0.25  # of a slide's square: with less beside the motion, a wave travels and the mesh bends it
 _PARALLEL = 0.98  # the least cosine between a mode and the slides, if it is one of them
+_INVERSE_ITERATIONS = 3  # at a located crossing, each gains several digits
 _NEUTRAL = 0.03  # of the pattern's own rate: the most that a mesh gives to the eigenvalue of a slide
 
 
@@ -140,6 +141,23 @@ class Slides:
         smooth /= np.tile(self._sizes, self._system.pattern.nodes)[:, None]
         within = np.linalg.qr(smooth[:, 1:])[0].T @ smooth[:, 0]
         return bool(np.linalg.norm(within) > _PARALLEL * np.linalg.norm(smooth[:, 0]))
+
+    def hidden_modes(self, linear: Linearization, totals: NDArray, count: int) -> tuple[NDArray, bool]:
+        """Return the g with J g = Σ c D y at a singular J, and whether they make the pattern travel.
+
+        However small c is, it turns the eigenvector of g into a slide as the eigenvalue passes zero.
+        """
+        units = np.tile(self._sizes, self._system.pattern.nodes)[:, None]
+        columns, rows = np.hstack([self.columns, totals.T]), np.vstack([self.rows, totals])
+        matrix = linear.bordered(columns, rows, units=units[:, 0])
+        modes = units * np.random.default_rng(0).standard_normal((len(units), count))
+        for _ in range(_INVERSE_ITERATIONS):
+            modes = matrix.solve(linear.mass @ modes, np.zeros((len(rows), count)))[0]
+            modes = units * np.linalg.qr(modes / units)[0]
+        # The speed is that for a mode as large as the pattern.
+        size = np.linalg.norm(self.columns / units) / math.sqrt(self._mu)
+        mode = modes[:, :1] * size / np.linalg.norm(linear.mass @ modes[:, :1] / units)
+        return modes, self.velocity(linear.jacobian @ mode[:, 0], linear) is not None
 
     def _find(self, values: NDArray, directions: NDArray, motion: NDArray | None) -> None:
         """``values`` is (nodes, states, components). Smoothing clears the gradient of the mesh's ripple."""
