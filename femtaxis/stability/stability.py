@@ -59,7 +59,7 @@ class Stability(Report):
     unstable_modes: list[int] | None = None  #: every mode that grows
     dispersion: Dispersion | None = None
     disturbance: State | None = None  #: where modes do not decouple, the real part of the fastest eigenvector
-    period: float | None = None  #: with seasons; ``state`` is then the periodic state at one time
+    _period: float | None = None  # with seasons; ``state`` is then the periodic state at one time
 
     @property
     def stable(self) -> bool:
@@ -74,7 +74,7 @@ class Stability(Report):
 
     def _title(self) -> str:
         verdict = "unstable" if not self.stable else "stable" if self.growth_rate else "neutral"
-        return f"The {'periodic' if self.period else 'steady'} state is {verdict}"
+        return f"The {'periodic' if self._period else 'steady'} state is {verdict}"
 
     def _rows(self) -> list[tuple[str, object]]:
         rows: list[tuple[str, object]] = [("growth rate", self.growth_rate), ("frequency", self.frequency)]
@@ -83,7 +83,7 @@ class Stability(Report):
         elif self.state:
             ranges = magnitudes(self.state)
             text = ", ".join(f"{name} from {v.min():.6g} to {v.max():.6g}" for name, v in ranges.items())
-            rows.insert(0, (f"state at t = {self.state.time:g}" if self.period else "state", text))
+            rows.insert(0, (f"state at t = {self.state.time:g}" if self._period else "state", text))
         if self.mu is None:
             return [*rows, ("modes", "coupled, so the whole operator was used")]
         if self.unstable_modes is not None:

@@ -54,7 +54,7 @@ def test_a_population_that_is_rare_in_winter_has_its_periodic_state(r, a, year):
 
     assert found.state["u"] == pytest.approx((gain(year) - 1) / quad(gain, 0, year)[0], rel=1e-5, abs=0)
     assert found.growth_rate == pytest.approx(-r, rel=1e-6)
-    assert found.period == year and "periodic state is stable" in repr(found)
+    assert "periodic state is stable" in repr(found)
 
 
 def test_switches_on_a_patchy_plot_give_a_product_of_exponentials():

@@ -47,7 +47,7 @@ def periodic_stability(
         "frequency": float(abs(first.imag)),
         "eigenvalues": found.exponents,
         "state": domain and State(model, space, problem.values(found.path.start), problem.start),
-        "period": problem.period,
+        "_period": problem.period,
     }
     if isinstance(problem, UniformProblem):
         return result | _modes(problem, found)
