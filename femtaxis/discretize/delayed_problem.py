@@ -48,8 +48,9 @@ class DelayedProblem:
     slides: int = 0  #: the ways in which the state can slide, each of which gives a zero root
 
     def roots(
-        self, count: int = 1, all_unstable: bool = False, is_rough: bool = False, seeds: NDArray | None = None
-    ) -> CharacteristicRoots:
+        self, count: int = 1, all_unstable: bool = False, is_rough: bool = False, seeds: NDArray | None = None,
+        is_local: bool = False,
+    ) -> CharacteristicRoots:  # fmt: skip
         """Return `rightmost_roots` with the limit among them, and without the zeros of the totals."""
         totals, zeros = split_totals(self.totals, self.linear.parts)
         zeros += self.slides
@@ -58,7 +59,7 @@ class DelayedProblem:
             seeds = None
         found = rightmost_roots(
             self.linear, self.width, totals, count=count + zeros, line=0.0 if all_unstable else math.inf,
-            floor=floor, is_rough=is_rough and not zeros, seeds=seeds,
+            floor=floor, is_rough=is_rough and not zeros, seeds=seeds, is_local=is_local and not zeros,
         )  # fmt: skip
         kept = found.values.real > floor
         nearest = np.argsort(np.abs(found.values))[:zeros]

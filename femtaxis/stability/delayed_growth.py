@@ -1,6 +1,8 @@
 """The growth rate of a steady state along a parameter, where the equations have delays."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +11,10 @@ from femtaxis.equations.delays import delays_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.numeric import compute
 from femtaxis.solvers.eigen.abscissa import Leading
+from femtaxis.solvers.eigen.delayed import CharacteristicRoots
 from femtaxis.solvers.eigen.rightmost import Rightmost
 
-from .growth import GrowthRates, _as_leading, _nearest
+from .growth import _AT_ZERO, GrowthRates, _as_leading, _nearest
 from .operator import leading_eigenpairs
 from .scan import first_zero
 
@@ -25,26 +28,33 @@ class DelayedGrowthRates(GrowthRates):
     def at(self, value: float, is_sample: bool = True) -> Leading:
         if value not in self._known:
             if delays := self.problem(value).delays:
-                values, vectors, errors, noise = delays.roots(is_rough=True)
-                self._known[value] = Leading(values, np.maximum(errors, noise), vectors[:, 0], abs(values[0]))
+                self._known[value] = _leading(delays.roots(is_rough=True))
             else:
                 self._known[value] = _as_leading(self.converged(value))
         return self._known[value]
 
     def converged(self, value: float) -> Rightmost:
         if value not in self._converged:
-            self._converged[value] = leading_eigenpairs(
-                self.problem(value), 1, _nearest(self._converged, value)
-            )
+            known = self._path.get(value)
+            previous = Rightmost(known.values[:1], known.vector[:, None], 0, known.scale) if known else None
+            previous = previous or _nearest(self._converged, value)
+            self._converged[value] = leading_eigenpairs(self.problem(value), 1, previous)
         return self._converged[value]
 
     def zero(self, before: float, after: float, tolerance: float) -> float:
+        """Follow the unstable mode to its zero. If another grows there, search in full at each value."""
         sign = 1 if self.rates(after)[0] > 0 else -1
+        stable, unstable = (before, after)[::sign]
+        self._path = {unstable: self._known[unstable]}
 
-        def rate(value: float) -> float:
-            return sign * (self.rates(value)[0] if value in (before, after) else self._exact_rate(value))
+        def rate(exact: Callable[[float], float], value: float) -> float:
+            return sign * (self.rates(value)[0] if value in (before, after) else exact(value))
 
-        root = first_zero(rate, before, after, tolerance)
+        root = first_zero(partial(rate, self._followed_rate), before, after, tolerance)
+        slope = abs(self.rates(unstable)[0] - self.rates(stable)[0]) / abs(after - before)
+        if abs(self._exact_rate(root)) > _AT_ZERO * slope * tolerance * (abs(root) + abs(after - before)):
+            self._path = {}
+            root = first_zero(partial(rate, self._exact_rate), before, after, tolerance)
         found, others = _as_leading(self.converged(root)), self.at(root)
         values, errors = (
             np.append(found.values[0], others.values[1:]),
@@ -52,6 +62,18 @@ class DelayedGrowthRates(GrowthRates):
         )
         self._known[root] = Leading(values, errors, found.vector, found.scale)
         return root
+
+    def _followed_rate(self, value: float) -> float:
+        if not (delays := self.problem(value).delays):
+            return self._exact_rate(value)
+        found = delays.roots(seeds=_nearest(self._path, value).vector[:, None], is_local=True)
+        self._path[value] = _leading(found)
+        return float(found.values[0].real - found.noise)
+
+
+def _leading(found: CharacteristicRoots) -> Leading:
+    errors = np.maximum(found.errors, found.noise)
+    return Leading(found.values, errors, found.vectors[:, 0], abs(found.values[0]))
 
 
 def samples_for_switches(form: Form, ends: list[dict], roots: NDArray) -> int:

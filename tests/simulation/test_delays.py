@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import signal
 from bisect import bisect_left
 from itertools import pairwise
 from pathlib import Path
@@ -172,3 +173,19 @@ def test_a_negative_delay_and_a_negative_past_are_refused():
         ft.simulate(HUTCHINSON.with_parameters(tau=-1), LINE, 1)
     with pytest.raises(ft.FemtaxisError, match=r"reaches back to t = -.*outside its bounds"):
         ft.simulate(HUTCHINSON, LINE, 1, initial={"u": "1 + t"})
+
+
+def test_ctrl_c_leaves_a_past_to_resume_from(unbroken, tmp_path, monkeypatch):
+    path, append = tmp_path / "run.xdmf", History.append
+
+    def interrupting(history, t, values, order):
+        append(history, t, values, order)
+        if 2.3 < t < 3:
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(History, "append", interrupting)
+        with pytest.raises(KeyboardInterrupt):
+            ft.simulate(HUTCHINSON, LINE, 6, initial=WAVY, frames=6, output=path)
+    run = ft.simulate(HUTCHINSON, LINE, 6, frames=6, output=path, resume=True)
+    assert np.array([state["u"] for state in run]) == pytest.approx(unbroken, abs=1e-5)

@@ -68,6 +68,11 @@ def characteristic_roots(
 
     None is left out among the first ``sure``, nor right of the ``line``. The rest are the next that were met.
     """
+    if len(matrices.lags) and ((flags := _are_instant(matrices)) != flags[0]).any():
+        roots = np.empty((len(flags), count), complex)
+        for chosen in ((flags == kind).all(axis=1) for kind in np.unique(flags, axis=0)):
+            roots[chosen] = characteristic_roots(matrices[chosen], count, sure, line)
+        return roots
     matrices = _essential(matrices)
     if not len(matrices.lags):
         values = np.linalg.eigvals(without_elliptic(matrices.present, matrices.algebraic)).astype(complex)
@@ -133,6 +138,7 @@ class _Windows:
                 return
             # The gain overrates how far right a root lies near a pole.
             known = np.hstack([self.roots[:, :1], poles]).real.max(axis=1)[chosen] + 1 / self._lag
+            known = np.maximum(known, lines[is_open, 0])
             centres = np.minimum((lines + shifts)[best][is_open], known) + 1j * frequencies[best][is_open]
             before = self._wanted(chosen)
             self._open(chosen, centres)
@@ -207,9 +213,7 @@ class _Windows:
         nearest = np.abs(roots[..., None] - values[:, None]).min(axis=2)
         is_true = np.abs(roots - guesses) <= np.minimum(2 * nearest + scales, 1 / self._lag + scales)
         is_true &= np.abs(roots[..., None] - known[:, None]).min(axis=2) > scales
-        is_true &= (roots.real * self._lag > -_LARGEST_EXPONENT) | (
-            np.abs(matrices.past).max(axis=(0, 2, 3))[:, None] == 0
-        )
+        is_true &= roots.real * self._lag > -_LARGEST_EXPONENT
         if np.iscomplexobj(centres):
             is_true &= roots.imag > 1 / self._lag
         roots = np.where(is_true, roots.real + 1j * np.abs(roots.imag), MISSING)
@@ -217,13 +221,19 @@ class _Windows:
         return guesses[:, 0]
 
 
+def _are_instant(matrices: DelayMatrices) -> NDArray:
+    """Tell for (problems, delays) which are too short to matter. None is, in an equation without a rate."""
+    sizes = np.abs(matrices.past).max(axis=3, initial=0).transpose(1, 2, 0)
+    is_short = matrices.lags * sizes.max(axis=1, initial=0) < _INSTANT
+    return (is_short & ~sizes[:, matrices.algebraic].any(axis=1)) | (matrices.lags == 0)
+
+
 def _essential(matrices: DelayMatrices) -> DelayMatrices:
     """Return the problem without the delays that change no root: the tiny ones, and those in no loop."""
     present, past = matrices.present, matrices.past
     if not len(past):
         return matrices
-    is_instant = matrices.lags * np.abs(past).max(axis=(1, 2, 3), initial=0) < _INSTANT
-    is_instant &= ~past[:, :, matrices.algebraic].any(axis=(1, 2, 3)) | (matrices.lags == 0)
+    is_instant = _are_instant(matrices)[0]
     reaches = present.any(axis=0) | past.any(axis=(0, 1)) | np.eye(present.shape[1], dtype=bool)
     for _ in range(len(reaches).bit_length()):
         reaches = reaches.astype(np.float32) @ reaches > 0

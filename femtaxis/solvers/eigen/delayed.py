@@ -29,8 +29,10 @@ _SPARE = 6  # roots beyond the wanted ones, whose errors are looked at
 _TARGETS, _MOST_ROUNDS = 3, 40  # roots that get new shapes in one round
 _DOUBTING_ROUNDS, _DOUBT = 12, 2.0  # rounds spent on roots that lie within so many errors of the wanted
 _NEUTRAL_ROUNDS = 2  # as the above, for roots in the cluster of the short waves, which never resolves
-_TOLERANCE = 1e-8  # of the residual's bound on a root's error, relative. The error itself is far smaller.
-_ROUGH = 0.1  # of its real part: with a smaller error the sign of a root is sure
+_TOLERANCE = 1e-7  # of the residual's bound on a root's error, relative. The error itself is far smaller.
+# Of its real part: with a smaller error the sign of a root is sure. A projection can feign growth.
+_ROUGH_DECAY, _ROUGH_GROWTH = 0.1, 0.003
+_SHARED = 0.05  # roots that are so near each other, relative to their size, share their factors
 _ROUND_OFF = 1e3  # times that of the matrices: the least error that can be asked for
 _OFFSET = 1e-3  # of a shift from its root, relative
 _DEPENDENT = 1e-9  # of a vector: a smaller part outside the basis is round-off
@@ -77,32 +79,32 @@ class CharacteristicRoots(NamedTuple):
 
 def rightmost_roots(
     problem: DelayedLinearization, width: int, totals: NDArray, *, count: int = 1, line: float = math.inf,
-    floor: float = -math.inf, is_rough: bool = False, seeds: NDArray | None = None,
+    floor: float = -math.inf, is_rough: bool = False, seeds: NDArray | None = None, is_local: bool = False,
 ) -> CharacteristicRoots:  # fmt: skip
     """Converge the ``count`` rightmost roots and all right of the ``line``, but none left of the ``floor``.
 
     ``totals`` are rows l with l J = l J_k = 0, whose zero roots are left out. If the search ``is_rough``, it
-    ends once the sign of the growth rate is sure. The columns of ``seeds`` speed it and do not narrow it.
+    ends once the sign of the growth rate is sure. The columns of ``seeds`` speed it and do not narrow it,
+    unless it ``is_local``: it then looks for no other roots than theirs.
     """
     pencil = ReducedPencil(problem.linear, None)
     basis = _Basis(problem, width, totals)
-    smoother = _explore(problem, basis, _first_shifts(problem, pencil, width))
+    smoother = _explore(problem, basis, _first_shifts(problem, pencil, width)[-1 if is_local else 0 :])
     if seeds is not None:
         basis.extend(seeds)
-    kept, doubting = count + _SPARE, 0
+    kept, doubting = (count, _DOUBTING_ROUNDS) if is_local else (count + _SPARE, 0)
     for _ in range(_MOST_ROUNDS):
         values, vectors = basis.roots(kept, count, line)
-        while len(values) == kept and values[-_SPARE].real > line:
+        while len(values) == kept and values[-min(_SPARE, kept)].real > line:
             values, vectors = basis.roots(kept := 2 * kept, count, line)
-        errors = np.array(
-            [_error(problem, pencil, smoother, *pair) for pair in zip(values, vectors.T, strict=True)]
-        )
+        errors = _errors(problem, pencil, smoother, values, vectors)
         scales = np.maximum(np.abs(values), np.abs(values[:2]).max(initial=0))
         allowed = _TOLERANCE * scales + _ROUND_OFF * pencil.noise
         edge = max(min(values[:count].real.min(initial=math.inf), line), floor)
         is_wanted = values.real >= edge
         if is_rough:
-            allowed, edge = np.maximum(allowed, _ROUGH * np.abs(values.real)), max(edge / 2, 0.0)
+            shares = np.where(values.real > 0, _ROUGH_GROWTH, _ROUGH_DECAY)
+            allowed, edge = np.maximum(allowed, shares * np.abs(values.real)), max(edge / 2, 0.0)
             edge = math.inf if (values.real > errors)[:1].any() else edge
         is_open = errors > allowed
         is_doubtful = is_open & ~is_wanted & (values.real + _DOUBT * errors > edge)
@@ -114,9 +116,12 @@ def rightmost_roots(
         if basis.size > _LARGEST_BASIS + _SHAPES_PER_ROOT * kept:
             basis.restart(vectors)
         doubtful = doubtful[np.argsort(-(values.real + _DOUBT * errors)[doubtful])]
+        shift = complex(math.inf)
         for k in np.append(wanted, doubtful)[: max(_TARGETS, kept // _TARGETS)]:
             with suppress(SingularError):
-                solve = problem.factor(values[k] + max(errors[k] / 2, _OFFSET * scales[k])).solve
+                if abs(values[k] - shift) > _SHARED * scales[k]:
+                    near = values[k] + max(errors[k] / 2, _OFFSET * scales[k])
+                    solve, shift = problem.factor(near).solve, near
                 root = values[k] if values[k].imag else values[k].real
                 basis.follow(solve, partial(problem.product, root), _plain(vectors[:, k]), _DEPTH)
     raise ClusterError(
@@ -165,14 +170,16 @@ def _explore(problem: DelayedLinearization, basis: "_Basis", shifts: NDArray) ->
     return solve
 
 
-def _error(
-    problem: DelayedLinearization, pencil: ReducedPencil, solve: Callable[[NDArray], NDArray], root: complex,
-    vector: NDArray,
-) -> float:  # fmt: skip
+def _errors(
+    problem: DelayedLinearization, pencil: ReducedPencil, solve: Callable[[NDArray], NDArray], roots: NDArray,
+    vectors: NDArray,
+) -> NDArray:  # fmt: skip
     """Return |T x| / |T' x|, with both smoothed: the ripples of the mesh would swamp the residual."""
-    images = solve(_plain(np.column_stack([problem.product(root, vector), problem.slope(root, vector)])))
-    residual, slope = np.linalg.norm(pencil.inward(images), axis=0)
-    return float(residual / slope)
+    sizes = []
+    for apply in (problem.product, problem.slope):
+        images = np.column_stack([apply(*pair) for pair in zip(roots, vectors.T, strict=True)])
+        sizes.append(np.linalg.norm(pencil.inward(solve(_plain(images))), axis=0))
+    return sizes[0] / sizes[1]
 
 
 class _Basis:
