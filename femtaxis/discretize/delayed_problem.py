@@ -48,8 +48,8 @@ class DelayedProblem:
     slides: int = 0  #: the ways in which the state can slide, each of which gives a zero root
 
     def roots(
-        self, count: int = 1, all_unstable: bool = False, is_rough: bool = False, seeds: NDArray | None = None,
-        is_local: bool = False,
+        self, count: int = 1, all_unstable: bool = False, is_rough: bool = False,
+        seeds: NDArray | None = None, is_local: bool = False,
     ) -> CharacteristicRoots:  # fmt: skip
         """Return `rightmost_roots` with the limit among them, and without the zeros of the totals."""
         totals, zeros = split_totals(self.totals, self.linear.parts)

@@ -19,7 +19,7 @@ from femtaxis.support.errors import FemtaxisError
 
 from .base_state import BaseState
 from .chord import ChordMethod
-from .delayed_growth import DelayedGrowthRates, samples_for_switches
+from .delayed_growth import DelayedGrowthRates, beside_zero, samples_for_switches
 from .growth import WATCHED, GrowthRates
 from .marginal import MarginalState
 from .natural_continuation import NaturalContinuation
@@ -110,6 +110,10 @@ class OperatorSearch(ThresholdSearch):
 
         count = _SAMPLES if self._family.size < _SMALL_SIZE else _FEW_SAMPLES
         if self._has_delays:
+            first, (start, stop) = start, beside_zero(self._family.base.form, self.parameter, start, stop)
+            if start != first and rates(start)[0] > 0:
+                self._check_well_posed(start)
+                return self._slowest(start)
             ends = [
                 numbers_of(self._family.base.model) | {sympy.Symbol(self.parameter): end}
                 for end in (start, stop)

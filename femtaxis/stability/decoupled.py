@@ -18,7 +18,7 @@ from femtaxis.support.errors import warn
 
 from .accuracy import improved_eigenvalue
 from .base_state import BaseState, evolving_form
-from .delayed_growth import samples_for_switches
+from .delayed_growth import beside_zero, samples_for_switches
 from .delayed_modes import modal_coefficients
 from .laplacian import laplacian_of
 from .marginal import MarginalState
@@ -213,6 +213,9 @@ class ModalSearch(ThresholdSearch):
     def _scan(self, rates: Rates, start: float, stop: float) -> float | None:
         even = _SAMPLES[0]
         if delays_of(self._form):
+            first, (start, stop) = start, beside_zero(self._form, self.parameter, start, stop)
+            if start != first and rates(start).max() > 0:
+                return start
             relation, ends = self.relation(start), [self._numbers(start), self._numbers(stop)]
             roots = np.append(relation.uniform_eigenvalues, relation.eigenvalues(relation.typical_mu))
             even = max(_DELAYED_SAMPLES, samples_for_switches(self._form, ends, roots))

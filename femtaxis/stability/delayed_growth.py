@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from femtaxis.equations.delays import delays_of
@@ -19,6 +20,7 @@ from .operator import leading_eigenpairs
 from .scan import first_zero
 
 _SAMPLES_PER_PERIOD, _MOST_SAMPLES = 6, 400  # of a range of delays
+_SHORTEST_LAG = 1e-9  # of a range of delays: as good as none, but for short waves
 _RINGING = 0.3  # a root with a smaller |Re λ / Im λ| is an oscillation that a delay can drive
 
 
@@ -74,6 +76,13 @@ class DelayedGrowthRates(GrowthRates):
 def _leading(found: CharacteristicRoots) -> Leading:
     errors = np.maximum(found.errors, found.noise)
     return Leading(found.values, errors, found.vectors[:, 0], abs(found.values[0]))
+
+
+def beside_zero(form: Form, parameter: str, start: float, stop: float) -> tuple[float, float]:
+    """Return a range of delays without an end at 0, where the growth rate of short waves has a pole."""
+    if not any(field.option.has(sympy.Symbol(parameter)) for field in delays_of(form)):
+        return start, stop
+    return start or _SHORTEST_LAG * stop, stop or _SHORTEST_LAG * start
 
 
 def samples_for_switches(form: Form, ends: list[dict], roots: NDArray) -> int:

@@ -154,8 +154,12 @@ class DelayedCoefficients(Coefficients):
             *form.numbers,
         }
 
-    def is_uniform(self) -> bool:
-        return not self.vector.any() and all(term == 0 for term in self._others) and super().is_uniform()
+    def is_uniform(self, may_vary_in_time: bool = False) -> bool:
+        return (
+            not self.vector.any()
+            and all(term == 0 for term in self._others)
+            and super().is_uniform(may_vary_in_time)
+        )
 
     def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> DispersionRelation:
         whole = super().relation(numbers, values, totals)

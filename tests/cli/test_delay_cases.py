@@ -1,4 +1,4 @@
-"""A delay in a case file and in a sweep."""
+"""A delay in a case file."""
 
 import json
 import math
@@ -6,7 +6,6 @@ import math
 import pytest
 from click.testing import CliRunner
 
-import femtaxis as ft
 from femtaxis.cli.main import main
 
 CASE = """

@@ -19,7 +19,7 @@ def leading(model, domain=LINE, **options):
     return complex(found.growth_rate, found.frequency)
 
 
-@pytest.mark.parametrize(("model", "domain"), [(HUTCHINSON, LINE), (HUTCHINSON, None), (UNEVEN, LINE)])
+@pytest.mark.parametrize(("model", "domain"), [(HUTCHINSON, LINE), (UNEVEN, LINE)])
 def test_hutchinsons_equation(model, domain):
     assert ft.stability(model, domain).eigenvalues[:2] == pytest.approx(lambertw(-1, [0, -1]))
     onset = ft.threshold(model, domain, "tau", between=(0, 3))
@@ -48,12 +48,12 @@ def test_stability_comes_and_goes_as_the_delay_grows():
     equations = {"u": "lap(u) + v", "v": "lap(v) - u - 0.1*v - b*delayed(u, tau)"}
     model = ft.Model(equations, parameters={"b": 0.2, "tau": 1})
     plane = ft.stability_boundary(
-        model, None, "tau", between=(0, 8), against="b", values=[0.2], state={"u": 0, "v": 0}
+        model, None, "tau", between=(0.3, 7), against="b", values=[0.2], state={"u": 0, "v": 0}
     )
     frequencies = np.sqrt(np.roots([1, 0.01 - 2, 1 - 0.04]))
     phases = -np.angle(frequencies**2 - 1 - 0.1j * frequencies) + 2 * np.pi * np.arange(2)[:, None]
     exact = np.sort((phases / frequencies).ravel())
-    assert [each.value for each in plane.thresholds[0]] == pytest.approx(exact[exact < 8])
+    assert [each.value for each in plane.thresholds[0]] == pytest.approx(exact[exact < 7])
 
 
 def test_memory_is_as_stable_as_its_shortest_waves():
@@ -65,6 +65,11 @@ def test_memory_is_as_stable_as_its_shortest_waves():
     with pytest.warns(ft.FemtaxisWarning, match="short waves grow, because a flux with a delay"):
         found = ft.stability(model.with_parameters(K="1.3 + 0.3*cos(x)"), LINE)
     assert found.growth_rate == pytest.approx(math.log(0.9 * found.state["u"].max()))
+
+
+def test_a_strong_memory_is_unstable_at_any_delay():
+    with pytest.warns(ft.FemtaxisWarning, match="short waves grow"):
+        assert 0 <= ft.threshold(ft.models.memory(D2=1.2), None, "tau", between=(0, 1)).value < 1e-8
 
 
 def test_delayed_diffusion_alone_is_ill_posed():

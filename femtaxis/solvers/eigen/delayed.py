@@ -16,10 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from femtaxis.support.errors import warn
 
 from ..linear.direct import SingularError
 from ..linear.linearization import Linearization
-from .characteristic import DelayMatrices, characteristic_roots, decay, null_vectors
+from .characteristic import MISSING, DelayMatrices, characteristic_roots, decay, null_vectors
 from .rightmost import ClusterError
 from .shift_invert import ReducedPencil
 
@@ -29,9 +32,12 @@ _SPARE = 6  # roots beyond the wanted ones, whose errors are looked at
 _TARGETS, _MOST_ROUNDS = 3, 40  # roots that get new shapes in one round
 _DOUBTING_ROUNDS, _DOUBT = 12, 2.0  # rounds spent on roots that lie within so many errors of the wanted
 _NEUTRAL_ROUNDS = 2  # as the above, for roots in the cluster of the short waves, which never resolves
+_STALL, _PROGRESS = 3, 0.5  # rounds in which the errors must fall by this factor
+_PLACES, _APPROACHES, _NEARER = 6, 5, 0.2  # shifts along a crowd; then towards its best root, by this factor
+_CROWD = {"k": 6, "ncv": 50, "tol": 1e-4, "maxiter": 8}  # for ARPACK at each of those shifts
 _TOLERANCE = 1e-7  # of the residual's bound on a root's error, relative. The error itself is far smaller.
 # Of its real part: with a smaller error the sign of a root is sure. A projection can feign growth.
-_ROUGH_DECAY, _ROUGH_GROWTH = 0.1, 0.003
+_ROUGH_DECAY, _ROUGH_GROWTH = (0.1, 1 / _DOUBT), 0.003  # the second for decay, after `_STALL` rounds
 _SHARED = 0.05  # roots that are so near each other, relative to their size, share their factors
 _ROUND_OFF = 1e3  # times that of the matrices: the least error that can be asked for
 _OFFSET = 1e-3  # of a shift from its root, relative
@@ -93,7 +99,8 @@ def rightmost_roots(
     if seeds is not None:
         basis.extend(seeds)
     kept, doubting = (count, _DOUBTING_ROUNDS) if is_local else (count + _SPARE, 0)
-    for _ in range(_MOST_ROUNDS):
+    worst: list[float] = []  # the largest error among the wanted, in each round that had any
+    for number in range(_MOST_ROUNDS):
         values, vectors = basis.roots(kept, count, line)
         while len(values) == kept and values[-min(_SPARE, kept)].real > line:
             values, vectors = basis.roots(kept := 2 * kept, count, line)
@@ -103,7 +110,7 @@ def rightmost_roots(
         edge = max(min(values[:count].real.min(initial=math.inf), line), floor)
         is_wanted = values.real >= edge
         if is_rough:
-            shares = np.where(values.real > 0, _ROUGH_GROWTH, _ROUGH_DECAY)
+            shares = np.where(values.real > 0, _ROUGH_GROWTH, _ROUGH_DECAY[number >= _STALL])
             allowed, edge = np.maximum(allowed, shares * np.abs(values.real)), max(edge / 2, 0.0)
             edge = math.inf if (values.real > errors)[:1].any() else edge
         is_open = errors > allowed
@@ -113,6 +120,15 @@ def rightmost_roots(
         if not len(wanted) + len(doubtful):
             return CharacteristicRoots(values, vectors / _largest(vectors), errors, pencil.noise)
         doubting += not len(wanted)
+        worst = [*worst, errors[wanted].max()] if len(wanted) else []
+        if len(worst) >= 2 * _STALL and min(worst[-_STALL:]) > _PROGRESS * min(worst[:-_STALL]):
+            if (
+                wanted[0] == 0
+                and line == math.inf
+                and (found := _best_of_crowd(problem, values, pencil.noise))
+            ):
+                return found
+            break
         if basis.size > _LARGEST_BASIS + _SHAPES_PER_ROOT * kept:
             basis.restart(vectors)
         doubtful = doubtful[np.argsort(-(values.real + _DOUBT * errors)[doubtful])]
@@ -129,6 +145,45 @@ def rightmost_roots(
         "That happens when a field does not diffuse, or hundreds of modes grow at nearly the same rate. Give "
         "every field some diffusion, or use a coarser mesh or a smaller domain."
     )
+
+
+def _best_of_crowd(
+    problem: DelayedLinearization, estimates: NDArray, noise: float
+) -> CharacteristicRoots | None:
+    """Return a true root at the right edge of a crowd, in which a projection keeps mixing the modes.
+
+    Near a shift σ, the roots are σ + 1/θ for the eigenvalues θ of −T(σ)⁻¹ T'(σ).
+    """
+    size, edge = problem.linear.mass.shape[0], estimates[0].real
+    start = np.random.default_rng(0).standard_normal(size) + 0j
+
+    def rightmost_near(shift: complex) -> tuple[complex, NDArray]:
+        solve = problem.factor(shift).solve
+        operator = LinearOperator((size, size), lambda x: solve(problem.slope(shift, x)), dtype=complex)
+        try:
+            thetas, vectors = eigs(operator, v0=start, **_CROWD)
+        except ArpackNoConvergence as partial_result:
+            thetas, vectors = partial_result.eigenvalues, partial_result.eigenvectors
+        values = shift + 1 / thetas
+        values[np.abs(values) < _OFFSET * abs(shift)] = MISSING  # the zero of a total
+        return (values[k := values.real.argmax()], vectors[:, k]) if len(values) else (MISSING, start)
+
+    near = estimates[np.abs(estimates - estimates[0]) < _SHARED * abs(estimates[0]) + 1 / problem.lags[-1]]
+    places = np.unique(np.linspace(near.imag.min(), near.imag.max(), _PLACES))
+    root = max((rightmost_near(complex(edge, place))[0] for place in places), key=lambda value: value.real)
+    offset = doubt = max(abs(edge - root.real), _OFFSET * abs(root))
+    for _ in range(_APPROACHES):
+        if root == MISSING:
+            return None
+        offset *= _NEARER
+        root, vector = rightmost_near(root + offset)
+    warn(
+        "Very many roots crowd at the edge of the spectrum, so the growth rate may be too low by about "
+        f"{doubt:.0e}, and its frequency is only one of many."
+    )
+    value = complex(root.real, abs(root.imag) * (abs(root.imag) > offset))
+    vectors = (vector if root.imag > 0 else vector.conj())[:, None]
+    return CharacteristicRoots(np.array([value]), vectors / _largest(vectors), np.array([offset]), noise)
 
 
 def split_totals(totals: NDArray, parts: Iterable[Any]) -> tuple[NDArray, int]:
