@@ -13,6 +13,7 @@ nav:
       - Recipes: recipes.md
       - Means and kernels: nonlocal.md
       - Delays: delays.md
+      - What works with what: features.md
       - Presets: presets.md
       - Guarantees: guarantees.md
   - Habitats:
