@@ -93,9 +93,9 @@ def test_a_delay_in_a_river():
     assert found == pytest.approx(a + lambertw(-2 * math.exp(-a)), abs=1e-5)
 
 
-@pytest.mark.parametrize("beta", [3, "3 + 1e-10*x"])
-def test_a_total_that_is_passed_on_with_a_delay_leaves_no_zero_root(beta):
-    equations = {"S": "9*lap(S) - beta*S*I + delayed(I, 2)", "I": "9*lap(I) + beta*S*I - I"}
+@pytest.mark.parametrize(("beta", "back"), [(3, "I"), ("3 + 1e-10*x", "I"), (3, "mean(I)")])
+def test_a_total_that_is_passed_on_with_a_delay_leaves_no_zero_root(beta, back):
+    equations = {"S": f"9*lap(S) - beta*S*I + delayed({back}, 2)", "I": "9*lap(I) + beta*S*I - I"}
     exact = newton(lambda z: z + 2 + 2 * (1 - np.exp(-2 * z)) / z, -0.3 + 2j)
     assert leading(ft.Model(equations, parameters={"beta": beta})) == pytest.approx(exact)
 

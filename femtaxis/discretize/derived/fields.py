@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from femtaxis.equations.averages import Averager
-from femtaxis.equations.delays import lag_of
+from femtaxis.equations.delays import lag_of, without_delays
 from femtaxis.equations.derived import AVERAGES, Derived
 from femtaxis.equations.model import Model, numbers_of
 from femtaxis.equations.symbols import T
@@ -48,7 +48,7 @@ _KEPT_KERNELS = 8  # with other numbers, as a family of systems asks for them
 class DerivedFields:
     """``mass`` is the scalar mass matrix, in the solver's order as is all else here."""
 
-    operators: list[NodalOperator]
+    operators: Sequence[NodalOperator] = ()
     _numbers: Numbers
     _symmetric: Collection[str]
     _fixed: dict[int, NDArray]  # the values of those that never change, such as convolve(K, 1)
@@ -122,6 +122,8 @@ class DerivedFields:
             field.argument if column is not None or not balance else balance[1]
             for field, column, balance in zip(self.fields, self.columns, balances, strict=True)
         ]
+        if not any(isinstance(op, Delay) and op.history for op in self.operators):
+            arguments = [without_delays(argument, self._form) for argument in arguments]
         return Averager(self.fields, arguments, [T, *self._form.numbers], symmetric, gains)
 
     def widened(
@@ -198,7 +200,7 @@ class Coupling:
             for k, column in enumerate(columns)
         ]
 
-    def operator(self, operators: list[NodalOperator] | None = None) -> LinearOperator:
+    def operator(self, operators: Sequence[NodalOperator] | None = None) -> LinearOperator:
         """Return the part of J that passes through the derived fields, perhaps by other ``operators``."""
         derived, chosen = self._derived, operators or self._derived.operators
         own, shape = derived.width, (derived.nodes, self._wide.width)
