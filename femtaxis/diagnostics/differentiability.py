@@ -49,7 +49,7 @@ def _in_cells(state: State) -> Iterator[tuple[int, Flaw]]:
         known[c.symbol] = np.clip(known[c.symbol], *limits)  # as the compiled terms do under a root
         for slope in c.gradient:  # that of a constant field is round-off
             known[slope] = known[slope] * (np.abs(known[slope]) * widths > ON_KINK * np.abs(known[c.symbol]))
-    sampler.known |= known
+    sampler.known |= known | {T: np.float64(state.time)}
     return _flaws(sampler, list(written_parts(sampler.form)))
 
 
@@ -60,7 +60,7 @@ def _on_walls(state: State, form: Form) -> Iterator[tuple[int, Flaw]]:
             sites = facet_sites(domain, facets, _askew(domain.dim))
             sampler = Sampler(state.model, sites)
             values = space.interpolate(state.values, sites.cells, sites.barycentric)
-            sampler.known |= dict(zip(form.symbols, values.T, strict=True))
+            sampler.known |= dict(zip(form.symbols, values.T, strict=True)) | {T: np.float64(state.time)}
             yield from _flaws(sampler, list(condition.values.items()))
 
 

@@ -26,7 +26,7 @@ from femtaxis.support.errors import warn
 
 from .currents.conjugation import acting_fields, conjugated
 from .currents.liouville import EdgeSubstitution, Substitution
-from .currents.transport import (
+from .currents.transport import (AT_START, Moments,
     TransportSampler,
     is_gentle,
     peclet_numbers,
@@ -149,13 +149,22 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     return replace(other, delays=whole.delays.in_other_variables(other.linear, other.groups))
 
 
-def _for_currents(system: Discretization, y: NDArray, whole: Eigenproblem) -> Eigenproblem:
+def mean_substitution(
+    system: Discretization, y: NDArray, mean: Linearization, moments: Moments
+) -> NDArray | None:
+    """Return the ``logarithms`` for the ``mean`` of the seasons, taken at some times with their weights."""
+    return _for_currents(system, y, Eigenproblem(mean, system.totals, system.width), moments).logarithms
+
+
+def _for_currents(
+    system: Discretization, y: NDArray, whole: Eigenproblem, moments: Moments = AT_START
+) -> Eigenproblem:
     if is_harmless(system) or not np.isfinite(whole.jacobian.data).all():
         return whole
     sample = TransportSampler(
-        system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y)
+        system.model, system.space, np.arange(len(system.domain.cells)), system.unpack(y), moments
     )
-    labels, bare = _groups(system, whole), system.bare_jacobian(y)
+    labels, bare = _groups(system, whole), sum(w * system.bare_jacobian(y, t) for t, w in moments)
     groups = [_Group(system, whole, bare, np.flatnonzero(labels == label)) for label in np.unique(labels)]
     with np.errstate(all="ignore"):
         chosen = [group.best(sample) for group in groups]

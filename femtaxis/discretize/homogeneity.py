@@ -1,5 +1,6 @@
 """The directions along which a periodic problem is the same everywhere, in its walls and in its habitat."""
 
+from collections.abc import Sequence
 from itertools import combinations, product
 
 import numpy as np
@@ -20,7 +21,9 @@ _SAME = 1e-6  # of a term's values: a gradient by differences is no better
 _MOST_SITES = 5000  # so many meet any patch that matters
 
 
-def free_directions(model: Model, space: Space, is_read_by_forms: bool = False) -> NDArray:
+def free_directions(
+    model: Model, space: Space, is_read_by_forms: bool = False, times: Sequence[float] = (0.0,)
+) -> NDArray:
     """Return them as orthonormal rows. There are none if the position ``is_read_by_forms``."""
     domain, periods = space.domain, translations_of(space.domain)
     if not len(periods) or is_read_by_forms:
@@ -39,7 +42,7 @@ def free_directions(model: Model, space: Space, is_read_by_forms: bool = False) 
         if (
             np.linalg.norm(rest) > _ALONG * np.linalg.norm(way)
             and all(_lies_along(space, patch, way) for patch in patches)
-            and all(_is_constant(model, sites, parts, way) for sites, parts in samples)
+            and all(_is_constant(model, sites, parts, way, times) for sites, parts in samples)
         ):
             found = np.vstack([found, rest / np.linalg.norm(rest)])
     return found
@@ -55,7 +58,7 @@ def _lies_along(space: Space, simplices: NDArray, way: NDArray) -> bool:
     return bool((np.abs(net) <= _ALONG * gross).all())
 
 
-def _is_constant(model: Model, sites: Sites, terms: list, way: NDArray) -> bool:
+def _is_constant(model: Model, sites: Sites, terms: list, way: NDArray, times: Sequence[float]) -> bool:
     form = form_on(model, sites.domain)
     terms = [term for term in terms if term.free_symbols & form.places - set(NORMAL)]
     if not terms:
@@ -70,7 +73,9 @@ def _is_constant(model: Model, sites: Sites, terms: list, way: NDArray) -> bool:
     here.known |= fields
     there.known |= fields
     with np.errstate(all="ignore"):
-        pairs = (np.nan_to_num([here.expression(term), there.expression(term)]) for term in terms)
+        pairs = (
+            np.nan_to_num([s.expression(term, t) for s in (here, there)]) for term in terms for t in times
+        )
         return all(np.abs(a - b).max() <= _SAME * np.abs(a).max() for a, b in pairs)
 
 

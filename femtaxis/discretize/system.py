@@ -276,12 +276,12 @@ class Discretization:
         matrix, coupling = self.coupling(t, y, out)
         return Linearization(matrix, self.mass, None if coupling.is_sparse else coupling.operator())
 
-    def bare_jacobian(self, y: NDArray) -> sparse.csr_array:
+    def bare_jacobian(self, y: NDArray, t: float = 0.0) -> sparse.csr_array:
         """Return the Jacobian without `Currents`, and as if no value were held."""
-        wide = self.widened(0.0, y)
+        wide = self.widened(t, y)
         out = BlockMatrix.zeros(self.pattern, len(wide) // self.pattern.nodes)
         for term in self._with_forms():
-            term.add_jacobian(self._constants_at(0.0), wide, out)
+            term.add_jacobian(self._constants_at(t), wide, out)
         return BlockMatrix(self.pattern, self.derived.own_blocks(out) if self.derived else out.blocks).tocsr()
 
     def hold(self, t: float, y: NDArray) -> None:

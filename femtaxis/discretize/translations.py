@@ -56,7 +56,7 @@ class _Calculus:
 
 
 _CALCULI: WeakKeyDictionary[object, _Calculus] = WeakKeyDictionary()
-_DIRECTIONS: WeakKeyDictionary[Discretization, NDArray] = WeakKeyDictionary()
+_DIRECTIONS: WeakKeyDictionary[Discretization, dict[tuple[float, ...], NDArray]] = WeakKeyDictionary()
 
 
 class Slides:
@@ -64,9 +64,16 @@ class Slides:
 
     A uniform state has none, stripes have one, and spots on a torus two. Of an orbit, ``motion`` is the
     derivative in time. A slide that only repeats it, as that of a travelling wave does, is left out.
+    A seasonal habitat must be even at all the ``times``.
     """
 
-    def __init__(self, system: Discretization, states: NDArray, motion: NDArray | None = None) -> None:
+    def __init__(
+        self,
+        system: Discretization,
+        states: NDArray,
+        motion: NDArray | None = None,
+        times: tuple[float, ...] = (0.0,),
+    ) -> None:
         self._system = system
         #: (slides, coordinates): the unit vectors e.
         self.ways = np.empty((0, system.form.dim))
@@ -81,7 +88,7 @@ class Slides:
         self._sizes = np.maximum(sizes, _ABSENT * sizes.max())
         self._is_patterned = np.ptp(values, axis=0).max(axis=0) > _UNIFORM * sizes
         self._is_patterned &= (sizes > _ABSENT * sizes.max()) & system.mass.evolving.any(axis=0)
-        if self._is_patterned.any() and len(directions := _directions_of(system)):
+        if self._is_patterned.any() and len(directions := _directions_of(system, times)):
             self._find(values, directions, motion)
 
     def __len__(self) -> int:
@@ -214,8 +221,8 @@ def describe_velocity(velocity: NDArray) -> str:
     return f"travels at the velocity {parts if len(velocity) == 1 else f'({parts})'}"
 
 
-def _directions_of(system: Discretization) -> NDArray:
-    if system not in _DIRECTIONS:
+def _directions_of(system: Discretization, times: tuple[float, ...]) -> NDArray:
+    if times not in (known := _DIRECTIONS.setdefault(system, {})):
         is_read = bool(system.forms and "x" in system.forms.integrand.read)
-        _DIRECTIONS[system] = free_directions(system.model, system.space, is_read)
-    return _DIRECTIONS[system]
+        known[times] = free_directions(system.model, system.space, is_read, times)
+    return known[times]

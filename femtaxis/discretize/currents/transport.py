@@ -5,7 +5,7 @@ the cell Péclet number |b + a| h / 2D says whether drift or diffusion rules a c
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -122,10 +122,21 @@ def ramp(x: NDArray) -> NDArray:
     return x**2 * (3 - 2 * x)
 
 
-class TransportSampler:
-    """Gives the `DriftDiffusion` in some ``cells``, at the (nodes, components) ``values`` of the fields."""
+Moments = Sequence[tuple[float, float]]
+AT_START = ((0.0, 1.0),)
 
-    def __init__(self, model: Model, space: Space, cells: NDArray, values: NDArray | None = None) -> None:
+
+class TransportSampler:
+    """Gives the `DriftDiffusion` in some ``cells``, at the (nodes, components) ``values`` of the fields.
+
+    A call gives its mean over some ``moments``, each a time and its weight.
+    """
+
+    def __init__(
+        self, model: Model, space: Space, cells: NDArray, values: NDArray | None = None,
+        moments: Moments = AT_START,
+    ) -> None:  # fmt: skip
+        self._moments = moments
         points = quadrature(space.domain.dim, space.order)[0]
         self._sampler = sampler = Sampler(model, cell_sites(space.domain, points, cells))
         self._shape = len(cells), len(points)
@@ -133,19 +144,19 @@ class TransportSampler:
             sampler.known |= fields_at(sampler, space, values, cells, points, sampler.form.slopes)
 
     def __call__(self, moved: int, mover: int) -> DriftDiffusion:
-        return self._sampled(transport_terms(self._sampler.form, moved, mover), 0.0)
+        return self._sampled(transport_terms(self._sampler.form, moved, mover), self._moments)
 
     def current(self, moved: int, time: float = 0.0) -> DriftDiffusion:
-        return self._sampled(current_terms(self._sampler.form, moved), time)
+        return self._sampled(current_terms(self._sampler.form, moved), [(time, 1.0)])
 
     def values(self, expression: sympy.Expr) -> NDArray:
         with np.errstate(all="ignore"):
             return self._sampler.expression(expression).reshape(self._shape)
 
-    def _sampled(self, terms: tuple[sympy.Expr, ...], time: float) -> DriftDiffusion:
+    def _sampled(self, terms: tuple[sympy.Expr, ...], moments: Moments) -> DriftDiffusion:
         form = self._sampler.form
         with np.errstate(all="ignore"):
-            entries = [self._sampler.expression(term, time) for term in terms]
+            entries = [sum(w * self._sampler.expression(term, t) for t, w in moments) for term in terms]
         # As in the compiled Jacobian, an infinite slope counts as none.
         table = np.nan_to_num(np.stack(entries, axis=-1), posinf=0, neginf=0)
         table = table.reshape(*self._shape, len(terms))

@@ -36,7 +36,7 @@ def largest_multipliers(
     ``monodromy(columns)`` gives their images, and the logarithm of a factor on them. The last of the real
     ``starts`` is the random vector, unless the leading mode ``is_known`` and only needs more digits.
     """
-    fixed = linalg.orth(constraints.T) if len(constraints) else constraints.T
+    fixed = _extension(np.empty((len(starts), 0)), constraints.T)
     basis, images = np.empty((2, len(starts), 0))
     new, power, scale = _extension(fixed, starts), starts[:, -1], None
     for number in range(_MOST_VECTORS):

@@ -21,7 +21,7 @@ ROUGHNESS = 2e-4  #: of a step, relative. It then errs by about 1e-7.
 SHORTEST_STEP = 1e-5  #: of the period: a faster transient after a switch is damped, and not resolved
 MOST_STEPS = 20_000
 _FAILED_STEP = 1e-12  # of the period: a solution that needs a shorter step blows up
-_SIGNED_FLOOR = 1e-3  # of the largest field: one that changes its sign may be nothing but round-off
+_SIGNED_FLOOR = 1e-3  # of the largest field: one that is elliptic or changes its sign may be all round-off
 _TOLERANCE, _PERIODIC = 1e-8, 1e-11  # relative: of Newton's step, and of a misfit that needs none
 _MOST_NEWTON_STEPS = 15
 _GMRES = {"rtol": 1e-4, "restart": 60, "maxiter": 2}
@@ -29,6 +29,8 @@ _PRODUCTS = 1e-6  # the accuracy of those within GMRES
 _LONGEST_CHANGE = 2  # of a field, in one of Newton's steps
 _EXTINCT, _COLLAPSE = 1e-5, 1e-2  # a field that falls below these shares of its first and last size is zero
 _SLOW, _NEAR = 0.05, 0.1  # of each field: a run's change in a period, and its distance from Newton's result
+_PULL = 3e-3  # of a field: so far the mesh may slide a pattern in a period
+_TRACE, _FASTER = 1e-6, 1.001  # of a field, and the factor by which that must outgrow the field to invade
 _KEPT_ENTRIES = 1e8  # of the Jacobians along a solution; any others are assembled anew in each sweep
 
 
@@ -36,6 +38,7 @@ class Forced(Protocol):
     """y has ``width`` components at each node. Both methods take a time for each row of ``stages``."""
 
     width: int
+    is_elliptic: NDArray  #: by component
     mass: Any
     collocation: Collocation
 
@@ -48,6 +51,9 @@ class Forced(Protocol):
 
     def preconditioner(self, path: "Path") -> Solve:
         """Return a rough inverse of I − Φ."""
+
+    def slides(self, y: NDArray, steps: Sequence[Step]) -> NDArray:
+        """Return as columns the ways in which y can shift and still be a solution."""
 
 
 class Path(NamedTuple):
@@ -135,7 +141,7 @@ def one_period(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | Non
         if stages is None:
             is_taken = False
         else:
-            shares = highest_terms(y, stages) * moving / _units(np.vstack([y, stages]), problem.width)
+            shares = highest_terms(y, stages) * moving / field_units(problem, np.vstack([y, stages]))
             is_taken = (
                 step.length < SHORTEST_STEP * period
                 or roughness(*np.sqrt(np.square(shares).mean(axis=1))) < ROUGHNESS
@@ -152,12 +158,15 @@ def one_period(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | Non
 
 
 def periodic_path(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | None:
-    """Return the periodic solution that Newton's method finds from y, stable or not. It has y's totals."""
+    """Return the periodic solution that Newton's method finds from y, stable or not.
+
+    It has the totals of y, and the position of a pattern that can slide.
+    """
     width, first, lengths = problem.width, field_maxima(y, problem.width), [math.inf] * 3
     for _ in range(_MOST_NEWTON_STEPS):
         if (path := one_period(problem, steps, y)) is None:
             return None
-        steps, units = path.steps, _units(np.array([y, path.end]), width)
+        steps, units = path.steps, field_units(problem, np.array([y, path.end]))
         if (np.abs(path.end - y) <= _PERIODIC * units).all():
             return path
         try:
@@ -168,7 +177,7 @@ def periodic_path(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | 
             continue
         lengths.append(float(np.abs((ahead - y) / units).max()))
         if lengths[-1] <= _TOLERANCE:
-            return path
+            return path if (np.abs(path.end - y) <= _PULL * units).all() else None
         if not lengths[-1] < 2 * max(lengths[-4:-1]):
             return None
         y = ahead if lengths[-1] < _LONGEST_CHANGE else y + (ahead - y) * _LONGEST_CHANGE / lengths[-1]
@@ -183,26 +192,39 @@ def attracting_path(problem: Forced, steps: Sequence[Step], y: NDArray, most: in
 
     If the run has not settled after ``most`` periods, Newton's method decides.
     """
-    start, first_steps, next_try = y, steps, 0
+    start, first_steps, next_try, last = y, steps, 0, None
     for number in range(most):
         if (path := one_period(problem, steps, y)) is None:
             break
-        steps, units = path.steps, _units(np.array([y, path.end]), problem.width)
+        steps, units = path.steps, field_units(problem, np.array([y, path.end]))
         drift = (path.end - y) / units
         # A field that is on its way to zero never slows down against its own size.
-        is_fading = np.abs(path.end) < _SLOW * _units(start[None], problem.width)
+        is_fading = np.abs(path.end) < _SLOW * field_units(problem, start[None])
         if number >= next_try and ((np.abs(drift) < _SLOW) | is_fading).all():
             next_try, found = 2 * number + 2, periodic_path(problem, steps, y)
             if found is not None:
                 way = ((found.start - y) / units).reshape(-1, problem.width)
                 is_ahead = (way * drift.reshape(way.shape)).sum(axis=0) > 0
-                if (is_ahead | (np.abs(way).max(axis=0) < _NEAR)).all():
+                if (is_ahead | (np.abs(way).max(axis=0) < _NEAR)).all() and not _repels(problem, found, path):
                     return found
-        y = path.end
-    else:
-        if (found := periodic_path(problem, steps, y)) is not None:
+        y, last = path.end, path
+    for own_steps, guess in [(steps, y)] * (path is not None) + [(first_steps, start)]:
+        found = periodic_path(problem, own_steps, guess)
+        if found is not None and not (last and _repels(problem, found, last)):
             return found
-    return periodic_path(problem, first_steps, start)
+    return None
+
+
+def _repels(problem: Forced, found: Path, run: Path) -> bool:
+    """Tell whether Newton's method has lost a field of the run that would invade again."""
+    width = problem.width
+    first, last = (field_maxima(y, width) for y in (run.start, run.end))
+    if not (lost := (field_maxima(found.start, width) == 0) & (first > 0)).any():
+        return False
+    trace = (_TRACE * lost * run.start.reshape(-1, width)).ravel()
+    if (path := one_period(problem, found.steps, found.start + trace)) is None:
+        return True
+    return bool((field_maxima(path.end, width) > _TRACE * _FASTER * np.maximum(first, last))[lost].any())
 
 
 def _solved_step(problem: Forced, step: Step, y: NDArray) -> NDArray | None:
@@ -220,7 +242,7 @@ def _solved_step(problem: Forced, step: Step, y: NDArray) -> NDArray | None:
             y,
             lambda stages: problem.rates(step.times, stages),
             lambda middle, shifts: problem.factor(step.start + step.length / 2, middle, shifts),
-            lambda change, stages: float(np.abs(change / _units(np.vstack([y, stages]), width)).max()),
+            lambda change, stages: float(np.abs(change / field_units(problem, np.vstack([y, stages]))).max()),
             kept,
         )
     except ArithmeticError:
@@ -240,23 +262,32 @@ def _newton_result(problem: Forced, path: Path, units: NDArray) -> NDArray:
         image, logarithm = monodromy(v[:, None])
         return image[:, 0] * np.exp(logarithm)
 
+    slides = np.linalg.qr(problem.slides(path.start, path.steps) / units[:, None])[0]
+
+    def in_place(v: NDArray) -> NDArray:
+        return v - units * (slides @ (slides.T @ (v / units)))
+
+    def correction(x: NDArray) -> NDArray:
+        return kept * in_place(precondition(units * x))
+
     def product(x: NDArray) -> NDArray:
-        v = kept * precondition(units * x)
-        return (v - after_period(v)) / units
+        v = correction(x)
+        return in_place(v - after_period(v)) / units
 
     operator = LinearOperator((len(units),) * 2, product, dtype=float)
-    change = gmres(operator, (path.end - path.start) / units, **_GMRES)[0]
-    return path.end + after_period(kept * precondition(units * change))
+    change = gmres(operator, in_place(path.end - path.start) / units, **_GMRES)[0]
+    ahead = path.end + after_period(correction(change))
+    return path.start + kept * in_place(ahead - path.start) if slides.size else ahead
 
 
-def _units(values: NDArray, width: int) -> NDArray:
+def field_units(problem: Forced, values: NDArray) -> NDArray:
     """Return for each unknown the size of its field, among some rows of values."""
-    fields = values.reshape(-1, width).T.copy()
+    fields = values.reshape(-1, problem.width).T.copy()
     low, high = fields.min(axis=1), fields.max(axis=1)
     sizes = np.maximum(high, -low)
-    is_signed = np.minimum(high, -low) > _SIGNED_FLOOR * sizes
+    is_signed = problem.is_elliptic | (np.minimum(high, -low) > _SIGNED_FLOOR * sizes)
     sizes = filled(np.maximum(sizes, _SIGNED_FLOOR * sizes.max() * is_signed))
-    return np.tile(sizes, values.shape[1] // width)
+    return np.tile(sizes, values.shape[1] // problem.width)
 
 
 def _is_same(matrix: Any, other: Any) -> bool:

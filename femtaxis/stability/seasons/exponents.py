@@ -19,7 +19,7 @@ from ..base_state import Guess
 from ..modes import growing_modes
 from ..steady import computing
 from .problem import Floquet, SeasonalProblem
-from .search import Seasons, check_periodic_state, exact_residual
+from .search import Seasons, check_absent_fields, check_periodic_state, exact_residual
 from .uniform import UniformProblem
 
 _HALF_DONE = 0.5  # about the share of the work that the state takes
@@ -37,6 +37,7 @@ def periodic_stability(
     problem = seasons.problem(0.0)
     path = seasons.reached(problem)
     check_periodic_state(problem, path)
+    check_absent_fields(problem, path)
     advance(_HALF_DONE)
     with computing():
         found = problem.floquet(path, exact_residual)

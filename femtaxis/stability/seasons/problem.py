@@ -14,7 +14,7 @@ from femtaxis.discretize.arguments import as_number
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.model import limits_of
-from femtaxis.simulation.breakpoints import breakpoints
+from femtaxis.simulation.breakpoints import Breakpoint, breakpoints
 from femtaxis.solvers.nonlinear.shooting import (
     MOST_STEPS,
     ROUGHNESS,
@@ -28,6 +28,9 @@ from femtaxis.solvers.time.radau import STAGES, Collocation, Solve, Step, roughn
 from femtaxis.support.errors import FemtaxisError
 
 _FEWEST_STEPS = 4  # in a period
+_ON_FLANK = (
+    3.2  # the longest step on a flank, over the time of a quarter of its rise; a sine's quarter passes
+)
 _SLIVER = 1e-12  # of the period: what a switch at its very end leaves
 _PHASES = np.arange(1, 14) * (math.sqrt(5) - 1) / 2 % 1  # uneven, so never in step with the forcing
 _SAME_RATE = 1e-5  # of the range of the forcing: a period typed with seven digits passes
@@ -62,12 +65,13 @@ class SeasonalProblem(ABC):
     def __init__(self, system: Discretization, period: Any, start: float) -> None:
         self.system, self.start = system, start
         length = as_number(checked_value(period, "The period"), "the period", system.model, system.form)
-        if length is None or not length > 0:
+        if length is None or not length > 0 or period is True:
             raise FemtaxisError(
                 f'period must be a positive number, or a formula of parameters such as "2*pi/omega", not '
                 f"{period!r:.60}."
             )
         self.period = length
+        self.is_elliptic = np.array([c.elliptic for c in system.form.components])
 
     @abstractmethod
     def rates(self, times: NDArray, stages: NDArray) -> NDArray: ...
@@ -80,6 +84,9 @@ class SeasonalProblem(ABC):
 
     @abstractmethod
     def preconditioner(self, path: Path) -> Solve: ...
+
+    def slides(self, y: NDArray, steps: Sequence[Step]) -> NDArray:
+        return np.empty((len(y), 0))
 
     @abstractmethod
     def values(self, y: NDArray) -> NDArray:
@@ -101,11 +108,22 @@ class SeasonalProblem(ABC):
         pieces = [Step(before[1], after[0]) for before, after in pairwise(ends)]
         pieces = [piece for piece in pieces if piece.length > _SLIVER * self.period]
         self._check_period(y, pieces)
-        return [
-            step
-            for piece in pieces
-            for step in piece.split(math.ceil(_FEWEST_STEPS * piece.length / self.period - _SLIVER))
-        ]
+        counts = (math.ceil(_FEWEST_STEPS * piece.length / self.period - _SLIVER) for piece in pieces)
+        return self._graded([step for p, n in zip(pieces, counts, strict=True) for step in p.split(n)], stops)
+
+    def _graded(self, steps: list[Step], stops: list[Breakpoint]) -> list[Step]:
+        """Shorten the steps towards each flank: the tail of a pulse could lie between a long one's stages."""
+        flanks, slacks = np.reshape([(each.time, each.slack) for each in stops if each.slack > 0], (-1, 2)).T
+        graded, waiting = [], steps[::-1]
+        while waiting:
+            step = waiting.pop()
+            gaps = np.maximum(np.maximum(flanks - step.stop, step.start - flanks), 0)
+            longest = (_ON_FLANK * slacks + gaps).min(initial=math.inf)
+            if step.length > max(longest, SHORTEST_STEP**2 * self.period):
+                waiting += step.split(2)[::-1]
+            else:
+                graded.append(step)
+        return graded
 
     def is_within_bounds(self, path: Path) -> bool:
         lower, upper = np.array(limits_of(self.system.model, self.system.form.dim)).T
@@ -178,6 +196,5 @@ class SeasonalProblem(ABC):
             raise FemtaxisError(
                 f"The model does not have the period {self.period:.10g}: its equations differ between "
                 f"t = {time:.6g} and t = {time + self.period:.6g}. If the period depends on a parameter, "
-                "give "
-                'it as a formula, such as period="2*pi/omega".'
+                'give it as a formula, such as period="2*pi/omega".'
             )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.diagnostics.resolution import warn_if_unresolved
 from femtaxis.discretize.arguments import checked_form, refuse_delays, symbols_in
 from femtaxis.discretize.family import SCALE, Family, setting
@@ -46,6 +47,7 @@ _ROUGH_SHARE = 0.01  # of its logarithm: the residual of a sample's multiplier
 _TIME_ERROR = 1e-7  # of a threshold, relative, as the steps in time leave it
 _SHORTEST_STEP = 1e-5  # of the range, in following the state
 _DIFFERENCE = 1e-4  # the relative step for the slope of an exponent
+_KINK_TIMES = 8  # at most, in a period
 _SAMPLES, _MODAL_SAMPLES = (10, 2, 2), (24, 4, 3)  # evenly spaced, and to each of so many decades towards 0
 _GEOMETRIC_SAMPLES = 64, 8, 3  # as the domain changes, one mode after another passes through a narrow band
 
@@ -82,7 +84,7 @@ class Seasons:
         numeric = setting(model, domain, parameter, between[0])[0]
         system = Discretization(numeric, domain or interval(1, size=1), order, "galerkin", assembly=assembly)
         self.family = Family(system, parameter, between)
-        self._guess = _guess_values(self.family.system(between[0]), state)
+        self._guess = seasonal_guess(self.family.system(between[0]), state)
         is_flat = (np.ptp(self._guess, axis=0) <= _FLAT * np.abs(self._guess).max(axis=0)).all()
         is_at_rest = not self._guess[:, [c.symbol in form.velocities for c in form.components]].any()
         self.is_uniform = self.is_uniform and is_flat and is_at_rest and has_uniform_modes(system)
@@ -108,8 +110,9 @@ class Seasons:
         if path is None or not problem.is_within_bounds(path):
             raise FemtaxisError(
                 f"No state with the period {problem.period:g} was found within the bounds. The run from the "
-                "guess may grow without limit, or repeat only after several periods, or never. Give state= a "
-                "closer guess, such as the last state of ft.simulate, or try a multiple of the period."
+                "guess may grow without limit, or repeat only after several periods, or never, as when a pattern "
+                "travels. Give state= a closer guess, such as the last state of ft.simulate, or try a "
+                "multiple of the period."
             )
         return path
 
@@ -147,6 +150,17 @@ def check_periodic_state(problem: SeasonalProblem, path: Path, where: str = "") 
         check_well_posed(
             system, State(system.model, system.space, problem.values(path.end), problem.start), where
         )
+
+
+def check_absent_fields(problem: SeasonalProblem, path: Path) -> None:
+    """A periodic state passes through a kink, but a field that is absent may sit on one."""
+    system = problem.system
+    if problem.values(path.start).any(axis=0).all():
+        return
+    for k in range(0, len(path.steps), 1 + len(path.steps) // _KINK_TIMES):
+        state = State(system.model, system.space, problem.values(path.stages[k][1]), path.steps[k].times[1])
+        if check_slopes(state, system.form):
+            return
 
 
 def warn_of_short_waves(problem: SeasonalProblem, found: Floquet) -> bool:
@@ -198,7 +212,7 @@ class FloquetSearch(ThresholdSearch):
         return value != self._origin and warn_of_short_waves(self._problem(value), self._floquet(value))
 
     def check_slopes(self, value: float) -> None:
-        """A periodic state passes through a kink, and does not sit on it."""
+        check_absent_fields(self._problem(value), self._floquet(value).path)
 
     def marginal(self, change: StabilityChange) -> str:
         return (
@@ -284,7 +298,7 @@ def _sample_residual(logarithm: float) -> float:
     return max(_ROUGH_SHARE * abs(logarithm), _RESIDUAL)
 
 
-def _guess_values(system: Discretization, state: Guess) -> NDArray:
+def seasonal_guess(system: Discretization, state: Guess) -> NDArray:
     """Without a state, every density starts above zero, whatever the season at the start would allow."""
     model, space = system.model, system.space
     if state is not None:
