@@ -28,7 +28,7 @@ def threshold_of(case: CaseFile, table: Section, **fixed: Any) -> tuple[Threshol
 
 
 def r0_of(case: CaseFile, table: Section) -> float:
-    table.allow(["infections", "state", "order", "assembly"])
+    table.allow(["infections", "state", "period", "order", "assembly"])
     options = dict(table) | {"state": _state(case, table)}
     return reproduction_number(case.domain, model=case.model, **options)
 

@@ -34,8 +34,8 @@ def autonomous_form(model: Model, domain: Domain | None) -> Form:
     if T in symbols_in(form) or (has_code and domain and Probe(model, domain).reads_time):
         raise FemtaxisError(
             "The model depends on the time t, so it has no steady states. Replace the varying coefficient "
-            "by a number with with_parameters(), or use ft.simulate. If it is periodic in t, ft.stability "
-            "and ft.threshold take period=."
+            "by a number with with_parameters(), or use ft.simulate. If it is periodic in t, ft.stability, "
+            "ft.threshold and ft.reproduction_number take period=."
         )
     return form
 

@@ -26,7 +26,9 @@ from femtaxis.support.errors import warn
 
 from .currents.conjugation import acting_fields, conjugated
 from .currents.liouville import EdgeSubstitution, Substitution
-from .currents.transport import (AT_START, Moments,
+from .currents.transport import (
+    AT_START,
+    Moments,
     TransportSampler,
     is_gentle,
     peclet_numbers,

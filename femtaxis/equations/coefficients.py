@@ -30,6 +30,7 @@ _GENERIC_MU = 2.718281828  # a value that no model is likely to single out
 _MOST_NEWTON_STEPS = 40  # at a double root each only halves the error
 _TOLERANCE = 1e-10  # of the last step, relative to each field
 _RESIDUAL = 1e-8  # a larger one, of the terms' size, is a least-squares minimum and no root
+_JUST_ABOVE = 1e-150  # zero, yet with a square
 _ROUND_OFF, _ON_BOUND = 1e-14, 1e-12  # relative
 
 
@@ -150,7 +151,9 @@ class Coefficients:
         return self._along(self._rates, numbers, values) * ~self.vector
 
     def matrices_along(self, numbers: Numbers, values: NDArray) -> NDArray:
-        """Return J and D as (2, rows, fields, fields), likewise."""
+        """Return J and D as (2, rows, fields, fields), likewise. On a kink at zero they are for rising values."""
+        if self._kinked:
+            values = np.where((values == 0) & ~self.vector, _JUST_ABOVE, values)
         entries = self._along([*self._reaction, *self._diffusion], numbers, values)
         return entries.reshape(len(values), 2, values.shape[1], -1).swapaxes(0, 1)
 

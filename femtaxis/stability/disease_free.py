@@ -1,6 +1,6 @@
-"""The steady state of a compartment model in which nobody is infected."""
+"""The state of a compartment model in which nobody is infected."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +11,16 @@ from femtaxis.simulation.initial import initial_values
 from femtaxis.support.errors import FemtaxisError
 
 from .base_state import Guess
-from .steady import computing, steady_from, steady_system
+from .steady import computing
 
 _TRACE = 1e-60  # stands for zero, at which β S I/(S + I) would be undefined
 _FED = 1e-30  # a rate above it has a source among the fields that are present
 _FREE = 1e-8  # of the largest field: a given state may have so many infected
 
 
-def infected_fields(system: Discretization, targets: list[str]) -> tuple[list[str], list[str]]:
+def infected_fields(
+    system: Discretization, targets: list[str], times: Sequence[float]
+) -> tuple[list[str], list[str]]:
     """Return the fewest fields that stay absent together with the ``targets``, and all that those feed."""
     form = system.form
     generic = np.random.default_rng(0).uniform(0.1, 0.2, system.width)
@@ -26,8 +28,9 @@ def infected_fields(system: Discretization, targets: list[str]) -> tuple[list[st
     def rates(absent: set[str]) -> dict[str, NDArray]:
         values = np.where([c.field in absent for c in form.components], _TRACE, generic)
         with computing():
-            rate = system.rate(0.0, np.tile(values, system.size // system.width))
-        return {field: np.abs(rate.reshape(-1, system.width)[:, own]) for field, own in form.columns.items()}
+            y = np.tile(values, system.size // system.width)
+            rate = np.abs([system.rate(t, y) for t in times]).reshape(-1, system.width)
+        return {field: rate[:, own] for field, own in form.columns.items()}
 
     def staying_absent(fields: set[str]) -> set[str]:
         while fed := {
@@ -56,9 +59,13 @@ def infected_fields(system: Discretization, targets: list[str]) -> tuple[list[st
 
 
 def disease_free_state(
-    system: Discretization, absent: list[str], reached: list[str], state: Guess
+    system: Discretization,
+    absent: list[str],
+    reached: list[str],
+    state: Guess,
+    solve: Callable[[Discretization, Guess], NDArray],
 ) -> NDArray:
-    """Return its (nodes, components) values, from the equations of the other fields alone."""
+    """Return its (nodes, components) values, which ``solve`` finds from the other fields' equations alone."""
     model, space, columns = system.model, system.space, system.form.columns
     healthy, found = (
         [field for field in model.fields if field not in absent],
@@ -75,12 +82,8 @@ def disease_free_state(
     if not healthy:
         return found
     equations = {field: model.equations[field] for field in healthy}
-    hosts = steady_system(
-        with_equations(model, equations, dict.fromkeys(absent, "0")),
-        space.domain,
-        space.order,
-        system.assembly,
-    )
+    without = with_equations(model, equations, dict.fromkeys(absent, "0"))
+    hosts = Discretization(without, space.domain, space.order, "galerkin", assembly=system.assembly)
     own = [column for field in healthy for column in columns[field]]
     if state is None and len(hosts.conserved[0]) > 1:
         raise FemtaxisError(
@@ -92,5 +95,5 @@ def disease_free_state(
         if isinstance(state, dict)
         else state
     )
-    found[:, own] = hosts.unpack(steady_from(hosts, guess))
+    found[:, own] = solve(hosts, guess)
     return found

@@ -5,9 +5,10 @@ largest eigenvalue of V⁻¹ F. So it is also the factor by which F must be divi
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -17,41 +18,46 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import shortest_path
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from femtaxis.discretize.arguments import autonomous_form
+from femtaxis.diagnostics.differentiability import check_slopes
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.model import Model, field_named, with_equations
 from femtaxis.equations.symbols import derivative
+from femtaxis.results.state import State
 from femtaxis.solvers.linear.linearization import Linearization, diagonal_block, fastest_rate
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .base_state import Guess
 from .disease_free import disease_free_state, infected_fields
-from .operator import leading_eigenpairs, next_order
-from .steady import computing, steady_system
+from .operator import leading_eigenpairs, leading_eigenvalue, next_order
+from .steady import computing, steady_from
 
 _DENSE_SIZE = 150  # unknowns, up to which LAPACK is faster than ARPACK
 _ROUGH, _TOLERANCE = 1e-3, 1e-11  # of ARPACK's first estimate, and of the result
 _BEYOND = 1.01  # times that estimate: a shift here spreads out the eigenvalues that slow diffusion crowds
-_MOST_DOUBLINGS = 60  # of a bracket for R0
+_WIDEST_BRACKET = 40  # of log R0, from its first estimate
+_NEUTRAL = 3e-8  # the tolerance of log R0 within that bracket
+_CHECKED_MOMENTS = 12  # at most, of a period
 _ROUND_OFF = 1e-11  # relative
 _ROUGH_MODE = 0.2  # of its peak: a mode that changes more between two nodes is checked at another order
 _COARSE = 0.01  # if two orders differ by more than this share of R0, there is a warning
 
+NEVER_RECOVER = (
+    "Without the terms in infections=, the infected still do not die out, so R0 is infinite. Give every term "
+    "of new infections, and let the infected recover or die everywhere."
+)
 
-def next_generation_number(
-    model: Model, domain: Domain, infections: Any, state: Guess, order: int, assembly: str | None
-) -> float:
-    autonomous_form(model, domain)
-    terms = _checked_infections(model, infections)
-    problem = _NextGeneration(model, domain, terms, state, order, assembly)
+
+def checked_radius(problem_at: Callable[[int], "NextGeneration"], order: int) -> float:
+    """Return R0 at the ``order``, and compare it with another if its mode is rough."""
+    problem = problem_at(order)
+    problem.check()
     value, roughness = problem.radius()
     if roughness > _ROUGH_MODE * order:
         other = next_order(problem.system)
-        finer = _NextGeneration(model, domain, terms, state, other, assembly).radius()[0]
-        if abs(finer - value) > _COARSE * value:
+        if abs((finer := problem_at(other).radius()[0]) - value) > _COARSE * value:
             warn(
                 f"The mesh is too coarse for the infected: R0 is {value:.4g} at order {order} and "
                 f"{finer:.4g} at order {other}. Refine it where transmission peaks."
@@ -59,43 +65,79 @@ def next_generation_number(
     return value
 
 
-class _NextGeneration:
+class Moment(NamedTuple):
+    """The disease-free state at one time, with its weight in a mean over the seasons."""
+
+    time: float
+    weight: float
+    y: NDArray
+
+
+class NextGeneration:
     """The model with its new infections multiplied by a factor, at the disease-free state."""
 
     def __init__(
-        self, model: Model, domain: Domain, terms: dict[str, str], state: Guess, order: int,
-        assembly: str | None,
-    ) -> None:  # fmt: skip
+        self, model: Model, domain: Domain, infections: Any, state: Guess, assembly: str | None, order: int
+    ) -> None:
+        self._terms = terms = _checked_infections(model, infections)
         self._extra = "extra"
         while self._extra in {*model.parameters, *model.fields}:
             self._extra += "_"
         scaled = {f: f"({model.equations[f]}) + {self._extra}*({text})" for f, text in terms.items()}
-        self.system = steady_system(
-            with_equations(model, model.equations | scaled, {self._extra: 0.0}), domain, order, assembly
-        )
-        plain = steady_system(model, domain, order, assembly)
-        absent, reached = infected_fields(plain, list(terms))
-        self._values = disease_free_state(plain, absent, reached, state)
-        self._y = self.system.pack(self._values)
+        widened = with_equations(model, model.equations | scaled, {self._extra: 0.0})
+        self._plain = Discretization(model, domain, order, "galerkin", assembly=assembly)
+        self.system = Discretization(widened, domain, order, "galerkin", assembly=assembly)
+        self._check_terms()
+        self._hosts: tuple[Discretization, NDArray] | None = None
+        self._moments = self._disease_free(state)
         self._fields = self._transmitting(list(terms))
         self._own = np.flatnonzero(np.isin(np.arange(self.system.size) % self.system.width, self._fields))
-        self._check_signs(terms)
+
+    def check(self) -> None:
+        """Refuse terms of the wrong sign or with no slope, and warn if the hosts would leave their state."""
+        system, moments = self._plain, self._moments
+        for time, _, y in moments[:: 1 + len(moments) // _CHECKED_MOMENTS]:
+            self._check_signs(time, system.unpack(y))
+            if check_slopes(State(system.model, system.space, system.unpack(y), time), system.form):
+                break
+        if self._hosts:
+            with suppress(FemtaxisError, ArithmeticError), computing():
+                found = leading_eigenpairs(pencil_at(*self._hosts), 1)
+                if (growth := leading_eigenvalue(found).real) > 0:
+                    warn(
+                        f"The disease-free state is itself unstable, with the growth rate {growth:.3g}. The "
+                        "hosts would leave it, so R0 need not say whether the disease invades. Give another "
+                        "state=, or use ft.simulate."
+                    )
 
     def radius(self) -> tuple[float, float]:
         """Return R0, and the largest change of its mode within a cell."""
         if not len(self._fields):
             return 0.0, 0.0
         with computing():
-            transitions = self._pencil(0.0)
-            found = leading_eigenpairs(transitions, 1)
-            if not found.values[0].real < -found.noise:
-                raise FemtaxisError(
-                    "Without the terms in infections=, the infected still do not die out, so R0 is infinite. "
-                    "Give every term of new infections, and let the infected recover or die everywhere."
-                )
+            return self._radius()
+
+    def _disease_free(self, state: Guess) -> list[Moment]:
+        absent, reached = infected_fields(self._plain, list(self._terms), [0.0])
+        values = disease_free_state(self._plain, absent, reached, state, self._host_values)
+        return [Moment(0.0, 1.0, self.system.pack(values))]
+
+    def _host_values(self, hosts: Discretization, guess: Guess) -> NDArray:
+        self._hosts = hosts, steady_from(hosts, guess)
+        return hosts.unpack(self._hosts[1])
+
+    def _radius(self) -> tuple[float, float]:
+        transitions = self._pencil(0.0)
+        found = leading_eigenpairs(transitions, 1)
+        if not found.values[0].real < -found.noise:
+            raise FemtaxisError(NEVER_RECOVER)
+        with suppress(ArpackError):
             if transitions.logarithms is None:
                 return self._by_iteration()
-            return self._by_neutrality(), math.inf if transitions.roughness > _ROUGH_MODE else 0.0
+        # In a strong current V⁻¹ F is ill-conditioned, but the growth rate is known in other variables.
+        value = neutral_divisor(lambda k: leading_eigenpairs(self._pencil(k), 1).values[0].real, 1.0, 2.0)
+        is_smooth = transitions.logarithms is not None and transitions.roughness <= _ROUGH_MODE
+        return value, 0.0 if is_smooth else math.inf
 
     def _by_iteration(self) -> tuple[float, float]:
         without, whole = self._linear(0.0), self._linear(1.0)
@@ -113,35 +155,31 @@ class _NextGeneration:
             gain = values[k].real if factor else abs(values[k])
             return gain / (1 + factor * gain), np.abs(vectors[:, k])
 
-        try:
-            value, mode = largest(0.0, np.ones(size), _ROUGH)
-            value, mode = largest(1 / (_BEYOND * value), mode, _TOLERANCE) if value else (value, mode)
-        except ArpackError:
-            return self._by_neutrality(), math.inf
+        value, mode = largest(0.0, np.ones(size), _ROUGH)
+        value, mode = largest(1 / (_BEYOND * value), mode, _TOLERANCE) if value else (value, mode)
+        return float(value), self._roughness(mode)
+
+    def _roughness(self, mode: NDArray) -> float:
         cells = mode.reshape(-1, len(self._fields))[self.system.layout.position[self.system.space.cell_nodes]]
-        return float(value), float(np.ptp(cells, axis=1).max() / (mode.max() or 1))
-
-    def _by_neutrality(self) -> float:
-        """In a strong current V⁻¹ F is ill-conditioned, but the growth rate is known in other variables."""
-
-        @cache
-        def growth(logarithm: float) -> float:
-            return float(leading_eigenpairs(self._pencil(math.exp(-logarithm)), 1).values[0].real)
-
-        step = math.log(2) if growth(0.0) > 0 else -math.log(2)
-        for k in range(_MOST_DOUBLINGS):
-            if growth(k * step) * growth((k + 1) * step) <= 0:
-                return math.exp(brentq(growth, k * step, (k + 1) * step, xtol=math.sqrt(_ROUND_OFF) / 100))
-        return 0.0
+        return float(np.ptp(cells, axis=1).max() / (mode.max() or 1))
 
     def _at(self, factor: float) -> Discretization:
         return self.system.with_parameters(**{self._extra: factor - 1})
 
     def _linear(self, factor: float) -> Linearization:
-        return diagonal_block(self._at(factor).linearize(0.0, self._y), self._own)
+        return diagonal_block(self._mean(factor), self._own)
+
+    def _mean(self, factor: float) -> Linearization:
+        system, total, applied = self._at(factor), 0, None
+        for time, weight, y in self._moments:
+            linear = system.linearize(time, y)
+            total = total + weight * linear.sparse_part
+            if (part := linear.applied_part) is not None:
+                applied = weight * part if applied is None else applied + weight * part
+        return Linearization(total, system.mass, applied)
 
     def _pencil(self, factor: float) -> Eigenproblem:
-        whole = pencil_at(self._at(factor), self._y)
+        whole = pencil_at(self._at(factor), self._moments[0].y)
         none = sparse.csr_array((0, len(self._own)))
         return Eigenproblem(
             diagonal_block(whole.linear, self._own), none, len(self._fields), whole.logarithms, whole.centre,
@@ -154,7 +192,7 @@ class _NextGeneration:
         probes = np.random.default_rng(0).uniform(1, 2, self.system.size)[:, None] * np.tile(
             np.eye(width), (self.system.size // width, 1)
         )
-        without, whole = (self._at(k).linearize(0.0, self._y).jacobian @ probes for k in (0.0, 1.0))
+        without, whole = (self._mean(k).jacobian @ probes for k in (0.0, 1.0))
         if not np.isfinite(whole).all():
             raise FemtaxisError(
                 "The equations cannot be linearised at the disease-free state: a derivative is NaN or "
@@ -165,16 +203,31 @@ class _NextGeneration:
         first = [column for field in targets for column in columns[field]]
         return np.flatnonzero(leads[first].any(axis=0) & leads[:, infects.any(axis=0)].any(axis=1))
 
-    def _check_signs(self, terms: dict[str, str]) -> None:
+    def _check_terms(self) -> None:
+        """Refuse a product of fields that the equation has with another sign, or a smaller number."""
+        form, extra = self.system.form, sympy.Symbol(self._extra)
+        for own in (c for c in form.components if c.field in self._terms):
+            parts = own.source.subs(extra, 0), derivative(own.source, extra)
+            present, named = (part.as_coefficients_dict() for part in parts)
+            for product, number in named.items():
+                is_contact = len(product.free_symbols & form.unknowns) > 1
+                if is_contact and product in present and present[product] / number < 1 - _ROUND_OFF:
+                    raise FemtaxisError(
+                        f"The equation of {own.field} does not contain {self._terms[own.field]!r} with that "
+                        "sign and size. Name the field that the newly infected enter, and give the term as "
+                        "it stands in that equation."
+                    )
+
+    def _check_signs(self, time: float, values: NDArray) -> None:
         """F must not be negative, and nor may the passage from one compartment to another."""
-        system = self._at(0.0)
+        system, terms = self._at(0.0), self._terms
         sampler, form = Sampler(system.model, node_sites(system.space)), system.form
-        sampler.set_flat_fields(self._values.T)
-        scale = _ROUND_OFF * fastest_rate(self._linear(0.0)) if len(self._fields) else 0.0
+        sampler.set_flat_fields(values.T)
+        scale = _ROUND_OFF * fastest_rate(diagonal_block(system.linearize(time, system.pack(values)), self._own))
         for a in (form.components[i] for i in self._fields if form.components[i].field in terms):
             term = derivative(a.source, sympy.Symbol(self._extra))
             for b in (form.components[i] for i in self._fields):
-                new, rest = (sampler.expression(derivative(part, b.symbol)) for part in (term, a.source))
+                new, rest = (sampler.expression(derivative(part, b.symbol), time) for part in (term, a.source))
                 if new.min() < -scale:
                     place = describe_point(sampler.sites.points[new.argmin()])
                     raise FemtaxisError(f"The new infections {terms[a.field]!r} are negative at {place}.")
@@ -183,6 +236,24 @@ class _NextGeneration:
                         f"The equation of {a.field} does not contain all of {terms[a.field]!r}: without it, "
                         f"{b.field} would remove {a.field}. Give the term as it stands in the equation."
                     )
+
+
+def neutral_divisor(growth: Callable[[float], float], start: float, ratio: float) -> float:
+    """Return the R with ``growth(1/R)`` = 0. Its bracket grows from ``start``, at first by the ``ratio``."""
+
+    @cache
+    def at(logarithm: float) -> float:
+        return float(growth(math.exp(-logarithm) / start))
+
+    near, far = 0.0, math.copysign(math.log(ratio), at(0.0))
+    while at(near) * at(far) > 0:
+        if abs(far) > _WIDEST_BRACKET:
+            if far > 0:
+                raise FemtaxisError(NEVER_RECOVER)
+            return 0.0
+        # Downwards the infections grow, and too much of them is costly to resolve.
+        near, far = far, 2 * far if far > 0 else max(2 * far, far - 1)
+    return start * math.exp(brentq(at, near, far, xtol=_NEUTRAL))
 
 
 def _checked_infections(model: Model, infections: Any) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,10 @@ from femtaxis.solvers.linear.direct import SymmetricFactors
 from femtaxis.support.errors import FemtaxisError, warn
 
 from .base_state import Guess
-from .next_generation import next_generation_number
+from .next_generation import NextGeneration, checked_radius
+from .seasons.generations import SeasonalGeneration
+from .seasons.search import has_seasons
+from .steady import steady_system
 
 _ROUND_OFF = 1e-12  # relative
 _BRACKET_STEP, _BRACKET_RANGE = 3, 50  # in log d; the range spans more than double precision can tell apart
@@ -46,6 +50,7 @@ def reproduction_number(
     model: Model | None = None,
     infections: Mapping[str, str] | None = None,
     state: Guess = None,
+    period: float | str | None = None,
     order: int = 2,
     assembly: str | None = None,
 ) -> float:
@@ -62,6 +67,9 @@ def reproduction_number(
     state
         A `State` or a dict by field, from which the model's disease-free state is solved for. By default,
         the state at which the hosts settle without the disease.
+    period
+        That of a model's coefficients that repeat in t. R0 is then the number by which the new infections
+        must be divided for the infected to hold their own from one period to the next.
 
     Examples
     --------
@@ -75,9 +83,16 @@ def reproduction_number(
     """
     given = [value is not None for value in (transmission, recovery, diffusion, model, infections)]
     if model is not None and not any(given[:3]):
-        return next_generation_number(model, domain, infections, state, order, assembly)
-    if not all(given[:3]) or any(given[3:]) or state is not None:
-        raise FemtaxisError("Give either transmission, recovery and diffusion, or model and infections.")
+        problem = model, domain, infections, state, assembly
+        if has_seasons(model, domain, period):
+            return checked_radius(partial(SeasonalGeneration, *problem, period=period), order)
+        steady_system(model, domain, order, assembly)  # which refuses the time
+        return checked_radius(partial(NextGeneration, *problem), order)
+    if not all(given[:3]) or any(given[3:]) or state is not None or period is not None:
+        raise FemtaxisError(
+            "Give either transmission, recovery and diffusion, or model and infections. Only the latter take "
+            "state and period."
+        )
     quotient = _RayleighQuotient(space_of(domain, order), assembly, transmission, recovery, diffusion)
     value = quotient.largest()
     quotient.check_resolution(value)
@@ -210,7 +225,8 @@ def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:
     value = checked_value(value, f"The {name}")
     if isinstance(value, str) and T in sampler.form.expression(value, label).free_symbols:
         raise FemtaxisError(
-            f"The {name} depends on t, but R0 is defined for rates that are constant in time."
+            f"The {name} depends on t, but must be constant in time. For seasons, give ft.reproduction_number "
+            "a model, its infections and the period."
         )
     values = sampler.value(value, label)
     if values.min() < -_ROUND_OFF * values.max():

@@ -71,6 +71,25 @@ def test_a_closed_population_needs_its_state():
     assert number(sir, {"I": "S*I"}, state={"S": "8*x"}) == pytest.approx(4)
 
 
+def test_hosts_that_would_leave_their_state_are_told():
+    model = ft.Model({"S": "lap(S) + S*(S - 1) - S*I", "I": "lap(I) + S*I - 2*I"})
+    with pytest.warns(FemtaxisWarning, match="itself unstable"):
+        assert number(model, {"I": "S*I"}, state={"S": 1}) == pytest.approx(0.5)
+
+
+def test_seasons_in_which_hosts_and_vectors_take_turns():
+    terms = {"u": "where(mod(t, 1) < 0.5, 0, v)", "v": "where(mod(t, 1) < 0.5, u, 0)"}
+    model = ft.Model({field: f"lap({field}) - {field} + {term}" for field, term in terms.items()})
+    assert number(model, terms, period=1) == pytest.approx(1 / (4 * np.sinh(0.5)), rel=1e-6)
+
+
+def test_seasonal_transmission_meets_seasonal_hosts():
+    """S = 1 + (sin t − cos t)/2, and with one infected field R0 is the mean of β S over the loss."""
+    equations = {"S": "1 + sin(t) - S - b*S*I", "I": "lap(I) + b*S*I - I"}
+    model = ft.Model(equations, parameters={"b": "2*(1 + cos(t))"}, boundary=[ft.Dirichlet("I", 0)])
+    assert number(model, {"I": "b*S*I"}, period="2*pi") == pytest.approx(1.5 / (1 + np.pi**2), rel=1e-4)
+
+
 def test_a_mesh_that_misses_the_peak_is_told():
     with pytest.warns(FemtaxisWarning, match="too coarse for the infected"):
         number(SIS.with_parameters(b="3*exp(-30*x)", d=1e-5), STANDARD, order=1)
@@ -82,9 +101,12 @@ def test_a_mesh_that_misses_the_peak_is_told():
         ({"infections": None}, "infections names"),
         ({"infections": {"X": "I"}}, "X"),
         ({"infections": {"E": "beta*S*J"}}, "J"),
-        ({"infections": {"S": "beta*S*I"}}, "no disease-free state"),
-        ({"infections": {"E": "-beta*S*I"}}, "negative"),
+        ({"infections": {"S": "I"}}, "no disease-free state"),
+        ({"infections": {"S": "beta*S*I"}}, "that sign and size"),
+        ({"infections": {"E": "-I"}}, "negative"),
         ({"infections": {"E": "2*beta*S*I"}}, "does not contain"),
+        ({"infections": {"E": "9*I"}}, "does not contain"),
+        ({"model": ft.Model({"I": "sqrt(I) - I"}), "infections": {"I": "sqrt(I)"}}, "cannot be linearised"),
         ({"infections": {"E": "S*I"}}, "do not die out"),
         ({"state": {"S": 1, "I": 0.1}}, "has some I"),
         ({"recovery": 1}, "either"),

@@ -102,6 +102,54 @@ def test_a_long_river_with_a_breeding_season():
     assert found.growth_rate == pytest.approx(3 - 1 / 0.4 - 0.1 * (math.pi / 10) ** 2, rel=1e-3)
 
 
+def test_a_river_that_is_dry_at_first_acts_by_its_mean_current():
+    equation = "0.1*lap(u) - div(vector(where(mod(t, 1) < 0.5, 0, 2))*u) + 3*u"
+    model = ft.Model({"u": equation}, boundary=[ft.Dirichlet("u", 0)])
+    found = ft.stability(model, ft.domains.interval(10, size=0.2), state={"u": 0}, period=1)
+    assert found.growth_rate == pytest.approx(3 - 1 / 0.4 - 0.1 * (math.pi / 10) ** 2, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "mean"),
+    [
+        ("2e4/sqrt(pi)*exp(-((mod(t, 1) - 0.3137)/1e-4)^2)*u", 2),
+        ("1000*exp(-1e6*cos(pi*t + 0.37)^2)*u", 1000 * special.i0e(5e5)),
+        ("max(sin(2*pi*t)*u, 0)", 1 / math.pi),
+    ],
+)
+def test_pulses_and_kinks_count_in_full(term, mean):
+    model = ft.Model({"u": f"lap(u) - u + {term}"}, bounds={"u": (0, None)})
+    assert ft.stability(model, LINE, state={"u": 0}, period=1).growth_rate == pytest.approx(
+        mean - 1, abs=1e-5
+    )
+
+
+def test_a_root_at_an_absent_field_is_refused():
+    model = ft.Model({"u": "lap(u) + (x + 2 + sin(t))*sqrt(u) - u"})
+    with pytest.raises(FemtaxisError, match="cannot be linearised"):
+        ft.stability(model, LINE, state={"u": 0}, period="2*pi")
+
+
+def test_a_signal_of_zero_mean():
+    equations = {"u": "lap(u) - div((0.5 + 0.4*sin(2*pi*t))*u*grad(v))", "v": "lap(v) + u - mean(u)"}
+    found = ft.stability(ft.Model(equations, elliptic=["v"]), LINE, period=1)
+    assert found.growth_rate == pytest.approx(-0.5, rel=1e-3)
+
+
+def test_a_pattern_on_a_ring_may_slide_but_not_travel():
+    taxis = "lap(u) - div(4.5*(1 + 0.2*sin(2*pi*t))*u*grad(v)) - div(vector(c)*u) + u*(1 - u)"
+    model = ft.Model({"u": taxis, "v": "lap(v) + u - v"}, parameters={"c": 0})
+    ring = ft.domains.interval(2 * math.pi, size=0.5).periodic("left", "right")
+
+    def growth(model, domain, shift):
+        state = {"u": f"1 + 0.4*cos(x - {shift})", "v": f"1 + 0.2*cos(x - {shift})"}
+        return ft.stability(model, domain, state=state, period=1).growth_rate
+
+    assert growth(model, ring, 0.43) == pytest.approx(growth(model, LINE, 0), rel=1e-3)
+    with pytest.raises(FemtaxisError, match="travels"):
+        growth(model.with_parameters(c=0.3), ring, 0)
+
+
 def test_an_invader_meets_the_mean_of_the_uneven_resident_that_a_run_shows():
     equations = {"u": "0.2*lap(u) + u*(x + 2*sin(2*pi*t) - u - v)", "v": "1e4*lap(v) + v*(2 - u - v)"}
     model = ft.Model(equations, bounds={"u": (0, None), "v": (0, None)})
@@ -154,10 +202,11 @@ def test_a_case_file_gives_the_period_and_the_infections(tmp_path):
         '[domain]\nshape = "interval"\nlength = 1\nsize = 0.5\n'
         '[model]\nequations = { I = "lap(I) + (3 + a*sin(t))*I - 2*I" }\nparameters = { a = 1 }\n'
         '[stability]\nperiod = "2*pi"\nstate = { I = 0 }\n[r0]\ninfections = { I = "3*I" }\n'
+        'period = "2*pi"\n'
     )
 
     def printed(*arguments):
         return json.loads(CliRunner().invoke(main, [*arguments, str(case), "--json"]).output)
 
     assert printed("stability")["growth_rate"] == pytest.approx(1)
-    assert printed("r0", "--set", 'model.equations.I="lap(I) + 3*I - 2*I"')["r0"] == pytest.approx(1.5)
+    assert printed("r0")["r0"] == pytest.approx(1.5)

@@ -105,16 +105,7 @@ class Seasons:
     def reached(self, problem: SeasonalProblem) -> Path:
         """Return the periodic state that the guess leads to."""
         y = self._guess.mean(axis=0) if self.is_uniform else problem.system.pack(self._guess)
-        with computing():
-            path = attracting_path(problem, problem.first_steps(y), y, problem.most_periods)
-        if path is None or not problem.is_within_bounds(path):
-            raise FemtaxisError(
-                f"No state with the period {problem.period:g} was found within the bounds. The run from the "
-                "guess may grow without limit, or repeat only after several periods, or never, as when a pattern "
-                "travels. Give state= a closer guess, such as the last state of ft.simulate, or try a "
-                "multiple of the period."
-            )
-        return path
+        return reached_from(problem, y)
 
     def on_other_mesh(self, problem: SeasonalProblem, found: Floquet) -> float:
         """Return the growth rate at another order, and on the true measure of a disk or ball."""
@@ -137,6 +128,19 @@ class Seasons:
             if (path := periodic_path(finer, found.path.steps, y)) is None:
                 raise FemtaxisError("The periodic state was not found at another order.")
             return finer.floquet(path, exact_residual).exponents[0].real
+
+
+def reached_from(problem: SeasonalProblem, y: NDArray) -> Path:
+    with computing():
+        path = attracting_path(problem, problem.first_steps(y), y, problem.most_periods)
+    if path is None or not problem.is_within_bounds(path):
+        raise FemtaxisError(
+            f"No state with the period {problem.period:g} was found within the bounds. The run from the "
+            "guess may grow without limit, or repeat only after several periods, or never, as when a "
+            "pattern travels. Give state= a closer guess, such as the last state of ft.simulate, or try a "
+            "multiple of the period."
+        )
+    return path
 
 
 def exact_residual(logarithm: float) -> float:
@@ -263,7 +267,7 @@ class FloquetSearch(ThresholdSearch):
                 self._states.at(value)
             path = self._paths.get(value) or self._paths[self._nearest(value)]
             with computing():
-                self._found[value] = self._problem(value).floquet(path, _sample_residual)
+                self._found[value] = self._problem(value).floquet(path, sample_residual)
             self._paths[value] = self._found[value].path
         return self._found[value]
 
@@ -294,7 +298,7 @@ class FloquetSearch(ThresholdSearch):
         return path.start.reshape(guess.shape)
 
 
-def _sample_residual(logarithm: float) -> float:
+def sample_residual(logarithm: float) -> float:
     return max(_ROUGH_SHARE * abs(logarithm), _RESIDUAL)
 
 
