@@ -151,7 +151,7 @@ class Coefficients:
         return self._along(self._rates, numbers, values) * ~self.vector
 
     def matrices_along(self, numbers: Numbers, values: NDArray) -> NDArray:
-        """Return J and D as (2, rows, fields, fields), likewise. On a kink at zero they are for rising values."""
+        """Return J and D as (2, rows, fields, fields), likewise. On a kink at 0, for rising values."""
         if self._kinked:
             values = np.where((values == 0) & ~self.vector, _JUST_ABOVE, values)
         entries = self._along([*self._reaction, *self._diffusion], numbers, values)

@@ -223,11 +223,15 @@ class NextGeneration:
         system, terms = self._at(0.0), self._terms
         sampler, form = Sampler(system.model, node_sites(system.space)), system.form
         sampler.set_flat_fields(values.T)
-        scale = _ROUND_OFF * fastest_rate(diagonal_block(system.linearize(time, system.pack(values)), self._own))
+        scale = _ROUND_OFF * fastest_rate(
+            diagonal_block(system.linearize(time, system.pack(values)), self._own)
+        )
         for a in (form.components[i] for i in self._fields if form.components[i].field in terms):
             term = derivative(a.source, sympy.Symbol(self._extra))
             for b in (form.components[i] for i in self._fields):
-                new, rest = (sampler.expression(derivative(part, b.symbol), time) for part in (term, a.source))
+                new, rest = (
+                    sampler.expression(derivative(part, b.symbol), time) for part in (term, a.source)
+                )
                 if new.min() < -scale:
                     place = describe_point(sampler.sites.points[new.argmin()])
                     raise FemtaxisError(f"The new infections {terms[a.field]!r} are negative at {place}.")

@@ -225,8 +225,8 @@ def _sampled(sampler: Sampler, value: Any, name: str) -> NDArray:
     value = checked_value(value, f"The {name}")
     if isinstance(value, str) and T in sampler.form.expression(value, label).free_symbols:
         raise FemtaxisError(
-            f"The {name} depends on t, but must be constant in time. For seasons, give ft.reproduction_number "
-            "a model, its infections and the period."
+            f"The {name} depends on t, but must be constant in time. For seasons, give "
+            "ft.reproduction_number a model, its infections and the period."
         )
     values = sampler.value(value, label)
     if values.min() < -_ROUND_OFF * values.max():

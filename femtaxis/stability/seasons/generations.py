@@ -29,7 +29,7 @@ from .search import has_seasons, reached_from, sample_residual, seasonal_guess
 from .uneven import UnevenProblem
 
 _FIRST_RATIO = 1.05  # of a bracket about the mean season's R0, which is seldom far off
-_SUSPECT, _LEAST_LOSS = 1e4, 1e-7  # an R0 so large needs more loss in a period than the steps' error
+_SUSPECT, _LEAST_LOSS = 1e4, 1e-6  # an R0 so large needs more loss in a period than the steps' error
 _GENERIC = 0.1  # a value of every field, at which the switches are looked for
 
 
@@ -64,11 +64,9 @@ class SeasonalGeneration(NextGeneration):
         start = math.inf
         with suppress(ArpackError, ArithmeticError):  # the mean season only gives a start
             start = self._by_iteration()[0]
-        if not 0 < start < _SUSPECT:
-            if not self._growth(0.0) * self._path.period < -_LEAST_LOSS:
-                raise FemtaxisError(NEVER_RECOVER)
-            start = start if 0 < start < math.inf else 1.0
-        value = neutral_divisor(self._growth, start, _FIRST_RATIO)
+        value = neutral_divisor(self._growth, start if 0 < start < _SUSPECT else 1.0, _FIRST_RATIO)
+        if value > _SUSPECT and not self._growth(0.0) * self._path.period < -_LEAST_LOSS:
+            raise FemtaxisError(NEVER_RECOVER)
         assert self._found
         assert self._found.mode is not None
         roughness = self._roughness(np.abs(self._found.mode[self._own]))
@@ -77,7 +75,7 @@ class SeasonalGeneration(NextGeneration):
     def _growth(self, factor: float) -> float:
         infected = np.isin(np.arange(self.system.size), self._own)
         problem = UnevenProblem(self._at(factor), self._period, self._start, infected)
-        problem.hint = self._found and self._found.mode
+        problem.hint = self._found.mode if self._found else None
         self._found = problem.floquet(self._path, sample_residual)
         self._path = self._found.path
         return self._found.exponents[0].real
