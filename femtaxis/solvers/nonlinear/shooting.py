@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..time.radau import Collocation, Solve, Step, highest_terms, roughness
+from ..time.radau import STAGE_TOLERANCE, Collocation, Solve, Step, highest_terms, roughness
 from .stationary import field_maxima, filled
 
 ROUGHNESS = 2e-4  #: of a step, relative. It then errs by about 1e-7.
@@ -23,6 +23,8 @@ MOST_STEPS = 20_000
 _FAILED_STEP = 1e-12  # of the period: a solution that needs a shorter step blows up
 _SIGNED_FLOOR = 1e-3  # of the largest field: one that is elliptic or changes its sign may be all round-off
 _TOLERANCE, _PERIODIC = 1e-8, 1e-11  # relative: of Newton's step, and of a misfit that needs none
+_SAFETY = 0.1  # on an estimate of Newton's next step
+_RUN_TOLERANCE = 1e-6  # of the stages, in a run that only leads towards the periodic state
 _MOST_NEWTON_STEPS = 15
 _GMRES = {"rtol": 1e-4, "restart": 60, "maxiter": 2}
 _PRODUCTS = 1e-6  # the accuracy of those within GMRES
@@ -131,13 +133,23 @@ class LinearizedFlow:
         return kept
 
 
-def one_period(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | None:
-    """Return the solution from y, with steps halved as its accuracy needs, or None if it blows up."""
+def one_period(
+    problem: Forced, steps: Sequence[Step], y: NDArray, near: Path | None = None,
+    tolerance: float = STAGE_TOLERANCE,
+) -> Path | None:  # fmt: skip
+    """Return the solution from y, with steps halved as its accuracy needs, or None if it blows up.
+
+    The iterations start from the stages of a solution that is ``near``.
+    """
+    known = {}
+    if near is not None:
+        starts = [near.start, *(stages[-1] for stages in near.stages)]
+        known = dict(zip(near.steps, zip(starts, near.stages, strict=False), strict=True))
     path, waiting, period = Path(y, [], []), list(reversed(steps)), steps[-1].stop - steps[0].start
     moving = problem.mass.diagonal() > 0
     while waiting:
         step = waiting.pop()
-        stages = _solved_step(problem, step, y)
+        stages = _solved_step(problem, step, y, known.get(step), tolerance)
         if stages is None:
             is_taken = False
         else:
@@ -157,17 +169,20 @@ def one_period(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | Non
     return path
 
 
-def periodic_path(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | None:
+def periodic_path(
+    problem: Forced, steps: Sequence[Step], y: NDArray, near: Path | None = None
+) -> Path | None:
     """Return the periodic solution that Newton's method finds from y, stable or not.
 
     It has the totals of y, and the position of a pattern that can slide.
     """
     width, first, lengths = problem.width, field_maxima(y, problem.width), [math.inf] * 3
+    least = _PERIODIC
     for _ in range(_MOST_NEWTON_STEPS):
-        if (path := one_period(problem, steps, y)) is None:
+        if (path := one_period(problem, steps, y, near)) is None:
             return None
-        steps, units = path.steps, field_units(problem, np.array([y, path.end]))
-        if (np.abs(path.end - y) <= _PERIODIC * units).all():
+        near, steps, units = path, path.steps, field_units(problem, np.array([y, path.end]))
+        if (misfit := float(np.abs((path.end - y) / units).max())) <= least:
             return path
         try:
             ahead = _newton_result(problem, path, units)
@@ -177,7 +192,9 @@ def periodic_path(problem: Forced, steps: Sequence[Step], y: NDArray) -> Path | 
             continue
         lengths.append(float(np.abs((ahead - y) / units).max()))
         if lengths[-1] <= _TOLERANCE:
-            return path if (np.abs(path.end - y) <= _PULL * units).all() else None
+            return path if misfit <= _PULL else None
+        # The next step would be to its misfit about as this one was, so it need not be solved for.
+        least = max(_PERIODIC, _SAFETY * _TOLERANCE * min(1, misfit / lengths[-1]))
         if not lengths[-1] < 2 * max(lengths[-4:-1]):
             return None
         y = ahead if lengths[-1] < _LONGEST_CHANGE else y + (ahead - y) * _LONGEST_CHANGE / lengths[-1]
@@ -194,14 +211,14 @@ def attracting_path(problem: Forced, steps: Sequence[Step], y: NDArray, most: in
     """
     start, first_steps, next_try, last = y, steps, 0, None
     for number in range(most):
-        if (path := one_period(problem, steps, y)) is None:
+        if (path := one_period(problem, steps, y, last, _RUN_TOLERANCE)) is None:
             break
         steps, units = path.steps, field_units(problem, np.array([y, path.end]))
         drift = (path.end - y) / units
         # A field that is on its way to zero never slows down against its own size.
         is_fading = np.abs(path.end) < _SLOW * field_units(problem, start[None])
         if number >= next_try and ((np.abs(drift) < _SLOW) | is_fading).all():
-            next_try, found = 2 * number + 2, periodic_path(problem, steps, y)
+            next_try, found = 2 * number + 2, periodic_path(problem, steps, y, path)
             if found is not None:
                 way = ((found.start - y) / units).reshape(-1, problem.width)
                 is_ahead = (way * drift.reshape(way.shape)).sum(axis=0) > 0
@@ -227,9 +244,15 @@ def _repels(problem: Forced, found: Path, run: Path) -> bool:
     return bool((field_maxima(path.end, width) > _TRACE * _FASTER * np.maximum(first, last))[lost].any())
 
 
-def _solved_step(problem: Forced, step: Step, y: NDArray) -> NDArray | None:
-    width = problem.width
-    is_present = field_maxima(y, width) > 0
+def _solved_step(
+    problem: Forced, step: Step, y: NDArray, near: tuple[NDArray, NDArray] | None, tolerance: float
+) -> NDArray | None:
+    width, guess = problem.width, None
+    is_present = (sizes := field_maxima(y, width)) > 0
+    if near is not None:
+        start, stages = near
+        ratios = np.minimum(sizes / filled(field_maxima(start, width)), 1)  # a fading field changes less
+        guess = (stages - start) * np.tile(ratios, len(y) // width)
 
     def kept(residual: NDArray) -> NDArray:
         """Keep an absent field at exactly zero: from the factors' round-off it could invade."""
@@ -244,6 +267,8 @@ def _solved_step(problem: Forced, step: Step, y: NDArray) -> NDArray | None:
             lambda middle, shifts: problem.factor(step.start + step.length / 2, middle, shifts),
             lambda change, stages: float(np.abs(change / field_units(problem, np.vstack([y, stages]))).max()),
             kept,
+            tolerance,
+            guess,
         )
     except ArithmeticError:
         return None

@@ -24,7 +24,7 @@ _HIGHEST = np.linalg.inv(legendre.legvander(2 * np.append(0, _NODES) - 1, STAGES
 _NEXT = 120 ** (4 / 3) / 1680  # exp(z s) has the last two coefficients z³/120 and z⁴/1680
 _SHORT_OF_END = 1e-11  # of a step: its last stage must not see a switch that follows it
 
-_TOLERANCE, _STALLED = 1e-11, 1e-7  # of the stages, relative; the second where round-off stops all progress
+STAGE_TOLERANCE, _STALLED = 1e-11, 1e-7  #: relative; the second where round-off stops all progress
 _MOST_ITERATIONS = 40
 # The contraction of an iteration above which it gets new factors: if there is room for them, and otherwise.
 _GOOD, _FAIR = 0.02, 0.3
@@ -90,15 +90,15 @@ class Collocation:
     def stages(
         self, step: Step, y: NDArray, rates: Solve, factor: Callable[[NDArray, NDArray], list[Solve]],
         measure: Callable[[NDArray, NDArray], float], kept: Callable[[NDArray], Any] | None = None,
-        tolerance: float = _TOLERANCE,
+        tolerance: float = STAGE_TOLERANCE, guess: NDArray | None = None,
     ) -> NDArray | None:  # fmt: skip
         """Return the (stages, *y.shape) values, or None if the iteration fails.
 
         ``rates(stages)`` gives F at each, and ``factor(y, shifts)`` the solvers of J − shift·M in the middle
         of the step. ``measure(change, stages)`` is the relative size of a change, of which only the unknowns
-        ``kept(residual)`` are applied.
+        ``kept(residual)`` are applied. The iteration starts from y + ``guess``.
         """
-        key, change = float(f"{step.length:.6g}"), np.zeros((STAGES, *y.shape))
+        key, change = float(f"{step.length:.6g}"), np.zeros((STAGES, *y.shape)) if guess is None else guess
         solvers, is_new, before = self._own.get(step) or self._by_length.get(key), False, math.inf
         for _ in range(_MOST_ITERATIONS):
             if solvers is None:

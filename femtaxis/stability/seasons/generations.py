@@ -25,7 +25,7 @@ from ..base_state import Guess
 from ..disease_free import disease_free_state, infected_fields
 from ..next_generation import NEVER_RECOVER, Moment, NextGeneration, neutral_divisor
 from .problem import Floquet
-from .search import has_seasons, reached_from, sample_residual, seasonal_guess
+from .search import SAME_MODE, has_seasons, reached_from, sample_residual, seasonal_guess
 from .uneven import UnevenProblem
 
 _FIRST_RATIO = 1.05  # of a bracket about the mean season's R0, which is seldom far off
@@ -41,6 +41,7 @@ class SeasonalGeneration(NextGeneration):
         refuse_delays(model, "R0 with period=")
         self._period, self._start = period, float(state.time) if isinstance(state, State) else 0.0
         self._found: Floquet | None = None
+        self._searched: list[float] = []
         super().__init__(model, domain, infections, state, assembly, order)
 
     def _disease_free(self, state: Guess) -> list[Moment]:
@@ -76,6 +77,8 @@ class SeasonalGeneration(NextGeneration):
         infected = np.isin(np.arange(self.system.size), self._own)
         problem = UnevenProblem(self._at(factor), self._period, self._start, infected)
         problem.hint = self._found.mode if self._found else None
-        self._found = problem.floquet(self._path, sample_residual)
+        is_known = any(math.isclose(factor, other, rel_tol=SAME_MODE) for other in self._searched)
+        self._found = problem.floquet(self._path, sample_residual, is_known)
+        self._searched += [] if is_known else [factor]
         self._path = self._found.path
         return self._found.exponents[0].real

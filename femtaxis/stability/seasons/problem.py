@@ -14,7 +14,7 @@ from femtaxis.discretize.arguments import as_number
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.arguments import checked_value
 from femtaxis.equations.model import limits_of
-from femtaxis.simulation.breakpoints import Breakpoint, breakpoints
+from femtaxis.simulation.breakpoints import breakpoints
 from femtaxis.solvers.nonlinear.shooting import (
     MOST_STEPS,
     ROUGHNESS,
@@ -97,11 +97,17 @@ class SeasonalProblem(ABC):
         """Return for each step some eigenvalues of the frozen equations, among them the fastest to grow."""
 
     @abstractmethod
-    def _leading(self, path: Path, residual: float) -> tuple[Floquet, NDArray]:
-        """Return the exponents, and the first mode's (steps, 3, unknowns) highest terms and values."""
+    def _leading(self, path: Path, residual: float) -> tuple[Floquet, NDArray | None]:
+        """Return the exponents, and the first mode's (steps, 3, unknowns) highest terms and values.
 
-    def first_steps(self, y: NDArray) -> list[Step]:
-        """Return steps that end at each switch and on the flank of each pulse, after checking the period."""
+        Those are None if a rougher search has shown them already.
+        """
+
+    def first_steps(self, y: NDArray, near: Path | None = None) -> list[Step]:
+        """Return steps that end at each switch and on the flank of each pulse, after checking the period.
+
+        They are about as short as those of a path that is ``near``.
+        """
         stop = self.start + self.period
         stops = breakpoints(self.system, self.values(y), self.start, stop)
         ends = [(self.start, self.start), *((each.time, each.resume) for each in stops), (stop, stop)]
@@ -109,21 +115,24 @@ class SeasonalProblem(ABC):
         pieces = [piece for piece in pieces if piece.length > _SLIVER * self.period]
         self._check_period(y, pieces)
         counts = (math.ceil(_FEWEST_STEPS * piece.length / self.period - _SLIVER) for piece in pieces)
-        return self._graded([step for p, n in zip(pieces, counts, strict=True) for step in p.split(n)], stops)
-
-    def _graded(self, steps: list[Step], stops: list[Breakpoint]) -> list[Step]:
-        """Shorten the steps towards each flank: the tail of a pulse could lie between a long one's stages."""
+        steps = [step for piece, count in zip(pieces, counts, strict=True) for step in piece.split(count)]
         flanks, slacks = np.reshape([(each.time, each.slack) for each in stops if each.slack > 0], (-1, 2)).T
-        graded, waiting = [], steps[::-1]
-        while waiting:
-            step = waiting.pop()
+
+        def towards_flanks(step: Step) -> float:
+            """The tail of a pulse could lie between the stages of a long step."""
             gaps = np.maximum(np.maximum(flanks - step.stop, step.start - flanks), 0)
-            longest = (_ON_FLANK * slacks + gaps).min(initial=math.inf)
-            if step.length > max(longest, SHORTEST_STEP**2 * self.period):
-                waiting += step.split(2)[::-1]
-            else:
-                graded.append(step)
-        return graded
+            return max((_ON_FLANK * slacks + gaps).min(initial=math.inf), SHORTEST_STEP**2 * self.period)
+
+        steps = _halved(steps, towards_flanks)
+        if near is None:
+            return steps
+        times = self.start + (np.array(near.steps) - self.start) * self.period / near.period
+
+        def as_before(step: Step) -> float:
+            begin, end = times[np.searchsorted(times[1:, 0], step.start + step.length / 2)]
+            return math.sqrt(2) * (end - begin)
+
+        return _halved(steps, as_before)
 
     def is_within_bounds(self, path: Path) -> bool:
         lower, upper = np.array(limits_of(self.system.model, self.system.form.dim)).T
@@ -131,12 +140,13 @@ class SeasonalProblem(ABC):
         excess = np.abs(values - np.clip(values, lower, upper)).max(axis=(0, 1))
         return bool((excess <= _OVERSHOOT * np.abs(values).max(axis=(0, 1))).all())
 
-    def floquet(self, path: Path, tolerance: Tolerance) -> Floquet:
+    def floquet(self, path: Path, tolerance: Tolerance, is_known: bool = False) -> Floquet:
         """Return the leading exponents, on steps that resolve their mode as well as the state.
 
-        ``tolerance`` gives the residual that a multiplier with a given logarithm may have.
+        ``tolerance`` gives the residual that a multiplier with a given logarithm may have. If the leading
+        mode and its steps are known from a problem that is nearly the same, the search is not repeated.
         """
-        residual = ROUGH_RESIDUAL
+        residual = ROUGH_RESIDUAL / 2 if is_known else ROUGH_RESIDUAL
         while True:
             lengths = np.array([step.length for step in path.steps])
             rates = self._local_rates(path)
@@ -148,8 +158,9 @@ class SeasonalProblem(ABC):
                 except LongStepError as error:
                     halvings[error.args[0]] = 2
                 else:
-                    excess = self._relative(rough) / ROUGHNESS * (lengths > SHORTEST_STEP * self.period)
-                    halvings = np.log2(np.maximum(excess, 1)) / STAGES
+                    if rough is not None:
+                        excess = self._relative(rough) / ROUGHNESS * (lengths > SHORTEST_STEP * self.period)
+                        halvings = np.log2(np.maximum(excess, 1)) / STAGES
                     needed = tolerance(found.exponents[0].real * self.period)
                     if not halvings.any() and min(residual, found.error * self.period) <= needed:
                         return replace(found, exponents=self._without_round_off(found.exponents))
@@ -164,7 +175,7 @@ class SeasonalProblem(ABC):
                     "constant coefficients."
                 )
             steps = [part for step, n in zip(path.steps, counts, strict=True) for part in step.split(int(n))]
-            if (finer := periodic_path(self, steps, path.start)) is None:
+            if (finer := periodic_path(self, steps, path.start, path)) is None:
                 raise FemtaxisError("The periodic state was lost when the steps in time were refined.")
             path = finer
 
@@ -198,3 +209,13 @@ class SeasonalProblem(ABC):
                 f"t = {time:.6g} and t = {time + self.period:.6g}. If the period depends on a parameter, "
                 'give it as a formula, such as period="2*pi/omega".'
             )
+
+
+def _halved(steps: list[Step], longest: Callable[[Step], float]) -> list[Step]:
+    done, waiting = [], steps[::-1]
+    while waiting:
+        if (step := waiting.pop()).length > longest(step):
+            waiting += step.split(2)[::-1]
+        else:
+            done.append(step)
+    return done

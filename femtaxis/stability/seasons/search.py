@@ -44,6 +44,8 @@ _FLAT = 1e-7  # of a field: a smaller variation of a guess is none
 _TOLERANCE = 1e-8  # of a threshold, relative
 _RESIDUAL = 1e-8  # of a multiplier near 1
 _ROUGH_SHARE = 0.01  # of its logarithm: the residual of a sample's multiplier
+_OF_DIFFERENCE = 0.1  # of that between two orders: the residual of the second
+SAME_MODE = 0.01  #: relative: so near to a full search, the leading mode is taken to be the same
 _TIME_ERROR = 1e-7  # of a threshold, relative, as the steps in time leave it
 _SHORTEST_STEP = 1e-5  # of the range, in following the state
 _DIFFERENCE = 1e-4  # the relative step for the slope of an exponent
@@ -127,7 +129,11 @@ class Seasons:
         with computing():
             if (path := periodic_path(finer, found.path.steps, y)) is None:
                 raise FemtaxisError("The periodic state was not found at another order.")
-            return finer.floquet(path, exact_residual).exponents[0].real
+            own = found.exponents[0].real * problem.period
+            other_order = finer.floquet(
+                path, lambda log: max(_OF_DIFFERENCE * abs(log - own), _RESIDUAL), True
+            )
+        return other_order.exponents[0].real
 
 
 def reached_from(problem: SeasonalProblem, y: NDArray) -> Path:
@@ -187,6 +193,7 @@ class FloquetSearch(ThresholdSearch):
         super().__init__(family.parameter, family.span)
         self._seasons, self._origin = seasons, family.between[0]
         self._found: dict[float, Floquet] = {}
+        self._searched: list[float] = []
         self._value, self._last = self._origin, seasons.problem(self._origin)
         self._paths = {self._origin: seasons.reached(self._last)}
         values = self._paths[self._origin].start.reshape(-1, self._last.width)
@@ -266,17 +273,22 @@ class FloquetSearch(ThresholdSearch):
             if not self._is_fixed:
                 self._states.at(value)
             path = self._paths.get(value) or self._paths[self._nearest(value)]
+            problem, is_known = self._problem(value), False
+            if isinstance(problem, UnevenProblem) and self._searched:
+                searched = min(self._searched, key=lambda other: abs(other - value))
+                is_near = abs(searched - value) < SAME_MODE * min(self.span, abs(value))
+                is_known = is_near and len(path.steps) >= len(self._found[searched].path.steps)
+                problem.hint = self._found[min(self._found, key=lambda other: abs(other - value))].mode
             with computing():
-                self._found[value] = self._problem(value).floquet(path, sample_residual)
+                self._found[value] = problem.floquet(path, sample_residual, is_known)
+            self._searched += [] if is_known else [value]
             self._paths[value] = self._found[value].path
         return self._found[value]
 
     def _problem(self, value: float) -> SeasonalProblem:
         """Only the latest is kept, since it holds the factors of its steps."""
         if value != self._value:
-            before, self._value, self._last = self._last, value, self._seasons.problem(value)
-            if isinstance(before, UnevenProblem) and isinstance(self._last, UnevenProblem):
-                self._last.hint = before.hint
+            self._value, self._last = value, self._seasons.problem(value)
         return self._last
 
     def _nearest(self, value: float) -> float:
@@ -288,10 +300,7 @@ class FloquetSearch(ThresholdSearch):
             levels = family.totals_at(self._origin) @ self._paths[self._origin].start
             guess = family.with_totals(guess.ravel(), value, levels).reshape(guess.shape)
         with computing():
-            steps = problem.first_steps(guess.ravel())
-            if {end for step in steps for end in step} <= {end for step in near.steps for end in step}:
-                steps = near.steps if math.isclose(near.period, problem.period) else steps
-            path = periodic_path(problem, steps, guess.ravel())
+            path = periodic_path(problem, problem.first_steps(guess.ravel(), near), guess.ravel(), near)
         if path is None or not problem.is_within_bounds(path):
             return None
         self._paths[value] = path

@@ -37,6 +37,7 @@ class UnevenProblem(SeasonalProblem):
         self, system: Discretization, period: Any, start: float, disturbed: NDArray | None = None
     ) -> None:
         super().__init__(system, period, start)
+        self._is_whole = disturbed is None  # otherwise no total or slide is left out
         self._disturbed = np.ones(system.size, bool) if disturbed is None else disturbed
         self.width, self.mass = system.width, system.mass.tocsr()
         self.collocation, self._moving = Collocation(self.mass), self.mass.diagonal() > 0
@@ -80,7 +81,7 @@ class UnevenProblem(SeasonalProblem):
             rates.append(np.linalg.eigvals(kinetics.jacobians(entries[:, nodes])).ravel())
         return np.array(rates)
 
-    def _leading(self, path: Path, residual: float) -> tuple[Floquet, NDArray]:
+    def _leading(self, path: Path, residual: float) -> tuple[Floquet, NDArray | None]:
         """Work with w = weights·v, in which the fields have one size and a current's modes are level."""
         mean, weights = self._mean(path), 1 / field_units(self, np.array([s[-1] for s in path.stages]))
         if (logarithms := self._substitution(path, mean)) is not None:
@@ -89,7 +90,7 @@ class UnevenProblem(SeasonalProblem):
         into, back = (sparse.diags_array(w, format="csr")[own] for w in (weights, 1 / weights))
         back = back.T
         mean = Linearization(into @ mean.sparse_part @ back, into @ self.mass @ back)
-        totals = (self.system.totals @ back).toarray()[: None if own.all() else 0]
+        totals = (self.system.totals @ back).toarray()[: None if self._is_whole else 0]
         starts = [] if self.hint is None else [into @ self.hint.real, into @ self.hint.imag]
         shift = _LEAST_SHIFT / self.period
         with suppress(FemtaxisError, ArithmeticError):  # the mean seasons only speed the search
@@ -109,7 +110,7 @@ class UnevenProblem(SeasonalProblem):
         for slide in Slides(self.system, path.start).modes(path.start[None]):
             totals = np.vstack([totals, scaled(into @ slide.T * moving)[0].T])
         # Slides are neutral, so the other multipliers are those of the quotient by them.
-        slides = into @ self.slides(path.start, path.steps)[:, : None if own.all() else 0]
+        slides = into @ self.slides(path.start, path.steps)[:, : None if self._is_whole else 0]
         slides = scaled(slides)[0] if slides.size else slides  # a period clears the mesh's ripple
         precondition = self._preconditioner(mean, shift)
         multipliers = largest_multipliers(
@@ -126,11 +127,13 @@ class UnevenProblem(SeasonalProblem):
             shares = np.linalg.lstsq(slides, parts)[0] @ [1, 1j] * np.exp(logarithm)
             vector = vector + slides @ shares / np.expm1(multipliers.logarithms[0])
         self.hint = mode = back @ vector
+        error = max(multipliers.residuals[0], _PRODUCTS * residual) / self.period
+        result = Floquet(path, multipliers.logarithms[:1] / self.period, error, mode)
+        if is_known:
+            return result, None
         rough: list[NDArray] = []
         monodromy(np.column_stack([mode.real, mode.imag]) if mode.imag.any() else mode.real[:, None], rough)
-        exponents = multipliers.logarithms[:1] / self.period
-        error = max(multipliers.residuals[0], _PRODUCTS * residual) / self.period
-        return Floquet(path, exponents, error, mode), np.linalg.norm(rough, axis=-1)
+        return result, np.linalg.norm(rough, axis=-1)
 
     def _substitution(self, path: Path, mean: Linearization) -> NDArray | None:
         moments = [(step.times[1], step.length / self.period) for step in path.steps]
