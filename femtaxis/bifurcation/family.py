@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from femtaxis.discretize.arguments import autonomous_form
 from femtaxis.discretize.family import (
@@ -32,6 +33,12 @@ _EXTINCT = 1e-6  # of a field's least size: what is below it is zero, whatever i
 # Of the size that the terms of its equation give a field: below the first it is round-off, and the second is
 # the least size that it is measured against.
 _ROUND_OFF, _LEAST_SIZE = 1e-8, 1e-4
+
+
+def above_round_off(y: NDArray, jacobian: sparse.csr_array, width: int) -> NDArray:
+    """Return the size of each field of a state or a mode, or 0 where the terms of its equation cancel."""
+    sizes = field_maxima(y, width)
+    return sizes * (sizes > _ROUND_OFF * induced_sizes(jacobian, y, width))
 
 
 class BranchFamily(Family):
@@ -104,14 +111,15 @@ class BranchFamily(Family):
 
     def own_sizes(self, y: NDArray, value: float) -> NDArray:
         """Return the size of each field, which is 0 if the field is nothing but round-off."""
-        sizes = field_maxima(y, self.width)
-        return sizes * (
-            sizes > _ROUND_OFF * induced_sizes(self.linearize(y, value).sparse_part, y, self.width)
-        )
+        return above_round_off(y, self.linearize(y, value).sparse_part, self.width)
 
     def floored(self, sizes: NDArray, y: NDArray, value: float) -> NDArray:
         """Raise the sizes of fields at rest, such as a velocity, well above their round-off."""
-        induced = induced_sizes(self.linearize(y, value).sparse_part, y, self.width)
+        jacobian = self.linearize(y, value).sparse_part
+        induced = induced_sizes(jacobian, y, self.width)
+        # Where its sources are zero as yet, they have the sizes that they will grow to.
+        expected = induced_sizes(jacobian, np.tile(sizes, len(y) // self.width), self.width)
+        induced = np.where((sizes == 0) & (induced == 0), expected, induced)
         # An elliptic field gathers its source from the whole domain, and not from one cell.
         is_idle = (sizes == 0) & [
             c.elliptic and c.field not in self.model.vectors for c in self.base.form.components

@@ -25,7 +25,7 @@ from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.errors import FemtaxisError
 
-from .family import BranchFamily
+from .family import BranchFamily, above_round_off
 from .records import Event
 
 Operator: TypeAlias = sparse.csr_array | LinearOperator
@@ -138,7 +138,7 @@ class NormalForm:
         return [complex(np.vdot(z, cubic @ z.conj() @ z @ z)) for z in directions]
 
     def _purified(self, modes: NDArray, own: NDArray) -> NDArray:
-        """Clear the fields that take no part in a mode. Those are the ones that inverse iteration shrinks."""
+        """Clear the fields that are not in a mode. Inverse iteration shrinks them, or they are round-off."""
         family, none = self._family, np.zeros(len(self._family.totals))
         units, shift = (
             family.per_unknown(family.floored(own, self._y, self._value)),
@@ -149,9 +149,9 @@ class NormalForm:
         for mode in purified.T:
             image = matrix.solve(self._linear.mass @ mode, none)[0]
             gains = field_maxima(image, family.width) / (field_maxima(mode, family.width) + 1e-300)
-            mode *= np.tile(
-                gains > _ABSENT * np.linalg.norm(image) / np.linalg.norm(mode), len(mode) // family.width
-            )
+            is_present = gains > _ABSENT * np.linalg.norm(image) / np.linalg.norm(mode)
+            is_present &= above_round_off(mode, self._linear.sparse_part, family.width) > 0
+            mode *= np.tile(is_present, len(mode) // family.width)
         return purified
 
     def _sizes(self, modes: NDArray, own: NDArray) -> NDArray:

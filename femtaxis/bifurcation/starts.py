@@ -44,8 +44,8 @@ def _from_state(family: BranchFamily, guess: Any) -> Starts:
         if isinstance(guess, SteadyState):
             own = _value_of(family, guess)
             value = own if min(family.between) <= own <= max(family.between) else value
-    if value in family.folds:
-        raise family.folds[value].followed_by(f"So the branch cannot start at {family.asked[0]:g}.")
+    if value in family.folds:  # such as a width of 0: go there from the domain as it is
+        value = float(np.clip(family.domain.parameters[str(family.parameter)], *sorted(family.between)))
     system = family.system(value)
     try:
         y = steady_from(system, guess)

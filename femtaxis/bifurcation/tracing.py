@@ -14,6 +14,7 @@ from femtaxis.solvers.nonlinear.arclength import Arc, Point, Stepper, distance, 
 from femtaxis.support.errors import FemtaxisError, warn
 from femtaxis.support.limits import TooLargeError
 
+from .distortion import warn_if_distorted
 from .family import BranchFamily
 from .orbit_curve import OrbitCurve
 from .orbit_detection import OrbitDetector
@@ -92,7 +93,7 @@ def trace(
         except FemtaxisError as error:  # what has been confirmed so far still stands
             reason, detail = "no convergence", str(error)
     if reason == "bound":
-        _cut_at_bound(curve, side)
+        detail = _cut_at_bound(curve, side) or detail
     side.reason, side.detail = reason, detail
     for sample in side.samples[-2:]:
         sample.spectrum.vectors = None
@@ -101,6 +102,8 @@ def trace(
     if isinstance(curve, SteadyCurve):
         _check_conditioning(curve, side.samples[known:])
         _check_slopes(family, side.samples[known:])
+        if reason != "unfinished":
+            warn_if_distorted(curve, side.samples[max(known - 1, 0) :], new_events)
     if reason in ("no convergence", "max_points", "folded mesh"):
         last = side.samples[-1].point.value
         warn(f"The branch {REASONS[reason]} at {family.parameter} = {last:.8g}. {detail}")
@@ -164,15 +167,18 @@ def _advance(
     return point, "", ""
 
 
-def _cut_at_bound(curve: AnyCurve, side: Side) -> None:
-    """Drop what lies outside the bounds, and keep the bifurcations up to them."""
+def _cut_at_bound(curve: AnyCurve, side: Side) -> str | None:
+    """Drop what lies outside the bounds, and keep the bifurcations up to them. Say if one is the end."""
     side.events = [event for event in side.events if not field_outside(curve, event.point.x)]
     outside = side.samples.pop()
     while len(side.samples) > 1 and field_outside(curve, side.samples[-1].point.x):
         outside = side.samples.pop()
     side.events = [event for event in side.events if event.after < len(side.samples)]
-    if any(event.after == len(side.samples) - 1 for event in side.events):
-        return
+    if last := [event for event in side.events if event.after == len(side.samples) - 1]:
+        return (
+            f"The field {field_outside(curve, outside.point.x)} passes its bound after the bifurcation at "
+            f"{curve.family.parameter} = {last[-1].point.value:.6g}."
+        )
     arc, inside, beyond = Arc(curve, side.samples[-1].point, outside.point), 0.0, 1.0
     for _ in range(_BISECTIONS):
         middle = (inside + beyond) / 2
@@ -182,6 +188,7 @@ def _cut_at_bound(curve: AnyCurve, side: Side) -> None:
     point = arc.solve((1 - _MARGIN) * inside) if inside > _MARGIN else None
     if point is not None and not field_outside(curve, point.x):
         append(curve, side, point)
+    return None
 
 
 def _check_conditioning(curve: SteadyCurve, samples: list[Sample]) -> None:

@@ -80,15 +80,11 @@ def is_deforming(domain: Domain | None, parameter: str | None) -> bool:
     return parameter != SCALE and is_geometric(domain, parameter)
 
 
-def reach(
-    domain: Any, parameter: str | None, start: float, stop: float
-) -> tuple[float, FoldedMeshError | None]:
+def _reach(domain: Any, parameter: str, start: float, stop: float) -> tuple[float, FoldedMeshError | None]:
     """Return how far a parameter can go from ``start`` towards ``stop``, and the fold that ends it, if any.
 
     A fold at ``start`` itself is raised.
     """
-    if parameter is None or not is_deforming(domain, parameter):
-        return stop, None
 
     def fold_at(value: float) -> FoldedMeshError | None:
         try:
@@ -116,11 +112,11 @@ def valid_range(
     domain: Any, parameter: str | None, between: tuple[float, float]
 ) -> tuple[tuple[float, float], dict[float, FoldedMeshError]]:
     """Return the part of a range that the domain reaches from its own value, and the fold at each new end."""
-    if not is_deforming(domain, parameter):
+    if parameter is None or not is_deforming(domain, parameter):
         return between, {}
     own = min(max(domain.parameters[parameter], min(between)), max(between))
     (start, _), (stop, _) = ends = [
-        reach(domain, parameter, own, end) if end != own else (own, None) for end in between
+        _reach(domain, parameter, own, end) if end != own else (own, None) for end in between
     ]
     folds = {end: fold for end, fold in ends if fold}
     if start == stop:

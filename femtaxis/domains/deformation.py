@@ -61,7 +61,7 @@ class ShoreShift:
     ranks: np.ndarray  #: found once, so that what counts as a corner does not jump as earlier steps move it
 
     def __call__(self, points: np.ndarray, values: Values) -> np.ndarray:
-        from .shore import shore_operator  # loads SciPy
+        from .shore import shore_mover  # loads SciPy
 
         distances, midpoints = np.zeros(len(self.facets)), midpoints_of(points[self.facets])
         for k, text in enumerate(self.texts):
@@ -71,18 +71,15 @@ class ShoreShift:
         if not np.isfinite(distances).all():  # only there, so that the place can be named
             is_lost = np.isin(np.arange(len(points)), self.facets[~np.isfinite(distances)])
             return np.where(is_lost[:, None], np.nan, points)
-        if self not in _OPERATORS or not np.array_equal(_OPERATORS[self][0], points):
+        if self not in _MOVERS or not np.array_equal(_MOVERS[self][0], points):
             # The earlier steps must have left a mesh.
             check_unfolded(points, self.cells, self.facets, np.nan_to_num(points), values)
-            _OPERATORS[self] = (
-                points,
-                shore_operator(points, self.cells, self.facets, self.joined, self.ranks),
-            )
-        return points + (_OPERATORS[self][1] @ distances).reshape(points.shape)
+            _MOVERS[self] = points, shore_mover(points, self.cells, self.facets, self.joined, self.ranks)
+        return _MOVERS[self][1](distances)
 
 
 # Factors cannot be pickled, so they are kept beside their step, with the points that they belong to.
-_OPERATORS: WeakKeyDictionary[ShoreShift, tuple[np.ndarray, Any]] = WeakKeyDictionary()
+_MOVERS: WeakKeyDictionary[ShoreShift, tuple[np.ndarray, Any]] = WeakKeyDictionary()
 
 Step = CoordinateMap | Dilation | Subdivision | ShoreShift
 

@@ -7,9 +7,12 @@ The displacement is linear in the shifts of the facets, and is built in three st
 3. The inside bends as little as it can: the jumps of the gradient between neighbouring cells have the least
    sum of squares. This discrete biharmonic equation keeps affine maps, makes small cells stiff, and has no
    singular gradient at a re-entrant corner, where Laplace's equation folds two or three times sooner.
+
+In the plane, a shift that would crowd the shore's vertices has them `uncrowded` before the last stage.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from femtaxis.solvers.linear.direct import SymmetricFactors
 
 from . import topology
+from .crowding import uncrowded
 
 # The normals at a vertex are judged by the eigenvalues of their mean square, which for two facets that turn
 # by θ are cos²(θ/2) and sin²(θ/2).
@@ -42,17 +46,46 @@ def vertex_ranks(points: np.ndarray, cells: np.ndarray, facets: np.ndarray, join
 
 
 def shore_operator(
-    points: np.ndarray,
-    cells: np.ndarray,
-    facets: np.ndarray,
-    joined: np.ndarray,
-    ranks: np.ndarray | None = None,
+    points: np.ndarray, cells: np.ndarray, facets: np.ndarray, joined: np.ndarray
 ) -> LinearOperator:
-    """Return the map from the outward shift of each facet to the flattened displacements of the points.
+    """Return the map from a small outward shift of each facet to the flattened displacements of the points.
 
-    It can be transposed. ``ranks`` are the `vertex_ranks`, which a caller may hold fixed as the points move.
+    It can be transposed.
     """
-    following, held = (vertex_ranks(points, cells, facets, joined) if ranks is None else ranks).T
+    inside, shore = _stages(points, cells, facets, joined, vertex_ranks(points, cells, facets, joined))
+    return inside @ shore
+
+
+def shore_mover(
+    points: np.ndarray, cells: np.ndarray, facets: np.ndarray, joined: np.ndarray, ranks: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from the outward shift of each facet, however great, to the new points.
+
+    ``ranks`` are the `vertex_ranks`, which a caller may hold fixed as the points move.
+    """
+    inside, shore = _stages(points, cells, facets, joined, ranks)
+    if points.shape[1] != 2:
+        return lambda shifts: points + (inside @ (shore @ shifts)).reshape(points.shape)
+    vertices, edges = np.unique(facets, return_inverse=True)
+    rows = np.unique(joined[vertices], return_inverse=True)[1]
+    start, edges, normals = points[vertices], edges.reshape(facets.shape), _normals(points, cells, facets)
+    is_forwards = np.linalg.det(np.stack([normals, np.diff(start[edges], axis=1)[:, 0]], axis=1)) > 0
+    edges = np.where(is_forwards[:, None], edges, edges[:, ::-1])
+
+    def move(shifts: np.ndarray) -> np.ndarray:
+        steps = (shore @ shifts).reshape(-1, 2)
+        plain = start + steps[rows]
+        steps[rows] += uncrowded(start, plain, edges, ranks[rows, 0] == 2) - plain
+        return points + (inside @ steps.ravel()).reshape(points.shape)
+
+    return move
+
+
+def _stages(
+    points: np.ndarray, cells: np.ndarray, facets: np.ndarray, joined: np.ndarray, ranks: np.ndarray
+) -> tuple[LinearOperator, LinearOperator]:
+    """Return the maps from the shore's displacements to all others, and from the shifts to the shore's."""
+    following, held = ranks.T
     shore, local = np.unique(joined[facets], return_inverse=True)
     local, normals, dim = local.reshape(facets.shape), _normals(points, cells, facets), points.shape[1]
     directions, size = _spread(local, normals)[1], len(shore) * dim
@@ -71,7 +104,7 @@ def shore_operator(
     rows, columns = vertex[:, None] * dim + np.arange(dim), np.arange(len(vertex))[:, None]
     slides = _matrix(directions[vertex, :, axis], rows, columns, (size, len(vertex)))
     sliding = _relaxed(sparse.kron(strain, sparse.eye_array(dim), format="csr"), slides)
-    return _each_axis(_extension(points, cells, joined, shore), dim) @ sliding @ outwards
+    return _each_axis(_extension(points, cells, joined, shore), dim), sliding @ outwards
 
 
 def _extension(

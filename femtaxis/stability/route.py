@@ -4,13 +4,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from femtaxis.discretize.family import Family, checked_parameter, checked_range, is_deforming, reach, setting
+from femtaxis.discretize.family import (
+    Family,
+    checked_parameter,
+    checked_range,
+    is_deforming,
+    setting,
+    valid_range,
+)
 from femtaxis.discretize.system import checked_assembly
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.kinks import has_kinks
 from femtaxis.equations.model import Model
 from femtaxis.results.state import State
-from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .base_state import BaseState, Guess, base_state, evolving_form
 from .coupled import OperatorSearch
@@ -22,6 +29,7 @@ from .seasons.search import FloquetSearch, Seasons, has_seasons
 from .steady import steady_system
 
 _OFF_KINK = 1e-4  # of the range: by here, a state that only starts on a kink has left it
+_AT_FOLD = 2e-3  # of the range: one that starts at a fold itself, such as a width of 0, loses no more
 
 
 def threshold_search(
@@ -40,10 +48,11 @@ def threshold_search(
     ``on_share`` is told how far through the range each sample is.
     """
     parameter, own = checked_parameter(model, domain, parameter, period is not None)
-    (start, stop), assembly = checked_range(parameter, between), checked_assembly(assembly)
-    stop, fold = reach(domain, parameter, start, stop)
-    if fold and stop == start:
-        raise fold
+    asked, assembly = checked_range(parameter, between), checked_assembly(assembly)
+    (start, stop), folds = valid_range(domain, parameter, asked)
+    fold = folds.get(stop)
+    if abs(start - asked[0]) > _AT_FOLD * abs(stop - start):
+        warn(f"The search starts at {parameter} = {start:.6g}, since {folds[start].reason}.")
     search: ThresholdSearch
     if has_seasons(model, domain, period):
         search = FloquetSearch(

@@ -1,5 +1,6 @@
 """Branches along a deformation, which changes M and the weights of the totals."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,17 @@ def test_a_hopf_point_and_its_orbits_are_those_of_a_dilation(branch):
     assert orbits.values[-1] == 2 and orbits.stable.all()
     assert [orbit.period for orbit in orbits] == pytest.approx([2 * np.pi] * len(orbits), rel=1e-6)
     assert orbits.measure("c", kind="mean") == pytest.approx(1, rel=1e-8)
+
+
+def test_a_branch_from_a_length_of_zero_says_how_far_its_stretched_cells_move_a_bifurcation():
+    model = ft.Model({"u": "lap(u) + u"}, boundary=[ft.Dirichlet("u", 0)])
+    line = ft.domains.interval(1, size=0.25).deformed("L*x", parameters={"L": 1})
+    with pytest.warns(ft.FemtaxisWarning) as caught:
+        branch = ft.continuation(model, line, "L", between=(0, 4), start={"u": 0}, order=1, step=0.3)
+    assert branch.reasons == ("range", "folded mesh")
+    (doubt,) = (str(each.message) for each in caught if "distorted" in str(each.message))
+    error = branch.bifurcations[0].value - np.pi
+    assert float(re.search(r"by about ([\d.]+)\. ", doubt)[1]) == pytest.approx(error, rel=0.3)
 
 
 def test_a_stored_branch_resumes_up_to_the_fold():

@@ -16,3 +16,16 @@ def test_an_orbit_and_a_total_that_rest_on_means():
     assert orbit.period == pytest.approx(np.pi, rel=1e-6)
     assert orbit.multipliers[:2] == pytest.approx([1, np.exp(-0.4 * np.pi)], abs=3e-4)
     assert orbit.at(1).integral("a") == pytest.approx(2, rel=1e-6)
+
+
+def test_orbits_leave_the_zero_state_though_a_signal_cancels_in_them():
+    equations = {
+        "u": "lap(u) + div(u*grad(w)) + (p - u^2 - v^2)*u - v",
+        "v": "lap(v) + (p - u^2 - v^2)*v + u",
+        "w": "lap(w) + u - mean(u)",
+    }
+    model, line = ft.Model(equations, parameters={"p": 0}, elliptic=["w"]), ft.domains.interval(1, size=1)
+    options = {"between": (-0.1, 0.09), "order": 1, "step": 1}
+    (hopf,) = ft.continuation(model, line, "p", start={"u": 0, "v": 0, "w": 0}, **options).bifurcations
+    end = ft.continuation(model, line, "p", start=hopf, **options)[-1].at(1)
+    assert np.hypot(end["u"], end["v"]) == pytest.approx(0.3, rel=1e-6)

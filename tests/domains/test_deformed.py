@@ -62,6 +62,19 @@ def test_a_ragged_shore_with_holes_moves_as_an_offset_does():
     assert shapely.distance(shapely.points(north.points[south]), outline).max() < 1e-9
 
 
+def test_corners_and_bends_of_curved_shores_move_by_many_edges():
+    shapely = pytest.importorskip("shapely")
+    reserve = ft.domains.read(Path(__file__).parents[2] / "meshes" / "reserve.msh")
+    round_ = disk(1, size=0.1)
+    for domain, loss in ((reserve, 1.2), (ft.Domain(round_.points * [2, 1], round_.cells), 0.8)):
+        before, after = (
+            shapely.build_area(shapely.MultiLineString(list(each.points[each.boundary_facets])))
+            for each in (domain, domain.deformed(shore=-loss))
+        )
+        exact = before.buffer(-loss, join_style="mitre")
+        assert after.symmetric_difference(exact).area < 1e-3 * (before.area - exact.area)
+
+
 def test_a_corridor_between_two_chambers_narrows_to_a_third():
     plate = rectangle(5, 2, size=0.125)
     x, y = plate.points[plate.cells].mean(axis=1).T

@@ -69,6 +69,13 @@ def test_a_fold_ends_the_search_and_keeps_what_was_found():
     assert plane.first == pytest.approx([np.nan, 47.966310], rel=1e-5, nan_ok=True)
 
 
+def test_a_range_may_start_at_a_fold_or_beyond_one():
+    even = ft.domains.interval(2, size=0.1).deformed("L*x", parameters={"L": 1})
+    assert ft.threshold(STAGES, even, "L", between=(0, 3)).value == pytest.approx(1.588088, rel=1e-5)
+    with pytest.warns(ft.FemtaxisWarning, match="starts at L = 0.001.* folds a cell"):
+        assert ft.threshold(STAGES, even, "L", between=(-1, 3)).value == pytest.approx(1.588088, rel=1e-5)
+
+
 def test_a_name_that_both_have_is_refused():
     with pytest.raises(ft.FemtaxisError, match="Both the model and the domain have a parameter a"):
         ft.threshold(STAGES, LINE.deformed("a*x", parameters={"a": 1}), "a", between=(1, 2))
