@@ -44,9 +44,7 @@ def warn_if_distorted(curve: SteadyCurve, samples: list[Sample], events: list[Ev
         return
     with suppress(FemtaxisError, SingularError):  # such as too little memory: the branch still stands
         if doubt := _first_doubt(_NextOrder(curve), events, ends):
-            warn(
-                f"The deformation has distorted the cells, so {doubt}. Refine the mesh or raise the order."
-            )
+            warn(f"The deformation has distorted the cells, so {doubt}. Refine the mesh or raise the order.")
 
 
 def _first_doubt(finer: "_NextOrder", events: list[Event], ends: list[Point]) -> str | None:

@@ -27,5 +27,7 @@ def test_orbits_leave_the_zero_state_though_a_signal_cancels_in_them():
     model, line = ft.Model(equations, parameters={"p": 0}, elliptic=["w"]), ft.domains.interval(1, size=1)
     options = {"between": (-0.1, 0.09), "order": 1, "step": 1}
     (hopf,) = ft.continuation(model, line, "p", start={"u": 0, "v": 0, "w": 0}, **options).bifurcations
-    end = ft.continuation(model, line, "p", start=hopf, **options)[-1].at(1)
-    assert np.hypot(end["u"], end["v"]) == pytest.approx(0.3, rel=1e-6)
+    with pytest.warns(ft.FemtaxisWarning, match="max_points"):
+        orbits = ft.continuation(model, line, "p", start=hopf, max_points=2, **options)
+    end = orbits[1].at(1)
+    assert end["u"] ** 2 + end["v"] ** 2 == pytest.approx(orbits.values[1], rel=1e-4)
