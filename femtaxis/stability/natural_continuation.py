@@ -61,6 +61,8 @@ class NaturalContinuation:
             if values is not None and self._is_close(values, guess, self._solved[here], is_first):
                 self._solved[there] = values
                 here, step = there, step if is_first else 2 * (there - here)
+            elif abs(target - here) <= self._shortest and min(self._solved) < target < max(self._solved):
+                return self._predicted(here, target)  # where a branch crosses, J is too singular for Newton
             elif abs(there - here) <= self._shortest:
                 raise BranchEndError(self._parameter, here)
             else:

@@ -85,6 +85,14 @@ def test_a_pattern_sets_out_from_a_double_point_and_later_drifts(tmp_path):
         ft.continuation(branch.model, branch.domain, "chi", start=drift, **options)
 
 
+def test_the_eckhaus_threshold_of_a_pattern_on_a_ring():
+    """A wave of number q in the Ginzburg–Landau equation is stable above r = 3q² − 1/2 (Tuckerman 1990)."""
+    model = ft.Model({f: f"lap({f}) + {f}*(r - u^2 - v^2)" for f in "uv"}, parameters={"r": 13})
+    ring = ft.domains.interval(2 * np.pi, size=0.2).periodic("left", "right")
+    found = ft.threshold(model, ring, "r", between=(13, 6), state={"u": "3*cos(2*x)", "v": "3*sin(2*x)"})
+    assert found.value == pytest.approx(11.5, abs=3e-3)
+
+
 def test_a_travelling_wave_is_not_taken_for_a_steady_state():
     carried = {field: f"{text} - div({field}*grad(x))" for field, text in CELLS.equations.items()}
     model = ft.Model(carried, parameters=CELLS.parameters)
