@@ -5,16 +5,20 @@ nothing about stability, so it is left out. Nor may the mesh's faint pull turn t
 """
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from femtaxis.discretize.arguments import symbols_in
 from femtaxis.discretize.family import GENERIC_SHARES
-from femtaxis.discretize.schemes.anisotropy import diffusion_tensors
 from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.domains.domain import Domain
-from femtaxis.equations.symbols import COORDINATES
+from femtaxis.equations.form import Form
+from femtaxis.equations.model import numbers_of
+from femtaxis.equations.numeric import compute
+from femtaxis.equations.symbols import COORDINATES, NORMAL, WALL_NORMAL, slope
 
 from .family import BranchFamily
 
@@ -23,6 +27,7 @@ _CHANGED = 0.1  # of a pattern's size. A uniform or a round one changes less, by
 _UNIFORM = 1e-6  # a smaller change is the corrector's error
 _PARALLEL = 0.9  # the least cosine between a mode and the rotations, which are known only cell by cell
 _ROUND = 0.02  # of a facet's length: how much its corners may differ in radius
+_TRIALS = 4  # random arguments at which the terms are turned
 _FEWEST_FACETS = 12  # with fewer, a regular polygon is meant as one
 
 
@@ -38,7 +43,7 @@ class Rotations:
         centres = map(_centre_if_round, domains)
         # Of each turn, as the rates of change of barycentric coordinates.
         self._velocities: list[NDArray] = []
-        if domain.dim > 1 and _is_uniform(family) and all(each is not None for each in centres):
+        if domain.dim > 1 and all(each is not None for each in centres) and _is_uniform(family):
             arms = (domain.points[domain.cells].mean(axis=1) - _centre_if_round(domain)).T
             gradients = barycentric_gradients(domain.points, domain.cells)
             gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients])
@@ -81,7 +86,50 @@ def _is_uniform(family: BranchFamily) -> bool:
     form = family.base.form
     varying = {*COORDINATES, *form.sampled, *form.stepped}
     everywhere = all(condition.on is None for condition in family.model.boundary)
-    return everywhere and not symbols_in(form) & varying and not diffusion_tensors(form)
+    if not everywhere or symbols_in(form) & varying:
+        return False
+    numbers, varied = numbers_of(family.model), sympy.Symbol(str(family.parameter))
+    return all(_is_isotropic(form, numbers | {varied: family.value_at(share)}) for share in GENERIC_SHARES)
+
+
+def _is_isotropic(form: Form, numbers: dict[sympy.Symbol, float]) -> bool:
+    """Tell whether the terms turn with their arguments, as those with a tensor or a given current do not."""
+    random, axes = np.random.default_rng(0), range(form.dim)
+    turn = np.linalg.qr(random.standard_normal((form.dim, form.dim)))[0]
+    turn[0] *= np.linalg.det(turn)
+    groups = [[form.symbols[i] for i in columns] for columns in form.columns.values()]
+    for field in form.derived:  # the components of a vector follow each other
+        if field.symbol.name.endswith((".y", ".z")):
+            groups[-1].append(field.symbol)
+        else:
+            groups.append([field.symbol])
+    arrays = [np.array(group) for group in (*groups, NORMAL[: form.dim], WALL_NORMAL[: form.dim])]
+    arrays += [np.array([[slope(s, axis) for axis in axes] for s in group]) for group in groups]
+
+    def turned(values: NDArray) -> NDArray:
+        """Each axis but the last, which is that of the samples, has a direction or the length 1."""
+        for axis in (axis for axis, size in enumerate(values.shape[:-1]) if size > 1):
+            values = np.moveaxis(np.tensordot(turn, values, (1, axis)), 0, axis)
+        return values
+
+    before, after = dict[sympy.Symbol, Any](numbers), dict[sympy.Symbol, Any](numbers)
+    for symbols in arrays:
+        values = random.uniform(0.1, 0.9, (*symbols.shape, _TRIALS))
+        before.update(zip(symbols.ravel(), values.reshape(-1, _TRIALS), strict=True))
+        after.update(zip(symbols.ravel(), turned(values).reshape(-1, _TRIALS), strict=True))
+    fields = [[form.components[i] for i in columns] for columns in form.columns.values()]
+    terms = [[c.source for c in field] for field in fields] + [[c.flux for c in field] for field in fields]
+    for term in map(np.array, terms + [list(wall.values.values()) for wall in form.conditions]):
+        with np.errstate(all="ignore"):
+            old, new = (
+                np.reshape(
+                    [compute(part, known) + np.zeros(_TRIALS) for part in term.ravel()], (*term.shape, -1)
+                )
+                for known in (before, after)
+            )
+        if (np.abs(turned(old) - new) > _UNIFORM * np.abs(old).max()).any():
+            return False
+    return True
 
 
 def _centre_if_round(domain: Domain) -> NDArray | None:

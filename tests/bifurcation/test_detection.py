@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import femtaxis as ft
+from femtaxis.bifurcation.family import BranchFamily
+from femtaxis.bifurcation.rotations import Rotations
 
 SHORT = ft.domains.interval(0.5, size=0.1)
 
@@ -79,6 +81,17 @@ def test_a_pattern_on_a_disk_is_not_unstable_for_being_free_to_turn():
     branch = switched(uniform)
     assert (branch.reasons, branch.bifurcations, branch.stable.all()) == (("range", "range"), [], True)
     assert np.ptp(branch[-1]["u"]) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("term", "turns"),
+    [("div(u*grad(v))", 1), ("div(u*A*grad(v))", 0), ("div(u*vector(1, 0))", 0), ("div(spin*grad(u))", 1)],
+)
+def test_a_direction_in_any_term_keeps_a_pattern_from_turning(term, turns):
+    parameters = {"A": [[1, 0], [0, 2]], "spin": [[1, 1], [-1, 1]], "c": 0}
+    model = ft.Model({"u": f"lap(u) + c*{term} + 1 - u", "v": "lap(v) + u - v"}, parameters=parameters)
+    family = BranchFamily(model, ft.domains.disk(1, size=0.4), "c", (0, 1), 1)
+    assert Rotations(family).count == turns
 
 
 def test_triple_points_in_a_cube_and_on_a_sphere():
