@@ -40,7 +40,7 @@ from .schemes.kirchhoff import degenerate
 from .spaces.layout import Layout
 from .spaces.sampling import form_on
 from .spaces.space import Space, check_order, space_of
-from .spaces.walls import HeldValues, governed_facets
+from .spaces.walls import HeldValues, governed_facets, warn_of_false_walls
 
 _ASSEMBLIES = ("compiled", "scikit-fem")
 _EMPTY = 1e-6  # of a field's peak: below this, a diffusivity that vanishes with the field makes a front
@@ -78,6 +78,7 @@ class Discretization:
         self.pattern = self.layout.pattern
         self._shares = self.pattern.shares * self.width
         self._facets = governed_facets(model, self.form, self.space)
+        warn_of_false_walls(model, self.form, domain)
         walls = [(k, facets) for k, facets in enumerate(self._facets) if len(facets)]
         held = [(self.form.conditions[k], facets) for k, facets in walls if self.form.conditions[k].dirichlet]
         self._held_values = HeldValues(self.space, self.layout, self.width, held)

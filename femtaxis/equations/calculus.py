@@ -58,6 +58,7 @@ class Calculus:
         self.spatial = self.varying | self.stepped | self.slopes | set(COORDINATES)
         self.divergences: dict[sympy.Symbol, tuple[Vector, Span]] = {}
         self.jumping: list[Span] = []  # where gradients were taken of something that may jump
+        self.moved: list[tuple[sympy.Expr, Vector]] = []  # the a and F of each a div F that was `split`
         self._work = 0
 
     def admit(self, field: sympy.Symbol, varies: bool) -> None:
@@ -125,6 +126,7 @@ class Calculus:
             factor, (flux, span) = derivative(rate, placeholder), self.divergences[placeholder]
             total = [so_far + factor * part for so_far, part in zip(total, flux, strict=True)]
             source -= inner(self.gradient(factor, span), flux)
+            self.moved.append((factor, flux))
         return tuple(total), source
 
     def nonlinear(self, rate: sympy.Expr) -> list[sympy.Symbol]:

@@ -11,6 +11,7 @@ import sympy
 from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
+from .categories import class_symbol
 from .derived import Derived, derived_calls
 from .laws import FeatureCalculus, Laws
 from .numeric import compute
@@ -86,6 +87,8 @@ class Form:
             [sympy.Symbol(name) for name, its_kind, _ in structure.parameters if its_kind == kind]
             for kind in ("number", "sampled", "stepped")
         )
+        for data in (self.sampled, self.stepped):
+            data += [class_symbol(symbol) for symbol in data if not symbol.name.startswith("_")]
         self._names = self.fields | {
             name: parse(text, f"the parameter {name}") if kind == "text" else sympy.Symbol(name)
             for name, kind, text in structure.parameters
@@ -97,6 +100,8 @@ class Form:
             if isinstance(meaning, Node):
                 translator.value(meaning)
         self.kernels = {kernel[0]: self._kernel(*kernel) for kernel in structure.kernels}
+        #: By field, the a and F of each term a div F in its equation.
+        self.factored: dict[str, list[tuple[sympy.Expr, Vector]]] = {}
         self.components = [c for field, text in structure.equations for c in self._components(field, text)]
         self.derived = self._found = self._derived_fields()
         if structure.role == "local":
@@ -228,7 +233,7 @@ class Form:
 
     def _components(self, field: str, text: str) -> list[Component]:
         translator, own = self._translator(), self.fields[field]
-        rates = self._rates(translator, field, text)
+        rates, self.factored[field] = self._rates(translator, field, text), translator.calculus.moved
         texts = next((pair for name, *pair in self.structure.bounds if name == field), (None, None))
         lower, upper = (None if text is None else self._bound(field, text) for text in texts)
         return [

@@ -12,7 +12,6 @@ from femtaxis.support.errors import FemtaxisError
 
 from . import arguments as checks
 from .boundary import BoundaryCondition, Dirichlet
-from .categories import with_classes
 from .derived import MEASURE, kernel_integral
 from .equilibria import constant_states, positive_state
 from .form import Form, Structure, build_form, natural_dimension
@@ -80,8 +79,6 @@ class Model:
             for field, pair in checks.mapping(bounds, "bounds").items()
         }
         self._boundary = checks.listed(boundary)
-        walls = [getattr(condition, "value", None) for condition in self._boundary]
-        self._parameters = with_classes(self._parameters, [self._equations, walls])
         self._forms = {
             field_named(self, field): checks.checked_user_form(field, form)
             for field, form in checks.mapping(forms, "forms").items()

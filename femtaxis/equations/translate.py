@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from femtaxis.support.errors import FemtaxisError, suggestion, warn
 
 from .calculus import Calculus, inner
+from .categories import class_symbol
 from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
 from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
@@ -195,6 +196,9 @@ class Translator:
     def _compare(self, node: Node) -> Value:
         a, b = (self.expect(child, "scalar", context="in a comparison") for child in node.children)
         if node.value in ("==", "!="):
+            classes = {s: class_symbol(s) for s in a.free_symbols | b.free_symbols}
+            classes = {s: other for s, other in classes.items() if other in self.calculus.spatial}
+            a, b = a.xreplace(classes), b.xreplace(classes)
             return Predicate(equal(a, b) if node.value == "==" else ONE - equal(a, b))
         comparison = LessEqual if node.value.endswith("=") else Less
         return Predicate(comparison(a, b) if node.value[0] == "<" else comparison(b, a))

@@ -12,7 +12,6 @@ from femtaxis.discretize.schemes.anisotropy import backward_diffusion, diffusion
 from femtaxis.discretize.spaces.sampling import Sampler, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
 from femtaxis.equations.model import numbers_of
-from femtaxis.equations.recipes import NOT_IN_DIVERGENCE_FORM
 from femtaxis.equations.symbols import ZERO, Comparison, derivative
 from femtaxis.solvers.time.bdf import BDF
 from femtaxis.support.errors import SimulationError, warn
@@ -74,30 +73,18 @@ class Diagnosis:
         fields = uniform_fields(integrand, y.reshape(-1, system.width)[nodes].T)
         own = diffusivities(np.add(*own_transport(integrand, t, fields)))[:, :, 0]
         for i, row in enumerate(np.nan_to_num(own)):
-            if row.min() < -_ROUND_OFF * np.abs(row).max() and not components[i].elliptic:
+            c = components[i]
+            is_fourth_order = any(
+                w.elliptic and c.flux[0].has(w.gradient[0]) and w.flux[0].has(c.gradient[0])
+                for w in components
+            )
+            if row.min() < -_ROUND_OFF * np.abs(row).max() and not (c.elliptic or is_fourth_order):
                 field, place = self._locate(nodes[row.argmin()] * system.width + i)
-                advice = (
-                    " In a form, diffusion is -dot(grad(u), grad(phi))." if components[i].has_form else ""
-                )
+                advice = " In a form, diffusion is -dot(grad(u), grad(phi))." if c.has_form else ""
                 warn(
                     f"The diffusion of {field} is negative at {place}, so the model is ill-posed and the "
                     f"mesh decides the result. Check the signs of its fluxes.{advice}"
                 )
-
-    def warn_of_false_walls(self) -> None:
-        """u_t = u Δv needs no condition, but the default one, u ∂v/∂n = 0, contradicts any that v has."""
-        form = self.system.form
-        walled = {i for wall in form.conditions for i, v in wall.values.items() if wall.dirichlet or v != 0}
-        for i, c in enumerate(form.components):
-            if i in walled or not c.source.has(*c.gradient) or any(f.has(*c.gradient) for f in c.flux):
-                continue
-            for other in (form.components[j] for j in sorted(walled)):
-                if c.source.has(*other.gradient) and any(f.has(*other.gradient) for f in c.flux):
-                    warn(
-                        f"The equation of {c.field} has a factor before a second derivative of "
-                        f"{other.field}, which is taken to have no flux through the wall, though it has a "
-                        f"condition there. {NOT_IN_DIVERGENCE_FORM}"
-                    )
 
     def warn_of_tensors(self, times: list[float], y: NDArray) -> None:
         """Warn of a diffusion tensor that is not positive for the fields y, at one of some times."""

@@ -103,7 +103,6 @@ class Trajectory:
         if not is_quiet:
             self._diagnosis.warn_of_backward_diffusion(self.start, y)
             self._diagnosis.warn_of_tensors(times, y)
-            self._diagnosis.warn_of_false_walls()
 
     @property
     def stats(self) -> dict[str, int]:

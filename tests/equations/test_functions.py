@@ -142,14 +142,21 @@ def test_stripes_within_cells_resist_and_weigh_as_they_should():
     assert ft.simulate(closed, line, 1, initial={"u": "floor(4*x/3)"})[0].integral("u") == pytest.approx(4.5)
 
 
-def test_a_raster_that_is_only_tested_is_read_as_classes(tmp_path):
+def test_equality_reads_data_as_classes(tmp_path):
     path = tmp_path / "cover.asc"
     path.write_text("ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n41 43 42\n42 11 90\n")
     model = ft.Model({"u": "lap(u) + where(cover == 42, 1, 0)"}, parameters={"cover": ft.Map(path)})
     run = ft.simulate(model, ft.domains.rectangle(3, 2, size=0.7), 1, initial={"u": 0})
     assert run[-1].integral("u") == pytest.approx(2, rel=1e-3)
-    guarded = ft.Model({"u": "where(K == 0, 0, u/K)"}, parameters={"K": (smooth := ft.Map(path))})
-    assert guarded.parameters["K"] is smooth
+    mixed = ft.Model({"u": "-cover*u/100"}, parameters=model.parameters)
+    run = ft.simulate(mixed, run[0].domain, 0.1, initial={"u": "where(cover == 42, 1, 0)"})
+    run.write(tmp_path / "run.pvd")
+    for start in (run[0], ft.load(tmp_path / "run.pvd")[0]):
+        assert start.integral("u") == pytest.approx(2, rel=1e-3)
+        assert start.integral("where(cover != 11, 1, 0)") == pytest.approx(5, rel=1e-3)
+    by_vertex = model.with_parameters(cover=[41, 43, 42, 42, 90])
+    run = ft.simulate(by_vertex, ft.domains.interval(4, size=1), 1, initial={"u": 0})
+    assert run[-1].integral("u") == pytest.approx(2, rel=1e-3)
 
 
 def test_the_slope_of_a_narrow_bell_is_finite_far_from_it():

@@ -34,7 +34,19 @@ def test_a_factor_before_a_laplacian_beside_a_held_wall():
     typed = ft.Model({"u": "u*lap(v)", "v": "lap(v)"}, boundary=ft.Dirichlet("v", 0))
     with pytest.warns(ft.FemtaxisWarning, match="not in divergence form"):
         ft.simulate(typed, line, 1e-3, initial=start)
+    with pytest.warns(ft.FemtaxisWarning, match="not in divergence form"):
+        ft.stability(ft.Model({"u": "lap(u) - u*div(vector(x))"}), line, state={"u": 0})
+    for harmless in ("u*div(vector(sin(x)))", "u*div(vector(x)) - dot(vector(x), grad(u))"):
+        ft.discretize(ft.Model({"u": f"lap(u) - {harmless}"}), line)
     walls = [ft.Dirichlet("v", 0), ft.Dirichlet("w", 0)]
     model = ft.Model({"u": "u*w", "v": "lap(v)", "w": "lap(v) - w"}, elliptic=["w"], boundary=walls)
     exact = np.exp(np.sin(line.points[:, 0]) * (np.exp(-1) - 1))
     np.testing.assert_allclose(ft.simulate(model, line, 1, initial=start)[-1]["u"], exact, rtol=5e-3)
+
+
+def test_a_fourth_order_term_makes_backward_diffusion_well_posed():
+    film = ft.Model(
+        {"h": "-div(h^3*grad(w + 2*h))", "w": "lap(h) - w"}, elliptic=["w"], bounds={"h": (0, None)}
+    )
+    run = ft.simulate(film, ft.domains.interval(np.pi, size=0.1), 1, initial={"h": "1 + 0.001*cos(x)"})
+    assert run[-1]["h"][0] - 1 == pytest.approx(0.001 * np.exp(1), rel=0.01)

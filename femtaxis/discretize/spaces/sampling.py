@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from femtaxis.domains.domain import Domain, regions_named
 from femtaxis.domains.selection import argument_names, geographic_arguments, rivals, smallest_region
+from femtaxis.equations.categories import as_classes, data_named
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import Model, form_of, gains_of, numbers_of, values_of
 from femtaxis.equations.numeric import compute
@@ -50,6 +51,16 @@ class Sites:
         middle, on_border = 1 / self.barycentric.shape[1], (self.barycentric == 0).any(axis=1, keepdims=True)
         shifts = _NUDGE * on_border * (middle - self.barycentric)
         return replace(self, barycentric=self.barycentric + shifts)
+
+
+@dataclass(frozen=True)
+class _VertexClasses:
+    """Each value holds around its vertex, as far as the middles of the edges."""
+
+    values: NDArray
+
+
+as_classes.register(np.ndarray, _VertexClasses)
 
 
 def simplex_sites(domain: Domain, cells: NDArray, vertices: NDArray, weights: NDArray) -> Sites:
@@ -109,8 +120,6 @@ class Sampler:
         """Give each component a number, or a row with a value for each site, and no gradient."""
         for field in self.form.derived:
             self.known.pop(field.symbol, None)
-        for field in self.form.derived:
-            self.known.pop(field.symbol, None)
         self.known |= dict.fromkeys(self.form.slopes, 0.0) | dict(zip(self.form.symbols, values, strict=True))
 
     def expression(self, expression: sympy.Expr, time: float = 0.0) -> NDArray:
@@ -134,6 +143,9 @@ class Sampler:
             values = self._by_region(value, label, time)
         elif isinstance(value, np.ndarray):
             values = sites.interpolated(_vertex_values(value, sites.domain, label))
+        elif isinstance(value, _VertexClasses):
+            nearest = sites.domain.cells[sites.cells, sites.barycentric.argmax(axis=1)]
+            values = _vertex_values(value.values, sites.domain, label)[nearest]
         elif hasattr(value, "sample"):
             values = value.sample(sites.domain, sites.points)
         elif hasattr(value, "at_sites"):
@@ -177,11 +189,12 @@ class Sampler:
             if symbol in slopes:
                 self.known.update(zip(slopes, self._gradient(parameter.name), strict=True))
                 return self.known[symbol]
-        return self.value(values_of(self.model)[symbol.name], f"the parameter {symbol.name}")
+        value = data_named(values_of(self.model), symbol.name)
+        return self.value(value, f"the parameter {symbol.name.split()[-1]}")
 
     def _gradient(self, name: str) -> NDArray:
         """Differentiate the piecewise-linear interpolant of data, and a function by central differences."""
-        value, label = values_of(self.model)[name], f"the parameter {name}"
+        value, label = data_named(values_of(self.model), name), f"the parameter {name}"
         domain, cells = self.sites.domain, self.sites.cells
         gradients = barycentric_gradients(domain.points, domain.cells)[:, :, cells]
         if isinstance(value, np.ndarray) or hasattr(value, "sample"):

@@ -6,17 +6,21 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.domains.domain import seams_of
+from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.domains.topology import find_rows
+from femtaxis.equations.calculus import inner
 from femtaxis.equations.form import Condition, Form
 from femtaxis.equations.model import Model
+from femtaxis.equations.recipes import NOT_IN_DIVERGENCE_FORM
 from femtaxis.equations.symbols import WALL_NORMAL, T
-from femtaxis.support.errors import FemtaxisError
+from femtaxis.support.errors import FemtaxisError, warn
 
 from .elements import lagrange
 from .layout import Layout
-from .sampling import Sampler, Sites, facet_sites
+from .sampling import Sampler, Sites, centre_sites, facet_sites
 from .space import Space
+
+_CROSSING = 0.1  # of a vector's largest entry: the facets of a curved wall let less of it through
 
 #: Gives for a component, its value, the facets and a time some nodes, and the values that they take instead.
 HeldMeans = Callable[[int, sympy.Expr, NDArray, float], tuple[NDArray, NDArray] | None]
@@ -40,6 +44,33 @@ def governed_facets(model: Model, form: Form, space: Space) -> list[NDArray]:
         placed.append(facets[[key not in later for key in keys]])
         later.update(keys)
     return placed[::-1]
+
+
+def warn_of_false_walls(model: Model, form: Form, domain: Domain) -> None:
+    """u div F needs no condition, but as div(u F) − F · ∇u it gets the default one, u F · n = 0."""
+    walled = {i for wall in form.conditions for i, v in wall.values.items() if wall.dirichlet or v != 0}
+    passing = {slope for i in walled for slope in form.components[i].gradient}
+    for c in (c for i, c in enumerate(form.components) if i not in walled):
+        for factor, flux in form.factored[c.field]:
+            # With F · ∇u beside it, the term is the divergence of a flux after all.
+            is_left = any(factor.has(o.symbol) and c.source.has(*o.gradient) for o in form.components)
+            used = set().union(*(part.free_symbols for part in flux)) & form.unknowns
+            if not is_left or used & set(c.gradient):
+                continue
+            if used & passing or (not used and _crosses_wall(model, domain, flux)):
+                warn(
+                    f"The equation of {c.field} has a field before a div() or lap(), whose flux is taken not "
+                    f"to pass the wall, though it does. {NOT_IN_DIVERGENCE_FORM}"
+                )
+
+
+def _crosses_wall(model: Model, domain: Domain, flux: tuple[sympy.Expr, ...]) -> bool:
+    if not len(facets := domain.boundary_facets):
+        return False
+    wall = Sampler(model, facet_sites(domain, facets, np.full((1, domain.dim), 1 / domain.dim)))
+    inside, across = Sampler(model, centre_sites(domain)), inner(flux, WALL_NORMAL[: len(flux)])
+    largest = max(np.abs(inside.expression(part)).max() for part in flux)
+    return bool(np.abs(wall.expression(across)).max() > _CROSSING * largest)
 
 
 class HeldValues:

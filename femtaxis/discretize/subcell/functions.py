@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from femtaxis.domains.domain import Domain
 from femtaxis.domains.maps.map import Map, detail_of, is_constant_on_pixels, raster_on
+from femtaxis.equations.categories import data_named
 from femtaxis.equations.functions import elementary, elementary_parts
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.symbols import COORDINATES, Comparison, Floor, Magnitude, Maximum, Minimum, slope
@@ -107,7 +108,7 @@ class SpatialFunctions:
             yield row
             for symbol in (*self._form.sampled, *self._form.stepped):
                 if row.has(symbol, *(slope(symbol, axis) for axis in range(self._form.dim))):
-                    value = values_of(self.model)[symbol.name]
+                    value = data_named(values_of(self.model), symbol.name)
                     yield from self._leaves(Given(value, f"the parameter {symbol.name}"))
         elif isinstance(row.value, str):
             yield from self._leaves(self._form.expression(row.value, row.label))

@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ class Map:
 
     ``method`` is ``"linear"``, which never leaves the range of the neighbouring values, or ``"nearest"``, for
     classes such as land cover. A raster with a palette or named categories has classes by default,
-    and so has a map that a model only tests, as in ``where(cover == 42, 1, 0)``.
+    and a test such as ``cover == 42`` reads any map in that way.
     ``variable`` picks a variable of a NetCDF file, ``band`` a band or time step, counting from 1, and
     ``column`` a column of a CSV file. ``nodata`` is a further number that marks missing data. ``crs`` is the
     map's coordinate system, if the file lacks one; ``"none"`` means that it is in the domain's coordinates.
@@ -93,7 +94,14 @@ class Map:
         return f"Map({str(self.path)!r}{given})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_placed": None, "_stamps": None}
+        kept = {name: value for name, value in vars(self).items() if name != "_classes"}
+        return kept | {"_placed": None, "_stamps": None}
+
+    @cached_property
+    def _classes(self) -> "Map":
+        classes = copy.copy(self)
+        classes._method, classes._options = "nearest", vars(self).get("_options", {}) | {"method": "nearest"}
+        return classes
 
     def sample(self, domain: Domain, points: ArrayLike | None = None) -> Floats:
         """Return the (n,) values at (n, dim) points in the domain's coordinates, by default its vertices.
@@ -170,12 +178,7 @@ class Map:
 
 @as_classes.register
 def _(data: Map) -> Map:
-    """Return the map with the method "nearest", unless it was given another."""
-    if data._method == "nearest" or getattr(data, "_options", {"method": "stored"})["method"]:
-        return data
-    classes = copy.copy(data)
-    classes._method, classes._options = "nearest", data._options | {"method": "nearest"}
-    return classes
+    return data if data._method == "nearest" else data._classes
 
 
 def detail_of(data: Map, domain: Domain) -> float:
