@@ -20,6 +20,7 @@ from .dispersion import DispersionRelation
 from .form import Form, build_form
 from .numeric import compute
 from .radial import RadialKernel
+from .symbols import T
 
 _PHASES = 0.4 * np.arange(
     1, 160
@@ -40,8 +41,9 @@ class NonlocalRelation(DispersionRelation):
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
         mu = np.asarray(mu, dtype=float) / self.scale**2
         matrices = self.wide.reaction - np.multiply.outer(mu, self.wide.diffusion)
+        factors = {k: k.multiplier(self.dim, np.sqrt(mu))[..., None] if k else 0 for k in set(self.kernels)}
         for row, kernel in enumerate(self.kernels, len(self.elliptic)):
-            matrices[..., row, :] *= kernel.multiplier(self.dim, np.sqrt(mu))[..., None] if kernel else 0
+            matrices[..., row, :] *= factors[kernel]
             matrices[..., row, row] = -1
         values = np.linalg.eigvals(without_elliptic(matrices, self.wide.elliptic))
         return np.sort(values.astype(complex))[..., ::-1]
@@ -87,6 +89,9 @@ class NonlocalCoefficients(Coefficients):
         uniform = replace(structure, parameters=structure.parameters + integrals, role="uniform")
         super().__init__(build_form(uniform, form.dim, form.surface))
         self._wide = coefficients_of(build_form(replace(structure, role="local"), form.dim, form.surface))
+        # A habitat that stands only inside a call, as in grad(convolve(K, food)), may drop out of both.
+        arguments = set().union(*(field.argument.free_symbols for field in form.derived))
+        self.varying |= self._wide.varying | (arguments & {T, *form.places})
         self._levels = self.elliptic & ~self.vector & [rate == 0 for rate in self._rates]
         for name in self._names:
             if kernel_integral(name) in self.kinetic:

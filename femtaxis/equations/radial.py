@@ -10,6 +10,7 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import sympy
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from femtaxis.support.errors import FemtaxisError
@@ -31,6 +32,7 @@ _PHASE_PER_PANEL = 4.0  # of a wave, in radians: the rule integrates that to 1e-
 _ROUND_OFF = 1e-12  # of an integral
 _FADING = 300, 25, 450  # radians: where a wave is faded out, over how many, and where nothing is left
 _BAND = 8.0  # the ratio of the wavenumbers that share a rule
+_THINNED = 40, 24.0  # so many Chebyshev points interpolate so many radians of a wave to round-off
 _BULK = 0.999  # of ∫|K|, which lies within a kernel's extent
 _PRODUCTS_AT_ONCE = 2_000_000
 
@@ -95,15 +97,13 @@ class RadialKernel:
         beside = np.outer(breaks, 1 + np.append(-_TOWARDS_KINK, _TOWARDS_KINK)).ravel()
         even = np.arange(0, radius, step) if step < radius else np.empty(0)
         parts = [np.linspace(0, radius, _LEAST_PANELS + 1), radius * _TOWARDS_ZERO, breaks, beside, even]
-        ends = np.unique(np.concatenate(parts).clip(max=radius))
-        halves = np.diff(ends)[:, None] / 2
-        r = (ends[:-1, None] + halves * (1 + _GAUSS[0])).ravel()
+        r, weights = _panels(np.concatenate(parts).clip(max=radius))
         if not np.isfinite(values := self(r)).all():
             raise FemtaxisError(
                 f"The kernel {self.name} is NaN or infinite at the distance "
                 f"{r[~np.isfinite(values)][-1]:.6g}. Guard it with where() or max(), or shorten its reach."
             )
-        return r, (halves * _GAUSS[1]).ravel() * values
+        return r, weights * values
 
     def shells(self, dim: int, radius: float, step: float = math.inf) -> tuple[NDArray, NDArray]:
         """Return r and w with Σ w f(r) = ∫ K f over a ball in ``dim`` dimensions."""
@@ -144,18 +144,18 @@ class RadialKernel:
         A wave is faded out after fifty wavelengths. So any k costs the same, and only the ripple that a jump
         so far away adds to K̂ is lost.
         """
-        from scipy.special import erfc
-
         k, reach = wavenumbers.ravel(), self.finite_reach("for a dispersion relation")
-        bands, out = (
-            np.ceil(np.log(np.maximum(k * reach / _FADING[2] * _BAND, 1)) / math.log(_BAND)),
-            np.empty(len(k)),
-        )
-        for band in np.unique(bands):
-            r, weights = self._faded(dim, band)
-            phases = np.outer(k[bands == band], r)
-            fading = erfc((phases - _FADING[0]) / _FADING[1]) / 2 if band else 1
-            out[bands == band] = (_wave(dim, phases) * fading) @ weights
+        bands = np.ceil(np.log(np.maximum(k * reach / _FADING[2] * _BAND, 1)) / math.log(_BAND))
+        # Each row is summed on its own. A matrix product would round it in a way that depends on the others,
+        # and a search would see both signs of a growth rate at its threshold.
+        is_short, out = k * self._breaks.min(initial=reach) > _FADING[2], np.empty(len(k))
+        if is_short.any():
+            (phases, weights), short = _short_wave(dim), k[is_short]
+            out[is_short] = (self(phases / short[:, None]) * weights).sum(axis=1) / short**dim
+        for band in np.unique(bands[~is_short]):
+            (r, weights), chosen = self._faded(dim, band), (bands == band) & ~is_short
+            phases = np.outer(k[chosen], r)
+            out[chosen] = (_wave(dim, phases) * (_fading(phases) if band else 1) * weights).sum(axis=1)
         if self.normalized:
             weights = self._faded(dim, 0.0)[1]
             if abs(weights.sum()) <= _ROUND_OFF * np.abs(weights).sum():
@@ -165,7 +165,9 @@ class RadialKernel:
 
     def _faded_shells(self, dim: int, band: float) -> tuple[NDArray, NDArray]:
         greatest = _FADING[2] / self.reach * _BAND ** (band - 1)
-        return self.shells(dim, min(self.reach, _FADING[2] * _BAND / greatest), _PHASE_PER_PANEL / greatest)
+        radius = min(self.reach, _FADING[2] * _BAND / greatest)
+        rule = self.shells(dim, radius, _PHASE_PER_PANEL / greatest)
+        return _thinned(*rule, radius, math.ceil(radius * greatest / _THINNED[1]))
 
     def _extent(self, dim: int) -> float:
         """Return the distance within which nearly all of the kernel lies."""
@@ -196,6 +198,37 @@ class RadialKernel:
         with np.errstate(all="ignore"):
             values = compute(expression, self._numbers | {DISTANCE: np.asarray(distances)})
         return np.broadcast_to(values, np.shape(distances)).astype(float)
+
+
+def _panels(ends: NDArray) -> tuple[NDArray, NDArray]:
+    ends = np.unique(ends)
+    halves = np.diff(ends)[:, None] / 2
+    return (ends[:-1, None] + halves * (1 + _GAUSS[0])).ravel(), (halves * _GAUSS[1]).ravel()
+
+
+def _thinned(r: NDArray, weights: NDArray, radius: float, count: int) -> tuple[NDArray, NDArray]:
+    """Return a rule with the same sums for waves, on the Chebyshev points of ``count`` equal pieces."""
+    pieces, places = np.divmod(r * (count / radius), 1)
+    terms = chebyshev.chebvander(2 * places - 1, _THINNED[0] - 1) * weights[:, None]
+    moments = np.add.reduceat(terms, np.searchsorted(pieces, np.arange(count)))
+    moments[:, 1:] *= 2
+    nodes = chebyshev.chebpts1(_THINNED[0])
+    shares = moments @ chebyshev.chebvander(nodes, _THINNED[0] - 1).T / _THINNED[0]
+    return (np.arange(count)[:, None] + (nodes + 1) / 2).ravel() * (radius / count), shares.ravel()
+
+
+@cache
+def _short_wave(dim: int) -> tuple[NDArray, NDArray]:
+    """Return φ and w with K̂(k) = Σ w K(φ/k) / k^dim, for a wave that fades before K's first break."""
+    even = np.arange(0, _FADING[2], _PHASE_PER_PANEL)
+    phases, weights = _panels(np.append(even, _FADING[2] * _TOWARDS_ZERO))
+    return phases, SPHERES[dim] * weights * phases ** (dim - 1) * _wave(dim, phases) * _fading(phases)
+
+
+def _fading(phases: NDArray) -> NDArray:
+    from scipy.special import erfc
+
+    return erfc((phases - _FADING[0]) / _FADING[1]) / 2
 
 
 def _wave(dim: int, phases: NDArray) -> NDArray:

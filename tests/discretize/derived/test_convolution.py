@@ -10,6 +10,7 @@ import femtaxis as ft
 from femtaxis.cli.case import CaseFile
 from femtaxis.discretize.currents.conjugation import conjugated
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.model import form_of
 from femtaxis.sweeps.fingerprint import fingerprint
 
 DENSITY = {"u": (0, None)}
@@ -184,3 +185,23 @@ def test_a_case_file(tmp_path):
 def test_bad_kernels(formula, options, domain, message):
     with pytest.raises(ft.FemtaxisError, match=message):
         convolved(ft.Kernel(formula, **options), 1, domain, np.cos)
+
+
+def test_foragers_perceive_a_habitat_that_is_a_formula():
+    """At rest u ∝ exp(K∗food), as in Fagan et al. (2017)."""
+    model = ft.Model(
+        {"u": "lap(u) - div(u*grad(convolve(K, x^2/9)))"}, kernels={"K": HAT}, parameters={"R": 1}
+    )
+    x, u = LINE.points[:, 0], ft.simulate(model, LINE, 20, initial={"u": 1}, frames=1)[-1]["u"]
+    seen = (np.minimum(x + 1, 3) ** 3 - np.maximum(x - 1, 0) ** 3) / 27
+    assert np.ptp(np.log(u) - seen) < 0.01
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_transform_is_exact_and_does_not_depend_on_the_other_waves(dim):
+    """Or a search meets both signs of a growth rate at its threshold."""
+    model = ft.Model({"u": "convolve(K, u)"}, kernels={"K": ft.Kernel("exp(-distance)")})
+    kernel, k = form_of(model).kernels["K"].at({}), np.geomspace(1e-3, 1e4, 40)
+    together = kernel.multiplier(dim, k)
+    assert_allclose(together, [2, 2 * np.pi, 8 * np.pi][dim - 1] / (1 + k**2) ** ((dim + 1) / 2), atol=1e-13)
+    assert together.tolist() == [float(kernel.multiplier(dim, each)) for each in k]
