@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.equations.derived import with_averages
 from femtaxis.equations.model import Model
 
 from .habitat.cut_cells import cut_cells
@@ -78,6 +79,9 @@ def cell_integrals(model: Model, space: Space, values: NDArray, time: float, tex
     ``values`` is (nodes, components).
     """
     domain = space.domain
+    text = with_averages(
+        text, "the integrand", lambda g: cell_integrals(model, space, values, time, g).sum(), domain.measure
+    )
     expression = form_on(model, domain).expression(text, "the integrand")
     points, weights = quadrature(domain.dim, min(space.order + 1, 4))
     habitat, label = habitat_of(model, space, (expression,)), f"the integrand {text}"

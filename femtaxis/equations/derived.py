@@ -4,14 +4,14 @@ Each becomes a symbol that is named as it was typed, such as "mean(u)". The sche
 field, and `discretize.derived` supplies its values.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import sympy
 
 from .symbols import ONE
-from .syntax import Node, tokenize
+from .syntax import Node, parse, tokenize
 
 AVERAGES = ("mean", "integral")  # the same at every point
 KINDS = (*AVERAGES, "convolve", "delayed")
@@ -51,3 +51,16 @@ def call_text(node: Node) -> str:
 
 def derived_calls(tree: Node) -> Iterable[Node]:
     return (node for node in tree.walk() if node.kind == "call" and node.value in KINDS)
+
+
+def with_averages(text: str, label: str, integral: Callable[[str], float], measure: float) -> str:
+    """Return a text with numbers for its means and integrals. ``integral`` gets arguments that have none."""
+    while any(kind in text for kind in AVERAGES):
+        calls = [c for c in derived_calls(parse(text, label)) if c.value in AVERAGES and len(c.children) == 1]
+        if not calls:
+            break
+        call = min(calls, key=lambda node: node.span.stop - node.span.start)
+        inner = call.children[0].span
+        number = integral(text[inner.start : inner.stop]) / (measure if call.value == "mean" else 1)
+        text = f"{text[: call.span.start]}({float(number)!r}){text[call.span.stop :]}"
+    return text

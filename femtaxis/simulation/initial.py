@@ -1,6 +1,7 @@
 """Turn what a user gives as an initial state or a guess into values at the nodes of a space."""
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,6 +25,7 @@ from femtaxis.discretize.subcell.functions import Given, SpatialFunctions
 from femtaxis.discretize.subcell.means import with_mass
 from femtaxis.domains.geography import carried, turned
 from femtaxis.equations.arguments import checked_value
+from femtaxis.equations.derived import with_averages
 from femtaxis.equations.equilibria import positive_state
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import (
@@ -58,7 +60,7 @@ def initial_values(
     form = form_on(model, space.domain)
     sampler = _node_sampler(model, space)
     values = np.zeros((space.size, len(form.components)))
-    given = _given_fields(model, initial)
+    given = _given_fields(model, space, initial)
     for field, value in given.items():
         columns = form.columns[field]
         if isinstance(value, State):
@@ -88,7 +90,7 @@ class EarlierValues:
     def __init__(
         self, model: Model, space: Space, initial: Any, noise: float | None, seed: int | None
     ) -> None:
-        self._model, self._space, self.given = model, space, _given_fields(model, initial)
+        self._model, self._space, self.given = model, space, _given_fields(model, space, initial)
         self._factors = _noise_factors(model, space, noise or 0.0, seed)
         self._sampler = sampler = _node_sampler(model, space)
         timed: dict[int, sympy.Expr] = {}
@@ -163,7 +165,7 @@ def _continuous(values: NDArray, space: Space) -> NDArray:
     return first + space.with_twins(weights * (values - first)) / space.with_twins(weights)
 
 
-def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
+def _given_fields(model: Model, space: Space, initial: Any) -> dict[str, Any]:
     if isinstance(initial, State):
         shared = [field for field in model.fields if field in initial.fields]
         if not shared:
@@ -174,7 +176,26 @@ def _given_fields(model: Model, initial: Any) -> dict[str, Any]:
             f'The initial state is a State or a dict by field, such as {{"{model.fields[0]}": "1 + x"}}, '
             f"not {initial!r:.60}."
         )
-    return {field_named(model, field): value for field, value in (initial or {}).items()}
+    given = {field_named(model, field): value for field, value in (initial or {}).items()}
+    for field, value in given.items():
+        if isinstance(value, str):
+            label = f"the initial value of {field}"
+            given[field] = with_averages(
+                value, label, partial(_mass, model, space, label), space.domain.measure
+            )
+    return given
+
+
+def _mass(model: Model, space: Space, label: str, text: str) -> float:
+    """Return the integral that a text would have as an initial value, so that g/integral(g) has just 1."""
+    sampler = _node_sampler(model, space)
+    if T in sampler.form.expression(text, label).free_symbols:
+        raise FemtaxisError(f"In {label}: a mean or an integral cannot depend on t here.")
+    values, functions = (
+        sampler.value(text, label),
+        SpatialFunctions(model, space.domain, [Given(text, label)]),
+    )
+    return float(space.node_weights @ with_mass(functions, space, values[:, None])[:, 0])
 
 
 def _functions_of_position(value: Any, field: str, form: Form) -> list[Any]:

@@ -80,3 +80,13 @@ def test_a_parameter_may_still_be_called_mean():
 def test_a_short_pulse_inside_a_mean_is_not_stepped_over():
     model = ft.Model({"u": "mean(where(1 < t < 1.01, 100*x, 0))"})
     assert_allclose(ft.simulate(model, LINE, 50, initial={"u": 0})[-1]["u"], np.pi / 2, rtol=1e-6)
+
+
+def test_a_start_and_an_integrand_may_have_means():
+    initial = {"u": "3*where(x < 1.03, exp(x), 1)/(integral(where(x < 1.03, exp(x), 1)))"}
+    run = ft.simulate(CELLS, LINE, 1e-3, initial=initial, order=2)
+    assert run[0].integral("u") == pytest.approx(3, rel=1e-12)
+    assert run[0].integral("mean(u)") == pytest.approx(3, rel=1e-12)
+    assert run[0].integral("mean((x - mean(x))^2)") == pytest.approx(np.pi**3 / 12)
+    with pytest.raises(ft.FemtaxisError, match="cannot depend on the fields"):
+        ft.simulate(CELLS, LINE, 1, initial={"u": 1, "v": "mean(u)"}, order=2)
