@@ -24,7 +24,7 @@ from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, diagonal_block, embedding, fastest_rate
 from femtaxis.support.errors import warn
 
-from .currents.conjugation import acting_fields, conjugated
+from .currents.conjugation import WIDEST_SPREAD, acting_fields, conjugated
 from .currents.liouville import EdgeSubstitution, Substitution
 from .currents.transport import (
     AT_START,
@@ -277,10 +277,11 @@ class _Group:
         is_damped = system.space.order > 1 or system.is_lumped
         damped = self._jacobian if is_damped else self._held(self._bare + substitution.upwinding())
         plain = self._block(damped, None)._replace(is_lone=np.ptp(substitution.potential) > _LONG_RANGE)
-        if self._applied and self._spread(substitution.potential) > _LONG_RANGE:
-            # A mean, or so wide a kernel, carries the mode upstream, and no exponential describes it.
+        spread = self._spread(substitution.potential) if self._applied else 0.0
+        # A mean carries the mode upstream, and no exponential describes it.
+        if spread == np.inf:
             return plain
-        substituted = self._substituted(substitution)
+        substituted = self._substituted(substitution, spread)
         assert plain.leading
         assert substituted.leading
         if plain.roughness < substituted.roughness:
@@ -289,13 +290,15 @@ class _Group:
         error = _ERROR_MARGIN * self._roughness(plain.leading, substitution.washout)
         return plain if plain.leading.rate - error > substituted.leading.rate else substituted
 
-    def _substituted(self, substitution: Substitution) -> _Block:
+    def _substituted(self, substitution: Substitution, spread: float) -> _Block:
         """Substitute θφ, with the θ that leaves w no net drift.
 
-        That is 1 for one field in an even current. Shear, or a stage that does not drift, changes it.
+        That is 1 for one field in an even current. Shear, a stage that does not drift, or a kernel changes
+        it. ``spread`` is the range of φ within the kernels' reach.
         """
         potential = substitution.potential.repeat(self._width)
-        low, high, share, tried = 0.0, _STRONGEST, 1.0, []
+        low, high, tried = 0.0, min(_STRONGEST, WIDEST_SPREAD / spread) if spread else _STRONGEST, []
+        share = min(1.0, high)
         while True:
             block = self._block(self._held(substitution.applied(self._bare, share)), share * potential)
             assert block.leading

@@ -62,6 +62,7 @@ class Convolution:
         self.reach = radius + 2 * grid.resolution * grid.degree + _BEYOND[grid.degree] * grid.spacing
         self._on_grid = GridConvolution(grid, kernel, radius)
         self._spread, self._read = transfer.spread, transfer.spread.T if density else transfer.values
+        self._transposes = self._spread.T, self._read.T
         r, weights = kernel.shells(transfer.dim, radius)
         total, self._size = weights.sum(), np.abs(weights).sum()
         width = math.sqrt(np.abs(weights) @ r**2 / (transfer.dim * self._size)) if self._size else math.inf
@@ -106,7 +107,8 @@ class Convolution:
         if np.iscomplexobj(weights):
             return self.transposed(weights.real) + 1j * self.transposed(weights.imag)
         scaled = self._density(self._scale * weights) if self._density else self._scale * weights
-        return self._spread.T @ self._on_grid(self._read.T @ scaled) + self._own * weights
+        read, spread = self._transposes
+        return read @ self._on_grid(spread @ scaled) + self._own * weights
 
 
 def _compact(matrix: sparse.sparray) -> sparse.csr_array:

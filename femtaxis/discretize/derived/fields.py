@@ -207,6 +207,10 @@ class Coupling:
         # What a delay passes straight to the equations is in the sparse part.
         direct = [0 * b if isinstance(op, Delay) else b for op, b in zip(chosen, self.through, strict=True)]
         steps = list(enumerate(zip(chosen, derived.columns, self._loads, direct, strict=True)))
+        backwards = [
+            (k, op, column, None if load is None else load.T, through.T)
+            for k, (op, column, load, through) in reversed(steps)
+        ]
 
         def product(v: NDArray) -> NDArray:
             wide, out = np.zeros(shape, v.dtype), np.zeros(v.size)
@@ -219,12 +223,12 @@ class Coupling:
 
         def transposed(v: NDArray) -> NDArray:
             wide = np.zeros(shape, v.dtype)
-            for k, (operator, column, load, through) in reversed(steps):
-                weights = operator.transposed(through.T @ v.ravel() + wide[:, own + k])
+            for k, operator, column, load, through in backwards:
+                weights = operator.transposed(through @ v.ravel() + wide[:, own + k])
                 if load is None:
                     wide[:, column] += weights
                 else:
-                    wide += (load.T @ derived.density(k, weights)).reshape(shape)
+                    wide += (load @ derived.density(k, weights)).reshape(shape)
             return wide[:, :own].ravel()
 
         chain = LinearOperator(

@@ -43,12 +43,12 @@ def leading_mode(linear: Linearization, width: int) -> LeadingMode:
     for _ in range(_MOST_SHIFTS):
         try:
             factors = linear.factor(shift)
+            for _ in range(_STEPS):
+                before = mode / np.linalg.norm(mode[moving])
+                mode, adjoint = factors.solve(mass @ before), factors.solve_transposed(mass.T @ adjoint)
+                adjoint /= np.linalg.norm(adjoint[moving])
         except SingularError:
             break
-        for _ in range(_STEPS):
-            before = mode / np.linalg.norm(mode[moving])
-            mode, adjoint = factors.solve(mass @ before), factors.solve_transposed(mass.T @ adjoint)
-            adjoint /= np.linalg.norm(adjoint[moving])
         if not np.isfinite(np.linalg.norm(mode) + adjoint.sum()):
             break
         gain = np.vdot(before[moving], mode[moving])

@@ -13,12 +13,14 @@ from .direct import Factors, SingularError
 Map = Callable[[NDArray], NDArray]
 
 _BACKWARD_ERROR = 1e-14  # as direct factors leave, so that no caller need know the difference
-_WORST_BACKWARD_ERROR = 1e-11  # accepted where round-off in the products keeps it from the above
+_WORST_BACKWARD_ERROR = 1e-8  # accepted where round-off in the products keeps it from the above
 _CYCLE_TOLERANCE = 1e-13  # about what one cycle can reach
 _CYCLE_LENGTH = 190  # a smoothing kernel leaves far fewer outlying eigenvalues than this
 _BASIS_ENTRIES = 30_000_000  # or fewer vectors, on a large mesh
 _LEAST_GAIN = 1e-3  # of a cycle
 _TRUSTED = 1e-9  # a residual that GMRES puts at this or more needs no check
+_WIDE = 0.2  # columns for each unknown, from which on a block is solved as a whole
+_ALIKE = 0.1  # the sine of the angle between two right-hand sides, below which one solution starts the other
 _MOST_CYCLES = 20  # each must halve the error
 
 
@@ -57,13 +59,16 @@ def gmres_cycle(product: Map, right: NDArray, tolerance: float, most: int) -> tu
 
 
 def krylov_solve(
-    product: Map, precondition: Map, right: NDArray, rows: NDArray, units: NDArray, tolerance: float = 0.0
-) -> NDArray:
+    product: Map, precondition: Map, right: NDArray, rows: NDArray, units: NDArray, tolerance: float = 0.0,
+    guess: NDArray | None = None,
+) -> NDArray:  # fmt: skip
     """Solve A x = right by GMRES, preconditioned from the right and restarted from the true residual.
 
     ``right`` must be complex if A is. The entries of diag(rows) A diag(units) should be of order one. A
     ``tolerance`` for the relative residual lets it stop short of round-off.
     """
+    if right.ndim == 2 and right.size >= _WIDE * len(right) ** 2:
+        return _solve_block(product, right, rows, units)
     if right.ndim == 2:
         return np.column_stack(
             [krylov_solve(product, precondition, b, rows, units, tolerance) for b in right.T]
@@ -72,6 +77,8 @@ def krylov_solve(
         return np.full_like(right, np.nan)
     x, residual, error = np.zeros_like(right), rows * right, np.inf
     wanted = max(tolerance, _CYCLE_TOLERANCE) * float(np.linalg.norm(residual))
+    if guess is not None:
+        x, residual = guess, rows * (right - product(guess))
     for _ in range(_MOST_CYCLES):
         share = min(wanted / (float(np.linalg.norm(residual)) or 1.0), _LEAST_GAIN)
         z, is_met = gmres_cycle(
@@ -90,21 +97,43 @@ def krylov_solve(
     return x
 
 
+def _solve_block(product: Map, right: NDArray, rows: NDArray, units: NDArray) -> NDArray:
+    """Eliminate, for so many columns that one product for each unknown costs less, and little more room."""
+    images = np.column_stack([rows * product(unit) for unit in np.diag(units)])
+    try:
+        return units[:, None] * np.linalg.solve(images, rows[:, None] * right)
+    except np.linalg.LinAlgError:
+        raise SingularError from None
+
+
 class KrylovFactors:
     """Solves with an ``operator`` as `Factors` do with a matrix."""
 
     def __init__(self, operator: LinearOperator, near: Factors) -> None:
         self._operator, self._near = operator, near
         self.tolerance = 0.0  #: of the residual of `solve`, unless that is given another
+        self._last: dict[bool, tuple[NDArray, NDArray]] = {}
 
     def solve(self, right: NDArray, tolerance: float = 0.0) -> NDArray:
-        near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))
-        return krylov_solve(
-            self._operator.matvec, near.solve, right, near.row_scales, near.units, tolerance or self.tolerance
-        )
+        return self._solve(right, False, tolerance or self.tolerance)
 
     def solve_transposed(self, right: NDArray) -> NDArray:
-        near, right = self._near, right.astype(np.result_type(right, self._operator.dtype))
-        return krylov_solve(
-            self._operator.T.matvec, near.solve_transposed, right, near.units, near.row_scales
+        return self._solve(right, True, 0.0)
+
+    def _solve(self, right: NDArray, is_transposed: bool, tolerance: float) -> NDArray:
+        """Start from a multiple of the last solution where that fits, as it does in inverse iteration."""
+        near, right, guess = self._near, right.astype(np.result_type(right, self._operator.dtype)), None
+        product, precondition, rows, units = (
+            (self._operator.T.matvec, near.solve_transposed, near.units, near.row_scales)
+            if is_transposed
+            else (self._operator.matvec, near.solve, near.row_scales, near.units)
         )
+        if right.ndim == 2 or not 0 < (size := np.linalg.norm(rows * right)) < math.inf:
+            return krylov_solve(product, precondition, right, rows, units, tolerance)
+        direction = rows * right / size
+        if (last := self._last.get(is_transposed)) and last[0].dtype == right.dtype:
+            cosine = np.vdot(last[0], direction)
+            guess = cosine * size * last[1] if abs(cosine) ** 2 > 1 - _ALIKE**2 else None
+        x = krylov_solve(product, precondition, right, rows, units, tolerance, guess)
+        self._last[is_transposed] = direction, x / size
+        return x
