@@ -89,7 +89,8 @@ class Trial:
         return self.onset.value
 
     def r0(self):
-        return ft.reproduction_number(self.domain, model=self.model, infections={"u": f"p*{self.growth}"})
+        infections = {"u": f"p*{self.growth}"}
+        return ft.reproduction_number(self.domain, model=self.model, infections=infections, **self.options)
 
     def continuation(self):
         branch = ft.continuation(self.model, self.domain, "p", between=RANGE, start={"u": 0})
