@@ -82,3 +82,9 @@ def test_a_stored_branch_has_the_map_under_all_its_shapes(tmp_path):
     assert stored.at(8.6)[0].values == pytest.approx(branch.at(8.6)[0].values, rel=1e-9)
     with pytest.raises(ft.FemtaxisError, match="Give the model the map itself"):
         stored.resume(between=(0, 12))
+
+
+def test_a_branch_that_dies_out_names_the_place():
+    model = ft.Model({"u": "lap(u) + u - u^2"}, bounds={"u": (0, None)}, boundary=[ft.Dirichlet("u", 0)])
+    branch = ft.continuation(model, LINE, "q", between=(3, 1), start={"u": 0.5}, order=4, step=0.3)
+    assert branch.reasons == ("bound",) and "after the bifurcation at q = 2.14159" in str(branch)

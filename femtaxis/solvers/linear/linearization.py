@@ -129,10 +129,10 @@ class Linearization:
         jacobian, mass = self.sparse_part, self.mass
         if not (jacobian.has_canonical_format and mass.has_canonical_format):
             return None
-        numbers, ones = np.arange(1, jacobian.nnz + 1), np.ones(mass.nnz, int)
-        numbered = sparse.csr_array((numbers, jacobian.indices, jacobian.indptr), mass.shape)
-        places = numbered.multiply(sparse.csr_array((ones, mass.indices, mass.indptr), mass.shape)).data - 1
-        return places if len(places) == mass.nnz else None
+        starts = np.arange(mass.shape[0], dtype=np.int64) * mass.shape[1]
+        own, wanted = (starts.repeat(np.diff(each.indptr)) + each.indices for each in (jacobian, mass))
+        places = own.searchsorted(wanted)
+        return places if len(own) and np.array_equal(own.take(places, mode="clip"), wanted) else None
 
     def _with_applied_part(self, matrix: sparse.csr_array) -> sparse.csr_array | LinearOperator:
         if (part := self.applied_part) is None:
