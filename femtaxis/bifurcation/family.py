@@ -134,12 +134,16 @@ class BranchFamily(Family):
         """Return the weights of the mean square over the domain and the fields, each relative to its size."""
         return self._each_share * self.per_unknown(filled(sizes) ** -2.0)
 
-    def field_outside(self, y: NDArray, value: float, least: NDArray) -> str | None:
-        """Name a field that is outside its bounds. ``least`` are the least sizes of the fields."""
+    def field_outside(self, y: NDArray, value: float, least: NDArray, is_located: bool = False) -> str | None:
+        """Name a field that is outside its bounds. ``least`` are the least sizes of the fields.
+
+        A bifurcation that ``is_located`` on a bound, as an extinction is, may miss it a little either way.
+        """
         lower, upper = np.array(limits_of(self.system(value).model, self.base.form.dim)).T
         values = y.reshape(-1, self.width).T.copy()
         excess = np.maximum(lower - values.min(axis=1), values.max(axis=1) - upper)
-        outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), _EXTINCT * filled(least))
+        floor = (_OVERSHOOT if is_located else _EXTINCT) * filled(least)
+        outside = excess > np.maximum(_OVERSHOOT * field_maxima(y, self.width), floor)
         return self.base.form.components[outside.argmax()].field if outside.any() else None
 
     def _meets_an_edge(self) -> bool:

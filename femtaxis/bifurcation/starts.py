@@ -45,7 +45,7 @@ def _from_state(family: BranchFamily, guess: Any) -> Starts:
             own = _value_of(family, guess)
             value = own if min(family.between) <= own <= max(family.between) else value
     if value in family.folds:  # such as a width of 0: go there from the domain as it is
-        value = float(np.clip(family.domain.parameters[str(family.parameter)], *sorted(family.between)))
+        value = sorted([*family.between, family.domain.parameters[str(family.parameter)]])[1]
     system = family.system(value)
     try:
         y = steady_from(system, guess)

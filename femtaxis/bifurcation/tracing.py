@@ -44,8 +44,8 @@ def curve_of(family: BranchFamily, side: Side, through: Point | None = None) -> 
     )
 
 
-def field_outside(curve: AnyCurve, x: NDArray) -> str | None:
-    return curve.family.field_outside(curve.snapshots(x), x[0], curve.least_sizes)
+def field_outside(curve: AnyCurve, x: NDArray, is_located: bool = False) -> str | None:
+    return curve.family.field_outside(curve.snapshots(x), x[0], curve.least_sizes, is_located)
 
 
 def _detector_of(curve: AnyCurve, side: Side) -> OrbitDetector | SteadyDetector:
@@ -169,7 +169,7 @@ def _advance(
 
 def _cut_at_bound(curve: AnyCurve, side: Side) -> str | None:
     """Drop what lies outside the bounds, and keep the bifurcations up to them. Say if one is the end."""
-    side.events = [event for event in side.events if not field_outside(curve, event.point.x)]
+    side.events = [event for event in side.events if not field_outside(curve, event.point.x, is_located=True)]
     outside = side.samples.pop()
     while len(side.samples) > 1 and field_outside(curve, side.samples[-1].point.x):
         outside = side.samples.pop()
