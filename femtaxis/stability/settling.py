@@ -52,6 +52,8 @@ def settled(system: Discretization, start: NDArray, nearest: NDArray | None) -> 
     seeded = np.clip(seeded.reshape(-1, width), lower, upper).ravel()
     try:
         end, is_at_rest = _run(system, seeded)
+        if end is None and 0 < sizes.max() < _EXTINCT:  # the round-off of a habitat that is 0 at the centre
+            end, is_at_rest = _run(system, seeded * (_SEED / sizes.max()))
     except FemtaxisError:
         return fallback
     return fallback if end is None or (is_whole and not is_at_rest) else end

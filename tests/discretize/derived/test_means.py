@@ -90,3 +90,8 @@ def test_a_start_and_an_integrand_may_have_means():
     assert run[0].integral("mean((x - mean(x))^2)") == pytest.approx(np.pi**3 / 12)
     with pytest.raises(ft.FemtaxisError, match="cannot depend on the fields"):
         ft.simulate(CELLS, LINE, 1, initial={"u": 1, "v": "mean(u)"}, order=2)
+
+
+def test_the_default_state_is_not_empty_where_the_habitat_vanishes_at_the_centre():
+    found = ft.stability(ft.Model({"u": "lap(u) + u*(mean(cos(x)^2) - u)"}), LINE)
+    assert found.growth_rate == pytest.approx(-0.5, rel=1e-3)
