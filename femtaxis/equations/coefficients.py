@@ -109,11 +109,12 @@ class Coefficients:
         shape = (len(values),) * 2
         return reaction.reshape(shape), diffusion.reshape(shape)
 
+    def drift_at(self, numbers: Numbers, values: NDArray) -> NDArray | None:
+        """Return A, if there is a uniform drift."""
+        return self._evaluated(self._drift, numbers, values).reshape(len(values), -1) if self._drift else None
+
     def relation(self, numbers: Numbers, values: NDArray, totals: NDArray) -> DispersionRelation:
-        matrices = self.matrices(numbers, values)
-        drift = (
-            self._evaluated(self._drift, numbers, values).reshape(len(values), -1) if self._drift else None
-        )
+        matrices, drift = self.matrices(numbers, values), self.drift_at(numbers, values)
         relation = DispersionRelation(*matrices, self.elliptic, self.vector, totals, drift=drift)
         own = (relation.reaction - _GENERIC_MU * relation.diffusion)[self.elliptic][:, self.elliptic]
         if own.size and np.linalg.det(own) == 0:

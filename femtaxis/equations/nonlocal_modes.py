@@ -31,7 +31,7 @@ _DISTINCT = 1e-6  # of μ: nearer samples are one, as the slope between them is 
 
 @dataclass(frozen=True, eq=False)
 class NonlocalRelation(DispersionRelation):
-    """``reaction`` and ``diffusion`` are those of the uniform mode, and ``wide`` has the derived fields."""
+    """The inherited matrices are those of the uniform model, and ``wide`` has the derived fields."""
 
     wide: DispersionRelation
     kernels: tuple[RadialKernel | None, ...]  # for each derived field; None for a mean
@@ -41,6 +41,8 @@ class NonlocalRelation(DispersionRelation):
     def eigenvalues(self, mu: ArrayLike) -> NDArray:
         mu = np.asarray(mu, dtype=float) / self.scale**2
         matrices = self.wide.reaction - np.multiply.outer(mu, self.wide.diffusion)
+        if self.drift is not None and self.wide.drift is not None:
+            matrices = matrices + 1j * np.multiply.outer(np.sqrt(mu), self.wide.drift)
         factors = {k: k.multiplier(self.dim, np.sqrt(mu))[..., None] if k else 0 for k in set(self.kernels)}
         for row, kernel in enumerate(self.kernels, len(self.elliptic)):
             matrices[..., row, :] *= factors[kernel]
@@ -69,7 +71,9 @@ class NonlocalRelation(DispersionRelation):
         # A mean leaves the other modes to the local terms, whose narrowest bands their own grid has.
         own = len(self.elliptic)
         reaction, diffusion = self.wide.reaction[:own, :own], self.wide.diffusion[:own, :own] / self.scale**2
-        local = DispersionRelation(reaction, diffusion, self.elliptic, self.vector, self.totals)
+        local = DispersionRelation(
+            reaction, diffusion, self.elliptic, self.vector, self.totals, drift=self.drift
+        )
         waves = [(np.append(_PHASES, _LOCAL) / extent) ** 2 for extent in self._extents]
         grid = np.unique(np.concatenate([super()._grid, local._grid, *waves]))
         return grid[np.append(True, np.diff(grid) > _DISTINCT * grid[1:])]
@@ -92,6 +96,7 @@ class NonlocalCoefficients(Coefficients):
         # A habitat that stands only inside a call, as in grad(convolve(K, food)), may drop out of both.
         arguments = set().union(*(field.argument.free_symbols for field in form.derived))
         self.varying |= self._wide.varying | (arguments & {T, *form.places})
+        self.drifts_uniformly = self._wide.drifts_uniformly and not self.varying
         self._levels = self.elliptic & ~self.vector & [rate == 0 for rate in self._rates]
         for name in self._names:
             if kernel_integral(name) in self.kinetic:
@@ -114,14 +119,23 @@ class NonlocalCoefficients(Coefficients):
         for field in form.derived:
             known[field.symbol] = float(compute(field.gain * field.argument, known))
         symbols = self._wide.form.symbols
-        reaction, diffusion = self._wide.matrices(numbers, np.array([known[symbol] for symbol in symbols]))
+        state = np.array([known[symbol] for symbol in symbols])
+        (reaction, diffusion), drift = (
+            self._wide.matrices(numbers, state),
+            self._wide.drift_at(numbers, state),
+        )
         for row, field in enumerate(form.derived, len(values)):
             if field.argument in symbols:
                 reaction[row, symbols.index(field.argument)] = 1
-        wide = DispersionRelation(reaction, diffusion, self._wide.elliptic, self._wide.vector, totals)
+        wide = DispersionRelation(
+            reaction, diffusion, self._wide.elliptic, self._wide.vector, totals, drift=drift
+        )
         kernels = tuple(form.kernels[f.option].at(numbers) if f.option else None for f in form.derived)
-        uniform = self.matrices(numbers, values)
-        return NonlocalRelation(*uniform, self.elliptic, self.vector, totals, wide, kernels, form.dim)
+        uniform = *self.matrices(numbers, values), self.elliptic, self.vector, totals
+        # A drift that passes through a kernel may cancel for long waves, and still act on the others.
+        own = self.drift_at(numbers, values)
+        own = None if drift is None else np.zeros_like(uniform[0]) if own is None else own
+        return NonlocalRelation(*uniform, wide, kernels, form.dim, drift=own)
 
     def _with_integrals(self, numbers: Numbers) -> dict[sympy.Symbol, float]:
         kernels, dim = self._typed.kernels, self._typed.dim

@@ -124,7 +124,7 @@ class RadialKernel:
         """Return the convolution with 1 in the open, leaving out distances beyond the ``longest``."""
         if self.normalized:
             return 1.0
-        radius = min(self.reach, longest) if longest < math.inf else self.finite_reach("without a domain")
+        radius = min(self.reach, longest) if longest < math.inf else self.finite_reach("for endless space")
         weights = self.shells(dim, radius)[1]
         # A kernel of unit integral, or of none, must have exactly that for a total to be seen as conserved.
         total = float(weights.sum())

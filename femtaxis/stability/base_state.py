@@ -94,7 +94,7 @@ def _decouples(model: Model, domain: Domain | None) -> bool:
     if domain and kinds - {"delayed"} and (domain.components > 1 or feels_walls(form, domain)):
         return False
     coefficients = modal_coefficients(form)
-    drifts = domain is None and not form.derived and coefficients.drifts_uniformly
+    drifts = domain is None and "delayed" not in kinds and coefficients.drifts_uniformly
     return has_no_flux_walls(model, domain, form) and (drifts or coefficients.is_uniform())
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linear.direct import SingularError
+from ..linear.krylov import KrylovFactors
 from ..linear.linearization import Linearization
 
 _STEPS = 20  # of inverse iteration with each shift
@@ -17,6 +18,7 @@ _STEPS = 20  # of inverse iteration with each shift
 _APPROACH = 0.2
 _MOST_SHIFTS = 24  # enough to come from 1e16 times the gap between two eigenvalues
 _SETTLED = 1e-5  # the change of a unit vector in one step
+_ITERATED = 1e-7  # the residual of a solve that is itself an iteration
 _TURNING = 0.05  # a larger change may be that of a complex pair
 _ROUND_OFF = 1e-14  # of a unit vector, and of the shift against its distance from the eigenvalue
 _PLANAR = 0.1  # iterates show a pair if they leave their plane by less than this share of the turn squared
@@ -43,6 +45,8 @@ def leading_mode(linear: Linearization, width: int) -> LeadingMode:
     for _ in range(_MOST_SHIFTS):
         try:
             factors = linear.factor(shift)
+            if isinstance(factors, KrylovFactors):
+                factors.tolerance = _ITERATED
             for _ in range(_STEPS):
                 before = mode / np.linalg.norm(mode[moving])
                 mode, adjoint = factors.solve(mass @ before), factors.solve_transposed(mass.T @ adjoint)

@@ -111,14 +111,14 @@ class KrylovFactors:
 
     def __init__(self, operator: LinearOperator, near: Factors) -> None:
         self._operator, self._near = operator, near
-        self.tolerance = 0.0  #: of the residual of `solve`, unless that is given another
+        self.tolerance = 0.0  #: of the residual of a solve, unless that is given another
         self._last: dict[bool, tuple[NDArray, NDArray]] = {}
 
     def solve(self, right: NDArray, tolerance: float = 0.0) -> NDArray:
         return self._solve(right, False, tolerance or self.tolerance)
 
     def solve_transposed(self, right: NDArray) -> NDArray:
-        return self._solve(right, True, 0.0)
+        return self._solve(right, True, self.tolerance)
 
     def _solve(self, right: NDArray, is_transposed: bool, tolerance: float) -> NDArray:
         """Start from a multiple of the last solution where that fits, as it does in inverse iteration."""

@@ -162,6 +162,8 @@ def embedding(places: NDArray, size: int) -> LinearOperator:
 
 def diagonal_block(linear: Linearization, places: NDArray) -> Linearization:
     """Return the equations of some unknowns, with the others at zero."""
+    if np.array_equal(places, np.arange(linear.mass.shape[0])):
+        return linear
     inward = embedding(places, linear.mass.shape[0])
     applied = linear.applied_part and inward.T @ linear.applied_part @ inward
     return Linearization(linear.sparse_part[places][:, places], linear.mass[places][:, places], applied)

@@ -205,3 +205,28 @@ def test_a_transform_is_exact_and_does_not_depend_on_the_other_waves(dim):
     together = kernel.multiplier(dim, k)
     assert_allclose(together, [2, 2 * np.pi, 8 * np.pi][dim - 1] / (1 + k**2) ** ((dim + 1) / 2), atol=1e-13)
     assert together.tolist() == [float(kernel.multiplier(dim, each)) for each in k]
+
+
+def test_bands_on_an_endless_hillside():
+    """Eigentler and Sherratt (2018). The kernel exp(−|x|)/2 is the same as an elliptic field."""
+    water = {"w": "lap(w) + div(50*vector(1)*w) + 2 - w - w*n^2"}
+    seeds = {"K": ft.Kernel("exp(-distance)/2")}
+    model = ft.Model({"n": "convolve(K, n) - 1.45*n + w*n^2", **water}, kernels=seeds)
+    same = ft.Model({"n": "s - 1.45*n + w*n^2", **water, "s": "lap(s) + n - s"}, elliptic=["s"])
+    found, expected = (ft.stability(m, None, state=m.equilibria()[-1]) for m in (model, same))
+    assert expected.frequency > 0.1
+    assert (found.growth_rate, found.frequency) == pytest.approx((expected.growth_rate, expected.frequency))
+
+
+def test_a_wide_kernel_in_a_strong_current():
+    """The mode is exp(q x) times a slow sine, where q makes the rate of exp(q x) least."""
+    river = ft.Model(
+        {"u": "lap(u) - div(4*vector(1)*u) + convolve(K, u)/15"},
+        kernels={"K": BELL},
+        parameters={"R": 1.5},
+        boundary=[ft.Dirichlet("u", 0)],
+    )
+    found = ft.stability(river, ft.domains.interval(30, size=1), state={"u": 0}).growth_rate
+    q = np.linspace(0, 2, 2001) + np.array([[0], [1j * np.pi / 30]])
+    rates = (q**2 - 4 * q + 0.1 * np.sqrt(2 * np.pi) * np.exp((1.5 * q) ** 2 / 2)).real
+    assert found == pytest.approx(rates[1, rates[0].argmin()], abs=5e-3)
