@@ -9,6 +9,7 @@ from femtaxis.discretize.spaces.sampling import Sampler, centre_sites, form_on
 from femtaxis.domains.domain import Domain, seams_of
 from femtaxis.domains.geometry import edge_lengths
 from femtaxis.equations.coefficients import coefficients_of
+from femtaxis.equations.directions import directed_coefficients
 from femtaxis.equations.dispersion import DispersionRelation
 from femtaxis.equations.model import numbers_of, uniform_model
 from femtaxis.equations.nonlocal_modes import nonlocal_coefficients
@@ -73,6 +74,8 @@ def _frozen_relation(state: State) -> DispersionRelation | None:
     ):
         return None
     coefficients = nonlocal_coefficients(form) if form.derived else coefficients_of(form)
+    if (directed := directed_coefficients(form)) and directed.has_tensors:
+        coefficients = directed
     if coefficients.elliptic.all() or model.forms:
         return None
     if coefficients.varying:

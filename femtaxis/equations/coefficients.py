@@ -49,6 +49,7 @@ class Coefficients:
         self._breaks_parity = any(term != 0 for term in odd)
         parts = [part for c in components for part in (c.source, c.flux[0])]
         self._kinked = [part for part in parts if kinks(part, form)]
+        self.has_kinks = bool(self._kinked)
         used = set().union(*(term.free_symbols for term in (*self._rates, *self._reaction, *self._diffusion)))
         if self._kinked:  # on a kink all parts are expanded as written, with whatever their slopes lose
             used = used.union(*(part.free_symbols - self._at_rest.keys() for part in parts))

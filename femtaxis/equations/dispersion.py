@@ -44,6 +44,7 @@ class DispersionRelation:
     vector: NDArray  # whether each is a velocity, which the walls keep out of the uniform mode
     totals: NDArray  # (totals, components) the weights of what is conserved
     drift: NDArray | None = field(default=None, kw_only=True)  # A, which adds i √μ A
+    direction: NDArray | None = field(default=None, kw_only=True)  # of the waves, if it matters
     short_wave_warning: ClassVar[str] = NO_SHORTEST_WAVE
 
     def eigenvalues(self, mu: ArrayLike) -> NDArray:

@@ -132,9 +132,10 @@ def has_no_flux_walls(model: Model, domain: Domain | None, form: Form) -> bool:
 
 def needs_decoupling(what: str) -> FemtaxisError:
     return FemtaxisError(
-        f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, no "
-        "diffusion tensor, drift only on a line or a ring, vector fields only in 1D, no integral() and no "
-        "wall for a kernel. Given a domain, ft.stability and ft.threshold do without."
+        f"{what} needs modes that decouple: a constant state, constant coefficients, no-flux walls, vector "
+        "fields only in 1D, no integral() and no wall for a kernel. A tensor or a drift is allowed only "
+        "without a domain, and not with kernels, delays or seasons. Given a domain, ft.stability and "
+        "ft.threshold do without."
     )
 
 

@@ -12,6 +12,7 @@ from scipy import linalg
 from femtaxis.discretize.delayed_problem import SHORT_WAVES_GROW
 from femtaxis.equations.coefficients import Coefficients, Numbers, coefficients_of
 from femtaxis.equations.delays import delays_of, lag_of, without_delays
+from femtaxis.equations.directions import directed_coefficients
 from femtaxis.equations.dispersion import DispersionRelation, net_growths
 from femtaxis.equations.form import Form, build_form
 from femtaxis.equations.nonlocal_modes import nonlocal_coefficients
@@ -183,5 +184,5 @@ class DelayedCoefficients(Coefficients):
 def modal_coefficients(form: Form) -> Coefficients:
     """Return those of a form whose derived fields, if it has any, are all delays or all nonlocal."""
     if not form.derived:
-        return coefficients_of(form)
+        return directed_coefficients(form) or coefficients_of(form)
     return DelayedCoefficients(form) if delays_of(form) else nonlocal_coefficients(form)

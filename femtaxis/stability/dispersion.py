@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 class Dispersion(Report):
     """The eigenvalues λ(μ) of J − μ D, where J holds the reaction terms and D the diffusion and taxis.
 
-    On a line, a drift A adds i k A for the wave exp(i k x + λ t), with k = √μ.
+    On a line, a drift A adds i k A for the wave exp(i k x + λ t), with k = √μ. Where a tensor or a
+    current makes directions differ, the curve is that of the direction that grows fastest.
     """
 
     equilibrium: dict[str, float]  #: the constant state
@@ -78,7 +79,9 @@ class Dispersion(Report):
 
     def _rows(self) -> list[tuple[str, object]]:
         growth = self.growth_rate(self.fastest and self._relation.finite(self.fastest))
+        way = self._relation.direction
         return [
+            *([] if way is None else [("direction", ", ".join(f"{part:g}" for part in way.round(5) + 0))]),
             ("growing mu", ", ".join(f"{low:.6g} to {high:.6g}" for low, high in self.bands) or "none"),
             ("fastest mu", self.fastest),
             ("its wavelength", 2 * math.pi / math.sqrt(self.fastest) if self.fastest else math.inf),

@@ -111,8 +111,12 @@ def test_a_threshold_does_not_take_the_modes_of_the_laplacian():
     model = ft.Model(equations, parameters={"D": [[1, 0], [0, 0.25]], "chi": 1})
     onset = ft.threshold(model, ft.domains.rectangle(np.pi, np.pi, size=1), "chi", between=(2, 3), order=3)
     assert onset.value == pytest.approx(2.5, rel=1e-4)
-    with pytest.raises(ft.FemtaxisError, match="no diffusion tensor"):
-        ft.dispersion(model)
+    with pytest.raises(ft.FemtaxisError, match="only without a domain"):
+        ft.dispersion(model, ft.domains.rectangle(1, 1, size=1))
+    # On the plane the waves take the direction of least diffusion, and set in at χ = (1 + √d)².
+    turned = model.with_parameters(D=[[0.73, 0.36], [0.36, 0.52]])
+    assert ft.threshold(turned, None, "chi", between=(2, 3)).value == pytest.approx(2.25, rel=1e-9)
+    assert "-0.6, 0.8" in str(ft.dispersion(turned.with_parameters(chi=3)))
 
 
 def test_a_tensor_that_is_not_positive_is_named():
