@@ -39,7 +39,10 @@ class DirectedCoefficients(Coefficients):
         ]
         constants = {*form.symbols, *form.numbers}
         self.varying |= set().union(*(entry.free_symbols for entry in self._tensors)) - constants
-        others = [*self._currents, *(part.xreplace(self._at_rest) for c in form.components for part in c.flux)]
+        others = [
+            *self._currents,
+            *(part.xreplace(self._at_rest) for c in form.components for part in c.flux),
+        ]
         self.drifts_uniformly = not self.varying and all(term.free_symbols <= constants for term in others)
         isotropic = [d if j == k else 0 for j in axes for k in axes for d in self._diffusion]
         self.has_tensors = self._tensors != isotropic
@@ -87,7 +90,9 @@ class DirectedCoefficients(Coefficients):
         rows = [k for k in np.argsort(-summits.max(axis=1))[:_SUMMITS] if is_summit[k].any()]
         found = [climbed(waves[k + 1, summits[k].argmax()], True) for k in rows]
         # The longest or the shortest waves decide if they grow. Else a summit does, as it may be about to.
-        ends = [climbed(best[k], False) for k in (0, -1) if k == 0 or heights[k] >= heights[k - 1] or not found]
+        ends = [
+            climbed(best[k], False) for k in (0, -1) if k == 0 or heights[k] >= heights[k - 1] or not found
+        ]
         growing = [relation for relation in (*found, *ends) if relation.peaks[0].height > 0]
         if growing or not found:
             return max(growing or ends, key=lambda relation: relation.peaks[0].height)
@@ -98,7 +103,9 @@ def _half_sphere(dim: int) -> NDArray:
     """Return directions on a half circle, or on Fibonacci's spiral. The opposite ones grow alike."""
     k = np.arange(count := _DIRECTIONS[dim])
     angles, z = (np.pi * k / count, 0 * k) if dim == 2 else (np.pi * (1 + 5**0.5) * k, k / count)
-    return np.column_stack([np.sqrt(1 - z**2) * np.cos(angles), np.sqrt(1 - z**2) * np.sin(angles), z])[:, :dim]
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(angles), np.sqrt(1 - z**2) * np.sin(angles), z])[
+        :, :dim
+    ]
 
 
 @lru_cache(maxsize=128)

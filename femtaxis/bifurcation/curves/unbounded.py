@@ -208,6 +208,10 @@ def short_cell(relation: DispersionRelation) -> Domain:
     """Return an interval of one cell, whose only other mode, with μ = 12/length², is far from critical."""
     if relation.drift is not None and relation.drift.any():
         raise FemtaxisError("With a current, the uniform mode needs a domain. Give a short periodic one.")
+    if relation.direction is not None:
+        raise FemtaxisError(
+            "With a tensor or a current, the uniform mode needs a domain. Give a periodic one."
+        )
     if any(getattr(relation, "kernels", ())):
         raise FemtaxisError("With a kernel, the uniform mode needs a domain. Give a periodic one.")
     length = math.sqrt(12 / (_SHORT * relation.typical_mu.max()))
