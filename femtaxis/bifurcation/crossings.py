@@ -127,7 +127,11 @@ def events_between(
         return []
     arc, found = Arc(curve, first.point, second.point), []
     for i, j in crossing:
-        if before.values[i].imag >= 0:
+        if curve.rotations.count and turns(first, second) and _folds(curve, first, i):
+            # At zero the mesh mixes the mode with those that turn the pattern, so the turn has to serve.
+            point, exact = _vertex(arc, turn := _turn_of(arc))
+            found.append(_Crossing(turn, point, 0j, point.tangent[1:, None], i >= before.unstable, exact))
+        elif before.values[i].imag >= 0:
             ends = np.array([before.values[i], complex(after.values[j].real, abs(after.values[j].imag))])
             try:
                 found.append(_located(tracker, arc, ends, before, after, i))
@@ -254,14 +258,18 @@ def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: 
             totals, count = curve.family.totals_at(x[0]), crossing.modes.shape[1]
             crossing.modes, crossing.drifts = slides.hidden_modes(curve.linearize(x), totals, count)
     if has_turn:
-        slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
-        turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
-        turn = 0.5 if turn is None else turn
-        gaps = [abs(c.fraction - turn) + (not _is_along_branch(curve, c)) for c in crossings]
+        turn = _turn_of(arc)
+        gaps = [
+            abs(c.fraction - turn)
+            + (bool(c.eigenvalue.imag) or not _is_along_branch(curve, c.point, c.modes))
+            for c in crossings
+        ]
         if gaps and min(gaps) < _NEAR:
             turning = crossings[int(np.argmin(gaps))]
         else:
-            placed.append((turn, _pitchfork_at(arc, turn)))
+            point, exact = _vertex(arc, turn)
+            mode = point.tangent[1:, None].copy()
+            placed.append((turn, Event(classified(OF_STATES, 0), point, modes=mode, exact=exact)))
     for crossing in crossings:
         kind = classified(OF_STATES, crossing.eigenvalue, crossing is turning, crossing.drifts)
         modes = _orthonormal(curve, crossing)
@@ -270,16 +278,30 @@ def _events(curve: SteadyCurve, arc: Arc, crossings: list[_Crossing], has_turn: 
     return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
 
 
-def _is_along_branch(curve: SteadyCurve, crossing: _Crossing) -> bool:
-    """Tell whether the critical mode is the branch's own direction, as it is at a fold."""
-    scales = np.sqrt(curve.weights(crossing.point.x)[1:, None])
-    tangent = unit_columns(scales * crossing.point.tangent[1:, None])
-    modes = np.linalg.qr(scales * crossing.modes)[0]
-    return not crossing.eigenvalue.imag and bool(np.linalg.norm(modes.conj().T @ tangent) > _PARALLEL)
+def _is_along_branch(curve: SteadyCurve, point: Point, modes: NDArray) -> bool:
+    """Tell whether the branch's own direction is among some modes, as it is at a fold."""
+    scales = np.sqrt(curve.weights(point.x)[1:, None])
+    tangent = unit_columns(scales * point.tangent[1:, None])
+    return bool(np.linalg.norm(np.linalg.qr(scales * modes)[0].conj().T @ tangent) > _PARALLEL)
 
 
-def _pitchfork_at(arc: Arc, turn: float) -> Event:
-    """Close in on the vertex from both sides, since the equations are singular on it."""
+def _folds(curve: SteadyCurve, sample: Sample, index: int) -> bool:
+    """Tell whether a mode is the steady one along a branch of patterns that can turn."""
+    x, spectrum = sample.point.x, sample.spectrum
+    assert spectrum.vectors is not None
+    can_turn = curve.rotations.turns(x[1:], curve.sizes(x)).size > 0
+    is_steady = not spectrum.values[index].imag
+    return can_turn and is_steady and _is_along_branch(curve, sample.point, spectrum.vectors[:, [index]])
+
+
+def _turn_of(arc: Arc) -> float:
+    slopes = np.array([arc.start.tangent[0], arc.end.tangent[0]])
+    turn = root_between(lambda at: arc.estimate(at).tangent[0], slopes, 1e-8 * np.abs(slopes).max(), 60)
+    return 0.5 if turn is None else turn
+
+
+def _vertex(arc: Arc, turn: float) -> tuple[Point, bool]:
+    """Close in on a turn from both sides, since the equations may be singular on it. Tell if that worked."""
     exact = False
     for _ in range(2):
         reach = 0.2 * max(turn, 1 - turn)
@@ -288,8 +310,7 @@ def _pitchfork_at(arc: Arc, turn: float) -> Event:
             break
         arc, exact = Arc(arc.curve, ends[0], ends[1]), True
         turn = ends[0].tangent[0] / (ends[0].tangent[0] - ends[1].tangent[0])
-    point = arc.estimate(turn)
-    return Event(classified(OF_STATES, 0), point, modes=point.tangent[1:, None].copy(), exact=exact)
+    return arc.estimate(turn), exact
 
 
 def _orthonormal(curve: SteadyCurve, crossing: _Crossing) -> NDArray:

@@ -64,6 +64,16 @@ class Rotations:
                 neutral[k] = neutral.sum() < basis.shape[1] and self.is_turn(basis, vectors[:, k].real, sizes)
         return neutral
 
+    def spanned(self, y: NDArray, sizes: NDArray, values: NDArray, vectors: NDArray) -> NDArray:
+        """Return the mixtures of slow modes that only turn y. At a bifurcation no single one need do so."""
+        slow = np.abs(values) < _SLOW * np.abs(values).max()
+        modes = np.where(values.imag < 0, vectors.imag, vectors.real)[:, slow]
+        if not modes.size:
+            return modes
+        changes, weights = np.linalg.qr(np.column_stack([self._by_cell(mode, sizes) for mode in modes.T]))
+        mixtures, cosines, _ = np.linalg.svd(changes.T @ self.turns(y, sizes), full_matrices=False)
+        return modes @ np.linalg.solve(weights, mixtures[:, cosines > _PARALLEL])
+
     def turns(self, y: NDArray, sizes: NDArray) -> NDArray:
         """Return orthonormal columns for the changes of y, cell by cell, as it is turned."""
         pattern = self._at_corners(y, sizes)
@@ -72,8 +82,11 @@ class Rotations:
         return basis[:, lengths > _CHANGED * np.linalg.norm(pattern - pattern.mean(axis=(0, 1))) + _UNIFORM]
 
     def is_turn(self, turns: NDArray, vector: NDArray, sizes: NDArray) -> bool:
-        change = self._at_corners(vector, sizes).mean(axis=1).ravel()
+        change = self._by_cell(vector, sizes)
         return bool(np.linalg.norm(turns.T @ change) > _PARALLEL * np.linalg.norm(change))
+
+    def _by_cell(self, vector: NDArray, sizes: NDArray) -> NDArray:
+        return self._at_corners(vector, sizes).mean(axis=1).ravel()
 
     def _at_corners(self, y: NDArray, sizes: NDArray) -> NDArray:
         """Return the scalar fields at the corners of each cell, relative to their sizes."""

@@ -247,7 +247,9 @@ class Domain:
         radius = None if self._wall_radius is None else self._wall_radius * factor
         mesh = replace(arrays_of(self), points=self.points * factor)
         deformation = self._deformation and self._deformation.then(Dilation(factor))
-        return unchecked_domain(mesh, self.crs, self.scale * factor, radius, deformation)
+        domain = unchecked_domain(mesh, self.crs, self.scale * factor, radius, deformation)
+        vars(domain)["_unscaled"] = unscaled(self)
+        return domain
 
     def deformed(
         self,
@@ -426,6 +428,11 @@ def moved(domain: Domain, points: np.ndarray, deformation: Deformation | None = 
     vars(result).update(boundary_facets=domain.boundary_facets, component_labels=domain.component_labels)
     vars(result).update(_seams=domain._seams)
     return result
+
+
+def unscaled(domain: Domain) -> Domain:
+    """Return the domain that `Domain.scaled` has made this one from, or else itself."""
+    return vars(domain).get("_unscaled", domain)
 
 
 def deformation_of(domain: Domain) -> Deformation | None:

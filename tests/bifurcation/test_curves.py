@@ -189,6 +189,28 @@ def test_a_strong_current_costs_no_accuracy():
     assert c[-1] == 6.5 and r == pytest.approx(c**2 / 4 + (math.pi / 10) ** 2, rel=1e-6)
 
 
+def test_a_long_river_keeps_its_mode():
+    """The current presses all modes into one layer, and a step moves λ by many of their gaps."""
+    river = {"u": "lap(u) - div(c*u*vector(1)) + r*u"}
+    model = ft.Model(river, parameters={"c": 2.5, "r": 0}, boundary=[ft.Dirichlet("u", 0)])
+    onset = ft.threshold(model, interval(100, size=2), "r", between=(1, 2), state={"u": 0})
+    curve = follow(onset, "c", 2.5, 3, step=1)
+    r, c = curve.values.T
+    assert c[-1] == 3 and r == pytest.approx(c**2 / 4 + (math.pi / 100) ** 2, rel=1e-6)
+    assert not curve.special_points
+
+
+def test_the_fold_of_a_pattern_that_can_turn():
+    """At the fold, this mesh mixes the critical mode with the one that turns the pattern."""
+    disk = ft.domains.disk(1, size=0.35)
+    model = ft.Model({"u": "lap(u) + a*u + b*u**3 - u**5"}, parameters={"a": 1, "b": 2})
+    (onset,) = ft.continuation(model, disk, "a", between=(3, 4), start={"u": 0}, step=0.5).bifurcations
+    fold = ft.continuation(model, disk, "a", between=(2, 3.5), start=onset).bifurcations[0]
+    assert fold.kind == "fold"
+    a, b = follow(fold, "b", 2, 2.01, step=1).values[[0, -1]].T
+    assert np.diff(a) / np.diff(b) == pytest.approx(fold.sensitivity().parameters["b"], rel=0.005)
+
+
 def test_a_coarse_mesh_warns():
     onset = ft.threshold(BRUSSELATOR, interval(3, size=0.5), "b", between=(1, 9), order=2)
     with pytest.warns(ft.FemtaxisWarning, match="too coarse"):

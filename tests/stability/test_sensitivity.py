@@ -10,11 +10,14 @@ import meshio
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from landscapes import raster
 from scipy.optimize import brentq
 
 import femtaxis as ft
 from femtaxis.cli.commands.sensitivity import command
+from femtaxis.discretize.habitat import medium
 from femtaxis.discretize.spaces.geometry import measures
+from femtaxis.discretize.subcell.phases import mixture
 
 LINE = ft.domains.interval(2, size=0.2)
 BUMP, SHIFT = "exp(-(x - 0.7)^2)", "1 + x*y/2"
@@ -212,9 +215,10 @@ def test_what_has_no_sensitivity_is_refused(onset):
 
 def test_files_and_figures(onset, tmp_path):
     change = onset.sensitivity()
-    change.write(tmp_path / "a.vtu", maps=["r", "a"])
+    change.write(tmp_path / "a.vtu")
     mesh = meshio.read(tmp_path / "a.vtu")
-    assert np.array_equal(mesh.point_data["a"], change.map("a").values[:, 0])
+    assert set(mesh.point_data) == {"du", "dv", "chi", "r"}  # a local change of a or b blurs the threshold
+    assert np.array_equal(mesh.point_data["dv"], change.map("dv").values[:, 0])
     assert np.array_equal(mesh.cells[1].data, change.domain.boundary_facets)
     assert np.array_equal(mesh.cell_data["shore"][1], change.shore)
     assert len(change.plot().axes[0].patches) == 6
@@ -262,7 +266,9 @@ def test_maps_with_other_kinds_of_field(name):
         return ft.continuation(model, line, "chi", between=tuple(ends), step=0.5).bifurcations[0].value
 
     shift = (on_a_branch(1e-3) - on_a_branch(-1e-3)) / 2e-3
-    assert point.sensitivity().map("a").integral(f"a*{bump}") == pytest.approx(shift, rel=1e-3)
+    with pytest.warns(ft.FemtaxisWarning, match="forces the critical mode"):
+        found = point.sensitivity().map("a")
+    assert found.integral(f"a*{bump}") == pytest.approx(shift, rel=1e-3)
 
 
 def test_an_edge_that_stays_with_the_ground():
@@ -273,6 +279,23 @@ def test_an_edge_that_stays_with_the_ground():
 
     change = persistence("div(D*grad(u)) + r*u", D="where(x < 1, 0.25, 1)").sensitivity()
     assert change.parameters["scale"] == pytest.approx((exact(2.0002) - exact(1.9998)) / 2e-4, rel=1e-3)
+
+
+def test_a_map_of_the_earth_is_traced_once_for_all_scales(tmp_path, monkeypatch):
+    """The map is stretched with the domain, so a dilation only divides D by its square."""
+    pytest.importorskip("rasterio")
+    square, calls = ft.domains.rectangle(4000, 4000, size=2000), []
+    path = raster(tmp_path, np.random.default_rng(0).uniform(1, 3, (5, 5)), 900).path
+    model = ft.Model(
+        {"u": "D*lap(u) + r*q*u"},
+        parameters={"D": 1, "r": 0, "q": ft.Map(path, crs=32632, method="nearest")},
+        boundary=HOSTILE,
+    )
+    plot = ft.Domain(square.points, square.cells, crs=32632)
+    change = ft.threshold(model, plot, "r", between=(0, 3), state={"u": 0}).sensitivity()
+    monkeypatch.setattr(medium, "mixture", lambda *given: calls.append(given) or mixture(*given))
+    assert change.parameters["scale"] == pytest.approx(-2 * change.parameters["D"], rel=1e-3)
+    assert not calls
 
 
 def test_delays_are_refused():

@@ -23,24 +23,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femtaxis.discretize.eigenproblem import Eigenproblem, is_harmless, pencil_at
-from femtaxis.discretize.system import Discretization
-from femtaxis.solvers.eigen.two_sided import eigentriples
+from femtaxis.discretize.eigenproblem import pencil_at
 from femtaxis.solvers.linear.bordered import Bordered
 from femtaxis.solvers.linear.linearization import fastest_rate
 
+from .currents import CarriedMode, carried_mode, is_skew, substituted
 from .plane import Plane
 from .records import FIRST, FREQUENCY, HEAD, SECOND, Borders, CurveProblem
 
 DIFFERENCE = 1e-4  # relative step: the fourth root of the round-off, as a second difference needs
 _MOST_CHANGE = 1e-2  # of the state, within a difference in a parameter
 _ROUND_OFF = 1e-12  # of the fastest rate: copies whose eigenvalues are so near cannot be told apart
-
-
-def substituted(system: Discretization, y: NDArray) -> Eigenproblem | None:
-    """Return the eigenvalue problem in other variables, if a current calls for them."""
-    pencil = None if is_harmless(system) else pencil_at(system, y)
-    return pencil if pencil and pencil.whole else None
 
 
 class Metric:
@@ -63,10 +56,19 @@ class Metric:
 
 
 class Iterate:
-    """The augmented system, linearised at one x. ``near`` must be orthonormal in the ``metric``."""
+    """The augmented system, linearised at one x. ``near`` must be orthonormal in the ``metric``.
+
+    In a strong current −g is taken as λ uᵀ M q, for the λ that continues the mode ``carried``.
+    """
 
     def __init__(
-        self, problem: CurveProblem, plane: Plane, x: NDArray, near: Borders, metric: Metric
+        self,
+        problem: CurveProblem,
+        plane: Plane,
+        x: NDArray,
+        near: Borders,
+        metric: Metric,
+        carried: CarriedMode | None = None,
     ) -> None:
         self._problem, self._plane, self._x, self._metric = problem, plane, x, metric
         self._linear, self._count = plane.system(x).linearize(0.0, x[HEAD:]), near.right.shape[1]
@@ -93,6 +95,10 @@ class Iterate:
         self.mode = self._right[:, 0]
         self._adjoint = np.append(self._left[:, 0], multipliers[width - len(totals) :] @ self._back[0])
         self._correction, self._forces = self._response(self._rate(x))
+        self._inertia = self._left[:, 0] @ (self._linear.mass @ self.mode)
+        pencil = substituted(plane.system(x), x[HEAD:]) if self._count == 1 else None
+        self.carried = carried_mode(pencil, 1j * x[FREQUENCY], carried) if pencil else None
+        self._is_skew = is_skew(pencil)
 
     def modes(self) -> Borders:
         """Return the modes here, as borders for the next point."""
@@ -113,7 +119,7 @@ class Iterate:
         slopes = [self._slope(self._growth, direction) for direction in directions[:2]]
         if self._is_hopf:
             directions[2, FREQUENCY] = 1
-            slopes.append(-1j * (self._left[:, 0] @ (self._linear.mass @ self.mode)))
+            slopes.append(-1j * self._inertia)
             return directions, np.array([np.real(slopes), np.imag(slopes)])
         directions[2, HEAD:], forces[2] = self.mode, self._growths[0]
         # A power of a population that is absent has no value on the negative side.
@@ -129,7 +135,7 @@ class Iterate:
         """Return the step with normal · step = gap, and the tangent. ``reduced`` may be an earlier one."""
         directions, slopes = reduced
         first = np.append(np.zeros(HEAD), self._correction)
-        growth = self._own_growth()
+        growth = self._carried_growth(self._x) if self.carried else self._growths[0]
         if size := np.abs(self._correction / self._metric.units).max():
             share = 0.1 * DIFFERENCE / size
             growth += (self._growth(self._x + share * first) - self._growth(self._x)) / share
@@ -155,14 +161,13 @@ class Iterate:
         forces = self._forces * (self._problem.kind == "branch")
         return float(np.linalg.norm(forces) / unit), np.abs(self._growths - self._growths[0]) / unit
 
-    def _own_growth(self) -> Any:
-        """Return −g. In a strong current it is λ uᵀ M q, for the λ that `threshold` would find."""
-        pencil = substituted(self._plane.system(self._x), self._x[HEAD:])
-        if pencil is None or self._count > 1:
-            return self._growths[0]
-        target = 1j * self._x[FREQUENCY]
-        value = eigentriples(pencil.linear, pencil.totals.toarray(), target, 1).values[0] - target
-        return (value if self._is_hopf else value.real) * (self._left[:, 0] @ (self._linear.mass @ self.mode))
+    def _carried_growth(self, x: NDArray) -> Any:
+        mode, target = self.carried, 1j * x[FREQUENCY]
+        assert mode
+        if x is not self._x:
+            pencil = pencil_at(self._plane.system(x), x[HEAD:])
+            mode = carried_mode(pencil, mode.value, mode)
+        return (mode.value - target if self._is_hopf else mode.value.real) * self._inertia
 
     def _bordered(self, borders: list[tuple[NDArray, NDArray]], shift: complex) -> Bordered:
         columns, rows = (np.hstack(parts) for parts in zip(*borders, strict=True))
@@ -193,6 +198,8 @@ class Iterate:
 
     def _growth(self, x: NDArray) -> Any:
         """Return uᵀ A q at another x, which is −g there to first order."""
+        if self._is_skew:
+            return self._carried_growth(x)
         linear = self._linear if x is self._x else self._plane.system(x).linearize(0.0, x[HEAD:])
         image = linear.jacobian @ self.mode
         if self._is_hopf:

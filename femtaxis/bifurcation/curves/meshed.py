@@ -25,7 +25,8 @@ from ..records import Event, PointSpectrum, Sample
 from ..resolution import Resolution
 from ..rotations import Rotations
 from ..steady_curve import SteadyCurve
-from .augmented import DIFFERENCE, Iterate, Metric, substituted
+from .augmented import DIFFERENCE, Iterate, Metric
+from .currents import CarriedMode, carried_mode, is_skew, substituted
 from .locus import MOST_ITERATIONS, Locus, progress_of
 from .plane import Plane
 from .records import FREQUENCY, HEAD, Borders, CriticalPoint, CurveProblem, CurveSample, Obstacle
@@ -52,6 +53,7 @@ class MeshedLocus(Locus):
         self.plane = Plane(problem, domain)
         self._family = self.plane.family
         self._tracker: EigenvalueTracker | None = None
+        self._last_carried: tuple[NDArray | None, CarriedMode | None] = None, None
 
     @cached_property
     def rotations(self) -> Rotations:
@@ -71,9 +73,9 @@ class MeshedLocus(Locus):
         x, weights, metric, previous = guess.copy(), self.weights(guess), self.metric(guess), math.inf
         right, left, neutral = self.anchor.modes
         near = Borders(metric.orthonormal(right), metric.orthonormal(left, is_left=True), neutral)
-        still_serve = False
+        still_serve, carried = False, self._carried()
         for number in range(MOST_ITERATIONS):
-            iterate = Iterate(self.problem, self.plane, x, near, metric)
+            iterate = Iterate(self.problem, self.plane, x, near, metric, carried)
             if not still_serve:
                 reduced = iterate.reduced()
             step, tangent = iterate.step(reduced, normal, normal @ (guess - x))
@@ -82,7 +84,10 @@ class MeshedLocus(Locus):
                 break
             still_serve = number > 0 and length < min(_FRESH, _FAST * previous) and right.shape[1] == 1
             x, previous = x + step, length
-        if not is_done or self._norm(metric, iterate.mode) * _KEPT > 1:
+        likeness = iterate.carried.likeness if iterate.carried else 1.0
+        if not (carried and iterate.carried and carried.fields == iterate.carried.fields):
+            likeness = 1 / self._norm(metric, iterate.mode)
+        if not is_done or likeness < _KEPT:
             return None
         x, (imperfection, gaps) = x + step, iterate.shares(reduced)
         tangent /= math.sqrt(self.weights(x) @ tangent**2)
@@ -120,15 +125,15 @@ class MeshedLocus(Locus):
             every = LocalProblem(self._steady_curve(x), _on_branch(x).x).search(
                 len(found.values) + self.rotations.count, None
             )
-            neutral = every.vectors[
-                :, self.rotations.among(x[HEAD:], self.sizes(x), every.values, every.vectors)
-            ].real
+            neutral = self.rotations.spanned(x[HEAD:], self.sizes(x), every.values, every.vectors)
         return Borders(right, right.conj() / metric.units[:, None] ** 2, neutral)
 
     def others(self, point: CriticalPoint, unstable: int) -> PointSpectrum:
         """Return the `spectrum` without the curve's own modes."""
         assert point.modes
         x, own = point.x, point.modes.right
+        if self.rotations.count and not x[FREQUENCY]:  # the mesh may mix them with those that turn a pattern
+            own = self.metric(x).orthonormal(np.hstack([own, point.modes.neutral]))
         found = self.spectrum(x, unstable + own.shape[1] * (1 + bool(x[FREQUENCY])))
         assert found.vectors is not None
         kept = np.ones(len(found.values), dtype=bool)
@@ -235,6 +240,14 @@ class MeshedLocus(Locus):
     def is_degenerate(self, x: NDArray) -> bool:
         return self.plane.system(x).totals.shape[0] > len(self.plane.totals(x))
 
+    def _carried(self) -> CarriedMode | None:
+        """Return the anchor's mode in the variables for a strong current, if there is one."""
+        x = self.anchor.x
+        if self._last_carried[0] is not x:
+            pencil = substituted(self.plane.system(x), x[HEAD:])
+            self._last_carried = x, carried_mode(pencil, 1j * x[FREQUENCY], None) if pencil else None
+        return self._last_carried[1]
+
     def _without_parted(self, x: NDArray, modes: Borders, gaps: NDArray) -> Borders:
         """The second parameter may part the copies of a mode. Then only the first to grow is followed."""
         if len(gaps) == 1:
@@ -276,6 +289,8 @@ class MeshedLocus(Locus):
                 return {}
             noise = np.dot(_NOISE, (event.frequency, fastest_rate(system.linearize(0.0, x[HEAD:]))))
             return {"bautin": float(cubic)} if abs(cubic) > noise else {}
+        if is_skew(substituted(system, x[HEAD:])):
+            return {}
         mode, adjoint, measure = right[:, 0], left[:, 0], system.domain.measure
         tests = {"bogdanov-takens": float(adjoint @ (system.mass.tocsr() @ mode)) / measure}
         if self.problem.kind == "fold":

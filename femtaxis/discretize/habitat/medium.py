@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.domains.domain import seams_of
-from femtaxis.domains.maps.map import Map, file_stamps
+from femtaxis.domains.domain import seams_of, unscaled
+from femtaxis.domains.maps.map import Map, file_stamps, is_placed
 from femtaxis.equations.model import Model, values_of
 from femtaxis.equations.separation import Separator, leaves
 from femtaxis.equations.symbols import COORDINATES, T
@@ -62,10 +62,19 @@ class Medium:
         self.rough = [part for part in sorted(parts, key=str) if self._rough_cells(part).any()]
         self.jumps = [part for part in parts if self.smoothness(part).jumps.any()]
 
-    def cached(self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result]) -> Result:
-        """Return what ``make`` gave before on this space, if the formulas' parameters are as they were."""
-        formulas, kept = tuple(formulas), _KEPT.setdefault(self.space, {})
+    def cached(
+        self, what: Hashable, formulas: Iterable[sympy.Expr], make: Callable[[], Result], scales: bool = False
+    ) -> Result:
+        """Return what ``make`` gave before on this space, if the formulas' parameters are as they were.
+
+        A result that ``scales`` holds no lengths, so it serves at every scale if the data stretch too.
+        """
+        formulas, space = tuple(formulas), self.space
         data = [values_of(self.model)[name] for name in sorted(self.parameters(formulas))]
+        if scales and unscaled(space.domain) is not space.domain and self._stretch(formulas, data):
+            space = space_of(unscaled(space.domain), space.order)
+            _KEPT.setdefault(self.space, {})["unscaled"] = space, []  # which keeps that space alive
+        kept = _KEPT.setdefault(space, {})
         key = (what, formulas, tuple(map(_identity, data)))
         kept[key] = kept.pop(key) if key in kept else (make(), data)
         while len(kept) > _MOST_KEPT:
@@ -88,7 +97,7 @@ class Medium:
         def make() -> Smoothness:
             return smoothness(SpatialFunctions(self.model, domain, [formula], ratios), order, _PROBES, wraps)
 
-        return self.cached(("smoothness", ratios, wraps), [formula], make)
+        return self.cached(("smoothness", ratios, wraps), [formula], make, scales=True)
 
     def rough_cells(self, formula: sympy.Expr) -> NDArray:
         none = np.zeros(len(self.space.domain.cells), dtype=bool)
@@ -124,7 +133,8 @@ class Medium:
             found = mixture(self.functions(), mesh.simplices[chosen])
             return found._replace(owners=chosen[found.owners])
 
-        return self.cached(("phases", order, *(p in self._ratios for p in self.rough)), self.rough, make)
+        key = ("phases", order, *(part in self._ratios for part in self.rough))
+        return self.cached(key, self.rough, make, scales=True)
 
     def along_edges(self) -> tuple[NDArray, Trace, Sites]:
         """Return the rough simplices of the `mesh`, and the stretches of their edges with sites."""
@@ -143,6 +153,13 @@ class Medium:
         ratios = [part in self._ratios for part in self.rough]
         ranges = np.hstack([self.smoothness(part).ranges for part in self.rough])
         return SpatialFunctions(self.model, self.space.domain, self.rough, ratios).within(ranges)
+
+    def _stretch(self, formulas: Iterable[sympy.Expr], data: list[Any]) -> bool:
+        """Tell whether the formulas read only maps of the Earth, which are stretched with the domain."""
+        places = {symbol for formula in formulas for symbol in formula.free_symbols} & self.form.places
+        others = [each for each in data if not isinstance(each, float)]
+        are_maps = bool(others) and all(isinstance(each, Map) and is_placed(each) for each in others)
+        return are_maps and places <= {*self.form.sampled, *self.form.stepped}
 
     def _mesh(self, order: int) -> LowOrderMesh:
         return self.cached(("mesh", order), [], lambda: LowOrderMesh(space_of(self.space.domain, order)))

@@ -199,6 +199,11 @@ def is_constant_on_pixels(data: Map, domain: Domain) -> bool:
     return data._method == "nearest" and raster_on(data, domain) is not None
 
 
+def is_placed(data: Map) -> bool:
+    """Tell whether a map has a coordinate system, and so is stretched with a domain that is scaled."""
+    return getattr(data, "_crs", None) is not None
+
+
 def file_stamps(data: Map) -> tuple[tuple[int, int, int], ...]:
     """Return what changes when the map's files are written again."""
     found = [file.stat() for file in data._source.files if file.exists()]

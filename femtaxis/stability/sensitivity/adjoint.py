@@ -66,6 +66,10 @@ class Adjoint(ABC):
         """Tell whether a change of a parameter breaks the two branches of a branch point apart."""
         return False
 
+    def destroys_locally(self, name: str) -> bool:
+        """Tell whether a change in one place does so, as a rule."""
+        return name in self.numbers and math.isnan(self.derivative(name))
+
     @cached_property
     def numbers(self) -> dict[str, float]:
         """The value of each parameter that is a number."""

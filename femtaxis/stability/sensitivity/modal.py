@@ -173,6 +173,9 @@ class ModalAdjoint(Adjoint):
         term = self._wave
         return [self._with_state if moves_constant_state(term, name) else term]
 
+    def destroys_locally(self, name: str) -> bool:
+        return not self._marginal.eigenvalue.imag and moves_constant_state(self._wave, name)
+
     @cached_property
     def _by_mu(self) -> float:
         return float(

@@ -156,7 +156,8 @@ class Sensitivity(Report):
     ) -> None:
         """Write maps and the shore, as ``.vtu`` for ParaView or as a GeoTIFF (``.tif``) with a band for each.
 
-        ``maps`` names the parameters, and is by default all that have one. ``pixel`` is a pixel's side.
+        ``maps`` names the parameters, and is by default all whose local change keeps the bifurcation.
+        ``pixel`` is a pixel's side.
         """
         from .export import checked_target, write_sensitivity
 
@@ -164,7 +165,8 @@ class Sensitivity(Report):
         states = [self.map(name) for name in listed(maps)]
         for name in self._adjoint.model.parameters if maps is None else ():
             with suppress(FemtaxisError):
-                states.append(self.map(name))
+                if not self._adjoint.destroys_locally(name):
+                    states.append(self.map(name))
         shore = self._shore_if_any() if states else self.shore
         write_sensitivity(file, self.domain, states, shore, pixel)
 
@@ -184,6 +186,12 @@ class Sensitivity(Report):
         if not np.isfinite(values).all():
             raise FemtaxisError(
                 f"The equations have no derivative by {name} at this state, so it has no map."
+            )
+        if adjoint.destroys_locally(name):
+            warn(
+                f"A local change of {name} forces the critical mode, which then sets in gradually or by a "
+                f"fold, and not at a branch point. So the map of {name} holds only for changes that do not, "
+                "such as those with a symmetry that the mode lacks."
             )
         # Where the scheme is not the plain weak form, the two differ by the error of the mesh.
         if math.isfinite(known := adjoint.uniform(name)):
