@@ -43,6 +43,7 @@ _HARMLESS_RANGE = 6  # of φ: the first few eigenvalues then lose no more than t
 _FAIR_RANGE = 12  # up to which they are still good to five digits
 _LONG_RANGE = 25  # beyond it, round-off decides those of the modes that the current takes away
 _ALIGNED = 1.0  # a mode and its adjoint whose centres differ by less in φ are as good as symmetric
+_FAIR_OVERLAP = 0.03  # of a mode and its adjoint. It will do with a kernel, where each θ costs seconds.
 _STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mean speed.
 _ERROR_MARGIN = 4  # on the estimate of an eigenvalue's error from the roughness of its mode
 _ROUND_OFF = 1e-14  # relative, of an eigenvalue or of the entries of its vector
@@ -305,6 +306,8 @@ class _Group:
             lead = self._centre(block.leading.mode, potential) - self._centre(
                 block.leading.adjoint, potential
             )
+            if spread and block.leading.overlap > _FAIR_OVERLAP:
+                return block
             tried.append((abs(lead), block))
             low, high = (share, high) if lead > 0 else (low, share)
             if not min(abs(lead), (high - low) * np.ptp(potential)) > _ALIGNED * substitution.slack:
