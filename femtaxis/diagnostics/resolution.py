@@ -19,6 +19,7 @@ from femtaxis.support.errors import FemtaxisError, warn
 _MOST_CELLS = 4000  # a sample that gives a mean to a per cent or so
 # By order: with this many nodes to a wavelength, μ is too large by about 1 %.
 _ENOUGH_NODES = {1: 18, 2: 8, 3: 6, 4: 6}
+_WIDTHS_APART = 2.5  # above order 1, nodes may be so many standard deviations of a kernel apart
 _SAMPLED_CELLS = 101  # enough for a median; odd, so that it is a value that occurs
 
 
@@ -55,6 +56,8 @@ def warn_if_coarse(state: State) -> bool:
     Walls are ignored and varying coefficients are frozen at their medians. Where no equilibrium is found,
     or the model has forms, nothing is known and nothing is said.
     """
+    if _warn_of_narrow_dispersal(state):
+        return True
     try:
         with np.errstate(all="ignore"):
             relation = _frozen_relation(state)
@@ -64,6 +67,25 @@ def warn_if_coarse(state: State) -> bool:
     if not peaks or peaks[0].height <= 0 or peaks[0].mu == math.inf:
         return False
     return warn_if_unresolved(state.domain, state.order, peaks[0].mu, "the pattern that grows fastest")
+
+
+def _warn_of_narrow_dispersal(state: State) -> bool:
+    """Where only a kernel moves a field, its variance sets the speed, and the mesh adds to that."""
+    domain, form = state.domain, form_on(state.model, state.domain)
+    for c in (c for c in form.components if not (c.elliptic or c.has_form or any(f != 0 for f in c.flux))):
+        for field in (form.derived[k] for k in form.derived_in(c.source)):
+            if field.kind == "convolve" and field.argument.has(c.symbol):
+                kernel = form.kernels[field.option].at(numbers_of(state.model))
+                width = kernel.width(domain.dim, float(np.linalg.norm(np.ptp(domain.points, axis=0))))
+                size = width * (1 if state.order == 1 else _WIDTHS_APART * state.order)
+                if typical_edge(domain) > size:
+                    warn(
+                        f"The mesh is too coarse for the kernel {kernel.name}, whose standard deviation is "
+                        f"{width:.3g}. Nothing else moves {c.field}, so the mesh decides its spread. "
+                        f"Use size={size / 2:.2g} or less, or write that dispersal as diffusion."
+                    )
+                    return True
+    return False
 
 
 def _frozen_relation(state: State) -> DispersionRelation | None:

@@ -115,6 +115,12 @@ class RadialKernel:
             )
         return r, weights
 
+    def width(self, dim: int, radius: float) -> float:
+        """Return the standard deviation of |K| along one axis, within a ball."""
+        r, weights = self.shells(dim, min(self.reach, radius))
+        size = np.abs(weights).sum()
+        return math.sqrt(np.abs(weights) @ r**2 / (dim * size)) if size else math.inf
+
     def finite_reach(self, purpose: str) -> float:
         if self.reach > _PROBES[-1]:
             raise FemtaxisError(f"The kernel {self.name} falls off too slowly {purpose}. Give it a reach.")

@@ -63,9 +63,8 @@ class Convolution:
         self._on_grid = GridConvolution(grid, kernel, radius)
         self._spread, self._read = transfer.spread, transfer.spread.T if density else transfer.values
         self._transposes = self._spread.T, self._read.T
-        r, weights = kernel.shells(transfer.dim, radius)
+        weights, width = kernel.shells(transfer.dim, radius)[1], kernel.width(transfer.dim, radius)
         total, self._size = weights.sum(), np.abs(weights).sum()
-        width = math.sqrt(np.abs(weights) @ r**2 / (transfer.dim * self._size)) if self._size else math.inf
         share = 1.0
         if transfer.has_walls or grid.degree == 1:
             s = (width / max(grid.resolution, grid.spacing) - _POINTLIKE) / (_RESOLVED - _POINTLIKE)

@@ -230,3 +230,9 @@ def test_a_wide_kernel_in_a_strong_current():
     q = np.linspace(0, 2, 2001) + np.array([[0], [1j * np.pi / 30]])
     rates = (q**2 - 4 * q + 0.1 * np.sqrt(2 * np.pi) * np.exp((1.5 * q) ** 2 / 2)).real
     assert found == pytest.approx(rates[1, rates[0].argmin()], abs=5e-3)
+
+
+def test_dispersal_within_a_cell_gets_a_warning():
+    model = ft.Model({"u": "convolve(K, u) - u*convolve(K, 1)"}, kernels={"K": BELL}, parameters={"R": 0.02})
+    with pytest.warns(ft.FemtaxisWarning, match="the mesh decides its spread"):
+        ft.simulate(model, LINE, 0.1, initial={"u": "x"})
