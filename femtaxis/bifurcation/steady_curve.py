@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from femtaxis.discretize.rotations import Rotations
 from femtaxis.discretize.translations import Slides
 from femtaxis.solvers.linear.direct import SingularError
 from femtaxis.solvers.linear.linearization import Linearization, fastest_rate
@@ -20,7 +21,6 @@ from femtaxis.support.errors import FemtaxisError
 from femtaxis.support.limits import TooLargeError
 
 from .family import BranchFamily
-from .rotations import Rotations
 
 _TOLERANCE = 1e-9  # of a step, in the norm of the curve: eigenvalues then keep six digits at a crossing
 _MOST_ITERATIONS, _MOST_FACTORISATIONS = 16, 4  # beyond them, a shorter step along the curve is cheaper

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.diagnostics.drift import warn_of_false_persistence
+from femtaxis.discretize.rotations import Rotations
 from femtaxis.discretize.system import Discretization
 from femtaxis.discretize.translations import Slides
 from femtaxis.domains.domain import Domain
@@ -27,7 +28,6 @@ from femtaxis.support.progress import deferred_interrupt, progress_bar
 
 from .family import BranchFamily
 from .resolution import Resolution
-from .rotations import Rotations
 from .starts import SteadyState
 from .state_search import StateSearch, is_uniform
 

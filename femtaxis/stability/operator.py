@@ -2,13 +2,16 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from femtaxis.discretize.delayed_problem import SHORT_WAVES_GROW, short_wave_limit
 from femtaxis.discretize.eigenproblem import Eigenproblem, pencil_at
 from femtaxis.discretize.family import SCALE, setting
 from femtaxis.discretize.reconstruction import fields_at
+from femtaxis.discretize.rotations import rotations_of
 from femtaxis.discretize.schemes.anisotropy import backward_diffusion
 from femtaxis.discretize.spaces.sampling import Sampler, Sites, describe_point, node_sites
 from femtaxis.discretize.system import Discretization
@@ -16,6 +19,7 @@ from femtaxis.equations.dispersion import ill_posed
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State, function_space
 from femtaxis.solvers.eigen.rightmost import ClusterError, Rightmost
+from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.arrays import without_elliptic
 from femtaxis.support.errors import FemtaxisError, warn
 
@@ -42,6 +46,25 @@ def leading_eigenpairs(pencil: Eigenproblem, count: int, previous: Rightmost | N
     if not len(found.values):
         raise FemtaxisError("The boundary conditions hold every node, so nothing can move. Use a finer mesh.")
     return found
+
+
+def without_turns(
+    system: Discretization, y: NDArray, pencil: Eigenproblem, count: int
+) -> tuple[Rightmost, bool]:
+    """Return the leading eigenpairs but those that only turn a pattern, and whether there were any such."""
+    if not (rotations := rotations_of(system, y)):
+        return leading_eigenpairs(pencil, count), False
+    found = leading_eigenpairs(pencil, count + rotations.count)
+    turns = rotations.among(y, field_maxima(y, system.width), found.values, found.vectors)
+    return replace(found, values=found.values[~turns], vectors=found.vectors[:, ~turns]), bool(turns.any())
+
+
+def warn_of_turns(system: Discretization, y: NDArray, count: int) -> None:
+    if rotations_of(system, y) and without_turns(system, y, pencil_at(system, y), count)[1]:
+        warn(
+            "The pattern can turn on this round domain. That mode is neutral, but the mesh gives it a tiny "
+            "growth rate, which may decide the result. ft.continuation leaves it out."
+        )
 
 
 def leading_eigenvalue(found: Rightmost) -> complex:

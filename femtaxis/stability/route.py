@@ -23,7 +23,9 @@ from .base_state import BaseState, Guess, base_state, evolving_form
 from .coupled import OperatorSearch
 from .decoupled import ModalSearch
 from .deforming import DeformingSearch
+from .growth import WATCHED
 from .natural_continuation import BranchEndError
+from .operator import warn_of_turns
 from .search import JUST_INSIDE, ThresholdSearch
 from .seasons.search import FloquetSearch, Seasons, has_seasons
 from .steady import steady_system
@@ -96,6 +98,8 @@ def threshold_search(
     else:
         assert domain is not None
         system = steady_system(numeric, domain, order, assembly)
+        if not is_deforming(domain, parameter):
+            warn_of_turns(system, system.pack(base.values), WATCHED)
         search = OperatorSearch(Family(system, parameter, (start, stop)), origin, base)
     search.problem = model, domain, order, assembly, parameter, (start, stop)
     search.fold = fold

@@ -33,8 +33,8 @@ from .modes import fastest_mode, growing_modes
 from .operator import (
     check_layers,
     check_well_posed,
-    leading_eigenpairs,
     leading_eigenvalue,
+    without_turns,
 )
 from .seasons.exponents import periodic_stability
 from .seasons.search import has_seasons
@@ -176,8 +176,8 @@ def _of_operator(system: Discretization, state: State, advance: Callable[[float]
     check_well_posed(system, state)
     warn_if_coarse(state)
     check_slopes(state, system.form)
-    pencil = pencil_at(system, system.pack(state.values))
-    found = leading_eigenpairs(pencil, WATCHED)
+    pencil = pencil_at(system, y := system.pack(state.values))
+    found = without_turns(system, y, pencil, WATCHED)[0]
     advance(_STAGES[1])
     if not pencil.delays:
         warn_if_ill_conditioned(pencil.linear, pencil.width, complex(found.values[0]))

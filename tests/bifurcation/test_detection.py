@@ -5,7 +5,7 @@ import pytest
 
 import femtaxis as ft
 from femtaxis.bifurcation.family import BranchFamily
-from femtaxis.bifurcation.rotations import Rotations
+from femtaxis.discretize.rotations import Rotations
 
 SHORT = ft.domains.interval(0.5, size=0.1)
 
@@ -80,7 +80,11 @@ def test_a_pattern_on_a_disk_is_not_unstable_for_being_free_to_turn():
     assert (point.multiplicity, point.value) == (2, pytest.approx((1 + mu) ** 2 / mu, rel=1e-3))
     branch = switched(uniform)
     assert (branch.reasons, branch.bifurcations, branch.stable.all()) == (("range", "range"), [], True)
-    assert np.ptp(branch[-1]["u"]) > 0.5
+    last = branch[-1]
+    assert np.ptp(last["u"]) > 0.5
+    assert ft.stability(last.model, disk, state=last).growth_rate < -0.01
+    with pytest.warns(ft.FemtaxisWarning, match="can turn"):
+        ft.threshold(last.model, disk, "chi", between=(4.4, 4.39), state=last)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from femtaxis.discretize.rotations import Rotations
 from femtaxis.discretize.translations import Slides
 from femtaxis.domains.domain import Domain
 from femtaxis.solvers.linear.direct import SingularError
@@ -23,7 +24,6 @@ from ..eigenvalues import EigenvalueTracker, LocalProblem
 from ..normal_form import NormalForm
 from ..records import Event, PointSpectrum, Sample
 from ..resolution import Resolution
-from ..rotations import Rotations
 from ..steady_curve import SteadyCurve
 from .augmented import DIFFERENCE, Iterate, Metric
 from .currents import CarriedMode, carried_mode, is_skew, substituted

@@ -11,16 +11,17 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from femtaxis.discretize.arguments import symbols_in
-from femtaxis.discretize.family import GENERIC_SHARES
-from femtaxis.discretize.spaces.geometry import barycentric_gradients
 from femtaxis.domains.domain import Domain
 from femtaxis.equations.form import Form
 from femtaxis.equations.model import numbers_of
 from femtaxis.equations.numeric import compute
 from femtaxis.equations.symbols import COORDINATES, NORMAL, WALL_NORMAL, slope
+from femtaxis.solvers.nonlinear.stationary import field_maxima, filled
 
-from .family import BranchFamily
+from .arguments import symbols_in
+from .family import GENERIC_SHARES, Family
+from .spaces.geometry import barycentric_gradients
+from .system import Discretization
 
 _SLOW = 0.03  # of the largest eigenvalue at hand: the most that the mesh gives to a rotation
 _CHANGED = 0.1  # of a pattern's size. A uniform or a round one changes less, by the error of the mesh.
@@ -32,7 +33,7 @@ _FEWEST_FACETS = 12  # with fewer, a regular polygon is meant as one
 
 
 class Rotations:
-    def __init__(self, family: BranchFamily) -> None:
+    def __init__(self, family: Family) -> None:
         # A deformation must keep the domain round throughout, as a shift of a disk's whole shore does.
         domains = (
             [family.domain_at(family.value_at(share)) for share in GENERIC_SHARES]
@@ -92,10 +93,18 @@ class Rotations:
         """Return the scalar fields at the corners of each cell, relative to their sizes."""
         family = self._family
         scalars = [c.field not in family.model.vectors for c in family.base.form.components]
-        return family.base.unpack(y / family.per_unknown(sizes))[:, scalars][family.domain.cells]
+        return family.base.unpack(y / np.tile(filled(sizes), len(y) // family.width))[:, scalars][
+            family.domain.cells
+        ]
 
 
-def _is_uniform(family: BranchFamily) -> bool:
+def rotations_of(system: Discretization, y: NDArray) -> Rotations | None:
+    """Return those of one system, if turning changes the state y."""
+    rotations = Rotations(Family(system, None, (0, 1)))
+    return rotations if rotations.count and rotations.turns(y, field_maxima(y, system.width)).size else None
+
+
+def _is_uniform(family: Family) -> bool:
     form = family.base.form
     varying = {*COORDINATES, *form.sampled, *form.stepped}
     everywhere = all(condition.on is None for condition in family.model.boundary)
