@@ -7,17 +7,20 @@ so that limit is worked out apart, and counts as a root.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from femtaxis.equations.delays import delays_of, lag_of, without_delays
 from femtaxis.equations.model import numbers_of
-from femtaxis.equations.symbols import derivative, slope
+from femtaxis.equations.symbols import ZERO, derivative, slope
 from femtaxis.solvers.eigen.characteristic import MISSING, DelayMatrices, characteristic_roots
 from femtaxis.solvers.eigen.delayed import (
     CharacteristicRoots,
     DelayedLinearization,
+    KeptSolves,
     rightmost_roots,
     split_totals,
 )
@@ -49,7 +52,7 @@ class DelayedProblem:
 
     def roots(
         self, count: int = 1, all_unstable: bool = False, is_rough: bool = False,
-        seeds: NDArray | None = None, is_local: bool = False,
+        seeds: NDArray | None = None, local: KeptSolves | None = None,
     ) -> CharacteristicRoots:  # fmt: skip
         """Return `rightmost_roots` with the limit among them, and without the zeros of the totals."""
         totals, zeros = split_totals(self.totals, self.linear.parts)
@@ -59,7 +62,7 @@ class DelayedProblem:
             seeds = None
         found = rightmost_roots(
             self.linear, self.width, totals, count=count + zeros, line=0.0 if all_unstable else math.inf,
-            floor=floor, is_rough=is_rough and not zeros, seeds=seeds, is_local=is_local and not zeros,
+            floor=floor, is_rough=is_rough and not zeros, seeds=seeds, local=None if zeros else local,
         )  # fmt: skip
         kept = found.values.real > floor
         nearest = np.argsort(np.abs(found.values))[:zeros]
@@ -91,12 +94,28 @@ class DelayedProblem:
 
     def in_other_variables(self, linear: Linearization, groups: NDArray) -> "DelayedProblem":
         """Return the problem after a substitution that leaves sources as they are, within ``groups``."""
-        parts = [part.tocoo() for part in self.linear.parts]
-        for part in parts:
-            part.data = part.data * (groups[part.row] == groups[part.col])
-        return replace(
-            self, linear=DelayedLinearization(linear, self.linear.lags, [p.tocsr() for p in parts])
+        parts = [_scaled(part, np.zeros(len(groups)), groups) for part in self.linear.parts]
+        return replace(self, linear=DelayedLinearization(linear, self.linear.lags, parts))
+
+    def scaled(self, logarithms: NDArray, groups: NDArray) -> "DelayedProblem":
+        """Return the problem for w = exp(−``logarithms``) v, node by node. It has the same roots."""
+        old = self.linear
+        jacobian, mass, *parts = (
+            _scaled(each, logarithms, groups)
+            for each in (old.linear.sparse_part, old.linear.mass, *old.parts)
         )
+        exponents = np.where(self.totals != 0, logarithms, -np.inf)
+        totals = self.totals * np.exp(exponents - exponents.max(axis=1, keepdims=True))
+        linear = DelayedLinearization(Linearization(jacobian, mass), old.lags, parts)
+        return replace(self, linear=linear, totals=totals)
+
+
+def _scaled(matrix: sparse.csr_array, logarithms: NDArray, groups: NDArray) -> sparse.csr_array:
+    """Return exp(−φ) A exp(φ), without the entries between groups. Those act one way, and move no root."""
+    entries = matrix.tocoo()
+    rows, columns, kept = entries.row, entries.col, groups[entries.row] == groups[entries.col]
+    rises = np.where(kept, logarithms[columns] - logarithms[rows], -np.inf)
+    return sparse.csr_array((entries.data * np.exp(rises), (rows, columns)), matrix.shape)
 
 
 def delayed_problem(system: Discretization, y: NDArray, linear: Linearization) -> DelayedProblem | None:
@@ -109,7 +128,23 @@ def delayed_problem(system: Discretization, y: NDArray, linear: Linearization) -
     return DelayedProblem(problem, totals, system.width, *short_wave_limit(system, y), slides)
 
 
-def has_delayed_gradients(system: Discretization) -> bool:
+def has_delayed_transport(system: Discretization, y: NDArray, groups: NDArray) -> bool:
+    """Tell whether the past of a disturbance moves a field of its own group, and is more than a source."""
+    form, axes = system.form, range(system.form.dim)
+    absent = [
+        u for u, values in zip(form.symbols, y.reshape(-1, system.width).T, strict=True) if not values.any()
+    ]
+    zeros = dict.fromkeys([*absent, *(slope(u, axis) for u in absent for axis in axes)], ZERO)
+    for field, (i, component) in product(delays_of(form), enumerate(form.components)):
+        if groups[i] == groups[form.symbols.index(field.argument)]:
+            slopes = [slope(field.symbol, axis) for axis in axes]
+            pairs = [*product(component.flux, [field.symbol, *slopes]), *product([component.source], slopes)]
+            if any(without_delays(derivative(*pair), form).xreplace(zeros) != 0 for pair in pairs):
+                return True
+    return False
+
+
+def _has_delayed_gradients(system: Discretization) -> bool:
     form = system.form
     slopes = {slope(field.symbol, axis) for field in delays_of(form) for axis in range(form.dim)}
     return any(part.free_symbols & slopes for c in form.components for part in (c.source, *c.flux))
@@ -119,7 +154,7 @@ def short_wave_limit(system: Discretization, y: NDArray) -> tuple[complex, int]:
     """Return the rightmost root of ever shorter waves, and the node that has it. `MISSING` if they decay."""
     form, fields = system.form, delays_of(system.form)
     lags = np.array([lag_of(field, numbers_of(system.model)) for field in fields])
-    if not (has_delayed_gradients(system) and lags.any()):
+    if not (_has_delayed_gradients(system) and lags.any()):
         return MISSING, 0
     sampler = Sampler(system.model, node_sites(system.space).subset(system.layout.order).nudged())
     sampler.set_flat_fields(y.reshape(-1, system.width).T)

@@ -35,7 +35,7 @@ from .currents.transport import (
     resolved_peclet,
     uniform_slope,
 )
-from .delayed_problem import DelayedProblem, delayed_problem, has_delayed_gradients
+from .delayed_problem import DelayedProblem, delayed_problem, has_delayed_transport
 from .system import Discretization
 from .translations import Slides
 
@@ -46,6 +46,8 @@ _ALIGNED = 1.0  # a mode and its adjoint whose centres differ by less in φ are 
 _FAIR_OVERLAP = 0.03  # of a mode and its adjoint. It will do with a kernel, where each θ costs seconds.
 _STRONGEST = 2.0  # of θ. In a channel the fastest lane has up to twice the mean speed.
 _ERROR_MARGIN = 4  # on the estimate of an eigenvalue's error from the roughness of its mode
+_STEEPEST_SCALING = 1.0  # of φ from node to node. A mode that is steeper would oscillate on the mesh.
+_BESIDE = 1e-9  # the relative distance of a shift from its root
 _ROUND_OFF = 1e-14  # relative, of an eigenvalue or of the entries of its vector
 
 
@@ -64,6 +66,8 @@ class Eigenproblem:
     is_needed: bool = False  #: whether the plain matrices would mislead, and not only lose digits
     roughness: float = 0.0  #: see `_Group._roughness`; 0 if the drift is harmless
     delays: DelayedProblem | None = None  #: with them, J is only that of the equations without delays
+    potentials: NDArray | None = None  #: the ``logarithms``, and φ where a mode that is held back needs none
+    is_held_back: bool = False  #: whether such a mode has been scaled by exp(φ) all the same
 
     @property
     def jacobian(self) -> sparse.csr_array:
@@ -98,6 +102,13 @@ class Eigenproblem:
         """Return the mode of the original equations for an eigenvector, with the largest entry 1."""
         if self.logarithms is None or self.groups is None or self.whole is None:
             return vector
+        if self.is_held_back and self.whole.delays:
+            # Downstream w is round-off. The response to a point source is the mode, and is exact there too.
+            source = 1.0 * (np.arange(len(vector)) == np.abs(vector).argmax())
+            with suppress(SingularError), np.errstate(all="ignore"):
+                mode = self.whole.delays.linear.factor(eigenvalue * (1 + _BESIDE)).solve(source)
+                if np.isfinite(mode).all():
+                    return mode / mode[np.abs(mode).argmax()]
         own = self.groups == self.groups[np.abs(vector).argmax()]
         is_seen = own & (np.abs(vector) > 10 * _ROUND_OFF * np.abs(vector).max())
         logarithms = np.where(is_seen, self.logarithms, -np.inf)
@@ -136,20 +147,41 @@ def pencil_at(system: Discretization, y: NDArray) -> Eigenproblem:
     other = _for_currents(system, y, whole)
     if not whole.delays or other.groups is None:
         return other
-    inflows = [value for wall in system.form.conditions for value in wall.values.values()]
-    if (
-        whole.totals.shape[0]
-        or linear.applied_part
-        or has_delayed_gradients(system)
-        or any(map(system.form.derived_in, inflows))
-    ):
-        if other.is_needed:
-            warn(
-                "The current is strong, and with a conserved total, a kernel or a delay in a flux the growth "
-                "rates are found without regard to it. Compare a finer mesh, or ft.simulate."
-            )
-        return whole
-    return replace(other, delays=whole.delays.in_other_variables(other.linear, other.groups))
+    return _with_delays(system, y, whole.delays, other)
+
+
+def _with_delays(
+    system: Discretization, y: NDArray, delays: DelayedProblem, other: Eigenproblem
+) -> Eigenproblem:
+    """Give the delays to the problem in the ``other`` variables.
+
+    The substitution covers only delayed sources. Elsewhere each unknown is scaled by exp(φ), if the mesh can
+    follow that. So it is for a mode that is held back, since a projection would feign roots right of it.
+    """
+    whole, groups, potentials = other.whole, other.groups, other.potentials
+    assert whole
+    assert groups is not None
+    assert potentials is not None
+    is_applied, is_held_back = whole.linear.applied_part is not None, (potentials != other.logarithms).any()
+    is_covered = not (whole.totals.shape[0] or is_applied or has_delayed_transport(system, y, groups))
+    by_cell = potentials.reshape(-1, system.width)[system.layout.position[system.space.cell_nodes]]
+    rise = float(np.ptp(by_cell, axis=1).max())
+    if (is_held_back or not is_covered) and not is_applied and rise <= _STEEPEST_SCALING * system.space.order:
+        delays = delays.scaled(potentials, groups)
+        return replace(
+            other, linear=delays.linear.linear, totals=sparse.csr_array(delays.totals), delays=delays,
+            logarithms=potentials, is_lone=False, is_held_back=is_held_back,
+            roughness=other.roughness if is_held_back else max(other.roughness, rise),
+        )  # fmt: skip
+    if is_covered:
+        return replace(other, delays=delays.in_other_variables(other.linear, groups))
+    if other.is_needed:
+        warn(
+            "The current is strong, and in this model with delays the growth rates are found without regard "
+            "to it, because of a kernel or a mean, or because the cells are long. Compare a finer mesh, or "
+            "ft.simulate."
+        )
+    return whole
 
 
 def mean_substitution(
@@ -193,6 +225,12 @@ def _for_currents(
         sparse.csr_array((0, system.size)),
         system.width,
         logarithms=np.concatenate(logarithms)[order],
+        potentials=np.concatenate(
+            [
+                own if group.potential is None else group.potential
+                for own, group in zip(logarithms, groups, strict=True)
+            ]
+        )[order],
         centre=max(found.shift for found, _ in leaders),
         groups=np.tile(labels, system.pattern.nodes),
         whole=whole,
@@ -244,7 +282,8 @@ class _Group:
         self._totals = totals[totals.any(axis=1)]
         self._cells = system.layout.position[system.space.cell_nodes]
         self._preference = np.ones(len(own))  # large where the current takes a conserved total
-        self.is_needed = False  # set by `best`
+        self.is_needed = False  # set by `best`, as is the next
+        self.potential: NDArray | None = None
 
     def plain(self) -> _Block:
         return self._block(self._jacobian, None)
@@ -283,6 +322,7 @@ class _Group:
         if spread == np.inf:
             return plain
         substituted = self._substituted(substitution, spread)
+        self.potential = substituted.logarithms
         assert plain.leading
         assert substituted.leading
         if plain.roughness < substituted.roughness:

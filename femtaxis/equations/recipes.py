@@ -51,3 +51,9 @@ def advice_for_call(name: str, is_indexed: bool) -> str | None:
     if name in ("bilap", "biharmonic", "lap2"):
         return FOURTH_ORDER
     return DRIFT if _DERIVATIVES.fullmatch(name) else None
+
+
+def advice_for_delay(name: str, call: str) -> str:
+    """Return a sentence to add if a call reads like u(t - tau) or u(x, t - tau)."""
+    is_earlier = re.search(r"[(\[,]\s*t\s*[-−]", call)
+    return f" For {name} at the time t - tau, write delayed({name}, tau)." if is_earlier else ""

@@ -18,7 +18,7 @@ from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
-from .recipes import DRIFT, advice_for_call, advice_for_name
+from .recipes import DRIFT, advice_for_call, advice_for_delay, advice_for_name
 from .symbols import COORDINATES, ONE, WALL_NORMAL, ZERO, Less, LessEqual, Magnitude, T, Where, equal
 from .syntax import Node, Span, parse
 from .tensors import Tensor, contracted
@@ -222,7 +222,10 @@ class Translator:
             if recipe := advice_for_call(name, is_indexed and not any(a.children for a in arguments)):
                 raise node.span.error(f"{name[:40]} is not a function. {recipe}")
             if resolved(name, self.names):
-                raise node.span.error(f"{name} is not a function. For a product, write {name}*(...).")
+                raise node.span.error(
+                    f"{name} is not a function. For a product, write {name}*(...)."
+                    + advice_for_delay(name, node.span.text[node.span.start : node.span.stop])
+                )
             raise node.span.error(
                 f"unknown function {name[:40]!r}.{suggestion(name, FUNCTIONS)} "
                 f"The functions are {', '.join(sorted(FUNCTIONS))}."

@@ -164,7 +164,9 @@ class OperatorSearch(ThresholdSearch):
                     system, other, system.pack(state.values), self._chord, growth.follower
                 )
         if rate is None:
-            rate = growth_at_other_order(other, state, growth.nearest_converged(value))
+            found = growth.nearest_converged(value)
+            mode = system.unpack(found.vectors[:, 0]) if found and self._has_delays else None
+            rate = growth_at_other_order(other, state, found, mode)
         return abs((rate - growth.eigenvalue(value)).real / slope) if slope else math.inf
 
     def _problem(self, value: float) -> Eigenproblem:

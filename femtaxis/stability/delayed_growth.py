@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from femtaxis.discretize.eigenproblem import Eigenproblem
 from femtaxis.equations.delays import delays_of
 from femtaxis.equations.form import Form
 from femtaxis.equations.numeric import compute
 from femtaxis.solvers.eigen.abscissa import Leading
-from femtaxis.solvers.eigen.delayed import CharacteristicRoots
+from femtaxis.solvers.eigen.delayed import CharacteristicRoots, KeptSolves
 from femtaxis.solvers.eigen.rightmost import Rightmost
 
-from .growth import _AT_ZERO, GrowthRates, _as_leading, _nearest
-from .operator import leading_eigenpairs
+from .growth import _AT_ZERO, WATCHED, GrowthRates, _as_leading, _nearest
 from .scan import first_zero
 
 _SAMPLES_PER_PERIOD, _MOST_SAMPLES = 6, 400  # of a range of delays
@@ -27,48 +28,55 @@ _RINGING = 0.3  # a root with a smaller |Re λ / Im λ| is an oscillation that a
 class DelayedGrowthRates(GrowthRates):
     """A rough search gives the sign at each sample, and only the values near a zero are converged."""
 
+    def __init__(self, problem: Callable[[float], Eigenproblem]) -> None:
+        super().__init__(problem)
+        self._seeds = np.empty((0, 0))  # the modes of the last search
+        self._exact: dict[float, Leading] = {}  # a converged root, and estimates of the next
+
     def at(self, value: float, is_sample: bool = True) -> Leading:
         if value not in self._known:
             if delays := self.problem(value).delays:
-                self._known[value] = _leading(delays.roots(is_rough=True))
+                found = delays.roots(is_rough=True, seeds=self._seeds)
+                self._known[value], self._seeds = _leading(found), found.vectors[:, :WATCHED]
             else:
                 self._known[value] = _as_leading(self.converged(value))
         return self._known[value]
 
     def converged(self, value: float) -> Rightmost:
         if value not in self._converged:
+            if not (delays := self.problem(value).delays):
+                return super().converged(value)
             known = self._path.get(value)
-            previous = Rightmost(known.values[:1], known.vector[:, None], 0, known.scale) if known else None
-            previous = previous or _nearest(self._converged, value)
-            self._converged[value] = leading_eigenpairs(self.problem(value), 1, previous)
+            found = delays.roots(
+                seeds=np.column_stack([known.vector, *self._seeds.T]) if known else self._seeds
+            )
+            self._exact[value] = replace(_leading(found), errors=np.append(found.noise, found.errors[1:]))
+            self._seeds, scale = found.vectors[:, :WATCHED], math.e * abs(found.values[0]) or 1.0
+            self._converged[value] = Rightmost(found.values[:1], found.vectors[:, :1], found.noise, scale)
         return self._converged[value]
 
     def zero(self, before: float, after: float, tolerance: float) -> float:
         """Follow the unstable mode to its zero. If another grows there, search in full at each value."""
         sign = 1 if self.rates(after)[0] > 0 else -1
         stable, unstable = (before, after)[::sign]
-        self._path = {unstable: self._known[unstable]}
+        self._path, self._solves = {unstable: self._known[unstable]}, KeptSolves()
 
         def rate(exact: Callable[[float], float], value: float) -> float:
             return sign * (self.rates(value)[0] if value in (before, after) else exact(value))
 
         root = first_zero(partial(rate, self._followed_rate), before, after, tolerance)
+        del self._solves  # they hold much memory
         slope = abs(self.rates(unstable)[0] - self.rates(stable)[0]) / abs(after - before)
         if abs(self._exact_rate(root)) > _AT_ZERO * slope * tolerance * (abs(root) + abs(after - before)):
             self._path = {}
             root = first_zero(partial(rate, self._exact_rate), before, after, tolerance)
-        found, others = _as_leading(self.converged(root)), self.at(root)
-        values, errors = (
-            np.append(found.values[0], others.values[1:]),
-            np.append(found.errors[0], others.errors[1:]),
-        )
-        self._known[root] = Leading(values, errors, found.vector, found.scale)
+        self._known[root] = self._exact.get(root) or _as_leading(self.converged(root))
         return root
 
     def _followed_rate(self, value: float) -> float:
         if not (delays := self.problem(value).delays):
             return self._exact_rate(value)
-        found = delays.roots(seeds=_nearest(self._path, value).vector[:, None], is_local=True)
+        found = delays.roots(seeds=_nearest(self._path, value).vector[:, None], local=self._solves)
         self._path[value] = _leading(found)
         return float(found.values[0].real - found.noise)
 

@@ -18,6 +18,7 @@ from femtaxis.discretize.system import Discretization
 from femtaxis.equations.dispersion import ill_posed
 from femtaxis.equations.symbols import derivative
 from femtaxis.results.state import State, function_space
+from femtaxis.solvers.eigen.delayed import KeptSolves
 from femtaxis.solvers.eigen.rightmost import ClusterError, Rightmost
 from femtaxis.solvers.nonlinear.stationary import field_maxima
 from femtaxis.support.arrays import without_elliptic
@@ -86,10 +87,19 @@ def next_order(system: Discretization) -> int:
     return order + 1 if order == 1 or (order < 4 and affordable) else order - 1
 
 
-def growth_at_other_order(other: Discretization, state: State, found: Rightmost | None) -> float:
+def growth_at_other_order(
+    other: Discretization, state: State, found: Rightmost | None, mode: NDArray | None = None
+) -> float:
+    """A ``mode`` at the state's nodes spares a model with delays the search for the rightmost root."""
     sites = node_sites(other.space)
-    values = function_space(state).interpolate(state.values, sites.cells, sites.barycentric)
-    pencil = pencil_at(other, solve_steady(other, other.pack(values)))
+
+    def moved(values: NDArray) -> NDArray:
+        return other.pack(function_space(state).interpolate(values, sites.cells, sites.barycentric))
+
+    pencil = pencil_at(other, solve_steady(other, moved(state.values)))
+    if mode is not None and pencil.delays and pencil.logarithms is None:
+        seed = moved(mode.real) + 1j * moved(mode.imag)
+        return float(pencil.delays.roots(seeds=seed[:, None], local=KeptSolves()).values[0].real)
     return float(leading_eigenpairs(pencil, 1, found).values[0].real)
 
 

@@ -93,6 +93,71 @@ def test_a_delay_in_a_river():
     assert found == pytest.approx(a + lambertw(-2 * math.exp(-a)), abs=1e-5)
 
 
+def test_a_current_that_is_partly_delayed():
+    """u = exp(c x / 2) w as above, for the speed c = 4 + 0.2 exp(−λ)."""
+    model = ft.Model(
+        {"u": "lap(u) - div(vector(1)*(4*u + 0.2*delayed(u, 1))) + 4*u"}, boundary=[ft.Dirichlet("u", 0)]
+    )
+    exact = newton(lambda z: 4 - (4 + 0.2 * np.exp(-z)) ** 2 / 4 - (math.pi / 10) ** 2 - z, -1 + 1j)
+    assert leading(model, ft.domains.interval(10, size=0.25), state={"u": 0}) == pytest.approx(
+        exact, abs=1e-3
+    )
+
+
+def test_a_rare_invader_with_memory_is_fed_at_the_head_of_a_river():
+    """u = exp((2 − k) x) has λ = k² − 1, and the inflow 2 + k."""
+    model = ft.Model(
+        {"u": "lap(u) - div(4*vector(1)*u) + div(u*grad(delayed(u, 1))) + 3*u"},
+        boundary=[ft.Dirichlet("u", 0, on="right"), ft.Flux("u", "4*delayed(u, 1)", on="left")],
+    )
+    exact = newton(lambda z: 2 + np.sqrt(z + 1) - 4 * np.exp(-z), 0.1)
+    assert leading(model, ft.domains.interval(15, size=0.25), state={"u": 0}) == pytest.approx(
+        exact, abs=1e-4
+    )
+
+
+def test_a_conserved_total_in_a_long_river():
+    """u − v piles up at the wall, where it obeys w' = −0.2 w(t − 1). The next mode is carried away."""
+    exchange = "0.1*delayed(v - u, 1)"
+    model = ft.Model(
+        {"u": f"lap(u) - div(vector(2)*u) + {exchange}", "v": f"lap(v) - div(vector(2)*v) - {exchange}"}
+    )
+    river = ft.domains.interval(30, size=0.4)
+    found = ft.stability(model, river, state={"u": 0, "v": 0})
+    assert found.eigenvalues[:2] == pytest.approx([lambertw(-0.2), -1 - (math.pi / 30) ** 2], abs=1e-4)
+    assert abs(found.disturbance["u"]) == pytest.approx(np.exp(2 * (river.points[:, 0] - 30)), abs=1e-2)
+
+
+def test_a_threshold_in_a_solid_and_its_error():
+    model = HUTCHINSON.with_boundary(ft.Dirichlet("u", 1))
+    onset = ft.threshold(model, ft.domains.box(10, 10, 10, size=3.4), "tau", between=(1.8, 2.2))
+    loss = 3 * (math.pi / 10) ** 2
+    assert abs(onset.value - math.acos(-loss) / math.sqrt(1 - loss**2)) == pytest.approx(onset.error, rel=0.2)
+    assert onset.error < 0.02
+
+
+def test_a_diagram_has_the_hopf_point_of_each_mode():
+    found = ft.diagram(HUTCHINSON, ft.domains.interval(6, size=1), "tau", between=(1.5, 2), orbits=False)
+    loss = np.array([0, (math.pi / 6) ** 2])
+    exact = np.arccos(-loss) / np.sqrt(1 - loss**2)
+    assert [point.value for point in found.branches[0].bifurcations] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_delay_around_a_kernel():
+    """The wave k of a ring obeys λ = −0.001 k² − K̂(k) exp(−λ τ), and a top hat has K̂ = sin(k)/k."""
+    model = ft.Model(
+        {"u": "0.001*lap(u) + u*(1 - convolve(K, delayed(u, 1)))"}, kernels={"K": ft.Kernel("1/2", reach=1)}
+    )
+    ring = ft.domains.interval(math.pi / 2, size=0.05).periodic("left", "right")
+    exact = -0.016 + lambertw(-math.sin(4) / 4 * math.exp(0.016))
+    assert leading(model, ring) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_field_at_an_earlier_time_is_told_to_be_delayed():
+    with pytest.raises(ft.FemtaxisError, match=r"write delayed\(u, tau\)"):
+        ft.Model({"u": "lap(u) + u*(1 - u(x, t - 1))"})
+
+
 @pytest.mark.parametrize(("beta", "back"), [(3, "I"), ("3 + 1e-10*x", "I"), (3, "mean(I)")])
 def test_a_total_that_is_passed_on_with_a_delay_leaves_no_zero_root(beta, back):
     equations = {"S": f"9*lap(S) - beta*S*I + delayed({back}, 2)", "I": "9*lap(I) + beta*S*I - I"}

@@ -31,6 +31,7 @@ _TIE = 1e-9  # of ln(gain). The roots of a short wave with a delayed flux differ
 _LOW_FIRST = 1e-11  # of its frequency, a root is ranked further left: so round-off decides no tie
 _EXACT_SIZE = 4  # up to which a spectral radius is cheap
 _PATIENCE, _MOST_WINDOWS = 3, 400  # windows in a row that show nothing new, for each delay; and in all
+_SWEPT, _SWEPT_SIZE = 20, 12  # windows side by side, for up to so many unknowns: with more they are costly
 _INSTANT = 1e-9  # τ |B|: so short a delay changes a root by less than round-off changes its chain
 _LARGEST_EXPONENT = 200.0  # keeps products of the exponentials finite
 MISSING = complex(-math.inf)  #: stands for a root that does not exist
@@ -80,6 +81,8 @@ def characteristic_roots(
     with np.errstate(all="ignore"):
         search = _Windows(matrices, count, sure, line)
         search.cover_real_axis()
+        if len(matrices.lags) > 1 and len(matrices.algebraic) <= _SWEPT_SIZE:
+            search.cover_low_frequencies()
         search.cover_frequencies()
     return search.roots
 
@@ -118,6 +121,23 @@ class _Windows:
             if not len(chosen := everyone[self._lines() < centre + 0.25 * stride]):
                 break
             self._open(chosen, np.full(len(chosen), centre))
+
+    def cover_low_frequencies(self) -> None:
+        """Open each window in which the delays could reach a gain of 1 if they were all in phase.
+
+        Their beats make the true gain too uneven to sample.
+        """
+        matrices, reach, everyone = self._matrices, _REACH / self._lag, np.arange(len(self.roots))
+        present = replace(matrices, past=matrices.past[:0], lags=matrices.lags[:0])
+        for frequency in 2 * reach * np.arange(1, _SWEPT + 1):
+            lines = self._finite_lines(everyone)
+            here = present.at(lines + 1j * (frequency + reach * np.array([-1, 0, 1])))[0]
+            loops = np.abs(_solved(here, matrices.past[:, :, None]))
+            gains = _spectral_radii(
+                (decay(np.multiply.outer(matrices.lags, lines))[..., None, None] * loops).sum(0)
+            )
+            if len(chosen := everyone[np.log(gains.max(axis=1)) > -_MARGIN]):
+                self._open(chosen, lines[chosen, 0] + 1 / self._lag + 1j * frequency)
 
     def cover_frequencies(self) -> None:
         """Open the window with the highest gain, until none has enough or several have shown nothing new."""

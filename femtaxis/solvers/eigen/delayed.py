@@ -42,6 +42,8 @@ _SHARED = 0.05  # roots that are so near each other, relative to their size, sha
 _ROUND_OFF = 1e3  # times that of the matrices: the least error that can be asked for
 _OFFSET = 1e-3  # of a shift from its root, relative
 _DEPENDENT = 1e-9  # of a vector: a smaller part outside the basis is round-off
+_GAIN = 0.03  # factors are kept for another round if the last cut the error by this factor
+_SLOW_SHARE = 0.4  # of the nodes. A quarter show no rate at all: the vertices of quadratic triangles.
 _LARGEST_BASIS, _SHAPES_PER_ROOT = 30, 3  # for each field; beyond their sum only the roots' shapes are kept
 
 
@@ -83,28 +85,41 @@ class CharacteristicRoots(NamedTuple):
     noise: float  #: a real part smaller than this is zero within round-off
 
 
+@dataclass
+class KeptSolves:
+    """Solves with T at a real shift, and at one near a root. They only precondition, so they can be stale."""
+
+    smoother: Any = None
+    near: Any = None
+    shift: complex = complex(math.inf)
+
+
 def rightmost_roots(
     problem: DelayedLinearization, width: int, totals: NDArray, *, count: int = 1, line: float = math.inf,
-    floor: float = -math.inf, is_rough: bool = False, seeds: NDArray | None = None, is_local: bool = False,
+    floor: float = -math.inf, is_rough: bool = False, seeds: NDArray | None = None,
+    local: KeptSolves | None = None,
 ) -> CharacteristicRoots:  # fmt: skip
     """Converge the ``count`` rightmost roots and all right of the ``line``, but none left of the ``floor``.
 
     ``totals`` are rows l with l J = l J_k = 0, whose zero roots are left out. If the search ``is_rough``, it
     ends once the sign of the growth rate is sure. The columns of ``seeds`` speed it and do not narrow it,
-    unless it ``is_local``: it then looks for no other roots than theirs.
+    unless it is ``local``: it then looks for no other roots than theirs, and reuses those solves.
     """
     pencil = ReducedPencil(problem.linear, None)
-    basis = _Basis(problem, width, totals)
-    smoother = _explore(problem, basis, _first_shifts(problem, pencil, width)[-1 if is_local else 0 :])
+    basis, solves = _Basis(problem, width, totals), local or KeptSolves()
+    for k, shift in enumerate(_first_shifts(problem, pencil, width)[-1 if local else 0 :]):
+        if not (local and local.smoother):
+            solves.smoother = problem.factor(shift).solve
+        _explore(problem, basis, solves.smoother, k)
     if seeds is not None:
         basis.extend(seeds)
-    kept, doubting = (count, _DOUBTING_ROUNDS) if is_local else (count + _SPARE, 0)
+    kept, doubting = (count, _DOUBTING_ROUNDS) if local else (count + _SPARE, 0)
     worst: list[float] = []  # the largest error among the wanted, in each round that had any
     for number in range(_MOST_ROUNDS):
         values, vectors = basis.roots(kept, count, line)
         while len(values) == kept and values[-min(_SPARE, kept)].real > line:
             values, vectors = basis.roots(kept := 2 * kept, count, line)
-        errors = _errors(problem, pencil, smoother, values, vectors)
+        errors = _errors(problem, pencil, solves.smoother, values, vectors)
         scales = np.maximum(np.abs(values), np.abs(values[:2]).max(initial=0))
         allowed = _TOLERANCE * scales + _ROUND_OFF * pencil.noise
         edge = max(min(values[:count].real.min(initial=math.inf), line), floor)
@@ -132,14 +147,15 @@ def rightmost_roots(
         if basis.size > _LARGEST_BASIS + _SHAPES_PER_ROOT * kept:
             basis.restart(vectors)
         doubtful = doubtful[np.argsort(-(values.real + _DOUBT * errors)[doubtful])]
-        shift = complex(math.inf)
+        if len(worst) > 1 and worst[-1] > _GAIN * worst[-2]:
+            solves.shift = complex(math.inf)
         for k in np.append(wanted, doubtful)[: max(_TARGETS, kept // _TARGETS)]:
             with suppress(SingularError):
-                if abs(values[k] - shift) > _SHARED * scales[k]:
+                if abs(values[k] - solves.shift) > max(_SHARED * scales[k], errors[k]):
                     near = values[k] + max(errors[k] / 2, _OFFSET * scales[k])
-                    solve, shift = problem.factor(near).solve, near
+                    solves.near, solves.shift = problem.factor(near).solve, near
                 root = values[k] if values[k].imag else values[k].real
-                basis.follow(solve, partial(problem.product, root), _plain(vectors[:, k]), _DEPTH)
+                basis.follow(solves.near, partial(problem.product, root), _plain(vectors[:, k]), _DEPTH)
     raise ClusterError(
         f"The rightmost roots of the delay equation did not converge: too many crowd around {values[0]:.4g}. "
         "That happens when a field does not diffuse, or hundreds of modes grow at nearly the same rate. Give "
@@ -208,21 +224,18 @@ def _first_shifts(problem: DelayedLinearization, pencil: ReducedPencil, width: i
     if rates.max() < pencil.least_shift:  # there is only movement
         rates = np.array([pencil.typical / pencil.size, min(1 / problem.lags[-1], pencil.typical)])
     high = math.e / 2 * rates.max()  # e keeps the shifts off the round numbers that roots often are
-    low = max(min(np.quantile(rates, 0.25), high) / _SCALE_RATIO, pencil.least_shift)
+    low = max(min(np.quantile(rates, _SLOW_SHARE), high) / _SCALE_RATIO, pencil.least_shift)
     return np.geomspace(high, low, min(2 + int(abs(math.log(high / low, _SCALE_RATIO)) - 0.5), _MOST_SCALES))
 
 
-def _explore(problem: DelayedLinearization, basis: "_Basis", shifts: NDArray) -> Callable[[NDArray], NDArray]:
-    """Fill the basis from random vectors. Return the solve at the last shift."""
-    random, mass = np.random.default_rng(0), problem.linear.mass
-    for shift in shifts:
-        solve = problem.factor(shift).solve
-        if shift == shifts[0]:
-            basis.keep(solve(basis.totals.T) if len(basis.totals) else basis.totals.T)
-        for matrix in (mass, *problem.parts):
-            start = solve(mass @ random.uniform(-0.5, 1, mass.shape[0]))  # most leading modes have one sign
-            basis.follow(solve, matrix.dot, start, _PRESENT_DEPTH if matrix is mass else _PAST_DEPTH)
-    return solve
+def _explore(problem: DelayedLinearization, basis: "_Basis", solve: Callable, number: int) -> None:
+    """Add shapes from random vectors, with the solve at the first shift that has this number."""
+    random, mass = np.random.default_rng(number), problem.linear.mass
+    if number == 0 and len(basis.totals):
+        basis.keep(solve(basis.totals.T))
+    for matrix in (mass, *problem.parts):
+        start = solve(mass @ random.uniform(-0.5, 1, mass.shape[0]))  # most leading modes have one sign
+        basis.follow(solve, matrix.dot, start, _PRESENT_DEPTH if matrix is mass else _PAST_DEPTH)
 
 
 def _errors(
@@ -291,7 +304,11 @@ class _Basis:
         past = np.tensordot(lags[:, None] == self._problem.lags, whole[1:], 1)
         small = DelayMatrices((whole[0] - past.sum(axis=0))[None], past[:, None], lags, algebraic)
         values = characteristic_roots(small, count, sure, line)
-        values = values[:, np.isfinite(values[0])]
+        if not (values := values[:, np.isfinite(values[0])]).size:
+            raise ClusterError(
+                "No root of the delay equation could be told from round-off. That happens in a strong "
+                "current: use a finer mesh or a shorter domain, or ft.simulate."
+            )
         mixtures = np.split(free @ null_vectors(small, values)[0].T, np.cumsum(sizes)[:-1])
         fields = [shapes.T @ mixture for shapes, mixture in zip(self._shapes, mixtures, strict=True)]
         return values[0], np.stack(fields, axis=1).reshape(-1, values.shape[1])
