@@ -200,6 +200,15 @@ def test_a_long_river_keeps_its_mode():
     assert not curve.special_points
 
 
+def test_round_off_in_a_long_river_is_no_bautin_point():
+    equations = {
+        u: f"lap({u}) - div(c*{u}*vector(1)) + r*{u} - {u}**3 {v}" for u, v in [("u", "- v"), ("v", "+ u")]
+    }
+    model = ft.Model(equations, parameters={"c": 1, "r": 0}, boundary=[ft.Dirichlet(u, 0) for u in "uv"])
+    onset = ft.threshold(model, interval(60, size=2), "r", between=(0, 1), state={"u": 0, "v": 0})
+    assert not follow(onset, "c", 1, 1.1, step=1).special_points
+
+
 def test_the_fold_of_a_pattern_that_can_turn():
     """At the fold, this mesh mixes the critical mode with the one that turns the pattern."""
     disk = ft.domains.disk(1, size=0.35)

@@ -279,6 +279,8 @@ class MeshedLocus(Locus):
         """A cusp has uᵀ B(q, q) = 0, a Bogdanov–Takens point uᵀ M q = 0, and a Bautin point Re c = 0."""
         assert point.modes
         x, system, (right, left, _) = point.x, self.plane.system(point.x), point.modes
+        if is_skew(substituted(system, x[HEAD:])):
+            return {}
         if self.problem.kind == "hopf":
             event = Event("hopf", _on_branch(x), abs(x[FREQUENCY]), right.shape[1], right)
             try:
@@ -289,8 +291,6 @@ class MeshedLocus(Locus):
                 return {}
             noise = np.dot(_NOISE, (event.frequency, fastest_rate(system.linearize(0.0, x[HEAD:]))))
             return {"bautin": float(cubic)} if abs(cubic) > noise else {}
-        if is_skew(substituted(system, x[HEAD:])):
-            return {}
         mode, adjoint, measure = right[:, 0], left[:, 0], system.domain.measure
         tests = {"bogdanov-takens": float(adjoint @ (system.mass.tocsr() @ mode)) / measure}
         if self.problem.kind == "fold":
