@@ -5,7 +5,7 @@ import click
 from ..options import json_option, print_json, print_table
 
 
-@click.command("models")
+@click.command("models", short_help="List the presets, or show one.")
 @click.argument("name", required=False)
 @json_option
 def command(name: str | None, as_json: bool) -> None:

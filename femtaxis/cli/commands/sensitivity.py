@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 TABLE = "sensitivity"
 
 
-@click.command("sensitivity", short_help="Show how a threshold moves with parameters, habitat and shore.")
+@click.command("sensitivity", short_help="Show what moves a threshold, and where.")
 @with_case
 @json_option
 @click.option("--map", "maps", multiple=True, metavar="NAME", help="A parameter to map. May be repeated.")
