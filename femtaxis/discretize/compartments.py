@@ -1,6 +1,6 @@
 """The totals that stay constant on each piece of a domain, or on each part that barriers cut off."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -99,3 +99,22 @@ class Compartments:
         ]
         rates = list(map(averager.mean, sources)) if averager else sources
         return conserved_weights([rates, *inflows, *self._constraints], allowed, self._numbers)
+
+
+def total_rows(
+    parts: Iterable[tuple[NDArray, list[NDArray]]], overall: Iterable[NDArray], order: NDArray, width: int
+) -> sparse.csr_array:
+    """Return a row for each total on each part, with its weights at that part's nodes, in their ``order``.
+
+    An ``overall`` total gets a row too, unless it is a combination of the others.
+    """
+    rows = [sparse.csr_array((0, len(order) * width))]
+    for labels, weights in parts:
+        nodes = sparse.csr_array((np.ones(len(order)), (labels[order], np.arange(len(order)))))
+        rows += [sparse.kron(nodes[[k]], c[:, :width], format="csr") for k, c in enumerate(weights) if len(c)]
+    for total in overall:
+        known, row = sparse.vstack(rows, format="csr"), np.tile(total, len(order))
+        mixture = np.linalg.lstsq((known @ known.T).toarray(), known @ row, rcond=None)[0]
+        if not np.allclose(known.T @ mixture, row):
+            rows.append(sparse.csr_array(row[None]))
+    return sparse.csr_array(sparse.vstack(rows, format="csr"))

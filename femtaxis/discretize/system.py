@@ -27,7 +27,7 @@ from femtaxis.support.errors import FemtaxisError, unknown, warn
 from femtaxis.support.limits import check_memory
 
 from . import weak_form
-from .compartments import Compartments
+from .compartments import Compartments, total_rows
 from .currents.currents import Currents
 from .currents.transport import drifting
 from .derived.fields import Coupling, DerivedFields
@@ -316,22 +316,10 @@ class Discretization:
     @cached_property
     def totals(self) -> sparse.csr_array:
         """The rows l for which l · y is constant: for each total, one on each piece or fenced part."""
-        passages, rows = self._rate_terms.passages, []
+        passages = self._rate_terms.passages
         parts = self._compartments().fenced(passages) if passages else [(self.space.pieces, self.conserved)]
-        for labels, weights in parts:
-            ordered = labels[self.layout.order]
-            nodes = sparse.csr_array((np.ones(len(ordered)), (ordered, np.arange(len(ordered)))))
-            rows += [
-                sparse.kron(nodes[[part]], c[:, : self.width], format="csr")
-                for part, c in enumerate(weights)
-                if len(c)
-            ]
-        if self.derived and (passages or self.space.pieces.any()):
-            for weights in self._overall:
-                row = np.tile(weights, self.pattern.nodes)
-                if not rows or not _is_combination(sparse.vstack(rows, format="csr"), row):
-                    rows.append(sparse.csr_array(row[None]))
-        totals = sparse.csr_array(sparse.vstack(rows, format="csr") if rows else (0, self.size))
+        overall = self._overall if self.derived and (passages or self.space.pieces.any()) else ()
+        totals = total_rows(parts, overall, self.layout.order, self.width)
         totals.data *= self.stores.ravel()[totals.indices]
         return totals
 
@@ -414,11 +402,6 @@ class Discretization:
         if y.shape != (self.size,):
             raise ValueError(f"y has the shape {y.shape}, not ({self.size},)")
         return np.require(y, float, ["C", "W"])
-
-
-def _is_combination(rows: sparse.csr_array, row: NDArray) -> bool:
-    mixture = np.linalg.lstsq((rows @ rows.T).toarray(), rows @ row, rcond=None)[0]
-    return np.allclose(rows.T @ mixture, row)
 
 
 def _differs(value: Any, other: Any) -> bool:
