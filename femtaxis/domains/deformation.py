@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from femtaxis.support.errors import FemtaxisError, unknown
+from femtaxis.support.errors import FemtaxisError, FoldedMeshError, unknown
 
 from .folds import check_unfolded
 from .formulas import checked_numbers, mapped, shifts, spelling
@@ -59,6 +59,9 @@ class ShoreShift:
     facets: np.ndarray
     joined: np.ndarray
     ranks: np.ndarray  #: found once, so that what counts as a corner does not jump as earlier steps move it
+    #: the facets between regions, which stay on the ground
+    borders: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    border_ranks: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def __call__(self, points: np.ndarray, values: Values) -> np.ndarray:
         from .shore import shore_mover  # loads SciPy
@@ -74,12 +77,20 @@ class ShoreShift:
         if self not in _MOVERS or not np.array_equal(_MOVERS[self][0], points):
             # The earlier steps must have left a mesh.
             check_unfolded(points, self.cells, self.facets, np.nan_to_num(points), values)
-            _MOVERS[self] = points, shore_mover(points, self.cells, self.facets, self.joined, self.ranks)
+            mesh, borders = (self.cells, self.facets, self.joined), self.borders.reshape(-1, points.shape[1])
+            _MOVERS[self] = points, shore_mover(points, *mesh, self.ranks, borders, self.border_ranks)
         return _MOVERS[self][1](distances)
+
+    def dragging_borders(self) -> ShoreShift:
+        """Return the step that lets the regions move along."""
+        if self not in _DRAGGING:
+            _DRAGGING[self] = replace(self, borders=self.borders[:0], border_ranks=self.border_ranks[:0])
+        return _DRAGGING[self]
 
 
 # Factors cannot be pickled, so they are kept beside their step, with the points that they belong to.
 _MOVERS: WeakKeyDictionary[ShoreShift, tuple[np.ndarray, Any]] = WeakKeyDictionary()
+_DRAGGING: WeakKeyDictionary[ShoreShift, ShoreShift] = WeakKeyDictionary()
 
 Step = CoordinateMap | Dilation | Subdivision | ShoreShift
 
@@ -98,6 +109,29 @@ class Deformation:
         for step in self.steps:
             points = step(points, self.values)
         return points
+
+    def check(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray, before: np.ndarray) -> None:
+        """Do `check_unfolded` on the deformation's ``points``, and say so if a border is to blame."""
+        try:
+            check_unfolded(points, cells, facets, before, self.values)
+        except FoldedMeshError as error:
+            steps = tuple(
+                step.dragging_borders() if isinstance(step, ShoreShift) and len(step.borders) else step
+                for step in self.steps
+            )
+            if steps == self.steps:
+                raise
+            try:
+                check_unfolded(replace(self, steps=steps).points(), cells, facets, before, self.values)
+            except FoldedMeshError:
+                raise error from None
+            _, fault, place, _ = error.args
+            raise FoldedMeshError(
+                error.values,
+                f"has the border of a region in its way, and {fault}",
+                place,
+                " Borders stay in place, unless the region is named after the shore is shifted.",
+            ) from None
 
     def then(self, step: Step) -> Deformation:
         return replace(self, steps=(*self.steps, step))

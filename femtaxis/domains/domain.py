@@ -22,7 +22,6 @@ from .arguments import as_points, check_cell_count, part_name
 from .crs import is_plain, project
 from .deformation import CoordinateMap, Deformation, Dilation, ShoreShift
 from .extrude import depths_under, extrude
-from .folds import check_unfolded
 from .mesh_arrays import MeshArrays, oriented, to_pyvista, to_skfem
 from .quality import Quality, measure_quality
 from .refine import halved_edges, refine
@@ -266,7 +265,8 @@ class Domain:
             Where each point goes, such as ``"vector(L*x, y/L)"``.
         shore
             Or how far each of the `boundary_facets` moves outwards, as a text that is evaluated at its
-            midpoint, or as a dict of texts by boundary. The inside follows.
+            midpoint, or as a dict of texts by boundary. The inside follows, but the borders between the
+            present regions stay where they are.
         parameters
             The numbers in those texts. An analysis can vary them as it does a model's.
 
@@ -288,7 +288,7 @@ class Domain:
         mesh = replace(arrays_of(self), points=deformation.points())
         if map and (geometry.per_cell(geometry.signed_measures, mesh.points, mesh.cells) < 0).all():
             mesh = oriented(mesh)  # a mirror image
-        check_unfolded(mesh.points, mesh.cells, self.boundary_facets, self.points, deformation.values)
+        deformation.check(mesh.points, mesh.cells, self.boundary_facets, self.points)
         find_seams(mesh)
         return unchecked_domain(mesh, self.crs, self.scale, None, deformation)
 
@@ -298,7 +298,7 @@ class Domain:
         if deformation.values == self.parameters:
             return self
         points = deformation.points()
-        check_unfolded(points, self.cells, self.boundary_facets, self.points, deformation.values)
+        deformation.check(points, self.cells, self.boundary_facets, self.points)
         find_seams(replace(arrays_of(self), points=points))
         return moved(self, points, deformation)
 
@@ -313,7 +313,7 @@ class Domain:
                 deformation = deformation.refined(*halved_edges(coarse.cells, len(coarse.points)))
                 straight, mesh = mesh, replace(mesh, points=deformation.points())
                 facets = topology.exterior_facets(mesh.cells)
-                check_unfolded(mesh.points, mesh.cells, facets, straight.points, deformation.values)
+                deformation.check(mesh.points, mesh.cells, facets, straight.points)
         return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, deformation)
 
     def with_boundary(self, name: str, condition: selection.Formula) -> Domain:
@@ -373,7 +373,7 @@ class Domain:
         return to_pyvista(arrays_of(self))
 
     def _shore_shift(self, shore: Any) -> ShoreShift:
-        from .shore import vertex_ranks  # loads SciPy
+        from .shore import border_ranks, vertex_ranks  # loads SciPy
 
         if self.is_surface:
             raise FemtaxisError(
@@ -398,7 +398,23 @@ class Domain:
             choice[rows] = len(texts)
             texts.append(str(shift))
         mesh = self.cells, facets, joined_vertices(self)
-        return ShoreShift(texts, choice, *mesh, vertex_ranks(self.points, *mesh))
+        ranks, borders = vertex_ranks(self.points, *mesh), self._borders()
+        return ShoreShift(
+            texts, choice, *mesh, ranks, borders, border_ranks(self.points, *mesh, ranks, borders)
+        )
+
+    def _borders(self) -> np.ndarray:
+        """Return the facets that have a region on one side only, also across a seam."""
+        sides = topology.facets(self.cells)
+        pairs = [topology.shared_facets(self.cells)]
+        pairs += [
+            (topology.find_rows(sides, s.facets), topology.find_rows(sides, s.images)) for s in self._seams
+        ]
+        first, second = np.hstack(pairs)
+        differs = np.zeros(len(first), dtype=bool)
+        for members in self.regions.values():
+            differs |= np.isin(first // (self.dim + 1), members) != np.isin(second // (self.dim + 1), members)
+        return sides[first[differs]]
 
     def _with(self, mesh: MeshArrays) -> Domain:
         return unchecked_domain(mesh, self.crs, self.scale, self._wall_radius, self._deformation)

@@ -75,6 +75,21 @@ def test_corners_and_bends_of_curved_shores_move_by_many_edges():
         assert after.symmetric_difference(exact).area < 1e-3 * (before.area - exact.area)
 
 
+@pytest.mark.parametrize("domain", [interval(2.5, size=0.25), PLOT, box(2.5, 1, 1, size=0.5)])
+def test_the_border_of_a_region_stays_on_the_ground(domain):
+    plot = domain.with_region("west", "x < 1").deformed(shore="s", parameters={"s": 0})
+    for shift in (-0.4, 1):
+        lengths = np.array([1 + shift, *(domain.points.max(axis=0)[1:] + 2 * shift)])
+        west = plot.with_parameters(s=shift).cell_measures[plot.regions["west"]]
+        assert west.sum() == pytest.approx(lengths.prod())
+    loss = {"shore": {"right": -1.6}}
+    with pytest.raises(ft.FoldedMeshError, match="border of a region in its way"):
+        domain.with_region("west", "x < 1").deformed(**loss)
+    assert domain.with_region("all", "x < 9").deformed(**loss).points == pytest.approx(
+        domain.deformed(**loss).points
+    )
+
+
 def test_a_corridor_between_two_chambers_narrows_to_a_third():
     plate = rectangle(5, 2, size=0.125)
     x, y = plate.points[plate.cells].mean(axis=1).T

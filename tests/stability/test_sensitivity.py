@@ -125,6 +125,16 @@ def test_persistence_behind_walls_of_each_kind():
     assert change.shore @ added_by_shift(domain) == pytest.approx(moved, rel=0.01)
 
 
+def test_a_shifted_shore_leaves_a_region_where_the_sensitivity_does():
+    patch = LINE.with_region("poor", "x < 0.6").deformed(shore="s", parameters={"s": 0})
+
+    def find(shift):
+        return persistence("lap(u) + u*(r - m)", patch.with_parameters(s=shift), m={"poor": 9, "default": 0})
+
+    change = find(0).sensitivity()
+    assert change.shore.sum() == pytest.approx(found_again(change, find), rel=1e-3)
+
+
 def test_the_shore_of_a_solid():
     """r = π²/L² between two hostile faces, and the others feel sin² − cos²."""
     walls = [ft.Dirichlet("u", 0, on=["left", "right"])]
