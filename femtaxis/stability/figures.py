@@ -99,7 +99,7 @@ def _plotted_range(relation: DispersionRelation) -> float:
     return 1.4 * max(features) if features else 3 * float(np.median(relation.typical_mu))
 
 
-def draw_eigenvalues(values: NDArray, ax: Any) -> Figure:
+def draw_eigenvalues(values: NDArray, name: str, ax: Any) -> Figure:
     ax = _axes(ax)
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.axhline(0, color="0.8", linewidth=0.8)
@@ -109,9 +109,8 @@ def draw_eigenvalues(values: NDArray, ax: Any) -> Figure:
     ):
         if chosen.any():
             ax.plot(values.real[chosen], values.imag[chosen], "o", color=colour, label=label)
-    ax.set(
-        xlabel="growth rate, Re λ", ylabel="frequency, Im λ", title=f"The {len(values)} rightmost eigenvalues"
-    )
+    title = f"The rightmost {name}" if len(values) == 1 else f"The {len(values)} rightmost {name}s"
+    ax.set(xlabel="growth rate, Re λ", ylabel="frequency, Im λ", title=title)
     ax.legend()
     return ax.figure.figure
 

@@ -70,7 +70,9 @@ class Stability(Report):
         """Draw the dispersion relation with the domain's modes, or else the rightmost eigenvalues."""
         from .figures import draw_eigenvalues
 
-        return self.dispersion.plot(ax=ax) if self.dispersion else draw_eigenvalues(self.eigenvalues, ax)
+        if self.dispersion:
+            return self.dispersion.plot(ax=ax)
+        return draw_eigenvalues(self.eigenvalues, "Floquet exponent" if self._period else "eigenvalue", ax)
 
     def _title(self) -> str:
         verdict = "unstable" if not self.stable else "stable" if self.growth_rate else "neutral"

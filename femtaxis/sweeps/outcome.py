@@ -23,8 +23,9 @@ class Outcome:
 def outcome_of(results: Any) -> Outcome:
     """Keep all that can be stored of what a study returned, and fail if that is not everything."""
     if not isinstance(results, Mapping):
+        shown = repr(results).partition("\n")[0][:60]
         return Outcome(
-            failure=f'The function returned {results!r:.60}. It must return a dict, such as {{"mass": 1.5}}.'
+            failure=f'The function returned {shown}. It must return a dict, such as {{"mass": 1.5}}.'
         )
     outcome = Outcome()
     for name, value in results.items():

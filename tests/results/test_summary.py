@@ -116,6 +116,20 @@ def test_frames_that_creep_along_a_cycle_show_no_trend(t_end):
     assert summary("lap(u) - 5*u + 5 - sin(2*pi*t)", t_end, frames=20).kind == "undetermined"
 
 
+def test_the_cycle_of_a_delay_is_read_from_frames_that_follow_it():
+    # u = sin(πt/2) solves this: the last term vanishes on it, and makes it attract.
+    text = "lap(u) - pi/2*delayed(u, 1) + u*(1 - u^2 - delayed(u, 1)^2)"
+    result = summary(text, 40, "sin(pi*t/2)", frames=130)
+    assert (result.kind, result.period) == ("uniform cycle", pytest.approx(4, rel=1e-3))
+    assert summary(text, 40, "sin(pi*t/2)", frames=9).kind == "undetermined"
+
+
+def test_a_faint_population_that_grows_through_a_delay_is_not_at_rest():
+    # The crash leaves 1e-13, which grows at the rate 0.37; without the delay that would be 3.
+    text = "lap(u) + where(t < 1, -30*u, where(t > 7, 3*delayed(u, 5.6), 0))"
+    assert "faint" in summary(text, 40, bounds={"u": (0, None)}).reason
+
+
 def test_a_growing_oscillation_shows_also_in_frames_that_are_far_apart():
     run = ft.simulate(CIRCLE.with_parameters(g=0.05), LINE, 100, initial={"a": 1e-4, "b": 0})
     assert "growing" in run.summary().reason

@@ -1,13 +1,15 @@
 """The frames of a run as the summary sees them: scaled, and with the rates that the equations give them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femtaxis.discretize.system import Discretization
+from femtaxis.equations.delays import delays_of
 from femtaxis.equations.model import lacks_forms, without_forms
+from femtaxis.solvers.time.history import History, lagrange_weights
 
 from ..frames import Frames
 
@@ -25,6 +27,21 @@ def spaced(numbers: Sequence[int], count: int) -> list[int]:
         return list(numbers)
     shares = np.append(np.arange(count - 1) * (np.sqrt(5) - 1) / 2 % 1, 1)
     return sorted({numbers[round(share * (len(numbers) - 1))] for share in shares})
+
+
+class _FramesAsHistory(History):
+    """The past as cubics through the frames, and as constant before the first one."""
+
+    def __init__(self, times: NDArray, frame: Callable[[int], NDArray]) -> None:
+        super().__init__([], np.inf, [])
+        self._frame_times, self._frame = times, frame
+
+    def delayed(self, column: int, t: float, lag: float) -> tuple[NDArray | float, float]:
+        times = self._frame_times
+        time = max(t - lag, times[0])
+        first = max(min(int(np.searchsorted(times, time)) - 2, len(times) - 4), 0)
+        weights = lagrange_weights(times[first : first + 4].tolist(), time)
+        return sum(weight * self._frame(first + k)[:, column] for k, weight in enumerate(weights)), 0.0
 
 
 class ScaledFrames:
@@ -86,6 +103,13 @@ class ScaledFrames:
         return Discretization(model, self.space.domain, self.space.order, self.run.record.scheme)
 
     @cached_property
+    def _remembering(self) -> Discretization:
+        system = self.system
+        if not delays_of(system.form):
+            return system
+        return system.remembering(_FramesAsHistory(self.times, lambda n: self.raw(n)[system.layout.order]))
+
+    @cached_property
     def evolving(self) -> NDArray:
         """Which (nodes, components) have a time derivative in their equation."""
         return self.system.unpack(self.system.mass.evolving)
@@ -94,7 +118,11 @@ class ScaledFrames:
         """Return M y, with the mass matrix of the run's scheme."""
         return self.system.unpack(self.system.mass.scalar @ values[self.system.layout.order])
 
-    def rate(self, time: float, values: NDArray) -> NDArray:
-        """Return M y' for scaled values, where they are `evolving`."""
-        rate = self.system.rate(time, self.system.pack(values * self.scales))
+    def rate(self, time: float, values: NDArray, at_rest: bool = False) -> NDArray:
+        """Return M y' for scaled values, where they are `evolving`.
+
+        Delays read the earlier frames or, ``at_rest``, these same values.
+        """
+        system = self.system if at_rest else self._remembering
+        rate = system.rate(time, system.pack(values * self.scales))
         return self.system.unpack(rate) * self.evolving / self.scales

@@ -81,7 +81,7 @@ def _equations_agree(frames: ScaledFrames) -> bool:
     shapes = np.array([np.ones_like(values), ripple / np.maximum(np.abs(ripple).max(axis=0), _FLAT)])
 
     def mean_rates(time: float, state: np.ndarray) -> np.ndarray:
-        return (shapes * frames.rate(time, state)).sum(axis=1) / frames.space.domain.measure
+        return (shapes * frames.rate(time, state, at_rest=True)).sum(axis=1) / frames.space.domain.measure
 
     gap, rates = end - frames.times[last - 1], mean_rates(end, values)
     allowed = np.full_like(rates, _SETTLED / gap)
