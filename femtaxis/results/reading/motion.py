@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femtaxis.equations.delays import delays_of
+
 from .frames import ENOUGH_FRAMES, ScaledFrames, spaced
 from .phase_curve import PhaseCurve
 
@@ -40,7 +42,10 @@ def motion(frames: ScaledFrames) -> Verdict:
         curves.append(curve := PhaseCurve(frames, range(count - length, count)))
         if curve.is_resolved and (period := _period(curve, min(curve.length / curves[0].length, 1))):
             return _kind_of_cycle(frames, curve, period)
-    return _without_cycle(curves[0], curves[1 % len(curves)])
+    verdict = _without_cycle(curves[0], curves[1 % len(curves)])
+    if verdict.kind == "irregular" and not delays_of(frames.system.form):
+        return verdict._replace(reason=f"{verdict.reason} ft.lyapunov tells chaos from the others.")
+    return verdict
 
 
 def _period(curve: PhaseCurve, share: float) -> float | None:
@@ -113,6 +118,6 @@ def _without_cycle(curve: PhaseCurve, end: PhaseCurve) -> Verdict:
         return _changing(f"{since}, the state has neither come to rest nor repeated.")
     reason = (
         f"{since}, about {curve.turns:.0f} oscillations have kept their size without repeating. That may be "
-        "chaos, several periods or a long transient: ft.lyapunov tells chaos from the others."
+        "chaos, several periods or a long transient."
     )
     return Verdict("irregular", reason, None, curve.numbers[0])
