@@ -4,19 +4,12 @@ from collections.abc import Mapping
 from functools import singledispatch
 from typing import Any
 
-import sympy
-
-_PREFIX = "class of "
-
-
-def class_symbol(parameter: sympy.Symbol) -> sympy.Symbol:
-    """Return the symbol for a parameter's value at the nearest pixel, sample or vertex."""
-    return sympy.Symbol(_PREFIX + parameter.name)
+CLASS_PREFIX = "class of "  #: in the name of a parameter's `class_symbol`
 
 
 def data_named(values: Mapping[str, Any], name: str) -> Any:
     """Return the value behind the symbol of a parameter, or behind its `class_symbol`."""
-    return values[name] if name in values else as_classes(values[name.removeprefix(_PREFIX)])
+    return values[name] if name in values else as_classes(values[name.removeprefix(CLASS_PREFIX)])
 
 
 @singledispatch

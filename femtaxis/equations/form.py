@@ -11,13 +11,12 @@ import sympy
 from femtaxis.support.errors import FemtaxisError
 
 from .calculus import Calculus, Vector, refusal_of_jump
-from .categories import class_symbol
 from .derived import Derived, derived_calls
 from .laws import FeatureCalculus, Laws
 from .numeric import compute
 from .radial import DISTANCE, KernelFormula
 from .separation import CoefficientNames
-from .symbols import COORDINATES, JUMP, NORMAL, WALL_NORMAL, ZERO, slope
+from .symbols import COORDINATES, JUMP, NORMAL, WALL_NORMAL, ZERO, class_symbol, slope
 from .syntax import Node, parse
 from .translate import Translator, Value, kind_of, refusal_of_normal
 

@@ -9,6 +9,8 @@ from functools import lru_cache
 
 import sympy
 
+from .categories import CLASS_PREFIX
+
 X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
 NORMAL = tuple(sympy.Symbol(f"normal.{axis}") for axis in "xyz")  # of a surface
@@ -184,3 +186,8 @@ class Sided(sympy.Function):
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return derivative(self.args[0], symbol)
+
+
+def class_symbol(parameter: sympy.Symbol) -> sympy.Symbol:
+    """Return the symbol for a parameter's value at the nearest pixel, sample or vertex."""
+    return sympy.Symbol(CLASS_PREFIX + parameter.name)

@@ -12,14 +12,25 @@ from numpy.typing import NDArray
 from femtaxis.support.errors import FemtaxisError, suggestion, warn
 
 from .calculus import Calculus, inner
-from .categories import class_symbol
 from .complexity import MAX_DEPTH, check_complexity, checked_finite, too_complex
 from .derived import AVERAGES, Derived, call_text
 from .functions import FUNCTIONS, RESERVED, Elementary, literal, raised
 from .names import resolved
 from .numeric import compute
 from .recipes import DRIFT, advice_for_call, advice_for_delay, advice_for_name
-from .symbols import COORDINATES, ONE, WALL_NORMAL, ZERO, Less, LessEqual, Magnitude, T, Where, equal
+from .symbols import (
+    COORDINATES,
+    ONE,
+    WALL_NORMAL,
+    ZERO,
+    Less,
+    LessEqual,
+    Magnitude,
+    T,
+    Where,
+    class_symbol,
+    equal,
+)
 from .syntax import Node, Span, parse
 from .tensors import Tensor, contracted
 
