@@ -8,7 +8,7 @@ demo: .venv/core
 
 # There is a worker on each core already, so more threads of BLAS would only spin.
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
 
 test-all: .venv/dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto

@@ -11,6 +11,7 @@ FOLDER = Path(__file__).parents[2] / "examples" / "papers"
 FIGURES = {"sun_wang_2020": 5, "wu_wang_shi_2018": 2, "wang_zou_2018": 13, "mu_tao_wang_2024": 7}
 # At order 4 the chaotic spikes dip below zero, as docs/papers.md says.
 UNDERSHOOT = pytest.mark.filterwarnings("ignore:.*u = -.* has left its bounds:femtaxis.FemtaxisWarning")
+MARKS = {"mu_tao_wang_2024": [UNDERSHOOT, pytest.mark.slow], "wang_zou_2018": [pytest.mark.slow]}
 
 
 @pytest.fixture(autouse=True)
@@ -21,10 +22,7 @@ def command_line(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("paper", "count"),
-    [
-        pytest.param(*item, marks=[UNDERSHOOT, pytest.mark.slow] if item[0].startswith("mu") else [])
-        for item in FIGURES.items()
-    ],
+    [pytest.param(paper, count, marks=MARKS.get(paper, [])) for paper, count in FIGURES.items()],
 )
 def test_every_figure_is_drawn_and_its_claims_hold(paper, count, tmp_path):
     runpy.run_path(str(FOLDER / f"{paper}.py"), run_name="__main__")
@@ -33,15 +31,6 @@ def test_every_figure_is_drawn_and_its_claims_hold(paper, count, tmp_path):
         *range(1, count + 1)
     ]
     assert len(list((tmp_path / paper).glob("*.pvd"))) == 2
-
-
-def test_the_claims_of_mu_tao_and_wang_short_of_chaos(tmp_path):
-    script = runpy.run_path(str(FOLDER / "mu_tao_wang_2024.py"))
-    study = script["Study"]("paper", None)
-    for part in "onset", "waves", "habitats":
-        script[part](study)
-    study.finish()
-    assert len(list((tmp_path / "paper").glob("figure*.png"))) == 5
 
 
 @pytest.mark.parametrize("period", [2.1, None])
