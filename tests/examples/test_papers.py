@@ -11,7 +11,7 @@ FOLDER = Path(__file__).parents[2] / "examples" / "papers"
 FIGURES = {"sun_wang_2020": 5, "wu_wang_shi_2018": 2, "wang_zou_2018": 13, "mu_tao_wang_2024": 7}
 # At order 4 the chaotic spikes dip below zero, as docs/papers.md says.
 UNDERSHOOT = pytest.mark.filterwarnings("ignore:.*u = -.* has left its bounds:femtaxis.FemtaxisWarning")
-MARKS = {"mu_tao_wang_2024": [UNDERSHOOT, pytest.mark.slow], "wang_zou_2018": [pytest.mark.slow]}
+MARKS = {"mu_tao_wang_2024": [UNDERSHOOT, pytest.mark.slow]}
 
 
 @pytest.fixture(autouse=True)

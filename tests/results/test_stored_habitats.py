@@ -112,7 +112,6 @@ def test_resuming_notices_a_change_between_the_vertices(tmp_path):
     assert run(CLASSES, 0.1, t_end=0.02, resume=True).times[-1] == 0.02
 
 
-@pytest.mark.slow
 def test_a_branch_with_a_map_goes_on_without_it(tmp_path):
     path = grid_file(tmp_path / "k.asc", 1 + np.tile(np.linspace(0, 1, 80), (80, 1)))
     model = ft.Model({"u": "lap(u) + k - u"}, parameters={"k": ft.Map(path, crs="none")})
