@@ -53,9 +53,10 @@ class Threshold(Report):
         from .sensitivity.of_threshold import threshold_adjoint
         from .sensitivity.result import Sensitivity
 
-        refuse_delays(marginal_state_of(self).model, "The sensitivity of a threshold")
+        marginal = marginal_state_of(self)
+        refuse_delays(marginal.model, "The sensitivity of a threshold")
         with computing():
-            return Sensitivity(threshold_adjoint(marginal_state_of(self), self.error))
+            return Sensitivity(threshold_adjoint(marginal, self.error))
 
     def __getstate__(self) -> dict[str, Any]:
         """The problem is pickled apart, so that the numbers survive if its functions do not."""
